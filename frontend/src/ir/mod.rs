@@ -1,0 +1,24 @@
+//! The IR: three-address operations on registers, as wide as x86's own.
+//!
+//! It is not SSA. Operations name guest registers directly, and guest state is exact wherever an operation may fault,
+//! apart from the [`Pending`] writes that the operation's [`Site`] lists. Every later stage keeps this form, so that
+//! strands and bundles are arrangements of the same [`Op`].
+
+mod condition;
+mod event;
+mod op;
+mod opcode;
+mod print;
+mod reg;
+mod region;
+mod vector;
+mod x87;
+
+pub use condition::{Condition, flag};
+pub use event::Event;
+pub use op::{Access, Address, Op, Operand, Size};
+pub use opcode::{Class, Effect, FlagUse, Opcode, Properties, Repeat};
+pub use reg::{Bank, Reg};
+pub use region::{Call, Exit, ExitId, Pending, Region, Site, SiteId, Target, Trace, TraceId};
+pub use vector::VectorOp;
+pub use x87::X87Op;

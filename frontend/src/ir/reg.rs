@@ -1,0 +1,175 @@
+//! Register names.
+
+use std::fmt;
+
+/// A register of the IR machine. The first few of each bank are the guest's; the rest are temporaries.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Reg(u16);
+
+/// A kind of register. All but vectors hold 64 bits.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Bank {
+    Integer,
+    /// The six status flags, at their RFLAGS positions.
+    Flags,
+    /// 0 or 1.
+    Predicate,
+    /// Holds an integer that is private to one strand.
+    Accumulator,
+    Vector,
+}
+
+struct Layout {
+    letter: char,
+    first: u16,
+    count: u16,
+    reserved: u16,
+}
+
+impl Bank {
+    pub const ALL: [Bank; 5] = [Bank::Integer, Bank::Flags, Bank::Predicate, Bank::Accumulator, Bank::Vector];
+
+    const fn layout(self) -> Layout {
+        let (letter, first, count, reserved) = match self {
+            Bank::Integer => ('r', 0, 256, 32),
+            Bank::Flags => ('c', 256, 128, 1),
+            Bank::Predicate => ('p', 384, 64, 1),
+            Bank::Accumulator => ('a', 448, 64, 0),
+            Bank::Vector => ('v', 512, 128, 32),
+        };
+        Layout { letter, first, count, reserved }
+    }
+
+    /// The letter that its registers print with.
+    pub const fn letter(self) -> char {
+        self.layout().letter
+    }
+
+    pub const fn count(self) -> usize {
+        self.layout().count as usize
+    }
+
+    /// The number of its first temporary.
+    pub const fn first_temporary(self) -> usize {
+        self.layout().reserved as usize
+    }
+
+    pub const fn reg(self, number: usize) -> Reg {
+        assert!(number < self.count());
+        Reg(self.layout().first + number as u16)
+    }
+}
+
+const GUEST_NAMES: [&str; 21] = [
+    "%rax",
+    "%rcx",
+    "%rdx",
+    "%rbx",
+    "%rsp",
+    "%rbp",
+    "%rsi",
+    "%rdi",
+    "%r8",
+    "%r9",
+    "%r10",
+    "%r11",
+    "%r12",
+    "%r13",
+    "%r14",
+    "%r15",
+    "%fs",
+    "%gs",
+    "%control",
+    "%argument",
+    "%fip",
+];
+
+impl Reg {
+    /// The number of registers in all banks.
+    pub const COUNT: usize = 640;
+    /// The number of 64-bit registers, which come before the vectors.
+    pub const SCALARS: usize = 512;
+
+    pub const RAX: Reg = Reg(0);
+    pub const RCX: Reg = Reg(1);
+    pub const RDX: Reg = Reg(2);
+    pub const RBX: Reg = Reg(3);
+    pub const RSP: Reg = Reg(4);
+    pub const RBP: Reg = Reg(5);
+    pub const RSI: Reg = Reg(6);
+    pub const RDI: Reg = Reg(7);
+    pub const R8: Reg = Reg(8);
+    pub const R9: Reg = Reg(9);
+    pub const R10: Reg = Reg(10);
+    pub const R11: Reg = Reg(11);
+    pub const FS_BASE: Reg = Reg(16);
+    pub const GS_BASE: Reg = Reg(17);
+    /// The RFLAGS bits that are not status flags and that a program may change: TF, DF, NT, AC and ID.
+    pub const CONTROL_FLAGS: Reg = Reg(18);
+    /// The operand of an [`Event`](super::Event).
+    pub const ARGUMENT: Reg = Reg(19);
+    /// The address of the last x87 instruction.
+    pub const X87_POINTER: Reg = Reg(20);
+    /// The guest's status flags.
+    pub const FLAGS: Reg = Bank::Flags.reg(0);
+
+    /// A dense index below [`Reg::COUNT`].
+    pub const fn index(self) -> usize {
+        self.0 as usize
+    }
+
+    pub const fn from_index(index: usize) -> Reg {
+        assert!(index < Reg::COUNT);
+        Reg(index as u16)
+    }
+
+    pub const fn bank(self) -> Bank {
+        match self.0 {
+            ..256 => Bank::Integer,
+            256..384 => Bank::Flags,
+            384..448 => Bank::Predicate,
+            448..512 => Bank::Accumulator,
+            512.. => Bank::Vector,
+        }
+    }
+
+    /// Its position in its bank.
+    pub const fn number(self) -> usize {
+        (self.0 - self.bank().layout().first) as usize
+    }
+
+    pub const fn is_vector(self) -> bool {
+        self.index() >= Reg::SCALARS
+    }
+
+    /// Whether it is guest state, and so outlives a region.
+    pub const fn is_guest(self) -> bool {
+        self.number() < self.bank().first_temporary()
+    }
+
+    /// The register that prints as `name`.
+    pub fn named(name: &str) -> Option<Reg> {
+        if let Some(index) = GUEST_NAMES.iter().position(|guest| *guest == name) {
+            return Some(Reg::from_index(index));
+        }
+        Bank::ALL.into_iter().find_map(|bank| {
+            let number: usize = name.strip_prefix(bank.letter())?.parse().ok()?;
+            (number < bank.count()).then(|| bank.reg(number))
+        })
+    }
+}
+
+impl fmt::Display for Reg {
+    fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
+        match GUEST_NAMES.get(self.index()) {
+            Some(name) => out.write_str(name),
+            None => write!(out, "{}{}", self.bank().letter(), self.number()),
+        }
+    }
+}
+
+impl fmt::Debug for Reg {
+    fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
+        fmt::Display::fmt(self, out)
+    }
+}

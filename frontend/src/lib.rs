@@ -1,0 +1,10 @@
+//! Turns x86-64 bytes into regions of IR.
+//!
+//! [`lift`] is the one place that says what an instruction means, [`ir`] is what it says it in, and [`state`] is what
+//! the IR acts on.
+#![forbid(unsafe_code)]
+
+pub mod features;
+pub mod ir;
+pub mod lift;
+pub mod state;

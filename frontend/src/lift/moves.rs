@@ -1,0 +1,7 @@
+use super::{Lifted, Lifter, NOT_LIFTED};
+
+impl Lifter<'_> {
+    pub(super) fn moves(&mut self) -> Lifted {
+        NOT_LIFTED
+    }
+}

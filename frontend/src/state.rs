@@ -1,0 +1,114 @@
+//! The registers that the IR acts on.
+
+use std::ops::{Index, IndexMut};
+
+use crate::ir::{Pending, Reg, flag};
+
+/// The bytes of one vector register.
+pub type Vector = [u8; 32];
+
+/// Guest registers and temporaries alike, so that every engine addresses them in one way.
+#[derive(Clone, Debug, PartialEq)]
+#[repr(C, align(64))]
+pub struct Registers {
+    pub scalars: [u64; Reg::SCALARS],
+    pub vectors: [Vector; Reg::COUNT - Reg::SCALARS],
+    pub float: FloatState,
+    pub rip: u64,
+}
+
+/// The x87 and MMX state and MXCSR, laid out as `fxsave64` writes them. The XMM part means nothing.
+#[derive(Clone, Debug, PartialEq)]
+#[repr(C, align(64))]
+pub struct FloatState {
+    pub control: u16,
+    pub status: u16,
+    /// One bit per physical register, set if it is in use.
+    pub tags: u16,
+    pub opcode: u16,
+    pub instruction_pointer: u64,
+    pub data_pointer: u64,
+    pub mxcsr: u32,
+    pub mxcsr_mask: u32,
+    /// ST(0) to ST(7), in ten bytes each.
+    pub stack: [[u8; 16]; 8],
+    unused: [u8; 352],
+}
+
+impl Default for FloatState {
+    fn default() -> FloatState {
+        FloatState {
+            control: 0x37f,
+            status: 0,
+            tags: 0,
+            opcode: 0,
+            instruction_pointer: 0,
+            data_pointer: 0,
+            mxcsr: 0x1f80,
+            mxcsr_mask: 0xffff,
+            stack: [[0; 16]; 8],
+            unused: [0; 352],
+        }
+    }
+}
+
+/// The state that a new process starts in.
+impl Default for Registers {
+    fn default() -> Registers {
+        Registers {
+            scalars: [0; Reg::SCALARS],
+            vectors: [[0; 32]; Reg::COUNT - Reg::SCALARS],
+            float: FloatState::default(),
+            rip: 0,
+        }
+    }
+}
+
+impl Registers {
+    pub fn vector(&self, reg: Reg) -> &Vector {
+        &self.vectors[reg.index() - Reg::SCALARS]
+    }
+
+    pub fn vector_mut(&mut self, reg: Reg) -> &mut Vector {
+        &mut self.vectors[reg.index() - Reg::SCALARS]
+    }
+
+    pub fn rflags(&self) -> u64 {
+        self[Reg::FLAGS] & flag::STATUS | self[Reg::CONTROL_FLAGS] | flag::ALWAYS_SET
+    }
+
+    pub fn set_rflags(&mut self, rflags: u64) {
+        self[Reg::FLAGS] = rflags & flag::STATUS;
+        self[Reg::CONTROL_FLAGS] = rflags & flag::CONTROL;
+    }
+
+    /// Carries out the writes that were put off at a site.
+    pub fn settle(&mut self, pending: &[Pending]) {
+        if pending.is_empty() {
+            return;
+        }
+        let before = self.clone();
+        for &Pending { guest, source, addend } in pending {
+            if guest.is_vector() {
+                *self.vector_mut(guest) = *before.vector(source);
+            } else {
+                self[guest] = before[source].wrapping_add_signed(addend.into());
+            }
+        }
+    }
+}
+
+/// A scalar register.
+impl Index<Reg> for Registers {
+    type Output = u64;
+
+    fn index(&self, reg: Reg) -> &u64 {
+        &self.scalars[reg.index()]
+    }
+}
+
+impl IndexMut<Reg> for Registers {
+    fn index_mut(&mut self, reg: Reg) -> &mut u64 {
+        &mut self.scalars[reg.index()]
+    }
+}

@@ -1,0 +1,1 @@
+//! Runs translated code as a Linux process.

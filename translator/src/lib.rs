@@ -1,0 +1,1 @@
+//! Turns regions into strands and bundles.
