@@ -1,1 +1,3 @@
 //! Turns regions into strands and bundles.
+
+pub mod machine;

@@ -1,0 +1,237 @@
+//! The TOML form of a description, and the checks that it describes a possible machine.
+
+use std::collections::BTreeMap;
+use std::ops::{Range, RangeInclusive};
+
+use plait_frontend::ir::{Bank, Class};
+use serde::Deserialize;
+use toml::Spanned;
+
+use super::{CLASSES, ClassSet, Machine, MachineError, RegisterCounts, Template, Unit};
+
+const VERSION: i64 = 1;
+const MOST_UNITS: usize = 32;
+const MOST_TEMPLATES: usize = 64;
+const MOST_SLOTS: usize = 8;
+const LONGEST_LATENCY: usize = 1000;
+/// What the lifter needs for one instruction, and the scheduler to make any progress.
+const FEWEST_TEMPORARIES: usize = 8;
+
+type Number = Spanned<i64>;
+type Text = Spanned<String>;
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields, rename_all = "kebab-case")]
+struct Description {
+    version: Number,
+    name: String,
+    #[serde(default)]
+    description: String,
+    issue_width: Number,
+    #[serde(default)]
+    out_of_order: bool,
+    #[serde(default)]
+    memory_operands: bool,
+    alat_entries: Option<Number>,
+    crossing_latency: Option<Number>,
+    #[serde(default)]
+    techniques: Vec<Text>,
+    units: Spanned<Vec<UnitEntry>>,
+    bundles: Option<Bundles>,
+    #[serde(default)]
+    registers: Registers,
+    latency: Spanned<BTreeMap<Text, Number>>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct UnitEntry {
+    name: Text,
+    classes: Vec<Text>,
+    cluster: Option<Number>,
+    slot: Option<Spanned<char>>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields, rename_all = "kebab-case")]
+struct Bundles {
+    per_cycle: Number,
+    templates: Spanned<Vec<Text>>,
+}
+
+#[derive(Default, Deserialize)]
+#[serde(deny_unknown_fields)]
+struct Registers {
+    integer: Option<Number>,
+    flags: Option<Number>,
+    predicate: Option<Number>,
+    accumulator: Option<Number>,
+    vector: Option<Number>,
+    #[serde(default)]
+    rotating: bool,
+}
+
+/// What is wrong, and at which bytes.
+struct Flaw(Option<Range<usize>>, String);
+
+fn flaw<T>(place: &Spanned<T>, message: impl Into<String>) -> Flaw {
+    Flaw(Some(place.span()), message.into())
+}
+
+pub(super) fn parse(text: &str) -> Result<Machine, MachineError> {
+    let text = text.strip_prefix('\u{feff}').unwrap_or(text);
+    let description = toml::from_str(text).map_err(|error| explain_syntax(text, &error));
+    description.and_then(build).map_err(|Flaw(span, message)| {
+        let line = span.map(|span| 1 + text.bytes().take(span.start).filter(|&byte| byte == b'\n').count());
+        MachineError { file: None, line, message }
+    })
+}
+
+/// A later version may have other keys, so its number is the better complaint.
+fn explain_syntax(text: &str, error: &toml::de::Error) -> Flaw {
+    #[derive(Deserialize)]
+    struct Versioned {
+        version: Number,
+    }
+    let wrong_version = toml::from_str(text).ok().and_then(|Versioned { version }| check_version(&version).err());
+    wrong_version.unwrap_or_else(|| Flaw(error.span(), error.message().replace(" field ", " key ")))
+}
+
+fn check_version(version: &Number) -> Result<(), Flaw> {
+    match *version.get_ref() {
+        VERSION => Ok(()),
+        other => {
+            Err(flaw(version, format!("this is version {other} of the format, and plait reads version {VERSION}")))
+        }
+    }
+}
+
+fn within(number: &Number, key: &str, range: RangeInclusive<usize>) -> Result<usize, Flaw> {
+    let value = usize::try_from(*number.get_ref()).ok().filter(|value| range.contains(value));
+    value.ok_or_else(|| flaw(number, format!("`{key}` must be from {} to {}", range.start(), range.end())))
+}
+
+fn optional(number: &Option<Number>, key: &str, range: RangeInclusive<usize>, default: usize) -> Result<usize, Flaw> {
+    number.as_ref().map_or(Ok(default), |number| within(number, key, range))
+}
+
+fn class_named(name: &Text) -> Result<Class, Flaw> {
+    CLASSES.iter().find(|(_, known)| known == name.get_ref()).map(|(class, _)| *class).ok_or_else(|| {
+        let known = CLASSES.map(|(_, name)| name).join(", ");
+        flaw(name, format!("unknown class {:?}, expected one of {known}", name.get_ref()))
+    })
+}
+
+fn build(file: Description) -> Result<Machine, Flaw> {
+    check_version(&file.version)?;
+    let units = units(&file.units, file.bundles.is_some())?;
+    let mut units_by_class = [0; CLASSES.len()];
+    for (class, name) in CLASSES {
+        let serving = units.iter().enumerate().filter(|(_, unit)| unit.classes.contains(class));
+        units_by_class[class as usize] = serving.map(|(index, _)| 1 << index).sum();
+        if units_by_class[class as usize] == 0 {
+            return Err(flaw(&file.units, format!("no unit serves the class `{name}`")));
+        }
+    }
+    let (templates, bundles_per_cycle) = match &file.bundles {
+        Some(bundles) => (templates(&bundles.templates, &units)?, within(&bundles.per_cycle, "per-cycle", 1..=8)?),
+        None => (Vec::new(), 1),
+    };
+    let slots = templates.first().map_or(MOST_UNITS, |template| template.slots.len() * bundles_per_cycle);
+    Ok(Machine {
+        issue_width: within(&file.issue_width, "issue-width", 1..=units.len().min(slots))?,
+        out_of_order: file.out_of_order,
+        memory_operands: file.memory_operands,
+        alat_entries: optional(&file.alat_entries, "alat-entries", 0..=64, 32)?,
+        clusters: units.iter().map(|unit| unit.cluster + 1).max().unwrap_or(1),
+        crossing_latency: optional(&file.crossing_latency, "crossing-latency", 0..=LONGEST_LATENCY, 0)? as u32,
+        registers: registers(&file.registers)?,
+        latencies: latencies(&file.latency)?,
+        techniques: file.techniques.into_iter().map(Spanned::into_inner).collect(),
+        name: file.name,
+        description: file.description,
+        units,
+        units_by_class,
+        templates,
+        bundles_per_cycle,
+    })
+}
+
+fn units(entries: &Spanned<Vec<UnitEntry>>, has_templates: bool) -> Result<Vec<Unit>, Flaw> {
+    let mut units: Vec<Unit> = Vec::new();
+    for entry in entries.get_ref() {
+        let name = entry.name.get_ref();
+        let problem = match &entry.slot {
+            _ if units.len() == MOST_UNITS => Some("is one too many: a machine has at most 32 units"),
+            _ if units.iter().any(|unit| unit.name == *name) => Some("is described twice"),
+            _ if entry.classes.is_empty() => Some("serves no class"),
+            None if has_templates => Some("needs a `slot`, because the machine has templates"),
+            Some(_) if !has_templates => Some("has a `slot`, but the machine has no [bundles]"),
+            Some(slot) if !slot.get_ref().is_ascii_uppercase() => Some("needs a capital letter as its `slot`"),
+            _ => None,
+        };
+        if let Some(problem) = problem {
+            return Err(flaw(&entry.name, format!("unit {name:?} {problem}")));
+        }
+        units.push(Unit {
+            name: name.clone(),
+            classes: entry
+                .classes
+                .iter()
+                .try_fold(ClassSet::default(), |set, name| Ok(set.with(class_named(name)?)))?,
+            cluster: optional(&entry.cluster, "cluster", 0..=7, 0)?,
+            slot: entry.slot.as_ref().map(|slot| *slot.get_ref()),
+        });
+    }
+    let follows_gap = |unit: &Unit| unit.cluster > 0 && units.iter().all(|other| other.cluster != unit.cluster - 1);
+    match units.iter().position(follows_gap) {
+        Some(index) => {
+            Err(flaw(&entries.get_ref()[index].name, format!("cluster {} has no unit", units[index].cluster - 1)))
+        }
+        None => Ok(units),
+    }
+}
+
+fn templates(entries: &Spanned<Vec<Text>>, units: &[Unit]) -> Result<Vec<Template>, Flaw> {
+    let mut templates: Vec<Template> = Vec::new();
+    for entry in entries.get_ref() {
+        let template = Template::parse(entry.get_ref(), units).map_err(|message| flaw(entry, message))?;
+        if templates.len() == MOST_TEMPLATES || template.slots.len() > MOST_SLOTS {
+            return Err(flaw(entry, format!("a machine has at most {MOST_TEMPLATES} templates of {MOST_SLOTS} slots")));
+        }
+        if templates.first().is_some_and(|first| first.slots.len() != template.slots.len()) {
+            return Err(flaw(entry, format!("template \"{template}\" is not as long as \"{}\"", templates[0])));
+        }
+        templates.push(template);
+    }
+    let holds = |class| templates.iter().flat_map(|template| &template.slots).any(|slot| slot.classes.contains(class));
+    match CLASSES.into_iter().find(|&(class, _)| !holds(class)) {
+        Some((_, name)) => Err(flaw(entries, format!("no template has a slot for the class `{name}`"))),
+        None => Ok(templates),
+    }
+}
+
+fn registers(file: &Registers) -> Result<RegisterCounts, Flaw> {
+    let count = |number, key, bank: Bank| {
+        optional(number, key, bank.first_temporary() + FEWEST_TEMPORARIES..=bank.count(), bank.count())
+    };
+    Ok(RegisterCounts {
+        integer: count(&file.integer, "integer", Bank::Integer)?,
+        flags: count(&file.flags, "flags", Bank::Flags)?,
+        predicate: count(&file.predicate, "predicate", Bank::Predicate)?,
+        accumulator: count(&file.accumulator, "accumulator", Bank::Accumulator)?,
+        vector: count(&file.vector, "vector", Bank::Vector)?,
+        rotating: file.rotating,
+    })
+}
+
+fn latencies(table: &Spanned<BTreeMap<Text, Number>>) -> Result<[u32; CLASSES.len()], Flaw> {
+    let mut latencies = [0; CLASSES.len()];
+    for (name, cycles) in table.get_ref() {
+        latencies[class_named(name)? as usize] = within(cycles, name.get_ref(), 1..=LONGEST_LATENCY)? as u32;
+    }
+    match latencies.iter().position(|&cycles| cycles == 0) {
+        Some(class) => Err(flaw(table, format!("the class `{}` has no latency", CLASSES[class].1))),
+        None => Ok(latencies),
+    }
+}
