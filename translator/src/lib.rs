@@ -1,3 +1,11 @@
 //! Turns regions into strands and bundles.
+#![forbid(unsafe_code)]
 
+pub mod bundle;
 pub mod machine;
+pub mod strand;
+mod technique;
+mod translation;
+
+pub use technique::{Technique, Techniques, UnknownTechnique};
+pub use translation::{Counts, Hints, Translation};

@@ -245,4 +245,8 @@ opcodes! {
     BranchIfDifferent "br.differs" Branch Ignores Control,
     /// Decrements the 32-bit counter at the constant address `b`, and takes the exit if it was 0.
     CountDown "br.countdown" Branch Ignores Control,
+    /// Takes the exit, to recovery code, if `a` has its NaT bit set. Its site names the guest load that it checks.
+    CheckNat "chk.s" Check Ignores Control,
+    /// The same, if `a` has no entry in the ALAT.
+    CheckAlat "chk.a" Check Ignores Control,
 }

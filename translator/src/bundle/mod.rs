@@ -1,0 +1,78 @@
+//! Bundles: operations arranged in the slots of a machine's templates, and divided into groups by stops.
+//!
+//! A group ends at a stop or a taken exit, and ignores the edges of bundles. No operation reads or writes a register
+//! that an earlier one of its group writes, with these exceptions, which all follow slot order:
+//!
+//! - a control operation may read flags or a predicate;
+//! - the result of `ld.c` may be read;
+//! - operations whose guards exclude one another do not conflict;
+//! - memory, the ALAT, and the state that a fault or an exit shows, are as all earlier slots left them.
+//!
+//! So running the operations one by one, in slot order, gives the meaning of any valid bundles.
+
+use std::ops::Range;
+
+/// The most slots that a bundle may have.
+pub const MAX_SLOTS: usize = u16::BITS as usize;
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Bundle {
+    /// The index of its first operation in the region. The others follow, in slot order.
+    pub first: u32,
+    /// An index into the machine's templates.
+    pub template: u16,
+    /// One bit per slot, set if it holds an operation. The other slots hold nops.
+    pub filled: u16,
+    /// One bit per slot, set if a stop follows it.
+    pub stops: u16,
+}
+
+/// One slot of a bundle.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Slot {
+    /// The index of its operation in the region, unless it holds a nop.
+    pub op: Option<usize>,
+    pub has_stop: bool,
+}
+
+impl Bundle {
+    /// The indices of its operations in the region.
+    pub fn ops(&self) -> Range<usize> {
+        self.first as usize..(self.first + self.filled.count_ones()) as usize
+    }
+
+    /// Its slots, up to the last that has an operation or a stop.
+    pub fn slots(&self) -> impl Iterator<Item = Slot> + use<> {
+        let bundle = *self;
+        (0..u16::BITS - (self.filled | self.stops).leading_zeros()).map(move |slot| bundle.slot(slot as usize))
+    }
+
+    pub fn slot(&self, slot: usize) -> Slot {
+        let before = (self.filled & ((1 << slot) - 1)).count_ones();
+        let op = (self.filled >> slot & 1 == 1).then_some((self.first + before) as usize);
+        Slot { op, has_stop: self.stops >> slot & 1 == 1 }
+    }
+}
+
+/// The bundles of one trace.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Schedule {
+    /// Indices into [`Translation::bundles`](crate::Translation::bundles). A trace starts a new bundle.
+    pub bundles: Range<u32>,
+    /// The cycles from its first group to its last, inclusive, if no load misses.
+    pub cycles: u32,
+    /// Present if the trace is the kernel of a pipelined loop.
+    pub pipeline: Option<Pipeline>,
+}
+
+/// How well a loop was pipelined.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Pipeline {
+    /// The cycles between the starts of successive iterations.
+    pub interval: u32,
+    /// The least interval that the machine's units allow.
+    pub resource_bound: u32,
+    /// The least interval that dependences between iterations allow.
+    pub recurrence_bound: u32,
+    pub stages: u32,
+}

@@ -1,0 +1,91 @@
+//! The techniques that `--enable` and `--disable` name.
+
+use std::fmt::{self, Display, Formatter};
+use std::str::FromStr;
+
+macro_rules! techniques {
+    ($($technique:ident $name:literal $summary:literal,)*) => {
+        #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+        pub enum Technique {
+            $(#[doc = $summary] $technique,)*
+        }
+
+        impl Technique {
+            pub const ALL: &[Technique] = &[$(Technique::$technique,)*];
+
+            pub fn name(self) -> &'static str {
+                [$($name,)*][self as usize]
+            }
+
+            /// What it does, in one line.
+            pub fn summary(self) -> &'static str {
+                [$($summary,)*][self as usize]
+            }
+        }
+    };
+}
+
+techniques! {
+    Global "global" "Schedules across the branches of a region, with compensation code at the exits",
+    ControlSpeculation "control-speculation" "Moves loads and their dependents above branches and possible faults",
+    DataSpeculation "data-speculation" "Moves loads and their dependents above stores that may overlap them",
+}
+
+impl Display for Technique {
+    fn fmt(&self, out: &mut Formatter) -> fmt::Result {
+        out.write_str(self.name())
+    }
+}
+
+/// A name that no technique has.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct UnknownTechnique(String);
+
+impl Display for UnknownTechnique {
+    fn fmt(&self, out: &mut Formatter) -> fmt::Result {
+        let names: Vec<_> = Technique::ALL.iter().map(|technique| technique.name()).collect();
+        write!(out, "unknown technique {:?}; the techniques are {}", self.0, names.join(", "))
+    }
+}
+
+impl std::error::Error for UnknownTechnique {}
+
+impl FromStr for Technique {
+    type Err = UnknownTechnique;
+
+    fn from_str(name: &str) -> Result<Technique, UnknownTechnique> {
+        let known = Technique::ALL.iter().find(|technique| technique.name() == name);
+        known.copied().ok_or_else(|| UnknownTechnique(name.to_owned()))
+    }
+}
+
+/// A set of techniques.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Techniques(u32);
+
+impl Techniques {
+    pub const NONE: Techniques = Techniques(0);
+    pub const ALL: Techniques = Techniques((1 << Technique::ALL.len()) - 1);
+
+    pub const fn has(self, technique: Technique) -> bool {
+        self.0 >> technique as u32 & 1 == 1
+    }
+
+    pub const fn with(self, technique: Technique) -> Techniques {
+        Techniques(self.0 | 1 << technique as u32)
+    }
+
+    pub const fn without(self, technique: Technique) -> Techniques {
+        Techniques(self.0 & !(1 << technique as u32))
+    }
+
+    pub fn iter(self) -> impl Iterator<Item = Technique> {
+        Technique::ALL.iter().copied().filter(move |&technique| self.has(technique))
+    }
+}
+
+impl FromIterator<Technique> for Techniques {
+    fn from_iter<I: IntoIterator<Item = Technique>>(techniques: I) -> Techniques {
+        techniques.into_iter().fold(Techniques::NONE, Techniques::with)
+    }
+}
