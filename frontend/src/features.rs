@@ -1,5 +1,7 @@
 //! Which instructions the guest's CPU has.
 
+use iced_x86::{Code, CpuidFeature};
+
 /// An instruction-set extension beyond baseline x86-64.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Feature {
@@ -63,5 +65,45 @@ impl Features {
 
     pub const fn shared_with(self, other: Features) -> Features {
         Features(self.0 & other.0)
+    }
+
+    /// Whether a CPU with these extensions has the instruction.
+    pub fn admit(self, code: Code) -> bool {
+        code.cpuid_features().iter().all(|&needed| Features::bringing(needed).is_some_and(|set| self.includes(set)))
+    }
+
+    /// The least set that has one of the decoder's extensions, if plait implements it.
+    fn bringing(extension: CpuidFeature) -> Option<Features> {
+        use CpuidFeature as C;
+        let feature = match extension {
+            C::INTEL8086 | C::INTEL186 | C::INTEL286 | C::INTEL386 | C::INTEL486 | C::X64 | C::CMOV | C::CPUID => None,
+            C::FPU | C::FPU287 | C::FPU387 | C::MMX | C::SSE | C::SSE2 | C::FXSR | C::CX8 | C::CLFSH => None,
+            C::MULTIBYTENOP | C::PAUSE | C::SYSCALL | C::TSC | C::MSR | C::RDPMC | C::PREFETCHW => None,
+            C::CMPXCHG16B => Some(Feature::CompareExchange16),
+            C::POPCNT => Some(Feature::Popcnt),
+            C::SSE3 => Some(Feature::Sse3),
+            C::SSSE3 => Some(Feature::Ssse3),
+            C::SSE4_1 => Some(Feature::Sse41),
+            C::SSE4_2 => Some(Feature::Sse42),
+            C::AES => Some(Feature::Aes),
+            C::PCLMULQDQ => Some(Feature::Pclmul),
+            C::AVX => Some(Feature::Avx),
+            C::AVX2 => Some(Feature::Avx2),
+            C::BMI1 => Some(Feature::Bmi1),
+            C::BMI2 => Some(Feature::Bmi2),
+            C::F16C => Some(Feature::F16c),
+            C::FMA => Some(Feature::Fma),
+            C::LZCNT => Some(Feature::Lzcnt),
+            C::MOVBE => Some(Feature::Movbe),
+            C::XSAVE => Some(Feature::Xsave),
+            C::FSGSBASE => Some(Feature::FsGsBase),
+            C::RDTSCP | C::RDPID => Some(Feature::Rdtscp),
+            C::ADX => Some(Feature::Adx),
+            C::SHA => Some(Feature::Sha),
+            C::RDRAND => Some(Feature::Rdrand),
+            C::RDSEED => Some(Feature::Rdseed),
+            _ => return None,
+        };
+        Some(Features::BASELINE.with(feature.as_slice()))
     }
 }

@@ -112,3 +112,12 @@ impl IndexMut<Reg> for Registers {
         &mut self.scalars[reg.index()]
     }
 }
+
+/// The selectors that are always in CS and SS.
+pub const CODE_SELECTOR: u16 = 0x33;
+pub const STACK_SELECTOR: u16 = 0x2b;
+
+/// Where [`Reg::SELECTORS`] keeps the segment register that x86 gives this number. It lacks CS and SS.
+pub fn selector_shift(segment: usize) -> Option<u32> {
+    [Some(0), None, None, Some(16), Some(32), Some(48)].get(segment).copied().flatten()
+}

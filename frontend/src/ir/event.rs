@@ -3,7 +3,7 @@
 macro_rules! events {
     ($($(#[$doc:meta])* $event:ident $name:literal,)*) => {
         /// Why a region hands control to the runtime. Guest state is as it was before the instruction, and any operand
-        /// is in [`Reg::ARGUMENT`](super::Reg::ARGUMENT).
+        /// is in [`Reg::ARGUMENT`](super::Reg::ARGUMENT). Some have a detail in [`Reg::DETAIL`](super::Reg::DETAIL).
         #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
         pub enum Event {
             $($(#[$doc])* $event,)*
@@ -42,4 +42,21 @@ events! {
     FetchFault "fetch_fault",
 
     Cpuid "cpuid",
+    Xgetbv "xgetbv",
+    /// For these four, the operand is the area's address, and the detail is 1 if its pointers have 64 bits.
+    Fxsave "fxsave",
+    Fxrstor "fxrstor",
+    Xsave "xsave",
+    Xrstor "xrstor",
+    /// For these two, the operand is the MSR's index, and the detail is the number of the data register.
+    ReadUserMsr "urdmsr",
+    WriteUserMsr "uwrmsr",
+    /// The operand is a selector. The detail is the segment register's number, plus 256 times what to add to RSP.
+    LoadSegment "load_segment",
+    /// The operand is a selector. The detail is the destination's number, plus 256 times its size in bytes.
+    SegmentLimit "lsl",
+    SegmentRights "lar",
+    /// The operand is a selector.
+    VerifyRead "verr",
+    VerifyWrite "verw",
 }

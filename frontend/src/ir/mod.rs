@@ -20,5 +20,5 @@ pub use op::{Access, Address, Op, Operand, Size};
 pub use opcode::{Class, Effect, FlagUse, Opcode, Properties, Repeat};
 pub use reg::{Bank, Reg};
 pub use region::{Call, Exit, ExitId, Pending, Region, Site, SiteId, Target, Trace, TraceId};
-pub use vector::VectorOp;
+pub use vector::{Form, Place, Shape, VectorOp};
 pub use x87::X87Op;

@@ -60,7 +60,7 @@ impl Bank {
     }
 }
 
-const GUEST_NAMES: [&str; 21] = [
+const GUEST_NAMES: [&str; 23] = [
     "%rax",
     "%rcx",
     "%rdx",
@@ -82,6 +82,8 @@ const GUEST_NAMES: [&str; 21] = [
     "%control",
     "%argument",
     "%fip",
+    "%detail",
+    "%selectors",
 ];
 
 impl Reg {
@@ -110,6 +112,10 @@ impl Reg {
     pub const ARGUMENT: Reg = Reg(19);
     /// The address of the last x87 instruction.
     pub const X87_POINTER: Reg = Reg(20);
+    /// A second operand of an [`Event`](super::Event).
+    pub const DETAIL: Reg = Reg(21);
+    /// The selectors in ES, DS, FS and GS, in 16 bits each from the lowest up.
+    pub const SELECTORS: Reg = Reg(22);
     /// The guest's status flags.
     pub const FLAGS: Reg = Bank::Flags.reg(0);
 

@@ -1,17 +1,583 @@
 //! The table of vector operations.
+//!
+//! A row is an operation on a type of lane, and [`Op::size`] is the width. A row named after an x86 instruction means
+//! what that instruction does. Lanes are written `i8`, `u16`, `f32` and so on; `f32x1` is the lowest lane alone.
+//!
+//! At [`Size::Low128`] a result in a vector register takes its upper half from `a`, and a 16-byte memory operand must
+//! be aligned, except in `Move`, `Maskmovdqu` and the string comparisons. An immediate is the constant `c`.
 
-use super::{Class, Effect, FlagUse, Properties};
+use super::{Class, Effect, FlagUse, Op, Opcode, Operand, Properties, Size};
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub enum VectorOp {
-    /// `b`: a move, or a load or store at any alignment. At 256 bits it copies a whole register.
+/// Which operands an operation has. The one marked * may be in the row's [`Place`].
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Shape {
+    /// `dst = b`, either of which may be memory.
     Move,
+    /// `dst = f(b*)`.
+    Unary,
+    /// `dst = f(a, b*)`.
+    Binary,
+    /// `dst = f(a, b*, c)`, where the vector `c` steers.
+    Selected,
+    /// `dst = f(a, b, c*)`, with one rounding.
+    Fused,
+    /// `dst = a`, shifted by the constant `b`.
+    Shift,
+    /// `dst* = f(b)`.
+    Extract,
+    /// `dst = f(b*)`, an integer.
+    ToInteger,
+    /// `flags = f(a, b*)`.
+    Compare,
+    /// `dst* = b`, in the lanes that `a` selects.
+    MaskedStore,
+    /// `dst = b*` through a vector index in the lanes that `c` selects, and `a` elsewhere; `dst2` is what remains of
+    /// `c`. Both show its progress if it faults.
+    Gather,
+    /// Works on MXCSR or on the whole register file.
+    Control,
+}
+
+/// Where the one operand that need not be a vector register may be.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Place {
+    Vector,
+    Memory,
+    /// A vector register or memory.
+    Either,
+    /// An integer register or memory.
+    Integer,
+}
+
+/// The operands of one row.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Form {
+    pub shape: Shape,
+    pub place: Place,
+    pub has_immediate: bool,
+}
+
+struct Row {
+    properties: Properties,
+    mmx_name: &'static str,
+    form: Form,
+}
+
+macro_rules! vector_ops {
+    (@immediate Plain) => { false };
+    (@immediate Immediate) => { true };
+    (@flags Compare) => { FlagUse::Writes };
+    (@flags $other:ident) => { FlagUse::Ignores };
+    ($($shape:ident $place:ident $immediate:ident $class:ident $effect:ident {
+        $($(#[$doc:meta])* $operation:ident $name:literal,)*
+    })*) => {
+        #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+        pub enum VectorOp {
+            $($($(#[$doc])* $operation,)*)*
+        }
+
+        impl VectorOp {
+            pub const ALL: &[VectorOp] = &[$($(VectorOp::$operation,)*)*];
+        }
+
+        static ROWS: [Row; VectorOp::ALL.len()] = [$($(Row {
+            properties: Properties {
+                name: $name,
+                class: Class::$class,
+                flags: vector_ops!(@flags $shape),
+                effect: Effect::$effect,
+            },
+            mmx_name: concat!("mmx.", $name),
+            form: Form { shape: Shape::$shape, place: Place::$place, has_immediate: vector_ops!(@immediate $immediate) },
+        },)*)*];
+    };
 }
 
 impl VectorOp {
-    pub const ALL: &[VectorOp] = &[VectorOp::Move];
-
+    #[inline]
     pub fn properties(self) -> Properties {
-        Properties { name: "vmov", class: Class::VectorAlu, flags: FlagUse::Ignores, effect: Effect::Pure }
+        ROWS[self as usize].properties
+    }
+
+    #[inline]
+    pub fn form(self) -> Form {
+        ROWS[self as usize].form
+    }
+
+    pub(super) fn mmx_name(self) -> &'static str {
+        ROWS[self as usize].mmx_name
+    }
+
+    /// A load that can stand in for the memory operand of `op`. Give it a vector register as `dst`, and give `op` that
+    /// register in place of memory and an empty address: the pair means what `op` did, faults included.
+    pub fn separate_load(op: &Op) -> Option<Op> {
+        use VectorOp::*;
+        let Opcode::Vector(operation) = op.opcode else { return None };
+        let is_load_itself = matches!(operation, Move | MoveAligned | Movq | Vbroadcastss | Vbroadcastsd);
+        if !op.loads() || is_load_itself || operation.form().place != Place::Either || op.effect() == Effect::Barrier {
+            return None;
+        }
+        let (load, size) = match op.address.bytes {
+            4 => (From32, Size::V128),
+            8 => (Movq, Size::V128),
+            16 if op.size == Size::Low128 && operation != Pcmpistri => (MoveAligned, Size::V128),
+            16 => (Move, Size::V128),
+            32 => (Move, Size::V256),
+            _ => return None,
+        };
+        let load = Op::new(Opcode::Vector(load), size).b(Operand::Memory).at(op.address);
+        Some(Op { site: op.site, guard: op.guard, ..load })
+    }
+}
+
+vector_ops! {
+    Move Either Plain VectorAlu Pure {
+        /// `b`: a move, or a load or store at any alignment. At 256 bits it copies a whole register.
+        Move "vmov",
+        /// A load or store that faults unless it is aligned to its size.
+        MoveAligned "vmov.aligned",
+    }
+    Extract Memory Plain VectorAlu Pure {
+        Movntps "vstream",
+        StoreHigh "vextract.high",
+    }
+    Unary Integer Plain VectorAlu Pure {
+        /// `b` in the lowest lane, and zeros in the others.
+        From32 "vfrom.i32",
+        From64 "vfrom.i64",
+    }
+    Extract Integer Plain VectorAlu Pure {
+        To32 "vlowest.i32",
+        To64 "vlowest.i64",
+    }
+    Extract Integer Immediate VectorAlu Pure {
+        Pextrb "vextract.i8",
+        Pextrw "vextract.i16",
+        Pextrd "vextract.i32",
+        Pextrq "vextract.i64",
+    }
+    Extract Either Immediate VectorAlu Pure {
+        Vextractf128 "vextract.i128",
+    }
+    Binary Integer Immediate VectorAlu Pure {
+        Pinsrb "vinsert.i8",
+        Pinsrw "vinsert.i16",
+        Pinsrd "vinsert.i32",
+        Pinsrq "vinsert.i64",
+    }
+    Binary Vector Plain VectorAlu Pure {
+        Movss "vmerge.f32x1",
+        Movsd "vmerge.f64x1",
+        Movhlps "vmerge.high",
+    }
+    Binary Memory Plain VectorAlu Pure {
+        Movlps "vinsert.low",
+        Movhps "vinsert.high",
+        /// `b` in the lanes that `a` selects, and zeros in the others, which are not read.
+        Vmaskmovps "vmaskload.i32",
+        Vmaskmovpd "vmaskload.i64",
+    }
+    MaskedStore Memory Plain VectorAlu Pure {
+        Maskmovdqu "vmaskstore.i8",
+        MaskedStore32 "vmaskstore.i32",
+        MaskedStore64 "vmaskstore.i64",
+    }
+    Gather Memory Plain VectorAlu Barrier {
+        Vpgatherdd "vgather32.i32",
+        Vpgatherdq "vgather32.i64",
+        Vpgatherqd "vgather64.i32",
+        Vpgatherqq "vgather64.i64",
+    }
+    Unary Memory Plain VectorAlu Pure {
+        Vbroadcastf128 "vbroadcast.i128",
+    }
+    Unary Either Plain VectorAlu Pure {
+        Movq "vmov.i64x1",
+        Movddup "vdupeven.f64",
+        Movsldup "vdupeven.f32",
+        Movshdup "vdupodd.f32",
+        Vbroadcastss "vbroadcast.f32",
+        Vbroadcastsd "vbroadcast.f64",
+        Vpbroadcastb "vbroadcast.i8",
+        Vpbroadcastw "vbroadcast.i16",
+        Vpbroadcastd "vbroadcast.i32",
+        Vpbroadcastq "vbroadcast.i64",
+        Pabsb "vabs.i8",
+        Pabsw "vabs.i16",
+        Pabsd "vabs.i32",
+        Pmovsxbw "vwiden16.i8",
+        Pmovsxbd "vwiden32.i8",
+        Pmovsxbq "vwiden64.i8",
+        Pmovsxwd "vwiden32.i16",
+        Pmovsxwq "vwiden64.i16",
+        Pmovsxdq "vwiden64.i32",
+        Pmovzxbw "vwiden16.u8",
+        Pmovzxbd "vwiden32.u8",
+        Pmovzxbq "vwiden64.u8",
+        Pmovzxwd "vwiden32.u16",
+        Pmovzxwq "vwiden64.u16",
+        Pmovzxdq "vwiden64.u32",
+        Phminposuw "vminpos.u16",
+    }
+    Unary Either Immediate VectorAlu Pure {
+        Pshufd "vshuffle.i32",
+        Pshuflw "vshufflelow.i16",
+        Pshufhw "vshufflehigh.i16",
+        ShuffleF32 "vshuffle.f32",
+        ShuffleF64 "vshuffle.f64",
+        Vpermq "vpermute.i64",
+        Vpermpd "vpermute.f64",
+    }
+    ToInteger Vector Plain VectorAlu Pure {
+        Pmovmskb "vsigns.i8",
+        Movmskps "vsigns.f32",
+        Movmskpd "vsigns.f64",
+    }
+    Binary Either Plain VectorAlu Pure {
+        Pand "vand",
+        Pandn "vandn",
+        Por "vor",
+        Pxor "vxor",
+        Andps "vand.f32",
+        Andnps "vandn.f32",
+        Orps "vor.f32",
+        Xorps "vxor.f32",
+        Paddb "vadd.i8",
+        Paddw "vadd.i16",
+        Paddd "vadd.i32",
+        Paddq "vadd.i64",
+        Paddsb "vaddsat.i8",
+        Paddsw "vaddsat.i16",
+        Paddusb "vaddsat.u8",
+        Paddusw "vaddsat.u16",
+        Psubb "vsub.i8",
+        Psubw "vsub.i16",
+        Psubd "vsub.i32",
+        Psubq "vsub.i64",
+        Psubsb "vsubsat.i8",
+        Psubsw "vsubsat.i16",
+        Psubusb "vsubsat.u8",
+        Psubusw "vsubsat.u16",
+        Phaddw "vhadd.i16",
+        Phaddd "vhadd.i32",
+        Phaddsw "vhaddsat.i16",
+        Phsubw "vhsub.i16",
+        Phsubd "vhsub.i32",
+        Phsubsw "vhsubsat.i16",
+        Pavgb "vavg.u8",
+        Pavgw "vavg.u16",
+        Pminsb "vmin.i8",
+        Pminsw "vmin.i16",
+        Pminsd "vmin.i32",
+        Pminub "vmin.u8",
+        Pminuw "vmin.u16",
+        Pminud "vmin.u32",
+        Pmaxsb "vmax.i8",
+        Pmaxsw "vmax.i16",
+        Pmaxsd "vmax.i32",
+        Pmaxub "vmax.u8",
+        Pmaxuw "vmax.u16",
+        Pmaxud "vmax.u32",
+        Psignb "vsign.i8",
+        Psignw "vsign.i16",
+        Psignd "vsign.i32",
+        Pcmpeqb "veq.i8",
+        Pcmpeqw "veq.i16",
+        Pcmpeqd "veq.i32",
+        Pcmpeqq "veq.i64",
+        Pcmpgtb "vgt.i8",
+        Pcmpgtw "vgt.i16",
+        Pcmpgtd "vgt.i32",
+        Pcmpgtq "vgt.i64",
+        Psllw "vshl.i16",
+        Pslld "vshl.i32",
+        Psllq "vshl.i64",
+        Psrlw "vshr.i16",
+        Psrld "vshr.i32",
+        Psrlq "vshr.i64",
+        Psraw "vsar.i16",
+        Psrad "vsar.i32",
+        Vpsllvd "vshleach.i32",
+        Vpsllvq "vshleach.i64",
+        Vpsrlvd "vshreach.i32",
+        Vpsrlvq "vshreach.i64",
+        Vpsravd "vsareach.i32",
+        Packsswb "vpack.i8",
+        Packssdw "vpack.i16",
+        Packuswb "vpack.u8",
+        Packusdw "vpack.u16",
+        Punpcklbw "vziplow.i8",
+        Punpcklwd "vziplow.i16",
+        Punpckldq "vziplow.i32",
+        Punpcklqdq "vziplow.i64",
+        Unpcklps "vziplow.f32",
+        Unpcklpd "vziplow.f64",
+        Punpckhbw "vziphigh.i8",
+        Punpckhwd "vziphigh.i16",
+        Punpckhdq "vziphigh.i32",
+        Punpckhqdq "vziphigh.i64",
+        Unpckhps "vziphigh.f32",
+        Unpckhpd "vziphigh.f64",
+        Pshufb "vlookup.i8",
+        Vpermilps "vlookup.f32",
+        Vpermilpd "vlookup.f64",
+        Vpermd "vpermute.i32",
+        Vpermps "vpermute.f32",
+    }
+    Shift Vector Plain VectorAlu Pure {
+        ShiftLeft16 "vshli.i16",
+        ShiftLeft32 "vshli.i32",
+        ShiftLeft64 "vshli.i64",
+        Pslldq "vshli.bytes",
+        ShiftRight16 "vshri.i16",
+        ShiftRight32 "vshri.i32",
+        ShiftRight64 "vshri.i64",
+        Psrldq "vshri.bytes",
+        ShiftRightSigned16 "vsari.i16",
+        ShiftRightSigned32 "vsari.i32",
+    }
+    Binary Either Immediate VectorAlu Pure {
+        Palignr "valign.i8",
+        Pblendw "vblend.i16",
+        Vpblendd "vblend.i32",
+        Blendps "vblend.f32",
+        Blendpd "vblend.f64",
+        Shufps "vshuffle2.f32",
+        Shufpd "vshuffle2.f64",
+        Insertps "vinsert.f32",
+        Vinsertf128 "vinsert.i128",
+        Vperm2f128 "vpermute2.i128",
+    }
+    Selected Either Plain VectorAlu Pure {
+        Pblendvb "vselect.i8",
+        Blendvps "vselect.f32",
+        Blendvpd "vselect.f64",
+    }
+    Compare Either Plain VectorAlu Pure {
+        Ptest "vtest",
+        Vtestps "vtest.f32",
+        Vtestpd "vtest.f64",
+    }
+    Binary Either Plain VectorMultiply Pure {
+        Pmullw "vmul.i16",
+        Pmulld "vmul.i32",
+        Pmulhw "vmulhigh.i16",
+        Pmulhuw "vmulhigh.u16",
+        Pmulhrsw "vmulround.i16",
+        Pmuldq "vmulwide.i32",
+        Pmuludq "vmulwide.u32",
+        Pmaddwd "vmuladd.i16",
+        Pmaddubsw "vmuladd.u8",
+        Psadbw "vsad.u8",
+        Aesenc "aesenc",
+        Aesenclast "aesenclast",
+        Aesdec "aesdec",
+        Aesdeclast "aesdeclast",
+        Sha1nexte "sha1nexte",
+        Sha1msg1 "sha1msg1",
+        Sha1msg2 "sha1msg2",
+        Sha256msg1 "sha256msg1",
+        Sha256msg2 "sha256msg2",
+    }
+    Binary Either Immediate VectorMultiply Pure {
+        Mpsadbw "vmultisad.u8",
+        Pclmulqdq "vclmul.i64",
+        Sha1rnds4 "sha1rnds4",
+    }
+    Selected Either Plain VectorMultiply Pure {
+        Sha256rnds2 "sha256rnds2",
+    }
+    Unary Either Plain VectorMultiply Pure {
+        Aesimc "aesimc",
+    }
+    Unary Either Immediate VectorMultiply Pure {
+        Aeskeygenassist "aeskeygen",
+    }
+    Compare Either Immediate VectorMultiply Pure {
+        /// The index goes to `dst`.
+        Pcmpistri "vstrindex",
+    }
+    Compare Either Immediate VectorMultiply Barrier {
+        /// The mask goes to the guest's XMM0.
+        Pcmpistrm "vstrmask",
+        /// These take their lengths from the guest's RAX and RDX, and put an index in its RCX or a mask in its XMM0.
+        Pcmpestri "vstrindex.len32",
+        Pcmpestri64 "vstrindex.len64",
+        Pcmpestrm "vstrmask.len32",
+        Pcmpestrm64 "vstrmask.len64",
+    }
+    Binary Either Plain FloatAdd Floating {
+        Addps "vadd.f32",
+        Addpd "vadd.f64",
+        Addss "vadd.f32x1",
+        Addsd "vadd.f64x1",
+        Subps "vsub.f32",
+        Subpd "vsub.f64",
+        Subss "vsub.f32x1",
+        Subsd "vsub.f64x1",
+        Minps "vmin.f32",
+        Minpd "vmin.f64",
+        Minss "vmin.f32x1",
+        Minsd "vmin.f64x1",
+        Maxps "vmax.f32",
+        Maxpd "vmax.f64",
+        Maxss "vmax.f32x1",
+        Maxsd "vmax.f64x1",
+        Haddps "vhadd.f32",
+        Haddpd "vhadd.f64",
+        Hsubps "vhsub.f32",
+        Hsubpd "vhsub.f64",
+        Addsubps "vaddsub.f32",
+        Addsubpd "vaddsub.f64",
+        Cvtss2sd "vtof64.f32x1",
+        Cvtsd2ss "vtof32.f64x1",
+    }
+    Binary Either Immediate FloatAdd Floating {
+        Cmpps "vcmp.f32",
+        Cmppd "vcmp.f64",
+        Cmpss "vcmp.f32x1",
+        Cmpsd "vcmp.f64x1",
+        Roundss "vround.f32x1",
+        Roundsd "vround.f64x1",
+    }
+    Unary Either Immediate FloatAdd Floating {
+        Roundps "vround.f32",
+        Roundpd "vround.f64",
+    }
+    Compare Either Plain FloatAdd Floating {
+        Comiss "vcomi.f32x1",
+        Comisd "vcomi.f64x1",
+        Ucomiss "vucomi.f32x1",
+        Ucomisd "vucomi.f64x1",
+    }
+    Unary Either Plain FloatAdd Floating {
+        Cvtdq2ps "vtof32.i32",
+        Cvtdq2pd "vtof64.i32",
+        Cvtps2pd "vtof64.f32",
+        Cvtpd2ps "vtof32.f64",
+        Cvtps2dq "vtoi32.f32",
+        Cvtpd2dq "vtoi32.f64",
+        Cvttps2dq "vtrunc32.f32",
+        Cvttpd2dq "vtrunc32.f64",
+        Vcvtph2ps "vtof32.f16",
+    }
+    Extract Either Immediate FloatAdd Floating {
+        Vcvtps2ph "vtof16.f32",
+    }
+    Binary Integer Plain FloatAdd Floating {
+        Cvtsi2ss "vtof32.i32x1",
+        Cvtsi2ss64 "vtof32.i64x1",
+        Cvtsi2sd "vtof64.i32x1",
+        Cvtsi2sd64 "vtof64.i64x1",
+    }
+    ToInteger Either Plain FloatAdd Floating {
+        Cvtss2si "vtoi32.f32x1",
+        Cvtss2si64 "vtoi64.f32x1",
+        Cvtsd2si "vtoi32.f64x1",
+        Cvtsd2si64 "vtoi64.f64x1",
+        Cvttss2si "vtrunc32.f32x1",
+        Cvttss2si64 "vtrunc64.f32x1",
+        Cvttsd2si "vtrunc32.f64x1",
+        Cvttsd2si64 "vtrunc64.f64x1",
+    }
+    Binary Either Plain FloatMultiply Floating {
+        Mulps "vmul.f32",
+        Mulpd "vmul.f64",
+        Mulss "vmul.f32x1",
+        Mulsd "vmul.f64x1",
+    }
+    Binary Either Immediate FloatMultiply Floating {
+        Dpps "vdot.f32",
+        Dppd "vdot.f64",
+    }
+    Unary Either Plain FloatMultiply Pure {
+        Rcpps "vrecip.f32",
+        Rsqrtps "vrsqrt.f32",
+    }
+    Binary Either Plain FloatMultiply Pure {
+        Rcpss "vrecip.f32x1",
+        Rsqrtss "vrsqrt.f32x1",
+    }
+    Binary Either Plain FloatDivide Floating {
+        Divps "vdiv.f32",
+        Divpd "vdiv.f64",
+        Divss "vdiv.f32x1",
+        Divsd "vdiv.f64x1",
+        Sqrtss "vsqrt.f32x1",
+        Sqrtsd "vsqrt.f64x1",
+    }
+    Unary Either Plain FloatDivide Floating {
+        Sqrtps "vsqrt.f32",
+        Sqrtpd "vsqrt.f64",
+    }
+    Fused Either Plain FloatMultiply Floating {
+        Vfmadd132ps "vfmadd132.f32",
+        Vfmadd132pd "vfmadd132.f64",
+        Vfmadd132ss "vfmadd132.f32x1",
+        Vfmadd132sd "vfmadd132.f64x1",
+        Vfmadd213ps "vfmadd213.f32",
+        Vfmadd213pd "vfmadd213.f64",
+        Vfmadd213ss "vfmadd213.f32x1",
+        Vfmadd213sd "vfmadd213.f64x1",
+        Vfmadd231ps "vfmadd231.f32",
+        Vfmadd231pd "vfmadd231.f64",
+        Vfmadd231ss "vfmadd231.f32x1",
+        Vfmadd231sd "vfmadd231.f64x1",
+        Vfmsub132ps "vfmsub132.f32",
+        Vfmsub132pd "vfmsub132.f64",
+        Vfmsub132ss "vfmsub132.f32x1",
+        Vfmsub132sd "vfmsub132.f64x1",
+        Vfmsub213ps "vfmsub213.f32",
+        Vfmsub213pd "vfmsub213.f64",
+        Vfmsub213ss "vfmsub213.f32x1",
+        Vfmsub213sd "vfmsub213.f64x1",
+        Vfmsub231ps "vfmsub231.f32",
+        Vfmsub231pd "vfmsub231.f64",
+        Vfmsub231ss "vfmsub231.f32x1",
+        Vfmsub231sd "vfmsub231.f64x1",
+        Vfnmadd132ps "vfnmadd132.f32",
+        Vfnmadd132pd "vfnmadd132.f64",
+        Vfnmadd132ss "vfnmadd132.f32x1",
+        Vfnmadd132sd "vfnmadd132.f64x1",
+        Vfnmadd213ps "vfnmadd213.f32",
+        Vfnmadd213pd "vfnmadd213.f64",
+        Vfnmadd213ss "vfnmadd213.f32x1",
+        Vfnmadd213sd "vfnmadd213.f64x1",
+        Vfnmadd231ps "vfnmadd231.f32",
+        Vfnmadd231pd "vfnmadd231.f64",
+        Vfnmadd231ss "vfnmadd231.f32x1",
+        Vfnmadd231sd "vfnmadd231.f64x1",
+        Vfnmsub132ps "vfnmsub132.f32",
+        Vfnmsub132pd "vfnmsub132.f64",
+        Vfnmsub132ss "vfnmsub132.f32x1",
+        Vfnmsub132sd "vfnmsub132.f64x1",
+        Vfnmsub213ps "vfnmsub213.f32",
+        Vfnmsub213pd "vfnmsub213.f64",
+        Vfnmsub213ss "vfnmsub213.f32x1",
+        Vfnmsub213sd "vfnmsub213.f64x1",
+        Vfnmsub231ps "vfnmsub231.f32",
+        Vfnmsub231pd "vfnmsub231.f64",
+        Vfnmsub231ss "vfnmsub231.f32x1",
+        Vfnmsub231sd "vfnmsub231.f64x1",
+        Vfmaddsub132ps "vfmaddsub132.f32",
+        Vfmaddsub132pd "vfmaddsub132.f64",
+        Vfmaddsub213ps "vfmaddsub213.f32",
+        Vfmaddsub213pd "vfmaddsub213.f64",
+        Vfmaddsub231ps "vfmaddsub231.f32",
+        Vfmaddsub231pd "vfmaddsub231.f64",
+        Vfmsubadd132ps "vfmsubadd132.f32",
+        Vfmsubadd132pd "vfmsubadd132.f64",
+        Vfmsubadd213ps "vfmsubadd213.f32",
+        Vfmsubadd213pd "vfmsubadd213.f64",
+        Vfmsubadd231ps "vfmsubadd231.f32",
+        Vfmsubadd231pd "vfmsubadd231.f64",
+    }
+    Control Memory Plain System Floating {
+        Ldmxcsr "ldmxcsr",
+        Stmxcsr "stmxcsr",
+    }
+    Control Memory Plain VectorAlu Barrier {
+        /// Clears the upper halves of the guest's registers at 128 bits, and all of them at 256.
+        Vzeroupper "vzero",
     }
 }

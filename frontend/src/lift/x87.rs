@@ -1,7 +1,85 @@
+//! The x87, and the instructions that go between MMX and vector registers.
+
+use iced_x86::{Mnemonic, OpKind};
+
+use super::operands::scalar_size;
 use super::{Lifted, Lifter, NOT_LIFTED};
+use crate::ir::X87Op::{self, *};
+use crate::ir::{Address, Op, Opcode, Operand, Reg, Size};
 
 impl Lifter<'_> {
     pub(super) fn x87(&mut self) -> Lifted {
-        NOT_LIFTED
+        let instruction = self.instruction;
+        if matches!(instruction.mnemonic(), Mnemonic::Fneni | Mnemonic::Fndisi | Mnemonic::Fnsetpm) {
+            // They have done nothing since the 387.
+            return Ok(());
+        }
+        let Some(operation) = operation(instruction.mnemonic()) else { return NOT_LIFTED };
+        self.require_extensions()?;
+        let bytes = if instruction.op0_kind() == OpKind::Memory { instruction.memory_size().size() } else { 8 };
+        let (operation, size) = match (operation, bytes) {
+            (Fld, 10) => (FldExtended, Size::B64),
+            (Fstp, 10) => (FstpExtended, Size::B64),
+            (_, 14 | 94) => (operation, Size::B16),
+            (_, 28 | 108) => (operation, Size::B32),
+            _ => (operation, scalar_size(bytes)),
+        };
+
+        let op = Op::new(Opcode::X87(operation), size);
+        let op = match self.vector_operands() {
+            [Operand::Memory, ..] if stores(operation) => op.to(Operand::Memory),
+            [ax @ Operand::Reg(_), Operand::None, ..] => Op { size: Size::B16, ..op.to(ax).a(ax) },
+            [vector @ Operand::Reg(_), source, ..] => Op { size: Size::Low128, ..op.to(vector).a(vector).b(source) },
+            [only, Operand::None, ..] => op.b(only),
+            [first, second, ..] => op.a(first).b(second),
+        };
+        self.emit(op);
+        self.track_instruction_pointer(operation, size);
+        Ok(())
+    }
+
+    /// The FPU's own record of the last instruction points into translated code, so the guest's is kept apart.
+    fn track_instruction_pointer(&mut self, operation: X87Op, size: Size) {
+        let environment = self.address;
+        let displacement = environment.displacement.wrapping_add(3 * i64::from(size.bytes()));
+        self.address = Address { displacement, bytes: size.bytes(), ..environment };
+        match operation {
+            Fnclex | Fldcw | Fnstcw | Fnstsw | Wait | Emms => {}
+            Movq2dq | Movdq2q | Cvtpi2ps | Cvtpi2pd | Cvtps2pi | Cvtpd2pi | Cvttps2pi | Cvttpd2pi => {}
+            Fninit => self.assign(Size::B64, Reg::X87_POINTER, 0),
+            Fnstenv => self.assign(size, Operand::Memory, Reg::X87_POINTER),
+            Fnsave => {
+                self.assign(size, Operand::Memory, Reg::X87_POINTER);
+                self.assign(Size::B64, Reg::X87_POINTER, 0);
+            }
+            Fldenv | Frstor => {
+                let pointer = self.fetch(size, Operand::Memory);
+                self.assign(Size::B64, Reg::X87_POINTER, pointer);
+            }
+            _ => self.assign(Size::B64, Reg::X87_POINTER, self.instruction.ip() as i64),
+        }
+    }
+}
+
+fn stores(operation: X87Op) -> bool {
+    matches!(operation, Fst | Fstp | FstpExtended | Fist | Fistp | Fisttp | Fbstp | Fnstcw | Fnstsw | Fnstenv | Fnsave)
+}
+
+fn operation(mnemonic: Mnemonic) -> Option<X87Op> {
+    macro_rules! of_the_same_name {
+        ($($name:ident)*) => {
+            match mnemonic {
+                $(Mnemonic::$name => Some($name),)*
+                _ => None,
+            }
+        };
+    }
+    of_the_same_name! {
+        Fld Fst Fstp Fstpnce Fld1 Fldz Fldpi Fldl2e Fldl2t Fldlg2 Fldln2 Fxch Fchs Fabs Fxam Ffree Ffreep Fincstp
+        Fdecstp Fnop Fcmovb Fcmove Fcmovbe Fcmovu Fcmovnb Fcmovne Fcmovnbe Fcmovnu Fild Fist Fistp Fisttp Fadd Faddp
+        Fiadd Fsub Fsubp Fisub Fsubr Fsubrp Fisubr Fcom Fcomp Fcompp Ficom Ficomp Fucom Fucomp Fucompp Ftst Frndint
+        Fcomi Fcomip Fucomi Fucomip Fmul Fmulp Fimul Fscale Fxtract Fdiv Fdivp Fidiv Fdivr Fdivrp Fidivr Fsqrt Fprem
+        Fprem1 Fsin Fcos Fsincos Fptan Fpatan F2xm1 Fyl2x Fyl2xp1 Fbld Fbstp Fninit Fnclex Fldcw Fnstcw Fnstsw Fldenv
+        Fnstenv Frstor Fnsave Wait Emms Movq2dq Movdq2q Cvtpi2ps Cvtpi2pd Cvtps2pi Cvtpd2pi Cvttps2pi Cvttpd2pi
     }
 }
