@@ -62,7 +62,9 @@ x87_ops! {
         F2xm1 "f2xm1", Fyl2x "fyl2x", Fyl2xp1 "fyl2xp1", Fbld "fbld", Fbstp "fbstp",
     }
     System Ignores {
-        Fninit "fninit", Fnclex "fnclex", Fldcw "fldcw", Fnstcw "fnstcw", Fnstsw "fnstsw", Fldenv "fldenv",
+        Fninit "fninit", Fnclex "fnclex", Fldcw "fldcw", Fnstcw "fnstcw", Fnstsw "fnstsw",
+        /// These four carry the instruction pointer apart from the rest: to `dst`, or from `b`.
+        Fldenv "fldenv",
         Fnstenv "fnstenv", Frstor "frstor", Fnsave "fnsave", Wait "fwait", Emms "emms",
     }
     FloatAdd Ignores {

@@ -3,7 +3,7 @@
 
 mod mnemonics;
 
-use iced_x86::{EncodingKind, OpKind};
+use iced_x86::{EncodingKind, Mnemonic, OpKind, Register};
 
 use super::operands::whole;
 use super::{Lifted, Lifter, NOT_LIFTED};
@@ -92,13 +92,14 @@ impl Lifter<'_> {
         let registers = [instruction.op0_register(), instruction.op1_register(), instruction.memory_index()];
         let is_wide = registers.iter().any(|register| register.is_ymm())
             || instruction.op1_kind() == OpKind::Memory && instruction.memory_size().size() == 32
-            || instruction.mnemonic() == iced_x86::Mnemonic::Vzeroall;
+            || instruction.mnemonic() == Mnemonic::Vzeroall;
         if is_wide { Size::V256 } else { Size::V128 }
     }
 
-    /// Makes the addresses of a gather with a 32-bit base wrap at 4 GiB, by computing them in a new index.
+    /// Makes the addresses of a gather with 32-bit addressing wrap at 4 GiB, by computing them in a new index.
     fn wrap_vector_index(&mut self, operation: VectorOp, size: Size) {
-        if !self.instruction.memory_base().is_gpr32() {
+        let base = self.instruction.memory_base();
+        if !(base.is_gpr32() || base == Register::None && self.instruction.memory_displ_size() == 4) {
             return;
         }
         let offset = self.offset();
