@@ -3,6 +3,8 @@
 use std::fmt::{self, Display, Formatter};
 use std::str::FromStr;
 
+use crate::machine::Machine;
+
 macro_rules! techniques {
     ($($technique:ident $name:literal $summary:literal,)*) => {
         #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -66,6 +68,11 @@ pub struct Techniques(u32);
 impl Techniques {
     pub const NONE: Techniques = Techniques(0);
     pub const ALL: Techniques = Techniques((1 << Technique::ALL.len()) - 1);
+
+    /// Those that are on for a machine unless the user says otherwise.
+    pub fn default_for(machine: &Machine) -> Result<Techniques, UnknownTechnique> {
+        machine.techniques.iter().map(|name| name.parse()).collect()
+    }
 
     pub const fn has(self, technique: Technique) -> bool {
         self.0 >> technique as u32 & 1 == 1

@@ -3,14 +3,28 @@
 //! A group ends at a stop or a taken exit, and ignores the edges of bundles. No operation reads or writes a register
 //! that an earlier one of its group writes, with these exceptions, which all follow slot order:
 //!
-//! - a control operation may read flags or a predicate;
+//! - a branch may read flags or a predicate;
 //! - the result of `ld.c` may be read;
 //! - operations whose guards exclude one another do not conflict;
 //! - memory, the ALAT, and the state that a fault or an exit shows, are as all earlier slots left them.
 //!
 //! So running the operations one by one, in slot order, gives the meaning of any valid bundles.
 
+mod automaton;
+mod check;
+mod layout;
+mod pack;
+mod print;
+mod writer;
+
 use std::ops::Range;
+
+pub(crate) use automaton::Automaton;
+pub use check::{Violation, check, check_with};
+pub(crate) use pack::Packer;
+use plait_frontend::ir::{Bank, Class, Op, Reg};
+pub use print::Listing;
+pub(crate) use writer::Writer;
 
 /// The most slots that a bundle may have.
 pub const MAX_SLOTS: usize = u16::BITS as usize;
@@ -75,4 +89,10 @@ pub struct Pipeline {
     /// The least interval that dependences between iterations allow.
     pub recurrence_bound: u32,
     pub stages: u32,
+}
+
+/// Whether `reader` gets `reg` a cycle early, and so may share a group with the operation that writes it.
+#[inline]
+pub(crate) fn is_forwarded(reg: Reg, reader: &Op) -> bool {
+    reader.exit.is_some() && matches!(reg.bank(), Bank::Flags | Bank::Predicate) && reader.class() != Class::Check
 }

@@ -1,0 +1,21 @@
+//! How long an operation takes on a machine.
+
+use plait_frontend::ir::{Class, Op, Opcode};
+
+use crate::machine::Machine;
+
+/// The cycles from the issue of `op`, whose class is `class`, until its results may be used.
+#[inline]
+pub(crate) fn result_latency(machine: &Machine, op: &Op, class: Class) -> u32 {
+    if !matches!(class, Class::Load | Class::Store) || is_transfer(op) {
+        return machine.latency(class);
+    }
+    let fetch = if op.loads() { machine.latency(Class::Load) } else { 0 };
+    fetch + machine.latency(op.opcode.properties().class)
+}
+
+/// Whether the operation only moves a value, perhaps widening it.
+#[inline]
+pub(crate) fn is_transfer(op: &Op) -> bool {
+    matches!(op.opcode, Opcode::Move | Opcode::ZeroExtend(_) | Opcode::SignExtend(_))
+}
