@@ -1,0 +1,327 @@
+//! Lays out a region's traces, and compiles the ways between them and out of them.
+//!
+//! Guest calls and returns are host calls and returns on a private stack, so that the host predicts them. The guest's
+//! own stack still decides: the code after a call checks that the return was meant for it.
+
+use dynasmrt::{DynasmApi, dynasm};
+use plait_frontend::ir::{Call, Event, Exit, Op, Opcode, Operand, Size, Target, Trace, TraceId};
+
+use super::Emitter;
+use crate::x86_64::assembler::{Assembler, Encoding, Gpr, JMP_SHORT, JRCXZ, R11, RCX, Rm};
+use crate::x86_64::placement::Placement;
+use crate::x86_64::points::{Exact, Layout};
+use crate::x86_64::routines::{Reason, Routines};
+
+const CALL: &[u8] = &[0xe8];
+const JUMP: &[u8] = &[0xe9];
+
+/// What a region needs from its surroundings.
+pub struct Plan<'a> {
+    pub routines: &'a Routines,
+    /// Whether indirect jumps are known to go to the head, which then gets a gate in front of it.
+    pub gated: bool,
+    /// Whether to align the heads of loops.
+    pub hot: bool,
+}
+
+/// A jump or call to another region, to be aimed when the code is installed.
+#[derive(Clone, Copy)]
+pub struct Link {
+    /// The address of its displacement.
+    pub field: u64,
+    pub guest: u64,
+}
+
+/// Code that lets an indirect jump through if it is meant for one guest address.
+#[derive(Clone, Copy)]
+pub struct Gate {
+    pub start: u64,
+    /// The displacement of the jump that passes the others on.
+    pub onward: u64,
+}
+
+impl Gate {
+    pub fn emit(asm: &mut Assembler, guest: u64) -> Gate {
+        let start = asm.here();
+        difference(asm, Size::B64, R11, guest);
+        let matches = asm.skip(JRCXZ);
+        let onward = asm.patchable_transfer(JUMP, start);
+        asm.land(matches);
+        Gate { start, onward }
+    }
+}
+
+/// What compiling a region leaves, beside its bytes and exact points. It is reused.
+#[derive(Default)]
+pub struct Compiled {
+    /// Guest addresses, and the host addresses at which to enter for them.
+    pub entries: Vec<(u64, u64)>,
+    pub links: Vec<Link>,
+    pub gate: Option<Gate>,
+    /// Where each trace starts.
+    traces: Vec<u64>,
+    /// Jumps to traces that come later.
+    forward: Vec<(u64, TraceId)>,
+    detours: Vec<Detour>,
+}
+
+/// A side exit that needs more than a jump. Its code goes after the region's.
+struct Detour {
+    field: u64,
+    op: Op,
+    layout: Layout,
+    flags_saved: bool,
+}
+
+/// `RCX = value - constant`, leaving the flags alone.
+fn difference(asm: &mut Assembler, size: Size, value: Gpr, constant: u64) {
+    let negated = constant.wrapping_neg();
+    match i32::try_from(negated as i64) {
+        Err(_) if size == Size::B64 => {
+            asm.constant(RCX, negated);
+            asm.lea(size, RCX, Rm::indexed(Some(RCX), value, 0, 0));
+        }
+        _ => asm.lea(size.max(Size::B32), RCX, Rm::at(value, negated as i32)),
+    }
+    if size.merges() {
+        asm.load_extended(size, RCX, RCX);
+    }
+}
+
+impl Emitter<'_> {
+    /// Compiles the whole region.
+    pub fn region(&mut self, plan: &Plan, out: &mut Compiled) {
+        let region = self.region;
+        out.entries.clear();
+        out.links.clear();
+        out.traces.clear();
+        let hot_exit = self.hot_exit(plan, out);
+        let head = region.traces[0].guest.filter(|_| plan.gated);
+        out.gate = head.map(|guest| Gate::emit(self.asm, guest));
+        let head_entry = self.asm.here();
+        self.layout = Layout::SHARED;
+        self.rearrange(self.home.integers);
+
+        for (index, trace) in region.traces.iter().enumerate() {
+            self.start_trace(TraceId(index as u32), plan, out);
+            let ops = region.ops_of(trace);
+            for (position, op) in ops.iter().enumerate() {
+                match (op.exit, hot_exit.filter(|_| index == 0 && position == 0)) {
+                    (Some(_), Some(hot_exit)) => {
+                        self.count_down(op);
+                        self.asm.short_jump_back(JRCXZ, hot_exit);
+                    }
+                    (Some(_), None) => self.control(op, plan, out),
+                    (None, _) => {
+                        self.carry_if_target(op, &ops[position + 1..]);
+                        self.operation(op);
+                    }
+                }
+            }
+            if ops.last().is_none_or(|last| last.opcode != Opcode::Jump || last.guard.is_some()) {
+                self.flags_home();
+            }
+        }
+        // Nothing comes next in line from here on.
+        out.traces.push(self.asm.here());
+
+        for (index, trace) in region.traces.iter().enumerate() {
+            if let Some(guest) = trace.guest.filter(|_| trace.is_entry || index == 0) {
+                let entry = if index == 0 { head_entry } else { self.side_entry(out.traces[index]) };
+                out.entries.push((guest, entry));
+            }
+        }
+        while let Some(Detour { field, op, layout, flags_saved }) = out.detours.pop() {
+            self.asm.redirect(field, self.asm.here());
+            (self.layout, self.flags_saved) = (layout, flags_saved);
+            self.take_exit(&op, plan, out);
+        }
+        for (field, trace) in out.forward.drain(..) {
+            self.asm.redirect(field, out.traces[trace.0 as usize]);
+        }
+    }
+
+    /// Puts the exit of a cold block's counter before the block, within reach of `jrcxz`.
+    fn hot_exit(&mut self, plan: &Plan, out: &mut Compiled) -> Option<u64> {
+        let counter = self.region.ops.first().filter(|op| op.opcode == Opcode::CountDown && op.guard.is_none())?;
+        let start = self.asm.here();
+        matches!(self.exit_of(counter).target, Target::Event(_)).then(|| {
+            self.take_exit(counter, plan, out);
+            start
+        })
+    }
+
+    fn start_trace(&mut self, id: TraceId, plan: &Plan, out: &mut Compiled) {
+        let trace = &self.region[id];
+        if plan.hot && self.loops_to(trace, id) {
+            let padding = self.asm.here().next_multiple_of(32) - self.asm.here();
+            self.asm.nops(padding as usize);
+        }
+        (self.layout, self.flags_saved) = (self.home, false);
+        out.traces.push(self.asm.here());
+        if let Some(rip) = trace.guest {
+            self.points.add(self.asm.here(), Exact { rip, layout: self.layout, pending: &[] });
+        }
+    }
+
+    fn loops_to(&self, trace: &Trace, id: TraceId) -> bool {
+        self.region.ops_of(trace).iter().filter_map(|op| op.exit).any(|exit| self.region[exit].target == Target::Trace(id))
+    }
+
+    /// Where other regions enter the trace that starts at `start`.
+    fn side_entry(&mut self, start: u64) -> u64 {
+        if self.home.integers == Placement::SHARED {
+            return start;
+        }
+        let entry = self.asm.here();
+        self.layout = Layout::SHARED;
+        self.rearrange(self.home.integers);
+        self.asm.jump(start);
+        entry
+    }
+
+    fn exit_of(&self, op: &Op) -> Exit {
+        self.region[op.exit.expect("a control operation has an exit")]
+    }
+
+    /// Computes the address of an indirect exit straight into R11, if nothing on the way needs that register.
+    fn carry_if_target(&mut self, op: &Op, rest: &[Op]) {
+        let (Operand::Reg(target), [between @ .., last]) = (op.dst, rest) else { return };
+        let spares_r11 = |op: &Op| {
+            matches!(op.opcode, Opcode::Move | Opcode::Lea)
+                && op.reads().chain(op.writes()).all(|reg| self.pinned(reg).is_some())
+                && self.region.pending_at(op.site).iter().all(|pending| pending.source != target)
+        };
+        let is_load = op.opcode == Opcode::Move && op.size == Size::B64 && op.access == Default::default();
+        if is_load
+            && last.b == op.dst
+            && last.opcode == Opcode::Jump
+            && (op.guard, last.guard) == (None, None)
+            && !target.is_guest()
+            && op.reads().all(|reg| reg != target)
+            && between.iter().all(spares_r11)
+        {
+            self.carried = Some(target);
+        }
+    }
+
+    fn control(&mut self, op: &Op, plan: &Plan, out: &mut Compiled) {
+        match op.opcode {
+            Opcode::Jump => return self.take_exit(op, plan, out),
+            Opcode::Branch(condition) => {
+                self.prepare_flags(op);
+                self.side_exit(op, &[0x0f, 0x80 + condition as u8], out);
+            }
+            Opcode::CountDown => {
+                self.count_down(op);
+                self.exit_if_rcx(true, op, out);
+            }
+            Opcode::BranchIfEqual | Opcode::BranchIfDifferent => {
+                self.take(RCX);
+                let value = self.in_register(op, op.a);
+                difference(self.asm, op.size, value, op.b.constant().unwrap_or(0) as u64);
+                self.give_back();
+                self.exit_if_rcx(op.opcode == Opcode::BranchIfEqual, op, out);
+            }
+            _ => unimplemented!("{op}"),
+        }
+    }
+
+    /// Leaves the old count in RCX.
+    fn count_down(&mut self, op: &Op) {
+        let address = op.b.constant().unwrap_or(0) as u64;
+        assert!(self.asm.reaches(address), "counters are beside the code");
+        self.asm.load(Size::B32, RCX, Rm::Relative(address));
+        self.asm.lea(Size::B32, R11, Rm::at(RCX, -1));
+        self.asm.store(Size::B32, Rm::Relative(address), R11);
+    }
+
+    /// Takes `op`'s exit if RCX is zero, or if it is not.
+    pub(super) fn exit_if_rcx(&mut self, zero: bool, op: &Op, out: &mut Compiled) {
+        let mut stay = self.asm.skip(JRCXZ);
+        if zero {
+            let leave = std::mem::replace(&mut stay, self.asm.skip(JMP_SHORT));
+            self.asm.land(leave);
+        }
+        self.side_exit(op, JUMP, out);
+        self.asm.land(stay);
+    }
+
+    /// Takes `op`'s exit through a jump with that opcode.
+    fn side_exit(&mut self, op: &Op, opcode: &[u8], out: &mut Compiled) {
+        let exit = self.exit_of(op);
+        match exit.target {
+            Target::Trace(trace) if exit.call.is_none() && self.layout == self.home => self.goto(opcode, trace, out),
+            Target::Guest(guest) if exit.call.is_none() && self.layout == Layout::SHARED => self.link(opcode, guest, out),
+            _ => {
+                let field = self.asm.transfer(opcode, 0);
+                out.detours.push(Detour { field, op: *op, layout: self.layout, flags_saved: self.flags_saved });
+            }
+        }
+    }
+
+    fn goto(&mut self, opcode: &[u8], trace: TraceId, out: &mut Compiled) {
+        let short = if let [0x0f, condition] = opcode { condition - 0x10 } else { JMP_SHORT };
+        match out.traces.get(trace.0 as usize) {
+            Some(&start) if self.asm.short_jump_back(short, start) => {}
+            _ => out.forward.push((self.asm.transfer(opcode, 0), trace)),
+        }
+    }
+
+    /// Goes on at `trace`, with no jump if it comes next.
+    fn continue_at(&mut self, trace: TraceId, out: &mut Compiled) {
+        self.rearrange(self.home.integers);
+        if trace.0 as usize != out.traces.len() {
+            self.goto(JUMP, trace, out);
+        }
+    }
+
+    fn link(&mut self, opcode: &[u8], guest: u64, out: &mut Compiled) {
+        out.links.push(Link { field: self.asm.patchable_transfer(opcode, 0), guest });
+    }
+
+    fn take_exit(&mut self, op: &Op, plan: &Plan, out: &mut Compiled) {
+        let Exit { target, call, .. } = self.exit_of(op);
+        self.flags_home();
+        if matches!(target, Target::Indirect | Target::Return) {
+            self.take(R11);
+            self.load(op, R11, op.b);
+            (self.carried, self.taken) = (None, 0);
+        }
+        if !matches!(target, Target::Trace(_)) {
+            self.rearrange(Placement::SHARED);
+        }
+        match target {
+            Target::Trace(trace) => return self.continue_at(trace, out),
+            Target::Guest(guest) => self.link(if call.is_some() { CALL } else { JUMP }, guest, out),
+            Target::Return => dynasm!(self.asm ; .arch x64 ; ret),
+            Target::Indirect => {
+                self.asm.load_extended(Size::B16, RCX, R11);
+                self.asm.legacy(Encoding::new(0xff), if call.is_some() { 2 } else { 4 }, plan.routines.gate_of_rcx());
+            }
+            Target::Event(event) => self.raise(event, op, plan),
+        }
+        if let Some(call) = call {
+            self.landing(call, plan, out);
+        }
+    }
+
+    fn raise(&mut self, event: Event, op: &Op, plan: &Plan) {
+        let site = &self.region[op.site];
+        self.asm.constant(R11, site.address);
+        self.asm.constant(RCX, Reason::event(event, site.length).0);
+        self.asm.jump(plan.routines.leave);
+    }
+
+    /// Where a call comes back to, with the guest's return address in R11.
+    fn landing(&mut self, call: Call, plan: &Plan, out: &mut Compiled) {
+        difference(self.asm, Size::B64, R11, call.return_address);
+        let expected = self.asm.skip(JRCXZ);
+        self.asm.jump(plan.routines.look_up);
+        self.asm.land(expected);
+        match call.continuation {
+            Some(trace) => self.continue_at(trace, out),
+            None => self.link(JUMP, call.return_address, out),
+        }
+    }
+}

@@ -1,0 +1,118 @@
+//! Compiles operations to host instructions, one at a time, in bundle order.
+//!
+//! An operation whose registers are pinned becomes one instruction. Anything else goes through scratch registers, and
+//! borrows pinned ones if it must: the [`Layout`] follows each such step, so every marked instruction has exact state.
+//! No glue here changes EFLAGS unless it has saved them.
+
+mod arithmetic;
+mod bits;
+mod control;
+mod flags;
+mod moves;
+mod operands;
+mod system;
+mod vector;
+mod x87;
+
+use plait_frontend::features::Features;
+use plait_frontend::ir::{Op, Opcode, Reg, Region, SiteId};
+
+use super::assembler::Assembler;
+use super::points::{Exact, Layout, Points};
+pub use control::{Compiled, Link, Gate, Plan};
+pub use flags::{load_flags, store_flags};
+pub use operands::move_vector;
+
+/// The state of compiling one region.
+pub struct Emitter<'a> {
+    asm: &'a mut Assembler,
+    points: &'a mut Points,
+    region: &'a Region,
+    /// What the host can execute.
+    host: Features,
+    /// The layout at the start of every trace. Pinned registers return to it after every operation.
+    home: Layout,
+    layout: Layout,
+    /// Whether the flags register that is in EFLAGS is in its slot too.
+    flags_saved: bool,
+    /// The host general and vector registers that the current operation has taken, one bit each.
+    taken: u16,
+    taken_vectors: u16,
+    /// The address of an indirect exit, held in R11 and not in its slot.
+    carried: Option<Reg>,
+}
+
+impl<'a> Emitter<'a> {
+    pub fn new(asm: &'a mut Assembler, points: &'a mut Points, region: &'a Region, host: Features, home: Layout) -> Self {
+        let (layout, flags_saved) = (home, false);
+        Emitter { asm, points, region, host, home, layout, flags_saved, taken: 0, taken_vectors: 0, carried: None }
+    }
+
+    /// Compiles any operation that has no exit.
+    pub fn operation(&mut self, op: &Op) {
+        use Opcode::*;
+        self.prepare_flags(op);
+        match op.opcode {
+            Move => self.copy(op),
+            ZeroExtend(from) => self.extension(op, from, false),
+            SignExtend(from) => self.extension(op, from, true),
+            Lea => self.lea(op),
+            SignFill => self.sign_fill(op),
+            HighByte => self.high_byte(op),
+            SetHighByte => self.set_high_byte(op),
+            ByteSwap => self.byte_swap(op),
+            Set(condition) => self.set(op, condition),
+            Select(condition) => self.binary(op, 0x0f40 + condition as u32),
+            Add | AddWithCarry | Sub | SubWithBorrow | And | Or | Xor | Compare => self.arithmetic(op),
+            Test => self.test(op),
+            Increment | Decrement | Negate | Not => self.unary(op),
+            AddThroughCarry => self.binary(op, 0x660f_38f6),
+            AddThroughOverflow => self.binary(op, 0xf30f_38f6),
+            Multiply => self.multiply(op),
+            MultiplyWide | MultiplyWideSigned | Divide | DivideSigned => self.double_width(op),
+            ShiftLeft | ShiftRight | ShiftRightSigned | RotateLeft | RotateRight | RotateCarryLeft | RotateCarryRight => {
+                self.shift(op)
+            }
+            DoubleShiftLeft => self.double_shift(op, 0x0fa4),
+            DoubleShiftRight => self.double_shift(op, 0x0fac),
+            BitTest | BitSet | BitReset | BitComplement => self.bit(op),
+            ScanForward => self.binary(op, 0x0fbc),
+            ScanReverse => self.binary(op, 0x0fbd),
+            TrailingZeros => self.binary(op, 0xf3_0fbc),
+            LeadingZeros => self.binary(op, 0xf3_0fbd),
+            PopulationCount => self.binary(op, 0xf3_0fb8),
+            AndNot => self.three_address(op, 0x0f_38f2),
+            ExtractField => self.three_address(op, 0x0f_38f7),
+            ZeroHighBits => self.three_address(op, 0x0f_38f5),
+            DepositBits => self.three_address(op, 0xf20f_38f5),
+            ExtractBits => self.three_address(op, 0xf30f_38f5),
+            ResetLowestBit => self.lowest_bit(op, 1),
+            MaskToLowestBit => self.lowest_bit(op, 2),
+            IsolateLowestBit => self.lowest_bit(op, 3),
+            Crc32 => self.binary(op, 0xf20f_38f1 - u32::from(op.size.bytes() == 1)),
+            ReadFlags => self.read_flags(op),
+            WriteFlags => self.write_flags(op),
+            Exchange => self.exchange(op, 0x87),
+            ExchangeAdd => self.exchange(op, 0x0fc1),
+            CompareExchange => self.compare_exchange(op),
+            CompareExchangePair => self.compare_exchange_pair(op),
+            String(repeat) => self.string(op, repeat),
+            ClearCarry | SetCarry | ComplementCarry | Fence | LoadFence | StoreFence | Pause => self.bare(op),
+            Prefetch => self.prefetch(op),
+            ReadClock | ReadClockAndProcessor => self.read_clock(op),
+            Random => self.random(op, 6),
+            RandomSeed => self.random(op, 7),
+            Vector(operation) => self.vector(op, operation),
+            X87(operation) => self.x87(op, operation),
+            _ => unreachable!("{op} has an exit"),
+        }
+        self.flags_written(op);
+        self.give_back();
+    }
+
+    /// Says that guest state is exact before the next host instruction. Every one that can fault needs this.
+    fn mark(&mut self, site: SiteId) {
+        let exact = Exact { rip: self.region[site].address, layout: self.layout, pending: self.region.pending_at(site) };
+        self.points.add(self.asm.here(), exact);
+    }
+}

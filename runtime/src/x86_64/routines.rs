@@ -1,0 +1,122 @@
+//! The fixed code that enters and leaves translated code.
+
+use std::mem::offset_of;
+
+use dynasmrt::{DynasmApi, dynasm};
+use plait_frontend::features::{Feature, Features};
+use plait_frontend::ir::{Bank, Event, Reg, Size};
+
+use super::assembler::{Assembler, Encoding, JRCXZ, R11, RAX, RCX, RDI, RSI, RSP, Rm};
+use super::emit::{load_flags, move_vector, store_flags};
+use super::placement::{Placement, field, slot};
+use crate::cpu::Cpu;
+
+/// Why translated code stopped, as it travels in RCX.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub struct Reason(pub u64);
+
+impl Reason {
+    /// There is no code for `rip` yet, or the thread was asked to stop.
+    pub const NEXT: Reason = Reason(0);
+    /// An indirect jump found no gate.
+    pub const UNGATED: Reason = Reason(1);
+    /// The thread's `Cpu` has the fault.
+    pub const FAULT: Reason = Reason(2);
+
+    pub fn event(event: Event, length: u8) -> Reason {
+        Reason((event as u64 + 1) << 8 | u64::from(length))
+    }
+
+    pub fn as_event(self) -> Option<(Event, u8)> {
+        Some((Event::ALL[(self.0 as usize >> 8).checked_sub(1)?], self.0 as u8))
+    }
+}
+
+/// Their addresses. Those that translated code jumps to expect the shared layout, and a guest address in R11.
+#[derive(Clone, Copy)]
+pub struct Routines {
+    /// `extern "sysv64" fn(code, attention: *const AtomicBool) -> Reason`.
+    pub enter: u64,
+    /// Goes to the guest address through the table of gates.
+    pub look_up: u64,
+    /// Where a return goes when the return stack is empty.
+    pub underflow: u64,
+    /// From here to `end`, the thread is on its way out.
+    pub ungated: u64,
+    pub untranslated: u64,
+    /// Stops with the reason in RCX.
+    pub leave: u64,
+    /// The same, when integer and vector registers are already saved.
+    pub leave_saved: u64,
+    pub end: u64,
+    /// The table of gates, indexed by the low 16 bits of a guest address.
+    gates: i32,
+}
+
+pub const FXSAVE: u8 = 0;
+pub const FXRSTOR: u8 = 1;
+
+/// Saves or restores the guest's x87 state and MXCSR. Restoring also changes the XMM registers.
+pub fn transfer_float_state(asm: &mut Assembler, direction: u8) {
+    asm.legacy(Encoding::sized(0x0fae, Size::B64), direction, field!(regs.float));
+    if direction == FXSAVE {
+        asm.legacy(Encoding::new(0x0fae), 2, field!(host.mxcsr));
+    }
+}
+
+impl Routines {
+    pub fn emit(asm: &mut Assembler, host: Features, gates: i32) -> Routines {
+        let has_avx = host.has(Feature::Avx);
+        let vectors = || (0..16).map(|number| (number, slot(Bank::Vector.reg(number.into()))));
+
+        let ungated = asm.here();
+        asm.constant(RCX, Reason::UNGATED.0);
+        let with_reason = asm.skip(super::assembler::JMP_SHORT);
+        let untranslated = asm.here();
+        asm.constant(RCX, Reason::NEXT.0);
+        asm.land(with_reason);
+        let leave = asm.here();
+        asm.store(Size::B64, Rm::Context(offset_of!(Cpu, regs.rip) as i32), R11);
+        Placement::SHARED.pinned().for_each(|(reg, host)| asm.store(Size::B64, slot(reg), host));
+        store_flags(asm, slot(Reg::FLAGS));
+        vectors().for_each(|(number, slot)| move_vector(asm, has_avx, true, number, slot));
+        let leave_saved = asm.here();
+        if has_avx {
+            dynasm!(asm ; .arch x64 ; vzeroupper);
+        }
+        transfer_float_state(asm, FXSAVE);
+        asm.store(Size::B64, field!(host.return_stack_pointer), RSP);
+        asm.load(Size::B64, RSP, field!(host.stack_pointer));
+        dynasm!(asm ; .arch x64 ; mov rax, rcx ; pop r15 ; pop r14 ; pop r13 ; pop r12 ; pop rbp ; pop rbx ; ret);
+        let end = asm.here();
+
+        // From here on a signal makes the thread step to an exact point; one that came earlier has set the flag.
+        let enter = asm.here();
+        asm.load_extended(Size::B8, RCX, Rm::at(RSI, 0));
+        let unattended = asm.skip(JRCXZ);
+        asm.constant(RAX, Reason::NEXT.0);
+        dynasm!(asm ; .arch x64 ; ret);
+        asm.land(unattended);
+        dynasm!(asm ; .arch x64 ; push rbx ; push rbp ; push r12 ; push r13 ; push r14 ; push r15);
+        asm.store(Size::B64, field!(host.stack_pointer), RSP);
+        asm.load(Size::B64, RSP, field!(host.return_stack_pointer));
+        asm.load(Size::B64, R11, RDI);
+        transfer_float_state(asm, FXRSTOR);
+        vectors().for_each(|(number, slot)| move_vector(asm, has_avx, false, number, slot));
+        load_flags(asm, slot(Reg::FLAGS));
+        Placement::SHARED.pinned().for_each(|(reg, host)| asm.load(Size::B64, host, slot(reg)));
+        dynasm!(asm ; .arch x64 ; jmp r11);
+
+        let underflow = asm.here();
+        dynasm!(asm ; .arch x64 ; lea rsp, [rsp - 8]);
+        let look_up = asm.here();
+        let routines = Routines { enter, look_up, underflow, ungated, untranslated, leave, leave_saved, end, gates };
+        asm.load_extended(Size::B16, RCX, R11);
+        asm.legacy(Encoding::new(0xff), 4, routines.gate_of_rcx());
+        routines
+    }
+
+    pub fn gate_of_rcx(&self) -> Rm {
+        Rm::indexed(None, RCX, 3, self.gates)
+    }
+}
