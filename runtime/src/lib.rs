@@ -1,1 +1,6 @@
 //! Runs translated code as a Linux process.
+
+pub mod cpu;
+pub mod engine;
+pub mod memory;
+pub mod x86_64;

@@ -22,7 +22,12 @@ pub const R11: Gpr = Gpr(11);
 pub enum Rm {
     /// A register of whichever kind the instruction takes.
     Reg(u8),
-    Memory { base: Option<Gpr>, index: Option<u8>, shift: u8, displacement: i32 },
+    Memory {
+        base: Option<Gpr>,
+        index: Option<u8>,
+        shift: u8,
+        displacement: i32,
+    },
     /// An offset into the thread's `Cpu`, through GS.
     Context(i32),
     /// An address that [`Assembler::reaches`].
@@ -87,7 +92,12 @@ impl Encoding {
     }
 
     pub fn sized(listed: u32, size: Size) -> Encoding {
-        Encoding { wide: size == Size::B64, narrow: size == Size::B16, bytes: size == Size::B8, ..Encoding::new(listed) }
+        Encoding {
+            wide: size == Size::B64,
+            narrow: size == Size::B16,
+            bytes: size == Size::B8,
+            ..Encoding::new(listed)
+        }
     }
 
     /// For the many opcodes whose byte form is one less.
@@ -160,7 +170,8 @@ impl Assembler {
     pub fn vex(&mut self, encoding: Encoding, long: bool, reg: u8, second: u8, rm: impl Into<Rm>) {
         let rm = rm.into();
         self.segment(rm);
-        let prefix = [0x66, 0xf3, 0xf2].iter().position(|&prefix| prefix == encoding.prefix).map_or(0, |at| at as u8 + 1);
+        let prefix =
+            [0x66, 0xf3, 0xf2].iter().position(|&prefix| prefix == encoding.prefix).map_or(0, |at| at as u8 + 1);
         let tail = (!second & 15) << 3 | u8::from(long) << 2 | prefix;
         let inverted = !((reg >> 3) << 2 | rm.extension()) << 5;
         if encoding.map == 1 && !encoding.wide && rm.extension() == 0 {

@@ -28,7 +28,10 @@ impl Emitter<'_> {
     }
 
     fn is_flagless_product(&self, op: &Op) -> bool {
-        op.opcode == Opcode::MultiplyWide && op.flags_out.is_none() && op.size >= Size::B32 && self.host.has(Feature::Bmi2)
+        op.opcode == Opcode::MultiplyWide
+            && op.flags_out.is_none()
+            && op.size >= Size::B32
+            && self.host.has(Feature::Bmi2)
     }
 
     /// An instruction of the form `reg = reg ∘ r/m`.
@@ -72,7 +75,9 @@ impl Emitter<'_> {
         let (first, second) = if op.b == Operand::Memory { (op.b, op.a) } else { (op.a, op.b) };
         let tested = self.source(op, first);
         match immediate(second, op.size) {
-            Some(mask) => self.instruction(op, Encoding::paired(0xf7, op.size).with_immediate(mask, op.size), 0, tested),
+            Some(mask) => {
+                self.instruction(op, Encoding::paired(0xf7, op.size).with_immediate(mask, op.size), 0, tested)
+            }
             None => {
                 let mask = self.in_register(op, second);
                 let tested = if first == second { mask.into() } else { tested };

@@ -165,7 +165,11 @@ impl Emitter<'_> {
     }
 
     fn loops_to(&self, trace: &Trace, id: TraceId) -> bool {
-        self.region.ops_of(trace).iter().filter_map(|op| op.exit).any(|exit| self.region[exit].target == Target::Trace(id))
+        self.region
+            .ops_of(trace)
+            .iter()
+            .filter_map(|op| op.exit)
+            .any(|exit| self.region[exit].target == Target::Trace(id))
     }
 
     /// Where other regions enter the trace that starts at `start`.
@@ -252,7 +256,9 @@ impl Emitter<'_> {
         let exit = self.exit_of(op);
         match exit.target {
             Target::Trace(trace) if exit.call.is_none() && self.layout == self.home => self.goto(opcode, trace, out),
-            Target::Guest(guest) if exit.call.is_none() && self.layout == Layout::SHARED => self.link(opcode, guest, out),
+            Target::Guest(guest) if exit.call.is_none() && self.layout == Layout::SHARED => {
+                self.link(opcode, guest, out)
+            }
             _ => {
                 let field = self.asm.transfer(opcode, 0);
                 out.detours.push(Detour { field, op: *op, layout: self.layout, flags_saved: self.flags_saved });

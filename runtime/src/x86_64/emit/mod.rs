@@ -19,7 +19,7 @@ use plait_frontend::ir::{Op, Opcode, Reg, Region, SiteId};
 
 use super::assembler::Assembler;
 use super::points::{Exact, Layout, Points};
-pub use control::{Compiled, Link, Gate, Plan};
+pub use control::{Compiled, Gate, Link, Plan};
 pub use flags::{load_flags, store_flags};
 pub use operands::move_vector;
 
@@ -43,13 +43,25 @@ pub struct Emitter<'a> {
 }
 
 impl<'a> Emitter<'a> {
-    pub fn new(asm: &'a mut Assembler, points: &'a mut Points, region: &'a Region, host: Features, home: Layout) -> Self {
+    pub fn new(
+        asm: &'a mut Assembler,
+        points: &'a mut Points,
+        region: &'a Region,
+        host: Features,
+        home: Layout,
+    ) -> Self {
         let (layout, flags_saved) = (home, false);
         Emitter { asm, points, region, host, home, layout, flags_saved, taken: 0, taken_vectors: 0, carried: None }
     }
 
+    /// Compiles an operation that is in no trace, and leaves everything at home.
+    pub fn alone(&mut self, op: &Op) {
+        self.operation(op);
+        self.flags_home();
+    }
+
     /// Compiles any operation that has no exit.
-    pub fn operation(&mut self, op: &Op) {
+    fn operation(&mut self, op: &Op) {
         use Opcode::*;
         self.prepare_flags(op);
         match op.opcode {
@@ -70,9 +82,8 @@ impl<'a> Emitter<'a> {
             AddThroughOverflow => self.binary(op, 0xf30f_38f6),
             Multiply => self.multiply(op),
             MultiplyWide | MultiplyWideSigned | Divide | DivideSigned => self.double_width(op),
-            ShiftLeft | ShiftRight | ShiftRightSigned | RotateLeft | RotateRight | RotateCarryLeft | RotateCarryRight => {
-                self.shift(op)
-            }
+            ShiftLeft | ShiftRight | ShiftRightSigned | RotateLeft | RotateRight | RotateCarryLeft
+            | RotateCarryRight => self.shift(op),
             DoubleShiftLeft => self.double_shift(op, 0x0fa4),
             DoubleShiftRight => self.double_shift(op, 0x0fac),
             BitTest | BitSet | BitReset | BitComplement => self.bit(op),
@@ -112,7 +123,8 @@ impl<'a> Emitter<'a> {
 
     /// Says that guest state is exact before the next host instruction. Every one that can fault needs this.
     fn mark(&mut self, site: SiteId) {
-        let exact = Exact { rip: self.region[site].address, layout: self.layout, pending: self.region.pending_at(site) };
+        let exact =
+            Exact { rip: self.region[site].address, layout: self.layout, pending: self.region.pending_at(site) };
         self.points.add(self.asm.here(), exact);
     }
 }

@@ -80,8 +80,9 @@ impl Emitter<'_> {
             Some(dst2) => holds(op.dst, RAX) && holds(dst2.into(), RDX),
             None => holds(op.dst, if op.size == Size::B8 { RAX } else { RDX }),
         };
-        self.taken |= 1 << RAX.0 | 1 << RDX.0;
-        if !(holds(low, RAX) && high_in_place && outputs_in_place) {
+        if holds(low, RAX) && high_in_place && outputs_in_place {
+            self.taken |= 1 << RAX.0 | 1 << RDX.0;
+        } else {
             self.take(RAX);
             self.take(RDX);
             self.load(op, RAX, low);

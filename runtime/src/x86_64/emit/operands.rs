@@ -47,7 +47,8 @@ impl Emitter<'_> {
     pub(super) fn scratch(&mut self, op: &Op) -> Gpr {
         let used = |host: Gpr| op.reads().chain(op.writes()).any(|reg| self.pinned(reg) == Some(host));
         let free = SCRATCH.into_iter().find(|&host| {
-            self.taken >> host.0 & 1 == 0 && (host == RCX || (host == R11 && self.carried.is_none()) || (host != R11 && !used(host)))
+            self.taken >> host.0 & 1 == 0
+                && (host == RCX || (host == R11 && self.carried.is_none()) || (host != R11 && !used(host)))
         });
         self.take(free.expect("no operation uses every register"))
     }

@@ -1,0 +1,31 @@
+//! One guest thread's processor.
+
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+
+use plait_frontend::ir::Reg;
+use plait_frontend::state::Registers;
+
+use crate::x86_64::HostState;
+
+/// Translated code reaches these fields by their offsets.
+#[repr(C)]
+pub struct Cpu {
+    pub regs: Registers,
+    /// Which registers hold the result of a deferred fault.
+    pub nat: [bool; Reg::COUNT],
+    /// While it is set, the engine stops at the next exact point.
+    pub attention: Arc<AtomicBool>,
+    pub(crate) host: HostState,
+}
+
+impl Cpu {
+    pub fn new() -> Box<Cpu> {
+        Box::new(Cpu {
+            regs: Registers::default(),
+            nat: [false; Reg::COUNT],
+            attention: Arc::default(),
+            host: HostState::default(),
+        })
+    }
+}

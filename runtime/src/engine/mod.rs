@@ -1,0 +1,5 @@
+//! Finds, translates and runs guest code.
+
+mod leave;
+
+pub use leave::Leave;

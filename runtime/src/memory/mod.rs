@@ -1,0 +1,13 @@
+//! Guest memory. A guest address is a host address.
+
+pub mod access;
+mod ranges;
+
+pub(crate) use ranges::RangeMap;
+
+pub const PAGE: u64 = 4096;
+
+/// The start of the page that holds `address`.
+pub const fn page_of(address: u64) -> u64 {
+    address & !(PAGE - 1)
+}

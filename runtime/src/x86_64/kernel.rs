@@ -1,0 +1,92 @@
+//! Carries out one operation with the host's instruction, for the engines that interpret.
+
+use std::sync::{Mutex, PoisonError};
+
+use dynasmrt::{DynasmApi, dynasm};
+use plait_frontend::features::Feature;
+use plait_frontend::ir::{Effect, Op, Region, Site};
+
+use super::assembler::Assembler;
+use super::emit::Emitter;
+use super::executable::Executable;
+use super::host_features;
+use super::points::{Layout, Points};
+use super::routines::{FXRSTOR, FXSAVE, transfer_float_state};
+use super::thread::Running;
+use crate::cpu::Cpu;
+use crate::memory::access::Fault;
+
+const SLOT_BYTES: usize = 512;
+const SLOTS_PER_SLAB: usize = 512;
+
+/// Room for kernels. Slabs are never unmapped.
+static FREE_SLOTS: Mutex<Vec<(&Executable, u64)>> = Mutex::new(Vec::new());
+
+/// An operation, compiled to work on the registers' slots. It heeds neither guards nor NaT bits.
+pub struct Kernel {
+    slab: &'static Executable,
+    start: u64,
+    /// Where it goes after a fault.
+    pub(super) epilogue: u64,
+    pub(super) points: Points,
+}
+
+fn free_slot() -> (&'static Executable, u64) {
+    let mut free = FREE_SLOTS.lock().unwrap_or_else(PoisonError::into_inner);
+    loop {
+        if let Some(slot) = free.pop() {
+            return slot;
+        }
+        let Ok(slab) = Executable::reserve(SLOT_BYTES * SLOTS_PER_SLAB) else {
+            std::alloc::handle_alloc_error(std::alloc::Layout::new::<[u8; SLOT_BYTES * SLOTS_PER_SLAB]>())
+        };
+        let slab: &Executable = Box::leak(Box::new(slab));
+        free.extend(slab.range().step_by(SLOT_BYTES).map(|start| (slab, start)));
+    }
+}
+
+impl Kernel {
+    pub fn new(op: &Op) -> Kernel {
+        let (slab, start) = free_slot();
+        let mut region = Region::default();
+        let op = Op { site: region.add_site(Site { address: 0, length: 0, pending: 0..0 }), guard: None, ..*op };
+        let uses_float_state = op.effect() == Effect::Floating || op.effect() == Effect::Barrier;
+        let (mut asm, mut points) = (Assembler::default(), Points::default());
+
+        asm.restart(start);
+        dynasm!(asm ; .arch x64 ; push rbx);
+        if uses_float_state {
+            transfer_float_state(&mut asm, FXRSTOR);
+        }
+        Emitter::new(&mut asm, &mut points, &region, host_features(), Layout::IN_MEMORY).alone(&op);
+        let epilogue = asm.here();
+        if uses_float_state {
+            transfer_float_state(&mut asm, FXSAVE);
+        }
+        if host_features().has(Feature::Avx) {
+            dynasm!(asm ; .arch x64 ; vzeroupper);
+        }
+        dynasm!(asm ; .arch x64 ; pop rbx ; ret);
+        assert!(asm.bytes.len() <= SLOT_BYTES, "{op} is too long for a kernel");
+        slab.write(start, &asm.bytes);
+        Kernel { slab, start, epilogue, points }
+    }
+
+    /// After a fault, registers are as the instruction left them.
+    pub fn run(&self, cpu: &mut Cpu) -> Result<(), Fault> {
+        // SAFETY: `start` is code of this signature, which lives as long as `self`. It keeps the registers that a callee
+        // must, and reaches `cpu` through GS, which `during` sets.
+        Running::Kernel(self).during(cpu, || unsafe { std::mem::transmute::<u64, extern "sysv64" fn()>(self.start)() });
+        cpu.host.fault.take().map_or(Ok(()), Err)
+    }
+
+    pub(super) fn contains(&self, address: u64) -> bool {
+        (self.start..self.epilogue).contains(&address)
+    }
+}
+
+impl Drop for Kernel {
+    fn drop(&mut self) {
+        FREE_SLOTS.lock().unwrap_or_else(PoisonError::into_inner).push((self.slab, self.start));
+    }
+}

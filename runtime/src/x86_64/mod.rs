@@ -1,0 +1,19 @@
+//! Everything that depends on the host being x86-64.
+
+mod assembler;
+mod cache;
+mod emit;
+mod executable;
+mod features;
+mod kernel;
+mod placement;
+mod points;
+pub(crate) mod probes;
+mod routines;
+pub mod signals;
+mod thread;
+
+pub(crate) use cache::{CodeCache, Entrance, Installed};
+pub use features::host_features;
+pub use kernel::Kernel;
+pub(crate) use thread::{HostState, PointSource};
