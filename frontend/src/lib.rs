@@ -5,6 +5,7 @@
 #![forbid(unsafe_code)]
 
 pub mod features;
+pub mod form;
 pub mod ir;
 pub mod lift;
 pub mod state;

@@ -6,8 +6,10 @@
 mod arithmetic;
 mod bits;
 mod control;
+mod hints;
 mod moves;
 mod operands;
+mod stack;
 mod strings;
 mod system;
 mod vector;
@@ -59,7 +61,9 @@ impl Lifter<'_> {
             Self::moves,
             Self::arithmetic,
             Self::control,
+            Self::stack,
             Self::bits,
+            Self::hints,
             Self::strings,
             Self::vector,
             Self::x87,

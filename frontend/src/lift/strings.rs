@@ -1,7 +1,98 @@
+//! String instructions.
+
+use iced_x86::{Mnemonic, OpKind, Register};
+
+use super::operands::scalar_size;
 use super::{Lifted, Lifter, NOT_LIFTED};
+use crate::ir::{Address, Condition, Exit, Op, Opcode, Operand, Reg, Repeat, Size, Target, flag};
+
+#[derive(Clone, Copy, PartialEq)]
+enum Kind {
+    Copy,
+    Fill,
+    Load,
+    Compare,
+    Scan,
+}
 
 impl Lifter<'_> {
     pub(super) fn strings(&mut self) -> Lifted {
-        NOT_LIFTED
+        use Mnemonic::*;
+        let instruction = self.instruction;
+        let kind = match instruction.mnemonic() {
+            _ if !instruction.is_string_instruction() => return NOT_LIFTED,
+            Movsb | Movsw | Movsd | Movsq => Kind::Copy,
+            Stosb | Stosw | Stosd | Stosq => Kind::Fill,
+            Lodsb | Lodsw | Lodsd | Lodsq => Kind::Load,
+            Cmpsb | Cmpsw | Cmpsd | Cmpsq => Kind::Compare,
+            Scasb | Scasw | Scasd | Scasq => Kind::Scan,
+            _ => return NOT_LIFTED,
+        };
+        let size = scalar_size(instruction.memory_size().size());
+        let narrow = instruction.op_kinds().any(|kind| matches!(kind, OpKind::MemorySegESI | OpKind::MemoryESEDI));
+        let pointer_size = if narrow { Size::B32 } else { Size::B64 };
+        if !instruction.has_rep_prefix() && !instruction.has_repne_prefix() {
+            self.element(kind, size, pointer_size);
+            return Ok(());
+        }
+        let flat = !narrow && !matches!(instruction.segment_prefix(), Register::FS | Register::GS);
+        let while_equal = instruction.has_repe_prefix();
+        let repeat = match kind {
+            Kind::Copy if flat => Repeat::Copy,
+            Kind::Fill if flat => Repeat::Fill,
+            Kind::Compare if flat && while_equal => Repeat::CompareWhileEqual,
+            Kind::Compare if flat => Repeat::CompareWhileDifferent,
+            Kind::Scan if flat && while_equal => Repeat::ScanWhileEqual,
+            Kind::Scan if flat => Repeat::ScanWhileDifferent,
+            _ => {
+                self.element_loop(kind, size, pointer_size);
+                return Ok(());
+            }
+        };
+        self.emit(Op::new(Opcode::String(repeat), size));
+        Ok(())
+    }
+
+    /// The rare repeated forms do one element, and branch back to themselves.
+    fn element_loop(&mut self, kind: Kind, size: Size, pointer_size: Size) {
+        let next = Exit::to(Target::Guest(self.instruction.next_ip()));
+        let count_is = |opcode| Op::new(opcode, pointer_size).a(Reg::RCX).b(0);
+        self.leave(count_is(Opcode::BranchIfEqual), next);
+        self.element(kind, size, pointer_size);
+        self.emit(Op::new(Opcode::Lea, pointer_size).to(Reg::RCX).at(Address::new(Reg::RCX, -1, 0)));
+        if matches!(kind, Kind::Compare | Kind::Scan) {
+            let done = if self.instruction.has_repe_prefix() { Condition::NotEqual } else { Condition::Equal };
+            self.leave(Op::new(Opcode::Branch(done), Size::B64), next);
+        }
+        self.leave(count_is(Opcode::BranchIfDifferent), Exit::to(Target::Guest(self.instruction.ip())));
+    }
+
+    fn element(&mut self, kind: Kind, size: Size, pointer_size: Size) {
+        let uses_source = matches!(kind, Kind::Copy | Kind::Load | Kind::Compare);
+        let uses_destination = kind != Kind::Load;
+        let mut value = Reg::RAX;
+        if uses_source {
+            let offset = Address::new(self.fetch(pointer_size, Reg::RSI.into()), 0, size.bytes());
+            self.address = self.in_segment(offset);
+            value = self.fetch(size, Operand::Memory);
+        }
+        let pointer = self.fetch(pointer_size, Reg::RDI.into());
+        let destination = self.memory(pointer, 0, size);
+        match kind {
+            Kind::Copy | Kind::Fill => self.assign(size, destination, value),
+            Kind::Compare | Kind::Scan => self.emit(Op::new(Opcode::Compare, size).a(value).b(destination)),
+            Kind::Load => self.assign(size, Reg::RAX, value),
+        }
+
+        // The step is the size, less twice the size if DF is set.
+        let direction = self.calculate(Opcode::And, Reg::CONTROL_FLAGS, flag::DIRECTION as i64);
+        let distance = flag::DIRECTION.trailing_zeros() - size.bytes().trailing_zeros() - 1;
+        let back = self.calculate(Opcode::ShiftRight, direction, i64::from(distance));
+        let step = self.calculate(Opcode::Sub, i64::from(size.bytes()), back);
+        for (pointer, _) in
+            [(Reg::RSI, uses_source), (Reg::RDI, uses_destination)].into_iter().filter(|(_, used)| *used)
+        {
+            self.emit(Op::new(Opcode::Add, pointer_size).to(pointer).a(pointer).b(step).flagless());
+        }
     }
 }

@@ -1,0 +1,110 @@
+//! Decodes and lifts instructions up to the first that can transfer control.
+
+use iced_x86::{Decoder, DecoderError, DecoderOptions, Instruction};
+
+use super::Code;
+use crate::ir::{Address, Effect, Event, Exit, Op, Opcode, Operand, Reg, Region, Site, Size, Target};
+use crate::lift::{LiftOptions, lift};
+
+pub const MOST_INSTRUCTIONS: u32 = 128;
+const LONGEST_INSTRUCTION: usize = 15;
+const PAGE: u64 = 4096;
+/// How much is read at a time. Most blocks are shorter.
+const WINDOW: usize = 96;
+
+pub struct Block {
+    pub instructions: u32,
+    /// The next instruction, if control can reach it.
+    pub falls_to: Option<u64>,
+}
+
+/// Appends a control operation that comes before the instruction at `address`.
+pub fn leave_before(address: u64, op: Op, exit: Exit, region: &mut Region) {
+    let (site, exit) = (region.add_site(Site { address, length: 0, pending: 0..0 }), region.add_exit(exit));
+    region.ops.push(Op { site, exit: Some(exit), ..op });
+}
+
+impl Block {
+    /// Appends the block's operations to `region`. It ends early if `stop`, given the number of instructions so far and
+    /// the address of the next, says so.
+    pub fn lift(
+        code: &mut impl Code,
+        start: u64,
+        options: &LiftOptions,
+        stop: impl Fn(u32, u64) -> bool,
+        region: &mut Region,
+    ) -> Block {
+        let (mut address, mut instructions) = (start, 0);
+        let mut window = [0; WINDOW];
+        let mut instruction = Instruction::default();
+        let mut may_span = false;
+        loop {
+            // The next page is touched only for an instruction that runs into it.
+            let in_page = WINDOW.min((PAGE - address % PAGE) as usize);
+            let mut length = code.read(address, &mut window[..in_page]);
+            let beyond = address.wrapping_add(length as u64);
+            if may_span && length == in_page && length < LONGEST_INSTRUCTION {
+                length += code.read(beyond, &mut window[in_page..LONGEST_INSTRUCTION]);
+            }
+            let (window_start, volatile) = (address, code.is_volatile(address) || may_span && code.is_volatile(beyond));
+            let mut decoder = Decoder::with_ip(64, &window[..length], address, DecoderOptions::NONE);
+            loop {
+                decoder.decode_out(&mut instruction);
+                if decoder.last_error() == DecoderError::NoMoreBytes {
+                    break;
+                }
+                if volatile {
+                    let offset = (address - window_start) as usize;
+                    check_bytes(address, &window[offset..offset + instruction.len()], region);
+                }
+                let first = region.ops.len();
+                if instruction.is_invalid() && instruction.len() == LONGEST_INSTRUCTION {
+                    raise(address, Event::GeneralProtection, region);
+                } else {
+                    lift(&instruction, options, region);
+                }
+                (address, instructions) = (instruction.next_ip(), instructions + 1);
+                let transfer = region.ops[first..].last().filter(|last| last.effect() == Effect::Control);
+                if transfer.is_some() || stop(instructions, address) {
+                    let falls = transfer.is_none_or(|last| last.opcode != Opcode::Jump);
+                    return Block { instructions, falls_to: falls.then_some(address) };
+                }
+            }
+            if may_span && address == window_start {
+                return Block::cut_short(address, address.wrapping_add(length as u64), instructions, region);
+            }
+            may_span = address == window_start;
+        }
+    }
+
+    /// Ends a block whose next instruction runs into `missing`, which cannot be executed.
+    fn cut_short(address: u64, missing: u64, instructions: u32, region: &mut Region) -> Block {
+        if instructions > 0 {
+            return Block { instructions, falls_to: Some(address) };
+        }
+        let site = region.add_site(Site { address, length: 0, pending: 0..0 });
+        region.ops.push(Op { site, ..Op::new(Opcode::Move, Size::B64).to(Reg::ARGUMENT).b(missing as i64) });
+        raise(address, Event::FetchFault, region);
+        Block { instructions, falls_to: None }
+    }
+}
+
+fn raise(address: u64, event: Event, region: &mut Region) {
+    leave_before(address, Op::new(Opcode::Jump, Size::B64), Exit::to(Target::Event(event)), region);
+}
+
+/// Leaves before the instruction at `address` unless memory still holds its `bytes`.
+fn check_bytes(address: u64, bytes: &[u8], region: &mut Region) {
+    let size = [Size::B64, Size::B32, Size::B16]
+        .into_iter()
+        .find(|size| usize::from(size.bytes()) <= bytes.len())
+        .unwrap_or(Size::B8);
+    let width = usize::from(size.bytes());
+    // Two pieces cover any instruction, overlapping if they must.
+    for offset in [0, bytes.len() - width].into_iter().take(bytes.len().div_ceil(width)) {
+        let expected = bytes[offset..offset + width].iter().rev().fold(0, |value, &byte| value << 8 | i64::from(byte));
+        let check = Op::new(Opcode::BranchIfDifferent, size).a(Operand::Memory).b(expected);
+        let check = check.at(Address::absolute(address + offset as u64, size.bytes()));
+        leave_before(address, check, Exit::to(Target::Event(Event::Stale)), region);
+    }
+}

@@ -1,0 +1,220 @@
+//! Grows a graph of hot blocks outwards from the one whose counter ran out.
+//!
+//! Small callees are drawn in, as copies that belong to their call. Their returns become checks that the return address
+//! is still that call's.
+
+use std::collections::BinaryHeap;
+use std::ops::Range;
+
+use rustc_hash::FxHashMap;
+
+use super::block::{Block, MOST_INSTRUCTIONS, leave_before};
+use super::{Code, Heat};
+use crate::ir::{Exit, Op, Opcode, Operand, Region, Size, Target};
+use crate::lift::LiftOptions;
+
+const MOST_IN_REGION: u32 = 500;
+/// The most hot instructions that an inlined callee may have.
+const MOST_INLINED: u32 = 32;
+/// A path is left out if the head runs this many times more often.
+const COLD_RATIO: u32 = 32;
+
+/// A guest address, and the return address of the inlined call that it runs in.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Place {
+    pub address: u64,
+    pub frame: Option<u64>,
+}
+
+#[derive(Clone, Copy)]
+pub struct Edge {
+    pub to: Place,
+    pub weight: u32,
+}
+
+/// How a block ends. The operation that ends it is kept apart from the rest, to be aimed when the graph is laid out.
+#[derive(Clone, Copy)]
+pub enum Ending {
+    Goto(Edge),
+    Branch {
+        op: Op,
+        taken: Edge,
+        otherwise: Edge,
+    },
+    /// An exit that stays one, and where a call through it comes back to.
+    Leave {
+        op: Op,
+        back: Option<Edge>,
+    },
+}
+
+impl Ending {
+    pub fn edges(self) -> impl Iterator<Item = Edge> {
+        let edges = match self {
+            Ending::Goto(edge) => [Some(edge), None],
+            Ending::Branch { taken, otherwise, .. } => [Some(taken), Some(otherwise)],
+            Ending::Leave { back, .. } => [back, None],
+        };
+        edges.into_iter().flatten()
+    }
+}
+
+pub struct Node {
+    pub place: Place,
+    pub weight: u32,
+    pub ops: Range<usize>,
+    pub ending: Ending,
+    instructions: u32,
+}
+
+#[derive(Default)]
+pub struct Graph {
+    /// The operations of all the nodes, in no useful order.
+    pub lifted: Region,
+    /// The head comes first.
+    pub nodes: Vec<Node>,
+    pub index: FxHashMap<Place, usize>,
+}
+
+struct Growth<'a, C, H> {
+    graph: &'a mut Graph,
+    code: &'a mut C,
+    heat: &'a H,
+    options: &'a LiftOptions,
+    least_weight: u32,
+}
+
+impl Graph {
+    pub fn grow(&mut self, code: &mut impl Code, heat: &impl Heat, address: u64, options: &LiftOptions) {
+        self.lifted.clear();
+        self.nodes.clear();
+        self.index.clear();
+        let weight = heat.count(address).max(1);
+        let mut growth = Growth { graph: self, code, heat, options, least_weight: (weight / COLD_RATIO).max(1) };
+        growth.explore(Edge { to: Place { address, frame: None }, weight }, MOST_IN_REGION);
+    }
+}
+
+impl<C: Code, H: Heat> Growth<'_, C, H> {
+    /// Adds the blocks of one frame, hottest first, and says whether all of them fitted in `budget` instructions.
+    fn explore(&mut self, first: Edge, budget: u32) -> bool {
+        let mut waiting = BinaryHeap::from([(first.weight, first.to)]);
+        let (mut used, mut seen) = (0, self.graph.nodes.len());
+        while let Some((weight, place)) = waiting.pop() {
+            let elsewhere = place.frame.is_none() && place != first.to && self.heat.is_optimised(place.address);
+            if elsewhere || self.graph.index.contains_key(&place) {
+                continue;
+            }
+            if used >= budget {
+                return false;
+            }
+            self.add(place, weight);
+            for node in &self.graph.nodes[seen..] {
+                used += node.instructions;
+                let hot = node
+                    .ending
+                    .edges()
+                    .filter(|edge| edge.to.frame == first.to.frame && edge.weight >= self.least_weight);
+                waiting.extend(hot.map(|edge| (edge.weight, edge.to)));
+            }
+            seen = self.graph.nodes.len();
+        }
+        used <= budget
+    }
+
+    fn add(&mut self, place: Place, inflow: u32) {
+        let (heat, least) = (self.heat, self.least_weight);
+        let weight = if place.frame.is_some() { inflow } else { inflow.max(heat.count(place.address)) };
+        let lifted = &mut self.graph.lifted;
+        let start = lifted.ops.len();
+        let at_hot_label = |count, next| count == MOST_INSTRUCTIONS || heat.count(next) >= least;
+        let Block { instructions, falls_to } =
+            Block::lift(self.code, place.address, self.options, at_hot_label, lifted);
+
+        let edge = |address, weight| Edge { to: Place { address, ..place }, weight };
+        let last = lifted.ops[start..].last().and_then(|last| Some((*last, lifted[last.exit?])));
+        let ending = match (last, falls_to) {
+            (Some((op, Exit { target: Target::Guest(target), .. })), Some(next)) => {
+                let in_all_frames = weight.max(heat.count(place.address));
+                let taken = share(in_all_frames, heat.count(target), heat.count(next));
+                let taken = (u64::from(taken) * u64::from(weight) / u64::from(in_all_frames)) as u32;
+                lifted.ops.pop();
+                Ending::Branch { op, taken: edge(target, taken), otherwise: edge(next, weight - taken) }
+            }
+            (_, Some(next)) => Ending::Goto(edge(next, weight)),
+            (Some((op, exit)), None) => {
+                lifted.ops.pop();
+                match (exit.target, exit.call, place.frame) {
+                    (Target::Guest(target), None, _) => Ending::Goto(edge(target, weight)),
+                    (_, Some(call), _) => {
+                        let returns = if heat.count(call.return_address) > 0 { weight } else { 0 };
+                        Ending::Leave { op, back: Some(edge(call.return_address, returns)) }
+                    }
+                    (Target::Return, None, Some(frame)) => self.inlined_return(op, frame, weight),
+                    // A tail call, as from a PLT stub, returns to the inlined call.
+                    (Target::Indirect, None, Some(address)) => {
+                        Ending::Leave { op, back: Some(Edge { to: Place { address, frame: None }, weight }) }
+                    }
+                    _ => Ending::Leave { op, back: None },
+                }
+            }
+            (None, None) => unreachable!("a block that does not fall through ends in a jump"),
+        };
+        let number = self.graph.nodes.len();
+        self.graph.index.insert(place, number);
+        self.graph.nodes.push(Node { place, weight, ops: start..self.graph.lifted.ops.len(), ending, instructions });
+
+        if let (Ending::Leave { op, back: Some(back) }, None) = (ending, place.frame)
+            && let Some(Target::Guest(address)) = op.exit.map(|exit| self.graph.lifted[exit].target)
+            && back.weight > 0
+        {
+            let callee = Edge { to: Place { address, frame: Some(back.to.address) }, weight };
+            if self.inline(callee) {
+                self.graph.nodes[number].ending = Ending::Goto(callee);
+            }
+        }
+    }
+
+    /// Draws in a callee, if its hot part is small and neither calls nor needs the runtime.
+    fn inline(&mut self, callee: Edge) -> bool {
+        let first = self.graph.nodes.len();
+        let fits = self.explore(callee, MOST_INLINED);
+        let Graph { lifted, nodes, index } = &mut *self.graph;
+        let is_plain = |node: &Node| match node.ending {
+            Ending::Leave { op, .. } => {
+                op.exit.is_some_and(|exit| lifted[exit] == Exit::to(Target::Indirect)) && nodes.len() == first + 1
+            }
+            _ => true,
+        };
+        let keep = fits && nodes[first..].iter().all(is_plain);
+        if !keep {
+            nodes.drain(first..).for_each(|node| _ = index.remove(&node.place));
+        }
+        keep
+    }
+
+    /// Turns the `ret` at the end of the lifted operations into a check of its address.
+    fn inlined_return(&mut self, jump: Op, frame: u64, weight: u32) -> Ending {
+        let lifted = &mut self.graph.lifted;
+        let (Some(pop), Some(load)) = (lifted.ops.pop(), lifted.ops.pop()) else {
+            unreachable!("`ret` loads and pops")
+        };
+        let check = Op::new(Opcode::BranchIfDifferent, Size::B64).a(Operand::Memory).b(frame as i64).at(load.address);
+        let address = lifted[jump.site].address;
+        leave_before(address, check, Exit::to(Target::Guest(address)), lifted);
+        lifted.ops.push(pop);
+        Ending::Goto(Edge { to: Place { address: frame, frame: None }, weight })
+    }
+}
+
+/// How many of a branch's `total` executions go to a block that was entered `mine` times, and not to one that was
+/// entered `other` times. The smaller count is the better guide, since the larger is more likely to include other paths.
+fn share(total: u32, mine: u32, other: u32) -> u32 {
+    match mine.min(other) {
+        least if least >= total => {
+            (u64::from(total) * u64::from(mine) / (u64::from(mine) + u64::from(other)).max(1)) as u32
+        }
+        least if least == mine => least.min(total / 2),
+        least => total - least.min(total / 2),
+    }
+}

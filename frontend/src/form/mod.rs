@@ -1,0 +1,86 @@
+//! Decides which guest instructions make up a region.
+//!
+//! Cold code is translated a block at a time, each with a counter. When a counter runs out, the counts of the blocks
+//! around it say which paths are worth optimising, and those become the traces of one region.
+
+mod block;
+mod grow;
+mod layout;
+
+use crate::ir::{Event, Exit, Op, Opcode, Region, Size, Target, Trace};
+use crate::lift::LiftOptions;
+use block::{Block, MOST_INSTRUCTIONS};
+use grow::Graph;
+
+/// Guest code, as much of it as one translation asks for.
+pub trait Code {
+    /// Copies executable bytes from `address`, and says how many there were. The buffer never spans two pages.
+    fn read(&mut self, address: u64, buffer: &mut [u8]) -> usize;
+
+    /// Whether bytes that were read at `address` may change unannounced, so that their translation must check them.
+    fn is_volatile(&self, _address: u64) -> bool {
+        false
+    }
+}
+
+/// What has been seen of the guest's behaviour.
+pub trait Heat {
+    /// How often the cold block at `address` has been entered.
+    fn count(&self, address: u64) -> u32;
+
+    /// Whether some hot region can be entered at `address`.
+    fn is_optimised(&self, address: u64) -> bool;
+}
+
+/// Bytes at an address, all of them executable.
+impl Code for (u64, &[u8]) {
+    fn read(&mut self, address: u64, buffer: &mut [u8]) -> usize {
+        let rest = address.checked_sub(self.0).and_then(|offset| self.1.get(offset as usize..)).unwrap_or_default();
+        let length = rest.len().min(buffer.len());
+        buffer[..length].copy_from_slice(&rest[..length]);
+        length
+    }
+}
+
+/// Forms regions. It keeps its working space from one to the next.
+pub struct Former {
+    options: LiftOptions,
+    graph: Graph,
+}
+
+impl Former {
+    pub fn new(options: LiftOptions) -> Former {
+        Former { options, graph: Graph::default() }
+    }
+
+    /// One block, which first counts down the 32-bit `counter` at that host address, if there is one.
+    pub fn block(&self, code: &mut impl Code, address: u64, counter: Option<u64>, region: &mut Region) {
+        region.clear();
+        if let Some(counter) = counter {
+            let count = Op::new(Opcode::CountDown, Size::B32).b(counter as i64);
+            block::leave_before(address, count, Exit::to(Target::Event(Event::Hot)), region);
+        }
+        self.single_trace(code, address, MOST_INSTRUCTIONS, region);
+    }
+
+    /// One instruction.
+    pub fn step(&self, code: &mut impl Code, address: u64, region: &mut Region) {
+        region.clear();
+        self.single_trace(code, address, 1, region);
+    }
+
+    fn single_trace(&self, code: &mut impl Code, address: u64, most: u32, region: &mut Region) {
+        let block = Block::lift(code, address, &self.options, |lifted, _| lifted == most, region);
+        if let Some(next) = block.falls_to {
+            block::leave_before(next, Op::new(Opcode::Jump, Size::B64), Exit::to(Target::Guest(next)), region);
+        }
+        region.add_trace(Trace { ops: 0..region.ops.len() as u32, guest: Some(address), is_entry: true, weight: 0 });
+    }
+
+    /// The hot paths from `address`.
+    pub fn region(&mut self, code: &mut impl Code, heat: &impl Heat, address: u64, region: &mut Region) {
+        self.graph.grow(code, heat, address, &self.options);
+        region.clear();
+        self.graph.lay_out(region);
+    }
+}
