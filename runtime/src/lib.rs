@@ -1,5 +1,6 @@
 //! Runs translated code as a Linux process.
 
+pub mod assists;
 pub mod cpu;
 pub mod engine;
 pub mod memory;

@@ -1,17 +1,45 @@
 //! What the host's CPU can execute.
 
+use std::arch::x86_64::{__cpuid, _fxsave64};
 use std::sync::LazyLock;
 
 use plait_frontend::features::{Feature, Features};
+use plait_frontend::state::FloatState;
 
 pub fn host_features() -> Features {
-    static FEATURES: LazyLock<Features> = LazyLock::new(|| {
-        let detected =
-            [(Feature::Avx, is_x86_feature_detected!("avx")), (Feature::Bmi2, is_x86_feature_detected!("bmi2"))];
-        detected
-            .iter()
-            .filter(|(_, present)| *present)
-            .fold(Features::BASELINE, |all, &(feature, _)| all.with(&[feature]))
-    });
+    static FEATURES: LazyLock<Features> = LazyLock::new(detect);
     *FEATURES
+}
+
+fn detect() -> Features {
+    use Feature::*;
+    const HWCAP2_FSGSBASE: libc::c_ulong = 2;
+    #[allow(unused_unsafe, reason = "older compilers call `__cpuid` unsafe")]
+    // SAFETY: every x86-64 CPU has this leaf, and `getauxval` has no preconditions.
+    let (extended, kernel_allows) = unsafe { (__cpuid(0x8000_0001), libc::getauxval(libc::AT_HWCAP2)) };
+    let mut features = Features::BASELINE;
+    let mut note = |feature, is_present| features = if is_present { features.with(&[feature]) } else { features };
+    note(LahfSahf, extended.ecx & 1 != 0);
+    note(Rdtscp, extended.edx & 1 << 27 != 0);
+    note(FsGsBase, kernel_allows & HWCAP2_FSGSBASE != 0);
+    macro_rules! ask_std {
+        ($($feature:ident $name:tt)*) => { $(note($feature, is_x86_feature_detected!($name));)* };
+    }
+    ask_std! {
+        CompareExchange16 "cmpxchg16b" Popcnt "popcnt" Sse3 "sse3" Ssse3 "ssse3" Sse41 "sse4.1" Sse42 "sse4.2"
+        Aes "aes" Pclmul "pclmulqdq" Avx "avx" Avx2 "avx2" Bmi1 "bmi1" Bmi2 "bmi2" F16c "f16c" Fma "fma"
+        Lzcnt "lzcnt" Movbe "movbe" Xsave "xsave" Adx "adx" Sha "sha" Rdrand "rdrand" Rdseed "rdseed"
+    }
+    features
+}
+
+/// The bits of MXCSR that may be set. The guest's `ldmxcsr` is the host's, so they are the guest's too.
+pub(crate) fn host_mxcsr_mask() -> u32 {
+    static MASK: LazyLock<u32> = LazyLock::new(|| {
+        let mut state = FloatState::default();
+        // SAFETY: a `FloatState` has the size and alignment of an image, and any bits make a valid one.
+        unsafe { _fxsave64(std::ptr::from_mut(&mut state).cast()) };
+        state.mxcsr_mask
+    });
+    *MASK
 }

@@ -2,6 +2,7 @@
 
 mod assembler;
 mod cache;
+pub(crate) mod descriptors;
 mod emit;
 mod executable;
 mod features;
@@ -15,5 +16,6 @@ mod thread;
 
 pub(crate) use cache::{CodeCache, Entrance, Installed};
 pub use features::host_features;
+pub(crate) use features::host_mxcsr_mask;
 pub use kernel::Kernel;
 pub(crate) use thread::{HostState, PointSource};

@@ -8,6 +8,7 @@ mod arithmetic;
 mod bits;
 mod control;
 mod flags;
+mod mmx;
 mod moves;
 mod operands;
 mod system;

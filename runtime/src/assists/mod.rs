@@ -1,0 +1,48 @@
+//! Instructions that the engine completes in Rust, because they describe the guest's CPU and not the host's.
+
+mod cpuid;
+mod model;
+pub mod saved_state;
+mod segments;
+mod user_msrs;
+
+use plait_frontend::ir::{Event, Reg};
+use plait_frontend::state::Registers;
+
+use crate::memory::access::Fault;
+pub use model::{Level, Model};
+pub use user_msrs::UserMsr;
+
+/// Completes the instruction at `rip`, if `event` is an assist. After a fault, the registers are unchanged.
+pub fn perform(event: Event, length: u8, regs: &mut Registers, model: &Model) -> Option<Result<(), Fault>> {
+    let outcome = match event {
+        Event::Cpuid => {
+            let answer = model.cpuid(regs[Reg::RAX] as u32, regs[Reg::RCX] as u32);
+            [regs[Reg::RAX], regs[Reg::RBX], regs[Reg::RCX], regs[Reg::RDX]] = answer.map(u64::from);
+            Ok(())
+        }
+        Event::Xgetbv => general_protection_unless(regs[Reg::RCX] as u32 == 0).map(|()| {
+            (regs[Reg::RAX], regs[Reg::RDX]) = (model.state_components(), 0);
+        }),
+        Event::Fxsave => saved_state::fxsave(regs),
+        Event::Fxrstor => saved_state::fxrstor(regs),
+        Event::Xsave => saved_state::xsave(regs, model.state_components()),
+        Event::Xrstor => saved_state::xrstor(regs, model.state_components()),
+        Event::ReadUserMsr => user_msrs::read(regs, &model.user_msrs),
+        Event::WriteUserMsr => user_msrs::write(regs, &model.user_msrs),
+        Event::LoadSegment => segments::load(regs),
+        Event::SegmentLimit | Event::SegmentRights | Event::VerifyRead | Event::VerifyWrite => {
+            segments::inspect(event, regs);
+            Ok(())
+        }
+        _ => return None,
+    };
+    Some(outcome.map(|()| regs.rip += u64::from(length)))
+}
+
+const GENERAL_PROTECTION: Fault =
+    Fault { signal: libc::SIGSEGV, code: libc::SI_KERNEL, address: 0, trap: 13, error: 0 };
+
+fn general_protection_unless(allowed: bool) -> Result<(), Fault> {
+    if allowed { Ok(()) } else { Err(GENERAL_PROTECTION) }
+}

@@ -1,0 +1,179 @@
+//! The images that `fxsave` and `xsave` write, for those instructions and for signal frames.
+
+use std::ops::Range;
+
+use plait_frontend::ir::Reg;
+use plait_frontend::state::{FloatState, Registers};
+
+use super::general_protection_unless;
+use crate::memory::access::{self, Fault};
+use crate::x86_64::host_mxcsr_mask;
+
+/// The components of the state, as bits of XCR0.
+pub const X87: u64 = 1;
+pub const SSE: u64 = 2;
+pub const AVX: u64 = 4;
+
+/// The size of an `fxsave` image, with which an `xsave` image begins.
+pub const LEGACY_BYTES: usize = 512;
+pub const IMAGE_BYTES: usize = UPPER_HALVES.end;
+
+const ENVIRONMENT: Range<usize> = 0..24;
+const MXCSR: Range<usize> = 24..32;
+const STACK: Range<usize> = 32..160;
+const LOWER_HALVES: Range<usize> = 160..416;
+/// It starts with the components that the image holds.
+const HEADER: Range<usize> = 512..576;
+pub(super) const UPPER_HALVES: Range<usize> = 576..832;
+
+/// The components that use each part of an image.
+const PARTS: [(u64, Range<usize>); 5] =
+    [(X87, ENVIRONMENT), (SSE | AVX, MXCSR), (X87, STACK), (SSE, LOWER_HALVES), (AVX, UPPER_HALVES)];
+
+/// The size of an `xsave` image of these components.
+pub fn bytes(components: u64) -> usize {
+    if components & AVX == 0 { HEADER.end } else { IMAGE_BYTES }
+}
+
+/// An image in the standard format, with 64-bit pointers.
+#[derive(Clone)]
+pub struct Image(pub [u8; IMAGE_BYTES]);
+
+impl Image {
+    /// All of the state. The header claims `components`.
+    pub fn of(regs: &Registers, components: u64) -> Image {
+        let float = &regs.float;
+        let mut image = Image([0; IMAGE_BYTES]);
+        let words = [float.control, float.status, float.tags & 0xff, float.opcode];
+        image.put(0, words.map(u16::to_le_bytes).as_flattened());
+        image.put(8, [regs[Reg::X87_POINTER], float.data_pointer].map(u64::to_le_bytes).as_flattened());
+        image.put(MXCSR.start, [float.mxcsr, host_mxcsr_mask()].map(u32::to_le_bytes).as_flattened());
+        image.put(STACK.start, float.stack.as_flattened());
+        for (number, vector) in regs.vectors[..16].iter().enumerate() {
+            image.put(LOWER_HALVES.start + 16 * number, &vector[..16]);
+            image.put(UPPER_HALVES.start + 16 * number, &vector[16..]);
+        }
+        image.put(HEADER.start, &components.to_le_bytes());
+        image
+    }
+
+    /// Loads the `requested` components as `xrstor` does, on a CPU that has the `enabled` ones: those that the header
+    /// does not claim are reset. A malformed image changes nothing.
+    pub fn restore(&self, regs: &mut Registers, requested: u64, enabled: u64) -> Result<(), Fault> {
+        general_protection_unless(self.claimed() & !enabled == 0 && self.get(HEADER.start + 8) == [0; 16])?;
+        self.load(regs, requested & enabled, self.claimed())
+    }
+
+    /// Loads the first [`LEGACY_BYTES`] as `fxrstor` does.
+    pub fn restore_legacy(&self, regs: &mut Registers) -> Result<(), Fault> {
+        self.load(regs, X87 | SSE, X87 | SSE)
+    }
+
+    fn load(&self, regs: &mut Registers, requested: u64, claimed: u64) -> Result<(), Fault> {
+        if requested & (SSE | AVX) != 0 {
+            let mxcsr = u32::from_le_bytes(self.get(MXCSR.start));
+            general_protection_unless(mxcsr & !host_mxcsr_mask() == 0)?;
+            regs.float.mxcsr = mxcsr;
+        }
+        if requested & X87 != 0 {
+            let mxcsr = regs.float.mxcsr;
+            (regs.float, regs[Reg::X87_POINTER]) = (FloatState::default(), 0);
+            regs.float.mxcsr = mxcsr;
+            if claimed & X87 != 0 {
+                self.load_x87(regs);
+            }
+        }
+        for (component, halves, half) in [(SSE, LOWER_HALVES, 0..16), (AVX, UPPER_HALVES, 16..32)] {
+            for number in (0..16).filter(|_| requested & component != 0) {
+                let value = if claimed & component == 0 { [0; 16] } else { self.get(halves.start + 16 * number) };
+                regs.vectors[number][half.clone()].copy_from_slice(&value);
+            }
+        }
+        Ok(())
+    }
+
+    /// Keeps only the bits that the FPU has, and derives the error summary as it does.
+    fn load_x87(&self, regs: &mut Registers) {
+        const EXCEPTIONS: u16 = 0x3f;
+        const ERROR_SUMMARY: u16 = 0x8080;
+        let [control, status, tags, opcode] = [0, 2, 4, 6].map(|at| u16::from_le_bytes(self.get(at)));
+        let float = &mut regs.float;
+        float.control = control & 0x1f3f | 0x40;
+        float.status = status & !ERROR_SUMMARY | if status & !control & EXCEPTIONS == 0 { 0 } else { ERROR_SUMMARY };
+        (float.tags, float.opcode) = (tags & 0xff, opcode & 0x7ff);
+        float.data_pointer = u64::from_le_bytes(self.get(16));
+        for (number, value) in float.stack.iter_mut().enumerate() {
+            value[..10].copy_from_slice(&self.get::<10>(STACK.start + 16 * number));
+        }
+        regs[Reg::X87_POINTER] = u64::from_le_bytes(self.get(8));
+    }
+
+    fn claimed(&self) -> u64 {
+        u64::from_le_bytes(self.get(HEADER.start))
+    }
+
+    fn get<const BYTES: usize>(&self, at: usize) -> [u8; BYTES] {
+        std::array::from_fn(|offset| self.0[at + offset])
+    }
+
+    fn put(&mut self, at: usize, bytes: &[u8]) {
+        self.0[at..at + bytes.len()].copy_from_slice(bytes);
+    }
+
+    /// Without REX.W, the upper half of each x87 pointer is a selector, which is always 0.
+    fn fit_pointers(&mut self, regs: &Registers) {
+        if regs[Reg::DETAIL] == 0 {
+            self.put(12, &[0; 4]);
+            self.put(20, &[0; 4]);
+        }
+    }
+
+    fn fetch(&mut self, area: u64, part: Range<usize>) -> Result<(), Fault> {
+        access::read(area.wrapping_add(part.start as u64), &mut self.0[part])
+    }
+
+    fn store(&self, area: u64, part: Range<usize>) -> Result<(), Fault> {
+        access::write(area.wrapping_add(part.start as u64), &self.0[part])
+    }
+}
+
+fn area(regs: &Registers, alignment: u64) -> Result<u64, Fault> {
+    general_protection_unless(regs[Reg::ARGUMENT].is_multiple_of(alignment)).map(|()| regs[Reg::ARGUMENT])
+}
+
+fn parts(components: u64) -> impl Iterator<Item = Range<usize>> {
+    PARTS.into_iter().filter(move |(users, _)| users & components != 0).map(|(_, part)| part)
+}
+
+pub(super) fn fxsave(regs: &Registers) -> Result<(), Fault> {
+    let mut image = Image::of(regs, 0);
+    image.fit_pointers(regs);
+    image.store(area(regs, 16)?, 0..LOWER_HALVES.end)
+}
+
+pub(super) fn fxrstor(regs: &mut Registers) -> Result<(), Fault> {
+    let mut image = Image([0; IMAGE_BYTES]);
+    image.fetch(area(regs, 16)?, 0..LOWER_HALVES.end)?;
+    image.fit_pointers(regs);
+    image.restore_legacy(regs)
+}
+
+pub(super) fn xsave(regs: &Registers, enabled: u64) -> Result<(), Fault> {
+    let (area, requested) = (area(regs, 64)?, regs[Reg::RAX] & enabled);
+    let claimed_before = access::load(area.wrapping_add(HEADER.start as u64), 8)?;
+    let (mut image, initial) = (Image::of(regs, 0), Image::of(&Registers::default(), 0));
+    let is_in_use =
+        |&component: &u64| parts(component).any(|part| part != MXCSR && image.0[part.clone()] != initial.0[part]);
+    let in_use: u64 = [X87, SSE, AVX].into_iter().filter(is_in_use).sum();
+    image.put(HEADER.start, &(claimed_before & !requested | in_use & requested).to_le_bytes());
+    image.fit_pointers(regs);
+    parts(requested).chain(std::iter::once(HEADER.start..HEADER.start + 8)).try_for_each(|part| image.store(area, part))
+}
+
+pub(super) fn xrstor(regs: &mut Registers, enabled: u64) -> Result<(), Fault> {
+    let (area, requested) = (area(regs, 64)?, regs[Reg::RAX] & enabled);
+    let mut image = Image([0; IMAGE_BYTES]);
+    std::iter::once(HEADER).chain(parts(requested)).try_for_each(|part| image.fetch(area, part))?;
+    image.fit_pointers(regs);
+    image.restore(regs, requested, enabled)
+}
