@@ -126,6 +126,11 @@ impl Region {
         &self.ops[trace.ops.start as usize..trace.ops.end as usize]
     }
 
+    /// How many guest instructions were lifted to make it.
+    pub fn instruction_count(&self) -> usize {
+        self.sites.iter().filter(|site| site.length > 0).count()
+    }
+
     pub fn pending_at(&self, site: SiteId) -> &[Pending] {
         let range = &self[site].pending;
         &self.pending[range.start as usize..range.end as usize]

@@ -1,5 +1,154 @@
-//! Finds, translates and runs guest code.
+//! The dispatcher: finds or translates the code for a thread's next instruction, runs it, and sees to whatever it stops
+//! for, until that is something that only the operating system can deal with.
 
+mod address_space;
+mod backend;
 mod leave;
+mod library;
+mod options;
+mod pages;
+mod stats;
 
+use std::io;
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
+use std::sync::{Mutex, MutexGuard, PoisonError};
+
+use plait_frontend::ir::{Event, Reg, flag};
+
+use crate::assists;
+use crate::cpu::Cpu;
+use crate::memory::access::Fault;
+use crate::x86_64::{CodeCache, PointSource};
+pub use address_space::AddressSpace;
 pub use leave::Leave;
+use library::{Library, Tier};
+pub use options::{EngineKind, Options};
+pub use stats::Stats;
+
+/// Why [`Engine::run`] returned. Guest state is exact.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Stop {
+    /// [`Cpu::attention`] is set.
+    Attention,
+    /// The instruction at `rip`, which is `length` bytes long, needs the operating system.
+    Event { event: Event, length: u8 },
+    /// The instruction at `rip` faulted.
+    Fault(Fault),
+    /// One instruction has been completed, as the caller or the guest's trap flag asked.
+    Stepped,
+    /// The host refused memory that the thread needs in order to run.
+    OutOfMemory,
+}
+
+/// One for each process, shared by its threads.
+pub struct Engine {
+    options: Options,
+    library: Mutex<Library>,
+    /// How many threads are in translated code. It grows only under the lock.
+    running: AtomicUsize,
+    protects_writable_pages: AtomicBool,
+}
+
+impl Engine {
+    pub fn new(options: Options) -> io::Result<Engine> {
+        let library = Mutex::new(Library::new(&options)?);
+        Ok(Engine { options, library, running: AtomicUsize::new(0), protects_writable_pages: AtomicBool::new(false) })
+    }
+
+    pub fn options(&self) -> &Options {
+        &self.options
+    }
+
+    pub fn stats(&self) -> Stats {
+        self.lock().stats.clone()
+    }
+
+    /// Holds off all translation while the guest's mappings change.
+    pub fn address_space(&self) -> AddressSpace<'_> {
+        AddressSpace { library: self.lock(), running: &self.running }
+    }
+
+    /// Says that another thread is about to see the guest's memory.
+    pub fn share_memory(&self) {
+        self.lock().share_memory();
+    }
+
+    /// Whether any page that the guest may write has ever been write-protected for holding code.
+    pub fn protects_writable_pages(&self) -> bool {
+        self.protects_writable_pages.load(Ordering::Relaxed)
+    }
+
+    pub fn run(&self, cpu: &mut Cpu) -> Stop {
+        self.dispatch(cpu, false)
+    }
+
+    /// Runs one instruction.
+    pub fn step(&self, cpu: &mut Cpu) -> Stop {
+        self.dispatch(cpu, true)
+    }
+
+    fn dispatch(&self, cpu: &mut Cpu, single: bool) -> Stop {
+        let mut left = Leave::Next;
+        loop {
+            if cpu.attention.load(Ordering::Relaxed) {
+                return Stop::Attention;
+            }
+            let stepping = single || cpu.regs[Reg::CONTROL_FLAGS] & flag::TRAP != 0;
+            let start = cpu.regs.rip;
+            let Ok(outcome) = self.execute(cpu, left, stepping) else { return Stop::OutOfMemory };
+            left = outcome;
+            let completed = match left {
+                // Having been stopped or retired before it began looks the same as having jumped to itself.
+                Leave::Next | Leave::Indirect => cpu.regs.rip != start || !cpu.attention.load(Ordering::Relaxed),
+                Leave::Event { event: Event::Hot | Event::Stale, .. } | Leave::SpeculationFailing { .. } => false,
+                Leave::Event { event: Event::FlagsLoaded, length } => {
+                    cpu.regs.rip += u64::from(length);
+                    true
+                }
+                Leave::Event { event, length } => {
+                    match assists::perform(event, length, &mut cpu.regs, &self.options.model) {
+                        None => return Stop::Event { event, length },
+                        Some(Ok(())) => true,
+                        Some(Err(fault)) if self.lock().absorbs(fault) => false,
+                        Some(Err(fault)) => return Stop::Fault(fault),
+                    }
+                }
+                Leave::Fault(fault) if self.lock().absorbs(fault) => false,
+                Leave::Fault(fault) => return Stop::Fault(fault),
+            };
+            if stepping && completed {
+                return Stop::Stepped;
+            }
+        }
+    }
+
+    /// Runs from `rip` until translated code stops. `previous` is why it stopped last time.
+    fn execute(&self, cpu: &mut Cpu, previous: Leave, stepping: bool) -> io::Result<Leave> {
+        let mut library = self.lock();
+        while !library.make_room(|| self.running.load(Ordering::Acquire) == 0) {
+            drop(library);
+            std::thread::yield_now();
+            library = self.lock();
+        }
+        library.learn_from(previous, cpu.regs.rip);
+        let way_in = library.way_in(cpu.regs.rip, if stepping { Tier::Step } else { Tier::Cold });
+        if library.pages.has_protected() {
+            self.protects_writable_pages.store(true, Ordering::Relaxed);
+        }
+        self.running.fetch_add(1, Ordering::Relaxed);
+        drop(library);
+        let left = way_in.run(cpu, self);
+        self.running.fetch_sub(1, Ordering::Release);
+        left
+    }
+
+    fn lock(&self) -> MutexGuard<'_, Library> {
+        self.library.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}
+
+impl PointSource for Engine {
+    fn with_cache(&self, use_it: &mut dyn FnMut(&CodeCache)) {
+        self.lock().backend.cache().into_iter().for_each(use_it);
+    }
+}

@@ -166,10 +166,11 @@ impl CodeCache {
         self.generation = GENERATIONS.fetch_add(1, Ordering::Relaxed);
     }
 
-    /// Compiles `region`, whose operations are in bundle order, and sends everything that goes to its entries there.
-    pub fn install(&mut self, region: &Region, hot: bool) -> Installed {
-        let installed = self.compile(region, hot);
-        for index in 0..self.compiled.entries.len() {
+    /// Compiles `region`, whose operations are in bundle order. If it is `chained`, it jumps straight to other regions,
+    /// and everything that goes to its entries now comes to it.
+    pub fn install(&mut self, region: &Region, hot: bool, chained: bool) -> Installed {
+        let installed = self.compile(region, hot, chained);
+        for index in (0..self.compiled.entries.len()).filter(|_| chained) {
             let (guest, code) = self.compiled.entries[index];
             self.send(guest, code);
         }
@@ -179,19 +180,17 @@ impl CodeCache {
         installed
     }
 
-    /// Compiles `region` so that nothing else goes to it, and gives the way in.
-    pub fn install_apart(&mut self, region: &Region) -> (Installed, Entrance) {
-        let installed = self.compile(region, false);
-        let entry = self.compiled.entries.first().map_or(installed.code.start, |&(_, entry)| entry);
-        (installed, self.entrance_to(entry))
+    /// The guest and host addresses of the entries of the region that was installed last.
+    pub fn latest_entries(&self) -> &[(u64, u64)] {
+        &self.compiled.entries
     }
 
-    fn compile(&mut self, region: &Region, hot: bool) -> Installed {
+    fn compile(&mut self, region: &Region, hot: bool, chained: bool) -> Installed {
         let area = if hot { &mut self.hot } else { &mut self.cold };
         self.asm.restart(if hot { area.next.next_multiple_of(16) } else { area.next });
-        let gated = hot && region.traces[0].guest.is_some_and(|head| self.gates.has(head));
+        let gated = hot && chained && region.traces[0].guest.is_some_and(|head| self.gates.has(head));
         let home = if hot { Layout { integers: pinning::choose(region), ..Layout::SHARED } } else { Layout::SHARED };
-        let plan = Plan { routines: &self.routines, gated, hot };
+        let plan = Plan { routines: &self.routines, gated, hot, chained };
         Emitter::new(&mut self.asm, &mut area.points, region, host_features(), home).region(&plan, &mut self.compiled);
         let code = area.append(&self.memory, &self.asm);
         for index in 0..self.compiled.links.len() {
@@ -216,12 +215,7 @@ impl CodeCache {
         }
     }
 
-    /// The way into the code for `guest`, if there is some.
-    pub fn entrance(&self, guest: u64) -> Option<Entrance> {
-        self.destinations.get(&guest).filter(|destination| destination.code != 0).map(|to| self.entrance_to(to.code))
-    }
-
-    fn entrance_to(&self, entry: u64) -> Entrance {
+    pub fn entrance(&self, entry: u64) -> Entrance {
         Entrance { entry, routines: self.routines, cache: self.memory.range(), generation: self.generation }
     }
 

@@ -22,6 +22,8 @@ pub struct Plan<'a> {
     pub gated: bool,
     /// Whether to align the heads of loops.
     pub hot: bool,
+    /// Whether to go on to other regions, or to stop at every exit.
+    pub chained: bool,
 }
 
 /// A jump or call to another region, to be aimed when the code is installed.
@@ -214,18 +216,18 @@ impl Emitter<'_> {
             Opcode::Jump => return self.take_exit(op, plan, out),
             Opcode::Branch(condition) => {
                 self.prepare_flags(op);
-                self.side_exit(op, &[0x0f, 0x80 + condition as u8], out);
+                self.side_exit(op, &[0x0f, 0x80 + condition as u8], plan, out);
             }
             Opcode::CountDown => {
                 self.count_down(op);
-                self.exit_if_rcx(true, op, out);
+                self.exit_if_rcx(true, op, plan, out);
             }
             Opcode::BranchIfEqual | Opcode::BranchIfDifferent => {
                 self.take(RCX);
                 let value = self.in_register(op, op.a);
                 difference(self.asm, op.size, value, op.b.constant().unwrap_or(0) as u64);
                 self.give_back();
-                self.exit_if_rcx(op.opcode == Opcode::BranchIfEqual, op, out);
+                self.exit_if_rcx(op.opcode == Opcode::BranchIfEqual, op, plan, out);
             }
             _ => unimplemented!("{op}"),
         }
@@ -241,22 +243,22 @@ impl Emitter<'_> {
     }
 
     /// Takes `op`'s exit if RCX is zero, or if it is not.
-    pub(super) fn exit_if_rcx(&mut self, zero: bool, op: &Op, out: &mut Compiled) {
+    pub(super) fn exit_if_rcx(&mut self, zero: bool, op: &Op, plan: &Plan, out: &mut Compiled) {
         let mut stay = self.asm.skip(JRCXZ);
         if zero {
             let leave = std::mem::replace(&mut stay, self.asm.skip(JMP_SHORT));
             self.asm.land(leave);
         }
-        self.side_exit(op, JUMP, out);
+        self.side_exit(op, JUMP, plan, out);
         self.asm.land(stay);
     }
 
     /// Takes `op`'s exit through a jump with that opcode.
-    fn side_exit(&mut self, op: &Op, opcode: &[u8], out: &mut Compiled) {
+    fn side_exit(&mut self, op: &Op, opcode: &[u8], plan: &Plan, out: &mut Compiled) {
         let exit = self.exit_of(op);
         match exit.target {
             Target::Trace(trace) if exit.call.is_none() && self.layout == self.home => self.goto(opcode, trace, out),
-            Target::Guest(guest) if exit.call.is_none() && self.layout == Layout::SHARED => {
+            Target::Guest(guest) if plan.chained && exit.call.is_none() && self.layout == Layout::SHARED => {
                 self.link(opcode, guest, out)
             }
             _ => {
@@ -299,6 +301,12 @@ impl Emitter<'_> {
         }
         match target {
             Target::Trace(trace) => return self.continue_at(trace, out),
+            Target::Guest(_) | Target::Indirect | Target::Return if !plan.chained => {
+                if let Target::Guest(guest) = target {
+                    self.asm.constant(R11, guest);
+                }
+                return self.asm.jump(plan.routines.untranslated);
+            }
             Target::Guest(guest) => self.link(if call.is_some() { CALL } else { JUMP }, guest, out),
             Target::Return => dynasm!(self.asm ; .arch x64 ; ret),
             Target::Indirect => {

@@ -1,0 +1,62 @@
+//! How the operating-system layer tells the engine about the guest's mappings.
+
+use std::ops::Range;
+use std::sync::MutexGuard;
+use std::sync::atomic::{AtomicUsize, Ordering};
+
+use super::library::Library;
+
+/// While it exists, nothing is translated. Each call describes a change that the kernel has just made.
+pub struct AddressSpace<'a> {
+    pub(super) library: MutexGuard<'a, Library>,
+    pub(super) running: &'a AtomicUsize,
+}
+
+impl AddressSpace<'_> {
+    pub fn mapped(&mut self, range: Range<u64>, protection: i32, shared: bool) {
+        self.protected(range.clone(), protection);
+        self.library.pages.shared.set(range, shared.then_some(()));
+        if shared {
+            self.library.share_memory();
+        }
+    }
+
+    /// The vDSO's code never changes, but its data does.
+    pub fn mapped_vdso(&mut self, range: Range<u64>) {
+        self.mapped(range.clone(), libc::PROT_READ | libc::PROT_EXEC, false);
+        self.library.pages.vdso = range;
+    }
+
+    pub fn unmapped(&mut self, range: Range<u64>) {
+        self.mapped(range, libc::PROT_NONE, false);
+    }
+
+    pub fn protected(&mut self, range: Range<u64>, protection: i32) {
+        self.changed(range.clone());
+        self.library.pages.forget(range.clone());
+        self.library.pages.executable.set(range, (protection & libc::PROT_EXEC != 0).then_some(protection));
+    }
+
+    /// `from` is no longer mapped, unless `to` covers it. Release it for writing before the kernel moves it.
+    pub fn moved(&mut self, from: Range<u64>, to: Range<u64>) {
+        let pages = &self.library.pages;
+        let (protection, shared) = (pages.executable.get(from.start), pages.shared.get(from.start));
+        self.unmapped(from);
+        self.mapped(to, protection.unwrap_or(libc::PROT_NONE), shared.is_some());
+    }
+
+    /// The contents were replaced.
+    pub fn changed(&mut self, range: Range<u64>) {
+        self.library.invalidate(range);
+    }
+
+    /// Undoes our own write protection, so that the kernel may write there. Says whether there was any.
+    pub fn release_for_write(&mut self, range: Range<u64>) -> bool {
+        self.library.release_for_write(range)
+    }
+
+    /// This is the child of a `fork`, so the other threads are gone.
+    pub fn forked(&mut self) {
+        self.running.store(0, Ordering::Relaxed);
+    }
+}

@@ -1,0 +1,56 @@
+//! What `--stats` reports.
+
+use plait_frontend::ir::Event;
+use plait_translator::Counts;
+use serde::Serialize;
+
+use super::Leave;
+
+#[derive(Clone, Debug, Default, Serialize)]
+pub struct Stats {
+    /// Both tiers together.
+    #[serde(flatten)]
+    pub translated: Counts,
+    pub nat_recoveries: u64,
+    pub alat_misses: u64,
+    pub cold: TierStats,
+    pub hot: TierStats,
+    pub dispatcher_exits: DispatcherExits,
+    /// Regions dropped because their guest code changed or went away.
+    pub invalidations: u64,
+    /// How often the code cache filled and was emptied.
+    pub evictions: u64,
+}
+
+#[derive(Clone, Debug, Default, Serialize)]
+pub struct TierStats {
+    #[serde(flatten)]
+    pub translated: Counts,
+    pub guest_instructions: u64,
+    pub host_bytes: u64,
+    pub nanoseconds: u64,
+}
+
+/// Why translated code came back to the dispatcher, apart from system calls and signals.
+#[derive(Clone, Debug, Default, Serialize)]
+pub struct DispatcherExits {
+    pub untranslated: u64,
+    pub indirect_miss: u64,
+    pub promotion: u64,
+    pub changed_code: u64,
+    pub failing_speculation: u64,
+    pub assist: u64,
+}
+
+impl DispatcherExits {
+    pub(super) fn count(&mut self, left: Leave) {
+        *match left {
+            Leave::Next => return,
+            Leave::Indirect => &mut self.indirect_miss,
+            Leave::Event { event: Event::Hot, .. } => &mut self.promotion,
+            Leave::Event { event: Event::Stale, .. } | Leave::Fault(_) => &mut self.changed_code,
+            Leave::SpeculationFailing { .. } => &mut self.failing_speculation,
+            Leave::Event { .. } => &mut self.assist,
+        } += 1;
+    }
+}
