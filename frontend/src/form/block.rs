@@ -3,11 +3,13 @@
 use iced_x86::{Decoder, DecoderError, DecoderOptions, Instruction};
 
 use super::Code;
+use super::user_msr::{self, Decoded};
+use crate::features::Feature;
 use crate::ir::{Address, Effect, Event, Exit, Op, Opcode, Operand, Reg, Region, Site, Size, Target};
 use crate::lift::{LiftOptions, lift};
 
 pub const MOST_INSTRUCTIONS: u32 = 128;
-const LONGEST_INSTRUCTION: usize = 15;
+pub const LONGEST_INSTRUCTION: usize = 15;
 const PAGE: u64 = 4096;
 /// How much is read at a time. Most blocks are shorter.
 const WINDOW: usize = 96;
@@ -52,6 +54,13 @@ impl Block {
                 decoder.decode_out(&mut instruction);
                 if decoder.last_error() == DecoderError::NoMoreBytes {
                     break;
+                }
+                if instruction.is_invalid() && options.features.has(Feature::UserMsr) {
+                    match user_msr::decode(&window[(address - window_start) as usize..length], address) {
+                        Decoded::Whole(decoded) => instruction = decoded,
+                        Decoded::Truncated => break,
+                        Decoded::Other => {}
+                    }
                 }
                 if volatile {
                     let offset = (address - window_start) as usize;

@@ -6,6 +6,7 @@
 mod block;
 mod grow;
 mod layout;
+mod user_msr;
 
 use crate::ir::{Event, Exit, Op, Opcode, Region, Size, Target, Trace};
 use crate::lift::LiftOptions;

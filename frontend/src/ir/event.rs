@@ -51,7 +51,8 @@ events! {
     /// For these two, the operand is the MSR's index, and the detail is the number of the data register.
     ReadUserMsr "urdmsr",
     WriteUserMsr "uwrmsr",
-    /// The operand is a selector. The detail is the segment register's number, plus 256 times what to add to RSP.
+    /// The detail has a selector, a segment register's number from bit 16, and from bit 24 the number of a general
+    /// register that gets the operand if the load succeeds.
     LoadSegment "load_segment",
     /// The operand is a selector. The detail is the destination's number, plus 256 times its size in bytes.
     SegmentLimit "lsl",

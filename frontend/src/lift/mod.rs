@@ -9,6 +9,7 @@ mod control;
 mod hints;
 mod moves;
 mod operands;
+mod segments;
 mod stack;
 mod strings;
 mod system;

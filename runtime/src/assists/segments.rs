@@ -10,13 +10,9 @@ use crate::x86_64::descriptors;
 const FS: usize = 4;
 const GS: usize = 5;
 
-/// The two fields of the event's detail.
-fn detail(regs: &Registers) -> (usize, u64) {
-    (regs[Reg::DETAIL] as usize & 15, regs[Reg::DETAIL] >> 8)
-}
-
 pub(super) fn load(regs: &mut Registers) -> Result<(), Fault> {
-    let (selector, (segment, popped)) = (regs[Reg::ARGUMENT] as u16, detail(regs));
+    let detail = regs[Reg::DETAIL] as usize;
+    let (selector, segment, also) = (detail as u16, detail >> 16 & 7, Bank::Integer.reg(detail >> 24 & 15));
     let without_privilege = selector & !3;
     match selector_shift(segment) {
         Some(shift) if without_privilege == 0 || descriptors::is_readable(selector) => {
@@ -30,13 +26,13 @@ pub(super) fn load(regs: &mut Registers) -> Result<(), Fault> {
         GS => regs[Reg::GS_BASE] = 0,
         _ => {}
     }
-    regs[Reg::RSP] = regs[Reg::RSP].wrapping_add(popped);
+    regs[also] = regs[Reg::ARGUMENT];
     Ok(())
 }
 
 pub(super) fn inspect(event: Event, regs: &mut Registers) {
     let selector = regs[Reg::ARGUMENT] as u16;
-    let (dst, bytes) = detail(regs);
+    let (dst, bytes) = (regs[Reg::DETAIL] as usize & 15, regs[Reg::DETAIL] >> 8);
     let mut deliver = |value: u32| {
         let dst = &mut regs[Bank::Integer.reg(dst)];
         *dst = if bytes == 2 { *dst & !0xffff | u64::from(value as u16) } else { value.into() };
