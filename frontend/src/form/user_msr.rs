@@ -16,8 +16,8 @@ pub fn decode(bytes: &[u8], address: u64) -> Decoded {
     let register = |field: u8, extension: u8| Register::RAX + u32::from(field & 7 | (extension & 1) << 3);
     let legacy = |rex: u8, modrm: u8, length| (register(modrm, rex), Ok(register(modrm >> 3, rex >> 2)), length);
     let (reads, (data, index, length)) = match bytes[prefixes..] {
-        [prefix @ (0xf2 | 0xf3), 0x0f, 0x38, 0xf8, modrm @ 0xc0.., ..] => (prefix == 0xf2, legacy(0, modrm, 5)),
-        [prefix @ (0xf2 | 0xf3), rex @ 0x40..0x50, 0x0f, 0x38, 0xf8, modrm @ 0xc0.., ..] => {
+        [prefix @ (0xf2 | 0xf3), 0x0f, 0x38, 0xf8, modrm @ 0xc0..=0xff, ..] => (prefix == 0xf2, legacy(0, modrm, 5)),
+        [prefix @ (0xf2 | 0xf3), rex @ 0x40..0x50, 0x0f, 0x38, 0xf8, modrm @ 0xc0..=0xff, ..] => {
             (prefix == 0xf2, legacy(rex, modrm, 6))
         }
         [0xc4, map, tail @ (0x7a | 0x7b), 0xf8, modrm @ 0xc0..0xc8, a, b, c, d, ..] if map & 0x1f == 7 => {
