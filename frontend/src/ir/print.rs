@@ -11,7 +11,7 @@ impl Display for Number {
     fn fmt(&self, out: &mut Formatter) -> fmt::Result {
         match self.0 {
             -255..=255 => write!(out, "{}", self.0),
-            ..0 => write!(out, "-{:#x}", self.0.unsigned_abs()),
+            ..-255 => write!(out, "-{:#x}", self.0.unsigned_abs()),
             _ => write!(out, "{:#x}", self.0),
         }
     }

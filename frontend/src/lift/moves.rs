@@ -29,12 +29,12 @@ impl Lifter<'_> {
                 self.emit(merging(Op::new(Opcode::Set(self.condition()), Size::B8).to(dst)));
                 self.write_back(0, dst);
             }
-            Cbw => self.from_accumulator(Opcode::SignExtend(Size::B8), Size::B16, Reg::RAX),
-            Cwde => self.from_accumulator(Opcode::SignExtend(Size::B16), Size::B32, Reg::RAX),
-            Cdqe => self.from_accumulator(Opcode::SignExtend(Size::B32), Size::B64, Reg::RAX),
-            Cwd => self.from_accumulator(Opcode::SignFill, Size::B16, Reg::RDX),
-            Cdq => self.from_accumulator(Opcode::SignFill, Size::B32, Reg::RDX),
-            Cqo => self.from_accumulator(Opcode::SignFill, Size::B64, Reg::RDX),
+            Cbw => self.widen_accumulator(Opcode::SignExtend(Size::B8), Size::B16, Reg::RAX),
+            Cwde => self.widen_accumulator(Opcode::SignExtend(Size::B16), Size::B32, Reg::RAX),
+            Cdqe => self.widen_accumulator(Opcode::SignExtend(Size::B32), Size::B64, Reg::RAX),
+            Cwd => self.widen_accumulator(Opcode::SignFill, Size::B16, Reg::RDX),
+            Cdq => self.widen_accumulator(Opcode::SignFill, Size::B32, Reg::RDX),
+            Cqo => self.widen_accumulator(Opcode::SignFill, Size::B64, Reg::RDX),
             Bswap if self.size(0) == Size::B16 => {
                 // The manuals leave this undefined; processors give zero.
                 let dst = self.operand(0);
@@ -64,7 +64,7 @@ impl Lifter<'_> {
         Condition::ALL[self.instruction.condition_code() as usize - ConditionCode::o as usize]
     }
 
-    fn from_accumulator(&mut self, opcode: Opcode, size: Size, dst: Reg) {
+    fn widen_accumulator(&mut self, opcode: Opcode, size: Size, dst: Reg) {
         self.emit(merging(Op::new(opcode, size).to(dst).b(Reg::RAX)));
     }
 

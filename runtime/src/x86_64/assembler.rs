@@ -12,7 +12,6 @@ pub const RCX: Gpr = Gpr(1);
 pub const RDX: Gpr = Gpr(2);
 pub const RBX: Gpr = Gpr(3);
 pub const RSP: Gpr = Gpr(4);
-pub const RBP: Gpr = Gpr(5);
 pub const RSI: Gpr = Gpr(6);
 pub const RDI: Gpr = Gpr(7);
 pub const R11: Gpr = Gpr(11);
@@ -184,7 +183,7 @@ impl Assembler {
 
     fn segment(&mut self, rm: Rm) {
         if matches!(rm, Rm::Context(_)) {
-            self.push(0x65);
+            self.extend([0x65, 0x67]);
         }
     }
 
@@ -197,15 +196,10 @@ impl Assembler {
         self.push(encoding.opcode);
         match rm {
             Rm::Reg(rm) => self.push(fields(3, reg, rm)),
-            Rm::Context(displacement) => {
-                self.extend([fields(0, reg, SIB), fields(0, NO_INDEX, NO_BASE)]);
-                self.push_i32(displacement);
-            }
-            Rm::Relative(address) => {
-                self.push(fields(0, reg, NO_BASE));
-                let end = self.here() + 4 + u64::from(encoding.immediate_bytes);
-                self.push_i32(address.wrapping_sub(end) as i32);
-            }
+            // An EIP-relative address wraps at 32 bits, so it can be any small offset from anywhere. It is as short as the
+            // absolute form, and processors that rename memory forward a store to it in one cycle and not eight.
+            Rm::Context(offset) => self.relative(fields(0, reg, NO_BASE), offset as u64, encoding),
+            Rm::Relative(address) => self.relative(fields(0, reg, NO_BASE), address, encoding),
             Rm::Memory { base: None, index, shift, displacement } => {
                 self.extend([fields(0, reg, SIB), fields(shift, index.unwrap_or(NO_INDEX), NO_BASE)]);
                 self.push_i32(displacement);
@@ -225,6 +219,12 @@ impl Assembler {
             }
         }
         self.little_endian(encoding.immediate, encoding.immediate_bytes);
+    }
+
+    fn relative(&mut self, modrm: u8, address: u64, encoding: Encoding) {
+        self.push(modrm);
+        let end = self.here() + 4 + u64::from(encoding.immediate_bytes);
+        self.push_i32(address.wrapping_sub(end) as i32);
     }
 
     #[inline]

@@ -2,7 +2,7 @@
 
 use std::sync::{Mutex, PoisonError};
 
-use dynasmrt::{DynasmApi, dynasm};
+use dynasmrt::dynasm;
 use plait_frontend::features::Feature;
 use plait_frontend::ir::{Effect, Op, Region, Site};
 

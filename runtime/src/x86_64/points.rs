@@ -14,12 +14,15 @@ pub struct Layout {
     pub vectors: u16,
     /// The flags register that EFLAGS holds.
     pub flags: Option<Reg>,
+    /// What has yet to be added to the guest's RSP.
+    pub stack_lag: i16,
 }
 
 impl Layout {
     /// The convention between regions.
-    pub const SHARED: Layout = Layout { integers: Placement::SHARED, vectors: u16::MAX, flags: Some(Reg::FLAGS) };
-    pub const IN_MEMORY: Layout = Layout { integers: Placement::NOTHING_PINNED, vectors: 0, flags: None };
+    pub const SHARED: Layout =
+        Layout { integers: Placement::SHARED, vectors: u16::MAX, flags: Some(Reg::FLAGS), stack_lag: 0 };
+    pub const IN_MEMORY: Layout = Layout { integers: Placement::NOTHING_PINNED, vectors: 0, flags: None, stack_lag: 0 };
 }
 
 /// Guest state before one host instruction.

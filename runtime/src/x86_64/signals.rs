@@ -8,7 +8,7 @@
 //! A thread in generated code holds no lock, so these handlers may take one.
 
 use libc::{REG_EFL, REG_ERR, REG_RAX, REG_RCX, REG_RDX, REG_RIP, REG_RSP, REG_TRAPNO, siginfo_t, ucontext_t};
-use plait_frontend::ir::{Bank, flag};
+use plait_frontend::ir::{Bank, Reg, flag};
 
 use super::cache::Entrance;
 use super::points::Exact;
@@ -62,6 +62,7 @@ impl Interrupted<'_> {
         if let Some(flags) = exact.layout.flags {
             cpu.regs[flags] = self.get(REG_EFL) & flag::STATUS;
         }
+        cpu.regs[Reg::RSP] = cpu.regs[Reg::RSP].wrapping_add_signed(exact.layout.stack_lag.into());
         cpu.regs.settle(exact.pending);
     }
 

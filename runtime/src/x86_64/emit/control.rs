@@ -3,7 +3,7 @@
 //! Guest calls and returns are host calls and returns on a private stack, so that the host predicts them. The guest's
 //! own stack still decides: the code after a call checks that the return was meant for it.
 
-use dynasmrt::{DynasmApi, dynasm};
+use dynasmrt::dynasm;
 use plait_frontend::ir::{Call, Event, Exit, Op, Opcode, Operand, Size, Target, Trace, TraceId};
 
 use super::Emitter;
@@ -121,6 +121,7 @@ impl Emitter<'_> {
                 }
             }
             if ops.last().is_none_or(|last| last.opcode != Opcode::Jump || last.guard.is_some()) {
+                self.settle_stack_pointer();
                 self.flags_home();
             }
         }
@@ -212,8 +213,9 @@ impl Emitter<'_> {
     }
 
     fn control(&mut self, op: &Op, plan: &Plan, out: &mut Compiled) {
+        self.settle_stack_pointer();
         match op.opcode {
-            Opcode::Jump => return self.take_exit(op, plan, out),
+            Opcode::Jump => self.take_exit(op, plan, out),
             Opcode::Branch(condition) => {
                 self.prepare_flags(op);
                 self.side_exit(op, &[0x0f, 0x80 + condition as u8], plan, out);

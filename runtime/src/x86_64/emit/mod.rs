@@ -11,6 +11,7 @@ mod flags;
 mod mmx;
 mod moves;
 mod operands;
+mod stack;
 mod system;
 mod vector;
 mod x87;
@@ -20,7 +21,7 @@ use plait_frontend::ir::{Op, Opcode, Reg, Region, SiteId};
 
 use super::assembler::Assembler;
 use super::points::{Exact, Layout, Points};
-pub use control::{Compiled, Gate, Link, Plan};
+pub use control::{Compiled, Gate, Plan};
 pub use flags::{load_flags, store_flags};
 pub use operands::move_vector;
 
@@ -64,6 +65,9 @@ impl<'a> Emitter<'a> {
     /// Compiles any operation that has no exit.
     fn operation(&mut self, op: &Op) {
         use Opcode::*;
+        if self.defers_stack_adjustment(op) {
+            return;
+        }
         self.prepare_flags(op);
         match op.opcode {
             Move => self.copy(op),

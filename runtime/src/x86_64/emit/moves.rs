@@ -1,6 +1,6 @@
 //! Moves, extensions and exchanges.
 
-use dynasmrt::{DynasmApi, dynasm};
+use dynasmrt::dynasm;
 use plait_frontend::ir::{Condition, Op, Operand, Reg, Size};
 
 use super::Emitter;

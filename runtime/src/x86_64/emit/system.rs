@@ -1,6 +1,6 @@
 //! String instructions, fences, the clock and other operations that only the host can carry out.
 
-use dynasmrt::{DynasmApi, dynasm};
+use dynasmrt::dynasm;
 use plait_frontend::ir::{Op, Opcode, Reg, Repeat, Size};
 
 use super::Emitter;
