@@ -1,0 +1,139 @@
+//! Times whole programs natively, under plait and under its peers, and prints the tables of `docs/performance.md`.
+
+mod measure;
+mod workloads;
+
+use std::io;
+use std::path::{Path, PathBuf};
+use std::process::{Command, ExitCode};
+
+use clap::Parser;
+
+use measure::{Run, Runner};
+use workloads::Workload;
+
+#[derive(Parser)]
+#[command(about = "Compare plait with native execution, QEMU and Valgrind")]
+struct Arguments {
+    /// Only these workloads, separated by commas
+    #[arg(long, value_delimiter = ',')]
+    only: Vec<String>,
+    /// How many times to run each; the best time counts
+    #[arg(long, default_value_t = 3, value_parser = clap::value_parser!(u32).range(1..))]
+    runs: u32,
+    /// Leave out QEMU and Valgrind
+    #[arg(long)]
+    alone: bool,
+}
+
+struct Comparison {
+    arguments: Arguments,
+    plait: Runner,
+    /// plait, then the peers that are installed.
+    runners: Vec<Runner>,
+    directory: PathBuf,
+}
+
+fn main() -> ExitCode {
+    match Comparison::prepare(Arguments::parse()).and_then(|comparison| comparison.print()) {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(error) => {
+            eprintln!("compare: {error}");
+            ExitCode::FAILURE
+        }
+    }
+}
+
+fn row(cells: impl IntoIterator<Item = String>) {
+    println!("| {} |", cells.into_iter().collect::<Vec<_>>().join(" | "));
+}
+
+impl Comparison {
+    fn prepare(arguments: Arguments) -> io::Result<Comparison> {
+        let root = Path::new(env!("CARGO_MANIFEST_DIR")).join("..");
+        measure::succeed(Command::new(env!("CARGO")).args(["build", "--release", "-p", "plait-dbt"]).current_dir(&root))?;
+        let directory = root.join("target/compare");
+        workloads::prepare(&directory)?;
+
+        let binary = root.join("target/release/plait");
+        let plait = Runner::new("plait", &[&binary.to_string_lossy(), "run", "--"]);
+        let peers = [Runner::new("QEMU", &["qemu-x86_64"]), Runner::new("Valgrind", &["valgrind", "-q", "--tool=none"])];
+        let (peers, missing): (Vec<_>, _) = peers.into_iter().filter(|_| !arguments.alone).partition(Runner::is_installed);
+        missing.iter().for_each(|peer| eprintln!("compare: {} is not installed, and is left out", peer.name));
+        Ok(Comparison { arguments, runners: [plait.clone()].into_iter().chain(peers).collect(), plait, directory })
+    }
+
+    fn print(&self) -> io::Result<()> {
+        self.table("Program", workloads::LONG, true)?;
+        self.table("Start-up", workloads::SHORT, true)?;
+        self.table("Loop", workloads::LOOPS, false)?;
+        self.threads()?;
+        self.interpreter()
+    }
+
+    fn is_wanted(&self, name: &str) -> bool {
+        self.arguments.only.is_empty() || self.arguments.only.iter().any(|wanted| wanted == name)
+    }
+
+    /// The native run and each runner's, taken in turn so that they share the machine's moods.
+    fn best(&self, workload: &Workload, runners: &[Runner]) -> io::Result<Vec<Run>> {
+        let (native, command) = (Runner::new("native", &[]), workload.command(&self.directory)?);
+        let round = || -> io::Result<Vec<Run>> { [&native].into_iter().chain(runners).map(|runner| runner.run(&command, &self.directory)).collect() };
+        let mut best = round()?;
+        for _ in 1..self.arguments.runs {
+            let again = round()?;
+            best.iter_mut().zip(again).for_each(|(best, run)| best.seconds = best.seconds.min(run.seconds));
+        }
+        match best.iter().position(|run| run.output != best[0].output) {
+            Some(wrong) => Err(io::Error::other(format!("{} gives other output under {}", workload.name, runners[wrong - 1].name))),
+            None => Ok(best),
+        }
+    }
+
+    fn table(&self, title: &str, workloads: &[Workload], with_mean: bool) -> io::Result<()> {
+        let wanted: Vec<_> = workloads.iter().filter(|workload| self.is_wanted(workload.name)).collect();
+        if wanted.is_empty() {
+            return Ok(());
+        }
+        let names = self.runners.iter().map(|runner| runner.name);
+        let heading: Vec<_> = [title, "Native ms"].into_iter().chain(names).chain(["Extra MB"]).map(str::to_owned).collect();
+        row(heading.clone());
+        row(heading.iter().map(|_| "---".to_owned()));
+        let mut logarithms = vec![0.0; self.runners.len()];
+        for workload in &wanted {
+            let runs = self.best(workload, &self.runners)?;
+            let ratios: Vec<f64> = runs[1..].iter().map(|run| run.seconds / runs[0].seconds).collect();
+            logarithms.iter_mut().zip(&ratios).for_each(|(sum, ratio)| *sum += ratio.ln());
+            let label = [workload.name.to_owned(), format!("{:.1}", runs[0].seconds * 1e3)];
+            let memory = format!("{:.0}", runs[1].peak_megabytes - runs[0].peak_megabytes);
+            row(label.into_iter().chain(ratios.iter().map(|ratio| format!("{ratio:.2}"))).chain([memory]));
+        }
+        if with_mean {
+            let means = logarithms.iter().map(|sum| format!("**{:.2}**", (sum / wanted.len() as f64).exp()));
+            row(["**Geometric mean**".to_owned(), String::new()].into_iter().chain(means).chain([String::new()]));
+        }
+        println!();
+        Ok(())
+    }
+
+    fn threads(&self) -> io::Result<()> {
+        if self.is_wanted("threads") {
+            let plait = std::slice::from_ref(&self.plait);
+            let (one, two) = (self.best(&workloads::ONE_THREAD, plait)?, self.best(&workloads::TWO_THREADS, plait)?);
+            let [native, plait] = [0, 1].map(|runner| one[runner].seconds / two[runner].seconds);
+            println!("Two threads are {plait:.2} times as fast as one under plait, and {native:.2} times natively.");
+        }
+        Ok(())
+    }
+
+    fn interpreter(&self) -> io::Result<()> {
+        if self.is_wanted("epic") {
+            let command = workloads::INTERPRETED.command(&self.directory)?;
+            let instructions = self.plait.count_instructions(&command, &self.directory)?;
+            let epic = self.plait.with_words(&["run", "--engine", "epic", "--"]);
+            let rate = instructions as f64 / self.best(&workloads::INTERPRETED, &[epic])?[1].seconds / 1e6;
+            println!("`--engine epic` runs gzip at {rate:.0} million guest instructions per second.");
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,85 @@
+//! Runs one command, and takes its time and memory.
+
+use std::env;
+use std::fs;
+use std::hash::{DefaultHasher, Hash, Hasher};
+use std::io::{self, Read};
+use std::path::{Path, PathBuf};
+use std::process::{Command, Stdio};
+use std::time::Instant;
+
+/// The words that go before a program in order to run it.
+#[derive(Clone)]
+pub struct Runner {
+    pub name: &'static str,
+    prefix: Vec<String>,
+}
+
+pub struct Run {
+    pub seconds: f64,
+    pub peak_megabytes: f64,
+    /// A hash of what it printed.
+    pub output: u64,
+}
+
+pub fn find_in_path(program: &str) -> io::Result<PathBuf> {
+    let found = env::split_paths(&env::var_os("PATH").unwrap_or_default()).map(|directory| directory.join(program)).find(|path| path.is_file());
+    found.ok_or_else(|| io::Error::other(format!("{program} is not installed")))
+}
+
+/// What the command prints, provided that it succeeds.
+pub fn succeed(command: &mut Command) -> io::Result<String> {
+    let output = command.stderr(Stdio::inherit()).output()?;
+    if !output.status.success() {
+        return Err(io::Error::other(format!("{command:?} ended with {}", output.status)));
+    }
+    Ok(String::from_utf8_lossy(&output.stdout).trim().to_owned())
+}
+
+impl Runner {
+    pub fn new(name: &'static str, prefix: &[&str]) -> Runner {
+        Runner { name, prefix: prefix.iter().map(|&word| word.to_owned()).collect() }
+    }
+
+    /// The same tool with other arguments.
+    pub fn with_words(&self, words: &[&str]) -> Runner {
+        Runner::new(self.name, &[&[self.prefix[0].as_str()], words].concat())
+    }
+
+    pub fn is_installed(&self) -> bool {
+        find_in_path(&self.prefix[0]).is_ok()
+    }
+
+    pub fn run(&self, program: &[String], directory: &Path) -> io::Result<Run> {
+        let words: Vec<_> = self.prefix.iter().chain(program).collect();
+        let mut command = Command::new(words[0]);
+        command.args(&words[1..]).current_dir(directory).stdin(Stdio::null()).stdout(Stdio::piped());
+        command.envs([("LC_ALL", "C"), ("PYTHONHASHSEED", "0"), ("PERL_HASH_SEED", "0")]);
+
+        let started = Instant::now();
+        let mut child = command.spawn()?;
+        let mut printed = Vec::new();
+        child.stdout.take().map(|mut pipe| pipe.read_to_end(&mut printed)).transpose()?;
+        let mut status = 0;
+        // SAFETY: zeroes are a valid `rusage`, and `wait4` writes only to the two places that it is given.
+        let usage = unsafe {
+            let mut usage: libc::rusage = std::mem::zeroed();
+            libc::wait4(child.id() as libc::pid_t, &mut status, 0, &mut usage);
+            usage
+        };
+        let seconds = started.elapsed().as_secs_f64();
+        if status != 0 {
+            return Err(io::Error::other(format!("{command:?} failed with wait status {status:#x}")));
+        }
+        let mut hasher = DefaultHasher::new();
+        printed.hash(&mut hasher);
+        Ok(Run { seconds, peak_megabytes: usage.ru_maxrss as f64 / 1024.0, output: hasher.finish() })
+    }
+
+    /// How many instructions `program` executes, as plait's profiler counts them.
+    pub fn count_instructions(&self, program: &[String], directory: &Path) -> io::Result<u64> {
+        self.with_words(&["profile", "--format", "folded", "-o", "counts", "--"]).run(program, directory)?;
+        let stacks = fs::read_to_string(directory.join("counts"))?;
+        Ok(stacks.lines().filter_map(|line| line.rsplit(' ').next()?.parse::<u64>().ok()).sum())
+    }
+}

@@ -1,0 +1,110 @@
+//! The programs that are timed, and their inputs.
+
+use std::fs;
+use std::io;
+use std::path::Path;
+use std::process::Command;
+
+use crate::measure::{find_in_path, succeed};
+
+const SOURCES: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/workloads");
+
+pub struct Workload {
+    pub name: &'static str,
+    /// Run in the directory of inputs.
+    words: &'static [&'static str],
+}
+
+const fn workload(name: &'static str, words: &'static [&'static str]) -> Workload {
+    Workload { name, words }
+}
+
+pub const LONG: &[Workload] = &[
+    workload("gzip", &["gzip", "-n", "-c", "prose-8"]),
+    workload("bzip2", &["bzip2", "-c", "prose-8"]),
+    workload("xz", &["xz", "-2", "-T1", "-c", "prose-8"]),
+    workload("zstd", &["zstd", "-9", "--single-thread", "-c", "prose-16"]),
+    workload("sha256sum", &["sha256sum", "prose-16", "prose-16", "prose-16", "prose-16", "prose-16", "prose-16"]),
+    workload("sort", &["sort", "--parallel=1", "-S", "400M", "-k3", "prose-16"]),
+    workload("lua", &["lua5.4", "maze.lua"]),
+    workload("python", &["/usr/bin/python3", "ledger.py"]),
+    workload("perl", &["perl", "concordance.pl", "prose-8"]),
+    workload("sqlite", &["/usr/bin/sqlite3", ":memory:", ".read readings.sql"]),
+    workload("cc1", &["cc1", "-quiet", "-O2", "generated.c", "-o", "-"]),
+    workload("node", &["node", "particles.js"]),
+    workload("nbody", &["./loops", "nbody"]),
+    workload("matmul", &["./loops", "matmul"]),
+    workload("chunker", &["./loops", "chunker"]),
+];
+
+pub const SHORT: &[Workload] = &[
+    workload("true", &["true"]),
+    workload("ls", &["ls", "-l", "/usr/share"]),
+    workload("bash", &["bash", "-c", "echo ${#PATH}"]),
+    workload("perl-e", &["perl", "-e", "print 1"]),
+    workload("python-c", &["/usr/bin/python3", "-c", "import re; print(re.sub('a', 'b', 'aa'))"]),
+];
+
+pub const LOOPS: &[Workload] = &[workload("getppid", &["./loops", "getppid"]), workload("clock_gettime", &["./loops", "clock_gettime"])];
+
+pub const ONE_THREAD: Workload = workload("one thread", &["./loops", "one_thread"]);
+pub const TWO_THREADS: Workload = workload("two threads", &["./loops", "two_threads"]);
+pub const INTERPRETED: Workload = workload("gzip", &["gzip", "-n", "-c", "prose-1"]);
+
+impl Workload {
+    /// With the program's full path, which QEMU needs.
+    pub fn command(&self, directory: &Path) -> io::Result<Vec<String>> {
+        let program = match self.words[0] {
+            "cc1" => succeed(Command::new("gcc").arg("-print-prog-name=cc1"))?.into(),
+            path if path.contains('/') => directory.join(path),
+            name => find_in_path(name)?,
+        };
+        let arguments = self.words[1..].iter().map(|&word| word.to_owned());
+        Ok([program.to_string_lossy().into_owned()].into_iter().chain(arguments).collect())
+    }
+}
+
+/// Fills `directory` with the inputs, which are the same every time.
+pub fn prepare(directory: &Path) -> io::Result<()> {
+    fs::create_dir_all(directory)?;
+    for source in fs::read_dir(SOURCES)? {
+        let source = source?;
+        fs::copy(source.path(), directory.join(source.file_name()))?;
+    }
+    let mut random = fastrand::Rng::with_seed(7);
+    let text = prose(&mut random, 16 << 20);
+    for megabytes in [1, 8, 16] {
+        fs::write(directory.join(format!("prose-{megabytes}")), &text[..megabytes << 20])?;
+    }
+    fs::write(directory.join("generated.c"), c_source(&mut random))?;
+    succeed(Command::new("gcc").args(["-O2", "-pthread", "loops.c", "-o", "loops", "-lm"]).current_dir(directory)).map(drop)
+}
+
+/// Lines of made-up words, a few of them common and most of them rare.
+fn prose(random: &mut fastrand::Rng, bytes: usize) -> Vec<u8> {
+    const WORDS: usize = 20_000;
+    let mut word = || (0..random.usize(2..10)).map(|_| b'a' + random.u8(..26).min(random.u8(..26))).collect();
+    let words: Vec<Vec<u8>> = (0..WORDS).map(|_| word()).collect();
+    let mut text = Vec::with_capacity(bytes + 16);
+    while text.len() < bytes {
+        text.extend(&words[(WORDS as f64).powf(random.f64()) as usize - 1]);
+        text.push(if random.u8(..10) == 0 { b'\n' } else { b' ' });
+    }
+    text
+}
+
+/// Functions with nested loops and branches, to keep an optimiser busy.
+fn c_source(random: &mut fastrand::Rng) -> String {
+    let function = |number| {
+        let statement = |_| {
+            let (operator, column, limit) = (["+", "-", "^", "*"][random.usize(..4)], random.u8(..8), random.u16(1..900));
+            format!("if (sum > {limit}) sum {operator}= grid[row][(at + {column}) & 7] % {limit}; else *mean += sum / {limit}.5;\n")
+        };
+        let body: String = (0..7).map(statement).collect();
+        format!(
+            "long walk{number}(int (*grid)[8], int rows, double *mean) {{ long sum = {number};\n\
+             for (int row = 0; row < rows; row++) for (int at = 0; at < grid[row][0]; at++) {{\n{body}}}\nreturn sum; }}\n"
+        )
+    };
+    (0..60).map(function).collect()
+}
