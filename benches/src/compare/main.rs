@@ -51,14 +51,18 @@ fn row(cells: impl IntoIterator<Item = String>) {
 impl Comparison {
     fn prepare(arguments: Arguments) -> io::Result<Comparison> {
         let root = Path::new(env!("CARGO_MANIFEST_DIR")).join("..");
-        measure::succeed(Command::new(env!("CARGO")).args(["build", "--release", "-p", "plait-dbt"]).current_dir(&root))?;
+        measure::succeed(
+            Command::new(env!("CARGO")).args(["build", "--release", "-p", "plait-dbt"]).current_dir(&root),
+        )?;
         let directory = root.join("target/compare");
         workloads::prepare(&directory)?;
 
         let binary = root.join("target/release/plait");
         let plait = Runner::new("plait", &[&binary.to_string_lossy(), "run", "--"]);
-        let peers = [Runner::new("QEMU", &["qemu-x86_64"]), Runner::new("Valgrind", &["valgrind", "-q", "--tool=none"])];
-        let (peers, missing): (Vec<_>, _) = peers.into_iter().filter(|_| !arguments.alone).partition(Runner::is_installed);
+        let peers =
+            [Runner::new("QEMU", &["qemu-x86_64"]), Runner::new("Valgrind", &["valgrind", "-q", "--tool=none"])];
+        let (peers, missing): (Vec<_>, _) =
+            peers.into_iter().filter(|_| !arguments.alone).partition(Runner::is_installed);
         missing.iter().for_each(|peer| eprintln!("compare: {} is not installed, and is left out", peer.name));
         Ok(Comparison { arguments, runners: [plait.clone()].into_iter().chain(peers).collect(), plait, directory })
     }
@@ -78,14 +82,18 @@ impl Comparison {
     /// The native run and each runner's, taken in turn so that they share the machine's moods.
     fn best(&self, workload: &Workload, runners: &[Runner]) -> io::Result<Vec<Run>> {
         let (native, command) = (Runner::new("native", &[]), workload.command(&self.directory)?);
-        let round = || -> io::Result<Vec<Run>> { [&native].into_iter().chain(runners).map(|runner| runner.run(&command, &self.directory)).collect() };
+        let round = || -> io::Result<Vec<Run>> {
+            [&native].into_iter().chain(runners).map(|runner| runner.run(&command, &self.directory)).collect()
+        };
         let mut best = round()?;
         for _ in 1..self.arguments.runs {
             let again = round()?;
             best.iter_mut().zip(again).for_each(|(best, run)| best.seconds = best.seconds.min(run.seconds));
         }
         match best.iter().position(|run| run.output != best[0].output) {
-            Some(wrong) => Err(io::Error::other(format!("{} gives other output under {}", workload.name, runners[wrong - 1].name))),
+            Some(wrong) => {
+                Err(io::Error::other(format!("{} gives other output under {}", workload.name, runners[wrong - 1].name)))
+            }
             None => Ok(best),
         }
     }
@@ -96,7 +104,8 @@ impl Comparison {
             return Ok(());
         }
         let names = self.runners.iter().map(|runner| runner.name);
-        let heading: Vec<_> = [title, "Native ms"].into_iter().chain(names).chain(["Extra MB"]).map(str::to_owned).collect();
+        let heading: Vec<_> =
+            [title, "Native ms"].into_iter().chain(names).chain(["Extra MB"]).map(str::to_owned).collect();
         row(heading.clone());
         row(heading.iter().map(|_| "---".to_owned()));
         let mut logarithms = vec![0.0; self.runners.len()];

@@ -23,7 +23,9 @@ pub struct Run {
 }
 
 pub fn find_in_path(program: &str) -> io::Result<PathBuf> {
-    let found = env::split_paths(&env::var_os("PATH").unwrap_or_default()).map(|directory| directory.join(program)).find(|path| path.is_file());
+    let found = env::split_paths(&env::var_os("PATH").unwrap_or_default())
+        .map(|directory| directory.join(program))
+        .find(|path| path.is_file());
     found.ok_or_else(|| io::Error::other(format!("{program} is not installed")))
 }
 

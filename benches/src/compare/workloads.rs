@@ -45,7 +45,8 @@ pub const SHORT: &[Workload] = &[
     workload("python-c", &["/usr/bin/python3", "-c", "import re; print(re.sub('a', 'b', 'aa'))"]),
 ];
 
-pub const LOOPS: &[Workload] = &[workload("getppid", &["./loops", "getppid"]), workload("clock_gettime", &["./loops", "clock_gettime"])];
+pub const LOOPS: &[Workload] =
+    &[workload("getppid", &["./loops", "getppid"]), workload("clock_gettime", &["./loops", "clock_gettime"])];
 
 pub const ONE_THREAD: Workload = workload("one thread", &["./loops", "one_thread"]);
 pub const TWO_THREADS: Workload = workload("two threads", &["./loops", "two_threads"]);
@@ -77,7 +78,8 @@ pub fn prepare(directory: &Path) -> io::Result<()> {
         fs::write(directory.join(format!("prose-{megabytes}")), &text[..megabytes << 20])?;
     }
     fs::write(directory.join("generated.c"), c_source(&mut random))?;
-    succeed(Command::new("gcc").args(["-O2", "-pthread", "loops.c", "-o", "loops", "-lm"]).current_dir(directory)).map(drop)
+    succeed(Command::new("gcc").args(["-O2", "-pthread", "loops.c", "-o", "loops", "-lm"]).current_dir(directory))
+        .map(drop)
 }
 
 /// Lines of made-up words, a few of them common and most of them rare.
@@ -97,8 +99,11 @@ fn prose(random: &mut fastrand::Rng, bytes: usize) -> Vec<u8> {
 fn c_source(random: &mut fastrand::Rng) -> String {
     let function = |number| {
         let statement = |_| {
-            let (operator, column, limit) = (["+", "-", "^", "*"][random.usize(..4)], random.u8(..8), random.u16(1..900));
-            format!("if (sum > {limit}) sum {operator}= grid[row][(at + {column}) & 7] % {limit}; else *mean += sum / {limit}.5;\n")
+            let (operator, column, limit) =
+                (["+", "-", "^", "*"][random.usize(..4)], random.u8(..8), random.u16(1..900));
+            format!(
+                "if (sum > {limit}) sum {operator}= grid[row][(at + {column}) & 7] % {limit}; else *mean += sum / {limit}.5;\n"
+            )
         };
         let body: String = (0..7).map(statement).collect();
         format!(
