@@ -9,3 +9,8 @@ pub mod form;
 pub mod ir;
 pub mod lift;
 pub mod state;
+
+/// The instruction at the start of `bytes`, in Intel's syntax.
+pub fn disassemble(bytes: &[u8], address: u64) -> String {
+    iced_x86::Decoder::with_ip(64, bytes, address, iced_x86::DecoderOptions::NONE).decode().to_string()
+}

@@ -3,5 +3,6 @@
 pub mod assists;
 pub mod cpu;
 pub mod engine;
+pub mod linux;
 pub mod memory;
 pub mod x86_64;

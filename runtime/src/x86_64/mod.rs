@@ -12,6 +12,7 @@ mod points;
 pub(crate) mod probes;
 mod routines;
 pub mod signals;
+pub(crate) mod syscall;
 mod thread;
 
 pub(crate) use cache::{CodeCache, Entrance, Installed};

@@ -1,0 +1,74 @@
+//! Says what to run and how, and starts it.
+
+use std::ffi::OsString;
+use std::os::fd::RawFd;
+use std::path::PathBuf;
+
+use super::loader::{self, LoadError, Program};
+use super::{Observer, Process, Thread, host};
+use crate::engine::Options;
+
+#[derive(Clone)]
+pub struct Launch {
+    /// The guest's arguments. Unless `resume` is given, the first names the program, which is looked up in `PATH`.
+    pub args: Vec<OsString>,
+    pub resume: Option<Resume>,
+    /// An absolute directory in which the interpreter and libraries are looked for first.
+    pub sysroot: Option<PathBuf>,
+    pub engine: Options,
+    /// Fixes the address layout and `AT_RANDOM`, and hides the vDSO, whose code differs between hosts.
+    pub deterministic: bool,
+    /// The arguments of plait with which a guest's `execve` carries on: the subcommand and its options, with absolute
+    /// paths. The options of [`Resume`] and the guest's arguments follow them.
+    pub relaunch: Vec<OsString>,
+}
+
+/// The program that a guest's `execve` has already found and opened.
+#[derive(Clone, Debug)]
+pub struct Resume {
+    pub descriptor: RawFd,
+    /// The path that was given to `execve`.
+    pub name: OsString,
+}
+
+impl Resume {
+    /// The long options that carry the two fields to the new plait.
+    pub const DESCRIPTOR_OPTION: &str = "resume-descriptor";
+    pub const NAME_OPTION: &str = "resume-name";
+}
+
+impl Launch {
+    /// Runs the guest as this process, so returns only if it cannot start.
+    pub fn run(self, observers: Vec<Box<dyn Observer>>) -> LoadError {
+        let loaded = self.find_program().and_then(|program| {
+            if program.is_privileged() {
+                return Err(loader::run_natively(&program));
+            }
+            self.load_program(program, observers)
+        });
+        match loaded {
+            Ok(thread) => thread.run(),
+            Err(error) => error,
+        }
+    }
+
+    /// Maps the guest into this process and makes the calling thread its first, stopped before the first instruction.
+    pub fn load(self, observers: Vec<Box<dyn Observer>>) -> Result<Thread, LoadError> {
+        let program = self.find_program()?;
+        self.load_program(program, observers)
+    }
+
+    fn find_program(&self) -> Result<Program, LoadError> {
+        match &self.resume {
+            Some(resume) => Program::resume(resume, self.args.clone()),
+            None => Program::search(self.args.clone()),
+        }
+    }
+
+    fn load_program(self, program: Program, observers: Vec<Box<dyn Observer>>) -> Result<Thread, LoadError> {
+        host::confine_heap();
+        let image = loader::load(program, &self)?;
+        let process = Process::new(self, &image, observers).map_err(LoadError::engine)?;
+        Ok(Thread::first(process, &image))
+    }
+}

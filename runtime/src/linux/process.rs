@@ -1,0 +1,79 @@
+//! The state that goes with one guest address space, and with one group of threads in it.
+
+use std::io;
+use std::path::PathBuf;
+use std::sync::atomic::{AtomicBool, AtomicUsize};
+use std::sync::{Arc, Mutex};
+
+use super::loader::Image;
+use super::signals::Actions;
+use super::syscalls::{Layout, RetiredStacks};
+use super::{Launch, Observer};
+use crate::engine::Engine;
+
+/// A loaded guest. It lasts as long as the host process.
+pub struct Process {
+    pub engine: Engine,
+    pub launch: Launch,
+    /// The guest's `/proc/self/exe`.
+    pub executable: PathBuf,
+    /// The auxiliary vector, as keys and values.
+    pub auxiliary_vector: Vec<[u64; 2]>,
+    pub(super) observers: Vec<Box<dyn Observer>>,
+    /// Taken before the engine's address space.
+    pub(super) layout: Mutex<Layout>,
+    pub(super) retired_stacks: Mutex<RetiredStacks>,
+    /// The guest has opened a `/proc/PID/mem`, through which writes pass write protection unseen.
+    pub(super) opened_memory_file: AtomicBool,
+}
+
+impl Process {
+    pub(super) fn new(
+        launch: Launch,
+        image: &Image,
+        observers: Vec<Box<dyn Observer>>,
+    ) -> io::Result<&'static Process> {
+        let process = Box::leak(Box::new(Process {
+            // The engine comes after the guest, so that its code cache lands within reach of the guest's data.
+            engine: Engine::new(launch.engine.clone())?,
+            launch,
+            executable: image.executable.clone(),
+            auxiliary_vector: image.auxiliary_vector.clone(),
+            observers,
+            layout: Mutex::new(image.layout.clone()),
+            retired_stacks: Mutex::default(),
+            opened_memory_file: AtomicBool::new(false),
+        }));
+        for mapping in &image.mappings {
+            process.engine.address_space().mapped(mapping.range.clone(), mapping.protection, false);
+        }
+        process.engine.address_space().mapped_vdso(image.vdso.clone());
+        for file in &image.code {
+            process.notify(|observer| observer.file_mapped(process, file));
+        }
+        Ok(process)
+    }
+
+    pub(super) fn notify(&self, mut hook: impl FnMut(&dyn Observer)) {
+        self.observers.iter().for_each(|observer| hook(observer.as_ref()));
+    }
+
+    pub(super) fn is_observed(&self) -> bool {
+        !self.observers.is_empty()
+    }
+}
+
+/// The threads that share a process id. A `vfork` child is a second group in its parent's [`Process`].
+pub struct ThreadGroup {
+    pub actions: Arc<Mutex<Actions>>,
+    pub living: AtomicUsize,
+    /// A thread has begun to end the group.
+    pub ending: AtomicBool,
+    pub borrows_memory: bool,
+}
+
+impl ThreadGroup {
+    pub fn new(actions: Arc<Mutex<Actions>>, borrows_memory: bool) -> Arc<ThreadGroup> {
+        Arc::new(ThreadGroup { actions, living: AtomicUsize::new(1), ending: AtomicBool::new(false), borrows_memory })
+    }
+}

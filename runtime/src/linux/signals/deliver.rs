@@ -1,0 +1,107 @@
+//! Acts on signals at an exact point, and keeps the host's mask in step with the guest's.
+
+use std::sync::atomic::Ordering::SeqCst;
+
+use super::actions::Effect;
+use super::{ASYNCHRONOUS, Action, FAULTS, MASK_BYTES, SignalInfo, UNBLOCKABLE, bit, host, members};
+use crate::linux::{Ending, Errno, Thread, kernel, lock};
+
+impl Thread {
+    /// Acts on every held signal that is not blocked, then lets the kernel send more.
+    pub(in crate::linux) fn deliver_signals(&mut self) {
+        self.cpu.attention.store(false, SeqCst);
+        while let Some(mut signal) = self.signals.inbox.take(!self.signals.mask) {
+            if signal.number() == libc::SIGSYS && signal.code() > 0 {
+                // A seccomp filter reports where the call was made.
+                signal.0[2] = self.cpu.regs.rip;
+            }
+            self.deliver(&signal);
+        }
+        if let Some(mask) = self.signals.saved_mask.take() {
+            self.set_signal_mask(mask);
+        } else {
+            // If this is refused, `attention` is set again and brings the thread back here.
+            let _ = self.set_host_mask(self.signals.mask & ASYNCHRONOUS);
+        }
+    }
+
+    /// Gives the guest a signal now, whatever its mask.
+    pub fn deliver(&mut self, signal: &SignalInfo) {
+        if self.observers_allow(signal) {
+            self.act_on(signal);
+        }
+    }
+
+    /// Delivers a signal that the guest cannot get past: if it is blocked or ignored, it kills.
+    pub(in crate::linux) fn force(&mut self, signal: &SignalInfo) {
+        let number = signal.number();
+        if !self.observers_allow(signal) {
+            return;
+        }
+        if self.signals.mask & bit(number) != 0 || lock(&self.group.actions).get(number).ignores(number) {
+            self.end_process(Ending::Signal(number));
+        }
+        self.act_on(signal);
+    }
+
+    fn observers_allow(&mut self, signal: &SignalInfo) -> bool {
+        self.process.observers.iter().all(|observer| observer.before_signal(self, signal))
+    }
+
+    fn act_on(&mut self, signal: &SignalInfo) {
+        let number = signal.number();
+        let mut actions = lock(&self.group.actions);
+        let action = actions.get(number);
+        let effect = action.effect(number);
+        if effect == Effect::Handle && action.has(libc::SA_RESETHAND) {
+            actions.set(number, Action { handler: Action::DEFAULT.handler, ..action });
+        }
+        drop(actions);
+        match effect {
+            Effect::Ignore => {}
+            Effect::Stop => host::requeue(signal),
+            Effect::Kill => self.end_process(Ending::Signal(number)),
+            Effect::Handle => self.enter_handler(signal, action),
+        }
+    }
+
+    fn enter_handler(&mut self, signal: &SignalInfo, action: Action) {
+        let number = signal.number();
+        let old_mask = self.signals.saved_mask.unwrap_or(self.signals.mask);
+        if self.push_frame(signal, action, old_mask).is_err() {
+            if number == libc::SIGSEGV {
+                self.end_process(Ending::Signal(number));
+            }
+            return self.force(&SignalInfo::new(libc::SIGSEGV, libc::SI_KERNEL, 0));
+        }
+        self.signals.saved_mask = None;
+        self.signals.mask |= action.mask | if action.has(libc::SA_NODEFER) { 0 } else { bit(number) };
+        self.process.notify(|observer| observer.handler_entered(self, signal));
+    }
+
+    /// Changes the guest's mask. A signal that was caught just before stays held while the new mask blocks it.
+    pub(in crate::linux) fn set_signal_mask(&mut self, mask: u64) {
+        self.signals.mask = mask & !UNBLOCKABLE;
+        if self.signals.inbox.held() & !mask != 0 {
+            self.call_attention();
+        } else {
+            let _ = self.set_host_mask(mask & ASYNCHRONOUS);
+        }
+    }
+
+    /// Fails with [`Errno::RESTART`] if the thread has signals to see to first.
+    pub(in crate::linux) fn set_host_mask(&self, mask: u64) -> Result<(), Errno> {
+        let args = [libc::SIG_SETMASK as u64, kernel::input(&mask), 0, MASK_BYTES, 0, 0];
+        self.guarded(libc::SYS_rt_sigprocmask, &args).map(drop)
+    }
+
+    /// Whether a handler or death is due under `mask`.
+    pub(in crate::linux) fn has_signal_due(&self, mask: u64) -> bool {
+        members(self.signals.inbox.held() & !mask).any(|signal| !lock(&self.group.actions).get(signal).ignores(signal))
+    }
+
+    /// Whether a call was interrupted only by fault signals that the guest blocks or ignores, and so never notices.
+    pub(in crate::linux) fn was_disturbed_only(&self, mask: u64) -> bool {
+        self.signals.inbox.held() & FAULTS != 0 && self.cpu.attention.load(SeqCst) && !self.has_signal_due(mask)
+    }
+}

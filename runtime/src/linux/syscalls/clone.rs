@@ -1,0 +1,268 @@
+//! `fork`, `vfork`, `clone` and `clone3`: reads the request, and makes the children that are processes.
+
+use std::sync::atomic::Ordering::SeqCst;
+use std::sync::{Arc, Mutex, mpsc};
+
+use libc::{CLONE_CHILD_CLEARTID, CLONE_CHILD_SETTID, CLONE_PARENT_SETTID, CLONE_SETTLS, CLONE_VFORK, CLONE_VM};
+use object::pod::bytes_of_slice_mut;
+use plait_frontend::ir::Reg;
+
+use super::Syscall;
+use crate::cpu::Cpu;
+use crate::linux::process::ThreadGroup;
+use crate::linux::signals::{ASYNCHRONOUS, host};
+use crate::linux::{Errno, Observer, Outcome, PAGE, Thread, guest_memory, kernel, lock};
+use crate::x86_64::syscall;
+
+const CLONE_CLEAR_SIGHAND: u64 = 1 << 32;
+const EXIT_SIGNAL_BITS: u64 = 0xff;
+
+/// `struct clone_args`, which can express all four calls.
+#[derive(Clone, Copy, Default)]
+#[repr(C)]
+pub struct Request {
+    flags: u64,
+    pidfd: u64,
+    child_tid: u64,
+    parent_tid: u64,
+    exit_signal: u64,
+    stack: u64,
+    stack_size: u64,
+    tls: u64,
+    placement: [u64; 3],
+}
+
+impl Request {
+    fn read(call: &Syscall) -> Result<Request, Errno> {
+        let [flags, stack, parent_tid, child_tid, tls, _] = match call.number {
+            libc::SYS_clone3 => return Request::read_structure(call.args[0], call.args[1]),
+            libc::SYS_fork => kernel::padded([libc::SIGCHLD as u64]),
+            libc::SYS_vfork => kernel::padded([(CLONE_VM | CLONE_VFORK | libc::SIGCHLD) as u64]),
+            _ => call.args,
+        };
+        let (flags, exit_signal) = (u64::from(flags as u32) & !EXIT_SIGNAL_BITS, flags & EXIT_SIGNAL_BITS);
+        Ok(Request { flags, pidfd: parent_tid, child_tid, parent_tid, exit_signal, stack, tls, ..Request::default() })
+    }
+
+    fn read_structure(address: u64, size: u64) -> Result<Request, Errno> {
+        const FIRST_VERSION_BYTES: u64 = 64;
+        let mut words = [0u64; PAGE as usize / 8];
+        match size {
+            ..FIRST_VERSION_BYTES => return Err(Errno::INVALID),
+            FIRST_VERSION_BYTES..=PAGE => {
+                guest_memory::read(address, &mut bytes_of_slice_mut(&mut words)[..size as usize])?
+            }
+            _ => return Err(Errno(libc::E2BIG)),
+        }
+        let [
+            flags,
+            pidfd,
+            child_tid,
+            parent_tid,
+            exit_signal,
+            stack,
+            stack_size,
+            tls,
+            set_tid,
+            count,
+            cgroup,
+            unknown @ ..,
+        ] = words;
+        if unknown.iter().any(|word| *word != 0) {
+            return Err(Errno(libc::E2BIG));
+        }
+        let request = Request {
+            flags,
+            pidfd,
+            child_tid,
+            parent_tid,
+            exit_signal,
+            stack,
+            stack_size,
+            tls,
+            placement: [set_tid, count, cgroup],
+        };
+        let is_contradictory = request.has(libc::CLONE_SIGHAND) && flags & CLONE_CLEAR_SIGHAND != 0
+            || request.has(libc::CLONE_THREAD) && exit_signal != 0
+            || (stack == 0) != (stack_size == 0);
+        if is_contradictory { Err(Errno::INVALID) } else { Ok(request) }
+    }
+
+    pub fn has(&self, flag: i32) -> bool {
+        self.flags & u64::from(flag as u32) != 0
+    }
+
+    /// The places that are to be given the child's id, in the parent's memory and in the child's.
+    pub fn id_addresses(&self) -> [Option<u64>; 2] {
+        [
+            self.has(CLONE_PARENT_SETTID).then_some(self.parent_tid),
+            self.has(CLONE_CHILD_SETTID).then_some(self.child_tid),
+        ]
+    }
+
+    /// Has the kernel clear and wake the guest's word when the calling thread ends.
+    pub fn register_clearing(&self) {
+        if self.has(CLONE_CHILD_CLEARTID) {
+            // SAFETY: this replaces a word that the C library uses only to join the thread, which plait never does.
+            let _ = unsafe { kernel::call(libc::SYS_set_tid_address, [self.child_tid]) };
+        }
+    }
+
+    /// Makes the call through `enter`, less the stack, TLS and handlers, which on the host stay plait's.
+    fn pass_on(&self, number: i64, enter: impl FnOnce(i64, &[u64; 6]) -> i64) -> Outcome {
+        let flags = self.flags & !(CLONE_SETTLS as u64 | CLONE_CLEAR_SIGHAND);
+        let request = Request { flags, stack: 0, stack_size: 0, tls: 0, ..*self };
+        kernel::decode(match number {
+            libc::SYS_clone3 => enter(number, &kernel::padded([kernel::input(&request), size_of::<Request>() as u64])),
+            _ => {
+                enter(libc::SYS_clone, &kernel::padded([flags | self.exit_signal, 0, self.parent_tid, self.child_tid]))
+            }
+        })
+    }
+
+    fn is_plain_fork(&self) -> bool {
+        const EMULATED: i32 = CLONE_PARENT_SETTID | CLONE_CHILD_SETTID | CLONE_CHILD_CLEARTID | CLONE_SETTLS;
+        self.flags & !(EMULATED as u64) == 0 && self.exit_signal == libc::SIGCHLD as u64 && self.placement == [0; 3]
+    }
+
+    fn set_up_registers(&self, cpu: &mut Cpu) {
+        cpu.regs[Reg::RAX] = 0;
+        if self.stack != 0 {
+            cpu.regs[Reg::RSP] = self.stack.wrapping_add(self.stack_size);
+        }
+        if self.has(CLONE_SETTLS) {
+            cpu.regs[Reg::FS_BASE] = self.tls;
+        }
+    }
+}
+
+impl Thread {
+    pub(super) fn clone(&mut self, call: &Syscall) -> Outcome {
+        let request = Request::read(call)?;
+        // The child must not take a signal before it has an inbox of its own.
+        self.set_host_mask(ASYNCHRONOUS)?;
+        self.call_attention();
+        if self.process.engine.protects_writable_pages() {
+            let mut space = self.process.engine.address_space();
+            for address in [request.pidfd, request.parent_tid, request.child_tid] {
+                space.release_for_write(crate::linux::pages(address, 4));
+            }
+        }
+        if request.has(libc::CLONE_THREAD) {
+            self.start_thread(request)
+        } else if !request.has(CLONE_VM) {
+            self.fork(&request, call.number)
+        } else if request.has(CLONE_VFORK) {
+            self.borrowing_child(&request).run_as_borrower(&request, call.number, &|_| {})
+        } else {
+            self.start_beside(request, call.number)
+        }
+    }
+
+    /// A thread for a child that shares this one's memory.
+    pub(super) fn child(&self, request: &Request, group: Arc<ThreadGroup>) -> Thread {
+        let mut cpu = Cpu::new();
+        cpu.regs.clone_from(&self.cpu.regs);
+        request.set_up_registers(&mut cpu);
+        Thread::new(self.process, group, cpu, self.signals.mask)
+    }
+
+    fn borrowing_child(&self, request: &Request) -> Thread {
+        let mut actions = self.group.actions.clone();
+        if !request.has(libc::CLONE_SIGHAND) {
+            actions = Arc::new(Mutex::new(lock(&self.group.actions).clone()));
+        }
+        let mut child = self.child(request, ThreadGroup::new(actions, true));
+        if request.has(CLONE_VFORK) {
+            child.signals.alternate_stack = self.signals.alternate_stack;
+        }
+        child
+    }
+
+    /// Runs this thread as a new process on the caller's stack and thread-local storage, holding the caller meanwhile.
+    fn run_as_borrower(mut self, request: &Request, number: i64, started: &dyn Fn(u64)) -> Outcome {
+        let mut has_started = false;
+        let mut body = || {
+            has_started = true;
+            started(kernel::thread_id());
+            self.clear_handlers_if_asked(request);
+            self.attach();
+            kernel::exit_thread(self.run_until_exit())
+        };
+        let held = Request { flags: request.flags | CLONE_VFORK as u64, ..*request };
+        // SAFETY: the request has `CLONE_VFORK` and no stack, and the body ends its thread.
+        let outcome = held.pass_on(number, |number, args| unsafe { syscall::vfork(number, args, &mut || body()) });
+        if has_started {
+            self.process.notify(|observer| observer.thread_exited(&mut self));
+        }
+        outcome
+    }
+
+    /// A process that shares memory and runs beside its parent borrows from a host thread made for the purpose.
+    fn start_beside(&mut self, request: Request, number: i64) -> Outcome {
+        if request.has(libc::CLONE_NEWPID) {
+            // The child could not report the id that its parent knows it by.
+            return Err(Errno::INVALID);
+        }
+        let child = self.borrowing_child(&request);
+        let (sender, receiver) = mpsc::channel();
+        self.spawn_host_thread(move || {
+            host::set_mask(u64::MAX);
+            let outcome = child.run_as_borrower(&request, number, &|id| _ = sender.send(Ok(id)));
+            let _ = sender.send(outcome);
+        })?;
+        receiver.recv().unwrap_or(Err(Errno(libc::EAGAIN)))
+    }
+
+    fn fork(&mut self, request: &Request, number: i64) -> Outcome {
+        let process = self.process;
+        let mut outcome = Err(Errno::INVALID);
+        inside_observers(&process.observers, &mut || {
+            let _locks = (lock(&self.group.actions), lock(&process.retired_stacks), lock(&process.layout));
+            let mut space = process.engine.address_space();
+            outcome = if request.is_plain_fork() {
+                // SAFETY: plait's locks are held, and the C library sees to its own.
+                u64::try_from(unsafe { libc::fork() }).map_err(|_| Errno::last())
+            } else {
+                // SAFETY: the child gets a copy of all memory, and carries on from here.
+                request.pass_on(number, |number, args| unsafe { syscall::raw(number, args) })
+            };
+            if outcome == Ok(0) {
+                space.forked();
+            }
+        });
+        let id = outcome?;
+        if request.is_plain_fork() {
+            let [in_parent, in_child] = request.id_addresses();
+            let (address, id) = if id == 0 { (in_child, kernel::thread_id()) } else { (in_parent, id) };
+            address.map(|address| process.write(address, &(id as u32).to_le_bytes()));
+        }
+        if id == 0 {
+            self.become_forked_child(request);
+        }
+        Ok(id)
+    }
+
+    fn become_forked_child(&mut self, request: &Request) {
+        request.register_clearing();
+        request.set_up_registers(&mut self.cpu);
+        self.group = ThreadGroup::new(self.group.actions.clone(), false);
+        self.signals.inbox.discard(u64::MAX);
+        self.cpu.attention.store(true, SeqCst);
+        self.clear_handlers_if_asked(request);
+        self.process.notify(|observer| observer.forked(self));
+    }
+
+    fn clear_handlers_if_asked(&self, request: &Request) {
+        if request.flags & CLONE_CLEAR_SIGHAND != 0 {
+            lock(&self.group.actions).clear_handlers();
+        }
+    }
+}
+
+fn inside_observers(observers: &[Box<dyn Observer>], fork: &mut dyn FnMut()) {
+    match observers {
+        [] => fork(),
+        [first, rest @ ..] => first.around_fork(&mut || inside_observers(rest, fork)),
+    }
+}

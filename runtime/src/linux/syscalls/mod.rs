@@ -1,0 +1,145 @@
+//! Carries out the guest's system calls: the few that concern plait by family, and the rest by passing them on.
+
+mod clone;
+mod exec;
+mod layout;
+mod legacy;
+mod memory;
+mod outputs;
+mod paths;
+mod settings;
+mod signals;
+mod table;
+mod threads;
+
+use std::sync::atomic::Ordering::Relaxed;
+
+pub use exec::ExecArguments;
+pub use layout::Layout;
+use libc::*;
+pub use memory::host_protection;
+pub use paths::find_in_sysroot;
+use plait_frontend::ir::Reg;
+pub use table::{Argument, Signature};
+pub use threads::RetiredStacks;
+
+use super::{Ending, Errno, Outcome, Thread, kernel};
+use crate::x86_64::syscall;
+
+const SYS_IO_PGETEVENTS: i64 = 333;
+const SYS_MAP_SHADOW_STACK: i64 = 453;
+const ARGUMENT_REGISTERS: [Reg; 6] = [Reg::RDI, Reg::RSI, Reg::RDX, Reg::R10, Reg::R8, Reg::R9];
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Syscall {
+    pub number: i64,
+    pub args: [u64; 6],
+}
+
+impl Syscall {
+    pub fn name(&self) -> Option<&'static str> {
+        Signature::of(self.number).map(|signature| signature.name)
+    }
+
+    fn with(mut self, index: usize, value: u64) -> Syscall {
+        self.args[index] = value;
+        self
+    }
+}
+
+impl Thread {
+    /// Carries out the `syscall` instruction at RIP.
+    pub(super) fn syscall(&mut self, length: u8) {
+        let (process, regs) = (self.process, &self.cpu.regs);
+        let call = Syscall { number: (regs[Reg::RAX] as i32).into(), args: ARGUMENT_REGISTERS.map(|reg| regs[reg]) };
+        let answer = process.observers.iter().find_map(|observer| observer.before_syscall(self, &call));
+
+        let regs = &mut self.cpu.regs;
+        let before = (regs.rip, regs[Reg::RCX], regs[Reg::R11]);
+        regs.rip += u64::from(length);
+        (regs[Reg::RCX], regs[Reg::R11]) = (regs.rip, regs.rflags());
+        let outcome = answer.unwrap_or_else(|| self.dispatch(&call));
+
+        let regs = &mut self.cpu.regs;
+        if outcome == Err(Errno::RESTART) {
+            (regs.rip, regs[Reg::RCX], regs[Reg::R11]) = before;
+        } else {
+            regs[Reg::RAX] = kernel::encode(outcome);
+        }
+        if self.exit_status.is_none() {
+            process.notify(|observer| observer.after_syscall(self, &call, outcome));
+        }
+    }
+
+    #[allow(non_upper_case_globals)]
+    fn dispatch(&mut self, call: &Syscall) -> Outcome {
+        let args = call.args;
+        match call.number {
+            SYS_brk => Ok(self.brk(args[0])),
+            SYS_mmap => self.mmap(call),
+            SYS_munmap => self.munmap(call),
+            SYS_mprotect | SYS_pkey_mprotect => self.mprotect(call),
+            SYS_mremap => self.mremap(call),
+            SYS_madvise => self.madvise(call),
+            SYS_shmat => self.shmat(call),
+            SYS_shmdt => self.shmdt(call),
+            SYS_write | SYS_pwrite64 | SYS_writev | SYS_pwritev | SYS_pwritev2
+                if self.process.opened_memory_file.load(Relaxed) =>
+            {
+                self.write_perhaps_to_memory(call)
+            }
+
+            SYS_rt_sigaction => self.sigaction(args),
+            SYS_rt_sigprocmask => self.sigprocmask(args),
+            SYS_rt_sigpending => self.sigpending(args),
+            SYS_rt_sigtimedwait => self.sigtimedwait(call),
+            SYS_rt_sigreturn => self.return_from_handler(),
+            SYS_sigaltstack => self.sigaltstack(args),
+            SYS_rt_sigsuspend => self.wait_with_mask(call, 0),
+            SYS_ppoll => self.wait_with_mask(call, 3),
+            SYS_epoll_pwait | SYS_epoll_pwait2 => self.wait_with_mask(call, 4),
+            SYS_pselect6 | SYS_IO_PGETEVENTS => self.wait_with_indirect_mask::<2>(call, 5),
+            SYS_io_uring_enter => self.io_uring_enter(call),
+
+            SYS_fork | SYS_vfork | SYS_clone | SYS_clone3 => self.clone(call),
+            SYS_execve | SYS_execveat => self.exec(call),
+            SYS_exit => self.exit(args[0] as i32),
+            SYS_exit_group => self.end_process(Ending::Exit(args[0] as i32)),
+
+            SYS_open | SYS_stat | SYS_lstat | SYS_access | SYS_readlink => self.look_up(call, 0),
+            SYS_openat | SYS_openat2 | SYS_newfstatat | SYS_statx | SYS_faccessat | SYS_faccessat2 | SYS_readlinkat => {
+                self.look_up(call, 1)
+            }
+
+            SYS_arch_prctl => self.arch_prctl(args),
+            SYS_prctl => self.prctl(call),
+            // The kernel would apply these to plait's code and registers, not to the guest's.
+            SYS_rseq | SYS_MAP_SHADOW_STACK => Err(Errno::NO_SUCH_CALL),
+            SYS_pkey_alloc => Err(Errno(ENOSPC)),
+            _ => self.forward(call),
+        }
+    }
+
+    /// Passes a call on to the kernel.
+    fn forward(&self, call: &Syscall) -> Outcome {
+        self.forward_under(call, self.signals.mask)
+    }
+
+    /// Passes on a call that waits under `mask`.
+    fn forward_under(&self, call: &Syscall, mask: u64) -> Outcome {
+        if self.process.engine.protects_writable_pages() {
+            self.release_outputs(call);
+        }
+        match self.guarded(call.number, &call.args) {
+            Err(Errno::FAULT) => self.retry_unprotected(call),
+            Err(Errno::INTERRUPTED) if self.was_disturbed_only(mask) => Err(Errno::RESTART),
+            outcome => outcome,
+        }
+    }
+
+    /// Makes a call, unless a signal comes first.
+    pub(super) fn guarded(&self, number: i64, args: &[u64; 6]) -> Outcome {
+        // SAFETY: plait is not a sandbox. It trusts the guest to aim its calls at its own memory, as it does its stores.
+        kernel::decode(unsafe { syscall::guarded(number, args, &self.cpu.attention) })
+    }
+}

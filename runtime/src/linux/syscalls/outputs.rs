@@ -1,0 +1,71 @@
+//! Lets the kernel write into pages that plait has write-protected because they hold translated code.
+//!
+//! The kernel does not fault on such a page: it cuts the call short, sometimes after consuming the data. So known
+//! outputs are released beforehand, and a call that fails all the same is repeated with every page released.
+
+use std::ops::Range;
+
+use super::{Argument, Signature, Syscall};
+use crate::linux::guest_memory::read_words;
+use crate::linux::{Errno, Outcome, Thread, pages};
+
+/// No fixed-size result is larger.
+const STRUCTURE_BYTES: u64 = 512;
+const ELEMENT_BYTES: u64 = 32;
+const MAX_VECTORS: u64 = libc::UIO_MAXIOV as u64;
+/// Other threads may protect a page again before the repeated call reaches it.
+const ATTEMPTS: usize = 8;
+
+impl Thread {
+    pub(super) fn release_outputs(&self, call: &Syscall) {
+        let Some(signature) = Signature::of(call.number) else { return };
+        let mut space = None;
+        let mut release = |range: Range<u64>| {
+            if range.start != 0 {
+                space.get_or_insert_with(|| self.process.engine.address_space()).release_for_write(range);
+            }
+        };
+        for (index, kind) in signature.arguments().enumerate() {
+            let (address, count) = (call.args[index], call.args.get(index + 1).copied().unwrap_or(0));
+            match kind {
+                Argument::OutStructure => release(pages(address, STRUCTURE_BYTES)),
+                Argument::OutBytes => release(pages(address, count)),
+                Argument::OutArray => release(pages(address, u64::from(count as u32) * ELEMENT_BYTES)),
+                Argument::OutVectors => vectors(address, count, &mut release),
+                Argument::OutMessages => {
+                    let count = if call.number == libc::SYS_recvmmsg { count.min(MAX_VECTORS) } else { 1 };
+                    (0..count).for_each(|index| message(address.wrapping_add(64 * index), &mut release));
+                }
+                _ => {}
+            }
+        }
+    }
+
+    pub(super) fn retry_unprotected(&self, call: &Syscall) -> Outcome {
+        let engine = &self.process.engine;
+        for _ in 0..ATTEMPTS {
+            if !engine.protects_writable_pages() || !engine.address_space().release_for_write(pages(0, u64::MAX)) {
+                break;
+            }
+            match self.guarded(call.number, &call.args) {
+                Err(Errno::FAULT) => {}
+                outcome => return outcome,
+            }
+        }
+        Err(Errno::FAULT)
+    }
+}
+
+fn vectors(address: u64, count: u64, release: &mut impl FnMut(Range<u64>)) {
+    let entries = (0..count.min(MAX_VECTORS)).map_while(|index| read_words(address.wrapping_add(16 * index)).ok());
+    entries.for_each(|[base, length]| release(pages(base, length)));
+}
+
+fn message(address: u64, release: &mut impl FnMut(Range<u64>)) {
+    if let Ok([name, name_length, data, count, control, control_length]) = read_words(address) {
+        release(pages(address, 64));
+        release(pages(name, u64::from(name_length as u32)));
+        release(pages(control, control_length));
+        vectors(data, count, release);
+    }
+}

@@ -1,0 +1,39 @@
+//! The thread settings that would change plait if the kernel applied them.
+
+use plait_frontend::ir::Reg;
+
+use super::Syscall;
+use crate::linux::{Errno, Outcome, PAGE, Thread};
+
+const ARCH_SET_GS: u32 = 0x1001;
+const ARCH_SET_FS: u32 = 0x1002;
+const ARCH_GET_FS: u32 = 0x1003;
+const ARCH_GET_GS: u32 = 0x1004;
+const ARCH_GET_CPUID: u32 = 0x1011;
+const ARCH_SET_CPUID: u32 = 0x1012;
+const PR_SET_SYSCALL_USER_DISPATCH: i32 = 59;
+const END_OF_USER_SPACE: u64 = (1 << 47) - PAGE;
+
+impl Thread {
+    pub(super) fn arch_prctl(&mut self, [request, value, ..]: [u64; 6]) -> Outcome {
+        let regs = &mut self.cpu.regs;
+        match request as u32 {
+            ARCH_SET_FS | ARCH_SET_GS if value >= END_OF_USER_SPACE => return Err(Errno(libc::EPERM)),
+            ARCH_SET_FS => regs[Reg::FS_BASE] = value,
+            ARCH_SET_GS => regs[Reg::GS_BASE] = value,
+            ARCH_GET_FS => self.process.write_words(value, &[regs[Reg::FS_BASE]])?,
+            ARCH_GET_GS => self.process.write_words(value, &[regs[Reg::GS_BASE]])?,
+            ARCH_GET_CPUID => return Ok(1),
+            ARCH_SET_CPUID => return Err(Errno(libc::ENODEV)),
+            _ => return Err(Errno::INVALID),
+        }
+        Ok(0)
+    }
+
+    pub(super) fn prctl(&self, call: &Syscall) -> Outcome {
+        match call.args[0] as i32 {
+            PR_SET_SYSCALL_USER_DISPATCH => Err(Errno::INVALID),
+            _ => self.forward(call),
+        }
+    }
+}

@@ -1,0 +1,161 @@
+//! Enters the host kernel without the C library, and settles the race between signals and blocking calls.
+//!
+//! A guest's handler runs some time after the host's, which only sets a flag. If the flag were tested and the call then
+//! made, a signal between the two would leave the thread asleep with a handler owed, perhaps for ever. So [`guarded`]
+//! keeps the test and the `syscall` instruction in one known range of code, and the host's handler calls [`abandon`],
+//! which sends a thread inside that range to a way out. The kernel restarts a call by putting RIP back on the `syscall`
+//! instruction, inside the range, so `SA_RESTART` takes the same way out: the guest's handler runs, and the guest then
+//! makes its call again.
+
+use std::arch::{asm, global_asm, naked_asm};
+use std::sync::atomic::AtomicBool;
+
+/// What [`guarded`] returns for a call that has had no effect. The kernel keeps this error number to itself.
+pub const NOT_MADE: i64 = -513;
+
+/// Makes a system call. A failure is minus the error number.
+///
+/// # Safety
+/// The call must leave alone whatever Rust code relies on.
+#[inline]
+pub unsafe fn raw(number: i64, args: &[u64; 6]) -> i64 {
+    let result;
+    // SAFETY: this is the kernel's calling convention, and the caller answers for the effects.
+    unsafe {
+        asm!(
+            "syscall",
+            inlateout("rax") number => result,
+            in("rdi") args[0], in("rsi") args[1], in("rdx") args[2],
+            in("r10") args[3], in("r8") args[4], in("r9") args[5],
+            out("rcx") _, out("r11") _,
+            options(nostack),
+        );
+    }
+    result
+}
+
+global_asm!(
+    ".pushsection .text.plait_guarded, \"ax\", @progbits",
+    ".globl plait_guarded, plait_guarded_test, plait_guarded_done, plait_guarded_way_out",
+    "plait_guarded:",
+    "mov rax, rdi",
+    "mov r11, rdx",
+    "mov rdi, [rsi]",
+    "mov rdx, [rsi + 16]",
+    "mov r10, [rsi + 24]",
+    "mov r8, [rsi + 32]",
+    "mov r9, [rsi + 40]",
+    "mov rsi, [rsi + 8]",
+    "plait_guarded_test:",
+    "cmp byte ptr [r11], 0",
+    "jne plait_guarded_way_out",
+    "syscall",
+    "plait_guarded_done:",
+    "ret",
+    "plait_guarded_way_out:",
+    "mov rax, {not_made}",
+    "ret",
+    ".popsection",
+    not_made = const NOT_MADE,
+);
+
+unsafe extern "C" {
+    /// Makes a system call, or returns [`NOT_MADE`] if `attention` is set before the call takes effect.
+    ///
+    /// # Safety
+    /// As for [`raw`].
+    #[link_name = "plait_guarded"]
+    pub fn guarded(number: i64, args: &[u64; 6], attention: &AtomicBool) -> i64;
+
+    safe static plait_guarded_test: u8;
+    safe static plait_guarded_done: u8;
+    safe static plait_guarded_way_out: u8;
+}
+
+/// Makes a [`guarded`] call that the signal interrupted return [`NOT_MADE`], unless it has already taken effect.
+pub fn abandon(context: &mut libc::ucontext_t) {
+    let rip = &mut context.uc_mcontext.gregs[libc::REG_RIP as usize];
+    if (&raw const plait_guarded_test as i64..&raw const plait_guarded_done as i64).contains(rip) {
+        *rip = &raw const plait_guarded_way_out as i64;
+    }
+}
+
+/// Whether the signal arrived just as a [`guarded`] call returned.
+pub fn just_returned(context: &libc::ucontext_t) -> bool {
+    instruction_pointer(context) == &raw const plait_guarded_done as u64
+}
+
+pub fn instruction_pointer(context: &libc::ucontext_t) -> u64 {
+    context.uc_mcontext.gregs[libc::REG_RIP as usize] as u64
+}
+
+/// Makes a call through the kernel's 32-bit gate.
+///
+/// # Safety
+/// As for [`raw`].
+pub unsafe fn raw_32_bit(number: u32, args: &[u32; 5]) -> i32 {
+    let result;
+    // SAFETY: this is the gate's calling convention; RBX, which the compiler reserves, is put back.
+    unsafe {
+        asm!(
+            "xchg {first:r}, rbx", "int 0x80", "xchg {first:r}, rbx",
+            first = inout(reg) u64::from(args[0]) => _,
+            inout("eax") number => result,
+            in("ecx") args[1], in("edx") args[2], in("esi") args[3], in("edi") args[4],
+            out("r8") _, out("r9") _, out("r10") _, out("r11") _,
+            options(nostack),
+        );
+    }
+    result
+}
+
+/// Where host signal handlers return to.
+#[unsafe(naked)]
+pub extern "C" fn return_from_handler() {
+    naked_asm!("mov rax, {}", "syscall", const libc::SYS_rt_sigreturn)
+}
+
+extern "C" fn call_once(body: &mut &mut dyn FnMut()) {
+    body();
+}
+
+/// Makes a `clone` or `clone3` call whose child runs `child` further down the caller's own stack.
+///
+/// # Safety
+/// The call must give no stack and must hold the caller with `CLONE_VFORK`. `child` must not return.
+pub unsafe fn vfork(number: i64, args: &[u64; 6], mut child: &mut dyn FnMut()) -> i64 {
+    let result;
+    // SAFETY: the child only goes down from the stack pointer, so the caller's frames are intact when it wakes.
+    unsafe {
+        asm!(
+            "syscall",
+            "test rax, rax", "jnz 2f",
+            "mov rdi, r12", "call {call_once}", "ud2",
+            "2:",
+            call_once = sym call_once,
+            inlateout("rax") number => result,
+            in("rdi") args[0], in("rsi") args[1], in("rdx") args[2], in("r10") args[3], in("r8") args[4],
+            in("r12") &raw mut child,
+            out("rcx") _, out("r11") _,
+        );
+    }
+    result
+}
+
+/// Moves to the stack that ends at `top` and runs `body`, having stored the old stack pointer in `left_at`.
+///
+/// # Safety
+/// `top` must be the 16-byte aligned end of a stack that is never freed. `body` must not return.
+pub unsafe fn switch_stack(top: u64, left_at: *mut u64, mut body: &mut dyn FnMut()) -> ! {
+    // SAFETY: nothing comes back, and the frames that `body` borrows from stay where they are.
+    unsafe {
+        asm!(
+            "mov [{left_at}], rsp", "mov rsp, {top}",
+            // A null return address ends backtraces.
+            "push 0", "jmp {call_once}",
+            left_at = in(reg) left_at, top = in(reg) top, call_once = sym call_once,
+            in("rdi") &raw mut body,
+            options(noreturn),
+        );
+    }
+}

@@ -1,0 +1,56 @@
+//! Every program in `guest-tests/guests`, on every engine.
+
+use std::path::Path;
+
+use plait_guest_tests::{Guest, installed};
+
+use crate::{CACHE, EVERY_ENGINE, JIT, assert_native, differences};
+
+fn all_match_native(options: &[&str]) {
+    let check =
+        |guest: &Guest| differences(&[guest.build(Path::new(CACHE)).to_str().unwrap()], guest.ending(), &[options]);
+    let found: Vec<_> = Guest::all().iter().flat_map(check).collect();
+    assert!(found.is_empty(), "{}", found.join("\n"));
+}
+
+#[test]
+fn on_the_jit() {
+    all_match_native(JIT);
+}
+
+#[test]
+fn on_the_jit_for_a_wide_machine() {
+    all_match_native(&["--machine=itanium2"]);
+}
+
+#[test]
+fn on_the_epic_core() {
+    all_match_native(&["--engine=epic"]);
+}
+
+#[test]
+fn on_the_strand_engine() {
+    all_match_native(&["--engine=strand", "--seed=7"]);
+}
+
+#[test]
+fn while_observed_and_short_of_cache() {
+    all_match_native(&["--stats=/dev/null", "--code-cache=4M"]);
+}
+
+#[test]
+fn linked_in_every_way() {
+    let guest = Guest::named("computes_and_formats");
+    let ways: [(&str, &[&str]); 6] = [
+        ("gcc", &["-no-pie"]),
+        ("gcc", &["-static"]),
+        ("gcc", &["-static-pie"]),
+        ("gcc", &["-Wl,-z,max-page-size=0x200000"]),
+        ("musl-gcc", &[]),
+        ("musl-gcc", &["-static"]),
+    ];
+    for (compiler, flags) in ways.into_iter().filter(|(compiler, _)| installed(compiler)) {
+        let program = guest.build_with(Path::new(CACHE), compiler, flags);
+        assert_native(&[program.to_str().unwrap()], guest.ending(), EVERY_ENGINE);
+    }
+}
