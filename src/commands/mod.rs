@@ -1,5 +1,6 @@
 //! The subcommands, one to a file, and how they fail.
 
+mod explain;
 mod options;
 mod run;
 
@@ -19,6 +20,7 @@ pub struct Cli {
 #[derive(Subcommand)]
 enum Command {
     Run(run::Run),
+    Explain(explain::Explain),
 }
 
 impl Cli {
@@ -26,6 +28,7 @@ impl Cli {
     pub fn execute(self) -> Result<i32, Failure> {
         match self.command {
             Command::Run(command) => command.execute(),
+            Command::Explain(command) => command.execute(),
         }
     }
 }

@@ -2,13 +2,18 @@
 #![forbid(unsafe_code)]
 
 pub mod bundle;
+mod dependence;
 pub mod machine;
+mod registers;
+mod rewrite;
+mod schedule;
 pub mod strand;
 mod technique;
 mod timing;
 mod translation;
 mod translator;
 
+pub use dependence::Dependence;
 pub use technique::{Technique, Techniques, UnknownTechnique};
 pub use translation::{Counts, Hints, Translation};
 pub use translator::Translator;

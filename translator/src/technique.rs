@@ -29,8 +29,12 @@ macro_rules! techniques {
 
 techniques! {
     Global "global" "Schedules across the branches of a region, with compensation code at the exits",
+    PReady "p-ready" "Hoists code above a join on the likely path, leaving a copy for the other paths",
+    IfConversion "if-conversion" "Predicates the arms of short, unbiased branches",
     ControlSpeculation "control-speculation" "Moves loads and their dependents above branches and possible faults",
     DataSpeculation "data-speculation" "Moves loads and their dependents above stores that may overlap them",
+    AutomatonBundling "automaton-bundling" "Chooses templates while scheduling, rather than afterwards",
+    ShiftXor "shift-xor" "Fuses a shift with the XOR that uses it",
 }
 
 impl Display for Technique {

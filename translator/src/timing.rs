@@ -1,6 +1,6 @@
 //! How long an operation takes on a machine.
 
-use plait_frontend::ir::{Class, Op, Opcode};
+use plait_frontend::ir::{Class, Op, Opcode, VectorOp};
 
 use crate::machine::Machine;
 
@@ -17,5 +17,12 @@ pub(crate) fn result_latency(machine: &Machine, op: &Op, class: Class) -> u32 {
 /// Whether the operation only moves a value, perhaps widening it.
 #[inline]
 pub(crate) fn is_transfer(op: &Op) -> bool {
-    matches!(op.opcode, Opcode::Move | Opcode::ZeroExtend(_) | Opcode::SignExtend(_))
+    use VectorOp::{From32, From64, MoveAligned, Movq, Vbroadcastsd, Vbroadcastss};
+    match op.opcode {
+        Opcode::Move | Opcode::ZeroExtend(_) | Opcode::SignExtend(_) => true,
+        Opcode::Vector(operation) => {
+            matches!(operation, VectorOp::Move | MoveAligned | Movq | From32 | From64 | Vbroadcastss | Vbroadcastsd)
+        }
+        _ => false,
+    }
 }

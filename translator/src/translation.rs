@@ -49,6 +49,11 @@ pub struct Counts {
 impl Translation {
     pub fn clear(&mut self) {
         self.code.clear();
+        self.clear_forms();
+    }
+
+    /// Clears everything but the code.
+    pub(crate) fn clear_forms(&mut self) {
         self.bundles.clear();
         self.schedules.clear();
         self.strands.clear();

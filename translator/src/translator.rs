@@ -1,24 +1,50 @@
 //! The two routes from a region to bundles.
 
-use crate::bundle::{Automaton, Packer};
+use plait_frontend::ir::TraceId;
+
+use crate::bundle::{self, Automaton, Packer, Schedule};
+use crate::dependence::{Context, Graph, Liveness, Rules};
 use crate::machine::Machine;
-use crate::{Hints, Techniques, Translation};
+use crate::rewrite::rewrite;
+use crate::schedule::{Automata, Scheduler};
+use crate::strand::{self, Accumulators, Chains, Synchroniser, TraceStrands};
+use crate::{Hints, Technique, Techniques, Translation};
 
 /// Translates regions for one machine. It keeps its buffers from one region to the next.
 #[derive(Clone)]
 pub struct Translator {
+    machine: Machine,
     techniques: Techniques,
-    automaton: Automaton,
+    automata: Automata,
     packer: Packer,
+    liveness: Liveness,
+    graph: Graph,
+    chains: Chains,
+    scheduler: Scheduler,
+    accumulators: Accumulators,
+    synchroniser: Synchroniser,
 }
 
 impl Translator {
     pub fn new(machine: Machine, techniques: Techniques) -> Translator {
-        Translator { techniques, automaton: Automaton::new(machine), packer: Packer::new() }
+        let templates = Automaton::new(machine.clone());
+        let bundles_while_scheduling = techniques.has(Technique::AutomatonBundling);
+        Translator {
+            machine,
+            techniques,
+            automata: Automata { units: templates.without_templates(), templates, bundles_while_scheduling },
+            packer: Packer::new(),
+            liveness: Liveness::default(),
+            graph: Graph::default(),
+            chains: Chains::default(),
+            scheduler: Scheduler::default(),
+            accumulators: Accumulators::default(),
+            synchroniser: Synchroniser::default(),
+        }
     }
 
     pub fn machine(&self) -> &Machine {
-        self.automaton.machine()
+        &self.machine
     }
 
     pub fn techniques(&self) -> Techniques {
@@ -27,17 +53,79 @@ impl Translator {
 
     /// The cold route: bundles the operations as they stand, as one strand.
     pub fn pack(&mut self, translation: &mut Translation) {
-        let Translation { code, bundles, schedules, strands } = translation;
-        bundles.clear();
-        schedules.clear();
-        strands.clear();
-        let traces = code.traces.iter();
-        schedules
-            .extend(traces.map(|trace| self.packer.pack(&mut self.automaton, &code.ops, trace.ops.clone(), bundles)));
+        translation.clear_forms();
+        let Translation { code, bundles, schedules, .. } = translation;
+        for trace in &code.traces {
+            schedules.push(self.packer.pack(&mut self.automata.templates, &code.ops, trace.ops.clone(), bundles));
+        }
     }
 
-    /// The hot route.
-    pub fn optimise(&mut self, translation: &mut Translation, _hints: &Hints) {
-        self.pack(translation);
+    /// The hot route: rewrites the region for the machine, cuts its traces into strands and schedules those into bundles.
+    pub fn optimise(&mut self, translation: &mut Translation, hints: &Hints) {
+        translation.clear_forms();
+        let stays_in_blocks = !self.keeps_order() && !self.techniques.has(Technique::Global);
+        let rules = Rules { memory_is_shared: hints.memory_is_shared, stays_in_blocks };
+        if !self.keeps_order() {
+            rewrite(&mut translation.code, &self.machine, self.techniques, hints, rules);
+        }
+        self.liveness.compute(&translation.code);
+        let traces = (0..translation.code.traces.len() as u32).map(TraceId);
+        traces.clone().for_each(|trace| self.schedule(translation, trace, rules));
+        if hints.omit_sync_bits {
+            translation.strands.clear();
+        } else {
+            traces.for_each(|trace| self.synchronise(translation, trace, Rules { stays_in_blocks: false, ..rules }));
+        }
+        if cfg!(debug_assertions) {
+            self.assert_valid(translation, hints);
+        }
+    }
+
+    /// A machine that reorders for itself gets its code as it came, unless a technique is asked for.
+    fn keeps_order(&self) -> bool {
+        self.machine.out_of_order && self.machine.memory_operands && self.techniques == Techniques::NONE
+    }
+
+    fn build_graph(&mut self, translation: &Translation, trace: TraceId, rules: Rules) {
+        let region = &translation.code;
+        let context = Context { region, liveness: &self.liveness, machine: &self.machine, rules };
+        self.graph.build(context, region.ops_of(&region[trace]));
+    }
+
+    fn schedule(&mut self, translation: &mut Translation, id: TraceId, rules: Rules) {
+        self.build_graph(translation, id, rules);
+        self.chains.partition(&self.graph);
+        let Translation { code, bundles, schedules, strands } = translation;
+        let (trace, first_bundle) = (code[id].clone(), bundles.len() as u32);
+        if self.keeps_order() {
+            self.scheduler.keep_order(&self.graph, &mut self.automata.templates, trace.ops.start, bundles);
+        } else {
+            self.scheduler.reorder(&self.graph, &self.chains, &mut self.automata, code, &trace, bundles);
+        }
+        schedules
+            .push(Schedule { bundles: first_bundle..bundles.len() as u32, ..self.scheduler.measure(code, &trace) });
+        let issued = self.scheduler.issues.iter().map(|issue| (issue.op, issue.cluster));
+        let count = self.chains.assign(&self.graph, &self.machine, issued, &mut strands.ops);
+        strands.traces.push(TraceStrands { count, tokens: 0, awaited: 0..0 });
+    }
+
+    fn synchronise(&mut self, translation: &mut Translation, id: TraceId, rules: Rules) {
+        if !self.machine.out_of_order {
+            self.accumulators.allocate(&mut translation.code, id, &self.liveness, &translation.strands.ops);
+        }
+        self.build_graph(translation, id, rules);
+        let Translation { code, strands, .. } = translation;
+        let first = code[id].ops.start as usize;
+        self.synchroniser.synchronise(&self.graph, code.ops_of(&code[id]), id.0 as usize, first, strands);
+    }
+
+    fn assert_valid(&self, translation: &Translation, hints: &Hints) {
+        let listing = bundle::Listing { translation, machine: &self.machine };
+        if let Some(violation) = bundle::check(translation, &self.machine).first() {
+            panic!("{violation}, in\n{listing}");
+        }
+        if let Some(flaw) = strand::verify(translation, &self.machine, hints.memory_is_shared).first() {
+            panic!("{flaw}, in\n{}", strand::Listing(translation));
+        }
     }
 }

@@ -6,6 +6,7 @@
 
 mod condition;
 mod event;
+mod fused;
 mod op;
 mod opcode;
 mod print;
@@ -16,6 +17,7 @@ mod x87;
 
 pub use condition::{Condition, flag};
 pub use event::Event;
+pub use fused::{LaneShift, Shift};
 pub use op::{Access, Address, Op, Operand, Size};
 pub use opcode::{Class, Effect, FlagUse, Opcode, Properties, Repeat};
 pub use reg::{Bank, Reg};

@@ -4,7 +4,7 @@
 //! the destination, `b` the source and `c` a third input. An 8- or 16-bit result takes its upper bits from `a`; a 32-bit
 //! result is zero-extended. Flags are those of the x86 instruction of the same name.
 
-use super::{Condition, Size, VectorOp, X87Op};
+use super::{Condition, LaneShift, Shift, Size, VectorOp, X87Op};
 
 /// What a machine description prices: a kind of work, with a unit and a latency.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -163,6 +163,10 @@ opcodes! {
     /// `a` by `c`, filled from `b`.
     DoubleShiftLeft "shld" Shift Updates Pure,
     DoubleShiftRight "shrd" Shift Updates Pure,
+    /// `a` by the constant `c`, XORed with the register `b`, at 32 or 64 bits. The flags are the XOR's.
+    ShiftXor(Shift) "xor" Shift Writes Pure,
+    /// The same in each lane of a vector.
+    LaneShiftXor(LaneShift) "vxor" VectorAlu Ignores Pure,
 
     /// `a × b`, or `b × c` when `c` is a constant.
     Multiply "imul" Multiply Writes Pure,

@@ -35,6 +35,8 @@ impl Display for Opcode {
         match self {
             Opcode::ZeroExtend(from) | Opcode::SignExtend(from) => out.write_str(from.name()),
             Opcode::Set(when) | Opcode::Select(when) | Opcode::Branch(when) => write!(out, ".{}", when.name()),
+            Opcode::ShiftXor(shift) => write!(out, ".{}", shift.name()),
+            Opcode::LaneShiftXor(shift) => write!(out, ".{}", shift.name()),
             Opcode::String(repeat) => write!(out, ".{}", repeat.name()),
             _ => Ok(()),
         }

@@ -20,3 +20,10 @@ pub use features::host_features;
 pub(crate) use features::host_mxcsr_mask;
 pub use kernel::Kernel;
 pub(crate) use thread::{HostState, PointSource};
+
+/// The code that the JIT makes of a hot region, for showing to people.
+pub fn host_code(region: &plait_frontend::ir::Region) -> std::io::Result<Vec<u8>> {
+    let mut cache = CodeCache::new(*CodeCache::SIZES.start() * 4)?;
+    let installed = cache.install(region, true, true);
+    Ok(cache.bytes_of(&installed))
+}

@@ -34,8 +34,9 @@ pub(crate) struct Automaton {
     machine: Machine,
     /// The units of each [`Need`].
     units: Vec<u32>,
-    /// For each class: its need on any cluster, and then on each in turn.
-    needs: [[Need; 9]; CLASSES.len()],
+    /// The need of each class, and the same within each cluster.
+    anywhere: [Need; CLASSES.len()],
+    by_cluster: Vec<[Option<Need>; CLASSES.len()]>,
     states: Vec<Contents>,
     by_needs: FxHashMap<Vec<Need>, State>,
     /// A row for each state, with a column for each need.
@@ -46,33 +47,30 @@ impl Automaton {
     /// It accepts operations in slot order, if the machine has templates, and otherwise in any order.
     pub fn new(machine: Machine) -> Automaton {
         let mut units = Vec::new();
-        let needs = CLASSES.map(|(class, _)| {
-            std::array::from_fn(|column| {
-                let local = machine.units.iter().enumerate().filter(|(_, unit)| unit.cluster + 1 == column);
-                let local = local.map(|(index, _)| 1 << index).sum::<u32>() & machine.units_for(class);
-                let usable =
-                    if local == 0 || lay_out(&machine, &[local]).is_none() { machine.units_for(class) } else { local };
-                if !units.contains(&usable) {
-                    units.push(usable);
-                }
-                Need(units.iter().take_while(|&&known| known != usable).count() as u8)
-            })
-        });
+        let mut intern = |usable: u32| {
+            if !units.contains(&usable) {
+                units.push(usable);
+            }
+            Need(units.iter().take_while(|&&known| known != usable).count() as u8)
+        };
+        let anywhere = CLASSES.map(|(class, _)| intern(machine.units_for(class)));
+        let on_cluster = |cluster| {
+            let local = machine.units.iter().enumerate().filter(|(_, unit)| unit.cluster == cluster);
+            let local: u32 = local.map(|(index, _)| 1 << index).sum();
+            let usable = CLASSES.map(|(class, _)| local & machine.units_for(class));
+            usable.map(|usable| (usable != 0 && lay_out(&machine, &[usable]).is_some()).then(|| intern(usable)))
+        };
+        let by_cluster = (0..machine.clusters).map(on_cluster).collect();
         let transitions = vec![State::UNEXPLORED; units.len()];
-        Automaton {
-            machine,
-            units,
-            needs,
-            states: vec![Contents::default()],
-            by_needs: FxHashMap::default(),
-            transitions,
-        }
+        let (states, by_needs) = (vec![Contents::default()], FxHashMap::default());
+        Automaton { machine, units, anywhere, by_cluster, states, by_needs, transitions }
     }
 
-    /// An automaton that counts units, and knows nothing of templates.
-    pub fn without_templates(mut machine: Machine) -> Automaton {
-        machine.templates.clear();
-        Automaton::new(machine)
+    /// An automaton with the same needs as this unused one, that counts units and knows nothing of templates.
+    pub fn without_templates(&self) -> Automaton {
+        let mut automaton = self.clone();
+        automaton.machine.templates.clear();
+        automaton
     }
 
     pub fn machine(&self) -> &Machine {
@@ -81,15 +79,15 @@ impl Automaton {
 
     #[inline]
     pub fn need(&self, class: Class) -> Need {
-        self.needs[class as usize][0]
+        self.anywhere[class as usize]
     }
 
-    /// A unit of that cluster, unless it has none for the class.
-    pub fn need_on(&self, class: Class, cluster: u8) -> Need {
-        self.needs[class as usize][usize::from(cluster) + 1]
+    /// There is none if the cluster cannot serve the class.
+    pub fn need_on(&self, class: Class, cluster: u8) -> Option<Need> {
+        self.by_cluster[usize::from(cluster)][class as usize]
     }
 
-    pub fn units(&self, need: Need) -> u32 {
+    fn units(&self, need: Need) -> u32 {
         self.units[usize::from(need.0)]
     }
 

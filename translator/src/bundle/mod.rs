@@ -19,7 +19,7 @@ mod writer;
 
 use std::ops::Range;
 
-pub(crate) use automaton::Automaton;
+pub(crate) use automaton::{Automaton, Need, State};
 pub use check::{Violation, check, check_with};
 pub(crate) use pack::Packer;
 use plait_frontend::ir::{Bank, Class, Op, Reg};
@@ -75,6 +75,8 @@ pub struct Schedule {
     pub bundles: Range<u32>,
     /// The cycles from its first group to its last, inclusive, if no load misses.
     pub cycles: u32,
+    /// The cycles spent in it by all the runs that its weight counts, each up to the exit that it took.
+    pub weighted_cycles: u64,
     /// Present if the trace is the kernel of a pipelined loop.
     pub pipeline: Option<Pipeline>,
 }

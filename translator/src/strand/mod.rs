@@ -22,7 +22,20 @@
 //! A token is a register that holds no data. Tokens order memory, exits and faults, and whatever else the available
 //! and busy bits leave open.
 
+mod accumulators;
+mod partition;
+mod print;
+mod progress;
+mod sync;
+mod verify;
+
 use std::ops::Range;
+
+pub(crate) use accumulators::Accumulators;
+pub(crate) use partition::Chains;
+pub use print::{Crossing, Drawing, Listing, Signal, crossings, describe};
+pub(crate) use sync::Synchroniser;
+pub use verify::{Flaw, FlawKind, verify};
 
 use plait_frontend::ir::{Op, Reg};
 

@@ -8,6 +8,7 @@ mod arithmetic;
 mod bits;
 mod control;
 mod flags;
+mod fused;
 mod mmx;
 mod moves;
 mod operands;
@@ -91,6 +92,8 @@ impl<'a> Emitter<'a> {
             | RotateCarryRight => self.shift(op),
             DoubleShiftLeft => self.double_shift(op, 0x0fa4),
             DoubleShiftRight => self.double_shift(op, 0x0fac),
+            ShiftXor(shift) => self.shift_xor(op, shift),
+            LaneShiftXor(shift) => self.lane_shift_xor(op, shift),
             BitTest | BitSet | BitReset | BitComplement => self.bit(op),
             ScanForward => self.binary(op, 0x0fbc),
             ScanReverse => self.binary(op, 0x0fbd),

@@ -59,7 +59,7 @@ impl Emitter<'_> {
     }
 
     #[inline]
-    fn vector_instruction(&mut self, op: &Op, encoding: Encoding, reg: u8, second: u8, rm: Rm) {
+    pub(super) fn vector_instruction(&mut self, op: &Op, encoding: Encoding, reg: u8, second: u8, rm: Rm) {
         if op.accesses_memory() || op.may_fault() {
             self.mark(op.site);
         }

@@ -18,7 +18,7 @@ impl Emitter<'_> {
         }
     }
 
-    pub(super) fn copy_of_vector(&mut self, op: &Op, operand: Operand) -> u8 {
+    pub(in crate::x86_64::emit) fn copy_of_vector(&mut self, op: &Op, operand: Operand) -> u8 {
         let copy = self.scratch_vector(op);
         self.load_vector(copy, operand);
         copy

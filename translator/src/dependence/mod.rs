@@ -1,0 +1,269 @@
+//! The dependence graph of a trace. Any order of its operations that follows the edges means the same.
+//!
+//! Operations that may fault or leave are *commit points*. They stay in order, which keeps faults in guest order and
+//! stores in x86's. Each one also *observes* the state that it would show: every guest register, and the temporaries
+//! that its pending writes or its exit's target need. So a write to a guest register stays between the two commit
+//! points around it, and code gets its freedom by being [renamed](crate::rewrite) into temporaries first.
+
+mod alias;
+mod liveness;
+
+use std::ops::Range;
+
+pub(crate) use alias::{Addresses, Overlap, Place, constant_sum};
+pub(crate) use liveness::Liveness;
+use plait_frontend::ir::{Access, Class, Effect, Op, Opcode, Reg, Region};
+
+use crate::bundle::is_forwarded;
+use crate::machine::Machine;
+use crate::registers::RegMap;
+use crate::timing::result_latency;
+
+/// How many earlier stores a load is compared with. It waits for all that are older.
+const STORES_EXAMINED: usize = 16;
+
+/// Why one operation comes before another.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Dependence {
+    /// Read after write.
+    Flow(Reg),
+    /// Write after read.
+    Anti(Reg),
+    /// Write after write.
+    Output(Reg),
+    Memory,
+    /// A commit point or a barrier.
+    Order,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Edge {
+    /// The earlier operation, counted from the start of the trace.
+    pub from: u32,
+    /// The least number of cycles between the two. At 0 they may share a group, in this order.
+    pub latency: u32,
+    pub kind: Dependence,
+}
+
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct Rules {
+    /// Loads keep their order, and one page may have two addresses.
+    pub memory_is_shared: bool,
+    /// Nothing crosses a branch.
+    pub stays_in_blocks: bool,
+}
+
+/// Everything that a trace's graph depends on.
+#[derive(Clone, Copy)]
+pub(crate) struct Context<'a> {
+    pub region: &'a Region,
+    pub liveness: &'a Liveness,
+    pub machine: &'a Machine,
+    pub rules: Rules,
+}
+
+#[derive(Clone, Debug)]
+pub(crate) struct Node {
+    pub class: Class,
+    /// The cycles until its results are ready.
+    pub latency: u32,
+    edges: Range<u32>,
+}
+
+/// What has happened to a register's current value.
+#[derive(Clone, Copy, Default)]
+struct History {
+    writer: Option<u32>,
+    /// The head of a list in [`Graph::readers`].
+    readers: Option<u32>,
+    /// The last commit point that observed it, if it is a temporary.
+    observer: Option<u32>,
+}
+
+/// The latest operations of each kind that later ones may have to follow.
+#[derive(Clone, Copy, Default)]
+struct Latest {
+    commit: Option<u32>,
+    /// Nothing crosses it.
+    wall: Option<u32>,
+    locked: Option<u32>,
+    load: Option<u32>,
+    x87: Option<u32>,
+}
+
+#[derive(Clone, Default)]
+pub(crate) struct Graph {
+    pub nodes: Vec<Node>,
+    edges: Vec<Edge>,
+    histories: RegMap<History>,
+    /// Linked lists: an operation, and the rest.
+    readers: Vec<(u32, Option<u32>)>,
+    addresses: Addresses,
+    stores: Vec<(u32, Place)>,
+    /// The writers of guest registers since the last commit point.
+    unobserved: Vec<u32>,
+    /// The speculative loads since the last store.
+    loose_loads: Vec<u32>,
+    latest: Latest,
+}
+
+/// Whether control never gets past the operation.
+pub(crate) fn ends_trace(op: &Op) -> bool {
+    op.opcode == Opcode::Jump && op.guard.is_none()
+}
+
+pub(crate) fn is_commit_point(op: &Op) -> bool {
+    op.exit.is_some() || op.may_fault()
+}
+
+impl Graph {
+    /// The edges that lead to an operation. They all come from earlier ones.
+    #[inline]
+    pub fn edges_to(&self, op: usize) -> &[Edge] {
+        let edges = &self.nodes[op].edges;
+        &self.edges[edges.start as usize..edges.end as usize]
+    }
+
+    pub fn build(&mut self, context: Context, ops: &[Op]) {
+        self.nodes.clear();
+        self.edges.clear();
+        self.histories.clear();
+        self.readers.clear();
+        self.addresses.clear();
+        self.stores.clear();
+        self.unobserved.clear();
+        self.loose_loads.clear();
+        self.latest = Latest::default();
+        for (index, op) in (0..).zip(ops) {
+            let first_edge = self.edges.len() as u32;
+            let class = op.class();
+            self.follow_walls(context, index, op, class);
+            self.follow_writers(index, op);
+            if op.accesses_memory() {
+                self.follow_accesses(context, index, op);
+            }
+            let previous_commit = self.latest.commit;
+            if is_commit_point(op) {
+                self.commit(context, index, op);
+            }
+            self.overwrite(index, op, previous_commit);
+            self.addresses.follow(op);
+            let latency = if op.access == Access::Check { 0 } else { result_latency(context.machine, op, class) };
+            self.nodes.push(Node { class, latency, edges: first_edge..self.edges.len() as u32 });
+        }
+    }
+
+    #[inline]
+    fn follow(&mut self, from: Option<u32>, latency: u32, kind: Dependence) {
+        self.edges.extend(from.map(|from| Edge { from, latency, kind }));
+    }
+
+    fn latency_of(&self, op: Option<u32>) -> u32 {
+        op.map_or(0, |op| self.nodes[op as usize].latency)
+    }
+
+    fn follow_walls(&mut self, context: Context, index: u32, op: &Op, class: Class) {
+        let wall = self.latest.wall;
+        self.follow(wall, self.latency_of(wall), Dependence::Order);
+        let is_barrier = op.effect() == Effect::Barrier;
+        if is_barrier || ends_trace(op) || (context.rules.stays_in_blocks && class == Class::Branch) {
+            for earlier in (wall.map_or(0, |wall| wall + 1)..index).map(Some) {
+                self.follow(earlier, if is_barrier { self.latency_of(earlier).max(1) } else { 0 }, Dependence::Order);
+            }
+            self.latest.wall = Some(index);
+        }
+        // These pass their values in the x87 stack, which no operand names.
+        if matches!(op.opcode, Opcode::X87(_)) {
+            let previous = self.latest.x87.replace(index);
+            self.follow(previous, self.latency_of(previous), Dependence::Order);
+        }
+    }
+
+    fn follow_writers(&mut self, index: u32, op: &Op) {
+        op.reads().for_each(|reg| {
+            let history = self.histories.at(reg);
+            let (writer, earlier_readers) = (history.writer, history.readers.replace(self.readers.len() as u32));
+            self.readers.push((index, earlier_readers));
+            let latency = self.latency_of(writer).saturating_sub(is_forwarded(reg, op).into());
+            self.follow(writer, latency, Dependence::Flow(reg));
+        });
+    }
+
+    fn follow_accesses(&mut self, context: Context, index: u32, op: &Op) {
+        let place = self.addresses.place(op);
+        if op.loads() {
+            let store = match op.access {
+                Access::Advanced | Access::SpeculativeAdvanced | Access::Check => self.latest.locked,
+                _ => blocking_store(&self.stores, &place, context.rules.memory_is_shared).map(|(store, _)| store),
+            };
+            self.follow(store, self.latency_of(store), Dependence::Memory);
+            if context.rules.memory_is_shared {
+                let previous = self.latest.load.replace(index);
+                self.follow(previous, 0, Dependence::Memory);
+            }
+            if !op.may_fault() {
+                self.loose_loads.push(index);
+            }
+        }
+        if op.stores() {
+            self.edges.extend(self.loose_loads.drain(..).map(|from| Edge {
+                from,
+                latency: 0,
+                kind: Dependence::Memory,
+            }));
+            self.stores.push((index, place));
+        }
+        if op.access == Access::Locked {
+            self.latest.locked = Some(index);
+        }
+    }
+
+    fn commit(&mut self, context: Context, index: u32, op: &Op) {
+        let previous = self.latest.commit.replace(index);
+        self.follow(previous, 0, Dependence::Order);
+        self.edges.extend(self.unobserved.drain(..).map(|from| Edge { from, latency: 0, kind: Dependence::Order }));
+        let mut observe = |reg: Reg| {
+            let history = self.histories.at(reg);
+            let writer = history.observer.replace(index).map_or(history.writer, |_| None);
+            self.follow(writer, 0, Dependence::Order);
+        };
+        if op.may_fault() {
+            context.region.pending_at(op.site).iter().for_each(|write| observe(write.source));
+        }
+        if let Some(live) = context.liveness.at_exit(context.region, op) {
+            live.iter().for_each(observe);
+        }
+    }
+
+    fn overwrite(&mut self, index: u32, op: &Op, previous_commit: Option<u32>) {
+        let is_commit_point = self.latest.commit == Some(index);
+        let other = |op: Option<u32>| op.filter(|&op| op != index);
+        op.writes().for_each(|reg| {
+            let old = std::mem::replace(self.histories.at(reg), History { writer: Some(index), ..History::default() });
+            self.follow(other(old.writer), self.latency_of(other(old.writer)).max(1), Dependence::Output(reg));
+            let mut link = old.readers;
+            while let Some((reader, rest)) = link.map(|link| self.readers[link as usize]) {
+                self.follow(other(Some(reader)), 0, Dependence::Anti(reg));
+                link = rest;
+            }
+            if !is_commit_point {
+                self.follow(if reg.is_guest() { previous_commit } else { old.observer }, 0, Dependence::Order);
+            }
+        });
+        if !is_commit_point && op.writes().any(Reg::is_guest) {
+            self.unobserved.push(index);
+        }
+    }
+}
+
+/// The latest of `stores` that a load from `place` cannot be shown to miss.
+pub(crate) fn blocking_store<T: Copy>(
+    stores: &[(T, Place)],
+    place: &Place,
+    memory_is_shared: bool,
+) -> Option<(T, Overlap)> {
+    stores.iter().rev().enumerate().find_map(|(age, (store, written))| {
+        let overlap = if age < STORES_EXAMINED { written.overlap(place, memory_is_shared) } else { Overlap::Maybe };
+        (overlap != Overlap::Never).then_some((*store, overlap))
+    })
+}

@@ -1,0 +1,108 @@
+//! A region taken apart, so that traces can grow, shrink and be added.
+
+use plait_frontend::ir::{Exit, Op, Opcode, Region, SiteId, Size, Target, Trace, TraceId};
+
+use crate::dependence::ends_trace;
+
+/// Every body ends in a jump, so the order of traces does not matter until [`Draft::publish`].
+pub(crate) struct Draft<'a> {
+    /// Its operations are out of date.
+    pub region: &'a mut Region,
+    pub bodies: Vec<Vec<Op>>,
+}
+
+/// A fraction of a trace's runs.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Share {
+    part: u32,
+    whole: u32,
+}
+
+impl<'a> Draft<'a> {
+    pub fn new(region: &'a mut Region) -> Draft<'a> {
+        let bodies = region.traces.iter().map(|trace| region.ops_of(trace).to_vec()).collect();
+        let mut draft = Draft { region, bodies };
+        for next in 1..draft.bodies.len() {
+            let body = &mut draft.bodies[next - 1];
+            if let Some(end) = body.iter().position(ends_trace) {
+                body.truncate(end + 1);
+                continue;
+            }
+            let left: u32 =
+                body.iter().filter_map(|op| Some(draft.region[op.exit?].weight)).fold(0, u32::saturating_add);
+            let (weight, site) = (draft.region.traces[next - 1].weight, body.last().map_or(SiteId(0), |op| op.site));
+            let jump = draft.jump(TraceId(next as u32), weight.saturating_sub(left), site);
+            draft.bodies[next - 1].push(jump);
+        }
+        draft
+    }
+
+    pub fn traces(&self) -> impl Iterator<Item = TraceId> + use<> {
+        (0..self.bodies.len() as u32).map(TraceId)
+    }
+
+    pub fn body(&self, trace: TraceId) -> &[Op] {
+        &self.bodies[trace.0 as usize]
+    }
+
+    pub fn body_mut(&mut self, trace: TraceId) -> &mut Vec<Op> {
+        &mut self.bodies[trace.0 as usize]
+    }
+
+    /// Adds a trace at whose head guest state need not be whole.
+    pub fn add_trace(&mut self, body: Vec<Op>, weight: u32) -> TraceId {
+        self.bodies.push(body);
+        self.region.add_trace(Trace { ops: 0..0, guest: None, is_entry: false, weight })
+    }
+
+    /// `op`, with an exit of its own to `target`.
+    pub fn redirect(&mut self, op: Op, target: TraceId, weight: u32) -> Op {
+        Op { exit: Some(self.region.add_exit(Exit { weight, ..Exit::to(Target::Trace(target)) })), ..op }
+    }
+
+    pub fn jump(&mut self, target: TraceId, weight: u32, site: SiteId) -> Op {
+        self.redirect(Op { site, ..Op::new(Opcode::Jump, Size::B64) }, target, weight)
+    }
+
+    /// Takes `runs` off a trace's weight, for a copy of it that will have them.
+    pub fn take_share(&mut self, trace: TraceId, runs: u32) -> Share {
+        let whole = self.region[trace].weight.max(runs);
+        self.region[trace].weight = whole - runs;
+        Share { part: runs, whole }
+    }
+
+    /// A copy of `op` with an exit of its own, which takes a share of the original's weight.
+    pub fn share_exit(&mut self, op: Op, Share { part, whole }: Share) -> Op {
+        let Some(exit) = op.exit else { return op };
+        let weight = (u64::from(self.region[exit].weight) * u64::from(part) / u64::from(whole.max(1))) as u32;
+        self.region[exit].weight -= weight;
+        Op { exit: Some(self.region.add_exit(Exit { weight, ..self.region[exit] })), ..op }
+    }
+
+    /// Whether the operation just goes somewhere fixed, so that any branch could take its exit instead.
+    pub fn is_plain_jump(&self, op: &Op) -> bool {
+        let is_fixed = |exit: Exit| exit.call.is_none() && matches!(exit.target, Target::Trace(_) | Target::Guest(_));
+        ends_trace(op) && op.exit.is_some_and(|exit| is_fixed(self.region[exit]))
+    }
+
+    /// The trace that the operation's exit leads to, unless it leaves the region or makes a call.
+    pub fn successor(&self, op: &Op) -> Option<TraceId> {
+        match self.region[op.exit?] {
+            Exit { target: Target::Trace(trace), call: None, .. } => Some(trace),
+            _ => None,
+        }
+    }
+
+    /// Brings the region's operations up to date. A jump to the next trace becomes a fall into it.
+    pub fn publish(&mut self) {
+        self.region.ops.clear();
+        for trace in self.traces() {
+            let falls = |op: &Op| ends_trace(op) && self.successor(op) == Some(TraceId(trace.0 + 1));
+            let body = &self.bodies[trace.0 as usize];
+            let kept = body.len() - usize::from(body.last().is_some_and(falls));
+            let start = self.region.ops.len() as u32;
+            self.region.ops.extend_from_slice(&body[..kept]);
+            self.region[trace].ops = start..start + kept as u32;
+        }
+    }
+}

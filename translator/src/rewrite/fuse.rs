@@ -1,0 +1,63 @@
+//! Fuses a shift by a constant with the XOR that uses it, as in rolling hashes.
+//!
+//! The shift itself is emitted as usual, because a fault or an exit may need its result. If none does, it is
+//! [pruned](super::prune).
+
+use plait_frontend::ir::{Op, Opcode, Operand, Reg, Size, VectorOp};
+
+/// The fused opcode that would stand for `shift` and an XOR after it.
+fn fused_opcode(shift: &Op) -> Option<Opcode> {
+    let count = shift.b.constant().filter(|_| shift.guard.is_none() && shift.a.reg().and(shift.dst.reg()).is_some())?;
+    let is_scalar = matches!(shift.size, Size::B32 | Size::B64) && (1..shift.size.bits().into()).contains(&count);
+    shift.opcode.fused_with_xor().filter(|_| is_scalar || matches!(shift.opcode, Opcode::Vector(_)))
+}
+
+/// The XOR's other operand, if it can take in `shift`.
+fn other_operand(xor: &Op, shift: &Op) -> Option<Operand> {
+    let is_xor = matches!(xor.opcode, Opcode::Xor | Opcode::Vector(VectorOp::Pxor | VectorOp::Xorps));
+    match (xor.a == shift.dst, xor.b == shift.dst) {
+        _ if !is_xor || xor.size != shift.size || xor.stores() => None,
+        (true, false) => Some(xor.b),
+        // The upper half has to come from `a`.
+        (false, true) if !xor.size.merges() => Some(xor.a),
+        _ => None,
+    }
+}
+
+/// Whether the first of `ops` is a shift whose register is next used by an XOR that overwrites it.
+pub(super) fn is_about_to_vanish(ops: &[Op]) -> bool {
+    let Some((shift, rest)) = ops.split_first().filter(|(shift, _)| fused_opcode(shift).is_some()) else {
+        return false;
+    };
+    let next_use =
+        rest.iter().find(|op| op.exit.is_some() || op.stores() || op.reads().any(|reg| shift.dst == reg.into()));
+    next_use.is_some_and(|xor| xor.dst == shift.dst && other_operand(xor, shift).is_some())
+}
+
+/// The shifts of a renamed trace whose sources and results are both still intact.
+#[derive(Default)]
+pub(super) struct Shifts(Vec<Op>);
+
+impl Shifts {
+    /// Moves past an operation.
+    pub fn follow(&mut self, op: &Op) {
+        let overwrites = |reg: Operand| op.writes().any(|written: Reg| reg == written.into());
+        self.0.retain(|shift| !overwrites(shift.a) && !overwrites(shift.dst));
+        if fused_opcode(op).is_some() && op.a != op.dst {
+            self.0.push(*op);
+        }
+    }
+
+    pub fn forget(&mut self) {
+        self.0.clear();
+    }
+
+    /// `op`, fused if it can be.
+    pub fn fuse(&self, op: Op) -> Op {
+        let fused = self.0.iter().find_map(|shift| {
+            let b = other_operand(&op, shift).filter(|other| other.reg().is_some())?;
+            Some(Op { opcode: fused_opcode(shift)?, a: shift.a, b, c: shift.b, ..op })
+        });
+        fused.unwrap_or(op)
+    }
+}

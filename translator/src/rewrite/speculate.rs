@@ -1,0 +1,199 @@
+//! Control and data speculation.
+//!
+//! A speculated load is no commit point, so it and all that depends on it can rise above branches, faults and, if it is
+//! advanced, stores. The first such load opens a *window*, which lasts until the next commit point or write to a guest
+//! register. Nothing in a window has a visible effect, and its checks come at its end. If one fails, the state from the
+//! window's start is put back and the rest of the trace runs as it was before renaming: the *slow path*. A real fault
+//! therefore happens there, in guest order, and recovery never repeats a store.
+
+use plait_frontend::ir::{Access, Effect, Op, Opcode, Operand, Pending, Reg, SiteId, Size, TraceId};
+
+use super::draft::Share;
+use super::rename::Renamer;
+use crate::dependence::{Overlap, is_commit_point};
+use crate::registers::{RegMap, ones};
+
+/// A load that has not been checked.
+#[derive(Clone, Copy)]
+struct Doubt {
+    reg: Reg,
+    site: SiteId,
+    is_advanced: bool,
+}
+
+struct Window {
+    /// The index of its first operation in the original trace.
+    start: usize,
+    /// The writes that were owed then.
+    owed: Vec<Pending>,
+    loads: Vec<Doubt>,
+    /// When its checks can issue.
+    closes_at: u32,
+}
+
+#[derive(Default)]
+pub(super) struct Speculation {
+    window: Option<Window>,
+    /// The window's loads whose NaT bits reach each register, as a mask.
+    sources: RegMap<u64>,
+    /// The pieces of the slow path, and where in the original trace each starts.
+    slow_path: Vec<(usize, TraceId)>,
+    advanced_loads: usize,
+}
+
+impl Speculation {
+    pub fn is_open(&self) -> bool {
+        self.window.is_some()
+    }
+
+    pub fn closes_at(&self) -> u32 {
+        self.window.as_ref().map_or(0, |window| window.closes_at)
+    }
+
+    /// Whether the register may have its NaT bit set.
+    pub fn is_doubtful(&self, reg: Reg) -> bool {
+        self.sources.get(reg) != 0
+    }
+
+    /// Moves past an operation of the renamed trace.
+    pub fn follow(&mut self, op: &Op) {
+        let inherited = op.reads().fold(0, |loads, reg| loads | self.sources.get(reg));
+        // A guarded operation may not run, so its result vouches for nothing.
+        let sources = if op.guard.is_some() && self.is_open() { UNRELIABLE } else { inherited };
+        op.writes().for_each(|reg| *self.sources.at(reg) = sources);
+    }
+}
+
+/// The bit of a mask of loads that says only that there may be a NaT. The others stand for the loads of a window.
+const UNRELIABLE: u64 = 1 << MOST_LOADS;
+const MOST_LOADS: usize = 63;
+
+impl Renamer<'_, '_> {
+    pub fn may_speculate(&self, load: &Op) -> bool {
+        let has_failed = self.settings.failed_sites.contains(&self.draft.region[load.site].address);
+        let is_plain = load.loads() && !load.stores() && load.access == Access::Plain && load.effect() == Effect::Pure;
+        (self.settings.control || self.settings.data)
+            && is_plain
+            && load.guard.is_none()
+            && load.flags_out.is_none()
+            && load.dst2.is_none()
+            && !has_failed
+    }
+
+    /// How to make a load, if speculating it saves time or it `must_defer` its faults.
+    pub fn plan_speculation(&self, load: &Op, must_defer: bool) -> Option<Access> {
+        if !self.may_speculate(load) {
+            return None;
+        }
+        let operands = self.forecast.operands_ready(load);
+        let (store, overlap) = self.forecast.store_before(load);
+        let has_entry = self.speculation.advanced_loads < self.settings.machine.alat_entries;
+        let is_worth_advancing = overlap == Overlap::Maybe && (operands < store || self.settings.renames_everything);
+        if self.settings.data && has_entry && is_worth_advancing && !self.forecast.is_forwarded_from_store(load) {
+            return Some(Access::SpeculativeAdvanced);
+        }
+        let in_place = self.forecast.horizon.max(self.speculation.closes_at());
+        let gains = operands.max(store) < in_place || self.settings.renames_everything;
+        (self.settings.control && (gains || must_defer)).then_some(Access::Speculative)
+    }
+
+    /// Speculates `resolved`, if it is a load that gains by it. `original` is the same operation before renaming.
+    pub fn speculate_into_home(&mut self, resolved: Op, original: &Op) -> bool {
+        let (Some(access), Some(home)) = (self.plan_speculation(&resolved, false), original.dst.reg()) else {
+            return false;
+        };
+        let place = self.locations.fresh(home);
+        let load = Op { access, ..resolved.to(place) };
+        if access == Access::SpeculativeAdvanced && !self.has_early_users(home) && !self.settings.renames_everything {
+            self.speculation.advanced_loads += 1;
+            self.close_window();
+            self.emit(load);
+            self.commit(Op { access: Access::Check, ..load });
+        } else {
+            self.speculate(load);
+        }
+        self.locations.bind(self.binding_for(home, place, original));
+        true
+    }
+
+    /// Whether something that could rise with the load in hand uses its result. If not, `ld.c` is all the recovery it needs.
+    fn has_early_users(&self, result: Reg) -> bool {
+        let users = self.input[self.position + 1..].iter().filter(|op| op.reads().any(|reg| reg == result));
+        users.take(1).any(|op| !is_commit_point(op) || (op.loads() && !op.stores()))
+    }
+
+    /// Emits a load that defers its faults.
+    pub fn speculate(&mut self, load: Op) {
+        let Operand::Reg(reg) = load.dst else { unreachable!("a speculated load has a register") };
+        if self.speculation.window.as_ref().is_some_and(|window| window.loads.len() == MOST_LOADS) {
+            self.close_window();
+        }
+        let mut window = self.speculation.window.take().unwrap_or_else(|| {
+            let owed: Vec<Pending> = self.locations.owed().collect();
+            self.locations.reserved.extend(owed.iter().map(|write| write.source));
+            Window { start: self.position, owed, loads: Vec::new(), closes_at: self.forecast.horizon }
+        });
+        let is_advanced = load.access == Access::SpeculativeAdvanced;
+        self.emit(load);
+        *self.speculation.sources.at(reg) |= 1 << window.loads.len();
+        self.speculation.advanced_loads += usize::from(is_advanced);
+        self.locations.reserved.push(reg);
+        window.loads.push(Doubt { reg, site: load.site, is_advanced });
+        window.closes_at = window.closes_at.max(self.forecast.ready(reg));
+        self.speculation.window = Some(window);
+    }
+
+    /// Emits the checks of the open window, if there is one.
+    pub fn close_window(&mut self) {
+        let Some(window) = self.speculation.window.take() else { return };
+        let resumption = self.draft.add_trace(Vec::new(), 0);
+        self.speculation.slow_path.push((window.start, resumption));
+        let mut restoration = self.copies(window.owed.clone());
+        let recovery = if restoration.is_empty() {
+            resumption
+        } else {
+            restoration.push(self.draft.jump(resumption, 0, self.site()));
+            self.draft.add_trace(restoration, 0)
+        };
+        for check in self.choose_checks(&window) {
+            let check = self.draft.redirect(check, recovery, 0);
+            self.emit(check);
+        }
+        self.locations.reserved.clear();
+        self.speculation.sources.clear();
+    }
+
+    /// NaT bits flow to consumers, so one check of a consumer can be the sentinel for several loads.
+    fn choose_checks(&self, window: &Window) -> Vec<Op> {
+        let check = |opcode, reg: Reg, site| Op { site, ..Op::new(opcode, Size::B64).a(reg) };
+        let covered = |reg| self.speculation.sources.get(reg) & !UNRELIABLE;
+        let mut unchecked = (1 << window.loads.len()) - 1;
+        let mut checks = Vec::new();
+        for load in window.loads.iter().filter(|load| load.is_advanced) {
+            checks.push(check(Opcode::CheckAlat, load.reg, load.site));
+            unchecked &= !covered(load.reg);
+        }
+        let consumers = self.locations.bindings.iter().map(|binding| binding.source);
+        let deadline = window.closes_at.max(self.forecast.horizon);
+        let consumers = consumers.filter(|&reg| reg.bank() == Reg::RAX.bank() && self.forecast.ready(reg) <= deadline);
+        let sentinels: Vec<Reg> = consumers.chain(window.loads.iter().map(|load| load.reg)).collect();
+        while let Some(&sentinel) = sentinels.iter().max_by_key(|&&reg| (covered(reg) & unchecked).count_ones())
+            && let Some(first) = ones(covered(sentinel) & unchecked).next()
+        {
+            checks.push(check(Opcode::CheckNat, sentinel, window.loads[first].site));
+            unchecked &= !covered(sentinel);
+        }
+        checks
+    }
+
+    pub fn write_slow_path(&mut self) {
+        let pieces = std::mem::take(&mut self.speculation.slow_path);
+        for (index, &(start, trace)) in pieces.iter().enumerate() {
+            let next = pieces.get(index + 1);
+            let originals = &self.input[start..next.map_or(self.input.len(), |&(end, _)| end)];
+            let mut body: Vec<Op> = originals.iter().map(|&op| self.draft.share_exit(op, Share::default())).collect();
+            body.extend(next.map(|&(end, next)| self.draft.jump(next, 0, self.input[end].site)));
+            *self.draft.body_mut(trace) = body;
+        }
+    }
+}

@@ -1,0 +1,114 @@
+//! Schedules the strands of each trace into bundles.
+
+mod group;
+mod list;
+
+pub(crate) use group::Automata;
+use list::ListScheduler;
+use plait_frontend::ir::{Op, Region, Trace};
+
+use crate::bundle::{Automaton, Bundle, Need, Schedule, Writer};
+use crate::dependence::{Graph, ends_trace};
+use crate::strand::Chains;
+
+/// An operation's place in a schedule.
+#[derive(Clone, Copy)]
+pub(crate) struct Issue {
+    /// Its index in the trace, before scheduling.
+    pub op: u32,
+    pub need: Need,
+    pub cycle: u32,
+    pub cluster: u8,
+}
+
+#[derive(Clone, Default)]
+pub(crate) struct Scheduler {
+    /// The latest trace's operations, in slot order.
+    pub issues: Vec<Issue>,
+    list: ListScheduler,
+    ops: Vec<Op>,
+}
+
+impl Scheduler {
+    /// Issues operations in program order, each as soon as it can. Hardware that reorders for itself gains nothing from
+    /// any other order, and would pay for it in registers.
+    pub fn keep_order(&mut self, graph: &Graph, automaton: &mut Automaton, first: u32, bundles: &mut Vec<Bundle>) {
+        self.issues.clear();
+        let mut writer = Writer::new(automaton, bundles, first);
+        let mut cycle = 0;
+        for (op, node) in graph.nodes.iter().enumerate() {
+            let arrivals = graph.edges_to(op).iter().map(|edge| self.issues[edge.from as usize].cycle + edge.latency);
+            let earliest = arrivals.fold(cycle, u32::max);
+            if earliest > cycle {
+                writer.stop();
+            }
+            let need = writer.automaton.need(node.class);
+            cycle = earliest + u32::from(writer.add(need));
+            self.issues.push(Issue { op: op as u32, need, cycle, cluster: 0 });
+        }
+        writer.stop();
+    }
+
+    /// List-schedules a trace, and leaves its operations in slot order.
+    pub fn reorder(
+        &mut self,
+        graph: &Graph,
+        chains: &Chains,
+        automata: &mut Automata,
+        region: &mut Region,
+        trace: &Trace,
+        bundles: &mut Vec<Bundle>,
+    ) {
+        self.issues.clear();
+        self.list.schedule(graph, chains, flow(region, trace).map(|flow| flow.arriving), automata, &mut self.issues);
+        write_bundles(&mut self.issues, &mut automata.templates, trace.ops.start, bundles);
+        let ops = &mut region.ops[trace.ops.start as usize..trace.ops.end as usize];
+        self.ops.clear();
+        self.ops.extend(self.issues.iter().map(|issue| ops[issue.op as usize]));
+        ops.copy_from_slice(&self.ops);
+    }
+
+    /// The lengths of the latest schedule, whose operations are in slot order by now.
+    pub fn measure(&self, region: &Region, trace: &Trace) -> Schedule {
+        let cycles = self.issues.last().map_or(0, |issue| issue.cycle + 1);
+        let mut weighted_cycles = u64::from(trace.weight) * u64::from(cycles);
+        for (issue, flow) in self.issues.iter().zip(flow(region, trace)) {
+            weighted_cycles -= u64::from(flow.leaving) * u64::from(cycles - 1 - issue.cycle);
+        }
+        Schedule { cycles, weighted_cycles, ..Schedule::default() }
+    }
+}
+
+/// Where the templates cannot hold a cycle's operations, it is split, and all that follow are put back.
+pub(crate) fn write_bundles(issues: &mut [Issue], automaton: &mut Automaton, first: u32, bundles: &mut Vec<Bundle>) {
+    let mut writer = Writer::new(automaton, bundles, first);
+    let mut delay = 0;
+    for group in issues.chunk_by_mut(|one, other| one.cycle == other.cycle) {
+        for issue in group {
+            delay += u32::from(writer.add(issue.need));
+            issue.cycle += delay;
+        }
+        writer.stop();
+    }
+}
+
+/// How often control arrives at an operation, and how often it leaves by the operation's exit.
+#[derive(Clone, Copy)]
+pub(crate) struct Flow {
+    pub arriving: u32,
+    pub leaving: u32,
+}
+
+pub(crate) fn flow<'a>(region: &'a Region, trace: &Trace) -> impl Iterator<Item = Flow> + use<'a> {
+    flow_through(region, region.ops_of(trace), trace.weight)
+}
+
+pub(crate) fn flow_through<'a>(region: &'a Region, ops: &'a [Op], weight: u32) -> impl Iterator<Item = Flow> + use<'a> {
+    ops.iter().scan(weight, |remaining, op| {
+        let arriving = *remaining;
+        let leaving =
+            op.exit.map_or(0, |exit| if ends_trace(op) { arriving } else { region[exit].weight.min(arriving) });
+        *remaining -= leaving;
+        Some(Flow { arriving, leaving })
+    })
+}

@@ -1,0 +1,147 @@
+//! Strands as text, and as a Graphviz graph.
+//!
+//! In the text, `!` after a register is a sync bit, `waits` lists the tokens that an operation reads, and `signals` the
+//! one that it writes.
+
+use std::fmt::{self, Display, Formatter};
+use std::ops::Range;
+
+use plait_frontend::ir::{Reg, TraceId};
+
+use super::Token;
+use crate::Translation;
+use crate::registers::RegMap;
+
+/// Displays a translation's strands.
+pub struct Listing<'a>(pub &'a Translation);
+
+/// Displays them in Graphviz's language, with an arrow wherever one strand waits for another.
+pub struct Drawing<'a>(pub &'a Translation);
+
+impl Display for Token {
+    fn fmt(&self, out: &mut Formatter) -> fmt::Result {
+        write!(out, "k{}", self.0)
+    }
+}
+
+/// One strand waiting for another. Operations are named by their indices in the region.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Crossing {
+    pub from: usize,
+    pub to: usize,
+    pub by: Signal,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Signal {
+    /// The register becomes available.
+    Value(Reg),
+    /// The register is freed, by a pair of sync bits.
+    Freed(Reg),
+    Token(Token),
+}
+
+fn op_indices(translation: &Translation, trace: usize) -> Range<usize> {
+    let ops = &translation.code.traces[trace].ops;
+    ops.start as usize..ops.end as usize
+}
+
+/// The places where the strands of a trace wait for one another.
+pub fn crossings(translation: &Translation, trace: usize) -> Vec<Crossing> {
+    let Translation { code, strands, .. } = translation;
+    let (mut writers, mut freers) = (RegMap::<Option<usize>>::default(), RegMap::<Option<usize>>::default());
+    let mut signallers = vec![None; strands.trace(trace).tokens.into()];
+    let mut crossings = Vec::new();
+    for to in op_indices(translation, trace) {
+        let (op, place) = (&code.ops[to], strands.op(to));
+        let values = op.reads().map(|reg| (writers.get(reg), Signal::Value(reg)));
+        let claims = place.claimed(op).map(|reg| (freers.get(reg), Signal::Freed(reg)));
+        let tokens = strands.waits_of(to).iter().map(|&token| (signallers[usize::from(token.0)], Signal::Token(token)));
+        for (from, by) in values.chain(claims).chain(tokens) {
+            let from = from.filter(|&from| strands.op(from).strand != place.strand);
+            crossings.extend(from.map(|from| Crossing { from, to, by }));
+        }
+        place.freed(op).for_each(|reg| *freers.at(reg) = Some(to));
+        op.writes().for_each(|reg| *writers.at(reg) = Some(to));
+        place.signal.inspect(|token| signallers[usize::from(token.0)] = Some(to));
+    }
+    crossings.dedup();
+    crossings
+}
+
+/// An operation of the translation, with its sync bits and tokens.
+pub fn describe(translation: &Translation, index: usize) -> String {
+    let Translation { code, strands, .. } = translation;
+    let (op, place) = (&code.ops[index], strands.op(index));
+    let mut text = code.describe(op);
+    let sources = op.writes().next().and(text.find(" = ")).unwrap_or(0);
+    place.freed(op).for_each(|reg| mark(&mut text, reg, sources));
+    place.claimed(op).for_each(|reg| mark(&mut text, reg, 0));
+    let waits: Vec<String> = strands.waits_of(index).iter().map(Token::to_string).collect();
+    if !waits.is_empty() {
+        text += &format!("  waits {}", waits.join(" "));
+    }
+    place.signal.inspect(|token| text += &format!("  signals {token}"));
+    text
+}
+
+/// Puts `!` after the first mention of `reg` from `start` on, or else after its first anywhere, which is as a guard.
+fn mark(text: &mut String, reg: Reg, start: usize) {
+    let name = reg.to_string();
+    let is_word = |byte: Option<&u8>| byte.is_some_and(|&byte| byte.is_ascii_alphanumeric() || byte == b'%');
+    let bytes = text.as_bytes();
+    let mentions = text.match_indices(&name).map(|(at, _)| at);
+    let whole = mentions.filter(|&at| !is_word(bytes.get(at.wrapping_sub(1))) && !is_word(bytes.get(at + name.len())));
+    if let Some(at) = whole.min_by_key(|&at| at < start) {
+        text.insert(at + name.len(), '!');
+    }
+}
+
+/// The operations of each strand of a trace.
+fn members(translation: &Translation, trace: usize) -> impl Iterator<Item = (u8, Vec<usize>)> {
+    let strands = &translation.strands;
+    let ops_of = move |strand| op_indices(translation, trace).filter(|&op| strands.op(op).strand == strand).collect();
+    (0..strands.trace(trace).count).map(move |strand| (strand, ops_of(strand)))
+}
+
+impl Display for Listing<'_> {
+    fn fmt(&self, out: &mut Formatter) -> fmt::Result {
+        for (index, trace) in self.0.code.traces.iter().enumerate() {
+            write!(out, "{}:", TraceId(index as u32))?;
+            trace.guest.map_or(Ok(()), |address| write!(out, " // {address:#x}"))?;
+            writeln!(out)?;
+            for (strand, ops) in members(self.0, index) {
+                let Some(&head) = ops.first() else { continue };
+                writeln!(out, "  strand {strand}, cluster {}", self.0.strands.op(head).cluster)?;
+                ops.into_iter().try_for_each(|op| writeln!(out, "    {}", describe(self.0, op)))?;
+            }
+        }
+        Ok(())
+    }
+}
+
+impl Display for Drawing<'_> {
+    fn fmt(&self, out: &mut Formatter) -> fmt::Result {
+        writeln!(out, "digraph strands {{\n  node [shape=box, fontname=monospace];")?;
+        for trace in 0..self.0.code.traces.len() {
+            writeln!(out, "  subgraph cluster_t{trace} {{\n    label=\"t{trace}\";")?;
+            for (strand, ops) in members(self.0, trace) {
+                writeln!(out, "    subgraph cluster_t{trace}_{strand} {{\n      label=\"strand {strand}\";")?;
+                ops.iter().try_for_each(|&op| writeln!(out, "      op{op} [label={:?}];", describe(self.0, op)))?;
+                ops.windows(2)
+                    .try_for_each(|pair| writeln!(out, "      op{} -> op{} [weight=8];", pair[0], pair[1]))?;
+                writeln!(out, "    }}")?;
+            }
+            for Crossing { from, to, by } in crossings(self.0, trace) {
+                let (label, style) = match by {
+                    Signal::Value(reg) => (reg.to_string(), "color=blue"),
+                    Signal::Freed(reg) => (format!("{reg}!"), "color=red"),
+                    Signal::Token(token) => (token.to_string(), "style=dashed"),
+                };
+                writeln!(out, "    op{from} -> op{to} [label=\"{label}\", {style}];")?;
+            }
+            writeln!(out, "  }}")?;
+        }
+        writeln!(out, "}}")
+    }
+}
