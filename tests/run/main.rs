@@ -1,6 +1,10 @@
 //! Tests of `plait run`, which compare it with native runs wherever there is one to compare with.
 
 mod guests;
+mod limits;
+mod options;
+mod programs;
+mod refusals;
 
 use std::path::{Path, PathBuf};
 use std::process::Command;
