@@ -3,6 +3,7 @@
 
 pub mod bundle;
 mod dependence;
+pub mod label;
 pub mod machine;
 mod registers;
 mod rewrite;
@@ -15,5 +16,6 @@ mod translator;
 
 pub use dependence::Dependence;
 pub use technique::{Technique, Techniques, UnknownTechnique};
+pub use timing::result_latency;
 pub use translation::{Counts, Hints, Translation};
 pub use translator::Translator;

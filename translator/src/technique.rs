@@ -35,6 +35,7 @@ techniques! {
     DataSpeculation "data-speculation" "Moves loads and their dependents above stores that may overlap them",
     AutomatonBundling "automaton-bundling" "Chooses templates while scheduling, rather than afterwards",
     ShiftXor "shift-xor" "Fuses a shift with the XOR that uses it",
+    EarlyAddress "early-address" "Labels loads whose addresses `plait sim` may predict or compute early",
 }
 
 impl Display for Technique {

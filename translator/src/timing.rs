@@ -6,7 +6,7 @@ use crate::machine::Machine;
 
 /// The cycles from the issue of `op`, whose class is `class`, until its results may be used.
 #[inline]
-pub(crate) fn result_latency(machine: &Machine, op: &Op, class: Class) -> u32 {
+pub fn result_latency(machine: &Machine, op: &Op, class: Class) -> u32 {
     if !matches!(class, Class::Load | Class::Store) || is_transfer(op) {
         return machine.latency(class);
     }

@@ -7,7 +7,7 @@ use plait_frontend::ir::{Bank, Class};
 use serde::Deserialize;
 use toml::Spanned;
 
-use super::{CLASSES, ClassSet, Machine, MachineError, RegisterCounts, Template, Unit};
+use super::{CLASSES, ClassSet, Machine, MachineError, Parts, RegisterCounts, Template, Unit};
 
 const VERSION: i64 = 1;
 const MOST_UNITS: usize = 32;
@@ -41,6 +41,16 @@ struct Description {
     #[serde(default)]
     registers: Registers,
     latency: Spanned<BTreeMap<Text, Number>>,
+    #[serde(default)]
+    parts: BTreeMap<String, BTreeMap<Text, Scalar>>,
+}
+
+#[derive(Deserialize)]
+#[serde(untagged, expecting = "a part's value must be a number, a string or a boolean")]
+enum Scalar {
+    Number(i64),
+    Text(String),
+    Switch(bool),
 }
 
 #[derive(Deserialize)]
@@ -138,7 +148,7 @@ fn build(file: Description) -> Result<Machine, Flaw> {
         None => (Vec::new(), 1),
     };
     let slots = templates.first().map_or(MOST_UNITS, |template| template.slots.len() * bundles_per_cycle);
-    Ok(Machine {
+    let mut machine = Machine {
         issue_width: within(&file.issue_width, "issue-width", 1..=units.len().min(slots))?,
         out_of_order: file.out_of_order,
         memory_operands: file.memory_operands,
@@ -154,6 +164,27 @@ fn build(file: Description) -> Result<Machine, Flaw> {
         units_by_class,
         templates,
         bundles_per_cycle,
+        parts: Parts::default(),
+    };
+    fit_parts(&mut machine, file.parts)?;
+    Ok(machine)
+}
+
+fn fit_parts(machine: &mut Machine, parts: BTreeMap<String, BTreeMap<Text, Scalar>>) -> Result<(), Flaw> {
+    machine.parts.l1d_latency = machine.latency(Class::Load);
+    machine.parts.alat_entries = machine.alat_entries as u32;
+    let keys = || parts.iter().flat_map(|(part, keys)| keys.iter().map(move |(key, value)| (part, key, value)));
+    for (part, key, value) in keys() {
+        let value = match value {
+            Scalar::Number(number) => number.to_string(),
+            Scalar::Text(text) => text.clone(),
+            Scalar::Switch(is_on) => is_on.to_string(),
+        };
+        machine.set(&format!("{part}.{}", key.get_ref()), &value).map_err(|error| flaw(key, error.0))?;
+    }
+    machine.parts.check().map_err(|error| {
+        let blamed = keys().find(|(part, ..)| error.0.starts_with(&format!("`{part}.")));
+        Flaw(blamed.map(|(_, key, _)| key.span()), error.0)
     })
 }
 

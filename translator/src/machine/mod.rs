@@ -2,12 +2,14 @@
 
 mod classes;
 mod file;
+mod parts;
 mod template;
 
 use std::path::Path;
 use std::{fmt, fs, io};
 
 pub use classes::{CLASSES, ClassSet, class_name};
+pub use parts::{BadSetting, Parts, Predictor, Setting};
 use plait_frontend::ir::{Bank, Class};
 pub use template::{Slot, Template};
 
@@ -46,6 +48,7 @@ pub struct Machine {
     pub bundles_per_cycle: usize,
     /// The techniques that are on unless the user says otherwise.
     pub techniques: Vec<String>,
+    pub parts: Parts,
     latencies: [u32; CLASSES.len()],
     units_by_class: [u32; CLASSES.len()],
 }
@@ -133,6 +136,13 @@ impl Machine {
             MachineError { file: file.clone(), line: None, message }
         })?;
         Machine::parse(&text).map_err(|error| MachineError { file, ..error })
+    }
+
+    /// Changes one of its [`Parts`].
+    pub fn set(&mut self, key: &str, value: &str) -> Result<(), BadSetting> {
+        self.parts.set(key, value)?;
+        self.alat_entries = self.parts.alat_entries as usize;
+        Ok(())
     }
 
     /// The cycles from an operation's issue to that of one which uses its result.

@@ -46,6 +46,10 @@ fn flaws_are_reported_with_their_line() {
         ("\"MIB\", \"MBB\", \"BBB\", \"MMB\", \"MFB\"", "", "slot for the class `branch`"),
         ("integer = 128", "integer = 16", "`integer` must be from"),
         ("multiply = 4", "multiply = 0", "from 1 to 1000"),
+        ("l3.ways = 12", "l3.wyas = 12", "the keys are l1i.size, "),
+        ("l3.ways = 12", "l3.ways = 0", "from 1 to 64"),
+        ("l2.line = 128", "l2.line = 100", "power of two"),
+        ("\"history\"", "\"psychic\"", "one of simple-btb, counter-btb"),
         ("[latency]\nalu = 1", "[latency]", "`alu` has no latency"),
     ];
     for (good, bad, complaint) in cases {

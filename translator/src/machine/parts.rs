@@ -1,0 +1,235 @@
+//! The parts of a machine that only the cycle models look at: the `[parts]` table of a description, and `--set`.
+
+use std::fmt::{self, Display, Formatter};
+use std::ops::RangeInclusive;
+
+/// How the front end follows branches.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Predictor {
+    SimpleBtb,
+    CounterBtb,
+    ForwardSemantic,
+    History,
+    /// Nothing is predicted: each target is fetched ahead into one of a few registers, as on Elbrus.
+    Prepared,
+    Perfect,
+}
+
+const PREDICTORS: [(Predictor, &str); 6] = [
+    (Predictor::SimpleBtb, "simple-btb"),
+    (Predictor::CounterBtb, "counter-btb"),
+    (Predictor::ForwardSemantic, "forward-semantic"),
+    (Predictor::History, "history"),
+    (Predictor::Prepared, "prepared"),
+    (Predictor::Perfect, "perfect"),
+];
+const SWITCH: [(bool, &str); 4] = [(true, "on"), (false, "off"), (true, "true"), (false, "false")];
+
+/// The values that a key may have.
+trait Domain<T> {
+    fn parse(&self, text: &str) -> Option<T>;
+    fn show(&self, value: T) -> String;
+    fn describe(&self) -> String;
+}
+
+impl Domain<u32> for RangeInclusive<u32> {
+    fn parse(&self, text: &str) -> Option<u32> {
+        text.parse().ok().filter(|value| self.contains(value))
+    }
+
+    fn show(&self, value: u32) -> String {
+        value.to_string()
+    }
+
+    fn describe(&self) -> String {
+        format!("a number from {} to {}", self.start(), self.end())
+    }
+}
+
+impl<T: Copy + PartialEq, const N: usize> Domain<T> for [(T, &str); N] {
+    fn parse(&self, text: &str) -> Option<T> {
+        self.iter().find(|(_, name)| *name == text).map(|(value, _)| *value)
+    }
+
+    fn show(&self, value: T) -> String {
+        self.iter().find(|(known, _)| *known == value).map_or("", |(_, name)| name).to_owned()
+    }
+
+    fn describe(&self) -> String {
+        format!("one of {}", self.map(|(_, name)| name).join(", "))
+    }
+}
+
+/// A number of bytes, written like `512`, `16K` or `3M`.
+struct Bytes(RangeInclusive<u32>);
+
+impl Domain<u32> for Bytes {
+    fn parse(&self, text: &str) -> Option<u32> {
+        let text = text.to_ascii_uppercase();
+        let (digits, unit) = text.split_at(text.find(|letter: char| !letter.is_ascii_digit()).unwrap_or(text.len()));
+        let scale = match unit {
+            "" | "B" => 1,
+            "K" | "KB" | "KIB" => K,
+            "M" | "MB" | "MIB" => M,
+            _ => return None,
+        };
+        digits.parse::<u32>().ok()?.checked_mul(scale).filter(|bytes| self.0.contains(bytes))
+    }
+
+    fn show(&self, bytes: u32) -> String {
+        let unit = [(M, "M"), (K, "K")].into_iter().find(|&(scale, _)| bytes > 0 && bytes.is_multiple_of(scale));
+        unit.map_or(bytes.to_string(), |(scale, unit)| format!("{}{unit}", bytes / scale))
+    }
+
+    fn describe(&self) -> String {
+        format!("a size from {} to {}", self.show(*self.0.start()), self.show(*self.0.end()))
+    }
+}
+
+struct PowerOfTwo(Bytes);
+
+impl Domain<u32> for PowerOfTwo {
+    fn parse(&self, text: &str) -> Option<u32> {
+        self.0.parse(text).filter(|bytes| bytes.is_power_of_two())
+    }
+
+    fn show(&self, bytes: u32) -> String {
+        self.0.show(bytes)
+    }
+
+    fn describe(&self) -> String {
+        format!("{}, and a power of two", self.0.describe())
+    }
+}
+
+const K: u32 = 1 << 10;
+const M: u32 = 1 << 20;
+const FIRST_LEVEL: Bytes = Bytes(256..=256 * M);
+const OUTER_LEVEL: Bytes = Bytes(0..=256 * M);
+const LINE: PowerOfTwo = PowerOfTwo(Bytes(16..=K));
+const WAYS: RangeInclusive<u32> = 1..=64;
+const LATENCY: RangeInclusive<u32> = 1..=2000;
+const PENALTY: RangeInclusive<u32> = 0..=2000;
+const ENTRIES: RangeInclusive<u32> = 0..=4096;
+
+/// One key, as a machine has it.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Setting {
+    pub key: &'static str,
+    pub value: String,
+    pub summary: &'static str,
+}
+
+macro_rules! parts {
+    ($($key:literal $field:ident: $kind:ty = $default:expr, $domain:expr, $summary:literal;)*) => {
+        /// The defaults are Itanium 2's where it has the part, and otherwise those of the paper that proposed it.
+        #[derive(Clone, Debug, PartialEq, Eq)]
+        pub struct Parts {
+            $(#[doc = $summary] pub $field: $kind,)*
+        }
+
+        impl Default for Parts {
+            fn default() -> Parts {
+                Parts { $($field: $default,)* }
+            }
+        }
+
+        impl Parts {
+            pub fn set(&mut self, key: &str, text: &str) -> Result<(), BadSetting> {
+                let refuse = |expected| BadSetting(format!("`{key}` must be {expected}, not {text:?}"));
+                match key {
+                    $($key => self.$field = $domain.parse(text).ok_or_else(|| refuse($domain.describe()))?,)*
+                    _ => return Err(BadSetting(format!("unknown key {key:?}; the keys are {}", [$($key,)*].join(", ")))),
+                }
+                Ok(())
+            }
+
+            pub fn settings(&self) -> Vec<Setting> {
+                vec![$(Setting { key: $key, value: $domain.show(self.$field), summary: $summary },)*]
+            }
+        }
+    };
+}
+
+parts! {
+    "l1i.size" l1i_size: u32 = 16 * K, FIRST_LEVEL, "The instruction cache";
+    "l1i.ways" l1i_ways: u32 = 4, WAYS, "Its associativity";
+    "l1i.line" l1i_line: u32 = 64, LINE, "Its line size";
+    "l1d.size" l1d_size: u32 = 16 * K, FIRST_LEVEL, "The first data cache";
+    "l1d.ways" l1d_ways: u32 = 4, WAYS, "Its associativity";
+    "l1d.line" l1d_line: u32 = 64, LINE, "Its line size";
+    "l1d.latency" l1d_latency: u32 = 1, LATENCY, "Cycles from a load to its use; the machine's load latency unless set";
+    "l2.size" l2_size: u32 = 256 * K, OUTER_LEVEL, "The second level, for code and data; 0 for none";
+    "l2.ways" l2_ways: u32 = 8, WAYS, "Its associativity";
+    "l2.line" l2_line: u32 = 128, LINE, "Its line size";
+    "l2.latency" l2_latency: u32 = 5, LATENCY, "Cycles from a load that hits there to its use";
+    "l3.size" l3_size: u32 = 3 * M, OUTER_LEVEL, "The third level; 0 for none";
+    "l3.ways" l3_ways: u32 = 12, WAYS, "Its associativity";
+    "l3.line" l3_line: u32 = 128, LINE, "Its line size";
+    "l3.latency" l3_latency: u32 = 12, LATENCY, "Cycles from a load that hits there to its use";
+    "memory.latency" memory_latency: u32 = 210, LATENCY, "Cycles from a load that misses every level to its use";
+    "memory.outstanding-misses" outstanding_misses: u32 = 16, 1..=256, "Misses of the first data cache in flight at once";
+    "tlb.page" page: u32 = 4 * K, PowerOfTwo(Bytes(4 * K..=1024 * M)), "The page size";
+    "tlb.l1-entries" tlb1_entries: u32 = 32, ENTRIES, "The first TLB, one each for code and data; 0 for one that never misses";
+    "tlb.l2-entries" tlb2_entries: u32 = 128, ENTRIES, "The second TLB, likewise; 0 for none";
+    "tlb.l2-penalty" tlb2_penalty: u32 = 9, PENALTY, "Cycles lost to a page that only the second TLB has";
+    "tlb.walk-penalty" walk_penalty: u32 = 23, PENALTY, "Cycles lost to a page that neither has";
+    "alat.entries" alat_entries: u32 = 32, 0..=64, "The ALAT's size, which is also the description's `alat-entries`";
+    "alat.ways" alat_ways: u32 = 64, WAYS, "Its associativity; registers choose the set";
+    "alat.miss-penalty" alat_penalty: u32 = 8, PENALTY, "Cycles lost when `ld.c` has to load again";
+    "prefetch-buffer.size" prefetch_size: u32 = 0, Bytes(0..=64 * K), "The array prefetch buffer, which a loop's streams share; 0 for none";
+    "branch.predictor" predictor: Predictor = Predictor::History, PREDICTORS, "How branches are followed";
+    "branch.entries" branch_entries: u32 = 256, 1..=65536, "The size of either BTB, and of each table of `history`";
+    "branch.return-stack" return_stack: u32 = 8, ENTRIES, "The depth of the return stack; 0 for none";
+    "branch.mispredict-penalty" mispredict_penalty: u32 = 6, PENALTY, "Cycles lost to a flush of the pipeline";
+    "prepared.registers" prepared_registers: u32 = 3, 1..=64, "How many targets `prepared` holds";
+    "prepared.direct" prepare_direct: u32 = 5, PENALTY, "Cycles from preparing a direct branch to taking it";
+    "prepared.return" prepare_return: u32 = 6, PENALTY, "The same for a return";
+    "prepared.indirect" prepare_indirect: u32 = 9, PENALTY, "The same for an indirect branch";
+    "register-stack.registers" stacked_registers: u32 = 0, ENTRIES, "Physical stacked registers; 0 for no register stack";
+    "register-stack.frame" frame_registers: u32 = 8, 1..=256, "How many of them each guest call keeps";
+    "register-stack.per-cycle" spills_per_cycle: u32 = 2, 1..=256, "How many are spilled or filled in a cycle";
+    "early-address.entries" address_entries: u32 = 256, ENTRIES, "The table of predicted load addresses; 0 for none";
+    "dependency-bits.bits" dependency_bits: u32 = 8, 1..=16, "The bits in each operation's mask";
+    "dependency-bits.queue" dependency_queue: u32 = 8, 1..=256, "How many blocked operations may wait";
+    "runahead.queue" advance_queue: u32 = 256, 1..=4096, "How many operations `runahead` and `multipass` see past a stall";
+    "multipass.regrouping" regrouping: bool = true, SWITCH, "Whether stored results make larger groups";
+    "multipass.restart" restart: bool = true, SWITCH, "Whether one stall may have several passes";
+    "strands.traces" traces_in_flight: u32 = 4, 1..=64, "How many traces may have strands running at once";
+    "out-of-order.window" window: u32 = 256, 1..=4096, "How many operations may be in flight";
+}
+
+impl Parts {
+    /// The keys that change what is translated or executed, and not only how long it takes.
+    pub const SHAPING_THE_STREAM: [&str; 4] =
+        ["alat.entries", "alat.ways", "dependency-bits.bits", "dependency-bits.queue"];
+
+    /// Refuses values that are possible one by one, but not together.
+    pub fn check(&self) -> Result<(), BadSetting> {
+        let caches = [
+            ("l1i", self.l1i_size, self.l1i_ways * self.l1i_line),
+            ("l1d", self.l1d_size, self.l1d_ways * self.l1d_line),
+            ("l2", self.l2_size, self.l2_ways * self.l2_line),
+            ("l3", self.l3_size, self.l3_ways * self.l3_line),
+        ];
+        if let Some((name, _, set)) = caches.into_iter().find(|&(_, size, set)| (1..set).contains(&size)) {
+            return Err(BadSetting(format!("`{name}.size` must hold a line for each way, which is {set} bytes")));
+        }
+        if (1..self.frame_registers).contains(&self.stacked_registers) {
+            return Err(BadSetting("`register-stack.registers` must hold one `register-stack.frame`".into()));
+        }
+        Ok(())
+    }
+}
+
+/// What is wrong with a key or its value, and what would be right.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct BadSetting(pub String);
+
+impl Display for BadSetting {
+    fn fmt(&self, out: &mut Formatter) -> fmt::Result {
+        out.write_str(&self.0)
+    }
+}
+
+impl std::error::Error for BadSetting {}
