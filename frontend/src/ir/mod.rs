@@ -12,6 +12,7 @@ mod opcode;
 mod print;
 mod reg;
 mod region;
+mod rotation;
 mod vector;
 mod x87;
 
@@ -22,5 +23,6 @@ pub use op::{Access, Address, Op, Operand, Size};
 pub use opcode::{Class, Effect, FlagUse, Opcode, Properties, Repeat};
 pub use reg::{Bank, Reg};
 pub use region::{Call, Exit, ExitId, Pending, Region, Site, SiteId, Target, Trace, TraceId};
+pub use rotation::Rotation;
 pub use vector::{Form, Place, Shape, VectorOp};
 pub use x87::X87Op;

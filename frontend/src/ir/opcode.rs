@@ -253,4 +253,24 @@ opcodes! {
     CheckNat "chk.s" Check Ignores Control,
     /// The same, if `a` has no entry in the ALAT.
     CheckAlat "chk.a" Check Ignores Control,
+    /// 1 if `a` has its NaT bit set, otherwise 0. The result has none.
+    TestNat "tnat" Check Ignores Pure,
+
+    /// Unless the count `a` is 0, puts one less in `dst` and takes the exit. In these three, a count that does not go
+    /// down is copied to its destination.
+    CountedLoop "br.cloop" Branch Ignores Control,
+    /// Ends the kernel of a pipelined loop, where `c` is a [`Rotation`](super::Rotation). While the count `a` is not 0,
+    /// it goes down into `dst`, the registers rotate with a stage predicate of 1, and the exit is taken. Then, while the
+    /// count of stages to drain, `b`, is not 0, it goes down into `dst2`, the registers rotate with a stage predicate of
+    /// 0, and the exit is taken if stages remain.
+    CountedKernel "br.ctop" Branch Ignores Control,
+    /// The same, but it goes on while the predicate `a` is 1, the stage predicate is always 0, and there is no `dst`.
+    WhileKernel "br.wtop" Branch Ignores Control,
+
+    /// Sizes the frame of stacked registers, which starts at r32: `a` inputs and locals, and then `b` outputs.
+    Allocate "alloc" System Ignores Traps,
+    /// Takes the exit with a new frame, made of the caller's outputs. It must end its trace.
+    CallFrame "br.call" Branch Ignores Control,
+    /// Restores the caller's frame and goes to the trace after its call. With no caller, it takes the exit.
+    ReturnFrame "br.ret" Branch Ignores Control,
 }

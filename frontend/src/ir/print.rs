@@ -2,7 +2,7 @@
 
 use std::fmt::{self, Display, Formatter};
 
-use super::{Access, Address, Effect, Exit, Op, Opcode, Operand, Pending, Region, Target, TraceId};
+use super::{Access, Address, Effect, Exit, Op, Opcode, Operand, Pending, Region, Rotation, Target, TraceId};
 
 /// Decimal when small, hexadecimal otherwise.
 struct Number(i64);
@@ -91,7 +91,8 @@ impl Display for Op {
         let list = |items: &[Option<String>]| items.iter().flatten().cloned().collect::<Vec<_>>().join(", ");
         let bare_address = matches!(self.opcode, Opcode::Lea | Opcode::Prefetch).then(|| self.address.to_string());
         let outputs = list(&[operand(self.dst), named(self.dst2), named(self.flags_out)]);
-        let inputs = list(&[operand(self.a), operand(self.b), operand(self.c), bare_address, named(self.flags_in)]);
+        let third = Rotation::of(self).map_or(operand(self.c), |rotation| Some(rotation.to_string()));
+        let inputs = list(&[operand(self.a), operand(self.b), third, bare_address, named(self.flags_in)]);
 
         if let Some(guard) = self.guard {
             write!(out, "({guard}) ")?;
