@@ -6,6 +6,9 @@ use std::sync::atomic::AtomicBool;
 use plait_frontend::ir::Reg;
 use plait_frontend::state::Registers;
 
+use crate::engine::Recent;
+use crate::epic::{Failures, RegisterStack};
+use crate::interpret::ThreadState;
 use crate::x86_64::HostState;
 
 /// Translated code reaches these fields by their offsets.
@@ -16,6 +19,10 @@ pub struct Cpu {
     pub nat: [bool; Reg::COUNT],
     /// While it is set, the engine stops at the next exact point.
     pub attention: Arc<AtomicBool>,
+    pub failures: Failures,
+    pub frames: RegisterStack,
+    pub interpreter: ThreadState,
+    pub(crate) recent: Recent,
     pub(crate) host: HostState,
 }
 
@@ -25,6 +32,10 @@ impl Cpu {
             regs: Registers::default(),
             nat: [false; Reg::COUNT],
             attention: Arc::default(),
+            failures: Failures::default(),
+            frames: RegisterStack::default(),
+            interpreter: ThreadState::seeded(0),
+            recent: Recent::default(),
             host: HostState::default(),
         })
     }

@@ -3,6 +3,8 @@
 pub mod assists;
 pub mod cpu;
 pub mod engine;
+pub mod epic;
+pub mod interpret;
 pub mod linux;
 pub mod memory;
 pub mod x86_64;

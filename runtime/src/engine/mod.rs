@@ -7,6 +7,8 @@ mod leave;
 mod library;
 mod options;
 mod pages;
+mod shelf;
+mod standalone;
 mod stats;
 
 use std::io;
@@ -23,6 +25,8 @@ pub use address_space::AddressSpace;
 pub use leave::Leave;
 use library::{Library, Tier};
 pub use options::{EngineKind, Options};
+pub(crate) use shelf::Recent;
+pub use standalone::Standalone;
 pub use stats::Stats;
 
 /// Why [`Engine::run`] returned. Guest state is exact.
@@ -99,8 +103,10 @@ impl Engine {
             left = outcome;
             let completed = match left {
                 // Having been stopped or retired before it began looks the same as having jumped to itself.
-                Leave::Next | Leave::Indirect => cpu.regs.rip != start || !cpu.attention.load(Ordering::Relaxed),
-                Leave::Event { event: Event::Hot | Event::Stale, .. } | Leave::SpeculationFailing { .. } => false,
+                Leave::Next | Leave::Indirect | Leave::SpeculationFailing { .. } => {
+                    cpu.regs.rip != start || !cpu.attention.load(Ordering::Relaxed)
+                }
+                Leave::Event { event: Event::Hot | Event::Stale, .. } => false,
                 Leave::Event { event: Event::FlagsLoaded, length } => {
                     cpu.regs.rip += u64::from(length);
                     true
@@ -139,6 +145,11 @@ impl Engine {
         drop(library);
         let left = way_in.run(cpu, self);
         self.running.fetch_sub(1, Ordering::Release);
+        if cpu.failures.nat_recoveries | cpu.failures.alat_misses != 0 {
+            let stats = &mut self.lock().stats;
+            stats.nat_recoveries += std::mem::take(&mut cpu.failures.nat_recoveries);
+            stats.alat_misses += std::mem::take(&mut cpu.failures.alat_misses);
+        }
         left
     }
 

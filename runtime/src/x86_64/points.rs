@@ -52,6 +52,8 @@ pub struct Points {
     points: Vec<Point>,
     details: Vec<Detail>,
     pending: Vec<Pending>,
+    /// The instructions of speculative loads, where state is not exact, and where each goes if it faults.
+    deferrals: Vec<(u64, u64)>,
 }
 
 impl Points {
@@ -69,6 +71,14 @@ impl Points {
         // Of two points at one address, the later is that of the instruction which is there.
         self.points.pop_if(|last| last.host == host);
         self.points.push(Point { rip: exact.rip, host, detail: self.details.len() as u32 - 1 });
+    }
+
+    pub fn defer(&mut self, host: u64, onward: u64) {
+        self.deferrals.push((host, onward));
+    }
+
+    pub fn deferral_at(&self, host: u64) -> Option<u64> {
+        self.deferrals.binary_search_by_key(&host, |&(at, _)| at).ok().map(|found| self.deferrals[found].1)
     }
 
     pub fn at(&self, host: u64) -> Option<Exact<'_>> {

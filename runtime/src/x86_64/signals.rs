@@ -124,6 +124,12 @@ pub fn claim_fault(signal: libc::c_int, info: &siginfo_t, context: &mut ucontext
                 thread.set(REG_RSP, stack.emptied(entrance.routines.underflow));
                 return true;
             }
+            let mut deferral = None;
+            source.with_cache(&mut |cache| deferral = cache.deferral_at(at));
+            if let Some(onward) = deferral {
+                thread.set(REG_RIP, onward);
+                return true;
+            }
             cpu.host.fault = Some(fault);
             thread.leave(at, Reason::FAULT, entrance, source, cpu)
         }

@@ -5,6 +5,7 @@ use std::io;
 use std::ptr;
 
 use memmap2::{MmapOptions, MmapRaw};
+use plait_frontend::ir::Reg;
 
 use super::cache::{CodeCache, Entrance};
 use super::kernel::Kernel;
@@ -23,6 +24,8 @@ pub struct HostState {
     pub(super) return_stack_pointer: u64,
     /// Free for the code of one operation.
     pub(super) spare: [u64; 8],
+    /// For each register, the complement of the address in its ALAT entry, or 0.
+    pub(super) alat: [u64; Reg::COUNT],
     /// The MXCSR that Rust expects.
     pub(super) mxcsr: u32,
     /// Whether the trap flag is set to bring the thread to an exact point.
@@ -39,6 +42,7 @@ impl Default for HostState {
             stack_pointer: 0,
             return_stack_pointer: 0,
             spare: [0; 8],
+            alat: [0; Reg::COUNT],
             mxcsr: 0x1f80,
             stepping: false,
             fault: None,
@@ -117,6 +121,15 @@ impl Running<'_> {
         };
         // SAFETY: the interrupted code is generated code, to which `during` has lent the `Cpu`.
         inside.then(|| use_it(running, unsafe { &mut *BOUND.get() }))
+    }
+
+    /// For a function that generated code calls.
+    ///
+    /// # Safety
+    /// The caller must have been called by generated code.
+    pub unsafe fn lend_cpu<Output>(use_it: impl FnOnce(&mut Cpu) -> Output) -> Output {
+        // SAFETY: `during` has lent the `Cpu` to that code.
+        use_it(unsafe { &mut *BOUND.get() })
     }
 
     /// For a signal handler: ends any stepping, and says whether there was some.

@@ -95,6 +95,6 @@ pub struct Pipeline {
 
 /// Whether `reader` gets `reg` a cycle early, and so may share a group with the operation that writes it.
 #[inline]
-pub(crate) fn is_forwarded(reg: Reg, reader: &Op) -> bool {
+pub fn is_forwarded(reg: Reg, reader: &Op) -> bool {
     reader.exit.is_some() && matches!(reg.bank(), Bank::Flags | Bank::Predicate) && reader.class() != Class::Check
 }

@@ -42,7 +42,7 @@ impl Entrance {
             (Some((event, length)), _) => Leave::Event { event, length },
             (None, Some(fault)) if reason == Reason::FAULT => Leave::Fault(fault),
             _ if reason == Reason::UNGATED => Leave::Indirect,
-            _ => Leave::Next,
+            _ => cpu.failures.take_failing().map_or(Leave::Next, |address| Leave::SpeculationFailing { address }),
         })
     }
 }

@@ -94,6 +94,7 @@ pub struct CodeCache {
     memory: Executable,
     routines: Routines,
     generation: u64,
+    alat_entries: usize,
     cold: Area,
     hot: Area,
     /// Stubs, and gates that stand apart from their regions.
@@ -110,7 +111,7 @@ impl CodeCache {
     /// The range of sizes that a cache may have. Jumps within it have 32-bit displacements.
     pub const SIZES: std::ops::RangeInclusive<usize> = 4 << 20..=1 << 30;
 
-    pub fn new(bytes: usize) -> io::Result<CodeCache> {
+    pub fn new(bytes: usize, alat_entries: usize) -> io::Result<CodeCache> {
         let memory = Executable::reserve(bytes)?;
         let mut gates = Gates::new()?;
         let mut asm = Assembler::default();
@@ -134,6 +135,7 @@ impl CodeCache {
             memory,
             routines,
             generation: GENERATIONS.fetch_add(1, Ordering::Relaxed),
+            alat_entries,
             cold: Area::new(cold),
             hot: Area::new(hot),
             glue: Area::new(glue),
@@ -190,7 +192,7 @@ impl CodeCache {
         self.asm.restart(if hot { area.next.next_multiple_of(16) } else { area.next });
         let gated = hot && chained && region.traces[0].guest.is_some_and(|head| self.gates.has(head));
         let home = if hot { Layout { integers: pinning::choose(region), ..Layout::SHARED } } else { Layout::SHARED };
-        let plan = Plan { routines: &self.routines, gated, hot, chained };
+        let plan = Plan { routines: &self.routines, gated, hot, chained, alat_entries: self.alat_entries };
         Emitter::new(&mut self.asm, &mut area.points, region, host_features(), home).region(&plan, &mut self.compiled);
         let code = area.append(&self.memory, &self.asm);
         for index in 0..self.compiled.links.len() {
@@ -238,6 +240,10 @@ impl CodeCache {
 
     pub(super) fn exact_at(&self, address: u64) -> Option<Exact<'_>> {
         self.area_of(address).points.at(address)
+    }
+
+    pub(super) fn deferral_at(&self, address: u64) -> Option<u64> {
+        self.area_of(address).points.deferral_at(address)
     }
 
     fn area_of(&self, address: u64) -> &Area {

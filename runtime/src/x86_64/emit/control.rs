@@ -7,13 +7,14 @@ use dynasmrt::dynasm;
 use plait_frontend::ir::{Call, Event, Exit, Op, Opcode, Operand, Size, Target, Trace, TraceId};
 
 use super::Emitter;
+use super::tracking::Facts;
 use crate::x86_64::assembler::{Assembler, Encoding, Gpr, JMP_SHORT, JRCXZ, R11, RCX, Rm};
 use crate::x86_64::placement::Placement;
 use crate::x86_64::points::{Exact, Layout};
 use crate::x86_64::routines::{Reason, Routines};
 
 const CALL: &[u8] = &[0xe8];
-const JUMP: &[u8] = &[0xe9];
+pub(super) const JUMP: &[u8] = &[0xe9];
 
 /// What a region needs from its surroundings.
 pub struct Plan<'a> {
@@ -24,6 +25,7 @@ pub struct Plan<'a> {
     pub hot: bool,
     /// Whether to go on to other regions, or to stop at every exit.
     pub chained: bool,
+    pub alat_entries: usize,
 }
 
 /// A jump or call to another region, to be aimed when the code is installed.
@@ -97,6 +99,7 @@ impl Emitter<'_> {
         out.entries.clear();
         out.links.clear();
         out.traces.clear();
+        self.track_speculation();
         let hot_exit = self.hot_exit(plan, out);
         let head = region.traces[0].guest.filter(|_| plan.gated);
         out.gate = head.map(|guest| Gate::emit(self.asm, guest));
@@ -104,7 +107,7 @@ impl Emitter<'_> {
         self.layout = Layout::SHARED;
         self.rearrange(self.home.integers);
 
-        for (index, trace) in region.traces.iter().enumerate() {
+        'traces: for (index, trace) in region.traces.iter().enumerate() {
             self.start_trace(TraceId(index as u32), plan, out);
             let ops = region.ops_of(trace);
             for (position, op) in ops.iter().enumerate() {
@@ -113,17 +116,19 @@ impl Emitter<'_> {
                         self.count_down(op);
                         self.asm.short_jump_back(JRCXZ, hot_exit);
                     }
-                    (Some(_), None) => self.control(op, plan, out),
+                    _ if self.is_speculating(op) => self.speculating(trace.ops.start as usize + position, plan, out),
+                    (Some(_), None) => self.control(op, &Facts::NONE, plan, out),
                     (None, _) => {
                         self.carry_if_target(op, &ops[position + 1..]);
                         self.operation(op);
                     }
                 }
+                if matches!(op.opcode, Opcode::Jump) && op.guard.is_none() {
+                    continue 'traces;
+                }
             }
-            if ops.last().is_none_or(|last| last.opcode != Opcode::Jump || last.guard.is_some()) {
-                self.settle_stack_pointer();
-                self.flags_home();
-            }
+            self.settle_stack_pointer();
+            self.flags_home();
         }
         // Nothing comes next in line from here on.
         out.traces.push(self.asm.here());
@@ -139,6 +144,7 @@ impl Emitter<'_> {
             (self.layout, self.flags_saved) = (layout, flags_saved);
             self.take_exit(&op, plan, out);
         }
+        self.finish_speculation();
         for (field, trace) in out.forward.drain(..) {
             self.asm.redirect(field, out.traces[trace.0 as usize]);
         }
@@ -164,6 +170,7 @@ impl Emitter<'_> {
         out.traces.push(self.asm.here());
         if let Some(rip) = trace.guest {
             self.points.add(self.asm.here(), Exact { rip, layout: self.layout, pending: &[] });
+            self.forget_speculation(id);
         }
     }
 
@@ -212,7 +219,7 @@ impl Emitter<'_> {
         }
     }
 
-    fn control(&mut self, op: &Op, plan: &Plan, out: &mut Compiled) {
+    pub(super) fn control(&mut self, op: &Op, facts: &Facts, plan: &Plan, out: &mut Compiled) {
         self.settle_stack_pointer();
         match op.opcode {
             Opcode::Jump => self.take_exit(op, plan, out),
@@ -231,7 +238,13 @@ impl Emitter<'_> {
                 self.give_back();
                 self.exit_if_rcx(op.opcode == Opcode::BranchIfEqual, op, plan, out);
             }
-            _ => unimplemented!("{op}"),
+            Opcode::CheckNat => self.check_nat(op, facts, plan, out),
+            Opcode::CheckAlat => self.check_alat(op, facts, plan, out),
+            Opcode::CountedLoop => self.counted_loop(op, plan, out),
+            Opcode::CountedKernel | Opcode::WhileKernel => self.end_kernel(op, facts, plan, out),
+            Opcode::CallFrame => self.call_frame(op, TraceId(out.traces.len() as u32), plan, out),
+            Opcode::ReturnFrame => self.return_frame(op, plan, out),
+            _ => unreachable!("{op} has no exit"),
         }
     }
 
@@ -256,7 +269,7 @@ impl Emitter<'_> {
     }
 
     /// Takes `op`'s exit through a jump with that opcode.
-    fn side_exit(&mut self, op: &Op, opcode: &[u8], plan: &Plan, out: &mut Compiled) {
+    pub(super) fn side_exit(&mut self, op: &Op, opcode: &[u8], plan: &Plan, out: &mut Compiled) {
         let exit = self.exit_of(op);
         match exit.target {
             Target::Trace(trace) if exit.call.is_none() && self.layout == self.home => self.goto(opcode, trace, out),
@@ -270,7 +283,7 @@ impl Emitter<'_> {
         }
     }
 
-    fn goto(&mut self, opcode: &[u8], trace: TraceId, out: &mut Compiled) {
+    pub(super) fn goto(&mut self, opcode: &[u8], trace: TraceId, out: &mut Compiled) {
         let short = if let [0x0f, condition] = opcode { condition - 0x10 } else { JMP_SHORT };
         match out.traces.get(trace.0 as usize) {
             Some(&start) if self.asm.short_jump_back(short, start) => {}

@@ -8,12 +8,16 @@ mod arithmetic;
 mod bits;
 mod control;
 mod flags;
+mod frames;
 mod fused;
+mod loops;
 mod mmx;
 mod moves;
 mod operands;
+mod speculation;
 mod stack;
 mod system;
+mod tracking;
 mod vector;
 mod x87;
 
@@ -43,6 +47,7 @@ pub struct Emitter<'a> {
     taken_vectors: u16,
     /// The address of an indirect exit, held in R11 and not in its slot.
     carried: Option<Reg>,
+    speculation: speculation::Speculation,
 }
 
 impl<'a> Emitter<'a> {
@@ -54,7 +59,19 @@ impl<'a> Emitter<'a> {
         home: Layout,
     ) -> Self {
         let (layout, flags_saved) = (home, false);
-        Emitter { asm, points, region, host, home, layout, flags_saved, taken: 0, taken_vectors: 0, carried: None }
+        Emitter {
+            asm,
+            points,
+            region,
+            host,
+            home,
+            layout,
+            flags_saved,
+            taken: 0,
+            taken_vectors: 0,
+            carried: None,
+            speculation: Default::default(),
+        }
     }
 
     /// Compiles an operation that is in no trace, and leaves everything at home.
@@ -121,6 +138,8 @@ impl<'a> Emitter<'a> {
             ReadClock | ReadClockAndProcessor => self.read_clock(op),
             Random => self.random(op, 6),
             RandomSeed => self.random(op, 7),
+            TestNat => self.test_nat(op, &tracking::Facts::NONE),
+            Allocate => self.allocate_frame(op),
             Vector(operation) => self.vector(op, operation),
             X87(operation) => self.x87(op, operation),
             _ => unreachable!("{op} has an exit"),
@@ -131,6 +150,9 @@ impl<'a> Emitter<'a> {
 
     /// Says that guest state is exact before the next host instruction. Every one that can fault needs this.
     fn mark(&mut self, site: SiteId) {
+        if let Some(faults) = &mut self.speculation.deferring {
+            return faults.push((self.asm.here(), self.layout));
+        }
         let exact =
             Exact { rip: self.region[site].address, layout: self.layout, pending: self.region.pending_at(site) };
         self.points.add(self.asm.here(), exact);

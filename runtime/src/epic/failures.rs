@@ -1,0 +1,47 @@
+//! Counts failed speculation, and notices the sites where it keeps failing.
+
+use plait_frontend::ir::Site;
+
+/// One thread's counts. Translated code updates them as these methods do.
+#[repr(C)]
+pub struct Failures {
+    /// How often `chk.s` went to recovery.
+    pub nat_recoveries: u64,
+    /// How often `chk.a` or `ld.c` found no entry.
+    pub alat_misses: u64,
+    /// The address of a guest instruction that keeps failing, or 0.
+    pub(crate) failing: u64,
+    /// Failures by a hash of their site. The one that makes a count wrap names its site as failing.
+    pub(crate) by_site: [u8; 256],
+}
+
+impl Default for Failures {
+    fn default() -> Failures {
+        Failures { nat_recoveries: 0, alat_misses: 0, failing: 0, by_site: [0; 256] }
+    }
+}
+
+impl Failures {
+    /// The address to blame, unless the site is no guest instruction and so cannot be translated again.
+    pub(crate) fn blamed(site: &Site) -> Option<u64> {
+        (site.length > 0).then_some(site.address)
+    }
+
+    pub(crate) fn bucket(site: u64) -> usize {
+        usize::from((site ^ site >> 8) as u8)
+    }
+
+    /// Notes a deferred fault or a miss in the ALAT. Either costs far more than speculation saves.
+    pub(crate) fn blame(&mut self, site: &Site) {
+        let Some(site) = Failures::blamed(site) else { return };
+        let count = &mut self.by_site[Failures::bucket(site)];
+        *count = count.wrapping_add(1);
+        if *count == 0 {
+            self.failing = site;
+        }
+    }
+
+    pub(crate) fn take_failing(&mut self) -> Option<u64> {
+        Some(std::mem::take(&mut self.failing)).filter(|&site| site != 0)
+    }
+}

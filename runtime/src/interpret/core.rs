@@ -1,0 +1,109 @@
+//! Takes one thread through a program's traces.
+
+use std::sync::atomic::{AtomicBool, Ordering};
+
+use plait_frontend::ir::{Op, Target, TraceId};
+
+use super::execute::Observer;
+use super::{Deadlock, Program};
+use crate::cpu::Cpu;
+use crate::engine::Leave;
+use crate::memory::access::Fault;
+
+pub(super) struct Core<'a, Watcher> {
+    pub program: &'a Program,
+    pub cpu: &'a mut Cpu,
+    pub observer: &'a mut Watcher,
+    /// Whether [`Cpu::nat`] is in use. Until a fault is deferred, nothing looks at it.
+    pub has_nat: bool,
+    /// The trace that is running.
+    pub trace: TraceId,
+    /// Details of the latest [`Flow`] that has some.
+    pub fault: Fault,
+    pub destination: u64,
+}
+
+/// What follows an operation. It is small, so that it stays in a register.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Flow {
+    Onward,
+    /// Through its exit. If that is indirect, to [`Core::destination`].
+    Exit,
+    /// To the trace whose index is [`Core::destination`].
+    Resume,
+    Fault,
+}
+
+impl<'a, Watcher: Observer> Core<'a, Watcher> {
+    pub fn new(program: &'a Program, cpu: &'a mut Cpu, observer: &'a mut Watcher) -> Self {
+        cpu.interpreter.alat.clear();
+        Core { program, cpu, observer, has_nat: false, trace: TraceId(0), fault: Fault::default(), destination: 0 }
+    }
+
+    #[inline]
+    pub fn run(mut self, entry: TraceId, retired: &AtomicBool) -> Result<Leave, Deadlock> {
+        let Program { code, strands, .. } = self.program;
+        self.trace = entry;
+        loop {
+            let ended = match strands.get(self.trace.0 as usize) {
+                Some(Some(plan)) => self.run_strands(plan)?,
+                _ => self.run_bundles(),
+            };
+            self.trace = match ended.map(|(index, flow)| (&code.ops[index], flow)) {
+                None => TraceId(self.trace.0 + 1),
+                Some((op, Flow::Fault)) => return Ok(self.faulted(op)),
+                Some((_, Flow::Resume)) => TraceId(self.destination as u32),
+                Some((op, _)) => match code[op.exit.expect("only an operation with an exit takes one")].target {
+                    Target::Trace(trace) => trace,
+                    Target::Guest(address) => return Ok(self.leave_for(address)),
+                    Target::Indirect | Target::Return => return Ok(self.leave_for(self.destination)),
+                    Target::Event(event) => {
+                        self.cpu.regs.rip = code[op.site].address;
+                        return Ok(Leave::Event { event, length: code[op.site].length });
+                    }
+                },
+            };
+            if let Some(address) = code[self.trace].guest {
+                let is_wanted = retired.load(Ordering::Relaxed) || self.cpu.attention.load(Ordering::Relaxed);
+                if is_wanted || self.cpu.failures.failing != 0 {
+                    return Ok(self.leave_for(address));
+                }
+                self.has_nat = false;
+                self.cpu.interpreter.alat.clear();
+            }
+        }
+    }
+
+    /// Runs the trace in slot order. Gives the operation that ended it early, if one did.
+    #[inline]
+    fn run_bundles(&mut self) -> Option<(usize, Flow)> {
+        let ops = &self.program.code[self.trace].ops;
+        let first = ops.start as usize;
+        for (step, index) in self.program.steps[first..ops.end as usize].iter().zip(first..) {
+            match self.issue(step, index) {
+                Flow::Onward => {}
+                flow => return Some((index, flow)),
+            }
+        }
+        None
+    }
+
+    #[inline]
+    fn leave_for(&mut self, address: u64) -> Leave {
+        self.cpu.regs.rip = address;
+        self.cpu.failures.take_failing().map_or(Leave::Next, |address| Leave::SpeculationFailing { address })
+    }
+
+    fn faulted(&mut self, op: &Op) -> Leave {
+        let code = &self.program.code;
+        self.cpu.regs.settle(code.pending_at(op.site));
+        self.cpu.regs.rip = code[op.site].address;
+        Leave::Fault(self.fault)
+    }
+
+    #[cold]
+    pub fn fail(&mut self, fault: Fault) -> Flow {
+        self.fault = fault;
+        Flow::Fault
+    }
+}

@@ -1,0 +1,85 @@
+//! Guards, NaT bits and speculative loads: what surrounds an operation's own work.
+
+use plait_frontend::ir::{Access, Op, Reg};
+
+use super::core::{Core, Flow};
+use super::execute::{Observer, Outcome};
+use super::step::Step;
+use crate::epic::{NatUse, nat_use};
+use crate::memory::access::Fault;
+
+impl<Watcher: Observer> Core<'_, Watcher> {
+    pub fn issue_speculating(&mut self, step: &Step, index: usize) -> Flow {
+        let op = &self.program.code.ops[index];
+        if op.guard.is_some_and(|guard| self.cpu.regs[guard] == 0) && !self.is_nat(op.guard) {
+            return self.skip(index, Outcome::Skipped);
+        }
+        if self.has_nat && nat_use(op).sources(op).any(|source| self.cpu.nat[source.index()]) {
+            if nat_use(op) == NatUse::Passes {
+                return self.defer(op, index);
+            }
+            let flow = self.illegal(op);
+            return self.report(index, flow, 0);
+        }
+        if op.access == Access::Check && self.check_alat(op, step.dst) {
+            self.set_nat(op, false);
+            return self.skip(index, Outcome::Skipped);
+        }
+
+        let address = step.address(&self.cpu.regs);
+        let flow = self.perform(step, index);
+        if flow == Flow::Fault && !op.may_fault() && op.exit.is_none() {
+            self.cpu.failures.blame(&self.program.code[op.site]);
+            return self.defer(op, index);
+        }
+        if let (Access::Advanced | Access::SpeculativeAdvanced, Some(dst)) = (op.access, step.dst) {
+            self.cpu.interpreter.alat.insert(dst, address, step.bytes, self.program.alat_entries);
+        }
+        if self.has_nat && op.exit.is_none() {
+            self.set_nat(op, false);
+        }
+        self.report(index, flow, address)
+    }
+
+    fn skip(&mut self, index: usize, outcome: Outcome) -> Flow {
+        self.observer.issued(index, outcome);
+        Flow::Onward
+    }
+
+    fn defer(&mut self, op: &Op, index: usize) -> Flow {
+        if !std::mem::replace(&mut self.has_nat, true) {
+            self.cpu.nat.fill(false);
+        }
+        self.set_nat(op, true);
+        if let (Access::SpeculativeAdvanced, Some(dst)) = (op.access, op.dst.reg()) {
+            self.cpu.interpreter.alat.remove(dst);
+        }
+        self.skip(index, Outcome::Deferred)
+    }
+
+    fn set_nat(&mut self, op: &Op, is_nat: bool) {
+        op.writes().for_each(|reg| self.cpu.nat[reg.index()] = is_nat);
+    }
+
+    pub fn is_nat(&self, reg: Option<Reg>) -> bool {
+        self.has_nat && reg.is_some_and(|reg| self.cpu.nat[reg.index()])
+    }
+
+    /// Whether `reg` still has its entry. A miss is counted against `op`.
+    pub fn check_alat(&mut self, op: &Op, reg: Option<Reg>) -> bool {
+        let hit = reg.is_some_and(|reg| self.cpu.interpreter.alat.has(reg));
+        if !hit {
+            self.cpu.failures.alat_misses += 1;
+            self.cpu.failures.blame(&self.program.code[op.site]);
+        }
+        hit
+    }
+
+    /// The fault of the host's `ud2`, which is how the JIT refuses the same things.
+    pub fn illegal(&mut self, op: &Op) -> Flow {
+        const ILLEGAL_OPERAND: i32 = 2;
+        const INVALID_OPCODE: u64 = 6;
+        let address = self.program.code[op.site].address;
+        self.fail(Fault { signal: libc::SIGILL, code: ILLEGAL_OPERAND, address, trap: INVALID_OPCODE, error: 0 })
+    }
+}
