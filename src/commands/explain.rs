@@ -98,7 +98,7 @@ impl Explain {
                     format!("// bundles for {}\n{}", machine.name, bundle::Listing { translation, machine })
                 }
                 Stage::Host => {
-                    let code = host_code(&translation.code)
+                    let code = host_code(&translation.code, machine.alat_entries)
                         .map_err(|error| Failure::own(format!("cannot compile: {error}")))?;
                     format!("// host code\n{}", disassemble(&code, 0))
                 }
