@@ -1,6 +1,7 @@
 //! The subcommands, one to a file, and how they fail.
 
 mod explain;
+mod fuzz;
 mod options;
 mod run;
 
@@ -21,6 +22,7 @@ pub struct Cli {
 enum Command {
     Run(run::Run),
     Explain(explain::Explain),
+    Fuzz(fuzz::Fuzz),
 }
 
 impl Cli {
@@ -29,6 +31,7 @@ impl Cli {
         match self.command {
             Command::Run(command) => command.execute(),
             Command::Explain(command) => command.execute(),
+            Command::Fuzz(command) => command.execute(),
         }
     }
 }

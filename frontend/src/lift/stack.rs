@@ -112,6 +112,9 @@ impl Lifter<'_> {
             self.assign(size, slot, value);
         }
         let bottom = Address::new(frame, -word * level - i64::from(self.instruction.immediate16()), 0);
+        // It faults if the new top of the stack cannot be written.
+        self.address = Address { bytes: 1, ..bottom };
+        self.emit(Op::new(Opcode::Or, Size::B8).to(Operand::Memory).a(Operand::Memory).b(0).flagless());
         self.emit(Op::new(Opcode::Lea, Size::B64).to(Reg::RSP).at(bottom));
         self.assign(size, Reg::RBP, frame);
     }

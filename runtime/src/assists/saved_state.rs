@@ -7,7 +7,7 @@ use plait_frontend::state::{FloatState, Registers};
 
 use super::general_protection_unless;
 use crate::memory::access::{self, Fault};
-use crate::x86_64::host_mxcsr_mask;
+use crate::x86_64::{host_always_saves_x87_pointers, host_mxcsr_mask};
 
 /// The components of the state, as bits of XCR0.
 pub const X87: u64 = 1;
@@ -26,6 +26,9 @@ const LOWER_HALVES: Range<usize> = 160..416;
 const HEADER: Range<usize> = 512..576;
 pub(super) const UPPER_HALVES: Range<usize> = 576..832;
 
+/// The bits of the x87 status word that say that an exception is pending.
+const ERROR_SUMMARY: u16 = 0x8080;
+
 /// The components that use each part of an image.
 const PARTS: [(u64, Range<usize>); 5] =
     [(X87, ENVIRONMENT), (SSE | AVX, MXCSR), (X87, STACK), (SSE, LOWER_HALVES), (AVX, UPPER_HALVES)];
@@ -33,6 +36,11 @@ const PARTS: [(u64, Range<usize>); 5] =
 /// The size of an `xsave` image of these components.
 pub fn bytes(components: u64) -> usize {
     if components & AVX == 0 { HEADER.end } else { IMAGE_BYTES }
+}
+
+/// Whether an image of this state has the x87's last opcode and pointers. It follows the host, as the rest of the x87 does.
+pub fn saves_x87_pointers(float: &FloatState) -> bool {
+    float.status & ERROR_SUMMARY != 0 || host_always_saves_x87_pointers()
 }
 
 /// An image in the standard format, with 64-bit pointers.
@@ -44,9 +52,11 @@ impl Image {
     pub fn of(regs: &Registers, components: u64) -> Image {
         let float = &regs.float;
         let mut image = Image([0; IMAGE_BYTES]);
-        let words = [float.control, float.status, float.tags & 0xff, float.opcode];
-        image.put(0, words.map(u16::to_le_bytes).as_flattened());
-        image.put(8, [regs[Reg::X87_POINTER], float.data_pointer].map(u64::to_le_bytes).as_flattened());
+        image.put(0, [float.control, float.status, float.tags & 0xff].map(u16::to_le_bytes).as_flattened());
+        if saves_x87_pointers(float) {
+            image.put(6, &float.opcode.to_le_bytes());
+            image.put(8, [regs[Reg::X87_POINTER], float.data_pointer].map(u64::to_le_bytes).as_flattened());
+        }
         image.put(MXCSR.start, [float.mxcsr, host_mxcsr_mask()].map(u32::to_le_bytes).as_flattened());
         image.put(STACK.start, float.stack.as_flattened());
         for (number, vector) in regs.vectors[..16].iter().enumerate() {
@@ -95,7 +105,7 @@ impl Image {
     /// Keeps only the bits that the FPU has, and derives the error summary as it does.
     fn load_x87(&self, regs: &mut Registers) {
         const EXCEPTIONS: u16 = 0x3f;
-        const ERROR_SUMMARY: u16 = 0x8080;
+
         let [control, status, tags, opcode] = [0, 2, 4, 6].map(|at| u16::from_le_bytes(self.get(at)));
         let float = &mut regs.float;
         float.control = control & 0x1f3f | 0x40;

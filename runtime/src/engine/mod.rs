@@ -116,11 +116,11 @@ impl Engine {
                         None => return Stop::Event { event, length },
                         Some(Ok(())) => true,
                         Some(Err(fault)) if self.lock().absorbs(fault) => false,
-                        Some(Err(fault)) => return Stop::Fault(fault),
+                        Some(Err(fault)) => return Stop::Fault(assists::guest_fault(fault, &cpu.regs)),
                     }
                 }
                 Leave::Fault(fault) if self.lock().absorbs(fault) => false,
-                Leave::Fault(fault) => return Stop::Fault(fault),
+                Leave::Fault(fault) => return Stop::Fault(assists::guest_fault(fault, &cpu.regs)),
             };
             if stepping && completed {
                 return Stop::Stepped;

@@ -1,6 +1,7 @@
 //! What the host's CPU can execute.
 
-use std::arch::x86_64::{__cpuid, _fxsave64};
+use std::arch::asm;
+use std::arch::x86_64::__cpuid;
 use std::sync::LazyLock;
 
 use plait_frontend::features::{Feature, Features};
@@ -33,13 +34,20 @@ fn detect() -> Features {
     features
 }
 
+/// What the host's `fxsave` writes after an x87 instruction.
+static SAVED: LazyLock<FloatState> = LazyLock::new(|| {
+    let mut state = FloatState::default();
+    // SAFETY: a `FloatState` has the size and alignment of an image, any bits make a valid one, and the x87 is left reset.
+    unsafe { asm!("fninit", "fld1", "fxsave64 [{}]", "fninit", in(reg) &raw mut state, clobber_abi("C")) };
+    state
+});
+
 /// The bits of MXCSR that may be set. The guest's `ldmxcsr` is the host's, so they are the guest's too.
 pub(crate) fn host_mxcsr_mask() -> u32 {
-    static MASK: LazyLock<u32> = LazyLock::new(|| {
-        let mut state = FloatState::default();
-        // SAFETY: a `FloatState` has the size and alignment of an image, and any bits make a valid one.
-        unsafe { _fxsave64(std::ptr::from_mut(&mut state).cast()) };
-        state.mxcsr_mask
-    });
-    *MASK
+    SAVED.mxcsr_mask
+}
+
+/// Whether its images have the x87's last opcode and pointers even when no exception is pending. AMD's do not.
+pub(crate) fn host_always_saves_x87_pointers() -> bool {
+    SAVED.instruction_pointer != 0
 }

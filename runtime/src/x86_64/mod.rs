@@ -17,7 +17,7 @@ mod thread;
 
 pub(crate) use cache::{CodeCache, Entrance, Installed};
 pub use features::host_features;
-pub(crate) use features::host_mxcsr_mask;
+pub(crate) use features::{host_always_saves_x87_pointers, host_mxcsr_mask};
 pub use kernel::Kernel;
 pub(crate) use thread::{HostState, PointSource};
 

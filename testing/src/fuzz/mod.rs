@@ -1,0 +1,194 @@
+//! Runs random programs on the real CPU and on an engine, and shrinks the first on which they disagree.
+//!
+//! A case is one program and several inputs. Code turns hot after a run or two, so the early runs test the cold tier and
+//! train the optimiser, and the later ones take its regions down paths that it has not seen. A case depends only on the
+//! seed and its number.
+
+mod arena;
+mod assemble;
+#[cfg(test)]
+mod coverage;
+mod encodings;
+mod native;
+mod operands;
+mod outcome;
+mod program;
+mod report;
+mod shrink;
+mod steps;
+mod values;
+
+use std::io;
+use std::ops::Range;
+use std::sync::atomic::Ordering;
+
+use fastrand::Rng;
+use iced_x86::{Code, InstructionInfoFactory};
+use plait_runtime::cpu::Cpu;
+use plait_runtime::engine::{Engine, Options};
+
+use arena::{Arena, Arenas, CODE_SLOTS, SLOT_BYTES};
+use assemble::Assembled;
+use encodings::FAMILIES;
+use native::Native;
+use outcome::{Difference, Ending, Outcome};
+use program::{Generator, Program};
+pub use report::Divergence;
+use values::{Input, Pool};
+
+const RUNS_PER_CASE: usize = 4;
+
+/// What was tried, when every case agreed.
+#[derive(Default)]
+pub struct Summary {
+    pub cases: u64,
+    pub runs: u64,
+    /// Runs that trapped before the end of their program.
+    pub cut_short: u64,
+    pub instructions: u64,
+    /// Guest instructions in the regions that went through the optimiser.
+    pub optimised_instructions: u64,
+    pub nat_recoveries: u64,
+    pub alat_misses: u64,
+}
+
+struct Case {
+    number: u64,
+    start: u64,
+    inputs: [Input; RUNS_PER_CASE],
+}
+
+/// A process can have one. It takes over the handlers for faults, and must stay on the only running thread.
+pub struct Fuzzer {
+    options: Options,
+    encodings: [Vec<Code>; FAMILIES],
+    info: InstructionInfoFactory,
+    pool: Pool,
+    arenas: Arenas,
+    native: Native,
+    cpu: Box<Cpu>,
+    real: Box<Outcome>,
+    translated: Box<Outcome>,
+    summary: Summary,
+}
+
+impl Fuzzer {
+    pub fn new(options: Options) -> io::Result<Fuzzer> {
+        let cpu = Cpu::new();
+        Ok(Fuzzer {
+            encodings: encodings::drawn(options.model.features()),
+            info: InstructionInfoFactory::new(),
+            pool: Pool::new(&mut Rng::with_seed(options.seed)),
+            arenas: Arenas::map()?,
+            native: Native::new(cpu.attention.clone(), options.model.state_components())?,
+            cpu,
+            real: Outcome::new(),
+            translated: Outcome::new(),
+            summary: Summary::default(),
+            options,
+        })
+    }
+
+    /// Tells `starting` the number of each case before it runs.
+    pub fn run(
+        mut self,
+        cases: Range<u64>,
+        mut starting: impl FnMut(u64),
+    ) -> io::Result<Result<Summary, Box<Divergence>>> {
+        let mut first = cases.start;
+        while first < cases.end {
+            let (engine, end) = (self.engine_for(first)?, cases.end.min((first | (CODE_SLOTS - 1)).saturating_add(1)));
+            for number in first..end {
+                starting(number);
+                let (case, program) = self.draw(number);
+                if let Some(divergence) = self.try_case(&engine, &case, &program)? {
+                    let shrunk = self.shrunk(&case, program)?;
+                    return Ok(Err(Box::new(shrunk.unwrap_or(Divergence { cases: first..=number, ..divergence }))));
+                }
+            }
+            let (stats, summary) = (engine.stats(), &mut self.summary);
+            summary.optimised_instructions += stats.hot.guest_instructions;
+            summary.nat_recoveries += stats.nat_recoveries;
+            summary.alat_misses += stats.alat_misses;
+            first = end;
+        }
+        Ok(Ok(self.summary))
+    }
+
+    /// An engine lasts until every code slot has been used, and each batch has its own settings.
+    fn engine_for(&self, case: u64) -> io::Result<Engine> {
+        let batch = case / CODE_SLOTS;
+        let engine = Engine::new(Options { hot_threshold: 1 + (batch % 3) as u32, ..self.options.clone() })?;
+        for arena in Arena::ALL {
+            engine.address_space().mapped(arena.code(), libc::PROT_READ | libc::PROT_EXEC, false);
+        }
+        if batch % 4 == 3 {
+            engine.share_memory();
+        }
+        Ok(engine)
+    }
+
+    fn draw(&mut self, number: u64) -> (Case, Program) {
+        let mut rng = Rng::with_seed(Rng::with_seed(self.options.seed).u64(..) ^ Rng::with_seed(!number).u64(..));
+        let program = Generator::new(&mut rng, &self.encodings, &mut self.info).program();
+        // Some programs run across the end of a page.
+        let start = program.arena.code().start + number % CODE_SLOTS * SLOT_BYTES + SLOT_BYTES / 2 - rng.u64(..1024);
+        let features = self.options.model.features();
+        let mut inputs = std::array::from_fn(|_| self.pool.input(&mut rng, &program.roles, program.arena, features));
+        inputs.iter_mut().for_each(|input: &mut Input| input.regs.rip = start);
+        (Case { number, start, inputs }, program)
+    }
+
+    fn try_case(&mut self, engine: &Engine, case: &Case, program: &Program) -> io::Result<Option<Divergence>> {
+        let (arena, code) = (program.arena, Assembled::new(program, case.start).map_err(io::Error::other)?);
+        self.arenas.write_code(arena, code.start, &code.bytes);
+        self.summary.cases += 1;
+        self.summary.instructions += code.instructions.len() as u64;
+
+        for (run, input) in case.inputs.iter().enumerate() {
+            self.run_translated(engine, arena, input);
+            let mut differences = self.compare_with_cpu(&code, arena, input);
+            if !differences.is_empty() {
+                // Some processors forget the x87's instruction pointer if the thread is preempted.
+                differences = self.compare_with_cpu(&code, arena, input);
+            }
+            let stop = self.real.regs.rip;
+            self.summary.runs += 1;
+            self.summary.cut_short += u64::from(code.instructions.last().is_some_and(|&(end, _)| end != stop));
+
+            if !differences.is_empty() {
+                let (cases, input) = (case.number..=case.number, input.regs.clone());
+                return Ok(Some(Divergence { cases, code, run, input, stop, differences }));
+            }
+        }
+        Ok(None)
+    }
+
+    fn run_translated(&mut self, engine: &Engine, arena: Arena, input: &Input) {
+        self.arenas.fill(arena, self.pool.memory(input));
+        self.cpu.regs.clone_from(&input.regs);
+        self.cpu.attention.store(false, Ordering::Relaxed);
+        self.translated.ending = Ending::of(engine.run(&mut self.cpu), &mut self.cpu.regs);
+        self.translated.regs.clone_from(&self.cpu.regs);
+        self.arenas.read(arena, &mut self.translated.memory);
+    }
+
+    fn compare_with_cpu(&mut self, code: &Assembled, arena: Arena, input: &Input) -> Vec<Difference> {
+        self.arenas.fill(arena, self.pool.memory(input));
+        self.real.regs.clone_from(&input.regs);
+        self.real.ending = self.native.run(&mut self.real.regs);
+        self.arenas.read(arena, &mut self.real.memory);
+        self.real.differences(&self.translated, code.undefined_flags_at(self.real.regs.rip), arena)
+    }
+
+    /// None if the case fails only after others.
+    fn shrunk(&mut self, case: &Case, program: Program) -> io::Result<Option<Divergence>> {
+        let mut alone =
+            |program: &Program| self.engine_for(case.number).and_then(|engine| self.try_case(&engine, case, program));
+        if alone(&program)?.is_none() {
+            return Ok(None);
+        }
+        let smallest = shrink::shrink(program, |candidate| matches!(alone(candidate), Ok(Some(_))));
+        alone(&smallest)
+    }
+}

@@ -1,0 +1,146 @@
+//! How a run ended and the state that it left, and how two such outcomes differ.
+
+use std::fmt;
+
+use plait_frontend::ir::{Bank, Event, Reg};
+use plait_frontend::state::Registers;
+use plait_runtime::assists::saved_state::saves_x87_pointers;
+use plait_runtime::engine::Stop;
+
+use super::arena::{Arena, WRITABLE_BYTES};
+
+const DEBUG: u64 = 1;
+const INVALID_OPCODE: u64 = 6;
+const GENERAL_PROTECTION: u64 = 13;
+const PAGE_FAULT: u64 = 14;
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Ending {
+    /// The processor's exception `vector`. Only a page fault has an address.
+    Trap {
+        signal: i32,
+        code: i32,
+        vector: u64,
+        address: u64,
+    },
+    Hung,
+    /// The engine stopped for a reason that no CPU has.
+    Unexpected(Stop),
+}
+
+impl Ending {
+    pub fn trap(signal: i32, code: i32, vector: u64, address: u64) -> Ending {
+        // The other codes follow from the vector.
+        let code = if vector == PAGE_FAULT || signal == libc::SIGFPE { code } else { 0 };
+        Ending::Trap { signal, code, vector, address: if vector == PAGE_FAULT { address } else { 0 } }
+    }
+
+    /// What Linux would make of an engine's stop. A trap that follows its instruction moves `rip` past it.
+    pub fn of(stop: Stop, regs: &mut Registers) -> Ending {
+        let (signal, vector, skipped) = match stop {
+            Stop::Attention => return Ending::Hung,
+            Stop::Fault(fault) => return Ending::trap(fault.signal, fault.code, fault.trap, fault.address),
+            Stop::Stepped => (libc::SIGTRAP, DEBUG, 0),
+            Stop::Event { event, length } => match (event, regs[Reg::ARGUMENT]) {
+                (Event::InvalidOpcode, _) => (libc::SIGILL, INVALID_OPCODE, 0),
+                (Event::DebugTrap, _) => (libc::SIGTRAP, DEBUG, length),
+                (Event::Interrupt, 3) => (libc::SIGTRAP, 3, length),
+                (Event::Interrupt, 4) => (libc::SIGSEGV, 4, length),
+                (Event::Interrupt | Event::GeneralProtection, _) => (libc::SIGSEGV, GENERAL_PROTECTION, 0),
+                _ => return Ending::Unexpected(stop),
+            },
+            _ => return Ending::Unexpected(stop),
+        };
+        regs.rip += u64::from(skipped);
+        Ending::trap(signal, 0, vector, 0)
+    }
+}
+
+impl fmt::Display for Ending {
+    fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
+        match *self {
+            Ending::Trap { signal, code, vector, address } => {
+                write!(out, "signal {signal} from exception {vector}")?;
+                if code == 0 { Ok(()) } else { write!(out, ", code {code}, address {address:#x}") }
+            }
+            Ending::Hung => out.write_str("it never ended"),
+            Ending::Unexpected(stop) => write!(out, "{stop:?}"),
+        }
+    }
+}
+
+pub struct Outcome {
+    pub ending: Ending,
+    pub regs: Registers,
+    pub memory: [u8; WRITABLE_BYTES],
+}
+
+/// One thing that two outcomes disagree on.
+pub struct Difference {
+    pub name: String,
+    pub values: [String; 2],
+}
+
+/// Calls `visit` with the name and the bytes of each register that is compared, leaving out the `undefined` flags.
+///
+/// The x87's last opcode and data pointer are left out too: models differ on when they record them.
+pub fn visit_registers(regs: &Registers, undefined: u64, mut visit: impl FnMut(&dyn fmt::Display, &[u8])) {
+    let general = (0..16).map(|number| Bank::Integer.reg(number));
+    for reg in general.chain([Reg::FS_BASE, Reg::GS_BASE, Reg::SELECTORS]) {
+        visit(&reg, &regs[reg].to_le_bytes());
+    }
+    let float = &regs.float;
+    visit(&Reg::X87_POINTER, &(regs[Reg::X87_POINTER] * u64::from(saves_x87_pointers(float))).to_le_bytes());
+    visit(&"%rip", &regs.rip.to_le_bytes());
+    visit(&"%rflags", &((regs.rflags() & !undefined) as u32).to_le_bytes());
+    visit(&"%mxcsr", &float.mxcsr.to_le_bytes());
+    for (name, word) in [("x87 control", float.control), ("x87 status", float.status), ("x87 tags", float.tags)] {
+        visit(&name, &word.to_le_bytes());
+    }
+    for (number, value) in float.stack.iter().enumerate() {
+        visit(&format_args!("%st({number})"), &value[..10]);
+    }
+    for (number, value) in regs.vectors[..16].iter().enumerate() {
+        visit(&format_args!("%ymm{number}"), value);
+    }
+}
+
+/// As one number, in groups of 64 bits.
+pub fn hexadecimal(bytes: &[u8]) -> String {
+    let group = |group: &[u8]| group.iter().rev().map(|byte| format!("{byte:02x}")).collect::<String>();
+    bytes.chunks(8).rev().map(group).collect::<Vec<_>>().join("_")
+}
+
+impl Outcome {
+    pub fn new() -> Box<Outcome> {
+        Box::new(Outcome { ending: Ending::Hung, regs: Registers::default(), memory: [0; WRITABLE_BYTES] })
+    }
+
+    pub fn differences(&self, other: &Outcome, undefined: u64, arena: Arena) -> Vec<Difference> {
+        let mut differences = Vec::new();
+        if self.ending != other.ending {
+            differences.push(Difference {
+                name: "ending".into(),
+                values: [self.ending, other.ending].map(|end| end.to_string()),
+            });
+        }
+        let mut note = |name: &dyn fmt::Display, ours: &[u8], theirs: &[u8]| {
+            if ours != theirs {
+                differences.push(Difference { name: name.to_string(), values: [ours, theirs].map(hexadecimal) });
+            }
+        };
+        let mut ours = Vec::with_capacity(1024);
+        visit_registers(&self.regs, undefined, |_, bytes| ours.extend(bytes));
+        let mut rest = &ours[..];
+        visit_registers(&other.regs, undefined, |name, theirs| {
+            note(name, &rest[..theirs.len()], theirs);
+            rest = &rest[theirs.len()..];
+        });
+        if self.memory != other.memory {
+            for (word, (ours, theirs)) in self.memory.chunks(8).zip(other.memory.chunks(8)).enumerate() {
+                note(&format_args!("[{:#x}]", arena.address_of(8 * word)), ours, theirs);
+            }
+        }
+        differences
+    }
+}

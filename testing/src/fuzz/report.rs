@@ -1,0 +1,50 @@
+//! What the fuzzer says about a case on which the engine and the CPU disagree.
+
+use std::fmt;
+
+use iced_x86::{Decoder, DecoderOptions, Formatter, IntelFormatter};
+use plait_frontend::state::Registers;
+
+use super::assemble::Assembled;
+use super::outcome::{Difference, hexadecimal, visit_registers};
+
+const MOST_DIFFERENCES: usize = 24;
+
+pub struct Divergence {
+    /// The cases to run in order to see it again: the last fails, and any others prepare the engine.
+    pub cases: std::ops::RangeInclusive<u64>,
+    pub(super) code: Assembled,
+    /// Which of the case's runs it was, from 0, and how that began.
+    pub(super) run: usize,
+    pub(super) input: Registers,
+    /// Where the real CPU stopped.
+    pub(super) stop: u64,
+    pub(super) differences: Vec<Difference>,
+}
+
+impl fmt::Display for Divergence {
+    fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
+        writeln!(out, "case {} diverges in run {}\n\nprogram (the CPU stopped at >)", self.cases.end(), self.run + 1)?;
+        let Assembled { start, bytes, instructions } = &self.code;
+        let ends = instructions.iter().skip(1).map(|(address, _)| (address - start) as usize).chain([bytes.len()]);
+        for (&(address, _), end) in instructions.iter().zip(ends) {
+            let (bytes, mut text) = (&bytes[(address - start) as usize..end], String::new());
+            IntelFormatter::new()
+                .format(&Decoder::with_ip(64, bytes, address, DecoderOptions::NONE).decode(), &mut text);
+            let bytes: String = bytes.iter().map(|byte| format!("{byte:02x}")).collect();
+            writeln!(out, "{} {address:x}  {bytes:24} {text}", if address == self.stop { '>' } else { ' ' })?;
+        }
+        let mut input = String::new();
+        visit_registers(&self.input, 0, |name, bytes| {
+            input += &format!("  {:12} {}\n", name.to_string(), hexadecimal(bytes))
+        });
+        writeln!(out, "\nat the start\n{input}\nat the end")?;
+        for Difference { name, values: [native, engine] } in self.differences.iter().take(MOST_DIFFERENCES) {
+            writeln!(out, "  {name:16} CPU    {native}\n  {:16} plait  {engine}", "")?;
+        }
+        match self.differences.len().saturating_sub(MOST_DIFFERENCES) {
+            0 => Ok(()),
+            more => writeln!(out, "  and {more} more"),
+        }
+    }
+}

@@ -1,0 +1,3 @@
+//! Tests plait's engines against the real CPU.
+
+pub mod fuzz;
