@@ -114,7 +114,11 @@ impl VectorOp {
         use VectorOp::*;
         let Opcode::Vector(operation) = op.opcode else { return None };
         let is_load_itself = matches!(operation, Move | MoveAligned | Movq | Vbroadcastss | Vbroadcastsd);
-        if !op.loads() || is_load_itself || operation.form().place != Place::Either || op.effect() == Effect::Barrier {
+        // Vendors differ on whether these need alignment.
+        let is_sha =
+            matches!(operation, Sha1nexte | Sha1msg1 | Sha1msg2 | Sha1rnds4 | Sha256msg1 | Sha256msg2 | Sha256rnds2);
+        let takes_register = operation.form().place == Place::Either && op.effect() != Effect::Barrier;
+        if !op.loads() || is_load_itself || is_sha || !takes_register {
             return None;
         }
         let (load, size) = match op.address.bytes {

@@ -141,6 +141,7 @@ impl Fuzzer {
 
     fn try_case(&mut self, engine: &Engine, case: &Case, program: &Program) -> io::Result<Option<Divergence>> {
         let (arena, code) = (program.arena, Assembled::new(program, case.start).map_err(io::Error::other)?);
+        log::debug!("case {}\n{}", case.number, code.listing(None));
         self.arenas.write_code(arena, code.start, &code.bytes);
         self.summary.cases += 1;
         self.summary.instructions += code.instructions.len() as u64;
@@ -190,5 +191,27 @@ impl Fuzzer {
         }
         let smallest = shrink::shrink(program, |candidate| matches!(alone(candidate), Ok(Some(_))));
         alone(&smallest)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use plait_frontend::features::Features;
+    use plait_runtime::assists::{Level, Model};
+    use plait_runtime::engine::EngineKind;
+    use plait_translator::machine::Machine;
+
+    use super::*;
+
+    /// The engine refuses the instructions of x86-64-v2, and the CPU does not.
+    #[test]
+    fn a_divergence_is_found_and_shrunk() {
+        let model = Model::new(Level::Baseline, Vec::new()).unwrap();
+        let mut fuzzer = Fuzzer::new(Options::new(EngineKind::Jit, Machine::load("host").unwrap(), model)).unwrap();
+        fuzzer.encodings = encodings::drawn(Features::V2);
+        let Err(divergence) = fuzzer.run(0..100, |_| ()).unwrap() else { panic!("nothing was found") };
+        let report = divergence.to_string();
+        assert!(divergence.code.instructions.len() <= 4, "{report}");
+        assert!(report.contains("%rip") && report.contains("ud2"), "{report}");
     }
 }

@@ -22,18 +22,27 @@ pub struct Divergence {
     pub(super) differences: Vec<Difference>,
 }
 
-impl fmt::Display for Divergence {
-    fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
-        writeln!(out, "case {} diverges in run {}\n\nprogram (the CPU stopped at >)", self.cases.end(), self.run + 1)?;
-        let Assembled { start, bytes, instructions } = &self.code;
+impl Assembled {
+    /// A line for each instruction, with a mark at `stop`.
+    pub fn listing(&self, stop: Option<u64>) -> String {
+        let mut listing = String::new();
+        let Assembled { start, bytes, instructions } = self;
         let ends = instructions.iter().skip(1).map(|(address, _)| (address - start) as usize).chain([bytes.len()]);
         for (&(address, _), end) in instructions.iter().zip(ends) {
             let (bytes, mut text) = (&bytes[(address - start) as usize..end], String::new());
             IntelFormatter::new()
                 .format(&Decoder::with_ip(64, bytes, address, DecoderOptions::NONE).decode(), &mut text);
             let bytes: String = bytes.iter().map(|byte| format!("{byte:02x}")).collect();
-            writeln!(out, "{} {address:x}  {bytes:24} {text}", if address == self.stop { '>' } else { ' ' })?;
+            listing += &format!("{} {address:x}  {bytes:24} {text}\n", if Some(address) == stop { '>' } else { ' ' });
         }
+        listing
+    }
+}
+
+impl fmt::Display for Divergence {
+    fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
+        writeln!(out, "case {} diverges in run {}\n\nprogram (the CPU stopped at >)", self.cases.end(), self.run + 1)?;
+        out.write_str(&self.code.listing(Some(self.stop)))?;
         let mut input = String::new();
         visit_registers(&self.input, 0, |name, bytes| {
             input += &format!("  {:12} {}\n", name.to_string(), hexadecimal(bytes))

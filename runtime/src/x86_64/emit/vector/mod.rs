@@ -45,7 +45,7 @@ impl Emitter<'_> {
             Shape::Compare => self.compare_lanes(op, operation, encoding),
             Shape::MaskedStore => self.masked_store(op, operation, encoding),
             Shape::Gather => self.gather(op, encoding),
-            Shape::Control if operation == VectorOp::Vzeroupper => self.zero_vectors(op.size),
+            Shape::Control if operation == VectorOp::Vzeroupper => self.zero_vectors(op),
             Shape::Control => {
                 let address = self.address(op);
                 self.vector_instruction(op, encoding, extension, 0, address);
@@ -213,16 +213,17 @@ impl Emitter<'_> {
         self.deliver_vector(remaining, mask);
     }
 
-    fn zero_vectors(&mut self, size: Size) {
-        let is_whole = size == Size::V256;
-        self.asm.extend([0xc5, if is_whole { 0xfc } else { 0xf8 }, 0x77]);
-        let in_slots = (0..16).filter(|number| self.layout.vectors >> number & 1 == 0);
-        let store_zero = Encoding::sized(0xc7, Size::B64).with_immediate(0, Size::B64);
-        for start in in_slots.map(|number| slot_offset(Bank::Vector.reg(number))) {
-            for word in if is_whole { 0..4 } else { 2..4 } {
-                self.asm.legacy(store_zero, 0, Rm::Context(start + 8 * word));
+    fn zero_vectors(&mut self, op: &Op) {
+        let is_whole = op.size == Size::V256;
+        if self.layout.vectors != u16::MAX {
+            let zero = self.scratch_vector(op);
+            self.asm.vex(encoding(VectorOp::Pxor).0, false, zero, zero, Rm::Reg(zero));
+            for number in (0..16).filter(|number| self.layout.vectors >> number & 1 == 0) {
+                let start = slot_offset(Bank::Vector.reg(number)) + if is_whole { 0 } else { 16 };
+                self.asm.vex(Encoding::new(0x0f11), is_whole, zero, 0, Rm::Context(start));
             }
         }
+        self.asm.extend([0xc5, if is_whole { 0xfc } else { 0xf8 }, 0x77]);
     }
 
     /// The operand that may be in the row's [`Place`].
