@@ -41,6 +41,9 @@ pub struct EngineOptions {
     /// The most translated code to keep, such as 64M; a full cache is emptied [default: 256M]
     #[arg(long, value_name = "SIZE", value_parser = parse_cache_size)]
     pub code_cache: Option<usize>,
+    /// How often a block runs before the region around it is optimised
+    #[arg(long, value_name = "N", default_value_t = Options::DEFAULT_HOT_THRESHOLD, value_parser = clap::value_parser!(u32).range(1..=1 << 30))]
+    pub hot_threshold: u32,
 }
 
 impl EngineOptions {
@@ -56,12 +59,19 @@ impl EngineOptions {
         let user_msrs = user_msrs.collect::<Result<_, _>>().map_err(Failure::own)?;
         let model = Model::new(self.cpu.unwrap_or_default(), user_msrs).map_err(Failure::own)?;
         let cache_bytes = self.code_cache.unwrap_or(Options::DEFAULT_CACHE_BYTES);
-        Ok(Options { techniques, seed: self.seed, cache_bytes, ..Options::new(self.engine, machine, model) })
+        Ok(Options {
+            techniques,
+            seed: self.seed,
+            cache_bytes,
+            hot_threshold: self.hot_threshold,
+            ..Options::new(self.engine, machine, model)
+        })
     }
 
     /// The same options as arguments, which hold in any directory.
     pub fn to_args(&self) -> Vec<OsString> {
         let mut args = vec![option("engine", self.engine.name()), option("seed", self.seed.to_string())];
+        args.push(option("hot-threshold", self.hot_threshold.to_string()));
         args.extend(self.code_cache.map(|bytes| option("code-cache", bytes.to_string())));
         args.extend(self.machine.iter().map(|name| match Machine::named(name) {
             Some(_) => option("machine", name),

@@ -6,7 +6,7 @@
 use std::collections::BinaryHeap;
 use std::ops::Range;
 
-use rustc_hash::FxHashMap;
+use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::block::{Block, MOST_INSTRUCTIONS, leave_before};
 use super::{Code, Heat};
@@ -74,6 +74,8 @@ pub struct Graph {
     /// The head comes first.
     pub nodes: Vec<Node>,
     pub index: FxHashMap<Place, usize>,
+    /// Callees that have proved unfit to inline. This outlasts the region, so that they are not lifted again in vain.
+    not_inlined: FxHashSet<u64>,
 }
 
 struct Growth<'a, C, H> {
@@ -167,6 +169,7 @@ impl<C: Code, H: Heat> Growth<'_, C, H> {
         if let (Ending::Leave { op, back: Some(back) }, None) = (ending, place.frame)
             && let Some(Target::Guest(address)) = op.exit.map(|exit| self.graph.lifted[exit].target)
             && back.weight > 0
+            && !self.graph.not_inlined.contains(&address)
         {
             let callee = Edge { to: Place { address, frame: Some(back.to.address) }, weight };
             if self.inline(callee) {
@@ -179,7 +182,7 @@ impl<C: Code, H: Heat> Growth<'_, C, H> {
     fn inline(&mut self, callee: Edge) -> bool {
         let first = self.graph.nodes.len();
         let fits = self.explore(callee, MOST_INLINED);
-        let Graph { lifted, nodes, index } = &mut *self.graph;
+        let Graph { lifted, nodes, index, not_inlined } = &mut *self.graph;
         let is_plain = |node: &Node| match node.ending {
             Ending::Leave { op, .. } => {
                 op.exit.is_some_and(|exit| lifted[exit] == Exit::to(Target::Indirect)) && nodes.len() == first + 1
@@ -188,6 +191,7 @@ impl<C: Code, H: Heat> Growth<'_, C, H> {
         };
         let keep = fits && nodes[first..].iter().all(is_plain);
         if !keep {
+            not_inlined.insert(callee.to.address);
             nodes.drain(first..).for_each(|node| _ = index.remove(&node.place));
         }
         keep

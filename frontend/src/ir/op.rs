@@ -194,6 +194,7 @@ impl Op {
         Op { flags_in: None, flags_out: None, ..self }
     }
 
+    #[inline]
     pub fn loads(&self) -> bool {
         [self.a, self.b, self.c].iter().any(|source| matches!(source, Operand::Memory))
     }
@@ -206,11 +207,13 @@ impl Op {
         self.loads() || self.stores()
     }
 
+    #[inline]
     pub fn effect(&self) -> Effect {
         self.opcode.properties().effect
     }
 
     /// The opcode's class, except that anything which touches memory counts as a load or a store.
+    #[inline]
     pub fn class(&self) -> Class {
         match self.opcode.properties().class {
             class @ (Class::Branch | Class::Check | Class::System) => class,

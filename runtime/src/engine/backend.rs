@@ -32,9 +32,11 @@ pub enum WayIn {
 impl Backend {
     pub fn new(options: &Options) -> io::Result<Backend> {
         Ok(match options.kind {
-            EngineKind::Jit => {
-                Backend::Jit(Box::new(CodeCache::new(options.cache_bytes, options.machine.alat_entries)?))
-            }
+            EngineKind::Jit => Backend::Jit(Box::new(CodeCache::new(
+                options.cache_bytes,
+                options.machine.alat_entries,
+                options.direct_syscalls,
+            )?)),
             EngineKind::Epic => Backend::Interpreter(Box::new(Shelf::new(Interpreter::Epic, options)?)),
             EngineKind::Strand => Backend::Interpreter(Box::new(Shelf::new(Interpreter::Strand, options)?)),
         })

@@ -8,11 +8,11 @@ use plait_frontend::form::{Former, Heat};
 use plait_frontend::ir::Event;
 use plait_frontend::lift::LiftOptions;
 use plait_translator::{Hints, Translation, Translator};
-use rustc_hash::FxHashMap;
 
 use super::backend::{Backend, Kept, WayIn};
 use super::pages::Pages;
 use super::{EngineKind, Leave, Options, Stats};
+use crate::memory::AddressMap;
 use crate::memory::access::{self, Fault};
 
 const COUNTER_BYTES: u8 = 4;
@@ -51,7 +51,7 @@ struct Block {
 }
 
 struct Blocks {
-    by_address: FxHashMap<u64, Block>,
+    by_address: AddressMap<Block>,
     /// Counters count down from here.
     threshold: u32,
     free_counters: Range<u64>,
@@ -91,7 +91,7 @@ pub struct Library {
     hints: Hints,
     chaining: bool,
     blocks: Blocks,
-    steps: FxHashMap<u64, Entry>,
+    steps: AddressMap<Entry>,
     /// None once retired.
     regions: Vec<Option<Record>>,
     /// Whether everything has been retired, and only waits for threads to leave.
@@ -104,7 +104,7 @@ impl Library {
         let omit_sync_bits = options.kind != EngineKind::Strand && !options.always_synchronize;
         Ok(Library {
             blocks: Blocks {
-                by_address: FxHashMap::default(),
+                by_address: AddressMap::default(),
                 threshold: options.hot_threshold,
                 free_counters: backend.counters(),
             },
@@ -116,7 +116,7 @@ impl Library {
             translation: Translation::default(),
             hints: Hints { omit_sync_bits, ..Hints::default() },
             chaining: options.chaining,
-            steps: FxHashMap::default(),
+            steps: AddressMap::default(),
             regions: Vec::new(),
             draining: false,
         })

@@ -43,12 +43,14 @@ pub struct Options {
     pub always_synchronize: bool,
     /// Whether one region may go straight on to the next.
     pub chaining: bool,
+    /// System calls that translated code may make by itself. None of them waits, touches memory or has four arguments.
+    pub direct_syscalls: &'static [i64],
 }
 
 impl Options {
     pub const CACHE_SIZES: RangeInclusive<usize> = CodeCache::SIZES;
     pub const DEFAULT_CACHE_BYTES: usize = 256 << 20;
-    pub const DEFAULT_HOT_THRESHOLD: u32 = 500;
+    pub const DEFAULT_HOT_THRESHOLD: u32 = 1500;
 
     /// The defaults, with the machine's own choice of techniques.
     pub fn new(kind: EngineKind, machine: Machine, model: Model) -> Options {
@@ -62,6 +64,7 @@ impl Options {
             hot_threshold: Options::DEFAULT_HOT_THRESHOLD,
             always_synchronize: false,
             chaining: true,
+            direct_syscalls: &[],
         }
     }
 }

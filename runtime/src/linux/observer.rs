@@ -44,6 +44,11 @@ pub trait Observer: Send + Sync {
     /// Whatever was in `range` has been unmapped or replaced.
     fn unmapped(&self, process: &Process, range: Range<u64>) {}
 
+    /// Whether the next two hooks must also see the calls that translated code can make by itself, such as `getpid`.
+    fn watches_every_syscall(&self) -> bool {
+        false
+    }
+
     /// RIP is still at the instruction. An outcome returned here is given to the guest in place of making the call.
     fn before_syscall(&self, thread: &mut Thread, call: &Syscall) -> Option<Outcome> {
         None

@@ -7,9 +7,9 @@ use std::sync::{Arc, Mutex};
 
 use super::loader::Image;
 use super::signals::Actions;
-use super::syscalls::{Layout, RetiredStacks};
+use super::syscalls::{DIRECT_SYSCALLS, Layout, RetiredStacks};
 use super::{Launch, Observer};
-use crate::engine::Engine;
+use crate::engine::{Engine, Options};
 
 /// A loaded guest. It lasts as long as the host process.
 pub struct Process {
@@ -33,9 +33,11 @@ impl Process {
         image: &Image,
         observers: Vec<Box<dyn Observer>>,
     ) -> io::Result<&'static Process> {
+        let direct_syscalls =
+            if observers.iter().any(|observer| observer.watches_every_syscall()) { &[] } else { DIRECT_SYSCALLS };
         let process = Box::leak(Box::new(Process {
             // The engine comes after the guest, so that its code cache lands within reach of the guest's data.
-            engine: Engine::new(launch.engine.clone())?,
+            engine: Engine::new(Options { direct_syscalls, ..launch.engine.clone() })?,
             launch,
             executable: image.executable.clone(),
             auxiliary_vector: image.auxiliary_vector.clone(),

@@ -11,6 +11,10 @@ const SHOWN_BYTES: u64 = 32;
 pub struct Strace;
 
 impl Observer for Strace {
+    fn watches_every_syscall(&self) -> bool {
+        true
+    }
+
     fn before_syscall(&self, _: &mut Thread, call: &Syscall) -> Option<Outcome> {
         if matches!(call.number, libc::SYS_exit | libc::SYS_exit_group | libc::SYS_execve | libc::SYS_execveat) {
             print(format!("{} ...", describe(call, None)));

@@ -1,8 +1,10 @@
 //! Guest memory. A guest address is a host address.
 
 pub mod access;
+mod address_map;
 mod ranges;
 
+pub(crate) use address_map::AddressMap;
 pub(crate) use ranges::RangeMap;
 
 pub const PAGE: u64 = 4096;

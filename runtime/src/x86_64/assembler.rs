@@ -262,6 +262,8 @@ impl Assembler {
             self.push_u32(value);
         } else if let Ok(value) = i32::try_from(value as i64) {
             self.legacy(Encoding::sized(0xc7, Size::B64).with_immediate(value, Size::B64), 0, dst);
+        } else if self.reaches(value) {
+            self.lea(Size::B64, dst, Rm::Relative(value));
         } else {
             self.register_in_opcode(Encoding::sized(0xb8, Size::B64), dst);
             self.push_u64(value);

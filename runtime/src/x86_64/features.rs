@@ -41,6 +41,13 @@ static SAVED: LazyLock<FloatState> = LazyLock::new(|| {
     unsafe { asm!("fninit", "fld1", "fxsave64 [{}]", "fninit", in(reg) &raw mut state, clobber_abi("C")) };
     state
 });
+/// Whether `loop` is as quick as any other branch, as it is on AMD's processors and not on Intel's.
+pub(super) fn has_fast_loop() -> bool {
+    #[allow(unused_unsafe, reason = "older compilers call `__cpuid` unsafe")]
+    // SAFETY: every x86-64 CPU has this leaf.
+    static FAST: LazyLock<bool> = LazyLock::new(|| unsafe { __cpuid(0) }.ebx.to_le_bytes() == *b"Auth");
+    *FAST
+}
 
 /// The bits of MXCSR that may be set. The guest's `ldmxcsr` is the host's, so they are the guest's too.
 pub(crate) fn host_mxcsr_mask() -> u32 {

@@ -23,7 +23,7 @@ pub(crate) use thread::{HostState, PointSource};
 
 /// The code that the JIT makes of a hot region, for showing to people.
 pub fn host_code(region: &plait_frontend::ir::Region, alat_entries: usize) -> std::io::Result<Vec<u8>> {
-    let mut cache = CodeCache::new(*CodeCache::SIZES.start() * 4, alat_entries)?;
+    let mut cache = CodeCache::new(*CodeCache::SIZES.start() * 4, alat_entries, &[])?;
     let installed = cache.install(region, true, true);
     Ok(cache.bytes_of(&installed))
 }

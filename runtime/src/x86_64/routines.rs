@@ -6,8 +6,8 @@ use dynasmrt::{DynasmApi, dynasm};
 use plait_frontend::features::{Feature, Features};
 use plait_frontend::ir::{Bank, Event, Reg, Size};
 
-use super::assembler::{Assembler, Encoding, JRCXZ, R11, RAX, RCX, RDI, RSI, RSP, Rm};
-use super::emit::{load_flags, move_vector, store_flags};
+use super::assembler::{Assembler, Encoding, JMP_SHORT, JRCXZ, R11, RAX, RCX, RDI, RSI, RSP, Rm};
+use super::emit::{load_flags, move_vector, store_flags, through_gate};
 use super::placement::{Placement, field, slot};
 use crate::cpu::Cpu;
 
@@ -37,8 +37,8 @@ impl Reason {
 pub struct Routines {
     /// `extern "sysv64" fn(code, attention: *const AtomicBool) -> Reason`.
     pub enter: u64,
-    /// Goes to the guest address through the table of gates.
-    pub look_up: u64,
+    /// For a return that is not to the latest call.
+    pub stray_return: u64,
     /// Where a return goes when the return stack is empty.
     pub underflow: u64,
     /// From here to `end`, the thread is on its way out.
@@ -50,7 +50,7 @@ pub struct Routines {
     pub leave_saved: u64,
     pub end: u64,
     /// The table of gates, indexed by the low 16 bits of a guest address.
-    gates: i32,
+    pub gates: i32,
 }
 
 pub const FXSAVE: u8 = 0;
@@ -71,7 +71,7 @@ impl Routines {
 
         let ungated = asm.here();
         asm.constant(RCX, Reason::UNGATED.0);
-        let with_reason = asm.skip(super::assembler::JMP_SHORT);
+        let with_reason = asm.skip(JMP_SHORT);
         let untranslated = asm.here();
         asm.constant(RCX, Reason::NEXT.0);
         asm.land(with_reason);
@@ -108,15 +108,18 @@ impl Routines {
         dynasm!(asm ; .arch x64 ; jmp r11);
 
         let underflow = asm.here();
-        dynasm!(asm ; .arch x64 ; lea rsp, [rsp - 8]);
+        dynasm!(asm ; .arch x64 ; lea rsp, [rsp - 16]);
         let look_up = asm.here();
-        let routines = Routines { enter, look_up, underflow, ungated, untranslated, leave, leave_saved, end, gates };
-        asm.load_extended(Size::B16, RCX, R11);
-        asm.legacy(Encoding::new(0xff), 4, routines.gate_of_rcx());
-        routines
-    }
+        let mut routines =
+            Routines { enter, stray_return: 0, underflow, ungated, untranslated, leave, leave_saved, end, gates };
+        through_gate(asm, &routines, false);
 
-    pub fn gate_of_rcx(&self) -> Rm {
-        Rm::indexed(None, RCX, 3, self.gates)
+        // The entry is still popped with `ret`, to keep the host's predictor in step, unless it is the bottom one.
+        routines.stray_return = asm.here();
+        asm.load(Size::B64, RCX, Rm::at(RSP, 8));
+        asm.short_jump_back(JRCXZ, look_up);
+        asm.lea(Size::B64, RCX, Rm::Relative(look_up));
+        dynasm!(asm ; .arch x64 ; mov [rsp], rcx ; ret 8);
+        routines
     }
 }

@@ -13,7 +13,7 @@ use crate::cpu::Cpu;
 use crate::memory::PAGE;
 use crate::memory::access::Fault;
 
-const RETURN_STACK_BYTES: usize = 256 << 10;
+const RETURN_STACK_BYTES: usize = 512 << 10;
 const ARCH_SET_GS: libc::c_int = 0x1001;
 
 /// The part of a [`Cpu`] that only generated code and its signal handlers use.
@@ -52,7 +52,7 @@ impl Default for HostState {
     }
 }
 
-/// Host return addresses, one for each guest call. They are hints, so when it overflows it starts again empty.
+/// A host and a guest return address for each guest call. They are hints, so when it overflows it starts again empty.
 pub(super) struct ReturnStack(MmapRaw);
 
 impl ReturnStack {
@@ -67,9 +67,9 @@ impl ReturnStack {
 
     /// The stack pointer of the empty stack, from which a return goes to `underflow`.
     pub fn emptied(&self, underflow: u64) -> u64 {
-        let bottom = self.0.as_mut_ptr().wrapping_add(RETURN_STACK_BYTES - 8).cast::<u64>();
-        // SAFETY: it is the last word of the mapping.
-        unsafe { bottom.write(underflow) };
+        let bottom = self.0.as_mut_ptr().wrapping_add(RETURN_STACK_BYTES - 16).cast::<[u64; 2]>();
+        // SAFETY: it is the last entry of the mapping.
+        unsafe { bottom.write([underflow, 0]) };
         bottom as u64
     }
 

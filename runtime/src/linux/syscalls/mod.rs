@@ -28,6 +28,23 @@ use crate::x86_64::syscall;
 
 const SYS_IO_PGETEVENTS: i64 = 333;
 const SYS_MAP_SHADOW_STACK: i64 = 453;
+/// The calls that need nothing of plait, so that translated code may make them itself.
+pub const DIRECT_SYSCALLS: &[i64] = &[
+    SYS_getpid,
+    SYS_getppid,
+    SYS_gettid,
+    SYS_getuid,
+    SYS_geteuid,
+    SYS_getgid,
+    SYS_getegid,
+    SYS_getpgrp,
+    SYS_getpgid,
+    SYS_getsid,
+    SYS_getpriority,
+    SYS_sched_getscheduler,
+    SYS_sched_yield,
+    SYS_umask,
+];
 const ARGUMENT_REGISTERS: [Reg; 6] = [Reg::RDI, Reg::RSI, Reg::RDX, Reg::R10, Reg::R8, Reg::R9];
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -13,15 +13,14 @@ use std::ops::Range;
 use std::sync::atomic::{AtomicU64, Ordering};
 
 use plait_frontend::ir::Region;
-use rustc_hash::FxHashMap;
 
 use super::assembler::{Assembler, R11};
-use super::emit::{Compiled, Emitter, Gate, Plan};
+use super::emit::{Compiled, DIRECT_SYSCALL_TABLE, Emitter, Gate, Plan};
 use super::executable::Executable;
 use super::host_features;
 use super::points::{Exact, Layout, Points};
 use super::routines::Routines;
-use crate::memory::PAGE;
+use crate::memory::{AddressMap, PAGE};
 pub(crate) use entrance::Entrance;
 use gates::Gates;
 
@@ -100,7 +99,8 @@ pub struct CodeCache {
     /// Stubs, and gates that stand apart from their regions.
     glue: Area,
     counters: Range<u64>,
-    destinations: FxHashMap<u64, Destination>,
+    direct_syscalls: Option<u64>,
+    destinations: AddressMap<Destination>,
     links: Vec<Incoming>,
     gates: Gates,
     asm: Assembler,
@@ -111,7 +111,7 @@ impl CodeCache {
     /// The range of sizes that a cache may have. Jumps within it have 32-bit displacements.
     pub const SIZES: std::ops::RangeInclusive<usize> = 4 << 20..=1 << 30;
 
-    pub fn new(bytes: usize, alat_entries: usize) -> io::Result<CodeCache> {
+    pub fn new(bytes: usize, alat_entries: usize, direct_syscalls: &[i64]) -> io::Result<CodeCache> {
         let memory = Executable::reserve(bytes)?;
         let mut gates = Gates::new()?;
         let mut asm = Assembler::default();
@@ -122,7 +122,9 @@ impl CodeCache {
         gates.clear(routines.ungated);
 
         let sixteenths = |count: u64| (whole.start + bytes as u64 / 16 * count).next_multiple_of(PAGE);
-        let (glue, counters) = (asm.here()..sixteenths(2), sixteenths(2)..sixteenths(3));
+        let syscall_table = asm.here();
+        direct_syscalls.iter().for_each(|&number| memory.write(syscall_table + number as u64, &[1]));
+        let (glue, counters) = (syscall_table + DIRECT_SYSCALL_TABLE..sixteenths(2), sixteenths(2)..sixteenths(3));
         let (cold, hot) = (sixteenths(3)..sixteenths(10), sixteenths(10)..whole.end);
         // Short programs never get this far, and so never pay for clearing a huge page.
         for area in [&cold, &hot] {
@@ -140,7 +142,8 @@ impl CodeCache {
             hot: Area::new(hot),
             glue: Area::new(glue),
             counters,
-            destinations: FxHashMap::default(),
+            direct_syscalls: (!direct_syscalls.is_empty()).then_some(syscall_table),
+            destinations: AddressMap::default(),
             links: Vec::new(),
             gates,
             asm,
@@ -192,7 +195,14 @@ impl CodeCache {
         self.asm.restart(if hot { area.next.next_multiple_of(16) } else { area.next });
         let gated = hot && chained && region.traces[0].guest.is_some_and(|head| self.gates.has(head));
         let home = if hot { Layout { integers: pinning::choose(region), ..Layout::SHARED } } else { Layout::SHARED };
-        let plan = Plan { routines: &self.routines, gated, hot, chained, alat_entries: self.alat_entries };
+        let plan = Plan {
+            routines: &self.routines,
+            gated,
+            hot,
+            chained,
+            alat_entries: self.alat_entries,
+            direct_syscalls: self.direct_syscalls,
+        };
         Emitter::new(&mut self.asm, &mut area.points, region, host_features(), home).region(&plan, &mut self.compiled);
         let code = area.append(&self.memory, &self.asm);
         for index in 0..self.compiled.links.len() {

@@ -1,20 +1,16 @@
 //! Lays out a region's traces, and compiles the ways between them and out of them.
-//!
-//! Guest calls and returns are host calls and returns on a private stack, so that the host predicts them. The guest's
-//! own stack still decides: the code after a call checks that the return was meant for it.
 
-use dynasmrt::dynasm;
 use plait_frontend::ir::{Call, Event, Exit, Op, Opcode, Operand, Size, Target, Trace, TraceId};
 
 use super::Emitter;
+use super::linkage::{Gate, JUMP, difference, through_gate};
 use super::tracking::Facts;
-use crate::x86_64::assembler::{Assembler, Encoding, Gpr, JMP_SHORT, JRCXZ, R11, RCX, Rm};
+use crate::x86_64::assembler::{JMP_SHORT, JRCXZ, R11, RCX, Rm};
 use crate::x86_64::placement::Placement;
 use crate::x86_64::points::{Exact, Layout};
 use crate::x86_64::routines::{Reason, Routines};
 
 const CALL: &[u8] = &[0xe8];
-pub(super) const JUMP: &[u8] = &[0xe9];
 
 /// What a region needs from its surroundings.
 pub struct Plan<'a> {
@@ -26,6 +22,8 @@ pub struct Plan<'a> {
     /// Whether to go on to other regions, or to stop at every exit.
     pub chained: bool,
     pub alat_entries: usize,
+    /// The table of the system calls that may be made without the runtime, if any may.
+    pub direct_syscalls: Option<u64>,
 }
 
 /// A jump or call to another region, to be aimed when the code is installed.
@@ -34,25 +32,6 @@ pub struct Link {
     /// The address of its displacement.
     pub field: u64,
     pub guest: u64,
-}
-
-/// Code that lets an indirect jump through if it is meant for one guest address.
-#[derive(Clone, Copy)]
-pub struct Gate {
-    pub start: u64,
-    /// The displacement of the jump that passes the others on.
-    pub onward: u64,
-}
-
-impl Gate {
-    pub fn emit(asm: &mut Assembler, guest: u64) -> Gate {
-        let start = asm.here();
-        difference(asm, Size::B64, R11, guest);
-        let matches = asm.skip(JRCXZ);
-        let onward = asm.patchable_transfer(JUMP, start);
-        asm.land(matches);
-        Gate { start, onward }
-    }
 }
 
 /// What compiling a region leaves, beside its bytes and exact points. It is reused.
@@ -75,21 +54,6 @@ struct Detour {
     op: Op,
     layout: Layout,
     flags_saved: bool,
-}
-
-/// `RCX = value - constant`, leaving the flags alone.
-fn difference(asm: &mut Assembler, size: Size, value: Gpr, constant: u64) {
-    let negated = constant.wrapping_neg();
-    match i32::try_from(negated as i64) {
-        Err(_) if size == Size::B64 => {
-            asm.constant(RCX, negated);
-            asm.lea(size, RCX, Rm::indexed(Some(RCX), value, 0, 0));
-        }
-        _ => asm.lea(size.max(Size::B32), RCX, Rm::at(value, negated as i32)),
-    }
-    if size.merges() {
-        asm.load_extended(size, RCX, RCX);
-    }
 }
 
 impl Emitter<'_> {
@@ -166,7 +130,7 @@ impl Emitter<'_> {
             let padding = self.asm.here().next_multiple_of(32) - self.asm.here();
             self.asm.nops(padding as usize);
         }
-        (self.layout, self.flags_saved) = (self.home, false);
+        (self.layout, self.flags_saved, self.constant_in_rcx) = (self.home, false, None);
         out.traces.push(self.asm.here());
         if let Some(rip) = trace.guest {
             self.points.add(self.asm.here(), Exact { rip, layout: self.layout, pending: &[] });
@@ -313,6 +277,7 @@ impl Emitter<'_> {
         }
         if !matches!(target, Target::Trace(_)) {
             self.rearrange(Placement::SHARED);
+            call.filter(|_| plan.chained).into_iter().for_each(|call| self.expect_return_to(call.return_address));
         }
         match target {
             Target::Trace(trace) => return self.continue_at(trace, out),
@@ -323,34 +288,27 @@ impl Emitter<'_> {
                 return self.asm.jump(plan.routines.untranslated);
             }
             Target::Guest(guest) => self.link(if call.is_some() { CALL } else { JUMP }, guest, out),
-            Target::Return => dynasm!(self.asm ; .arch x64 ; ret),
-            Target::Indirect => {
-                self.asm.load_extended(Size::B16, RCX, R11);
-                self.asm.legacy(Encoding::new(0xff), if call.is_some() { 2 } else { 4 }, plan.routines.gate_of_rcx());
-            }
-            Target::Event(event) => self.raise(event, op, plan),
+            Target::Return => self.checked_return(plan.routines),
+            Target::Indirect => through_gate(self.asm, plan.routines, call.is_some()),
+            Target::Event(event) => self.raise(event, op, plan, out),
         }
-        if let Some(call) = call {
-            self.landing(call, plan, out);
+        match call {
+            Some(Call { continuation: Some(trace), .. }) => self.continue_at(trace, out),
+            Some(Call { return_address, .. }) => self.link(JUMP, return_address, out),
+            None => {}
         }
     }
 
-    fn raise(&mut self, event: Event, op: &Op, plan: &Plan) {
+    fn raise(&mut self, event: Event, op: &Op, plan: &Plan, out: &mut Compiled) {
         let site = &self.region[op.site];
+        if let Some(table) = plan.direct_syscalls.filter(|_| event == Event::Syscall && plan.chained) {
+            let next = site.address + u64::from(site.length);
+            let refused = self.direct_syscall(table, next);
+            self.link(JUMP, next, out);
+            self.asm.land(refused);
+        }
         self.asm.constant(R11, site.address);
         self.asm.constant(RCX, Reason::event(event, site.length).0);
         self.asm.jump(plan.routines.leave);
-    }
-
-    /// Where a call comes back to, with the guest's return address in R11.
-    fn landing(&mut self, call: Call, plan: &Plan, out: &mut Compiled) {
-        difference(self.asm, Size::B64, R11, call.return_address);
-        let expected = self.asm.skip(JRCXZ);
-        self.asm.jump(plan.routines.look_up);
-        self.asm.land(expected);
-        match call.continuation {
-            Some(trace) => self.continue_at(trace, out),
-            None => self.link(JUMP, call.return_address, out),
-        }
     }
 }

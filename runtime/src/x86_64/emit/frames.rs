@@ -3,7 +3,7 @@
 use dynasmrt::{DynasmApi, dynasm};
 use plait_frontend::ir::{Bank, Op, Size, TraceId};
 
-use super::control::JUMP;
+use super::linkage::JUMP;
 use super::tracking::continuations;
 use super::{Compiled, Emitter, Plan};
 use crate::cpu::Cpu;

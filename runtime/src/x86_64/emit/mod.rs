@@ -10,12 +10,14 @@ mod control;
 mod flags;
 mod frames;
 mod fused;
+mod linkage;
 mod loops;
 mod mmx;
 mod moves;
 mod operands;
 mod speculation;
 mod stack;
+mod syscalls;
 mod system;
 mod tracking;
 mod vector;
@@ -26,9 +28,11 @@ use plait_frontend::ir::{Op, Opcode, Reg, Region, SiteId};
 
 use super::assembler::Assembler;
 use super::points::{Exact, Layout, Points};
-pub use control::{Compiled, Gate, Plan};
+pub use control::{Compiled, Plan};
 pub use flags::{load_flags, store_flags};
+pub use linkage::{Gate, through_gate};
 pub use operands::move_vector;
+pub use syscalls::DIRECT_SYSCALL_TABLE;
 
 /// The state of compiling one region.
 pub struct Emitter<'a> {
@@ -48,6 +52,8 @@ pub struct Emitter<'a> {
     /// The address of an indirect exit, held in R11 and not in its slot.
     carried: Option<Reg>,
     speculation: speculation::Speculation,
+    /// A constant that RCX holds, and the one host address at which that is known.
+    constant_in_rcx: Option<(u64, u64)>,
 }
 
 impl<'a> Emitter<'a> {
@@ -71,6 +77,7 @@ impl<'a> Emitter<'a> {
             taken_vectors: 0,
             carried: None,
             speculation: Default::default(),
+            constant_in_rcx: None,
         }
     }
 

@@ -37,6 +37,9 @@ impl Emitter<'_> {
         }
         let value = self.in_register(op, op.b);
         self.instruction(op, Encoding::paired(0x89, size), value.0, dst);
+        let is_certain = value == RCX && op.guard.is_none();
+        self.constant_in_rcx =
+            op.b.constant().filter(|_| is_certain).map(|constant| (constant as u64, self.asm.here()));
     }
 
     pub(super) fn extension(&mut self, op: &Op, from: Size, signed: bool) {

@@ -9,7 +9,7 @@ use std::mem::offset_of;
 use dynasmrt::{DynasmApi, dynasm};
 use plait_frontend::ir::{Access, Op, Opcode, Operand, Reg, Size, TraceId, flag};
 
-use super::control::JUMP;
+use super::linkage::JUMP;
 use super::tracking::{Facts, Set, Tracking, defers, empties_alat, is_advanced};
 use super::{Compiled, Emitter, Plan};
 use crate::cpu::Cpu;

@@ -34,7 +34,9 @@ impl Emitter<'_> {
     pub(super) fn settle_stack_pointer(&mut self) {
         let lag = std::mem::take(&mut self.layout.stack_lag);
         if let Some(rsp) = self.pinned(Reg::RSP).filter(|_| lag != 0) {
+            let known = self.constant_in_rcx.filter(|&(_, at)| at == self.asm.here());
             self.asm.lea(Size::B64, rsp, Rm::at(rsp, lag.into()));
+            self.constant_in_rcx = known.map(|(constant, _)| (constant, self.asm.here()));
         }
     }
 }
