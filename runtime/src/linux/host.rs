@@ -67,6 +67,12 @@ pub fn confine_heap() {
     }
 }
 
+/// The end of plait's heap.
+pub fn program_break() -> u64 {
+    // SAFETY: `brk(0)` only reports the break.
+    kernel::encode(unsafe { kernel::call(libc::SYS_brk, [0]) })
+}
+
 unsafe extern "C" {
     static environ: *const *const libc::c_char;
 }

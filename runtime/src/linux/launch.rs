@@ -67,8 +67,8 @@ impl Launch {
 
     fn load_program(self, program: Program, observers: Vec<Box<dyn Observer>>) -> Result<Thread, LoadError> {
         host::confine_heap();
-        let image = loader::load(program, &self)?;
-        let process = Process::new(self, &image, observers).map_err(LoadError::engine)?;
+        let mut image = loader::load(program, &self)?;
+        let process = Process::new(self, &mut image, observers).map_err(LoadError::engine)?;
         Ok(Thread::first(process, &image))
     }
 }

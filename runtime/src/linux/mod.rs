@@ -35,6 +35,8 @@ use crate::memory::{PAGE, page_of};
 /// The exit status when plait itself fails, as with `env`.
 pub const OWN_FAILURE: i32 = 125;
 
+const END_OF_USER_SPACE: u64 = (1 << 47) - PAGE;
+
 fn page_ceiling(address: u64) -> u64 {
     page_of(address.saturating_add(PAGE - 1))
 }

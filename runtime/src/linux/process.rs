@@ -30,7 +30,7 @@ pub struct Process {
 impl Process {
     pub(super) fn new(
         launch: Launch,
-        image: &Image,
+        image: &mut Image,
         observers: Vec<Box<dyn Observer>>,
     ) -> io::Result<&'static Process> {
         let direct_syscalls =
@@ -42,12 +42,12 @@ impl Process {
             executable: image.executable.clone(),
             auxiliary_vector: image.auxiliary_vector.clone(),
             observers,
-            layout: Mutex::new(image.layout.clone()),
+            layout: Mutex::new(std::mem::take(&mut image.layout)),
             retired_stacks: Mutex::default(),
             opened_memory_file: AtomicBool::new(false),
         }));
         for mapping in &image.mappings {
-            process.engine.address_space().mapped(mapping.range.clone(), mapping.protection, false);
+            process.mappings().add(mapping.range.clone(), mapping.protection, false);
         }
         process.engine.address_space().mapped_vdso(image.vdso.clone());
         for file in &image.code {

@@ -9,12 +9,11 @@ use object::elf::{self, FileHeader64, ProgramHeader64};
 use object::{LittleEndian as LE, pod};
 
 use super::{Cause, os_string};
-use crate::linux::PAGE;
+use crate::linux::{END_OF_USER_SPACE, PAGE};
 
 pub const PROGRAM_HEADER_SIZE: u64 = size_of::<ProgramHeader64<LE>>() as u64;
 /// The kernel's limit on the program headers, in bytes.
 const MAX_HEADER_BYTES: u64 = 65536;
-const END_OF_USER_SPACE: u64 = 1 << 47;
 
 pub struct Elf {
     pub file: File,

@@ -171,8 +171,7 @@ fn stack_limit() -> u64 {
 /// Points `/proc/self/{cmdline,environ,auxv}` and the `[stack]` label at the guest's. This needs no privilege.
 fn describe_to_kernel(image: &Image, program: &Range<u64>, args: Range<u64>, environment: Range<u64>) {
     const KEEP_EXECUTABLE: u64 = (u32::MAX as u64) << 32;
-    // SAFETY: `brk(0)` only reports the break.
-    let plaits_break = kernel::encode(unsafe { kernel::call(libc::SYS_brk, [0]) });
+    let plaits_break = host::program_break();
     let vector = image.auxiliary_vector.as_slice();
     let map = [
         [program.start, program.end],

@@ -1,16 +1,20 @@
-//! Chooses addresses where the kernel cannot: the guest's program break, and everything in a deterministic run.
+//! Which addresses are the guest's, and those that plait must choose for it: the program break, and every mapping of a
+//! deterministic run.
 
 use std::ops::Range;
 
-use crate::linux::{PAGE, page_ceiling};
+use crate::linux::{host, page_ceiling};
+use crate::memory::RangeMap;
 
 /// The break of a position-independent program: in the range where the kernel puts one, above plait's own.
 const DETACHED_BREAK: u64 = 0x5670_0000_0000;
 const BREAK_SPREAD: u64 = 32 << 20;
 const FIXED_MAPPINGS_TOP: u64 = Layout::FIXED_STACK_TOP - (1 << 36);
 
-#[derive(Clone, Default)]
+#[derive(Default)]
 pub struct Layout {
+    /// What the guest has mapped. It must find the rest unmapped, even where plait has memory.
+    pub owned: RangeMap<()>,
     /// From where the break started to where it is.
     pub heap: Range<u64>,
     /// What the first thread's stack may grow to.
@@ -30,13 +34,29 @@ impl Layout {
     }
 
     pub fn start_break(&mut self, after_program: Option<u64>) {
-        let gap = if self.is_deterministic() { 0 } else { fastrand::u64(..BREAK_SPREAD / PAGE) * PAGE };
+        // plait's own break is as random as the kernel has been told to make it.
+        let gap = if self.floor.is_some() { 0 } else { page_ceiling(host::program_break() % BREAK_SPREAD) };
         let start = after_program.unwrap_or(DETACHED_BREAK) + gap;
         self.heap = start..start;
     }
 
-    pub fn is_deterministic(&self) -> bool {
-        self.floor.is_some()
+    /// The unbroken runs of the guest's memory within `range`.
+    pub fn owned_runs(&self, range: Range<u64>) -> impl Iterator<Item = Range<u64>> {
+        let mut parts = self.owned.within(range).map(|(part, ())| part).peekable();
+        std::iter::from_fn(move || {
+            let mut run = parts.next()?;
+            while let Some(next) = parts.next_if(|part| part.start == run.end) {
+                run.end = next.end;
+            }
+            Some(run)
+        })
+    }
+
+    /// The parts of `range` that are free or plait's.
+    pub fn holes(&self, range: Range<u64>) -> impl Iterator<Item = Range<u64>> {
+        let mut covered = range.start;
+        let runs = self.owned_runs(range.clone()).chain(std::iter::once(range.end..range.end));
+        runs.map(move |run| std::mem::replace(&mut covered, run.end)..run.start).filter(|hole| !hole.is_empty())
     }
 
     /// Where to ask for `length` bytes, or 0 to leave that to the kernel.

@@ -2,17 +2,21 @@
 
 use std::ops::Range;
 use std::os::fd::RawFd;
+use std::sync::MutexGuard;
 
 use libc::{PROT_EXEC, PROT_READ, PROT_WRITE};
 
-use super::Syscall;
+use super::{Layout, Syscall};
+use crate::engine::AddressSpace;
 use crate::linux::loader::descriptor_path;
-use crate::linux::{Errno, MappedFile, Outcome, PAGE, Thread, kernel, lock, page_ceiling, pages};
+use crate::linux::{END_OF_USER_SPACE, Errno, MappedFile, Outcome, Process, Thread, kernel, lock, page_ceiling, pages};
 
 const PERMISSIONS: i32 = PROT_READ | PROT_WRITE | PROT_EXEC;
 const MADV_POPULATE_WRITE: i32 = 23;
 const MADV_DONTNEED_LOCKED: i32 = 24;
 const MADV_GUARD_INSTALL: i32 = 102;
+const DISCARDING_ADVICE: [i32; 5] =
+    [libc::MADV_DONTNEED, libc::MADV_FREE, libc::MADV_REMOVE, MADV_DONTNEED_LOCKED, MADV_GUARD_INSTALL];
 const SHM_EXEC: i32 = 0o100000;
 
 /// plait reads the code that it translates.
@@ -20,33 +24,85 @@ pub fn host_protection(protection: u64) -> u64 {
     if protection as i32 & PROT_EXEC != 0 { protection | PROT_READ as u64 } else { protection }
 }
 
-/// Makes a call that does not wait, so can be made under a lock.
+/// Makes a call that no signal interrupts.
 fn at_once(call: &Syscall) -> Outcome {
     // SAFETY: as in `Thread::guarded`.
     unsafe { kernel::call(call.number, call.args) }
 }
 
+fn unmap(range: &Range<u64>) -> Outcome {
+    at_once(&Syscall { number: libc::SYS_munmap, args: kernel::padded([range.start, range.end - range.start]) })
+}
+
+/// The pages that a call's first two arguments name, unless the kernel will refuse them.
+fn named_pages(call: &Syscall) -> Option<Range<u64>> {
+    let range = pages(call.args[0], call.args[1]);
+    (range.start == call.args[0] && !range.is_empty() && range.end <= END_OF_USER_SPACE).then_some(range)
+}
+
+/// The same call on another range.
+fn limited_to(range: &Range<u64>, call: &Syscall) -> Syscall {
+    call.with(0, range.start).with(1, range.end - range.start)
+}
+
+/// Both records of the guest's memory, locked.
+pub struct Mappings<'a> {
+    layout: MutexGuard<'a, Layout>,
+    space: AddressSpace<'a>,
+}
+
+impl Process {
+    pub(in crate::linux) fn mappings(&self) -> Mappings<'_> {
+        Mappings { layout: lock(&self.layout), space: self.engine.address_space() }
+    }
+}
+
+impl Mappings<'_> {
+    pub fn add(&mut self, range: Range<u64>, protection: i32, shared: bool) {
+        self.layout.owned.set(range.clone(), Some(()));
+        self.space.mapped(range, protection, shared);
+    }
+
+    fn remove(&mut self, range: Range<u64>) {
+        self.layout.owned.set(range.clone(), None);
+        self.space.unmapped(range);
+    }
+
+    /// Refuses a fixed mapping that would replace memory of plait's.
+    fn check_replaceable(&self, range: Range<u64>) -> Result<(), Errno> {
+        for hole in self.layout.holes(range) {
+            let flags = libc::MAP_FIXED_NOREPLACE | libc::MAP_NORESERVE;
+            match kernel::map_fresh(hole.start, hole.end - hole.start, libc::PROT_NONE, flags) {
+                Ok(_) => _ = unmap(&hole),
+                Err(Errno(libc::EEXIST)) => {
+                    log::warn!(
+                        "the guest asked for {:#x}..{:#x}, where plait has memory of its own",
+                        hole.start,
+                        hole.end
+                    );
+                    return Err(Errno(libc::ENOMEM));
+                }
+                Err(_) => {}
+            }
+        }
+        Ok(())
+    }
+}
+
 impl Thread {
     /// The real break is plait's heap, so the guest's is an ordinary mapping.
     pub(super) fn brk(&self, wanted: u64) -> u64 {
-        let mut layout = lock(&self.process.layout);
-        if wanted < layout.heap.start {
-            return layout.heap.end;
+        let mut mappings = self.process.mappings();
+        let heap = mappings.layout.heap.clone();
+        let (old, new) = (page_ceiling(heap.end), page_ceiling(wanted));
+        if new > old && kernel::map_fresh(old, new - old, PROT_READ | PROT_WRITE, 0).is_ok() {
+            mappings.add(old..new, PROT_READ | PROT_WRITE, false);
+        } else if new < old && wanted >= heap.start && unmap(&(new..old)).is_ok() {
+            mappings.remove(new..old);
+        } else if new != old || wanted < heap.start {
+            return heap.end;
         }
-        let (old, new) = (page_ceiling(layout.heap.end), page_ceiling(wanted));
-        let mut space = self.process.engine.address_space();
-        if new > old {
-            if kernel::map_fresh(old, new - old, PROT_READ | PROT_WRITE, 0).is_err() {
-                return layout.heap.end;
-            }
-            space.mapped(old..new, PROT_READ | PROT_WRITE, false);
-        } else if new < old {
-            if at_once(&Syscall { number: libc::SYS_munmap, args: kernel::padded([new, old - new]) }).is_err() {
-                return layout.heap.end;
-            }
-            space.unmapped(new..old);
-        }
-        layout.heap.end = wanted;
+        mappings.layout.heap.end = wanted;
         wanted
     }
 
@@ -54,16 +110,22 @@ impl Thread {
         let [hint, length, protection, flags, descriptor, offset] = call.args;
         let (process, flags) = (self.process, flags as i32);
         let mut call = call.with(2, host_protection(protection));
+        let replaces = flags & (libc::MAP_FIXED | libc::MAP_FIXED_NOREPLACE) == libc::MAP_FIXED;
         let is_anywhere = hint == 0 && flags & (libc::MAP_FIXED | libc::MAP_FIXED_NOREPLACE | libc::MAP_32BIT) == 0;
         if is_anywhere && process.launch.deterministic {
             call.args[0] = lock(&process.layout).place(length);
         }
-        let mut space = process.engine.address_space();
+        // Filling a new mapping may take long, and other threads need not wait for that.
+        let held = replaces.then(|| process.mappings());
+        if let (Some(mappings), Some(range)) = (&held, named_pages(&call)) {
+            mappings.check_replaceable(range)?;
+        }
         let range = pages(at_once(&call)?, length);
-        space.mapped(range.clone(), protection as i32 & PERMISSIONS, flags & libc::MAP_SHARED != 0);
-        drop(space);
+        let mut mappings = held.unwrap_or_else(|| process.mappings());
+        mappings.add(range.clone(), protection as i32 & PERMISSIONS, flags & libc::MAP_SHARED != 0);
+        drop(mappings);
 
-        if flags & libc::MAP_FIXED != 0 {
+        if replaces {
             self.report_unmapped(&range);
         }
         if process.is_observed()
@@ -78,78 +140,79 @@ impl Thread {
     }
 
     pub(super) fn munmap(&self, call: &Syscall) -> Outcome {
-        let range = pages(call.args[0], call.args[1]);
-        let mut space = self.process.engine.address_space();
-        at_once(call)?;
-        space.unmapped(range.clone());
-        drop(space);
-        self.report_unmapped(&range);
-        if self.process.launch.deterministic {
-            lock(&self.process.layout).give_back(range);
+        let Some(range) = named_pages(call) else { return at_once(call) };
+        let mut mappings = self.process.mappings();
+        loop {
+            let Some(run) = mappings.layout.owned_runs(range.clone()).next() else { break };
+            // A mapping of huge pages is longer than the guest asked for.
+            unmap(&run).or_else(|error| if error == Errno::INVALID { at_once(call) } else { Err(error) })?;
+            mappings.remove(run);
         }
+        mappings.layout.give_back(range.clone());
+        drop(mappings);
+        self.report_unmapped(&range);
         Ok(0)
     }
 
     pub(super) fn mprotect(&self, call: &Syscall) -> Outcome {
-        let [start, length, protection, ..] = call.args;
-        let mut range = pages(start, length);
-        if protection as i32 & libc::PROT_GROWSDOWN != 0 {
-            let stack = &lock(&self.process.layout).stack;
-            if stack.contains(&start) {
-                range.start = stack.start;
-            }
-        }
-        let mut space = self.process.engine.address_space();
-        let outcome = at_once(&call.with(2, host_protection(protection)));
-        match outcome {
-            Ok(_) => {}
-            // The kernel has changed the pages before the first hole.
-            Err(Errno(libc::ENOMEM)) if start.checked_add(length).is_some() && first_hole(&range) < range.end => {
-                range.end = first_hole(&range)
-            }
-            Err(_) => return outcome,
+        let Some(mut range) = named_pages(call) else { return at_once(call) };
+        let protection = call.args[2];
+        let mut mappings = self.process.mappings();
+        // The kernel changes the pages before the first hole, and then fails.
+        let hole = mappings.layout.holes(range.clone()).next();
+        range.end = hole.as_ref().map_or(range.end, |hole| hole.start);
+        at_once(&limited_to(&range, call).with(2, host_protection(protection)))?;
+        if protection as i32 & libc::PROT_GROWSDOWN != 0 && mappings.layout.stack.contains(&range.start) {
+            range.start = mappings.layout.stack.start;
         }
         if !range.is_empty() {
-            space.protected(range, protection as i32 & PERMISSIONS);
+            mappings.space.protected(range, protection as i32 & PERMISSIONS);
         }
-        outcome
+        hole.map_or(Ok(0), |_| Err(Errno(libc::ENOMEM)))
     }
 
     pub(super) fn mremap(&self, call: &Syscall) -> Outcome {
-        let [old_start, old_length, new_length, flags, ..] = call.args;
+        let [old_start, old_length, new_length, flags, target, _] = call.args;
         let old = pages(old_start, old_length);
         let mut call = *call;
-        if self.process.launch.deterministic && flags == libc::MREMAP_MAYMOVE as u64 && new_length > old_length {
-            let place = lock(&self.process.layout).place(new_length);
-            if place != 0 && kernel::map_fresh(place, new_length, libc::PROT_NONE, 0).is_ok() {
+        let mut mappings = self.process.mappings();
+        if named_pages(&call).is_some() && mappings.layout.owned.get(old_start).is_none() {
+            return Err(Errno::FAULT);
+        }
+        if flags as i32 & libc::MREMAP_FIXED != 0 {
+            mappings.check_replaceable(pages(target, new_length))?;
+        } else if flags == libc::MREMAP_MAYMOVE as u64 && new_length > old_length {
+            let place = mappings.layout.place(new_length);
+            if place != 0 && mappings.layout.owned_runs(pages(place, new_length)).next().is_none() {
                 call = call.with(3, flags | libc::MREMAP_FIXED as u64).with(4, place);
             }
         }
-        let mut space = self.process.engine.address_space();
         // Write protection splits the kernel's mapping, and would travel with it.
-        space.release_for_write(old.clone());
+        mappings.space.release_for_write(old.clone());
         let new = pages(at_once(&call)?, new_length);
-        space.moved(old.clone(), new.clone());
-        drop(space);
+        mappings.space.moved(old.clone(), new.clone());
+        mappings.layout.owned.set(old.clone(), (flags as i32 & libc::MREMAP_DONTUNMAP != 0).then_some(()));
+        mappings.layout.owned.set(new.clone(), Some(()));
+        drop(mappings);
         self.report_unmapped(&if new.start == old.start { new.end.min(old.end)..old.end } else { old });
         Ok(new.start)
     }
 
     pub(super) fn madvise(&self, call: &Syscall) -> Outcome {
-        let range = pages(call.args[0], call.args[1]);
-        match call.args[2] as i32 {
-            libc::MADV_DONTNEED | libc::MADV_FREE | libc::MADV_REMOVE | MADV_DONTNEED_LOCKED | MADV_GUARD_INSTALL => {
-                let mut space = self.process.engine.address_space();
-                let outcome = at_once(call);
-                space.changed(range);
-                outcome
+        let Some(range) = named_pages(call) else { return at_once(call) };
+        let advice = call.args[2] as i32;
+        let runs: Vec<_> = lock(&self.process.layout).owned_runs(range.clone()).collect();
+        for run in &runs {
+            if advice == MADV_POPULATE_WRITE {
+                self.process.engine.address_space().release_for_write(run.clone());
             }
-            MADV_POPULATE_WRITE => {
-                self.process.engine.address_space().release_for_write(range);
-                self.forward(call)
+            let outcome = at_once(&limited_to(run, call));
+            if DISCARDING_ADVICE.contains(&advice) {
+                self.process.engine.address_space().changed(run.clone());
             }
-            _ => self.forward(call),
+            outcome?;
         }
+        if runs.first() == Some(&range) { Ok(0) } else { at_once(&call.with(1, 0)).and(Err(Errno(libc::ENOMEM))) }
     }
 
     pub(super) fn shmat(&self, call: &Syscall) -> Outcome {
@@ -161,20 +224,19 @@ impl Thread {
         let writable = if flags & libc::SHM_RDONLY == 0 { PROT_WRITE } else { 0 };
         let executable = if flags & SHM_EXEC != 0 { PROT_EXEC } else { 0 };
 
-        let mut layout = lock(&self.process.layout);
-        let mut space = self.process.engine.address_space();
+        let mut mappings = self.process.mappings();
         let range = pages(at_once(call)?, status[SIZE_WORD]);
-        space.mapped(range.clone(), PROT_READ | writable | executable, true);
-        layout.segments.push(range.clone());
+        mappings.add(range.clone(), PROT_READ | writable | executable, true);
+        mappings.layout.segments.push(range.clone());
         Ok(range.start)
     }
 
     pub(super) fn shmdt(&self, call: &Syscall) -> Outcome {
-        let mut layout = lock(&self.process.layout);
-        let mut space = self.process.engine.address_space();
+        let mut mappings = self.process.mappings();
         at_once(call)?;
-        if let Some(index) = layout.segments.iter().rposition(|segment| segment.start == call.args[0]) {
-            space.unmapped(layout.segments.remove(index));
+        if let Some(index) = mappings.layout.segments.iter().rposition(|segment| segment.start == call.args[0]) {
+            let segment = mappings.layout.segments.remove(index);
+            mappings.remove(segment);
         }
         Ok(0)
     }
@@ -198,18 +260,4 @@ impl Thread {
     fn report_unmapped(&self, range: &Range<u64>) {
         self.process.notify(|observer| observer.unmapped(self.process, range.clone()));
     }
-}
-
-/// The first unmapped address in `range`, or its end.
-fn first_hole(range: &Range<u64>) -> u64 {
-    let is_mapped_up_to = |end: u64| {
-        let args = kernel::padded([range.start, end - range.start, libc::MS_ASYNC as u64]);
-        at_once(&Syscall { number: libc::SYS_msync, args }).is_ok()
-    };
-    let (mut mapped, mut limit) = (range.start, range.end);
-    while mapped < limit {
-        let middle = page_ceiling(mapped + (limit - mapped) / 2);
-        if is_mapped_up_to(middle) { mapped = middle } else { limit = middle - PAGE }
-    }
-    mapped
 }

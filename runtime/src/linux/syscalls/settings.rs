@@ -3,7 +3,7 @@
 use plait_frontend::ir::Reg;
 
 use super::Syscall;
-use crate::linux::{Errno, Outcome, PAGE, Thread};
+use crate::linux::{END_OF_USER_SPACE, Errno, Outcome, Thread};
 
 const ARCH_SET_GS: u32 = 0x1001;
 const ARCH_SET_FS: u32 = 0x1002;
@@ -12,7 +12,6 @@ const ARCH_GET_GS: u32 = 0x1004;
 const ARCH_GET_CPUID: u32 = 0x1011;
 const ARCH_SET_CPUID: u32 = 0x1012;
 const PR_SET_SYSCALL_USER_DISPATCH: i32 = 59;
-const END_OF_USER_SPACE: u64 = (1 << 47) - PAGE;
 
 impl Thread {
     pub(super) fn arch_prctl(&mut self, [request, value, ..]: [u64; 6]) -> Outcome {
@@ -33,6 +32,8 @@ impl Thread {
     pub(super) fn prctl(&self, call: &Syscall) -> Outcome {
         match call.args[0] as i32 {
             PR_SET_SYSCALL_USER_DISPATCH => Err(Errno::INVALID),
+            // plait reads the clock too.
+            libc::PR_SET_TSC if call.args[1] as i32 == libc::PR_TSC_SIGSEGV => Err(Errno::INVALID),
             _ => self.forward(call),
         }
     }
