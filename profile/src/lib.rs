@@ -1,0 +1,3 @@
+//! Names guest code, and turns counts into reports.
+
+pub mod symbols;
