@@ -1,11 +1,14 @@
 //! The subcommands, one to a file, and how they fail.
 
+mod asm;
 mod explain;
 mod fuzz;
+mod machines;
 mod options;
 mod run;
 
 use std::fmt::Display;
+use std::io::{self, Write};
 
 use clap::{Parser, Subcommand};
 use plait_runtime::linux::{LoadError, OWN_FAILURE};
@@ -23,6 +26,8 @@ enum Command {
     Run(run::Run),
     Explain(explain::Explain),
     Fuzz(fuzz::Fuzz),
+    Asm(asm::Asm),
+    Machines(machines::Machines),
 }
 
 impl Cli {
@@ -32,7 +37,17 @@ impl Cli {
             Command::Run(command) => command.execute(),
             Command::Explain(command) => command.execute(),
             Command::Fuzz(command) => command.execute(),
+            Command::Asm(command) => command.execute(),
+            Command::Machines(command) => command.execute(),
         }
+    }
+}
+
+/// Writes to stdout. A reader that has gone away is no failure.
+fn print(text: &str) -> Result<(), Failure> {
+    match io::stdout().write_all(text.as_bytes()).and_then(|()| io::stdout().flush()) {
+        Err(error) if error.kind() != io::ErrorKind::BrokenPipe => Err(Failure::own(format!("cannot print: {error}"))),
+        _ => Ok(()),
     }
 }
 

@@ -10,6 +10,7 @@ mod rewrite;
 mod schedule;
 pub mod strand;
 mod technique;
+pub mod text;
 mod timing;
 mod translation;
 mod translator;

@@ -26,6 +26,24 @@ impl Standalone {
         Backend::new(options).map(Standalone)
     }
 
+    /// Puts `contents` at `address`, in writable memory that lasts as long as the process.
+    pub fn map(address: u64, contents: &[u8]) -> io::Result<()> {
+        if contents.is_empty() {
+            return Ok(());
+        }
+        let protection = libc::PROT_READ | libc::PROT_WRITE;
+        let flags = libc::MAP_PRIVATE | libc::MAP_ANONYMOUS | libc::MAP_FIXED_NOREPLACE;
+        // SAFETY: it replaces no mapping, and the copy goes to the new one.
+        unsafe {
+            let start = libc::mmap(address as *mut libc::c_void, contents.len(), protection, flags, -1, 0);
+            if start == libc::MAP_FAILED {
+                return Err(io::Error::last_os_error());
+            }
+            start.cast::<u8>().copy_from_nonoverlapping(contents.as_ptr(), contents.len());
+        }
+        Ok(())
+    }
+
     /// Enters at the entry for `rip`, and runs until control leaves the region.
     pub fn run(&mut self, translation: &Translation, cpu: &mut Cpu) -> io::Result<Leave> {
         if self.0.is_full() {

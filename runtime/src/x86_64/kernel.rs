@@ -16,7 +16,7 @@ use super::thread::Running;
 use crate::cpu::Cpu;
 use crate::memory::access::Fault;
 
-const SLOT_BYTES: usize = 512;
+const SLOT_BYTES: usize = 1024;
 const SLOTS_PER_SLAB: usize = 512;
 
 /// Room for kernels. Slabs are never unmapped.

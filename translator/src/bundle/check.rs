@@ -128,7 +128,7 @@ fn misfit(bundle: &Bundle, index: usize, ops: &[Op], machine: &Machine) -> Optio
     })
 }
 
-fn conflict(ops: &[Op], first: usize, second: usize) -> Option<Violation> {
+pub(crate) fn conflict(ops: &[Op], first: usize, second: usize) -> Option<Violation> {
     let (earlier, later) = (&ops[first], &ops[second]);
     if earlier.effect() == Effect::Barrier || later.effect() == Effect::Barrier {
         return Some(Violation::Barrier { first, second });

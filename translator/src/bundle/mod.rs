@@ -20,6 +20,7 @@ mod writer;
 use std::ops::Range;
 
 pub(crate) use automaton::{Automaton, Need, State};
+pub(crate) use check::conflict;
 pub use check::{Violation, check, check_with};
 pub(crate) use pack::Packer;
 use plait_frontend::ir::{Bank, Class, Op, Reg};

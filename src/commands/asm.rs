@@ -1,0 +1,180 @@
+//! `plait asm`: checks bundles that are written as text, and runs them.
+
+use std::fs::File;
+use std::io::{self, Read, Write};
+use std::path::PathBuf;
+
+use clap::Args;
+use plait_frontend::ir::{Bank, Opcode, Reg};
+use plait_runtime::cpu::Cpu;
+use plait_runtime::engine::{Leave, Options, Standalone};
+use plait_runtime::memory::access::Fault;
+use plait_translator::machine::Machine;
+use plait_translator::text::{self, Assembly, TextError};
+
+use super::options::EngineOptions;
+use super::{Failure, print};
+
+/// The status when the text, or its run, is at fault.
+const REJECTED: i32 = 1;
+/// Keeps the JIT's code for one region within its cache.
+const MOST_INSTRUCTIONS_RUN: usize = 4096;
+const STACK_TOP: u64 = 0x2000_0000;
+const STACK_BYTES: usize = 1 << 20;
+/// IA-64's, and the guest's.
+const STACK_POINTERS: [Reg; 2] = [Bank::Integer.reg(12), Reg::RSP];
+
+/// Checks bundles written as text, and runs them
+#[derive(Args)]
+#[command(
+    mut_arg("machine", |arg| arg.help("The machine that the bundles are for [default: itanium2]")),
+    after_help = "Exits 1 if the text is wrong or its run faults.\n\n\
+                  Example:\n  plait asm --run --engine epic --set r14=20 examples/fibonacci.s"
+)]
+pub struct Asm {
+    /// Runs the text, and prints the static registers that it changed
+    #[arg(long)]
+    run: bool,
+    /// Prints the text with every bundle, nop and stop written out
+    #[arg(long)]
+    print: bool,
+    /// Gives a register a value before the run
+    #[arg(long, value_name = "REG=VALUE", value_parser = parse_setting, requires = "run")]
+    set: Vec<(Reg, u64)>,
+    /// The text, or - for standard input
+    file: PathBuf,
+    #[command(flatten)]
+    engine: EngineOptions,
+}
+
+impl Asm {
+    pub fn execute(self) -> Result<i32, Failure> {
+        let name = self.file.display().to_string();
+        let text = self.read().map_err(|error| Failure::own(format!("cannot read {:?}: {error}", self.file)))?;
+        let mut options = self.engine.resolve()?;
+        let outcome = self.assemble(&text, &mut options.machine).and_then(|assembly| {
+            if self.run {
+                check_runnable(&assembly).map(|()| assembly).map_err(|error| vec![error])
+            } else {
+                Ok(assembly)
+            }
+        });
+        let assembly = match outcome {
+            Ok(assembly) => assembly,
+            Err(errors) => {
+                errors.iter().for_each(|error| report(&format!("{name}:{}: error: {}", error.line, error.message)));
+                return Ok(REJECTED);
+            }
+        };
+        if self.print {
+            print(&assembly.listing)?;
+        } else if !self.run {
+            let Assembly { instructions, bundles, groups, .. } = assembly;
+            let counts =
+                [(instructions, "instruction"), (bundles, "bundle"), (groups, "group")].map(counted).join(", ");
+            print(&format!("{name}: valid for {}: {counts}\n", options.machine.name))?;
+        }
+        if self.run { self.run(&assembly, options, &name) } else { Ok(0) }
+    }
+
+    fn read(&self) -> io::Result<String> {
+        let input: Box<dyn Read> =
+            if self.file.as_os_str() == "-" { Box::new(io::stdin()) } else { Box::new(File::open(&self.file)?) };
+        let mut bytes = Vec::new();
+        input.take(text::LARGEST_TEXT as u64 + 1).read_to_end(&mut bytes)?;
+        Ok(String::from_utf8_lossy(&bytes).into_owned())
+    }
+
+    /// With no `--machine`, text is for `itanium2`, unless it is what `plait explain` prints for the host.
+    fn assemble(&self, text: &str, machine: &mut Machine) -> Result<Assembly, Vec<TextError>> {
+        let Some(itanium) = Machine::named("itanium2").filter(|_| self.engine.machine.is_none()) else {
+            return text::assemble(text, machine);
+        };
+        let is_listing_for_host = text.lines().any(|line| line.trim_start().starts_with("t0:"));
+        if let Some(assembly) = is_listing_for_host.then(|| text::assemble(text, machine).ok()).flatten() {
+            return Ok(assembly);
+        }
+        *machine = itanium;
+        text::assemble(text, machine)
+    }
+
+    fn run(&self, assembly: &Assembly, options: Options, name: &str) -> Result<i32, Failure> {
+        let cannot = |error: io::Error| Failure::own(format!("cannot run {name}: {error}"));
+        let options = Options { cache_bytes: *Options::CACHE_SIZES.end(), ..options };
+        let mut engine = Standalone::new(&options).map_err(cannot)?;
+        Standalone::map(text::DATA_ADDRESS, &assembly.data).map_err(cannot)?;
+        Standalone::map(STACK_TOP - STACK_BYTES as u64, &vec![0; STACK_BYTES]).map_err(cannot)?;
+
+        let mut cpu = Cpu::new();
+        // IA-64 lets a function use the sixteen bytes above its stack pointer.
+        let settings = STACK_POINTERS.map(|reg| (reg, STACK_TOP - 16)).into_iter().chain(self.set.iter().copied());
+        settings.for_each(|(reg, value)| cpu.regs[reg] = value);
+        cpu.regs.rip = text::START_OF_TEXT;
+        let before = cpu.regs.clone();
+        let left = engine.run(&assembly.runnable(&options.machine), &mut cpu).map_err(cannot)?;
+
+        let ended = left == Leave::Next && cpu.regs.rip == text::END_OF_TEXT;
+        let describe = |reg: Reg| match cpu.regs[reg] {
+            _ if ended && cpu.regs[text::final_nat_of(reg)] != 0 => Some(format!("r{} = NaT\n", reg.number())),
+            value if value != before[reg] => Some(format!("r{} = {} ({value:#x})\n", reg.number(), value as i64)),
+            _ => None,
+        };
+        match left {
+            Leave::Fault(fault) => {
+                report(&format!("{name}:{}: error: {}", cpu.regs.rip, explain_fault(fault, &cpu)));
+                return Ok(REJECTED);
+            }
+            Leave::Event { event, .. } => report(&format!("{name}:{}: stopped for `{}`", cpu.regs.rip, event.name())),
+            _ if !ended => report(&format!("{name}: left for guest address {:#x}", cpu.regs.rip)),
+            _ => {}
+        }
+        print(
+            &(0..text::STATIC_REGISTERS).filter_map(|number| describe(Bank::Integer.reg(number))).collect::<String>(),
+        )?;
+        let (failures, frames) = (&cpu.failures, &cpu.frames);
+        report(&format!(
+            "NaT recoveries: {}, ALAT misses: {}, registers spilled: {}, filled: {}",
+            failures.nat_recoveries, failures.alat_misses, frames.spills, frames.fills
+        ));
+        Ok(0)
+    }
+}
+
+fn report(line: &str) {
+    let _ = writeln!(io::stderr(), "{line}");
+}
+
+fn counted((count, noun): (usize, &str)) -> String {
+    format!("{count} {noun}{}", if count == 1 { "" } else { "s" })
+}
+
+fn check_runnable(assembly: &Assembly) -> Result<(), TextError> {
+    let code = &assembly.translation.code;
+    if assembly.instructions > MOST_INSTRUCTIONS_RUN {
+        return Err(TextError { line: 1, message: format!("at most {MOST_INSTRUCTIONS_RUN} instructions can be run") });
+    }
+    code.ops.iter().find(|op| matches!(op.opcode, Opcode::X87(_) | Opcode::CountDown)).map_or(Ok(()), |op| {
+        let message = format!("`{}` can be checked but not run, because it needs a guest program", op.opcode);
+        Err(TextError { line: code[op.site].address as usize, message })
+    })
+}
+
+fn explain_fault(fault: Fault, cpu: &Cpu) -> String {
+    match fault.signal {
+        libc::SIGILL if cpu.frames.is_full() => "the register stack overflowed".into(),
+        libc::SIGILL => "a NaT was used without a check, or the host lacks the instruction".into(),
+        libc::SIGFPE => "a division or floating-point operation trapped".into(),
+        _ if fault.code == libc::SI_KERNEL => "an address is misaligned or not canonical".into(),
+        _ => format!("memory at {:#x} cannot be accessed", fault.address),
+    }
+}
+
+fn parse_setting(text: &str) -> Result<(Reg, u64), String> {
+    let (name, value) = text.split_once('=').ok_or("expected a register, `=` and a number")?;
+    let reg = Reg::named(name).filter(|reg| !reg.is_vector()).ok_or("expected an integer register or a predicate")?;
+    let value = match value.strip_prefix("0x") {
+        Some(digits) => u64::from_str_radix(digits, 16),
+        None => value.parse().or_else(|_| value.parse::<i64>().map(i64::cast_unsigned)),
+    };
+    Ok((reg, value.map_err(|error| error.to_string())?))
+}

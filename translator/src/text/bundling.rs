@@ -1,0 +1,122 @@
+//! Gives each instruction a slot: in the bundle that the author wrote, or in one that is found for it.
+
+use std::ops::Range;
+
+use plait_frontend::ir::{Class, Opcode};
+
+use super::parser::{Braces, Source};
+use super::{Instruction, Need, TextError, quoted};
+use crate::bundle::MAX_SLOTS;
+use crate::machine::{Machine, Slot, class_name};
+
+/// A bundle of instructions.
+pub(super) struct Placed {
+    pub instructions: Range<usize>,
+    pub template: usize,
+    /// The slot of each instruction.
+    pub slots: Vec<usize>,
+    /// One bit per slot, set if a stop follows it.
+    pub stops: u16,
+}
+
+fn is_call(instruction: &Instruction) -> bool {
+    instruction.ops.iter().any(|op| op.opcode == Opcode::CallFrame)
+}
+
+pub(super) fn bundle(source: &Source, machine: &Machine, errors: &mut Vec<TextError>) -> Vec<Placed> {
+    let instructions = &source.instructions[..];
+    let mut braces = source.braces.iter().peekable();
+    let mut labelled = source.labels.iter().map(|&(_, index)| index).peekable();
+    let mut bundles = Vec::new();
+    let mut next = 0;
+    while next < instructions.len() {
+        if let Some(written) = braces.next_if(|braces| braces.instructions.start == next) {
+            match fit_written(written, instructions, machine) {
+                Ok(placed) => bundles.push(placed),
+                Err(message) => errors.push(TextError { line: written.line, message }),
+            }
+            next = written.instructions.end;
+            continue;
+        }
+        while labelled.next_if(|&index| index <= next).is_some() {}
+        let ends = [
+            braces.peek().map(|braces| braces.instructions.start),
+            labelled.peek().copied(),
+            instructions[next..].iter().take(machine.bundle_size()).position(is_call).map(|call| next + call + 1),
+            Some(next + machine.bundle_size().min(MAX_SLOTS)),
+        ];
+        let end = ends.into_iter().flatten().fold(instructions.len(), usize::min);
+        let Some(placed) = (next + 1..=end).rev().find_map(|end| fit(next..end, None, instructions, machine)) else {
+            let Instruction { line, text, .. } = &instructions[next];
+            errors.push(TextError { line: *line, message: format!("no bundle has a slot for {}", quoted(text)) });
+            next += 1;
+            continue;
+        };
+        next = placed.instructions.end;
+        bundles.push(placed);
+    }
+    bundles
+}
+
+fn fit_written(braces: &Braces, instructions: &[Instruction], machine: &Machine) -> Result<Placed, String> {
+    let contents = &instructions[braces.instructions.clone()];
+    let letters = braces.template.map(str::to_ascii_lowercase);
+    let mut known: Vec<String> = machine.templates.iter().map(|template| template.letters()).collect();
+    if let Some(letters) = letters.as_ref().filter(|letters| !known.contains(letters)) {
+        known.dedup();
+        let known = if known.is_empty() { "none".into() } else { format!(".{}", known.join(" .")) };
+        return Err(format!("{} is not a template of {}, which has {known}", quoted(letters), quoted(&machine.name)));
+    }
+    if contents.iter().skip_while(|instruction| !is_call(instruction)).skip(1).any(|after| !after.ops.is_empty()) {
+        return Err("a call comes back to the next bundle, so nothing may follow it in its own".into());
+    }
+    fit(braces.instructions.clone(), letters.as_deref(), instructions, machine).ok_or_else(|| {
+        let describe = |instruction: &Instruction| {
+            let kind = if let Need::Unit(class) = instruction.need { class_name(class) } else { "nop" };
+            format!("{kind}{}", if instruction.has_stop { " ;;" } else { "" })
+        };
+        let shown: Vec<String> = contents.iter().take(MAX_SLOTS + 1).map(describe).collect();
+        let subject = letters.map_or("no bundle can".into(), |letters| format!("the template .{letters} cannot"));
+        format!("{subject} hold {} on {}", shown.join(", "), quoted(&machine.name))
+    })
+}
+
+fn fit(range: Range<usize>, letters: Option<&str>, instructions: &[Instruction], machine: &Machine) -> Option<Placed> {
+    let contents = &instructions[range.clone()];
+    let last = contents.last().filter(|_| contents.len() <= machine.bundle_size().min(MAX_SLOTS))?;
+    if machine.templates.is_empty() {
+        let needs = contents.iter().map(|instruction| instruction.need);
+        let classes: Vec<Class> =
+            needs.filter_map(|need| if let Need::Unit(class) = need { Some(class) } else { None }).collect();
+        let stops =
+            contents.iter().enumerate().map(|(slot, instruction)| u16::from(instruction.has_stop) << slot).sum();
+        let placed = Placed { instructions: range, template: 0, slots: (0..contents.len()).collect(), stops };
+        return machine.issues_together(&classes).then_some(placed);
+    }
+    let mut candidates = machine.templates.iter().enumerate();
+    candidates.find_map(|(template, shape)| {
+        let mut slots = Vec::new();
+        let is_named = letters.is_none_or(|letters| letters == shape.letters());
+        (is_named && place(contents, &shape.slots, 0, false, &mut slots)).then(|| {
+            let inner: u16 = shape.slots.iter().enumerate().map(|(at, slot)| u16::from(slot.stop) << at).sum();
+            let stops = inner | u16::from(last.has_stop) << (shape.slots.len() - 1);
+            Placed { instructions: range.clone(), template, slots, stops }
+        })
+    })
+}
+
+/// Gives `contents` slots from `from` on. There must be a stop before the first exactly if it `follows_stop`.
+fn place(contents: &[Instruction], slots: &[Slot], from: usize, follows_stop: bool, chosen: &mut Vec<usize>) -> bool {
+    let stop_before = |at: usize| slots[from.saturating_sub(1)..at].iter().any(|slot| slot.stop);
+    let [first, rest @ ..] = contents else { return follows_stop || !stop_before(slots.len()) };
+    (from..slots.len()).any(|at| {
+        let suits = match first.need {
+            Need::Unit(class) => slots[at].classes.contains(class),
+            Need::Nop(letter) => letter.is_none_or(|letter| letter == slots[at].letter),
+        };
+        chosen.push(at);
+        let fits = suits && stop_before(at) == follows_stop && place(rest, slots, at + 1, first.has_stop, chosen);
+        chosen.truncate(chosen.len() - usize::from(!fits));
+        fits
+    })
+}
