@@ -10,7 +10,7 @@ use plait_frontend::form::{Former, Heat};
 use plait_frontend::ir::Region;
 use plait_frontend::lift::LiftOptions;
 use plait_runtime::engine::Options;
-use plait_runtime::x86_64::host_code;
+use plait_runtime::x86_64::HostCompiler;
 use plait_translator::{Hints, Translation, Translator, bundle, strand};
 
 use super::Failure;
@@ -98,7 +98,8 @@ impl Explain {
                     format!("// bundles for {}\n{}", machine.name, bundle::Listing { translation, machine })
                 }
                 Stage::Host => {
-                    let code = host_code(&translation.code, machine.alat_entries)
+                    let code = HostCompiler::new(machine.alat_entries)
+                        .map(|mut compiler| compiler.compile(&translation.code))
                         .map_err(|error| Failure::own(format!("cannot compile: {error}")))?;
                     format!("// host code\n{}", disassemble(&code, 0))
                 }

@@ -27,7 +27,7 @@ pub struct Run {
 impl Run {
     pub fn execute(self) -> Result<i32, Failure> {
         let mut launch = self.guest.launch("run", &self.engine)?;
-        launch.engine.always_synchronize = self.stats.is_some();
+        launch.engine.measures = self.stats.is_some();
         let mut observers: Vec<Box<dyn Observer>> = Vec::new();
         if let Some(path) = &self.stats {
             observers.push(Box::new(StatsFile::new(self.guest.output_file(path)?)));

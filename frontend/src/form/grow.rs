@@ -181,6 +181,7 @@ impl<C: Code, H: Heat> Growth<'_, C, H> {
     /// Draws in a callee, if its hot part is small and neither calls nor needs the runtime.
     fn inline(&mut self, callee: Edge) -> bool {
         let first = self.graph.nodes.len();
+        let (ops, sites) = (self.graph.lifted.ops.len(), self.graph.lifted.sites.len());
         let fits = self.explore(callee, MOST_INLINED);
         let Graph { lifted, nodes, index, not_inlined } = &mut *self.graph;
         let is_plain = |node: &Node| match node.ending {
@@ -191,6 +192,8 @@ impl<C: Code, H: Heat> Growth<'_, C, H> {
         };
         let keep = fits && nodes[first..].iter().all(is_plain);
         if !keep {
+            lifted.ops.truncate(ops);
+            lifted.sites.truncate(sites);
             not_inlined.insert(callee.to.address);
             nodes.drain(first..).for_each(|node| _ = index.remove(&node.place));
         }

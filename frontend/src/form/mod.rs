@@ -6,6 +6,8 @@
 mod block;
 mod grow;
 mod layout;
+#[cfg(test)]
+mod tests;
 mod user_msr;
 
 use crate::ir::{Event, Exit, Op, Opcode, Region, Size, Target, Trace};

@@ -114,13 +114,12 @@ impl Backend {
             Backend::Interpreter(shelf) => shelf.clear(),
         }
     }
-}
 
-impl Kept {
-    pub fn host_bytes(&self) -> u64 {
-        match self {
-            Kept::Host(installed) => installed.code.end - installed.code.start,
-            Kept::Interpreted(_) => 0,
+    /// Nothing, for a region that is interpreted.
+    pub fn host_code(&self, region: &Kept) -> Vec<u8> {
+        match (self, region) {
+            (Backend::Jit(cache), Kept::Host(installed)) => cache.bytes_of(installed),
+            _ => Vec::new(),
         }
     }
 }

@@ -90,6 +90,7 @@ pub struct Library {
     translation: Translation,
     hints: Hints,
     chaining: bool,
+    measures: bool,
     blocks: Blocks,
     steps: AddressMap<Entry>,
     /// None once retired.
@@ -101,7 +102,7 @@ pub struct Library {
 impl Library {
     pub fn new(options: &Options) -> io::Result<Library> {
         let backend = Backend::new(options)?;
-        let omit_sync_bits = options.kind != EngineKind::Strand && !options.always_synchronize;
+        let omit_sync_bits = options.kind != EngineKind::Strand && !options.measures;
         Ok(Library {
             blocks: Blocks {
                 by_address: AddressMap::default(),
@@ -116,6 +117,7 @@ impl Library {
             translation: Translation::default(),
             hints: Hints { omit_sync_bits, ..Hints::default() },
             chaining: options.chaining,
+            measures: options.measures,
             steps: AddressMap::default(),
             regions: Vec::new(),
             draining: false,
@@ -176,7 +178,7 @@ impl Library {
     }
 
     fn translate(&mut self, address: u64, tier: Tier) -> Entry {
-        let started = Instant::now();
+        let started = self.measures.then(Instant::now);
         let region = RegionId(self.regions.len() as u32);
         let (mut code, formed) = (self.pages.reader(region, tier), &mut self.translation.code);
         match tier {
@@ -205,13 +207,12 @@ impl Library {
             if guest == address { head = entry } else { other_entries.push(guest) }
         });
 
-        let counts = self.translation.counts();
-        let tier_stats = if tier == Tier::Hot { &mut self.stats.hot } else { &mut self.stats.cold };
-        tier_stats.translated += counts;
-        tier_stats.guest_instructions += instructions as u64;
-        tier_stats.host_bytes += kept.host_bytes();
-        tier_stats.nanoseconds += started.elapsed().as_nanos() as u64;
-        self.stats.translated += counts;
+        if let Some(time) = started.map(|started| started.elapsed()) {
+            let counts = self.translation.counts();
+            let tier_stats = if tier == Tier::Hot { &mut self.stats.hot } else { &mut self.stats.cold };
+            tier_stats.add(counts, instructions, &self.backend.host_code(&kept), time);
+            self.stats.translated += counts;
+        }
         self.regions.push(Some(Record { kept, tier, head: address, other_entries: other_entries.into() }));
         head
     }

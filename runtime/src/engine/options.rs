@@ -39,8 +39,8 @@ pub struct Options {
     pub cache_bytes: usize,
     /// How often a block runs before the region around it is optimised.
     pub hot_threshold: u32,
-    /// Whether to set synchronization bits even though the engine does not need them, so that they can be counted.
-    pub always_synchronize: bool,
+    /// Whether to count and time translations, and to set their synchronization bits even if the engine needs none.
+    pub measures: bool,
     /// Whether one region may go straight on to the next.
     pub chaining: bool,
     /// System calls that translated code may make by itself. None of them waits, touches memory or has four arguments.
@@ -62,7 +62,7 @@ impl Options {
             seed: 0,
             cache_bytes: Options::DEFAULT_CACHE_BYTES,
             hot_threshold: Options::DEFAULT_HOT_THRESHOLD,
-            always_synchronize: false,
+            measures: false,
             chaining: true,
             direct_syscalls: &[],
         }

@@ -1,10 +1,13 @@
 //! What `--stats` reports.
 
+use std::time::Duration;
+
 use plait_frontend::ir::Event;
 use plait_translator::Counts;
 use serde::Serialize;
 
 use super::Leave;
+use crate::x86_64::count_instructions;
 
 #[derive(Clone, Debug, Default, Serialize)]
 pub struct Stats {
@@ -28,6 +31,9 @@ pub struct TierStats {
     pub translated: Counts,
     pub guest_instructions: u64,
     pub host_bytes: u64,
+    /// As translated, with the code of exits that may never be taken.
+    pub host_instructions: u64,
+    pub host_instructions_per_guest_instruction: f64,
     pub nanoseconds: u64,
 }
 
@@ -40,6 +46,18 @@ pub struct DispatcherExits {
     pub changed_code: u64,
     pub failing_speculation: u64,
     pub assist: u64,
+}
+
+impl TierStats {
+    pub(super) fn add(&mut self, counts: Counts, guest_instructions: usize, host_code: &[u8], time: Duration) {
+        self.translated += counts;
+        self.guest_instructions += guest_instructions as u64;
+        self.host_bytes += host_code.len() as u64;
+        self.host_instructions += count_instructions(host_code);
+        self.host_instructions_per_guest_instruction =
+            self.host_instructions as f64 / self.guest_instructions.max(1) as f64;
+        self.nanoseconds += time.as_nanos() as u64;
+    }
 }
 
 impl DispatcherExits {
