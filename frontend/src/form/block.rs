@@ -62,12 +62,14 @@ impl Block {
                         Decoded::Other => {}
                     }
                 }
+                let bytes = &window[(address - window_start) as usize..][..instruction.len()];
                 if volatile {
-                    let offset = (address - window_start) as usize;
-                    check_bytes(address, &window[offset..offset + instruction.len()], region);
+                    check_bytes(address, bytes, region);
                 }
                 let first = region.ops.len();
-                if instruction.is_invalid() && instruction.len() == LONGEST_INSTRUCTION {
+                if code.stops_before(address, bytes) {
+                    raise(address, Event::Breakpoint, region);
+                } else if instruction.is_invalid() && instruction.len() == LONGEST_INSTRUCTION {
                     raise(address, Event::GeneralProtection, region);
                 } else {
                     lift(&instruction, options, region);

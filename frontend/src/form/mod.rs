@@ -24,6 +24,11 @@ pub trait Code {
     fn is_volatile(&self, _address: u64) -> bool {
         false
     }
+
+    /// Whether a tool wants [`Event::Breakpoint`] in place of this instruction.
+    fn stops_before(&self, _address: u64, _bytes: &[u8]) -> bool {
+        false
+    }
 }
 
 /// What has been seen of the guest's behaviour.

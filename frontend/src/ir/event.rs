@@ -28,6 +28,8 @@ events! {
     Stale "stale",
     /// The instruction is complete, and may have set the trap flag.
     FlagsLoaded "flags_loaded",
+    /// A tool asked to stop before the instruction.
+    Breakpoint "breakpoint",
 
     Syscall "syscall",
     /// `int n`, `int3`. The operand is the vector.

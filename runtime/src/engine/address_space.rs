@@ -4,6 +4,7 @@ use std::ops::Range;
 use std::sync::MutexGuard;
 use std::sync::atomic::{AtomicUsize, Ordering};
 
+use super::Remap;
 use super::library::Library;
 
 /// While it exists, nothing is translated. Each call describes a change that the kernel has just made.
@@ -14,11 +15,8 @@ pub struct AddressSpace<'a> {
 
 impl AddressSpace<'_> {
     pub fn mapped(&mut self, range: Range<u64>, protection: i32, shared: bool) {
-        self.protected(range.clone(), protection);
-        self.library.pages.shared.set(range, shared.then_some(()));
-        if shared {
-            self.library.share_memory();
-        }
+        self.set_mapping(range.clone(), protection, shared);
+        self.announce(range, Remap::Mapped { protection, shared });
     }
 
     /// The vDSO's code never changes, but its data does.
@@ -28,26 +26,28 @@ impl AddressSpace<'_> {
     }
 
     pub fn unmapped(&mut self, range: Range<u64>) {
-        self.mapped(range, libc::PROT_NONE, false);
+        self.set_mapping(range.clone(), libc::PROT_NONE, false);
+        self.announce(range, Remap::Unmapped);
     }
 
     pub fn protected(&mut self, range: Range<u64>, protection: i32) {
-        self.changed(range.clone());
-        self.library.pages.forget(range.clone());
-        self.library.pages.executable.set(range, (protection & libc::PROT_EXEC != 0).then_some(protection));
+        self.set_protection(range.clone(), protection);
+        self.announce(range, Remap::Protected(protection));
     }
 
     /// `from` is no longer mapped, unless `to` covers it. Release it for writing before the kernel moves it.
     pub fn moved(&mut self, from: Range<u64>, to: Range<u64>) {
         let pages = &self.library.pages;
         let (protection, shared) = (pages.executable.get(from.start), pages.shared.get(from.start));
-        self.unmapped(from);
-        self.mapped(to, protection.unwrap_or(libc::PROT_NONE), shared.is_some());
+        self.announce(to.clone(), Remap::MovedFrom(from.start));
+        self.unmapped(if from.start == to.start { to.end.min(from.end)..from.end } else { from });
+        self.set_mapping(to, protection.unwrap_or(libc::PROT_NONE), shared.is_some());
     }
 
     /// The contents were replaced.
     pub fn changed(&mut self, range: Range<u64>) {
-        self.library.invalidate(range);
+        self.library.invalidate(range.clone());
+        self.announce(range, Remap::Changed);
     }
 
     /// Undoes our own write protection, so that the kernel may write there. Says whether there was any.
@@ -58,5 +58,23 @@ impl AddressSpace<'_> {
     /// This is the child of a `fork`, so the other threads are gone.
     pub fn forked(&mut self) {
         self.running.store(0, Ordering::Relaxed);
+    }
+
+    fn set_mapping(&mut self, range: Range<u64>, protection: i32, shared: bool) {
+        self.set_protection(range.clone(), protection);
+        self.library.pages.shared.set(range, shared.then_some(()));
+        if shared {
+            self.library.share_memory();
+        }
+    }
+
+    fn set_protection(&mut self, range: Range<u64>, protection: i32) {
+        self.library.invalidate(range.clone());
+        self.library.pages.forget(range.clone());
+        self.library.pages.executable.set(range, (protection & libc::PROT_EXEC != 0).then_some(protection));
+    }
+
+    fn announce(&self, range: Range<u64>, remap: Remap) {
+        self.library.monitors.iter().for_each(|monitor| monitor.remapped(range.clone(), remap));
     }
 }

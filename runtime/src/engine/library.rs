@@ -2,6 +2,7 @@
 
 use std::io;
 use std::ops::Range;
+use std::sync::Arc;
 use std::time::Instant;
 
 use plait_frontend::form::{Former, Heat};
@@ -11,13 +12,13 @@ use plait_translator::{Hints, Translation, Translator};
 
 use super::backend::{Backend, Kept, WayIn};
 use super::pages::Pages;
-use super::{EngineKind, Leave, Options, Stats};
+use super::{EngineKind, Leave, Monitor, Options, Stats};
 use crate::memory::AddressMap;
 use crate::memory::access::{self, Fault};
 
 const COUNTER_BYTES: u8 = 4;
 
-#[derive(Clone, Copy, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Tier {
     /// One instruction, which nothing is chained to.
     Step,
@@ -85,6 +86,7 @@ pub struct Library {
     pub backend: Backend,
     pub pages: Pages,
     pub stats: Stats,
+    pub monitors: Vec<Arc<dyn Monitor>>,
     former: Former,
     translator: Translator,
     translation: Translation,
@@ -112,6 +114,7 @@ impl Library {
             backend,
             pages: Pages::default(),
             stats: Stats::default(),
+            monitors: options.monitors.clone(),
             former: Former::new(LiftOptions { features: options.model.features() }),
             translator: Translator::new(options.machine.clone(), options.techniques),
             translation: Translation::default(),
@@ -180,13 +183,14 @@ impl Library {
     fn translate(&mut self, address: u64, tier: Tier) -> Entry {
         let started = self.measures.then(Instant::now);
         let region = RegionId(self.regions.len() as u32);
-        let (mut code, formed) = (self.pages.reader(region, tier), &mut self.translation.code);
+        let (mut code, formed) = (self.pages.reader(region, tier, &self.monitors), &mut self.translation.code);
         match tier {
             Tier::Step => self.former.step(&mut code, address, formed),
             Tier::Cold => self.former.block(&mut code, address, self.blocks.fresh_counter(address), formed),
             Tier::Hot => self.former.region(&mut code, &self.blocks, address, formed),
         }
         let (reads_kernel_data, instructions) = (code.reads_kernel_data, formed.instruction_count());
+        self.monitors.iter().for_each(|monitor| monitor.formed(formed, tier, &self.hints));
         if tier == Tier::Hot {
             let was_shared = self.hints.memory_is_shared;
             self.hints.memory_is_shared |= reads_kernel_data;
@@ -195,6 +199,7 @@ impl Library {
         } else {
             self.translator.pack(&mut self.translation);
         }
+        self.monitors.iter().for_each(|monitor| monitor.translated(&mut self.translation, tier));
 
         let (mut head, mut other_entries) = (Entry { handle: 0, region, tier }, Vec::new());
         let chained = self.chaining && tier != Tier::Step;
@@ -207,6 +212,9 @@ impl Library {
             if guest == address { head = entry } else { other_entries.push(guest) }
         });
 
+        if let Kept::Host(installed) = &kept {
+            self.monitors.iter().for_each(|monitor| monitor.compiled(address, tier, installed.code.clone()));
+        }
         if let Some(time) = started.map(|started| started.elapsed()) {
             let counts = self.translation.counts();
             let tier_stats = if tier == Tier::Hot { &mut self.stats.hot } else { &mut self.stats.cold };
@@ -226,12 +234,13 @@ impl Library {
 
     /// Lets the guest write to the pages of `range` again. Says whether any had been write-protected.
     pub fn release_for_write(&mut self, range: Range<u64>) -> bool {
-        let released = self.pages.protected_within(range);
+        let released = self.pages.protected_within(range.clone());
         for page in &released {
             self.invalidate(page.clone());
             self.pages.unprotect(page.start);
         }
-        !released.is_empty()
+        let by_monitors = self.monitors.iter().filter(|monitor| monitor.release_for_write(range.clone())).count();
+        released.len() + by_monitors > 0
     }
 
     /// Whether a fault came only from our own write protection, in which case the instruction can now be tried again.

@@ -5,6 +5,7 @@ mod address_space;
 mod backend;
 mod leave;
 mod library;
+mod monitor;
 mod options;
 mod pages;
 mod shelf;
@@ -22,8 +23,11 @@ use crate::cpu::Cpu;
 use crate::memory::access::Fault;
 use crate::x86_64::{CodeCache, PointSource};
 pub use address_space::AddressSpace;
+use backend::WayIn;
 pub use leave::Leave;
-use library::{Library, Tier};
+use library::Library;
+pub use library::Tier;
+pub use monitor::{Monitor, Passage, Remap};
 pub use options::{EngineKind, Options};
 pub(crate) use shelf::Recent;
 pub use standalone::Standalone;
@@ -56,7 +60,8 @@ pub struct Engine {
 impl Engine {
     pub fn new(options: Options) -> io::Result<Engine> {
         let library = Mutex::new(Library::new(&options)?);
-        Ok(Engine { options, library, running: AtomicUsize::new(0), protects_writable_pages: AtomicBool::new(false) })
+        let protects_writable_pages = options.monitors.iter().any(|monitor| monitor.protects_pages()).into();
+        Ok(Engine { options, library, running: AtomicUsize::new(0), protects_writable_pages })
     }
 
     pub fn options(&self) -> &Options {
@@ -130,17 +135,16 @@ impl Engine {
 
     /// Runs from `rip` until translated code stops. `previous` is why it stopped last time.
     fn execute(&self, cpu: &mut Cpu, previous: Leave, stepping: bool) -> io::Result<Leave> {
-        let mut library = self.lock();
-        while !library.make_room(|| self.running.load(Ordering::Acquire) == 0) {
-            drop(library);
-            std::thread::yield_now();
-            library = self.lock();
-        }
+        let mut library = self.lock_with_room();
         library.learn_from(previous, cpu.regs.rip);
         let way_in = library.way_in(cpu.regs.rip, if stepping { Tier::Step } else { Tier::Cold });
         if library.pages.has_protected() {
             self.protects_writable_pages.store(true, Ordering::Relaxed);
         }
+        self.enter(way_in, library, cpu)
+    }
+
+    fn enter(&self, way_in: WayIn, library: MutexGuard<Library>, cpu: &mut Cpu) -> io::Result<Leave> {
         self.running.fetch_add(1, Ordering::Relaxed);
         drop(library);
         let left = way_in.run(cpu, self);
@@ -151,6 +155,16 @@ impl Engine {
             stats.alat_misses += std::mem::take(&mut cpu.failures.alat_misses);
         }
         left
+    }
+
+    fn lock_with_room(&self) -> MutexGuard<'_, Library> {
+        let mut library = self.lock();
+        while !library.make_room(|| self.running.load(Ordering::Acquire) == 0) {
+            drop(library);
+            std::thread::yield_now();
+            library = self.lock();
+        }
+        library
     }
 
     fn lock(&self) -> MutexGuard<'_, Library> {

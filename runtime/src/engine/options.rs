@@ -1,10 +1,12 @@
 //! What an engine can be told.
 
 use std::ops::RangeInclusive;
+use std::sync::Arc;
 
 use plait_translator::Techniques;
 use plait_translator::machine::Machine;
 
+use super::Monitor;
 use crate::assists::Model;
 use crate::x86_64::CodeCache;
 
@@ -45,6 +47,7 @@ pub struct Options {
     pub chaining: bool,
     /// System calls that translated code may make by itself. None of them waits, touches memory or has four arguments.
     pub direct_syscalls: &'static [i64],
+    pub monitors: Vec<Arc<dyn Monitor>>,
 }
 
 impl Options {
@@ -65,6 +68,7 @@ impl Options {
             measures: false,
             chaining: true,
             direct_syscalls: &[],
+            monitors: Vec::new(),
         }
     }
 }

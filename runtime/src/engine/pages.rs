@@ -6,9 +6,11 @@
 
 use std::collections::BTreeMap;
 use std::ops::Range;
+use std::sync::Arc;
 
 use plait_frontend::form::Code;
 
+use super::Monitor;
 use super::library::{RegionId, Tier};
 use crate::memory::access::{self, Fault};
 use crate::memory::{PAGE, RangeMap, page_of};
@@ -48,9 +50,10 @@ fn pages_of(range: &Range<u64>) -> Range<u64> {
 }
 
 impl Pages {
-    pub fn reader(&mut self, region: RegionId, tier: Tier) -> Reader<'_> {
+    pub fn reader<'a>(&'a mut self, region: RegionId, tier: Tier, monitors: &'a [Arc<dyn Monitor>]) -> Reader<'a> {
+        let monitors = if tier == Tier::Step { &[] } else { monitors };
         let patience = if tier == Tier::Hot { HOT_PATIENCE } else { COLD_PATIENCE };
-        Reader { pages: self, region, patience, volatile: Vec::new(), reads_kernel_data: false }
+        Reader { pages: self, monitors, region, patience, volatile: Vec::new(), reads_kernel_data: false }
     }
 
     pub fn has_protected(&self) -> bool {
@@ -108,6 +111,7 @@ impl Pages {
 /// Reads guest code for one region, and watches the pages that it comes from.
 pub struct Reader<'a> {
     pages: &'a mut Pages,
+    monitors: &'a [Arc<dyn Monitor>],
     region: RegionId,
     patience: u32,
     volatile: Vec<u64>,
@@ -142,5 +146,9 @@ impl Code for Reader<'_> {
 
     fn is_volatile(&self, address: u64) -> bool {
         self.volatile.contains(&page_of(address))
+    }
+
+    fn stops_before(&self, address: u64, bytes: &[u8]) -> bool {
+        self.monitors.iter().any(|monitor| monitor.stops_before(address, bytes))
     }
 }

@@ -24,7 +24,7 @@ pub use loader::LoadError;
 pub use observer::{Ending, MappedFile, Observer};
 pub use output::OutputFile;
 pub use process::Process;
-pub use signals::SignalInfo;
+pub use signals::{SignalInfo, nudge};
 pub use stats::StatsFile;
 pub use strace::Strace;
 pub use syscalls::Syscall;

@@ -3,9 +3,10 @@
 pub mod access;
 mod address_map;
 mod ranges;
+pub mod watch;
 
 pub(crate) use address_map::AddressMap;
-pub(crate) use ranges::RangeMap;
+pub use ranges::RangeMap;
 
 pub const PAGE: u64 = 4096;
 

@@ -137,6 +137,12 @@ pub fn claim_fault(signal: libc::c_int, info: &siginfo_t, context: &mut ucontext
     claimed == Some(true)
 }
 
+/// The processor's exception vector and error code.
+pub fn fault_cause(context: &ucontext_t) -> (u64, u64) {
+    let registers = &context.uc_mcontext.gregs;
+    (registers[REG_TRAPNO as usize] as u64, registers[REG_ERR as usize] as u64)
+}
+
 fn claim_trap(is_step: bool, mut thread: Interrupted) -> bool {
     let at = thread.get(REG_RIP);
     if is_step {

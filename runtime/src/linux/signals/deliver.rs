@@ -3,7 +3,7 @@
 use std::sync::atomic::Ordering::SeqCst;
 
 use super::actions::Effect;
-use super::{ASYNCHRONOUS, Action, FAULTS, MASK_BYTES, SignalInfo, UNBLOCKABLE, bit, host, members};
+use super::{ASYNCHRONOUS, Action, MASK_BYTES, SignalInfo, UNBLOCKABLE, bit, host, members};
 use crate::linux::{Ending, Errno, Thread, kernel, lock};
 
 impl Thread {
@@ -95,13 +95,18 @@ impl Thread {
         self.guarded(libc::SYS_rt_sigprocmask, &args).map(drop)
     }
 
+    /// Whether the thread has caught a signal that it will act on at its next [`Stop::Attention`](crate::engine::Stop).
+    pub fn has_signal_waiting(&self) -> bool {
+        self.signals.inbox.held() & !self.signals.mask != 0
+    }
+
     /// Whether a handler or death is due under `mask`.
     pub(in crate::linux) fn has_signal_due(&self, mask: u64) -> bool {
         members(self.signals.inbox.held() & !mask).any(|signal| !lock(&self.group.actions).get(signal).ignores(signal))
     }
 
-    /// Whether a call was interrupted only by fault signals that the guest blocks or ignores, and so never notices.
+    /// Whether a call was interrupted only by signals that the guest never notices.
     pub(in crate::linux) fn was_disturbed_only(&self, mask: u64) -> bool {
-        self.signals.inbox.held() & FAULTS != 0 && self.cpu.attention.load(SeqCst) && !self.has_signal_due(mask)
+        self.cpu.attention.load(SeqCst) && !self.has_signal_due(mask)
     }
 }

@@ -6,8 +6,9 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::atomic::{AtomicBool, AtomicU64};
 
-use super::{ASYNCHRONOUS, FAULTS, SignalInfo, bit, host};
+use super::{ASYNCHRONOUS, FAULTS, SignalInfo, bit, host, nudge};
 use crate::linux::kernel;
+use crate::memory::watch;
 use crate::x86_64::{signals, syscall};
 
 const STACK_WORDS: usize = 8 << 10;
@@ -82,7 +83,7 @@ pub extern "C" fn catch(number: i32, information: &libc::siginfo_t, context: *mu
     };
     // A guest may queue itself a signal that looks like a fault, as crash reporters do.
     if bit(number) & FAULTS != 0 && signal.code() > 0 && !syscall::just_returned(context) {
-        if !signals::claim_fault(number, information, context) {
+        if !watch::claims(number, signal.0[2], context) && !signals::claim_fault(number, information, context) {
             crash(&signal, syscall::instruction_pointer(context));
         }
         return;
@@ -95,11 +96,14 @@ pub extern "C" fn catch(number: i32, information: &libc::siginfo_t, context: *mu
         return host::requeue(&signal);
     }
     // SAFETY: the mask is as above, and the only alternate stacks are those of `Inbox::attach`.
-    let slots = unsafe {
+    let (mask, slots) =
+        unsafe { (&mut *mask, &*context.uc_stack.ss_sp.cast::<*const Slots>().add(STACK_WORDS).read()) };
+    if nudge::is_nudge(&signal) {
+        slots.attention.store(true, SeqCst);
+    } else {
         *mask |= ASYNCHRONOUS;
-        &*context.uc_stack.ss_sp.cast::<*const Slots>().add(STACK_WORDS).read()
-    };
-    slots.put(&signal);
+        slots.put(&signal);
+    }
     syscall::abandon(context);
     signals::interrupt(context);
 }

@@ -12,6 +12,7 @@ mod faults;
 mod frame;
 pub mod host;
 mod inbox;
+mod nudge;
 
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
@@ -19,6 +20,7 @@ use std::sync::atomic::AtomicBool;
 pub use actions::{Action, Actions};
 pub use alternate_stack::{AlternateStack, MIN_STACK_BYTES};
 use inbox::Inbox;
+pub use nudge::nudge;
 
 pub const SIGNALS: std::ops::RangeInclusive<i32> = 1..=64;
 /// The size of a mask, as system calls take it.
