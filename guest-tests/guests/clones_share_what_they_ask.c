@@ -29,9 +29,13 @@ int main(void) {
     SHOW(reap(start(set_shared, SIGCHLD, 1)) + shared);
     SHOW(reap(start(set_shared, 0, 2)) + shared);
     SHOW(reap(start(set_shared, CLONE_VM | CLONE_VFORK | SIGCHLD, 3)) + shared);
-    pid_t child = start(await_release, CLONE_VM | SIGCHLD, 0);
-    released = 1;
-    SHOW(reap(child) + shared);
+    pid_t child;
+    for (int turn = 0; turn < 3; turn++) {
+        shared = released = 0;
+        child = start(await_release, CLONE_VM | SIGCHLD, 0);
+        released = 1;
+        SHOW(reap(child) + shared);
+    }
     SHOW(reap(child = start(check_id, CLONE_CHILD_SETTID | CLONE_PARENT_SETTID | SIGCHLD, 0)));
     SHOW(parents_copy == child && childs_copy == 0);
     SHOW(start(set_shared, CLONE_THREAD, 0));

@@ -85,6 +85,18 @@ fn the_guest_inherits_what_plait_was_given() {
 }
 
 #[test]
+fn the_clock_works_at_every_cpu_level() {
+    for level in ["x86-64", "x86-64-v2", "max"] {
+        stdout_of(&format!("$PLAIT run --cpu {level} -- {:?}", guest("process_sees_itself")));
+    }
+}
+
+#[test]
+fn plait_can_be_its_own_guest() {
+    assert_eq!(stdout_of("$PLAIT run -- $PLAIT run -- echo nested"), "nested\n");
+}
+
+#[test]
 fn a_preloaded_library_is_loaded_once() {
     assert_same_as_native(
         r#"echo '__attribute__((constructor)) void greet(void) { write(1, "loaded", 6); }' | gcc -w -xc -shared - -o greet.so

@@ -36,6 +36,7 @@ impl Block {
         stop: impl Fn(u32, u64) -> bool,
         region: &mut Region,
     ) -> Block {
+        let options = &LiftOptions { features: code.own_features(start).unwrap_or(options.features) };
         let (mut address, mut instructions) = (start, 0);
         let mut window = [0; WINDOW];
         let mut instruction = Instruction::default();

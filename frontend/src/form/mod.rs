@@ -10,6 +10,7 @@ mod layout;
 mod tests;
 mod user_msr;
 
+use crate::features::Features;
 use crate::ir::{Event, Exit, Op, Opcode, Region, Size, Target, Trace};
 use crate::lift::LiftOptions;
 use block::{Block, MOST_INSTRUCTIONS};
@@ -23,6 +24,11 @@ pub trait Code {
     /// Whether bytes that were read at `address` may change unannounced, so that their translation must check them.
     fn is_volatile(&self, _address: u64) -> bool {
         false
+    }
+
+    /// The features that the code at `address` may use, if it was written for some CPU other than the guest's.
+    fn own_features(&self, _address: u64) -> Option<Features> {
+        None
     }
 
     /// Whether a tool wants [`Event::Breakpoint`] in place of this instruction.

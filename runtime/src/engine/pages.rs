@@ -8,12 +8,14 @@ use std::collections::BTreeMap;
 use std::ops::Range;
 use std::sync::Arc;
 
+use plait_frontend::features::Features;
 use plait_frontend::form::Code;
 
 use super::Monitor;
 use super::library::{RegionId, Tier};
 use crate::memory::access::{self, Fault};
 use crate::memory::{PAGE, RangeMap, page_of};
+use crate::x86_64::host_features;
 
 /// After this many writes to a page, cold code stops protecting it. Hot code has more to gain, and tries for longer.
 const COLD_PATIENCE: u32 = 2;
@@ -146,6 +148,11 @@ impl Code for Reader<'_> {
 
     fn is_volatile(&self, address: u64) -> bool {
         self.volatile.contains(&page_of(address))
+    }
+
+    /// The kernel has fitted the vDSO to the host.
+    fn own_features(&self, address: u64) -> Option<Features> {
+        self.pages.vdso.contains(&address).then(host_features)
     }
 
     fn stops_before(&self, address: u64, bytes: &[u8]) -> bool {

@@ -35,8 +35,8 @@ pub trait Observer: Send + Sync {
     /// Also called for the first thread, and for the thread of a child that borrows memory.
     fn thread_started(&self, thread: &mut Thread) {}
 
-    /// The thread ends and its memory lives on. For a child that borrowed memory, this is called by the lender once the
-    /// child has exited or executed another program.
+    /// The thread ends and its memory lives on. For a child that borrowed memory, this is called by the lender when it
+    /// finds that the child has exited or executed another program.
     fn thread_exited(&self, thread: &mut Thread) {}
 
     fn file_mapped(&self, process: &Process, file: &MappedFile) {}

@@ -7,7 +7,7 @@ use std::sync::{Arc, Mutex};
 
 use super::loader::Image;
 use super::signals::Actions;
-use super::syscalls::{DIRECT_SYSCALLS, Layout, RetiredStacks};
+use super::syscalls::{DIRECT_SYSCALLS, Layout, Remains};
 use super::{Launch, Observer};
 use crate::engine::{Engine, Options};
 
@@ -22,7 +22,7 @@ pub struct Process {
     pub(super) observers: Vec<Box<dyn Observer>>,
     /// Taken before the engine's address space.
     pub(super) layout: Mutex<Layout>,
-    pub(super) retired_stacks: Mutex<RetiredStacks>,
+    pub(super) remains: Mutex<Remains>,
     /// The guest has opened a `/proc/PID/mem`, through which writes pass write protection unseen.
     pub(super) opened_memory_file: AtomicBool,
 }
@@ -43,7 +43,7 @@ impl Process {
             auxiliary_vector: image.auxiliary_vector.clone(),
             observers,
             layout: Mutex::new(std::mem::take(&mut image.layout)),
-            retired_stacks: Mutex::default(),
+            remains: Mutex::default(),
             opened_memory_file: AtomicBool::new(false),
         }));
         for mapping in &image.mappings {

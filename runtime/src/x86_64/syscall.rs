@@ -115,31 +115,31 @@ pub extern "C" fn return_from_handler() {
     naked_asm!("mov rax, {}", "syscall", const libc::SYS_rt_sigreturn)
 }
 
-extern "C" fn call_once(body: &mut &mut dyn FnMut()) {
-    body();
-}
-
-/// Makes a `clone` or `clone3` call whose child runs `child` further down the caller's own stack.
+/// Makes a `clone` or `clone3` call whose child runs `entry(data)`: on the stack that the call gives it, or else further
+/// down the caller's.
 ///
 /// # Safety
-/// The call must give no stack and must hold the caller with `CLONE_VFORK`. `child` must not return.
-pub unsafe fn vfork(number: i64, args: &[u64; 6], mut child: &mut dyn FnMut()) -> i64 {
+/// Nothing else may use that stack, or `data`, while the child does.
+pub unsafe fn clone<Data>(number: i64, args: &[u64; 6], entry: extern "C" fn(&mut Data) -> !, data: *mut Data) -> i64 {
     let result;
-    // SAFETY: the child only goes down from the stack pointer, so the caller's frames are intact when it wakes.
+    // SAFETY: the child only goes down from its stack pointer, so the caller's frames stay intact.
     unsafe {
         asm!(
             "syscall",
             "test rax, rax", "jnz 2f",
-            "mov rdi, r12", "call {call_once}", "ud2",
+            "mov rdi, r12", "call r13",
             "2:",
-            call_once = sym call_once,
             inlateout("rax") number => result,
             in("rdi") args[0], in("rsi") args[1], in("rdx") args[2], in("r10") args[3], in("r8") args[4],
-            in("r12") &raw mut child,
+            in("r12") data, in("r13") entry,
             out("rcx") _, out("r11") _,
         );
     }
     result
+}
+
+extern "C" fn call_once(body: &mut &mut dyn FnMut()) {
+    body();
 }
 
 /// Moves to the stack that ends at `top` and runs `body`, having stored the old stack pointer in `left_at`.

@@ -1,17 +1,18 @@
-//! `fork`, `vfork`, `clone` and `clone3`: reads the request, and makes the children that are processes.
+//! `fork`, `vfork`, `clone` and `clone3`: reads the request, and makes the children that get a copy of memory.
 
+use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
-use std::sync::{Arc, Mutex, mpsc};
 
 use libc::{CLONE_CHILD_CLEARTID, CLONE_CHILD_SETTID, CLONE_PARENT_SETTID, CLONE_SETTLS, CLONE_VFORK, CLONE_VM};
 use object::pod::bytes_of_slice_mut;
 use plait_frontend::ir::Reg;
 
 use super::Syscall;
+use super::borrowers::Lodging;
 use crate::cpu::Cpu;
 use crate::linux::process::ThreadGroup;
-use crate::linux::signals::{ASYNCHRONOUS, host};
-use crate::linux::{Errno, Observer, Outcome, PAGE, Thread, guest_memory, kernel, lock};
+use crate::linux::signals::ASYNCHRONOUS;
+use crate::linux::{Errno, Observer, Outcome, PAGE, Thread, guest_memory, kernel, lock, pages};
 use crate::x86_64::syscall;
 
 const CLONE_CLEAR_SIGHAND: u64 = 1 << 32;
@@ -108,15 +109,20 @@ impl Request {
         }
     }
 
-    /// Makes the call through `enter`, less the stack, TLS and handlers, which on the host stay plait's.
-    fn pass_on(&self, number: i64, enter: impl FnOnce(i64, &[u64; 6]) -> i64) -> Outcome {
+    /// Makes the call through `enter`. On the host, the stack, TLS and handlers are plait's and not the guest's.
+    pub fn pass_on(&self, number: i64, lodging: Option<Lodging>, enter: impl FnOnce(i64, &[u64; 6]) -> i64) -> Outcome {
         let flags = self.flags & !(CLONE_SETTLS as u64 | CLONE_CLEAR_SIGHAND);
-        let request = Request { flags, stack: 0, stack_size: 0, tls: 0, ..*self };
-        kernel::decode(match number {
-            libc::SYS_clone3 => enter(number, &kernel::padded([kernel::input(&request), size_of::<Request>() as u64])),
-            _ => {
-                enter(libc::SYS_clone, &kernel::padded([flags | self.exit_signal, 0, self.parent_tid, self.child_tid]))
+        let host = match lodging {
+            None => Request { flags, stack: 0, stack_size: 0, tls: 0, ..*self },
+            Some(Lodging { stack_top, thread_pointer: tls }) => {
+                Request { flags: flags | CLONE_SETTLS as u64, stack: stack_top - PAGE, stack_size: PAGE, tls, ..*self }
             }
+        };
+        let args =
+            [host.flags | host.exit_signal, host.stack + host.stack_size, host.parent_tid, host.child_tid, host.tls];
+        kernel::decode(match number {
+            libc::SYS_clone3 => enter(number, &kernel::padded([kernel::input(&host), size_of::<Request>() as u64])),
+            _ => enter(libc::SYS_clone, &kernel::padded(args)),
         })
     }
 
@@ -145,17 +151,15 @@ impl Thread {
         if self.process.engine.protects_writable_pages() {
             let mut space = self.process.engine.address_space();
             for address in [request.pidfd, request.parent_tid, request.child_tid] {
-                space.release_for_write(crate::linux::pages(address, 4));
+                space.release_for_write(pages(address, 4));
             }
         }
         if request.has(libc::CLONE_THREAD) {
             self.start_thread(request)
         } else if !request.has(CLONE_VM) {
             self.fork(&request, call.number)
-        } else if request.has(CLONE_VFORK) {
-            self.borrowing_child(&request).run_as_borrower(&request, call.number, &|_| {})
         } else {
-            self.start_beside(request, call.number)
+            self.start_borrower(request, call.number)
         }
     }
 
@@ -167,65 +171,18 @@ impl Thread {
         Thread::new(self.process, group, cpu, self.signals.mask)
     }
 
-    fn borrowing_child(&self, request: &Request) -> Thread {
-        let mut actions = self.group.actions.clone();
-        if !request.has(libc::CLONE_SIGHAND) {
-            actions = Arc::new(Mutex::new(lock(&self.group.actions).clone()));
-        }
-        let mut child = self.child(request, ThreadGroup::new(actions, true));
-        if request.has(CLONE_VFORK) {
-            child.signals.alternate_stack = self.signals.alternate_stack;
-        }
-        child
-    }
-
-    /// Runs this thread as a new process on the caller's stack and thread-local storage, holding the caller meanwhile.
-    fn run_as_borrower(mut self, request: &Request, number: i64, started: &dyn Fn(u64)) -> Outcome {
-        let mut has_started = false;
-        let mut body = || {
-            has_started = true;
-            started(kernel::thread_id());
-            self.clear_handlers_if_asked(request);
-            self.attach();
-            kernel::exit_thread(self.run_until_exit())
-        };
-        let held = Request { flags: request.flags | CLONE_VFORK as u64, ..*request };
-        // SAFETY: the request has `CLONE_VFORK` and no stack, and the body ends its thread.
-        let outcome = held.pass_on(number, |number, args| unsafe { syscall::vfork(number, args, &mut || body()) });
-        if has_started {
-            self.process.notify(|observer| observer.thread_exited(&mut self));
-        }
-        outcome
-    }
-
-    /// A process that shares memory and runs beside its parent borrows from a host thread made for the purpose.
-    fn start_beside(&mut self, request: Request, number: i64) -> Outcome {
-        if request.has(libc::CLONE_NEWPID) {
-            // The child could not report the id that its parent knows it by.
-            return Err(Errno::INVALID);
-        }
-        let child = self.borrowing_child(&request);
-        let (sender, receiver) = mpsc::channel();
-        self.spawn_host_thread(move || {
-            host::set_mask(u64::MAX);
-            let outcome = child.run_as_borrower(&request, number, &|id| _ = sender.send(Ok(id)));
-            let _ = sender.send(outcome);
-        })?;
-        receiver.recv().unwrap_or(Err(Errno(libc::EAGAIN)))
-    }
-
     fn fork(&mut self, request: &Request, number: i64) -> Outcome {
         let process = self.process;
         let mut outcome = Err(Errno::INVALID);
         inside_observers(&process.observers, &mut || {
-            let _locks = (lock(&self.group.actions), lock(&process.retired_stacks), lock(&process.layout));
+            let _locks = (lock(&self.group.actions), lock(&process.remains), lock(&process.layout));
             let mut space = process.engine.address_space();
             outcome = if request.is_plain_fork() {
                 // SAFETY: plait's locks are held, and the C library sees to its own.
                 u64::try_from(unsafe { libc::fork() }).map_err(|_| Errno::last())
             } else {
                 // SAFETY: the child gets a copy of all memory, and carries on from here.
-                request.pass_on(number, |number, args| unsafe { syscall::raw(number, args) })
+                request.pass_on(number, None, |number, args| unsafe { syscall::raw(number, args) })
             };
             if outcome == Ok(0) {
                 space.forked();
@@ -253,7 +210,7 @@ impl Thread {
         self.process.notify(|observer| observer.forked(self));
     }
 
-    fn clear_handlers_if_asked(&self, request: &Request) {
+    pub(super) fn clear_handlers_if_asked(&self, request: &Request) {
         if request.flags & CLONE_CLEAR_SIGHAND != 0 {
             lock(&self.group.actions).clear_handlers();
         }

@@ -1,5 +1,6 @@
 //! Carries out the guest's system calls: the few that concern plait by family, and the rest by passing them on.
 
+mod borrowers;
 mod clone;
 mod exec;
 mod layout;
@@ -21,7 +22,7 @@ pub use memory::host_protection;
 pub use paths::find_in_sysroot;
 use plait_frontend::ir::Reg;
 pub use table::{Argument, Signature};
-pub use threads::RetiredStacks;
+pub use threads::Remains;
 
 use super::{Ending, Errno, Outcome, Thread, kernel};
 use crate::x86_64::syscall;

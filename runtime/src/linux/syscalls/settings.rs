@@ -3,7 +3,7 @@
 use plait_frontend::ir::Reg;
 
 use super::Syscall;
-use crate::linux::{END_OF_USER_SPACE, Errno, Outcome, Thread};
+use crate::linux::{END_OF_USER_SPACE, Errno, Outcome, Thread, guest_memory, host, kernel};
 
 const ARCH_SET_GS: u32 = 0x1001;
 const ARCH_SET_FS: u32 = 0x1002;
@@ -34,6 +34,21 @@ impl Thread {
             PR_SET_SYSCALL_USER_DISPATCH => Err(Errno::INVALID),
             // plait reads the clock too.
             libc::PR_SET_TSC if call.args[1] as i32 == libc::PR_TSC_SIGSEGV => Err(Errno::INVALID),
+            libc::PR_SET_MM => self.describe_memory(call),
+            _ => self.forward(call),
+        }
+    }
+
+    /// The kernel's record of the break is of plait's heap, and must stay so.
+    fn describe_memory(&self, call: &Syscall) -> Outcome {
+        const BREAK_WORDS: std::ops::Range<usize> = 4..6;
+        match call.args[1] as i32 {
+            libc::PR_SET_MM_START_BRK | libc::PR_SET_MM_BRK => Err(Errno(libc::EPERM)),
+            libc::PR_SET_MM_MAP => {
+                let mut map: [u64; 13] = guest_memory::read_words(call.args[2])?;
+                map[BREAK_WORDS].fill(host::program_break());
+                self.forward(&call.with(2, kernel::input(&map)))
+            }
             _ => self.forward(call),
         }
     }

@@ -9,6 +9,7 @@ use std::mem::MaybeUninit;
 use std::sync::atomic::Ordering::SeqCst;
 use std::sync::{Arc, OnceLock};
 
+use super::borrowers::Lodger;
 use super::clone::Request;
 use crate::linux::host::HostStack;
 use crate::linux::signals::{ASYNCHRONOUS, host};
@@ -18,15 +19,19 @@ const STACK_BYTES: u64 = 1 << 20;
 /// The C library installs a handler for this signal when it starts its first thread.
 const SIGSETXID: i32 = 33;
 
-/// The stacks of threads that are ending, with their ids.
+/// Memory that can be reclaimed only when the kernel no longer knows its user.
 #[derive(Default)]
-pub struct RetiredStacks(Vec<(u64, HostStack)>);
+pub struct Remains {
+    /// The stacks of threads that are ending, with their ids.
+    stacks: Vec<(u64, HostStack)>,
+    pub(super) lodgers: Vec<Lodger>,
+}
 
-impl RetiredStacks {
+impl Remains {
     /// Frees the stacks whose threads are gone, but for one, which it returns.
     fn reap(&mut self) -> Option<HostStack> {
         let is_gone = |(id, _): &mut (u64, HostStack)| kernel::signal_thread(*id, 0) == Err(Errno(libc::ESRCH));
-        self.0.extract_if(.., is_gone).map(|(_, stack)| stack).last()
+        self.stacks.extract_if(.., is_gone).map(|(_, stack)| stack).last()
     }
 }
 
@@ -40,9 +45,9 @@ extern "C" fn run_host_thread(start: *mut c_void) -> *mut c_void {
     // SAFETY: `spawn_host_thread` gave up this box to this thread.
     let Start { process, stack, body } = *unsafe { Box::from_raw(start.cast::<Start>()) };
     body();
-    let mut retired = lock(&process.retired_stacks);
-    retired.reap();
-    retired.0.push((kernel::thread_id(), stack));
+    let mut remains = lock(&process.remains);
+    remains.reap();
+    remains.stacks.push((kernel::thread_id(), stack));
     std::ptr::null_mut()
 }
 
@@ -94,7 +99,7 @@ impl Thread {
     pub(super) fn spawn_host_thread(&self, body: impl FnOnce() + Send + 'static) -> Result<libc::pthread_t, Errno> {
         let process = self.process;
         process.engine.share_memory();
-        let reused = lock(&process.retired_stacks).reap();
+        let reused = lock(&process.remains).reap();
         let stack = reused.map_or_else(|| HostStack::new(STACK_BYTES), Ok).map_err(|_| Errno(libc::EAGAIN))?;
         let (base, size) = (stack.base as *mut c_void, stack.size as usize);
         let start = Box::into_raw(Box::new(Start { process, stack, body: Box::new(body) }));
