@@ -4,6 +4,7 @@ mod asm;
 mod explain;
 mod fuzz;
 mod machines;
+mod manual;
 mod options;
 mod run;
 
@@ -28,6 +29,8 @@ enum Command {
     Fuzz(fuzz::Fuzz),
     Asm(asm::Asm),
     Machines(machines::Machines),
+    Completions(manual::Completions),
+    Manual(manual::Manual),
 }
 
 impl Cli {
@@ -39,6 +42,8 @@ impl Cli {
             Command::Fuzz(command) => command.execute(),
             Command::Asm(command) => command.execute(),
             Command::Machines(command) => command.execute(),
+            Command::Completions(command) => command.execute(),
+            Command::Manual(command) => command.execute(),
         }
     }
 }

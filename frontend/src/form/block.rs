@@ -3,9 +3,10 @@
 use iced_x86::{Decoder, DecoderError, DecoderOptions, Instruction};
 
 use super::Code;
+use super::checks::Unchecked;
 use super::user_msr::{self, Decoded};
 use crate::features::Feature;
-use crate::ir::{Address, Effect, Event, Exit, Op, Opcode, Operand, Reg, Region, Site, Size, Target};
+use crate::ir::{Effect, Event, Exit, Op, Opcode, Reg, Region, Site, Size, Target};
 use crate::lift::{LiftOptions, lift};
 
 pub const MOST_INSTRUCTIONS: u32 = 128;
@@ -40,7 +41,7 @@ impl Block {
         let (mut address, mut instructions) = (start, 0);
         let mut window = [0; WINDOW];
         let mut instruction = Instruction::default();
-        let mut may_span = false;
+        let (mut may_span, mut unchecked) = (false, Unchecked::default());
         loop {
             // The next page is touched only for an instruction that runs into it.
             let in_page = WINDOW.min((PAGE - address % PAGE) as usize);
@@ -64,9 +65,6 @@ impl Block {
                     }
                 }
                 let bytes = &window[(address - window_start) as usize..][..instruction.len()];
-                if volatile {
-                    check_bytes(address, bytes, region);
-                }
                 let first = region.ops.len();
                 if code.stops_before(address, bytes) {
                     raise(address, Event::Breakpoint, region);
@@ -75,13 +73,24 @@ impl Block {
                 } else {
                     lift(&instruction, options, region);
                 }
+                let transfer =
+                    region.ops[first..].last().filter(|last| last.effect() == Effect::Control).map(|last| last.opcode);
+                if volatile {
+                    unchecked.add(
+                        address,
+                        &window[(address - window_start) as usize..][..instruction.len()],
+                        first,
+                        region,
+                    );
+                }
                 (address, instructions) = (instruction.next_ip(), instructions + 1);
-                let transfer = region.ops[first..].last().filter(|last| last.effect() == Effect::Control);
                 if transfer.is_some() || stop(instructions, address) {
-                    let falls = transfer.is_none_or(|last| last.opcode != Opcode::Jump);
+                    unchecked.check(region);
+                    let falls = transfer != Some(Opcode::Jump);
                     return Block { instructions, falls_to: falls.then_some(address) };
                 }
             }
+            unchecked.check(region);
             if may_span && address == window_start {
                 return Block::cut_short(address, address.wrapping_add(length as u64), instructions, region);
             }
@@ -103,20 +112,4 @@ impl Block {
 
 fn raise(address: u64, event: Event, region: &mut Region) {
     leave_before(address, Op::new(Opcode::Jump, Size::B64), Exit::to(Target::Event(event)), region);
-}
-
-/// Leaves before the instruction at `address` unless memory still holds its `bytes`.
-fn check_bytes(address: u64, bytes: &[u8], region: &mut Region) {
-    let size = [Size::B64, Size::B32, Size::B16]
-        .into_iter()
-        .find(|size| usize::from(size.bytes()) <= bytes.len())
-        .unwrap_or(Size::B8);
-    let width = usize::from(size.bytes());
-    // Two pieces cover any instruction, overlapping if they must.
-    for offset in [0, bytes.len() - width].into_iter().take(bytes.len().div_ceil(width)) {
-        let expected = bytes[offset..offset + width].iter().rev().fold(0, |value, &byte| value << 8 | i64::from(byte));
-        let check = Op::new(Opcode::BranchIfDifferent, size).a(Operand::Memory).b(expected);
-        let check = check.at(Address::absolute(address + offset as u64, size.bytes()));
-        leave_before(address, check, Exit::to(Target::Event(Event::Stale)), region);
-    }
 }

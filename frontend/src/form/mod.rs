@@ -4,6 +4,7 @@
 //! around it say which paths are worth optimising, and those become the traces of one region.
 
 mod block;
+mod checks;
 mod grow;
 mod layout;
 #[cfg(test)]

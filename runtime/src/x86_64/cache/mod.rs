@@ -80,6 +80,8 @@ impl Default for Destination {
 struct Incoming {
     field: u32,
     next: u32,
+    /// Whether it is in a region that has been retired.
+    retired: bool,
 }
 
 /// The host code of one region.
@@ -87,6 +89,8 @@ struct Incoming {
 pub struct Installed {
     pub code: Range<u64>,
     has_gate: bool,
+    /// Its jumps to other regions, in [`CodeCache::links`].
+    links: Range<u32>,
 }
 
 pub struct CodeCache {
@@ -205,15 +209,17 @@ impl CodeCache {
         };
         Emitter::new(&mut self.asm, &mut area.points, region, host_features(), home).region(&plan, &mut self.compiled);
         let code = area.append(&self.memory, &self.asm);
+        let first_link = self.links.len() as u32;
         for index in 0..self.compiled.links.len() {
             let link = self.compiled.links[index];
             self.link(link.field, link.guest);
         }
-        Installed { code, has_gate: gated }
+        Installed { code, has_gate: gated, links: first_link..self.links.len() as u32 }
     }
 
     /// Stops every thread that is in this code, or comes to it, at the next exact point.
     pub fn retire(&mut self, installed: &Installed, entries: impl Iterator<Item = u64>) {
+        installed.links.clone().for_each(|link| self.links[link as usize].retired = true);
         for guest in entries {
             if self.destinations.get(&guest).is_some_and(|destination| installed.code.contains(&destination.code)) {
                 self.send(guest, 0);
@@ -263,7 +269,7 @@ impl CodeCache {
     fn link(&mut self, field: u64, guest: u64) {
         let destination = self.destinations.entry(guest).or_default();
         let next = std::mem::replace(&mut destination.links, self.links.len() as u32);
-        self.links.push(Incoming { field: (field - self.memory.range().start) as u32, next });
+        self.links.push(Incoming { field: (field - self.memory.range().start) as u32, next, retired: false });
         // The stub is made now even if it is not needed yet, so that retiring code never needs room.
         if destination.stub == 0 {
             self.asm.restart(self.glue.next);
@@ -278,10 +284,15 @@ impl CodeCache {
     fn send(&mut self, guest: u64, code: u64) {
         let destination = self.destinations.entry(guest).or_default();
         destination.code = code;
-        let mut next = destination.links;
-        while let Some(link) = self.links.get(next as usize) {
-            self.memory.aim(self.memory.range().start + u64::from(link.field), destination.target());
-            next = link.next;
+        let mut rest = std::mem::replace(&mut destination.links, NO_LINK);
+        while let Some(link) = self.links.get_mut(rest as usize) {
+            // A return can still land in retired code, so its jumps are left going to the dispatcher as they drop out.
+            let target = if link.retired { destination.stub } else { destination.target() };
+            self.memory.aim(self.memory.range().start + u64::from(link.field), target);
+            let this = std::mem::replace(&mut rest, link.next);
+            if !link.retired {
+                link.next = std::mem::replace(&mut destination.links, this);
+            }
         }
     }
 }
