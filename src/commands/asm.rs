@@ -52,19 +52,9 @@ impl Asm {
         let name = self.file.display().to_string();
         let text = self.read().map_err(|error| Failure::own(format!("cannot read {:?}: {error}", self.file)))?;
         let mut options = self.engine.resolve()?;
-        let outcome = self.assemble(&text, &mut options.machine).and_then(|assembly| {
-            if self.run {
-                check_runnable(&assembly).map(|()| assembly).map_err(|error| vec![error])
-            } else {
-                Ok(assembly)
-            }
-        });
-        let assembly = match outcome {
+        let assembly = match self.assemble(&text, &mut options.machine) {
             Ok(assembly) => assembly,
-            Err(errors) => {
-                errors.iter().for_each(|error| report(&format!("{name}:{}: error: {}", error.line, error.message)));
-                return Ok(REJECTED);
-            }
+            Err(errors) => return Ok(reject(&name, &errors)),
         };
         if self.print {
             print(&assembly.listing)?;
@@ -85,23 +75,22 @@ impl Asm {
         Ok(String::from_utf8_lossy(&bytes).into_owned())
     }
 
-    /// With no `--machine`, text is for `itanium2`, unless it is what `plait explain` prints for the host.
+    /// With no `--machine`, text is for `itanium2`, unless `plait explain` printed it for another.
     fn assemble(&self, text: &str, machine: &mut Machine) -> Result<Assembly, Vec<TextError>> {
-        let Some(itanium) = Machine::named("itanium2").filter(|_| self.engine.machine.is_none()) else {
-            return text::assemble(text, machine);
-        };
-        let is_listing_for_host = text.lines().any(|line| line.trim_start().starts_with("t0:"));
-        if let Some(assembly) = is_listing_for_host.then(|| text::assemble(text, machine).ok()).flatten() {
-            return Ok(assembly);
+        let (name, text) = explained_bundles(text).unwrap_or(("itanium2", text.into()));
+        if self.engine.machine.is_none() {
+            Machine::named(name).into_iter().for_each(|named| *machine = named);
         }
-        *machine = itanium;
-        text::assemble(text, machine)
+        text::assemble(&text, machine)
     }
 
     fn run(&self, assembly: &Assembly, options: Options, name: &str) -> Result<i32, Failure> {
         let cannot = |error: io::Error| Failure::own(format!("cannot run {name}: {error}"));
         let options = Options { cache_bytes: *Options::CACHE_SIZES.end(), ..options };
         let mut engine = Standalone::new(&options).map_err(cannot)?;
+        if let Err(error) = check_runnable(assembly, &engine) {
+            return Ok(reject(name, &[error]));
+        }
         Standalone::map(text::DATA_ADDRESS, &assembly.data).map_err(cannot)?;
         Standalone::map(STACK_TOP - STACK_BYTES as u64, &vec![0; STACK_BYTES]).map_err(cannot)?;
 
@@ -121,8 +110,10 @@ impl Asm {
         };
         match left {
             Leave::Fault(fault) => {
-                report(&format!("{name}:{}: error: {}", cpu.regs.rip, explain_fault(fault, &cpu)));
-                return Ok(REJECTED);
+                return Ok(reject(
+                    name,
+                    &[TextError { line: cpu.regs.rip as usize, message: explain_fault(fault, &cpu) }],
+                ));
             }
             Leave::Event { event, .. } => report(&format!("{name}:{}: stopped for `{}`", cpu.regs.rip, event.name())),
             _ if !ended => report(&format!("{name}: left for guest address {:#x}", cpu.regs.rip)),
@@ -140,29 +131,46 @@ impl Asm {
     }
 }
 
+/// If `plait explain` printed the text: the name of its machine, and the text with every other section blanked out.
+fn explained_bundles(text: &str) -> Option<(&str, String)> {
+    let heading = |(index, line)| Some((index, str::strip_prefix(line, "// bundles for ")?.trim()));
+    let (start, name) = text.lines().enumerate().find_map(heading)?;
+    let section = text.lines().skip(start).take_while(|line| !line.starts_with("// host code"));
+    Some((name, "\n".repeat(start) + &section.collect::<Vec<_>>().join("\n")))
+}
+
 fn report(line: &str) {
     let _ = writeln!(io::stderr(), "{line}");
+}
+
+fn reject(name: &str, errors: &[TextError]) -> i32 {
+    errors.iter().for_each(|error| report(&format!("{name}:{}: error: {}", error.line, error.message)));
+    REJECTED
 }
 
 fn counted((count, noun): (usize, &str)) -> String {
     format!("{count} {noun}{}", if count == 1 { "" } else { "s" })
 }
 
-fn check_runnable(assembly: &Assembly) -> Result<(), TextError> {
+fn check_runnable(assembly: &Assembly, engine: &Standalone) -> Result<(), TextError> {
     let code = &assembly.translation.code;
     if assembly.instructions > MOST_INSTRUCTIONS_RUN {
         return Err(TextError { line: 1, message: format!("at most {MOST_INSTRUCTIONS_RUN} instructions can be run") });
     }
-    code.ops.iter().find(|op| matches!(op.opcode, Opcode::X87(_) | Opcode::CountDown)).map_or(Ok(()), |op| {
-        let message = format!("`{}` can be checked but not run, because it needs a guest program", op.opcode);
-        Err(TextError { line: code[op.site].address as usize, message })
+    code.ops.iter().try_for_each(|op| {
+        let reason = match op.opcode {
+            Opcode::X87(_) | Opcode::CountDown => "it needs a guest program",
+            _ if engine.host_lacks(op) => "the host has no such instruction",
+            _ => return Ok(()),
+        };
+        Err(TextError { line: code[op.site].address as usize, message: format!("`{op}` cannot be run: {reason}") })
     })
 }
 
 fn explain_fault(fault: Fault, cpu: &Cpu) -> String {
     match fault.signal {
         libc::SIGILL if cpu.frames.is_full() => "the register stack overflowed".into(),
-        libc::SIGILL => "a NaT was used without a check, or the host lacks the instruction".into(),
+        libc::SIGILL => "a NaT was used without a check".into(),
         libc::SIGFPE => "a division or floating-point operation trapped".into(),
         _ if fault.code == libc::SI_KERNEL => "an address is misaligned or not canonical".into(),
         _ => format!("memory at {:#x} cannot be accessed", fault.address),

@@ -1,9 +1,11 @@
 //! Tests of `plait run`, which compare it with native runs wherever there is one to compare with.
 
+mod asm;
 mod guests;
 mod help;
 mod hot_blocks;
 mod limits;
+mod machines;
 mod options;
 mod programs;
 mod refusals;

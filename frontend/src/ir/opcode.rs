@@ -178,7 +178,7 @@ opcodes! {
     Divide "div" Divide Writes Traps,
     DivideSigned "idiv" Divide Writes Traps,
 
-    /// Bit `b` of `a`, modulo the size.
+    /// Bit `b` of `a`, modulo the size. If `a` is memory, a register `b` must be less than the size.
     BitTest "bt" Compare Updates Pure,
     BitSet "bts" Shift Updates Pure,
     BitReset "btr" Shift Updates Pure,

@@ -2,12 +2,13 @@
 
 use std::io;
 
+use plait_frontend::ir::{Address, Op, Opcode};
 use plait_translator::Translation;
 
 use super::backend::Backend;
 use super::{Leave, Options};
 use crate::cpu::Cpu;
-use crate::x86_64::{CodeCache, PointSource, signals};
+use crate::x86_64::{CodeCache, Kernel, PointSource, signals};
 
 pub struct Standalone(Backend);
 
@@ -19,7 +20,7 @@ impl Standalone {
             unsafe {
                 let mut action: libc::sigaction = std::mem::zeroed();
                 action.sa_sigaction = claim_or_die as *const () as usize;
-                action.sa_flags = libc::SA_SIGINFO | libc::SA_ONSTACK;
+                action.sa_flags = libc::SA_SIGINFO;
                 libc::sigaction(signal, &action, std::ptr::null_mut());
             }
         }
@@ -42,6 +43,13 @@ impl Standalone {
             start.cast::<u8>().copy_from_nonoverlapping(contents.as_ptr(), contents.len());
         }
         Ok(())
+    }
+
+    /// Whether the host has no instruction for `op`, at its size. The lifter never makes such operations, but an author may.
+    pub fn host_lacks(&self, op: &Op) -> bool {
+        let address = Address { displacement: 0, ..op.address };
+        let is_hosted = op.exit.is_none() && op.opcode != Opcode::Allocate;
+        is_hosted && Kernel::new(&op.at(address)).run(&mut Cpu::new()).is_err_and(|fault| fault.signal == libc::SIGILL)
     }
 
     /// Enters at the entry for `rip`, and runs until control leaves the region.

@@ -5,7 +5,7 @@ use plait_frontend::ir::{Op, Opcode, Reg, Rotation, TraceId};
 use super::core::{Core, Flow};
 use super::execute::Observer;
 use super::step::Step;
-use crate::epic::Overflow;
+use crate::epic::{Overflow, STACKED};
 use crate::memory::access;
 
 fn exit_if(is_taken: bool) -> Flow {
@@ -84,6 +84,10 @@ impl<Watcher: Observer> Core<'_, Watcher> {
         }
         self.cpu.interpreter.alat.clear();
         if op.opcode == Opcode::CallFrame {
+            if !self.has_nat {
+                // They are saved with the frame, and may be in use by the time that it comes back.
+                self.cpu.nat[STACKED].fill(false);
+            }
             return self.cpu.call_frame(TraceId(self.trace.0 + 1)).map(|()| Flow::Exit);
         }
         Ok(self.cpu.return_frame().map_or(Flow::Exit, |TraceId(continuation)| {

@@ -22,7 +22,6 @@ impl<Watcher: Observer> Core<'_, Watcher> {
             return self.report(index, flow, 0);
         }
         if op.access == Access::Check && self.check_alat(op, step.dst) {
-            self.set_nat(op, false);
             return self.skip(index, Outcome::Skipped);
         }
 

@@ -95,7 +95,7 @@ impl Step {
             bytes: op.address.bytes,
             shift: op.address.shift,
             dst: op.dst.reg(),
-            dst2: op.dst2,
+            dst2: op.dst2.filter(|&second| op.opcode != Opcode::CompareExchange || op.dst != second.into()),
             flags_in: op.flags_in.unwrap_or(Reg::FLAGS),
             flags_out: op.flags_out.unwrap_or(Reg::FLAGS),
             a: Source::new(op.a),
@@ -127,6 +127,9 @@ fn work(op: &Op) -> Work {
         Opcode::Branch(_) => Work::Branch,
         Opcode::TestNat | Opcode::Allocate => Work::Control,
         _ if op.effect() == Effect::Control => Work::Control,
+        // Processors differ in what these give.
+        Opcode::ByteSwap | Opcode::DoubleShiftLeft | Opcode::DoubleShiftRight if op.size == Size::B16 => Work::Host,
+        Opcode::BitTest | Opcode::BitSet | Opcode::BitReset | Opcode::BitComplement if op.loads() => Work::Host,
         Opcode::Prefetch => Work::Nothing,
         _ if is_atomic || !scalar::knows(op.opcode) => Work::Host,
         Opcode::Move if op.stores() => Work::Store,

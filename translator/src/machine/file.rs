@@ -8,6 +8,7 @@ use serde::Deserialize;
 use toml::Spanned;
 
 use super::{CLASSES, ClassSet, Machine, MachineError, Parts, RegisterCounts, Template, Unit};
+use crate::Technique;
 
 const VERSION: i64 = 1;
 const MOST_UNITS: usize = 32;
@@ -132,6 +133,11 @@ fn class_named(name: &Text) -> Result<Class, Flaw> {
     })
 }
 
+fn technique(name: Text) -> Result<String, Flaw> {
+    name.get_ref().parse::<Technique>().map_err(|error| flaw(&name, error.to_string()))?;
+    Ok(name.into_inner())
+}
+
 fn build(file: Description) -> Result<Machine, Flaw> {
     check_version(&file.version)?;
     let units = units(&file.units, file.bundles.is_some())?;
@@ -157,7 +163,7 @@ fn build(file: Description) -> Result<Machine, Flaw> {
         crossing_latency: optional(&file.crossing_latency, "crossing-latency", 0..=LONGEST_LATENCY, 0)? as u32,
         registers: registers(&file.registers)?,
         latencies: latencies(&file.latency)?,
-        techniques: file.techniques.into_iter().map(Spanned::into_inner).collect(),
+        techniques: file.techniques.into_iter().map(technique).collect::<Result<_, _>>()?,
         name: file.name,
         description: file.description,
         units,

@@ -44,6 +44,7 @@ fn flaws_are_reported_with_their_line() {
         ("\"MMF\"", "\"MM\"", "not as long"),
         ("\"MMF\"", "\";MMF\"", "follows no slot"),
         ("\"MIB\", \"MBB\", \"BBB\", \"MMB\", \"MFB\"", "", "slot for the class `branch`"),
+        ("techniques = [", "techniques = [\"magic\",", "unknown technique"),
         ("integer = 128", "integer = 16", "`integer` must be from"),
         ("multiply = 4", "multiply = 0", "from 1 to 1000"),
         ("l3.ways = 12", "l3.wyas = 12", "the keys are l1i.size, "),

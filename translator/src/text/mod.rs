@@ -94,3 +94,6 @@ fn quoted(text: &str) -> String {
     let shown: String = text.chars().take(LONGEST).map(|c| if c.is_control() { ' ' } else { c }).collect();
     format!("`{shown}{}`", if text.chars().count() > LONGEST { "..." } else { "" })
 }
+
+#[cfg(test)]
+mod tests;

@@ -28,11 +28,13 @@ fn signature(opcode: Opcode, size: Size) -> Signature {
     use Opcode::*;
     const NO: Kinds = ABSENT;
     match opcode {
-        Move | HighByte => [SCALAR | MEMORY, NO, OLD, SOURCE, NO],
+        Move => [SCALAR | MEMORY, NO, OLD, SOURCE, NO],
+        HighByte => [SCALAR, NO, NO, VALUE, NO],
         ZeroExtend(_) | SignExtend(_) | SignFill | TrailingZeros | LeadingZeros | PopulationCount
         | IsolateLowestBit | MaskToLowestBit | ResetLowestBit => [REGISTER, NO, OLD, SOURCE, NO],
         Lea | ReadFlags | Random | RandomSeed => [REGISTER, NO, OLD, NO, NO],
-        Set(_) => [SCALAR | MEMORY, NO, OLD, NO, NO],
+        Set(_) if size == Size::B8 => [SCALAR | MEMORY, NO, OLD, NO, NO],
+        Set(_) => [SCALAR, NO, OLD, NO, NO],
         ByteSwap => [SCALAR, NO, VALUE, NO, NO],
         Increment | Decrement | Negate | Not => [RESULT, NO, SOURCE, NO, NO],
         Compare | Test | BitTest => [NO, NO, SOURCE, SOURCE, NO],
@@ -45,8 +47,10 @@ fn signature(opcode: Opcode, size: Size) -> Signature {
         ShiftXor(_) => [REGISTER, NO, SCALAR, SCALAR, CONSTANT],
         LaneShiftXor(_) => [VECTOR, NO, VECTOR, VECTOR, CONSTANT],
         Multiply => [REGISTER, NO, OLD, SOURCE, CONSTANT | ABSENT],
+        MultiplyWide | MultiplyWideSigned | Divide | DivideSigned if size == Size::B8 => {
+            [REGISTER, NO, VALUE, SOURCE, NO]
+        }
         MultiplyWide | MultiplyWideSigned => [REGISTER, REGISTER, VALUE, SOURCE, OLD],
-        Divide | DivideSigned if size == Size::B8 => [REGISTER, NO, VALUE, SOURCE, NO],
         Divide | DivideSigned => [REGISTER, REGISTER, VALUE, SOURCE, VALUE],
         Exchange | ExchangeAdd => [MEMORY, REGISTER, MEMORY, VALUE, NO],
         CompareExchange => [SCALAR | MEMORY, REGISTER, SCALAR | MEMORY, VALUE, VALUE],
@@ -77,6 +81,8 @@ fn signature(opcode: Opcode, size: Size) -> Signature {
         | ReturnFrame => [NO; 5],
         Vector(operation) => vector_signature(operation, size),
         X87(X87Op::Mmx(operation)) if operation.form().shape == Shape::Extract => [ANY, NO, ANY, !ABSENT, ANY],
+        X87(X87Op::Mmx(VectorOp::Maskmovdqu)) => [MEMORY, NO, CONSTANT, CONSTANT, NO],
+        X87(X87Op::Fnstsw) => [SCALAR | MEMORY, NO, OLD, NO, NO],
         X87(_) => [ANY, NO, ANY, ANY, ANY],
     }
 }
@@ -171,7 +177,10 @@ fn problem(op: &Op) -> Option<&'static str> {
         Vector(_) | LaneShiftXor(_) => op.size > Size::B64,
         X87(_) => true,
         _ if op.size > Size::B64 => false,
-        ZeroExtend(from) | SignExtend(from) => from <= op.size,
+        ZeroExtend(from) | SignExtend(from) => from <= op.size && op.size != Size::B8,
+        Set(_) => op.size != Size::B16,
+        HighByte | ReadFlags => op.size >= Size::B32,
+        SetHighByte | TestNat | CountedLoop | CountedKernel | WhileKernel | Jump => op.size == Size::B64,
         AddThroughCarry | AddThroughOverflow | AndNot | ExtractField | ZeroHighBits | IsolateLowestBit
         | MaskToLowestBit | ResetLowestBit | DepositBits | ExtractBits | CompareExchangePair | ShiftXor(_) => {
             op.size >= Size::B32
@@ -189,6 +198,18 @@ fn problem(op: &Op) -> Option<&'static str> {
         CheckNat | CheckAlat | TestNat => usize::from(op.a.reg().is_some_and(|reg| reg.bank() == Bank::Flags)),
         _ => 0,
     };
+    let count = if matches!(op.opcode, DoubleShiftLeft | DoubleShiftRight) { op.c } else { op.b };
+    let keeps_flags = match op.opcode {
+        AddWithCarry | SubWithBorrow | AddThroughCarry | AddThroughOverflow | RotateCarryLeft | RotateCarryRight => {
+            true
+        }
+        _ if op.flags_out.is_none() => false,
+        ShiftLeft | ShiftRight | ShiftRightSigned | DoubleShiftLeft | DoubleShiftRight => {
+            count.constant().is_none_or(|count| count & if op.size == Size::B64 { 63 } else { 31 } == 0)
+        }
+        _ => op.opcode.properties().flags == FlagUse::Updates,
+    };
+    let is_wide = |constant: i64| op.size == Size::B64 && i32::try_from(constant).is_err();
     let problems = [
         (flags_as_values > most_flags_as_values, "cannot use flags as a number"),
         (!has_size, "does not come in that size"),
@@ -196,10 +217,12 @@ fn problem(op: &Op) -> Option<&'static str> {
             memory_sources > 1 || op.loads() && op.stores() && !is_update,
             "can read and write memory only as `[m] = [m]`",
         ),
-        (is_scalar && op.stores() && !is_update && !matches!(op.opcode, Move | HighByte | Set(_)), "cannot just store"),
+        (is_scalar && op.stores() && !is_update && !matches!(op.opcode, Move | Set(_)), "cannot just store"),
         (needs_old_value && op.a == Operand::None, "needs the old value of a narrow result as its first source"),
         (op.opcode == Multiply && op.a == Operand::None && op.c == Operand::None, "needs two factors"),
         (op.opcode.properties().flags == FlagUse::Reads && op.flags_in.is_none(), "needs flags as its last source"),
+        (keeps_flags && op.flags_in.is_none(), "needs the old flags as its last source"),
+        (op.opcode == Multiply && op.c.constant().is_some_and(is_wide), "needs a constant that fits in 32 bits"),
         (op.address.base.is_some_and(Reg::is_vector), "cannot have a vector as its base"),
         (op.address.index.is_some_and(Reg::is_vector) != is_gather, "has the wrong kind of index"),
         (op.access == Access::Locked && !is_update, "can be locked only if it reads and writes memory"),

@@ -63,7 +63,7 @@ impl Emitter<'_> {
             self.instruction(op, Encoding::paired(u32::from(number) * 8 + 1, op.size), source.0, dst);
         } else {
             let source = self.source(op, op.b);
-            let work = if op.dst == Operand::None { self.in_register(op, op.a) } else { self.accumulator(op) };
+            let work = if op.opcode == Compare { self.in_register(op, op.a) } else { self.accumulator(op) };
             // `xor r, r` and `sub r, r` do not wait for r, even if it has just been loaded.
             let source = if op.a == op.b { work.into() } else { source };
             self.instruction(op, Encoding::paired(u32::from(number) * 8 + 3, op.size), work.0, source);

@@ -85,7 +85,7 @@ impl Emitter<'_> {
         // Given memory, the host's instruction reaches past the operand. A slot must not be read that way, and the
         // lifter has already reduced the position for guest memory.
         let dst = match (op.dst, op.a) {
-            (Operand::None, Operand::Reg(_)) => self.in_register(op, op.a).into(),
+            (Operand::None, Operand::Reg(_)) if number == 0 => self.in_register(op, op.a).into(),
             _ => self.updated(op),
         };
         match op.b.constant() {

@@ -151,7 +151,7 @@ impl Emitter<'_> {
         let dst = self.updated(op);
         let new = self.in_register(op, op.b);
         self.instruction(op, Encoding::paired(0x0fb1, op.size), new.0, dst);
-        self.deliver(op.dst2.map_or(Operand::None, Operand::Reg), RAX);
+        self.deliver(op.dst2.map(Operand::Reg).filter(|&second| second != op.dst).unwrap_or_default(), RAX);
         self.deliver(op.dst, dst);
     }
 

@@ -4,7 +4,7 @@
 
 use dynasmrt::DynasmApi;
 use plait_frontend::features::Feature;
-use plait_frontend::ir::{Access, Address, Bank, Op, Operand, Reg, Size};
+use plait_frontend::ir::{Access, Address, Bank, Class, Op, Operand, Reg, Size};
 
 use super::Emitter;
 use crate::x86_64::assembler::{Assembler, Encoding, Gpr, R11, RCX, Rm};
@@ -210,12 +210,12 @@ impl Emitter<'_> {
         work
     }
 
-    /// The operand that an instruction updates in place, or only reads if `op` has no destination.
+    /// The operand that an instruction updates in place, or only reads if `op` is a comparison.
     #[inline]
     pub(super) fn updated(&mut self, op: &Op) -> Rm {
         match op.dst {
             Operand::Memory => self.address(op),
-            Operand::None => self.source(op, op.a),
+            Operand::None if op.opcode.properties().class == Class::Compare => self.source(op, op.a),
             _ => self.accumulator(op).into(),
         }
     }
@@ -250,6 +250,6 @@ impl Emitter<'_> {
 
 /// A constant as the immediate of an instruction of that size, if it fits.
 pub(super) fn immediate(operand: Operand, size: Size) -> Option<i32> {
-    let unused = 64 - size.bits();
+    let unused = u64::BITS.saturating_sub(size.bits());
     i32::try_from(operand.constant()? << unused >> unused).ok()
 }

@@ -87,7 +87,11 @@ impl Emitter<'_> {
         } else if op.stores() {
             self.invalidate(op, &facts);
         }
-        let checked = (op.access == Access::Check).then(|| self.skip_if_entered(op, op.dst, &facts)).flatten();
+        let mut checked = None;
+        if op.access == Access::Check {
+            checked = self.skip_if_entered(op, op.dst, &facts);
+            self.clear_nats(op, &facts);
+        }
         match op.opcode {
             Opcode::Jump if guarded.is_some() => self.side_exit(op, JUMP, plan, out),
             _ if op.exit.is_some() => self.control(op, &facts, plan, out),
@@ -178,10 +182,14 @@ impl Emitter<'_> {
             self.any_nat(suspects);
             self.refuse_if_rcx(op);
         }
-        // This one has yet to read a bit, which may be its result's.
-        if op.opcode != Opcode::TestNat {
-            results().for_each(|reg| self.put(Size::B8, nat_of(reg), 0));
+        // `tnat` has yet to read a bit, which may be its result's, and `ld.c` may write nothing.
+        if op.opcode != Opcode::TestNat && op.access != Access::Check {
+            self.clear_nats(op, facts);
         }
+    }
+
+    fn clear_nats(&mut self, op: &Op, facts: &Facts) {
+        op.writes().filter(|&reg| facts.needed_after.nats.has(reg)).for_each(|reg| self.put(Size::B8, nat_of(reg), 0));
     }
 
     /// Leaves 1 in RCX if any of the registers is NaT, and otherwise 0.
@@ -203,7 +211,7 @@ impl Emitter<'_> {
             None => self.asm.constant(RCX, 0),
         }
         self.deliver(op.dst, RCX);
-        op.writes().for_each(|reg| self.put(Size::B8, nat_of(reg), 0));
+        self.clear_nats(op, facts);
     }
 
     fn address_into_r11(&mut self, op: &Op) {

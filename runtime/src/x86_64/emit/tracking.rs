@@ -128,6 +128,10 @@ fn falls_through(op: &Op) -> bool {
     op.guard.is_some() || !matches!(op.opcode, Opcode::Jump | Opcode::CallFrame | Opcode::ReturnFrame)
 }
 
+fn always_writes(op: &Op) -> bool {
+    op.guard.is_none() && op.access != Access::Check
+}
+
 fn stacked() -> impl Iterator<Item = Reg> {
     STACKED.map(Reg::from_index)
 }
@@ -200,7 +204,7 @@ fn step_forward(op: &Op, facts: &Facts, possible: &mut Sets) {
     let passes_nat = nat_use(op) == NatUse::Passes && facts.suspects(op) != Set::default();
     if defers(op) || passes_nat {
         possible.nats.add(op.writes());
-    } else if op.guard.is_none() {
+    } else if always_writes(op) {
         op.writes().for_each(|reg| possible.nats.put(reg, false));
     }
     possible.entries.add(op.dst.reg().filter(|_| is_advanced(op)));
@@ -217,7 +221,7 @@ fn step_backward(op: &Op, facts: &Facts, needed: &mut Sets) {
         needed.spread(rotation.moves());
     }
     let is_passed_on = op.writes().any(|reg| needed.nats.has(reg));
-    if op.guard.is_none() {
+    if always_writes(op) {
         op.writes().for_each(|reg| needed.nats.put(reg, false));
         op.dst.reg().filter(|_| is_advanced(op)).into_iter().for_each(|dst| needed.entries.put(dst, false));
     }

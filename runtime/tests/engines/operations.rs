@@ -1,0 +1,116 @@
+//! Every operation, in every form that the assembler accepts, gives on the interpreters what the host gives on the JIT.
+
+use fastrand::Rng;
+use plait_frontend::ir::flag::{ADJUST, CARRY, OVERFLOW, PARITY, SIGN, STATUS, ZERO};
+use plait_frontend::ir::{Effect, FlagUse, Op, Opcode, Size};
+use plait_runtime::engine::EngineKind;
+use plait_translator::text;
+
+use crate::bench::{Bench, awkward_number, differences};
+
+/// The flags that x86 leaves undefined, at least for some operands.
+fn undefined_flags(op: &Op) -> u64 {
+    use Opcode::*;
+    let overflow_unless_once = if op.b.constant() == Some(1) { 0 } else { OVERFLOW };
+    match op.opcode {
+        And | Or | Xor | Test | ShiftXor(_) => ADJUST,
+        ShiftLeft | ShiftRight if op.size.merges() => ADJUST | overflow_unless_once | CARRY,
+        ShiftLeft | ShiftRight | ShiftRightSigned => ADJUST | overflow_unless_once,
+        RotateLeft | RotateRight | RotateCarryLeft | RotateCarryRight => overflow_unless_once,
+        DoubleShiftLeft | DoubleShiftRight => ADJUST | OVERFLOW,
+        Multiply | MultiplyWide | MultiplyWideSigned => SIGN | ZERO | ADJUST | PARITY,
+        Divide | DivideSigned => STATUS,
+        BitTest | BitSet | BitReset | BitComplement | TrailingZeros | LeadingZeros => STATUS & !(CARRY | ZERO),
+        ScanForward | ScanReverse => STATUS & !ZERO,
+        ExtractField => SIGN | ADJUST | PARITY,
+        AndNot | ZeroHighBits | IsolateLowestBit | MaskToLowestBit | ResetLowestBit => ADJUST | PARITY,
+        _ => 0,
+    }
+}
+
+/// A bit's position may not lead outside a memory operand.
+fn may_stray(op: &Op) -> bool {
+    let is_bit = matches!(op.opcode, Opcode::BitTest | Opcode::BitSet | Opcode::BitReset | Opcode::BitComplement);
+    is_bit && op.loads() && op.b.reg().is_some()
+}
+
+fn operand(random: &mut Rng, is_vector: bool, address: &str) -> String {
+    match random.u8(..8) {
+        0 => address.into(),
+        1 => (awkward_number(random) as i64).to_string(),
+        2..7 if is_vector => format!("v{}", [0, 1, 15, 33, 34][random.usize(..5)]),
+        _ => format!("r{}", [0, 1, 2, 3, 4, 9, 10, 24, 25][random.usize(..9)]),
+    }
+}
+
+/// Something that may be a form of the opcode.
+fn candidate(opcode: Opcode, random: &mut Rng) -> String {
+    let is_vector = matches!(opcode, Opcode::Vector(_) | Opcode::LaneShiftXor(_));
+    let size = Size::ALL[if is_vector { random.usize(4..7) } else { random.usize(..4) }];
+    let address = format!("[r{}+{}]", [14, 31][random.usize(..2)], 32 * random.u8(..4));
+    let (results, sources) = match opcode {
+        Opcode::Exchange | Opcode::ExchangeAdd => (1..=2, 2..=2),
+        Opcode::CompareExchange => (1..=2, 3..=3),
+        _ if is_vector => (0..=1, 0..=3),
+        _ => (0..=2, 0..=3),
+    };
+    let [mut results, mut sources] = [results, sources]
+        .map(|count| (0..random.usize(count)).map(|_| operand(random, is_vector, &address)).collect::<Vec<_>>());
+    if let ([result, ..], [source, ..], true) = (&results[..], &mut sources[..], random.bool()) {
+        source.clone_from(result);
+    }
+    let flags = opcode.properties().flags;
+    let writes = matches!(flags, FlagUse::Writes | FlagUse::Updates) && random.u8(..4) > 0;
+    results.extend(writes.then(|| format!("c{}", random.u8(..3))));
+    sources.extend(matches!(flags, FlagUse::Reads | FlagUse::Updates).then(|| format!("c{}", random.u8(..3))));
+    let (results, sources) = (results.join(", "), sources.join(", "));
+    let lock = if random.u8(..8) == 0 { ".lock" } else { "" };
+    format!("{opcode}.{}{lock} {results} = {sources}", size.name())
+}
+
+/// Gives the number of opcodes of which no form could be run, as happens if the host lacks an extension.
+fn agree(opcodes: impl Iterator<Item = Opcode>, forms: u64) -> u32 {
+    let (mut bench, mut random) = (Bench::new(), Rng::with_seed(1));
+    let (mut failures, mut untried) = (Vec::new(), 0);
+    for opcode in opcodes.filter(|opcode| !matches!(opcode.properties().effect, Effect::Control | Effect::Barrier)) {
+        let machine = bench.machine.clone();
+        let candidates = std::iter::repeat_with(|| candidate(opcode, &mut random)).take(2000 * forms as usize);
+        let accepted = candidates.filter_map(|line| Some((text::assemble(&line, &machine).ok()?, line)));
+        let can_run = |op: &Op| !may_stray(op) && !bench.engines[0].host_lacks(op);
+        let accepted = accepted.filter(|(assembly, _)| can_run(&assembly.translation.code.ops[0]));
+        let accepted: Vec<_> = accepted.take(forms as usize).collect();
+        untried += u32::from(accepted.is_empty());
+        let failure = accepted.iter().enumerate().find_map(|(form, (assembly, line))| {
+            let (op, translation) = (assembly.translation.code.ops[0], assembly.runnable(&machine));
+            (0..4).find_map(|run| {
+                let [host, interpreted] = [EngineKind::Jit, EngineKind::Epic].map(|engine| {
+                    let mut outcome = bench.run(engine, &translation, 4 * form as u64 + run);
+                    let written = op.flags_out.and_then(|flags| outcome.flags.get_mut(flags.number()));
+                    written.into_iter().for_each(|flags| *flags &= !undefined_flags(&op));
+                    outcome
+                });
+                (host != interpreted).then(|| format!("{line}\n{}", differences(&host, &interpreted)))
+            })
+        });
+        failures.extend(failure);
+    }
+    assert!(failures.is_empty(), "{}", failures.join("\n"));
+    untried
+}
+
+#[test]
+fn the_evaluator_computes_what_the_host_does() {
+    let is_scalar = |opcode: &Opcode| match opcode {
+        Opcode::ZeroExtend(from) | Opcode::SignExtend(from) => *from <= Size::B64,
+        _ => !matches!(opcode, Opcode::Vector(_) | Opcode::LaneShiftXor(_) | Opcode::X87(_) | Opcode::Allocate),
+    };
+    let untried = agree(Opcode::all().into_iter().filter(is_scalar), crate::cases(40).end);
+    assert!(untried == 0 || !is_x86_feature_detected!("adx"), "{untried}");
+}
+
+#[test]
+fn kernels_compute_what_pinned_registers_do() {
+    let is_vector = |opcode: &Opcode| matches!(opcode, Opcode::Vector(_) | Opcode::LaneShiftXor(_));
+    let untried = agree(Opcode::all().into_iter().filter(is_vector), crate::cases(40).end / 10);
+    assert!(untried < 8 || !is_x86_feature_detected!("avx2"), "{untried}");
+}

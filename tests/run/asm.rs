@@ -1,0 +1,47 @@
+//! `plait asm`.
+
+use crate::shell;
+
+const EXAMPLES: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/examples");
+
+#[test]
+fn examples_give_their_results_on_every_engine() {
+    for (example, result) in [("list-walk", "r8 = 42 "), ("dot-product", "r8 = 120 "), ("fibonacci", "r8 = 6765 ")] {
+        let [jit, epic, strand] = ["jit", "epic", "strand"]
+            .map(|engine| shell(&format!("$PLAIT asm --run --engine {engine} '{EXAMPLES}/{example}.s'")));
+        assert!(jit.stdout.contains(result) && jit == epic && epic == strand, "{jit:?}\n{epic:?}\n{strand:?}");
+    }
+}
+
+#[test]
+fn deep_recursion_spills_and_takes_its_argument_from_the_command_line() {
+    let run = shell(&format!("$PLAIT asm --run --set r14=25 '{EXAMPLES}/fibonacci.s'"));
+    assert!(run.stdout == "r8 = 75025 (0x12511)\n" && !run.stderr.contains("spilled: 0,"), "{run:?}");
+}
+
+#[test]
+fn it_reads_what_explain_prints() {
+    for machine in ["host", "itanium2", "elbrus"] {
+        let run = shell(&format!(
+            "$PLAIT explain --machine {machine} --bytes '48 03 07 48 8b 7f 08 48 85 ff 75 f4 c3' | $PLAIT asm -"
+        ));
+        assert!(run.stdout.contains(&format!("valid for {machine}:")), "{run:?}");
+    }
+}
+
+#[test]
+fn mistakes_and_faults_name_the_file_and_line() {
+    for (text, options, complaint) in [
+        ("mov r33 = 1\\nmov r34 = r33", "", "bad.s:2: error: read after write"),
+        ("mov r2 = 8 ;;\\nld8 r3 = [r2]", "--run", "bad.s:2: error: memory at 0x8"),
+        ("ld8.s r2 = [r0] ;;\\nst8 [sp] = r2", "--run", "bad.s:2: error: a NaT was used"),
+        ("vfrom.i32.256 v1 = r1", "--run", "bad.s:1: error: `vfrom.i32.256 v1 = %rcx` cannot be run"),
+    ] {
+        let run = shell(&format!("printf '{text}' > bad.s; $PLAIT asm {options} bad.s; echo $?"));
+        assert!(run.stdout == "1\n" && run.stderr.starts_with(complaint), "{run:?}");
+    }
+    for file in ["missing.s", "."] {
+        assert_eq!(shell(&format!("$PLAIT asm {file}; echo $?")).stdout, "125\n");
+    }
+    assert!(shell("$PLAIT asm /dev/zero").stderr.contains("4 MiB"));
+}
