@@ -25,6 +25,12 @@ static void *fork_and_leave(void *unused) {
     return (void *)(long)reap(child);
 }
 
+static int vfork_down(int depth) {
+    pid_t child = vfork();
+    if (child == 0) _exit(depth ? vfork_down(depth - 1) : 8);
+    return reap(child) >> 8;
+}
+
 int main(void) {
     SHOW(reap(start(set_shared, SIGCHLD, 1)) + shared);
     SHOW(reap(start(set_shared, 0, 2)) + shared);
@@ -52,6 +58,7 @@ int main(void) {
     if ((child = vfork()) == 0) signal(SIGUSR1, SIG_DFL), shared = 5, _exit(7);
     SHOW(reap(child) + shared);
     SHOW(raise(SIGUSR1));
+    SHOW(vfork_down(200));
     SHOW(posix_spawn(&child, "/nowhere", NULL, NULL, (char *[]){"x", NULL}, environ));
     SHOW(join(spawn(fork_and_leave, NULL)));
 }

@@ -145,6 +145,12 @@ fn unwinding() {
 }
 
 #[test]
+fn a_sanitizer_that_stops_the_world() {
+    let source = "#include <stdlib.h>\nvoid *kept; int main(void) { kept = malloc(1); }";
+    compiled_matches_native(&["gcc", "-fsanitize=address"], "main.c", source);
+}
+
+#[test]
 fn threaded_compression_and_cryptography() {
     let (_directory, input) = numbers(60_000);
     matches_native(&["xz", "-1c", "-T2", "--block-size=32K", &input], &[JIT]);

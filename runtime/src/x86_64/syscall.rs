@@ -115,14 +115,13 @@ pub extern "C" fn return_from_handler() {
     naked_asm!("mov rax, {}", "syscall", const libc::SYS_rt_sigreturn)
 }
 
-/// Makes a `clone` or `clone3` call whose child runs `entry(data)`: on the stack that the call gives it, or else further
-/// down the caller's.
+/// Makes a `clone` or `clone3` call whose child runs `entry(data)` on the stack that the call gives it.
 ///
 /// # Safety
 /// Nothing else may use that stack, or `data`, while the child does.
 pub unsafe fn clone<Data>(number: i64, args: &[u64; 6], entry: extern "C" fn(&mut Data) -> !, data: *mut Data) -> i64 {
     let result;
-    // SAFETY: the child only goes down from its stack pointer, so the caller's frames stay intact.
+    // SAFETY: the child never comes back to the caller's frames.
     unsafe {
         asm!(
             "syscall",

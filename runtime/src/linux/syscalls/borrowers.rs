@@ -1,13 +1,16 @@
 //! Children that are processes of their own but run in their parent's memory.
 //!
-//! plait's code needs a stack and thread-local storage. A `vfork` child uses those of its parent, which is held
-//! meanwhile. A child that runs beside its parent takes over those of a host thread that was started only to leave them.
+//! plait's code needs thread-local storage. A `vfork` child uses that of its parent, which is held meanwhile. A child
+//! that runs beside its parent takes over that of a host thread which was started only to leave it.
 
 use std::sync::{Arc, Mutex, mpsc};
 
 use libc::CLONE_VFORK;
 
+use super::Syscall;
 use super::clone::Request;
+use super::threads::STACK_BYTES;
+use crate::linux::host::HostStack;
 use crate::linux::process::ThreadGroup;
 use crate::linux::signals::host;
 use crate::linux::{Errno, Outcome, Thread, kernel, lock};
@@ -28,11 +31,12 @@ impl Borrower {
     }
 
     /// # Safety
-    /// `self` must stay in place, untouched, until the child is gone. Without a lodging the request must be a `vfork`.
-    unsafe fn start(&mut self, number: i64, lodging: Option<Lodging>) -> Outcome {
+    /// `self` must stay in place, untouched, until the child is gone. Nothing else may use `lodging`.
+    unsafe fn start(&mut self, number: i64, lodging: Lodging) -> Outcome {
         let request = self.request;
         // SAFETY: the child has a stack and storage that nothing else is using, and the caller keeps `self` for it.
-        request.pass_on(number, lodging, |number, args| unsafe { syscall::clone(number, args, Borrower::run, self) })
+        request
+            .pass_on(number, Some(lodging), |number, args| unsafe { syscall::clone(number, args, Borrower::run, self) })
     }
 
     fn finish(mut self) {
@@ -42,13 +46,14 @@ impl Borrower {
     }
 }
 
-/// What a host thread left behind. The C library still lists it, so it is used again rather than freed.
+/// The stack and thread-local storage on which plait runs a child.
 #[derive(Clone, Copy)]
 pub struct Lodging {
     pub stack_top: u64,
     pub thread_pointer: u64,
 }
 
+/// The C library still lists the thread that left this lodging, so it is used again rather than freed.
 pub struct Lodger {
     lodging: Lodging,
     borrower: Box<Borrower>,
@@ -75,16 +80,32 @@ impl Thread {
         let mut borrower = Box::new(Borrower { thread, request, has_started: false });
         if request.has(CLONE_VFORK) {
             borrower.thread.signals.alternate_stack = self.signals.alternate_stack;
-            // SAFETY: it is a `vfork`, so the child is gone when the call returns.
-            let outcome = unsafe { borrower.start(number, None) };
+            let stack = HostStack::new(STACK_BYTES)?;
+            // SAFETY: it is a `vfork`, so this thread is held until the child is gone.
+            let outcome = unsafe {
+                borrower
+                    .start(number, Lodging { stack_top: stack.base + stack.size, thread_pointer: libc::pthread_self() })
+            };
             borrower.finish();
             return outcome;
         }
         let lodging = self.find_lodging()?;
         // SAFETY: the box is kept until the child has left.
-        let id = unsafe { borrower.start(number, Some(lodging)) };
+        let id = unsafe { borrower.start(number, lodging) };
         lock(&self.process.remains).lodgers.push(Lodger { lodging, borrower, parent: kernel::process_id(), id });
         id
+    }
+
+    /// A child that stops its parent's threads, as LeakSanitizer's does, must not catch one holding a lock that they share.
+    pub(super) fn attach_to_lender(&self, call: &Syscall) -> Outcome {
+        let _mappings = self.process.mappings();
+        let attached = self.guarded(call.number, &call.args)?;
+        let options = libc::WSTOPPED | libc::WEXITED | libc::WNOWAIT | libc::__WALL;
+        // SAFETY: the call only waits, and leaves the stop for the guest to collect.
+        while unsafe { kernel::call(libc::SYS_waitid, [libc::P_PID.into(), call.args[1], 0, options as u64]) }
+            == Err(Errno::INTERRUPTED)
+        {}
+        Ok(attached)
     }
 
     fn find_lodging(&self) -> Result<Lodging, Errno> {

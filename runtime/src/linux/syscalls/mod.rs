@@ -120,6 +120,7 @@ impl Thread {
             SYS_io_uring_enter => self.io_uring_enter(call),
 
             SYS_fork | SYS_vfork | SYS_clone | SYS_clone3 => self.clone(call),
+            SYS_ptrace if args[0] == u64::from(PTRACE_ATTACH) && self.borrows_memory() => self.attach_to_lender(call),
             SYS_execve | SYS_execveat => self.exec(call),
             SYS_exit => self.exit(args[0] as i32),
             SYS_exit_group => self.end_process(Ending::Exit(args[0] as i32)),

@@ -15,7 +15,7 @@ use crate::linux::host::HostStack;
 use crate::linux::signals::{ASYNCHRONOUS, host};
 use crate::linux::{Ending, Errno, Outcome, Process, Thread, kernel, lock};
 
-const STACK_BYTES: u64 = 1 << 20;
+pub const STACK_BYTES: u64 = 1 << 20;
 /// The C library installs a handler for this signal when it starts its first thread.
 const SIGSETXID: i32 = 33;
 
