@@ -5,6 +5,7 @@ pub mod bundle;
 mod dependence;
 pub mod label;
 pub mod machine;
+mod pipeline;
 mod registers;
 mod rewrite;
 mod schedule;

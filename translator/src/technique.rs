@@ -33,6 +33,7 @@ techniques! {
     IfConversion "if-conversion" "Predicates the arms of short, unbiased branches",
     ControlSpeculation "control-speculation" "Moves loads and their dependents above branches and possible faults",
     DataSpeculation "data-speculation" "Moves loads and their dependents above stores that may overlap them",
+    Pipelining "pipelining" "Overlaps the iterations of loops, with rotating registers and stage predicates",
     AutomatonBundling "automaton-bundling" "Chooses templates while scheduling, rather than afterwards",
     ShiftXor "shift-xor" "Fuses a shift with the XOR that uses it",
     EarlyAddress "early-address" "Labels loads whose addresses `plait sim` may predict or compute early",

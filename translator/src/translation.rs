@@ -2,7 +2,7 @@
 
 use std::ops::AddAssign;
 
-use plait_frontend::ir::{Access, Region};
+use plait_frontend::ir::{Access, Opcode, Region};
 use rustc_hash::FxHashSet;
 use serde::Serialize;
 
@@ -44,6 +44,10 @@ pub struct Counts {
     pub speculative_loads: u64,
     pub advanced_loads: u64,
     pub pipelined_loops: u64,
+    /// Those whose interval is the least that their units and recurrences allow.
+    pub loops_at_bound: u64,
+    pub predicated_operations: u64,
+    pub fused_operations: u64,
 }
 
 impl Translation {
@@ -67,10 +71,8 @@ impl Translation {
 
     pub fn counts(&self) -> Counts {
         let traces = || (0..self.code.traces.len()).map(|trace| self.strands.trace(trace));
-        let loads = |kind: Access| {
-            self.code.ops.iter().filter(|op| op.access == kind || op.access == Access::SpeculativeAdvanced).count()
-        };
-        Counts {
+        let pipelines = || self.schedules.iter().filter_map(|schedule| schedule.pipeline);
+        let mut counts = Counts {
             regions: 1,
             strands: traces().map(|trace| u64::from(trace.count)).sum(),
             sync_bits: self
@@ -82,10 +84,18 @@ impl Translation {
             tokens: traces().map(|trace| u64::from(trace.tokens)).sum(),
             bundles: self.bundles.len() as u64,
             operations: self.code.ops.len() as u64,
-            speculative_loads: loads(Access::Speculative) as u64,
-            advanced_loads: loads(Access::Advanced) as u64,
-            pipelined_loops: self.schedules.iter().filter(|schedule| schedule.pipeline.is_some()).count() as u64,
+            pipelined_loops: pipelines().count() as u64,
+            loops_at_bound: pipelines().filter(|pipeline| pipeline.interval == pipeline.bound()).count() as u64,
+            ..Counts::default()
+        };
+        for op in &self.code.ops {
+            counts.speculative_loads +=
+                u64::from(matches!(op.access, Access::Speculative | Access::SpeculativeAdvanced));
+            counts.advanced_loads += u64::from(matches!(op.access, Access::Advanced | Access::SpeculativeAdvanced));
+            counts.predicated_operations += u64::from(op.guard.is_some());
+            counts.fused_operations += u64::from(matches!(op.opcode, Opcode::ShiftXor(_) | Opcode::LaneShiftXor(_)));
         }
+        counts
     }
 }
 
@@ -100,5 +110,8 @@ impl AddAssign for Counts {
         self.speculative_loads += more.speculative_loads;
         self.advanced_loads += more.advanced_loads;
         self.pipelined_loops += more.pipelined_loops;
+        self.loops_at_bound += more.loops_at_bound;
+        self.predicated_operations += more.predicated_operations;
+        self.fused_operations += more.fused_operations;
     }
 }

@@ -5,6 +5,7 @@ use plait_frontend::ir::TraceId;
 use crate::bundle::{self, Automaton, Packer, Schedule};
 use crate::dependence::{Context, Graph, Liveness, Rules};
 use crate::machine::Machine;
+use crate::pipeline::Kernel;
 use crate::rewrite::rewrite;
 use crate::schedule::{Automata, Scheduler};
 use crate::strand::{self, Accumulators, Chains, Synchroniser, TraceStrands};
@@ -17,6 +18,7 @@ pub struct Translator {
     techniques: Techniques,
     automata: Automata,
     packer: Packer,
+    kernels: Vec<Kernel>,
     liveness: Liveness,
     graph: Graph,
     chains: Chains,
@@ -34,6 +36,7 @@ impl Translator {
             techniques,
             automata: Automata { units: templates.without_templates(), templates, bundles_while_scheduling },
             packer: Packer::new(),
+            kernels: Vec::new(),
             liveness: Liveness::default(),
             graph: Graph::default(),
             chains: Chains::default(),
@@ -66,7 +69,8 @@ impl Translator {
         let stays_in_blocks = !self.keeps_order() && !self.techniques.has(Technique::Global);
         let rules = Rules { memory_is_shared: hints.memory_is_shared, stays_in_blocks };
         if !self.keeps_order() {
-            rewrite(&mut translation.code, &self.machine, self.techniques, hints, rules);
+            self.kernels =
+                rewrite(&mut translation.code, &self.machine, self.techniques, hints, rules, &mut self.automata);
         }
         self.liveness.compute(&translation.code);
         let traces = (0..translation.code.traces.len() as u32).map(TraceId);
@@ -97,20 +101,26 @@ impl Translator {
         self.chains.partition(&self.graph);
         let Translation { code, bundles, schedules, strands } = translation;
         let (trace, first_bundle) = (code[id].clone(), bundles.len() as u32);
-        if self.keeps_order() {
+        let kernel = self.kernels.iter().find(|kernel| kernel.trace == id);
+        if let Some(kernel) = kernel {
+            self.scheduler.adopt(&self.graph, &kernel.cycles, &mut self.automata.templates, trace.ops.start, bundles);
+        } else if self.keeps_order() {
             self.scheduler.keep_order(&self.graph, &mut self.automata.templates, trace.ops.start, bundles);
         } else {
             self.scheduler.reorder(&self.graph, &self.chains, &mut self.automata, code, &trace, bundles);
         }
-        schedules
-            .push(Schedule { bundles: first_bundle..bundles.len() as u32, ..self.scheduler.measure(code, &trace) });
+        schedules.push(Schedule {
+            bundles: first_bundle..bundles.len() as u32,
+            pipeline: kernel.map(|kernel| kernel.pipeline),
+            ..self.scheduler.measure(code, &trace)
+        });
         let issued = self.scheduler.issues.iter().map(|issue| (issue.op, issue.cluster));
         let count = self.chains.assign(&self.graph, &self.machine, issued, &mut strands.ops);
         strands.traces.push(TraceStrands { count, tokens: 0, awaited: 0..0 });
     }
 
     fn synchronise(&mut self, translation: &mut Translation, id: TraceId, rules: Rules) {
-        if !self.machine.out_of_order {
+        if !self.machine.out_of_order && translation.schedules[id.0 as usize].pipeline.is_none() {
             self.accumulators.allocate(&mut translation.code, id, &self.liveness, &translation.strands.ops);
         }
         self.build_graph(translation, id, rules);

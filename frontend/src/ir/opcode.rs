@@ -253,6 +253,8 @@ opcodes! {
     CheckNat "chk.s" Check Ignores Control,
     /// The same, if `a` has no entry in the ALAT.
     CheckAlat "chk.a" Check Ignores Control,
+    /// Does nothing, but counts as a possible fault, so that a signal can stop a loop that has no other.
+    SafePoint "safepoint" Alu Ignores Traps,
     /// 1 if `a` has its NaT bit set, otherwise 0. The result has none.
     TestNat "tnat" Check Ignores Pure,
 

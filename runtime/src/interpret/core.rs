@@ -44,14 +44,20 @@ impl<'a, Watcher: Observer> Core<'a, Watcher> {
     pub fn run(mut self, entry: TraceId, retired: &AtomicBool) -> Result<Leave, Deadlock> {
         let Program { code, strands, .. } = self.program;
         self.trace = entry;
+        let mut is_stopping = false;
         loop {
             let ended = match strands.get(self.trace.0 as usize) {
+                _ if is_stopping => self.run_to_exact_point(),
                 Some(Some(plan)) => self.run_strands(plan)?,
                 _ => self.run_bundles(),
             };
             self.trace = match ended.map(|(index, flow)| (&code.ops[index], flow)) {
                 None => TraceId(self.trace.0 + 1),
                 Some((op, Flow::Fault)) => return Ok(self.faulted(op)),
+                Some((op, Flow::Onward)) => {
+                    self.cpu.regs.settle(code.pending_at(op.site));
+                    return Ok(self.leave_for(code[op.site].address));
+                }
                 Some((_, Flow::Resume)) => TraceId(self.destination as u32),
                 Some((op, _)) => match code[op.exit.expect("only an operation with an exit takes one")].target {
                     Target::Trace(trace) => trace,
@@ -63,9 +69,9 @@ impl<'a, Watcher: Observer> Core<'a, Watcher> {
                     }
                 },
             };
+            is_stopping = retired.load(Ordering::Relaxed) || self.cpu.attention.load(Ordering::Relaxed);
             if let Some(address) = code[self.trace].guest {
-                let is_wanted = retired.load(Ordering::Relaxed) || self.cpu.attention.load(Ordering::Relaxed);
-                if is_wanted || self.cpu.failures.failing != 0 {
+                if is_stopping || self.cpu.failures.failing != 0 {
                     return Ok(self.leave_for(address));
                 }
                 self.has_nat = false;
@@ -86,6 +92,19 @@ impl<'a, Watcher: Observer> Core<'a, Watcher> {
             }
         }
         None
+    }
+
+    /// The same, but it ends `Onward` at an operation that may fault: a pipelined loop has no other exact point.
+    #[cold]
+    fn run_to_exact_point(&mut self) -> Option<(usize, Flow)> {
+        let Program { code, steps, .. } = self.program;
+        code[self.trace].ops.clone().map(|index| index as usize).find_map(|index| {
+            let op = &code.ops[index];
+            if op.may_fault() && op.guard.is_none_or(|guard| self.cpu.regs[guard] != 0) {
+                return Some((index, Flow::Onward));
+            }
+            Some((index, self.issue(&steps[index], index))).filter(|&(_, flow)| flow != Flow::Onward)
+        })
     }
 
     #[inline]

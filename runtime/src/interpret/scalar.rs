@@ -18,8 +18,10 @@ pub(super) struct Inputs {
 /// Whether [`evaluate`] knows the opcode.
 pub(super) fn knows(opcode: Opcode) -> bool {
     let properties = opcode.properties();
-    !matches!(opcode, Opcode::Vector(_) | Opcode::LaneShiftXor(_) | Opcode::X87(_) | Opcode::Prefetch)
-        && matches!(properties.effect, Effect::Pure | Effect::Traps)
+    !matches!(
+        opcode,
+        Opcode::Vector(_) | Opcode::LaneShiftXor(_) | Opcode::X87(_) | Opcode::Prefetch | Opcode::SafePoint
+    ) && matches!(properties.effect, Effect::Pure | Effect::Traps)
         && properties.class != Class::System
 }
 

@@ -130,7 +130,7 @@ fn work(op: &Op) -> Work {
         // Processors differ in what these give.
         Opcode::ByteSwap | Opcode::DoubleShiftLeft | Opcode::DoubleShiftRight if op.size == Size::B16 => Work::Host,
         Opcode::BitTest | Opcode::BitSet | Opcode::BitReset | Opcode::BitComplement if op.loads() => Work::Host,
-        Opcode::Prefetch => Work::Nothing,
+        Opcode::Prefetch | Opcode::SafePoint => Work::Nothing,
         _ if is_atomic || !scalar::knows(op.opcode) => Work::Host,
         Opcode::Move if op.stores() => Work::Store,
         Opcode::Move | Opcode::ZeroExtend(_) if replaces && op.loads() => Work::Load,

@@ -94,6 +94,13 @@ pub struct Pipeline {
     pub stages: u32,
 }
 
+impl Pipeline {
+    /// The least interval that any schedule could have.
+    pub fn bound(&self) -> u32 {
+        self.resource_bound.max(self.recurrence_bound)
+    }
+}
+
 /// Whether `reader` gets `reg` a cycle early, and so may share a group with the operation that writes it.
 #[inline]
 pub fn is_forwarded(reg: Reg, reader: &Op) -> bool {

@@ -1,6 +1,6 @@
 //! Which temporaries are live between traces. Guest registers always are.
 
-use plait_frontend::ir::{Access, Op, Region, Target, TraceId};
+use plait_frontend::ir::{Access, Op, Reg, Region, Rotation, Target, TraceId};
 
 use super::ends_trace;
 use crate::registers::RegSet;
@@ -47,6 +47,7 @@ impl Liveness {
         if let Some(there) = self.at_exit(region, op) {
             live.extend(there.iter());
         }
+        live.extend(Rotation::of(op).into_iter().flat_map(Rotation::runs).flatten().map(Reg::from_index));
         if op.guard.is_none() && op.access != Access::Check {
             op.writes().for_each(|reg| live.remove(reg));
         }

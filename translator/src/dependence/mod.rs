@@ -109,7 +109,8 @@ pub(crate) struct Graph {
 
 /// Whether control never gets past the operation.
 pub(crate) fn ends_trace(op: &Op) -> bool {
-    op.opcode == Opcode::Jump && op.guard.is_none()
+    let is_endless = || op.opcode == Opcode::CountedKernel && op.a.constant().is_some_and(|count| count != 0);
+    op.guard.is_none() && (op.opcode == Opcode::Jump || is_endless())
 }
 
 pub(crate) fn is_commit_point(op: &Op) -> bool {

@@ -17,13 +17,13 @@ impl Renamer<'_, '_> {
         let exit = self.draft.region[op.exit.expect("the operation leaves")];
         let live = self.liveness.at_exit(self.draft.region, &op);
         let is_wanted = |write: &Pending| write.guest.is_guest() || live.is_some_and(|live| live.contains(write.guest));
-        let is_simple =
-            !op.may_fault() && exit.call.is_none() && !matches!(exit.target, Target::Indirect | Target::Return);
-        let is_last = ends_trace(&op) || self.input.get(self.position + 1).is_some_and(ends_trace);
+        let is_simple = !op.may_fault() && !matches!(exit.target, Target::Indirect | Target::Return);
+        let is_last = self.input.get(self.position + 1).is_some_and(ends_trace);
         let is_rare = u64::from(exit.weight) * RARE <= u64::from(self.weight);
         self.weight = self.weight.saturating_sub(exit.weight);
 
-        if !is_simple || is_last || !is_rare || self.settings.rules.stays_in_blocks {
+        let is_better_inline = is_last || !is_rare || self.settings.rules.stays_in_blocks;
+        if !is_simple || ends_trace(&op) || (is_better_inline && !self.settings.is_for_pipeline) {
             // A write that is not wanted there may still be wanted here, and its source may be about to change.
             let is_exposed = |write: &Pending| !self.settings.pool.contains(write.source);
             self.write_back(self.locations.owed().filter(|write| is_wanted(write) || is_exposed(write)).collect());

@@ -93,6 +93,22 @@ impl<'a> Draft<'a> {
         }
     }
 
+    /// Runs `attempt`, which may add traces and change the body of `trace`. If it gives up, all that is undone.
+    pub fn try_on<T>(&mut self, trace: TraceId, attempt: impl FnOnce(&mut Self) -> Option<T>) -> Option<T> {
+        let Region { traces, exits, sites, pending, .. } = &*self.region;
+        let (lengths, body) = ([traces.len(), exits.len(), sites.len(), pending.len()], self.body(trace).to_vec());
+        let outcome = attempt(self);
+        if outcome.is_none() {
+            *self.body_mut(trace) = body;
+            self.bodies.truncate(lengths[0]);
+            self.region.traces.truncate(lengths[0]);
+            self.region.exits.truncate(lengths[1]);
+            self.region.sites.truncate(lengths[2]);
+            self.region.pending.truncate(lengths[3]);
+        }
+        outcome
+    }
+
     /// Brings the region's operations up to date. A jump to the next trace becomes a fall into it.
     pub fn publish(&mut self) {
         self.region.ops.clear();

@@ -57,6 +57,12 @@ impl Pool {
         self.banks[bank].iter().copied().take((self.banks[bank].len() - NEEDED_AT_ONCE[bank]).div_ceil(2))
     }
 
+    /// The consecutive registers at the top of a bank.
+    pub fn last_run(&self, bank: Bank) -> &[Reg] {
+        let registers = &self.banks[bank_of(bank.reg(0))];
+        registers.chunk_by(|low, high| low.index() + 1 == high.index()).next_back().unwrap_or_default()
+    }
+
     pub fn contains(&self, reg: Reg) -> bool {
         self.members.contains(reg)
     }

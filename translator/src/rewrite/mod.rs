@@ -6,6 +6,7 @@ mod forecast;
 mod fuse;
 mod joins;
 mod locations;
+mod loops;
 mod predicate;
 mod prune;
 mod rename;
@@ -15,39 +16,52 @@ mod straighten;
 
 use std::cmp::Reverse;
 
-use draft::Draft;
+pub(crate) use draft::Draft;
 use joins::{Joiner, is_loop};
 use locations::Pool;
+pub(crate) use locations::copy;
 use plait_frontend::ir::{Region, TraceId};
+use rename::Renamer;
 use rustc_hash::FxHashSet;
 
 use crate::dependence::{Liveness, Rules};
 use crate::machine::Machine;
+use crate::pipeline::Kernel;
+use crate::schedule::Automata;
 use crate::{Hints, Technique, Techniques};
 
 /// How one trace is renamed.
 #[derive(Clone, Copy)]
-struct Settings<'a> {
-    machine: &'a Machine,
-    pool: &'a Pool,
-    rules: Rules,
+pub(crate) struct Settings<'a> {
+    pub machine: &'a Machine,
+    pub pool: &'a Pool,
+    pub rules: Rules,
     failed_sites: &'a FxHashSet<u64>,
     /// Whether loads may be speculated past commit points, and past stores.
     control: bool,
     data: bool,
     fuses: bool,
-    /// Whether to rename and speculate even where it saves no time within the trace.
-    renames_everything: bool,
+    /// Renames and speculates everything, since other iterations will have a use for the freedom.
+    is_for_pipeline: bool,
 }
 
-pub(crate) fn rewrite(region: &mut Region, machine: &Machine, techniques: Techniques, hints: &Hints, rules: Rules) {
-    let Some(spare) = Pool::new(region, machine) else { return };
+/// Returns the kernels of the loops that it has pipelined.
+pub(crate) fn rewrite(
+    region: &mut Region,
+    machine: &Machine,
+    techniques: Techniques,
+    hints: &Hints,
+    rules: Rules,
+    automata: &mut Automata,
+) -> Vec<Kernel> {
+    let mut kernels = Vec::new();
+    let Some(spare) = Pool::new(region, machine) else { return kernels };
     let mut draft = Draft::new(region);
     let has_inner_cycle = draft.traces().any(|trace| leads_back_to_inner_trace(&draft, trace));
     reshape(&mut draft, techniques, &spare);
     draft.publish();
 
-    let Some(pool) = Pool::new(draft.region, machine) else { return };
+    let Some(pool) = Pool::new(draft.region, machine) else { return kernels };
     let mut liveness = Liveness::default();
     liveness.compute(draft.region);
     let renamed = draft.traces();
@@ -63,9 +77,13 @@ pub(crate) fn rewrite(region: &mut Region, machine: &Machine, techniques: Techni
             // The ALAT sees neither other threads' stores nor a page's second address.
             data: may_speculate && techniques.has(Technique::DataSpeculation) && !hints.memory_is_shared,
             fuses: techniques.has(Technique::ShiftXor),
-            renames_everything: false,
+            is_for_pipeline: false,
         };
-        rename::rename(&mut draft, trace, &liveness, &settings);
+        let may_pipeline = techniques.has(Technique::Pipelining) && machine.registers.rotating;
+        match may_pipeline.then(|| loops::pipeline(&mut draft, trace, &liveness, &settings, automata)).flatten() {
+            Some(kernel) => kernels.push(kernel),
+            None => *draft.body_mut(trace) = Renamer::new(&mut draft, trace, &liveness, &settings).run().0,
+        }
     }
     draft.publish();
     liveness.compute(draft.region);
@@ -73,6 +91,7 @@ pub(crate) fn rewrite(region: &mut Region, machine: &Machine, techniques: Techni
         prune::prune(&mut draft.bodies[trace.0 as usize], draft.region, &liveness);
     }
     draft.publish();
+    kernels
 }
 
 /// Makes the likely paths into long traces, hottest first. Only traces with guest addresses grow, so that every cycle
@@ -88,7 +107,7 @@ fn reshape(draft: &mut Draft, techniques: Techniques, spare: &Pool) {
             }
         }
     }
-    for &trace in traces.iter().filter(|_| techniques.has(Technique::Global)) {
+    for &trace in traces.iter().filter(|_| techniques.has(Technique::Global) || techniques.has(Technique::Pipelining)) {
         straighten::straighten(draft, trace);
     }
     for &trace in traces.iter().filter(|_| techniques.has(Technique::PReady)) {

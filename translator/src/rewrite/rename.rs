@@ -39,27 +39,26 @@ pub(super) struct Renamer<'a, 'r> {
     pub output: Vec<Op>,
 }
 
-/// Rewrites a trace's body, adding traces for compensation and recovery.
-pub(super) fn rename(draft: &mut Draft, trace: TraceId, liveness: &Liveness, settings: &Settings) {
-    let renamer = Renamer {
-        input: std::mem::take(draft.body_mut(trace)),
-        weight: draft.region[trace].weight,
-        locations: Locations::new(settings.pool),
-        forecast: Forecast::new(settings.machine, settings.rules),
-        speculation: Speculation::default(),
-        shifts: Shifts::default(),
-        defined: *liveness.at_head(trace),
-        position: 0,
-        output: Vec::new(),
-        draft,
-        settings,
-        liveness,
-    };
-    *draft.body_mut(trace) = renamer.run();
-}
+impl<'a, 'r> Renamer<'a, 'r> {
+    pub fn new(draft: &'a mut Draft<'r>, trace: TraceId, liveness: &'a Liveness, settings: &'a Settings<'a>) -> Self {
+        Renamer {
+            input: draft.body(trace).to_vec(),
+            weight: draft.region[trace].weight,
+            locations: Locations::new(settings.pool),
+            forecast: Forecast::new(settings.machine, settings.rules),
+            speculation: Speculation::default(),
+            shifts: Shifts::default(),
+            defined: *liveness.at_head(trace),
+            position: 0,
+            output: Vec::new(),
+            draft,
+            settings,
+            liveness,
+        }
+    }
 
-impl Renamer<'_, '_> {
-    fn run(mut self) -> Vec<Op> {
+    /// Returns the trace's new body, and about how many cycles it will take. It adds traces for compensation and recovery.
+    pub fn run(mut self) -> (Vec<Op>, u32) {
         let mut live = RegSet::default();
         let mut live_before: Vec<RegSet> = Vec::new();
         for op in self.input.iter().rev() {
@@ -81,7 +80,9 @@ impl Renamer<'_, '_> {
             self.defined.extend(op.writes());
         }
         self.write_slow_path();
-        self.output
+        let cycles =
+            (self.forecast.horizon + 1).max(self.output.len().div_ceil(self.settings.machine.issue_width) as u32);
+        (self.output, cycles)
     }
 
     fn operation(&mut self, op: Op) {
@@ -234,8 +235,8 @@ impl Renamer<'_, '_> {
         let is_guarded = original.guard.is_some();
         let holds_old_value = !is_guarded || (old.is_written_back && old.source == home);
         let free_at = self.forecast.released(home).max(self.forecast.commit).max(self.speculation.closes_at());
-        let is_free = !self.settings.renames_everything
-            && free_at <= issue + u32::from(is_guarded && !self.speculation.is_open());
+        let is_free =
+            !self.settings.is_for_pipeline && free_at <= issue + u32::from(is_guarded && !self.speculation.is_open());
         let is_fleeting = self.settings.fuses && is_about_to_vanish(&self.input[self.position..]);
         if home.is_guest() && !is_fleeting && holds_old_value && is_free && !self.locations.is_shared(home, home) {
             self.close_window();

@@ -88,12 +88,12 @@ impl Renamer<'_, '_> {
         let operands = self.forecast.operands_ready(load);
         let (store, overlap) = self.forecast.store_before(load);
         let has_entry = self.speculation.advanced_loads < self.settings.machine.alat_entries;
-        let is_worth_advancing = overlap == Overlap::Maybe && (operands < store || self.settings.renames_everything);
+        let is_worth_advancing = overlap == Overlap::Maybe && (operands < store || self.settings.is_for_pipeline);
         if self.settings.data && has_entry && is_worth_advancing && !self.forecast.is_forwarded_from_store(load) {
             return Some(Access::SpeculativeAdvanced);
         }
         let in_place = self.forecast.horizon.max(self.speculation.closes_at());
-        let gains = operands.max(store) < in_place || self.settings.renames_everything;
+        let gains = operands.max(store) < in_place || self.settings.is_for_pipeline;
         (self.settings.control && (gains || must_defer)).then_some(Access::Speculative)
     }
 
@@ -104,7 +104,7 @@ impl Renamer<'_, '_> {
         };
         let place = self.locations.fresh(home);
         let load = Op { access, ..resolved.to(place) };
-        if access == Access::SpeculativeAdvanced && !self.has_early_users(home) && !self.settings.renames_everything {
+        if access == Access::SpeculativeAdvanced && !self.has_early_users(home) && !self.settings.is_for_pipeline {
             self.speculation.advanced_loads += 1;
             self.close_window();
             self.emit(load);
@@ -148,19 +148,26 @@ impl Renamer<'_, '_> {
         let Some(window) = self.speculation.window.take() else { return };
         let resumption = self.draft.add_trace(Vec::new(), 0);
         self.speculation.slow_path.push((window.start, resumption));
-        let mut restoration = self.copies(window.owed.clone());
-        let recovery = if restoration.is_empty() {
-            resumption
-        } else {
-            restoration.push(self.draft.jump(resumption, 0, self.site()));
-            self.draft.add_trace(restoration, 0)
-        };
+        let mut shared = None;
         for check in self.choose_checks(&window) {
+            // Checks in different stages of a pipeline find the same state in different registers.
+            let recovery = shared.filter(|_| !self.settings.is_for_pipeline);
+            let recovery = *shared.insert(recovery.unwrap_or_else(|| self.recovery(&window, resumption)));
             let check = self.draft.redirect(check, recovery, 0);
             self.emit(check);
         }
         self.locations.reserved.clear();
         self.speculation.sources.clear();
+    }
+
+    /// The trace that puts back the state from the window's start, and goes on to the slow path.
+    fn recovery(&mut self, window: &Window, resumption: TraceId) -> TraceId {
+        let mut restoration = self.copies(window.owed.clone());
+        if restoration.is_empty() {
+            return resumption;
+        }
+        restoration.push(self.draft.jump(resumption, 0, self.site()));
+        self.draft.add_trace(restoration, 0)
     }
 
     /// NaT bits flow to consumers, so one check of a consumer can be the sentinel for several loads.

@@ -57,13 +57,22 @@ impl Group {
 
     /// Adds an operation, if the cycle can take it.
     pub fn admit(&mut self, automata: &mut Automata, member: Member) -> bool {
+        self.add(automata, member, automata.bundles_while_scheduling)
+    }
+
+    /// The same, for a cycle that must not be split.
+    pub fn admit_if_bundled(&mut self, automata: &mut Automata, member: Member) -> bool {
+        self.add(automata, member, true)
+    }
+
+    fn add(&mut self, automata: &mut Automata, member: Member, needs_templates: bool) -> bool {
         let Some(units) = automata.units.step(self.units, member.need) else { return false };
         self.members.push(member);
         self.attempt.clear();
         let has_templates = !automata.templates.machine().templates.is_empty();
         if has_templates && self.arrange(&mut automata.templates, State::EMPTY, 0, &mut 0) {
             std::mem::swap(&mut self.order, &mut self.attempt);
-        } else if has_templates && automata.bundles_while_scheduling {
+        } else if has_templates && needs_templates {
             self.members.pop();
             return false;
         } else {

@@ -3,7 +3,7 @@
 mod group;
 mod list;
 
-pub(crate) use group::Automata;
+pub(crate) use group::{Automata, Group, Member};
 use list::ListScheduler;
 use plait_frontend::ir::{Op, Region, Trace};
 
@@ -68,6 +68,25 @@ impl Scheduler {
         ops.copy_from_slice(&self.ops);
     }
 
+    /// Bundles a trace whose operations have their cycles already, and are in slot order.
+    pub fn adopt(
+        &mut self,
+        graph: &Graph,
+        cycles: &[u32],
+        automaton: &mut Automaton,
+        first: u32,
+        bundles: &mut Vec<Bundle>,
+    ) {
+        self.issues.clear();
+        for ((op, node), &cycle) in (0..).zip(&graph.nodes).zip(cycles) {
+            let clusters = 0..automaton.machine().clusters as u8;
+            let cluster =
+                clusters.into_iter().find(|&cluster| automaton.need_on(node.class, cluster).is_some()).unwrap_or(0);
+            self.issues.push(Issue { op, need: automaton.need(node.class), cycle, cluster });
+        }
+        write_bundles(&mut self.issues, automaton, first, bundles);
+    }
+
     /// The lengths of the latest schedule, whose operations are in slot order by now.
     pub fn measure(&self, region: &Region, trace: &Trace) -> Schedule {
         let cycles = self.issues.last().map_or(0, |issue| issue.cycle + 1);
@@ -80,7 +99,7 @@ impl Scheduler {
 }
 
 /// Where the templates cannot hold a cycle's operations, it is split, and all that follow are put back.
-pub(crate) fn write_bundles(issues: &mut [Issue], automaton: &mut Automaton, first: u32, bundles: &mut Vec<Bundle>) {
+fn write_bundles(issues: &mut [Issue], automaton: &mut Automaton, first: u32, bundles: &mut Vec<Bundle>) {
     let mut writer = Writer::new(automaton, bundles, first);
     let mut delay = 0;
     for group in issues.chunk_by_mut(|one, other| one.cycle == other.cycle) {
@@ -99,7 +118,7 @@ pub(crate) struct Flow {
     pub leaving: u32,
 }
 
-pub(crate) fn flow<'a>(region: &'a Region, trace: &Trace) -> impl Iterator<Item = Flow> + use<'a> {
+fn flow<'a>(region: &'a Region, trace: &Trace) -> impl Iterator<Item = Flow> + use<'a> {
     flow_through(region, region.ops_of(trace), trace.weight)
 }
 

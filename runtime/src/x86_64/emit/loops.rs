@@ -2,6 +2,8 @@
 
 use std::ops::Range;
 
+use dynasmrt::DynasmApi;
+use dynasmrt::dynasm;
 use plait_frontend::ir::{Op, Opcode, Operand, Reg, Rotation, Size};
 
 use super::speculation::{entry_of, nat_of};
@@ -11,6 +13,11 @@ use crate::x86_64::assembler::{JMP_SHORT, JRCXZ, R11, RCX, Rm};
 use crate::x86_64::placement::{field, slot_offset};
 
 impl Emitter<'_> {
+    pub(super) fn safe_point(&mut self, op: &Op) {
+        self.mark(op.site);
+        dynasm!(self.asm ; .arch x64 ; nop);
+    }
+
     pub(super) fn counted_loop(&mut self, op: &Op, plan: &Plan, out: &mut Compiled) {
         self.load(op, RCX, op.a);
         self.count_into(op.dst);

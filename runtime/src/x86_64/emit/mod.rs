@@ -141,6 +141,7 @@ impl<'a> Emitter<'a> {
             CompareExchangePair => self.compare_exchange_pair(op),
             String(repeat) => self.string(op, repeat),
             ClearCarry | SetCarry | ComplementCarry | Fence | LoadFence | StoreFence | Pause => self.bare(op),
+            SafePoint => self.safe_point(op),
             Prefetch => self.prefetch(op),
             ReadClock | ReadClockAndProcessor => self.read_clock(op),
             Random => self.random(op, 6),

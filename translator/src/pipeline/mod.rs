@@ -1,0 +1,70 @@
+//! Software pipelining: a loop starts a new iteration every few cycles, while earlier ones are still under way.
+//!
+//! The body has been renamed so that only its commit points have visible effects, and those stay in order from one
+//! iteration to the next. Whatever has run ahead of them can be abandoned, so an exit or a fault needs no epilogue, and
+//! counted and while loops are alike. Stage predicates fill the pipeline, so there is no prologue either: just a
+//! *preheader*, which copies guest registers into rotating ones.
+
+mod body;
+mod bounds;
+mod kernel;
+mod modulo;
+
+use body::Body;
+use plait_frontend::ir::{Reg, TraceId};
+
+use crate::bundle::Pipeline;
+use crate::rewrite::{Draft, Settings};
+use crate::schedule::Automata;
+
+/// What it costs, beyond the stages, to get into a kernel and out again.
+const SET_UP_CYCLES: u64 = 3;
+
+/// A trace whose operations are in slot order already.
+#[derive(Clone)]
+pub(crate) struct Kernel {
+    pub trace: TraceId,
+    /// When each operation issues.
+    pub cycles: Vec<u32>,
+    pub pipeline: Pipeline,
+}
+
+/// A guest register that the loop changes, and the temporary that stands for it as an iteration begins.
+#[derive(Clone, Copy)]
+pub(crate) struct Carried {
+    pub home: Reg,
+    pub name: Reg,
+}
+
+/// A loop of one trace, which has been renamed without writing a guest register until its end.
+pub(crate) struct Loop {
+    pub trace: TraceId,
+    pub carried: Vec<Carried>,
+    /// How often it is entered.
+    pub entries: u32,
+    /// The cycles that an iteration would take by itself.
+    pub length_alone: u32,
+}
+
+/// Makes the loop's trace into a preheader and adds a kernel, unless that would be no faster.
+pub(crate) fn pipeline(
+    draft: &mut Draft,
+    source: &Loop,
+    settings: &Settings,
+    automata: &mut Automata,
+) -> Option<Kernel> {
+    let body = Body::new(draft, source, settings)?;
+    let (resource_bound, recurrence_bound) = (bounds::resources(&body, settings.machine), bounds::recurrences(&body));
+    let mut intervals = resource_bound.max(recurrence_bound)..source.length_alone;
+    let (iterations, entries) = (u64::from(draft.region[source.trace].weight), u64::from(source.entries));
+    intervals.find_map(|interval| {
+        let timing = modulo::schedule(&body, interval, automata)?;
+        let stages = timing.stages();
+        let cycles = (iterations + entries * u64::from(stages - 1)) * u64::from(interval) + entries * SET_UP_CYCLES;
+        if stages == 1 || cycles >= iterations * u64::from(source.length_alone) {
+            return None;
+        }
+        let (trace, cycles) = kernel::build(draft, source, &body, &timing, settings)?;
+        Some(Kernel { trace, cycles, pipeline: Pipeline { interval, resource_bound, recurrence_bound, stages } })
+    })
+}

@@ -1,0 +1,124 @@
+//! Iterative modulo scheduling: places each operation in turn, tallest first, and displaces whatever is in its way.
+//!
+//! Operations whose times differ by a multiple of the interval share a *row*, which is one cycle of the kernel.
+
+use std::cmp::Reverse;
+
+use plait_frontend::ir::Class;
+
+use super::body::Body;
+use super::bounds::heights;
+use crate::schedule::{Automata, Group, Member};
+
+/// How many placements to try, for each operation, before giving up on an interval.
+const EFFORT: usize = 12;
+
+pub(super) struct Timing {
+    pub interval: u32,
+    /// When each operation issues, from the start of its iteration.
+    pub times: Vec<u32>,
+    /// The operations of each row, in slot order. The loop's branch comes after the last.
+    pub rows: Vec<Vec<usize>>,
+}
+
+impl Timing {
+    pub fn stage(&self, op: usize) -> u32 {
+        self.times[op] / self.interval
+    }
+
+    pub fn stages(&self) -> u32 {
+        (0..self.times.len()).map(|op| self.stage(op) + 1).fold(1, u32::max)
+    }
+}
+
+struct Table<'a> {
+    body: &'a Body,
+    automata: &'a mut Automata,
+    interval: u32,
+    times: Vec<Option<u32>>,
+    /// For each operation, the edges that lead to it, as indices.
+    incoming: Vec<Vec<usize>>,
+    group: Group,
+}
+
+pub(super) fn schedule(body: &Body, interval: u32, automata: &mut Automata) -> Option<Timing> {
+    let (heights, count) = (heights(body, interval)?, body.ops.len());
+    let mut incoming = vec![Vec::new(); count];
+    body.edges.iter().enumerate().for_each(|(index, edge)| incoming[edge.to].push(index));
+    let mut table = Table { body, automata, interval, times: vec![None; count], incoming, group: Group::default() };
+    let mut last_tried: Vec<Option<u32>> = vec![None; count];
+    for _ in 0..count * EFFORT {
+        let waiting = (0..count).filter(|&op| table.times[op].is_none());
+        let Some(op) = waiting.max_by_key(|&op| (heights[op], Reverse(op))) else {
+            let rows = (0..interval).map(|row| table.arrange(row)).collect::<Option<_>>()?;
+            return Some(Timing { interval, times: table.times.into_iter().flatten().collect(), rows });
+        };
+        let earliest = table.earliest(op);
+        // Never going back to the same time keeps two operations from displacing each other for ever.
+        let forced = last_tried[op].map_or(earliest, |time| earliest.max(time + 1));
+        let time = (earliest..earliest + interval).find(|&time| table.place(op, time)).unwrap_or(forced);
+        table.force(op, time, &heights)?;
+        last_tried[op] = Some(time);
+    }
+    None
+}
+
+impl Table<'_> {
+    fn earliest(&self, op: usize) -> u32 {
+        let edges = self.incoming[op].iter().map(|&edge| &self.body.edges[edge]).filter(|edge| edge.from != op);
+        edges.filter_map(|edge| Some(i64::from(self.times[edge.from]?) + edge.gap(self.interval))).fold(0, i64::max)
+            as u32
+    }
+
+    /// Puts the operation at that time, and says whether its row still fits.
+    fn place(&mut self, op: usize, time: u32) -> bool {
+        self.times[op] = Some(time);
+        self.arrange(time % self.interval).is_some()
+    }
+
+    /// Places the operation, and displaces its successors that are now too early and rivals until its row fits.
+    fn force(&mut self, op: usize, time: u32, heights: &[i64]) -> Option<()> {
+        for edge in self.body.edges.iter().filter(|edge| edge.from == op && edge.to != op) {
+            self.times[edge.to].take_if(|&mut later| i64::from(later) < i64::from(time) + edge.gap(self.interval));
+        }
+        while !self.place(op, time) {
+            let machine = self.automata.units.machine();
+            let units = |op: usize| machine.units_for(self.body.classes[op]);
+            let rivals = self.members(time % self.interval).filter(|&other| other != op);
+            let rival = rivals.min_by_key(|&other| (units(other) & units(op) == 0, heights[other]))?;
+            self.times[rival] = None;
+        }
+        Some(())
+    }
+
+    fn members(&self, row: u32) -> impl Iterator<Item = usize> {
+        (0..self.times.len()).filter(move |&op| self.times[op].is_some_and(|time| time % self.interval == row))
+    }
+
+    /// A slot order for a row, if its operations fit in a cycle.
+    fn arrange(&mut self, row: u32) -> Option<Vec<usize>> {
+        let mut members: Vec<usize> = self.members(row).collect();
+        // Older iterations first, which puts the two ends of every edge in order.
+        members.sort_by_key(|&op| (Reverse(self.times[op]), op));
+        self.group.clear();
+        for (seat, &op) in members.iter().enumerate() {
+            let edges = self.incoming[op].iter().map(|&edge| &self.body.edges[edge]);
+            let at_once = edges.filter(|edge| {
+                self.times[edge.from] == self.times[op].map(|time| time + edge.distance * self.interval)
+            });
+            let seats = at_once.filter_map(|edge| members[..seat].iter().position(|&other| other == edge.from));
+            let follows = seats.fold(0, |mask, seat| mask | 1 << seat);
+            self.admit(op, self.body.classes[op], follows)?;
+        }
+        let branch = self.times.len();
+        if row == self.interval - 1 {
+            self.admit(branch, Class::Branch, (1 << members.len()) - 1)?;
+        }
+        Some(self.group.in_slot_order().map(|member| member.op as usize).filter(|&op| op != branch).collect())
+    }
+
+    fn admit(&mut self, op: usize, class: Class, follows: u64) -> Option<()> {
+        let member = Member { op: op as u32, need: self.automata.units.need(class), follows };
+        self.group.admit_if_bundled(self.automata, member).then_some(())
+    }
+}
