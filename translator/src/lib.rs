@@ -2,6 +2,7 @@
 #![forbid(unsafe_code)]
 
 pub mod bundle;
+mod checked;
 mod dependence;
 pub mod label;
 pub mod machine;
@@ -16,6 +17,7 @@ mod timing;
 mod translation;
 mod translator;
 
+pub use checked::unchecked_loads;
 pub use dependence::Dependence;
 pub use technique::{Technique, Techniques, UnknownTechnique};
 pub use timing::result_latency;

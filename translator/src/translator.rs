@@ -134,6 +134,9 @@ impl Translator {
         if let Some(violation) = bundle::check(translation, &self.machine).first() {
             panic!("{violation}, in\n{listing}");
         }
+        if let Some(load) = crate::unchecked_loads(translation).first() {
+            panic!("operation {load} is never checked, in\n{listing}");
+        }
         if let Some(flaw) = strand::verify(translation, &self.machine, hints.memory_is_shared).first() {
             panic!("{flaw}, in\n{}", strand::Listing(translation));
         }

@@ -2,7 +2,6 @@
 
 use std::ops::Range;
 
-use dynasmrt::DynasmApi;
 use dynasmrt::dynasm;
 use plait_frontend::ir::{Op, Opcode, Operand, Reg, Rotation, Size};
 
