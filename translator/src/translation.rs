@@ -18,6 +18,8 @@ pub struct Translation {
     pub bundles: Vec<Bundle>,
     /// One for each trace.
     pub schedules: Vec<Schedule>,
+    /// After the hot route, the cycle in which each operation issues, counted from the start of its trace.
+    pub issue_cycles: Vec<u32>,
     pub strands: Strands,
 }
 
@@ -60,6 +62,7 @@ impl Translation {
     pub(crate) fn clear_forms(&mut self) {
         self.bundles.clear();
         self.schedules.clear();
+        self.issue_cycles.clear();
         self.strands.clear();
     }
 

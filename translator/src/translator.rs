@@ -99,7 +99,7 @@ impl Translator {
     fn schedule(&mut self, translation: &mut Translation, id: TraceId, rules: Rules) {
         self.build_graph(translation, id, rules);
         self.chains.partition(&self.graph);
-        let Translation { code, bundles, schedules, strands } = translation;
+        let Translation { code, bundles, schedules, issue_cycles, strands } = translation;
         let (trace, first_bundle) = (code[id].clone(), bundles.len() as u32);
         let kernel = self.kernels.iter().find(|kernel| kernel.trace == id);
         if let Some(kernel) = kernel {
@@ -109,10 +109,11 @@ impl Translator {
         } else {
             self.scheduler.reorder(&self.graph, &self.chains, &mut self.automata, code, &trace, bundles);
         }
+        issue_cycles.extend(self.scheduler.issues.iter().map(|issue| issue.cycle));
         schedules.push(Schedule {
             bundles: first_bundle..bundles.len() as u32,
+            cycles: self.scheduler.issues.last().map_or(0, |issue| issue.cycle + 1),
             pipeline: kernel.map(|kernel| kernel.pipeline),
-            ..self.scheduler.measure(code, &trace)
         });
         let issued = self.scheduler.issues.iter().map(|issue| (issue.op, issue.cluster));
         let count = self.chains.assign(&self.graph, &self.machine, issued, &mut strands.ops);

@@ -16,6 +16,8 @@ pub struct Stats {
     pub translated: Counts,
     pub nat_recoveries: u64,
     pub alat_misses: u64,
+    /// The lengths of the hot regions' schedules, weighted by how often they ran. The JIT does not count them.
+    pub scheduled_cycles: u64,
     pub cold: TierStats,
     pub hot: TierStats,
     pub dispatcher_exits: DispatcherExits,

@@ -51,6 +51,11 @@ impl<'a, Watcher: Observer> Core<'a, Watcher> {
                 Some(Some(plan)) => self.run_strands(plan)?,
                 _ => self.run_bundles(),
             };
+            let last =
+                ended.map(|(index, _)| index).or_else(|| Some(code[self.trace].ops.clone().next_back()? as usize));
+            if let Some(&cycle) = last.and_then(|last| self.program.issue_cycles.get(last)) {
+                self.cpu.interpreter.scheduled_cycles += u64::from(cycle) + 1;
+            }
             self.trace = match ended.map(|(index, flow)| (&code.ops[index], flow)) {
                 None => TraceId(self.trace.0 + 1),
                 Some((op, Flow::Fault)) => return Ok(self.faulted(op)),

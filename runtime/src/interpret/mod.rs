@@ -46,11 +46,14 @@ pub struct Program {
     steps: Vec<Step>,
     /// For the strand engine, one for each trace that needs the scoreboard.
     strands: Vec<Option<strands::Plan>>,
+    issue_cycles: Vec<u32>,
     alat_entries: usize,
 }
 
 /// What a thread keeps from one program to the next.
 pub struct ThreadState {
+    /// The lengths of the hot schedules that it has run, each up to the exit that it took.
+    pub scheduled_cycles: u64,
     random: fastrand::Rng,
     alat: alat::Alat,
     old_values: groups::OldValues,
@@ -61,6 +64,7 @@ impl ThreadState {
     /// The seed chooses the strand engine's interleavings. Any but 0 also drops entries from the ALAT at random.
     pub fn seeded(seed: u64) -> ThreadState {
         ThreadState {
+            scheduled_cycles: 0,
             random: fastrand::Rng::with_seed(seed),
             alat: alat::Alat::new((seed != 0).then(|| fastrand::Rng::with_seed(!seed))),
             old_values: Default::default(),
@@ -78,7 +82,13 @@ impl Program {
             Interpreter::Epic => groups::mark_hazards(translation, &mut steps),
             Interpreter::Strand => strands.extend((0..code.traces.len()).map(|at| strands::Plan::new(translation, at))),
         }
-        Program { code, steps, strands, alat_entries: machine.alat_entries }
+        Program {
+            code,
+            steps,
+            strands,
+            issue_cycles: translation.issue_cycles.clone(),
+            alat_entries: machine.alat_entries,
+        }
     }
 
     /// Roughly how much memory it takes.

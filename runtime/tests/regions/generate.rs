@@ -3,8 +3,8 @@
 
 use fastrand::Rng;
 use plait_frontend::ir::{
-    Access, Address, Bank, Condition, Exit, Op, Opcode, Operand, Reg, Region, Site, Size, Target, Trace, TraceId,
-    VectorOp,
+    Access, Address, Bank, Class, Condition, Exit, Op, Opcode, Operand, Reg, Region, Site, Size, Target, Trace,
+    TraceId, VectorOp,
 };
 
 pub const ENTRY: u64 = 0x1000;
@@ -57,9 +57,11 @@ impl Generator {
 
     /// Adds the operations of one instruction.
     fn emit(&mut self, ops: &[Op]) {
+        // Hosts differ over the flags that these leave undefined, and some keep whatever was in EFLAGS.
+        let defined = |op: Op| if matches!(op.class(), Class::Multiply | Class::Divide) { op.flagless() } else { op };
         let site = self.region.add_site(Site { address: self.address, length: 1, pending: 0..0 });
         self.address += 1;
-        self.region.ops.extend(ops.iter().map(|&op| Op { site, ..op }));
+        self.region.ops.extend(ops.iter().map(|&op| Op { site, ..defined(op) }));
         let open = self.ahead(0);
         self.region[open].ops.end = self.region.ops.len() as u32;
     }

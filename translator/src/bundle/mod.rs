@@ -76,8 +76,6 @@ pub struct Schedule {
     pub bundles: Range<u32>,
     /// The cycles from its first group to its last, inclusive, if no load misses.
     pub cycles: u32,
-    /// The cycles spent in it by all the runs that its weight counts, each up to the exit that it took.
-    pub weighted_cycles: u64,
     /// Present if the trace is the kernel of a pipelined loop.
     pub pipeline: Option<Pipeline>,
 }

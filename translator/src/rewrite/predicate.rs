@@ -1,9 +1,9 @@
 //! If-conversion: runs both arms of a short, unbiased branch, under opposite predicates.
 //!
 //! Guarding every operation would chain them all together through the flags. So an arm computes into temporaries, and
-//! only what can fault is guarded, along with the copies that deliver its results at the end.
+//! only what can fault is guarded. At the end a selection delivers each integer, and a guarded copy each other result.
 
-use plait_frontend::ir::{Access, Bank, Effect, Op, Opcode, Pending, Reg, Site, Size, TraceId};
+use plait_frontend::ir::{Access, Bank, Condition, Effect, Op, Opcode, Pending, Reg, Site, Size, TraceId};
 
 use super::draft::Draft;
 use super::joins::final_edge;
@@ -36,19 +36,14 @@ pub(super) fn convert(draft: &mut Draft, trace: TraceId, spare: &Pool) -> Option
         return None;
     }
 
-    let mut conversion = Conversion { draft, spare, taken: Vec::new(), ops: Vec::new(), deliveries: Vec::new() };
-    for (arm, condition) in [(&otherwise, condition.opposite()), (&taken, condition)] {
-        conversion.add_arm(
-            arm,
-            Op { site: branch.site, flags_in: branch.flags_in, ..Op::new(Opcode::Set(condition), Size::B64) },
-        )?;
-    }
-    let Conversion { ops, deliveries, .. } = conversion;
+    let mut conversion = Conversion { draft, spare, branch, taken: Vec::new(), ops: Vec::new() };
+    let arms = [conversion.add_arm(&otherwise, condition.opposite())?, conversion.add_arm(&taken, condition)?];
+    let ops = conversion.deliver(arms, condition);
     if side != join {
         draft.take_share(side, flow.leaving);
     }
     let jump = draft.redirect(jump, join, flow.arriving);
-    draft.body_mut(trace).splice(position.., ops.into_iter().chain(deliveries).chain([jump]));
+    draft.body_mut(trace).splice(position.., ops.into_iter().chain([jump]));
     Some(join)
 }
 
@@ -60,10 +55,16 @@ fn is_convertible(op: &Op) -> bool {
 struct Conversion<'a, 'r> {
     draft: &'a mut Draft<'r>,
     spare: &'a Pool,
+    branch: Op,
     /// The spare registers in use.
     taken: Vec<Reg>,
     ops: Vec<Op>,
-    deliveries: Vec<Op>,
+}
+
+/// An arm's predicate, and the writes to guest registers that it has put off.
+struct Arm {
+    predicate: Reg,
+    results: Vec<Pending>,
 }
 
 impl Conversion<'_, '_> {
@@ -73,16 +74,13 @@ impl Conversion<'_, '_> {
         Some(reg)
     }
 
-    /// `test` lacks only a destination to compute the arm's predicate. Gives up if the registers run out.
-    fn add_arm(&mut self, arm: &[Op], test: Op) -> Option<()> {
-        let Some(last) = arm.last() else { return Some(()) };
+    /// Gives up if the registers run out.
+    fn add_arm(&mut self, arm: &[Op], condition: Condition) -> Option<Arm> {
         let predicate = self.temporary(Bank::Predicate.reg(0))?;
-        self.ops.push(test.to(predicate));
+        self.ops.push(self.on_condition(Opcode::Set(condition)).to(predicate));
         let mut results: Vec<Pending> = Vec::new();
         for &(mut op) in arm {
-            op.rename_reads(|reg| {
-                results.iter().find(|result| result.guest == reg).map_or(reg, |result| result.source)
-            });
+            op.rename_reads(|reg| location(&results, reg));
             if op.may_fault() {
                 let region = &mut *self.draft.region;
                 let start = region.pending.len() as u32;
@@ -97,13 +95,38 @@ impl Conversion<'_, '_> {
                     results.push(Pending { guest: home, source: self.temporary(home)?, addend: 0 });
                 }
             }
-            op.rename_writes(|reg| {
-                results.iter().find(|result| result.guest == reg).map_or(reg, |result| result.source)
-            });
+            op.rename_writes(|reg| location(&results, reg));
             self.ops.push(op);
         }
-        let deliveries = results.into_iter().filter(|result| result.guest.is_guest()).map(copy);
-        self.deliveries.extend(deliveries.map(|op| Op { guard: Some(predicate), site: last.site, ..op }));
-        Some(())
+        results.retain(|result| result.guest.is_guest());
+        Some(Arm { predicate, results })
     }
+
+    /// An operation that reads the branch's flags.
+    fn on_condition(&self, opcode: Opcode) -> Op {
+        Op { site: self.branch.site, flags_in: self.branch.flags_in, ..Op::new(opcode, Size::B64) }
+    }
+
+    /// `arms` are those for when `condition` fails, and for when it holds.
+    fn deliver(mut self, arms: [Arm; 2], condition: Condition) -> Vec<Op> {
+        let is_integer = |result: &&Pending| result.guest.bank() == Bank::Integer;
+        let mut homes: Vec<Reg> =
+            arms.iter().flat_map(|arm| &arm.results).filter(is_integer).map(|result| result.guest).collect();
+        homes.sort();
+        homes.dedup();
+        for home in homes {
+            let [fails, holds] = arms.each_ref().map(|arm| location(&arm.results, home));
+            self.ops.push(self.on_condition(Opcode::Select(condition)).to(home).a(fails).b(holds));
+        }
+        for Arm { predicate, results } in &arms {
+            let copies = results.iter().filter(|result| !is_integer(result)).map(|&result| copy(result));
+            self.ops.extend(copies.map(|op| Op { guard: Some(*predicate), site: self.branch.site, ..op }));
+        }
+        self.ops
+    }
+}
+
+/// Where the value of `reg` is, while `results` are put off.
+fn location(results: &[Pending], reg: Reg) -> Reg {
+    results.iter().find(|result| result.guest == reg).map_or(reg, |result| result.source)
 }

@@ -7,7 +7,7 @@ pub(crate) use group::{Automata, Group, Member};
 use list::ListScheduler;
 use plait_frontend::ir::{Op, Region, Trace};
 
-use crate::bundle::{Automaton, Bundle, Need, Schedule, Writer};
+use crate::bundle::{Automaton, Bundle, Need, Writer};
 use crate::dependence::{Graph, ends_trace};
 use crate::strand::Chains;
 
@@ -60,7 +60,8 @@ impl Scheduler {
         bundles: &mut Vec<Bundle>,
     ) {
         self.issues.clear();
-        self.list.schedule(graph, chains, flow(region, trace).map(|flow| flow.arriving), automata, &mut self.issues);
+        let reach = flow_through(region, region.ops_of(trace), trace.weight).map(|flow| flow.arriving);
+        self.list.schedule(graph, chains, reach, automata, &mut self.issues);
         write_bundles(&mut self.issues, &mut automata.templates, trace.ops.start, bundles);
         let ops = &mut region.ops[trace.ops.start as usize..trace.ops.end as usize];
         self.ops.clear();
@@ -86,16 +87,6 @@ impl Scheduler {
         }
         write_bundles(&mut self.issues, automaton, first, bundles);
     }
-
-    /// The lengths of the latest schedule, whose operations are in slot order by now.
-    pub fn measure(&self, region: &Region, trace: &Trace) -> Schedule {
-        let cycles = self.issues.last().map_or(0, |issue| issue.cycle + 1);
-        let mut weighted_cycles = u64::from(trace.weight) * u64::from(cycles);
-        for (issue, flow) in self.issues.iter().zip(flow(region, trace)) {
-            weighted_cycles -= u64::from(flow.leaving) * u64::from(cycles - 1 - issue.cycle);
-        }
-        Schedule { cycles, weighted_cycles, ..Schedule::default() }
-    }
 }
 
 /// Where the templates cannot hold a cycle's operations, it is split, and all that follow are put back.
@@ -116,10 +107,6 @@ fn write_bundles(issues: &mut [Issue], automaton: &mut Automaton, first: u32, bu
 pub(crate) struct Flow {
     pub arriving: u32,
     pub leaving: u32,
-}
-
-fn flow<'a>(region: &'a Region, trace: &Trace) -> impl Iterator<Item = Flow> + use<'a> {
-    flow_through(region, region.ops_of(trace), trace.weight)
 }
 
 pub(crate) fn flow_through<'a>(region: &'a Region, ops: &'a [Op], weight: u32) -> impl Iterator<Item = Flow> + use<'a> {

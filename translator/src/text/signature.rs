@@ -73,6 +73,7 @@ fn signature(opcode: Opcode, size: Size) -> Signature {
         | LoadFence
         | StoreFence
         | Pause
+        | SafePoint
         | Prefetch
         | ReadClock
         | ReadClockAndProcessor
