@@ -6,6 +6,7 @@ use std::sync::atomic::AtomicBool;
 use plait_frontend::ir::Reg;
 use plait_frontend::state::Registers;
 
+use crate::counting::Tallies;
 use crate::engine::Recent;
 use crate::epic::{Failures, RegisterStack};
 use crate::interpret::ThreadState;
@@ -20,6 +21,7 @@ pub struct Cpu {
     /// While it is set, the engine stops at the next exact point.
     pub attention: Arc<AtomicBool>,
     pub failures: Failures,
+    pub tallies: Tallies,
     pub frames: RegisterStack,
     pub interpreter: ThreadState,
     pub(crate) recent: Recent,
@@ -33,6 +35,7 @@ impl Cpu {
             nat: [false; Reg::COUNT],
             attention: Arc::default(),
             failures: Failures::default(),
+            tallies: Tallies::default(),
             frames: RegisterStack::default(),
             interpreter: ThreadState::seeded(0),
             recent: Recent::default(),

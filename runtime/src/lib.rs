@@ -1,6 +1,7 @@
 //! Runs translated code as a Linux process.
 
 pub mod assists;
+pub mod counting;
 pub mod cpu;
 pub mod engine;
 pub mod epic;

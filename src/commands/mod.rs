@@ -1,11 +1,15 @@
 //! The subcommands, one to a file, and how they fail.
 
 mod asm;
+mod compare;
+mod counted;
 mod explain;
 mod fuzz;
 mod machines;
 mod manual;
 mod options;
+mod profile;
+mod report;
 mod run;
 
 use std::fmt::Display;
@@ -25,6 +29,9 @@ pub struct Cli {
 #[derive(Subcommand)]
 enum Command {
     Run(run::Run),
+    Profile(profile::ProfileCommand),
+    Report(report::Report),
+    Compare(compare::Compare),
     Explain(explain::Explain),
     Fuzz(fuzz::Fuzz),
     Asm(asm::Asm),
@@ -38,6 +45,9 @@ impl Cli {
     pub fn execute(self) -> Result<i32, Failure> {
         match self.command {
             Command::Run(command) => command.execute(),
+            Command::Profile(command) => command.execute(),
+            Command::Report(command) => command.execute(),
+            Command::Compare(command) => command.execute(),
             Command::Explain(command) => command.execute(),
             Command::Fuzz(command) => command.execute(),
             Command::Asm(command) => command.execute(),

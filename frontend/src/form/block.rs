@@ -2,9 +2,9 @@
 
 use iced_x86::{Decoder, DecoderError, DecoderOptions, Instruction};
 
-use super::Code;
 use super::checks::Unchecked;
 use super::user_msr::{self, Decoded};
+use super::{Code, counting};
 use crate::features::Feature;
 use crate::ir::{Effect, Event, Exit, Op, Opcode, Reg, Region, Site, Size, Target};
 use crate::lift::{LiftOptions, lift};
@@ -38,6 +38,19 @@ impl Block {
         region: &mut Region,
     ) -> Block {
         let options = &LiftOptions { features: code.own_features(start).unwrap_or(options.features) };
+        match code.census().map(|census| census.function_at(start)) {
+            Some(function) => counting::lift(code, start, function, options, stop, region),
+            None => Block::decode(code, start, options, stop, region),
+        }
+    }
+
+    pub(super) fn decode(
+        code: &mut impl Code,
+        start: u64,
+        options: &LiftOptions,
+        stop: impl Fn(u32, u64) -> bool,
+        region: &mut Region,
+    ) -> Block {
         let (mut address, mut instructions) = (start, 0);
         let mut window = [0; WINDOW];
         let mut instruction = Instruction::default();

@@ -5,6 +5,7 @@
 
 mod block;
 mod checks;
+pub mod counting;
 mod grow;
 mod layout;
 #[cfg(test)]
@@ -15,6 +16,7 @@ use crate::features::Features;
 use crate::ir::{Event, Exit, Op, Opcode, Region, Size, Target, Trace};
 use crate::lift::LiftOptions;
 use block::{Block, MOST_INSTRUCTIONS};
+use counting::Census;
 use grow::Graph;
 
 /// Guest code, as much of it as one translation asks for.
@@ -35,6 +37,11 @@ pub trait Code {
     /// Whether a tool wants [`Event::Breakpoint`] in place of this instruction.
     fn stops_before(&self, _address: u64, _bytes: &[u8]) -> bool {
         false
+    }
+
+    /// Present if the code is to count its instructions.
+    fn census(&mut self) -> Option<&mut dyn Census> {
+        None
     }
 }
 
@@ -97,5 +104,8 @@ impl Former {
         self.graph.grow(code, heat, address, &self.options);
         region.clear();
         self.graph.lay_out(region);
+        if let Some(census) = code.census() {
+            counting::count_exits(census, region);
+        }
     }
 }

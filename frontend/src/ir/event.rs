@@ -26,6 +26,8 @@ events! {
     Hot "hot",
     /// The guest bytes are no longer those that were translated.
     Stale "stale",
+    /// The thread's buffer of notes must be emptied.
+    NotesFull "notes_full",
     /// The instruction is complete, and may have set the trap flag.
     FlagsLoaded "flags_loaded",
     /// A tool asked to stop before the instruction.

@@ -34,7 +34,9 @@ impl Display for Opcode {
         out.write_str(self.properties().name)?;
         match self {
             Opcode::ZeroExtend(from) | Opcode::SignExtend(from) => out.write_str(from.name()),
-            Opcode::Set(when) | Opcode::Select(when) | Opcode::Branch(when) => write!(out, ".{}", when.name()),
+            Opcode::Set(when) | Opcode::Select(when) | Opcode::Branch(when) | Opcode::NoteIf(when) => {
+                write!(out, ".{}", when.name())
+            }
             Opcode::ShiftXor(shift) => write!(out, ".{}", shift.name()),
             Opcode::LaneShiftXor(shift) => write!(out, ".{}", shift.name()),
             Opcode::String(repeat) => write!(out, ".{}", repeat.name()),

@@ -56,6 +56,11 @@ impl<'a> Elf<'a> {
         code.map(|header| span(header.sh_addr(LE), header.sh_size(LE))).collect()
     }
 
+    pub fn stub_sections(&self) -> Vec<Range<u64>> {
+        let sections = [".plt", ".plt.sec"].into_iter().filter_map(|name| self.0.section_by_name(name));
+        sections.map(|section| span(section.address(), section.size())).collect()
+    }
+
     pub fn symbols(&self) -> Vec<Symbol> {
         let mut symbols = self.linkage_stubs().unwrap_or_default();
         for table in [self.0.elf_symbol_table(), self.0.elf_dynamic_symbol_table()] {

@@ -23,6 +23,7 @@ pub struct Object {
     path: PathBuf,
     debug_path: Option<PathBuf>,
     segments: Vec<Segment>,
+    stubs: Vec<Range<u64>>,
     functions: Functions,
     lines: OnceCell<Option<Lines>>,
 }
@@ -40,7 +41,14 @@ impl Object {
             let mut symbols = elf.symbols();
             symbols.extend(debug_path.iter().flat_map(|path| Elf::read(path, |debug| debug.symbols())).flatten());
             let functions = Functions::new(symbols, elf.unwind_ranges(), elf.code_sections());
-            Object { path: path.to_owned(), debug_path, segments: elf.segments(), functions, lines: OnceCell::new() }
+            Object {
+                path: path.to_owned(),
+                debug_path,
+                segments: elf.segments(),
+                stubs: elf.stub_sections(),
+                functions,
+                lines: OnceCell::new(),
+            }
         })
     }
 
@@ -61,6 +69,11 @@ impl Object {
         }
     }
 
+    /// The procedure linkage table that `address` is in.
+    pub fn stubs_at(&self, address: u64) -> Option<Range<u64>> {
+        self.stubs.iter().find(|stubs| stubs.contains(&address)).cloned()
+    }
+
     /// The first call reads the debug information, which can take a tenth of a second.
     pub fn line_at(&self, address: u64) -> Option<SourceLine> {
         let load = || self.debug_path.iter().chain([&self.path]).find_map(|path| Elf::read(path, Lines::read)?);
@@ -79,6 +92,17 @@ fn demangle(name: &str) -> String {
     let rust = || rustc_demangle::try_demangle(symbol).ok().map(|name| format!("{name:#}"));
     let cpp = || cpp_demangle::Symbol::new(symbol).ok().filter(|_| symbol.starts_with("_Z"))?.demangle().ok();
     rust().or_else(cpp).map_or_else(|| name.to_owned(), |plain| plain + suffix)
+}
+
+/// Whether `wanted` is the function's whole name, or lacks only leading scopes, or the parameters and what follows them.
+pub fn is_named(function: &str, wanted: &str) -> bool {
+    function.match_indices(wanted).any(|(at, _)| {
+        let (before, after) = (&function[..at], &function[at + wanted.len()..]);
+        let is_nested = before.matches(['(', '<']).count() > before.matches([')', '>']).count();
+        (before.is_empty() || before.ends_with("::") || before.ends_with(' '))
+            && !is_nested
+            && (after.is_empty() || after.starts_with('(') || after.starts_with("@@"))
+    })
 }
 
 struct Mapping {

@@ -13,6 +13,7 @@ use plait_translator::{Hints, Translation, Translator};
 use super::backend::{Backend, Kept, WayIn};
 use super::pages::Pages;
 use super::{EngineKind, Leave, Monitor, Options, Stats};
+use crate::counting::Book;
 use crate::memory::AddressMap;
 use crate::memory::access::{self, Fault};
 
@@ -87,6 +88,8 @@ pub struct Library {
     pub pages: Pages,
     pub stats: Stats,
     pub monitors: Vec<Arc<dyn Monitor>>,
+    /// Present if instructions are counted.
+    pub book: Option<Book>,
     former: Former,
     translator: Translator,
     translation: Translation,
@@ -115,6 +118,7 @@ impl Library {
             pages: Pages::default(),
             stats: Stats::default(),
             monitors: options.monitors.clone(),
+            book: None,
             former: Former::new(LiftOptions { features: options.model.features() }),
             translator: Translator::new(options.machine.clone(), options.techniques),
             translation: Translation::default(),
@@ -184,6 +188,8 @@ impl Library {
         let started = self.measures.then(Instant::now);
         let region = RegionId(self.regions.len() as u32);
         let (mut code, formed) = (self.pages.reader(region, tier, &self.monitors), &mut self.translation.code);
+        code.book = self.book.as_mut();
+        code.book.iter_mut().filter(|_| tier == Tier::Hot).for_each(|book| book.begin_region());
         match tier {
             Tier::Step => self.former.step(&mut code, address, formed),
             Tier::Cold => self.former.block(&mut code, address, self.blocks.fresh_counter(address), formed),
@@ -194,7 +200,9 @@ impl Library {
         if tier == Tier::Hot {
             let was_shared = self.hints.memory_is_shared;
             self.hints.memory_is_shared |= reads_kernel_data;
+            let counted = self.book.as_mut().map(|book| (book, self.translation.code.clone()));
             self.translator.optimise(&mut self.translation, &self.hints);
+            counted.into_iter().for_each(|(book, lifted)| book.end_region(lifted, &self.translation.code));
             self.hints.memory_is_shared = was_shared;
         } else {
             self.translator.pack(&mut self.translation);
@@ -257,7 +265,7 @@ impl Library {
         }
     }
 
-    fn retire_all(&mut self, wanted: impl Fn(Tier) -> bool) {
+    pub fn retire_all(&mut self, wanted: impl Fn(Tier) -> bool) {
         for index in 0..self.regions.len() {
             if self.regions[index].as_ref().is_some_and(|record| wanted(record.tier)) {
                 self.retire(RegionId(index as u32));

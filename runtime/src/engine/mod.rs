@@ -19,6 +19,7 @@ use std::sync::{Mutex, MutexGuard, PoisonError};
 use plait_frontend::ir::{Event, Reg, flag};
 
 use crate::assists;
+use crate::counting::{Account, Book};
 use crate::cpu::Cpu;
 use crate::memory::access::Fault;
 use crate::x86_64::{CodeCache, PointSource};
@@ -104,20 +105,24 @@ impl Engine {
             }
             let stepping = single || cpu.regs[Reg::CONTROL_FLAGS] & flag::TRAP != 0;
             let start = cpu.regs.rip;
-            let Ok(outcome) = self.execute(cpu, left, stepping) else { return Stop::OutOfMemory };
+            let Ok(outcome) = self.execute_and_count(cpu, left, stepping) else { return Stop::OutOfMemory };
             left = outcome;
             let completed = match left {
                 // Having been stopped or retired before it began looks the same as having jumped to itself.
                 Leave::Next | Leave::Indirect | Leave::SpeculationFailing { .. } => {
                     cpu.regs.rip != start || !cpu.attention.load(Ordering::Relaxed)
                 }
-                Leave::Event { event: Event::Hot | Event::Stale, .. } => false,
+                Leave::Event { event: Event::Hot | Event::Stale | Event::NotesFull, .. } => false,
                 Leave::Event { event: Event::FlagsLoaded, length } => {
                     cpu.regs.rip += u64::from(length);
                     true
                 }
                 Leave::Event { event, length } => {
-                    match assists::perform(event, length, &mut cpu.regs, &self.options.model) {
+                    let performed = assists::perform(event, length, &mut cpu.regs, &self.options.model);
+                    if let Some(Err(_)) = performed {
+                        cpu.tallies.take_back_instruction();
+                    }
+                    match performed {
                         None => return Stop::Event { event, length },
                         Some(Ok(())) => true,
                         Some(Err(fault)) if self.lock().absorbs(fault) => false,
@@ -131,6 +136,16 @@ impl Engine {
                 return Stop::Stepped;
             }
         }
+    }
+
+    fn execute_and_count(&self, cpu: &mut Cpu, previous: Leave, stepping: bool) -> io::Result<Leave> {
+        let account = cpu.tallies.account.clone();
+        let ledger = account.as_deref().map(Account::open);
+        let left = self.execute(cpu, previous, stepping)?;
+        if let Some(mut ledger) = ledger {
+            ledger.settle(cpu, left, self);
+        }
+        Ok(left)
     }
 
     /// Runs from `rip` until translated code stops. `previous` is why it stopped last time.
@@ -166,6 +181,20 @@ impl Engine {
             library = self.lock();
         }
         library
+    }
+
+    /// Makes all code count from now on. It comes before any has been translated.
+    pub(crate) fn open_book(&self, book: impl FnOnce() -> Book) {
+        self.lock().book.get_or_insert_with(book);
+    }
+
+    pub(crate) fn with_book<Output>(&self, use_it: impl FnOnce(&mut Book) -> Output) -> Output {
+        use_it(self.lock().book.as_mut().expect("the first thread opens the book"))
+    }
+
+    /// Brings every thread back to the dispatcher, at the price of all translations.
+    pub(crate) fn recall_threads(&self) {
+        self.lock().retire_all(|_| true);
     }
 
     fn lock(&self) -> MutexGuard<'_, Library> {

@@ -10,9 +10,11 @@ use std::sync::Arc;
 
 use plait_frontend::features::Features;
 use plait_frontend::form::Code;
+use plait_frontend::form::counting::Census;
 
 use super::Monitor;
 use super::library::{RegionId, Tier};
+use crate::counting::Book;
 use crate::memory::access::{self, Fault};
 use crate::memory::{PAGE, RangeMap, page_of};
 use crate::x86_64::host_features;
@@ -55,7 +57,7 @@ impl Pages {
     pub fn reader<'a>(&'a mut self, region: RegionId, tier: Tier, monitors: &'a [Arc<dyn Monitor>]) -> Reader<'a> {
         let monitors = if tier == Tier::Step { &[] } else { monitors };
         let patience = if tier == Tier::Hot { HOT_PATIENCE } else { COLD_PATIENCE };
-        Reader { pages: self, monitors, region, patience, volatile: Vec::new(), reads_kernel_data: false }
+        Reader { pages: self, monitors, region, patience, volatile: Vec::new(), reads_kernel_data: false, book: None }
     }
 
     pub fn has_protected(&self) -> bool {
@@ -119,6 +121,7 @@ pub struct Reader<'a> {
     volatile: Vec<u64>,
     /// Whether it read the vDSO, whose data the kernel changes from other processors.
     pub reads_kernel_data: bool,
+    pub book: Option<&'a mut Book>,
 }
 
 impl Code for Reader<'_> {
@@ -144,6 +147,10 @@ impl Code for Reader<'_> {
         }
         self.reads_kernel_data |= self.pages.vdso.contains(&address);
         access::read(address, buffer).map_or(0, |()| buffer.len())
+    }
+
+    fn census(&mut self) -> Option<&mut dyn Census> {
+        self.book.as_deref_mut().map(|book| book as _)
     }
 
     fn is_volatile(&self, address: u64) -> bool {

@@ -34,9 +34,16 @@ impl<Watcher: Observer> Core<'_, Watcher> {
                 let count = access::load(b, 4).and_then(|old| access::store(b, 4, old.wrapping_sub(1)).map(|()| old));
                 count.map_or_else(|fault| self.fail(fault), |old| exit_if(old == 0))
             }
+            Opcode::Tally => {
+                self.cpu.tallies.tally(op);
+                Flow::Onward
+            }
+            Opcode::NoteIf(condition) if !condition.holds(self.cpu.regs[step.flags_in]) => Flow::Onward,
+            Opcode::Note | Opcode::NoteIf(_) => exit_if(self.cpu.tallies.note(op, a, step.address(&self.cpu.regs))),
             Opcode::CheckNat => {
                 let is_nat = self.is_nat(op.a.reg());
                 self.cpu.failures.nat_recoveries += u64::from(is_nat);
+                is_nat.then(|| self.cpu.tallies.count_failure());
                 exit_if(is_nat)
             }
             Opcode::CheckAlat => exit_if(!self.check_alat(op, op.a.reg())),

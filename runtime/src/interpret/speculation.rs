@@ -69,6 +69,7 @@ impl<Watcher: Observer> Core<'_, Watcher> {
         let hit = reg.is_some_and(|reg| self.cpu.interpreter.alat.has(reg));
         if !hit {
             self.cpu.failures.alat_misses += 1;
+            self.cpu.tallies.count_failure();
             self.cpu.failures.blame(&self.program.code[op.site]);
         }
         hit

@@ -14,6 +14,7 @@ mod process;
 mod signals;
 mod stats;
 mod strace;
+mod supervisor;
 mod syscalls;
 mod thread;
 
@@ -27,6 +28,7 @@ pub use process::Process;
 pub use signals::{SignalInfo, nudge};
 pub use stats::StatsFile;
 pub use strace::Strace;
+pub use supervisor::{Supervisor, lift_file_limits};
 pub use syscalls::Syscall;
 pub use thread::Thread;
 

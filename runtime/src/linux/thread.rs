@@ -50,6 +50,11 @@ impl Thread {
         self.deliver_signals();
     }
 
+    /// The process and thread ids of the caller, which must be this thread.
+    pub fn ids(&self) -> (u64, u64) {
+        (kernel::process_id(), kernel::thread_id())
+    }
+
     /// Whether this is a `vfork` child or the like, whose memory, engine and observers are its parent's.
     pub fn borrows_memory(&self) -> bool {
         self.group.borrows_memory

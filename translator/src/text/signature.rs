@@ -58,6 +58,8 @@ fn signature(opcode: Opcode, size: Size) -> Signature {
         WriteFlags => [NO, NO, NO, VALUE, NO],
         Jump => [NO, NO, NO, SOURCE | ABSENT, NO],
         BranchIfEqual | BranchIfDifferent => [NO, NO, SOURCE, CONSTANT, NO],
+        // Only the runtime may count, so these take no operands at all, not even absent ones.
+        Tally | Note | NoteIf(_) => [0; 5],
         CountDown => [NO, NO, NO, CONSTANT, NO],
         CheckNat | CheckAlat => [NO, NO, SCALAR | VECTOR, NO, NO],
         TestNat => [SCALAR, NO, SCALAR | VECTOR, NO, NO],

@@ -202,6 +202,7 @@ impl Emitter<'_> {
                 self.give_back();
                 self.exit_if_rcx(op.opcode == Opcode::BranchIfEqual, op, plan, out);
             }
+            Opcode::Note | Opcode::NoteIf(_) => self.note(op, plan, out),
             Opcode::CheckNat => self.check_nat(op, facts, plan, out),
             Opcode::CheckAlat => self.check_alat(op, facts, plan, out),
             Opcode::CountedLoop => self.counted_loop(op, plan, out),

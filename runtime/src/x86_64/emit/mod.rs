@@ -7,6 +7,7 @@
 mod arithmetic;
 mod bits;
 mod control;
+mod counting;
 mod flags;
 mod frames;
 mod fused;
@@ -142,6 +143,7 @@ impl<'a> Emitter<'a> {
             String(repeat) => self.string(op, repeat),
             ClearCarry | SetCarry | ComplementCarry | Fence | LoadFence | StoreFence | Pause => self.bare(op),
             SafePoint => self.safe_point(op),
+            Tally => self.tally(op),
             Prefetch => self.prefetch(op),
             ReadClock | ReadClockAndProcessor => self.read_clock(op),
             Random => self.random(op, 6),

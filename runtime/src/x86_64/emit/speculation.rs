@@ -256,6 +256,7 @@ impl Emitter<'_> {
             self.bypass_if_rcx(false)
         });
         self.increment(Size::B64, field!(failures.alat_misses));
+        self.tally_failure();
         self.blame(op);
         hit
     }
@@ -271,6 +272,7 @@ impl Emitter<'_> {
         self.asm.load_extended(Size::B8, RCX, nat_of(checked));
         self.unless_rcx_is_zero(|emitter| {
             emitter.increment(Size::B64, field!(failures.nat_recoveries));
+            emitter.tally_failure();
             emitter.side_exit(op, JUMP, plan, out);
         });
     }

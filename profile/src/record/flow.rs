@@ -1,0 +1,139 @@
+//! Works out from a hot region's counters how control flowed through it, and so which class of code it is.
+
+use plait_frontend::form::counting::run_of;
+use plait_frontend::ir::{Event, Exit, Op, Opcode, Region, Target, TraceId};
+use plait_runtime::counting::Book;
+
+use crate::saved::Class;
+
+/// One of a region's exits, and how often it was taken.
+pub struct Way {
+    pub trace: usize,
+    /// The guest address of the instruction.
+    pub from: u64,
+    pub exit: Exit,
+    pub taken: u64,
+    /// How often it was reached and not taken.
+    pub passed: u64,
+}
+
+impl Way {
+    /// The trace that it leads to, at once or after a call.
+    fn onward(&self) -> Option<usize> {
+        let trace = match self.exit.target {
+            Target::Trace(trace) => Some(trace),
+            _ => self.exit.call.and_then(|call| call.continuation),
+        };
+        trace.map(|TraceId(index)| index as usize)
+    }
+}
+
+/// A trace that control comes back to.
+pub struct Cycle {
+    pub trace: usize,
+    pub back_edges: usize,
+    pub entries: u64,
+    pub iterations: u64,
+}
+
+pub struct Flow {
+    /// How often each trace began.
+    pub traces: Vec<u64>,
+    pub ways: Vec<Way>,
+    pub cycles: Vec<Cycle>,
+    pub entries: u64,
+}
+
+/// What else the class of a region depends on.
+pub struct Surroundings {
+    pub cycles_per_entry: f64,
+    pub instructions_per_call: u64,
+    pub call_sites: usize,
+    /// How many of its indirect jumps went to another function.
+    pub tail_calls: u64,
+}
+
+fn count_of(op: &Op, book: &Book) -> Option<u64> {
+    run_of(op).map(|run| book.executions(run))
+}
+
+impl Flow {
+    pub fn of(code: &Region, book: &Book) -> Flow {
+        let (mut traces, mut ways) = (Vec::new(), Vec::new());
+        for (trace, ops) in code.traces.iter().map(|trace| code.ops_of(trace)).enumerate() {
+            let next_count = |from: usize| ops[from..].iter().find_map(|op| count_of(op, book));
+            let mut reached = next_count(0).unwrap_or(0);
+            traces.push(reached);
+            for (position, op) in ops.iter().enumerate() {
+                reached = count_of(op, book).unwrap_or(reached);
+                let is_guests = |exit: &Exit| !matches!(exit.target, Target::Event(Event::NotesFull | Event::Stale));
+                let Some(exit) = op.exit.map(|exit| code[exit]).filter(is_guests) else { continue };
+                let passed = if op.opcode == Opcode::Jump { 0 } else { next_count(position).unwrap_or(0).min(reached) };
+                ways.push(Way { trace, from: code[op.site].address, exit, taken: reached - passed, passed });
+                reached = passed;
+            }
+        }
+        let internal: u64 = ways.iter().filter(|way| way.onward().is_some()).map(|way| way.taken).sum();
+        let entries = traces.iter().sum::<u64>().saturating_sub(internal).max(1);
+        let mut flow = Flow { traces, ways, cycles: Vec::new(), entries };
+        flow.find_cycles(0, &mut Vec::new(), &mut vec![false; code.traces.len()]);
+        flow.cycles.sort_by_key(|cycle| std::cmp::Reverse(cycle.iterations));
+        flow
+    }
+
+    /// Searches depth first. A way back to a trace on the `path` closes a loop.
+    fn find_cycles(&mut self, trace: usize, path: &mut Vec<usize>, seen: &mut [bool]) {
+        seen[trace] = true;
+        path.push(trace);
+        let ways = self.ways.iter().filter(|way| way.trace == trace && way.taken > 0);
+        for (to, taken) in ways.filter_map(|way| Some((way.onward()?, way.taken))).collect::<Vec<_>>() {
+            if path.contains(&to) {
+                let index = self.cycles.iter().position(|cycle| cycle.trace == to).unwrap_or_else(|| {
+                    let count = self.traces[to];
+                    self.cycles.push(Cycle { trace: to, back_edges: 0, entries: count, iterations: count });
+                    self.cycles.len() - 1
+                });
+                let cycle = &mut self.cycles[index];
+                (cycle.back_edges, cycle.entries) = (cycle.back_edges + 1, cycle.entries.saturating_sub(taken).max(1));
+            } else if !seen[to] {
+                self.find_cycles(to, path, seen);
+            }
+        }
+        path.pop();
+    }
+
+    pub fn class(&self, around: &Surroundings) -> Class {
+        const SHORT_CYCLES: f64 = 30.0;
+        const LARGE_ROUTINE: u64 = 200;
+        const MANY_CALL_SITES: usize = 8;
+        let taken = |wanted: &dyn Fn(&Way) -> bool| {
+            self.ways.iter().filter(|way| wanted(way)).map(|way| way.taken).sum::<u64>()
+        };
+        let is_dispatch = |way: &Way| way.exit.target == Target::Indirect && way.exit.call.is_none();
+        let main_loop = self
+            .cycles
+            .first()
+            .filter(|cycle| cycle.iterations >= 2 * cycle.entries && cycle.iterations >= self.entries);
+        let passes = main_loop.map_or(self.entries, |cycle| cycle.iterations);
+        let is_common = |count: u64| count.saturating_mul(16) >= passes;
+
+        if taken(&is_dispatch).saturating_sub(around.tail_calls).saturating_mul(3) >= passes {
+            return Class::Switch;
+        }
+        let makes_calls = is_common(taken(&|way| way.exit.call.is_some()));
+        if main_loop.is_some() {
+            // A nest has one branch that goes both ways for each of its loops.
+            let forks = self.ways.iter().filter(|way| is_common(way.taken) && is_common(way.passed)).count();
+            let short_loops = self.cycles.iter().filter(|cycle| is_common(cycle.entries)).count();
+            let is_tangled = self.cycles.iter().any(|cycle| cycle.back_edges > 2) || forks > short_loops;
+            return if is_tangled || makes_calls { Class::ComplexLoop } else { Class::SimpleLoop };
+        }
+        match around {
+            Surroundings { call_sites: MANY_CALL_SITES.., .. } => Class::Library,
+            Surroundings { instructions_per_call: ..LARGE_ROUTINE, cycles_per_entry: ..=SHORT_CYCLES, .. } => {
+                Class::ShortAcyclic
+            }
+            _ => Class::Bulky,
+        }
+    }
+}

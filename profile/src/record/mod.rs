@@ -1,0 +1,141 @@
+//! Watches one process of a guest, and writes up its counts when it ends or executes another program.
+
+mod assemble;
+mod flow;
+mod functions;
+mod regions;
+
+use std::ffi::OsString;
+use std::ops::Range;
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+
+use plait_runtime::counting::{Book, Counting};
+use plait_runtime::linux::{
+    self, Ending, Errno, MappedFile, Observer, Outcome, OutputFile, Process, SignalInfo, Syscall, Thread,
+};
+
+use crate::Spool;
+use functions::Functions;
+pub use regions::{Lifted, disassemble};
+
+/// What a process has counted so far.
+pub struct Counts<'a> {
+    pub process: &'a Process,
+    book: &'a Book,
+    functions: &'a mut Functions,
+    /// The process and thread id for each of the book's threads.
+    ids: &'a [(u64, u64)],
+}
+
+type WriteUp = Box<dyn Fn(Counts) -> Vec<u8> + Send + Sync>;
+
+struct State {
+    part: Option<OutputFile>,
+    ids: Vec<(u64, u64)>,
+}
+
+pub struct Recorder {
+    spool: Spool,
+    write_up: WriteUp,
+    /// Locked only under `state` or under the engine's lock. A fork holds both, so the child finds it free.
+    functions: Arc<Mutex<Functions>>,
+    state: Mutex<State>,
+}
+
+fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
+impl Recorder {
+    /// Leaves in `spool` what `write_up` makes of each process's counts.
+    pub fn new(
+        spool: Spool,
+        only_in: Option<String>,
+        write_up: impl Fn(Counts) -> Vec<u8> + Send + Sync + 'static,
+    ) -> Recorder {
+        let (functions, state) = (Mutex::new(Functions::new(only_in)), State { part: None, ids: Vec::new() });
+        Recorder { spool, write_up: Box::new(write_up), functions: Arc::new(functions), state: Mutex::new(state) }
+    }
+
+    fn write(&self, process: &Process) {
+        let state = lock(&self.state);
+        let contents = Counting(&process.engine).collect(|book| {
+            (self.write_up)(Counts { process, book, functions: &mut lock(&self.functions), ids: &state.ids })
+        });
+        // The supervisor sees what is missing, and has a stderr to say so on.
+        let _ = state.part.as_ref().map(|part| part.write(&contents));
+    }
+}
+
+impl Observer for Recorder {
+    fn thread_started(&self, thread: &mut Thread) {
+        let mut state = lock(&self.state);
+        state.part.get_or_insert_with(|| self.spool.reserve());
+        state.ids.push(thread.ids());
+        let open_book = || {
+            let (functions, counts_all) = (self.functions.clone(), lock(&self.functions).only_in.is_none());
+            Book::new(Box::new(move |address| lock(&functions).at(address)), counts_all)
+        };
+        if let Err(error) = Counting(&thread.process.engine).add_thread(&mut thread.cpu, open_book) {
+            log::error!("cannot map a thread's counters: {error}");
+            drop(state);
+            thread.end_process(Ending::Exit(linux::OWN_FAILURE));
+        }
+    }
+
+    fn thread_exited(&self, thread: &mut Thread) {
+        Counting(&thread.process.engine).remove_thread(&mut thread.cpu);
+    }
+
+    fn file_mapped(&self, process: &Process, file: &MappedFile) {
+        let state = lock(&self.state);
+        lock(&self.functions).symbols.map(file.range.clone(), &file.path, file.offset);
+        if state.part.is_some() {
+            Counting(&process.engine).forget_functions();
+        }
+    }
+
+    fn unmapped(&self, process: &Process, range: Range<u64>) {
+        let _state = lock(&self.state);
+        let held_a_file = lock(&self.functions).symbols.unmap(range);
+        if held_a_file {
+            Counting(&process.engine).forget_functions();
+        }
+    }
+
+    fn after_syscall(&self, thread: &mut Thread, _: &Syscall, outcome: Outcome) {
+        if outcome == Err(Errno::RESTART) {
+            thread.cpu.tallies.take_back_instruction();
+        }
+    }
+
+    fn handler_entered(&self, thread: &mut Thread, _: &SignalInfo) {
+        Counting(&thread.process.engine).enter_handler(&thread.cpu);
+    }
+
+    fn handler_returned(&self, thread: &mut Thread) {
+        Counting(&thread.process.engine).leave_handler(&thread.cpu);
+    }
+
+    fn around_fork(&self, fork: &mut dyn FnMut()) {
+        let _state = lock(&self.state);
+        fork();
+    }
+
+    fn forked(&self, thread: &mut Thread) {
+        *lock(&self.state) = State { part: Some(self.spool.reserve()), ids: vec![thread.ids()] };
+        Counting(&thread.process.engine).start_afresh(&mut thread.cpu);
+    }
+
+    fn before_exec(&self, thread: &mut Thread, _: &mut Vec<OsString>) {
+        // The counts of a child that borrows memory stay behind with its parent's.
+        if !thread.borrows_memory() {
+            self.write(thread.process);
+        }
+    }
+
+    fn ending(&self, thread: &mut Thread, _: Ending) {
+        linux::lift_file_limits();
+        self.write(thread.process);
+    }
+}

@@ -1,0 +1,288 @@
+//! Describes the hottest regions. Each is translated again without its counting, which is no part of the guest.
+
+use std::cmp::Reverse;
+
+use iced_x86::{Decoder, DecoderOptions, Formatter, IntelFormatter};
+use plait_frontend::form::counting::{remove_counting, run_of};
+use plait_frontend::form::{Code, Former, Heat};
+use plait_frontend::ir::{self, Target};
+use plait_frontend::lift::LiftOptions;
+use plait_runtime::counting::HotRegion;
+use plait_runtime::memory::access;
+use plait_translator::machine::Machine;
+use plait_translator::strand::{self, Crossing, Signal};
+use plait_translator::{Hints, Translation, Translator};
+use rustc_hash::FxHashMap;
+
+use super::Counts;
+use super::assemble::Mentioned;
+use super::flow::{Flow, Surroundings, Way};
+use crate::saved::{Bundle, Exit, Instruction, Loop, MOST_REGIONS, Operation, Region, Speculation, Trace, Wait};
+use crate::symbols::is_named;
+
+/// A region of guest code, as the lifter gave it.
+pub struct Lifted {
+    pub name: String,
+    /// How many ran in it.
+    pub instructions: u64,
+    /// The guest address and text of each instruction.
+    pub x86: Vec<(u64, String)>,
+    pub code: ir::Region,
+}
+
+/// The address and text of each instruction in `bytes`.
+pub fn disassemble(bytes: &[u8], address: u64) -> Vec<(u64, String)> {
+    let mut formatter = IntelFormatter::new();
+    let style = formatter.options_mut();
+    style.set_hex_prefix("0x");
+    style.set_hex_suffix("");
+    style.set_uppercase_hex(false);
+    style.set_branch_leading_zeros(false);
+    style.set_show_branch_size(false);
+    style.set_space_after_operand_separator(true);
+    let instructions = Decoder::with_ip(64, bytes, address, DecoderOptions::NONE).into_iter();
+    let format = |instruction: iced_x86::Instruction| {
+        let mut text = String::new();
+        formatter.format(&instruction, &mut text);
+        (instruction.ip(), text)
+    };
+    instructions.map(format).collect()
+}
+
+/// The exact count of each instruction of one function, and its code as it is now.
+struct Executed(FxHashMap<u64, u64>);
+
+impl Heat for Executed {
+    fn count(&self, address: u64) -> u32 {
+        self.0.get(&address).map_or(0, |&count| count.min(1 << 24) as u32)
+    }
+
+    fn is_optimised(&self, address: u64) -> bool {
+        !self.0.contains_key(&address)
+    }
+}
+
+struct GuestMemory;
+
+impl Code for GuestMemory {
+    fn read(&mut self, address: u64, buffer: &mut [u8]) -> usize {
+        access::read(address, buffer).map_or(0, |()| buffer.len())
+    }
+}
+
+impl<'a> Counts<'a> {
+    /// The hot regions that have run, hottest first, with their instructions and functions.
+    fn ranked(&self) -> Vec<(&'a HotRegion, u64, u32)> {
+        let book = self.book;
+        let rank = |hot: &'a HotRegion| {
+            let instructions = hot.runs.clone().flat_map(|run| book.instructions(run)).map(|(_, count)| count).sum();
+            (instructions > 0).then(|| (hot, instructions, book.function_of(hot.runs.start)))
+        };
+        let mut ranked: Vec<_> = book.regions.iter().filter_map(rank).collect();
+        ranked.retain(|&(.., function)| !self.functions.known[function as usize].is_stub);
+        ranked.sort_by_key(|&(_, instructions, _)| Reverse(instructions));
+        ranked
+    }
+
+    /// The `most` hottest regions, or those of the functions with that name. A function that never got hot gives one
+    /// region, from its start along the paths that it took.
+    pub fn lifted(&self, name: Option<&str>, most: usize) -> Vec<Lifted> {
+        let is_wanted = |function: u32| name.is_none_or(|name| is_named(&self.functions.name_of(function), name));
+        let hot = self.ranked().into_iter().filter(|&(.., function)| is_wanted(function)).take(most);
+        let mut lifted: Vec<_> = hot
+            .map(|(hot, instructions, function)| {
+                let mut code = hot.code.clone();
+                remove_counting(&mut code);
+                let x86 = self.code_of(hot, 0).into_iter().map(|it| (it.address, it.text)).collect();
+                Lifted { name: self.functions.label(function, head_of(&code)), instructions, x86, code }
+            })
+            .collect();
+        if lifted.is_empty() && name.is_some() {
+            let functions = (0..self.functions.known.len() as u32).filter(|&function| is_wanted(function));
+            lifted.extend(functions.filter_map(|function| self.lift_function(function)));
+        }
+        lifted
+    }
+
+    fn lift_function(&self, function: u32) -> Option<Lifted> {
+        let (mut executed, mut instructions) = (Executed(FxHashMap::default()), 0);
+        for run in self.book.runs().filter(|&run| self.book.function_of(run) == function) {
+            instructions += self.book.instructions(run).map(|(_, count)| count).sum::<u64>();
+            if let Some((start, count)) = self.book.instructions(run).next() {
+                *executed.0.entry(start).or_default() += count;
+            }
+        }
+        let (start, mut code) = (*executed.0.keys().min()?, ir::Region::default());
+        let mut former = Former::new(LiftOptions { features: self.process.launch.engine.model.features() });
+        former.region(&mut GuestMemory, &executed, start, &mut code);
+        let mut x86 = Vec::new();
+        for site in code.sites.iter().filter(|site| executed.0.keys().any(|&run| run <= site.address)) {
+            let mut bytes = vec![0; site.length.into()];
+            GuestMemory.read(site.address, &mut bytes);
+            x86.extend(disassemble(&bytes, site.address));
+        }
+        x86.sort();
+        x86.dedup();
+        Some(Lifted { name: self.functions.label(function, start), instructions, x86, code })
+    }
+
+    /// The region's instructions, trace by trace, at their addresses less `bias`.
+    fn code_of(&self, hot: &HotRegion, bias: u64) -> Vec<Instruction> {
+        let (mut bytes, mut rest) = (FxHashMap::default(), &hot.bytes[..]);
+        for site in hot.code.sites.iter().filter(|site| site.length > 0) {
+            bytes.insert(site.address, rest.split_off(..usize::from(site.length)).unwrap_or_default());
+        }
+        let mut code = Vec::new();
+        for (trace, ops) in hot.code.traces.iter().map(|trace| hot.code.ops_of(trace)).enumerate() {
+            for (address, count) in ops.iter().filter_map(run_of).flat_map(|run| self.book.instructions(run)) {
+                let decoded = disassemble(bytes[&address], address.wrapping_sub(bias)).into_iter().take(1);
+                code.extend(decoded.map(|(address, text)| Instruction { address, text, count, trace, source: None }));
+            }
+        }
+        code
+    }
+
+    pub(super) fn regions(&mut self, mentioned: &mut Mentioned, details: bool) -> Vec<Region> {
+        let options = &self.process.launch.engine;
+        let mut translator = Translator::new(options.machine.clone(), options.techniques);
+        let ranked = self.ranked();
+        let describe = |(hot, instructions, function): (&HotRegion, u64, u32)| {
+            let mut translation = Translation { code: hot.code.clone(), ..Translation::default() };
+            remove_counting(&mut translation.code);
+            translator.optimise(&mut translation, &Hints { memory_is_shared: self.ids.len() > 1, ..Hints::default() });
+            let mut region = self.describe(hot, function, &translation, &options.machine);
+            let bias = self.functions.known[function as usize].bias;
+            for instruction in region.code.iter_mut().filter(|_| details) {
+                let source = self.functions.line_of(function, instruction.address.wrapping_add(bias));
+                instruction.source = source.map(|source| format!("{}:{}", source.file, source.line));
+            }
+            Region { function: mentioned.index(function), instructions, ..region }
+        };
+        ranked.into_iter().take(MOST_REGIONS).map(describe).collect()
+    }
+
+    fn describe(&mut self, hot: &HotRegion, function: u32, translation: &Translation, machine: &Machine) -> Region {
+        let (flow, bias) = (Flow::of(&hot.code, self.book), self.functions.known[function as usize].bias);
+        let (code, head, counts) = (self.code_of(hot, bias), head_of(&hot.code), translation.counts());
+        let count_of = |trace: usize| flow.traces.get(trace).copied().unwrap_or(0);
+        let traces: Vec<_> = (0..translation.code.traces.len())
+            .map(|index| trace(translation, machine, index, count_of(index), bias))
+            .collect();
+        let weighted =
+            |of: &dyn Fn(&Trace) -> usize| traces.iter().map(|it| it.count as f64 * of(it) as f64).sum::<f64>();
+        let cycles = weighted(&|trace| trace.cycles as usize).max(1.0);
+        let class = flow.class(&self.surroundings(function, &flow, cycles));
+        let [_, limit, remedy] = class.describe().map(String::from);
+
+        let runs_of =
+            |address: &u64| code.iter().filter(|it| it.address == address.wrapping_sub(bias)).map(|it| it.count).max();
+        let mut speculated = hot.speculated.clone();
+        speculated.sort();
+        speculated.dedup();
+        let failures = hot.runs.clone().map(|run| self.book.failures(run)).sum();
+        let successes = speculated.iter().filter_map(runs_of).sum::<u64>().saturating_sub(failures);
+        let leaving = flow.ways.iter().filter(|way| way.taken > 0 && !matches!(way.exit.target, Target::Trace(_)));
+        let loops = flow.cycles.iter().map(|cycle| {
+            let address = hot.code.traces[cycle.trace].guest.unwrap_or(head);
+            Loop::new(address.wrapping_sub(bias), cycle.entries, cycle.iterations)
+        });
+        Region {
+            function: 0,
+            name: self.functions.label(function, head),
+            address: head.wrapping_sub(bias),
+            instructions: 0,
+            share: 0.0,
+            entries: flow.entries,
+            class,
+            limit,
+            remedy,
+            strands: translation.strands.traces.iter().map(|trace| trace.count).max().unwrap_or(1),
+            sync_bits: counts.sync_bits,
+            bundles: counts.bundles,
+            bundle_fill: (weighted(&|trace| trace.operations.len()) / (cycles * machine.issue_width as f64)).min(1.0),
+            speculation: Speculation { successes, failures },
+            exits: leaving.map(|way| self.exit(way, bias)).collect(),
+            loops: loops.collect(),
+            code,
+            traces,
+        }
+    }
+
+    fn surroundings(&self, function: u32, flow: &Flow, cycles: f64) -> Surroundings {
+        let (book, edges) = (self.book, &self.book.graph.edges);
+        let runs = book.runs().filter(|&run| book.function_of(run) == function);
+        let own: u64 = runs.flat_map(|run| book.instructions(run)).map(|(_, count)| count).sum();
+        let calls = book.graph.functions.get(function as usize).map_or(0, |cost| cost.calls);
+        let jumps: Vec<_> = flow
+            .ways
+            .iter()
+            .filter(|way| way.exit == ir::Exit { weight: way.exit.weight, ..ir::Exit::to(Target::Indirect) })
+            .collect();
+        // An edge is known by the last byte of its instruction, and an indirect jump has at most eight.
+        let is_jump = |from: u64| jumps.iter().any(|way| (way.from..way.from + 8).contains(&from));
+        Surroundings {
+            cycles_per_entry: cycles / flow.entries as f64,
+            instructions_per_call: own / calls.max(1),
+            call_sites: edges.keys().filter(|edge| edge.callee == function && edge.caller != function).count(),
+            tail_calls: edges
+                .iter()
+                .filter(|(edge, _)| edge.caller == function && is_jump(edge.from))
+                .map(|(_, cost)| cost.calls)
+                .sum(),
+        }
+    }
+
+    fn exit(&mut self, way: &Way, bias: u64) -> Exit {
+        let to = match way.exit.target {
+            Target::Guest(address) => {
+                let place = self.functions.symbols.function(address);
+                place.function
+                    + &Some(place.offset).filter(|&it| it > 0).map_or(String::new(), |it| format!("+{it:#x}"))
+            }
+            Target::Event(event) => event.name().into(),
+            Target::Return => "return".into(),
+            _ => "indirect".into(),
+        };
+        let to = if way.exit.call.is_some() { format!("call {to}") } else { to };
+        Exit { from: way.from.wrapping_sub(bias), to, taken: way.taken }
+    }
+}
+
+fn head_of(code: &ir::Region) -> u64 {
+    code.traces[0].guest.unwrap_or_default()
+}
+
+fn trace(translation: &Translation, machine: &Machine, index: usize, count: u64, bias: u64) -> Trace {
+    let (code, ops) = (&translation.code, &translation.code.traces[index].ops);
+    let first = ops.start as usize;
+    let operation = |op: usize| Operation {
+        text: strand::describe(translation, op),
+        strand: translation.strands.op(op).strand,
+        address: code[code.ops[op].site].address.wrapping_sub(bias),
+    };
+    let wait = |Crossing { from, to, by }| {
+        let (kind, register) = match by {
+            Signal::Value(reg) => ("value", reg.to_string()),
+            Signal::Freed(reg) => ("sync", reg.to_string()),
+            Signal::Token(token) => ("token", token.to_string()),
+        };
+        Wait { from: from - first, to: to - first, kind: kind.into(), register }
+    };
+    let bundles = translation.bundles_of(index).iter().map(|bundle| {
+        let template = machine.templates.get(usize::from(bundle.template));
+        let slots = (0..template.map_or(bundle.slots().count(), |it| it.slots.len())).map(|slot| bundle.slot(slot));
+        Bundle {
+            template: template.map(|template| template.letters()).unwrap_or_default(),
+            slots: slots.clone().map(|slot| slot.op.map(|op| op - first)).collect(),
+            stops: slots.enumerate().filter(|(_, slot)| slot.has_stop).map(|(position, _)| position).collect(),
+        }
+    });
+    Trace {
+        address: code.traces[index].guest.map(|address| address.wrapping_sub(bias)),
+        count,
+        cycles: translation.schedules[index].cycles,
+        operations: (first..ops.end as usize).map(operation).collect(),
+        waits: strand::crossings(translation, index).into_iter().map(wait).collect(),
+        bundles: bundles.collect(),
+    }
+}

@@ -1,0 +1,78 @@
+//! Runs a guest with its instructions counted, for the subcommands that report on it afterwards.
+
+use std::path::PathBuf;
+
+use clap::Args;
+use plait_profile::record::{Counts, Recorder};
+use plait_profile::{Parts, Spool};
+use plait_runtime::linux::{Ending, Launch, OWN_FAILURE, Supervisor};
+
+use super::Failure;
+use super::options::option;
+
+#[derive(Args)]
+pub struct Counted {
+    /// Given to a plait that a guest's `execve` starts.
+    #[arg(long, hide = true, requires = "resume_descriptor")]
+    spool: Option<PathBuf>,
+}
+
+/// A guest that has ended. There is at least one finished part.
+pub struct Finished {
+    pub parts: Parts,
+    pub ending: Ending,
+}
+
+impl Counted {
+    /// Each of the guest's processes calls `write_up`, and then this one calls `report`. Gives the exit status.
+    pub fn run(
+        &self,
+        mut launch: Launch,
+        only_in: Option<String>,
+        write_up: impl Fn(Counts) -> Vec<u8> + Send + Sync + 'static,
+        report: impl FnOnce(Finished) -> Result<(), Failure>,
+    ) -> Result<i32, Failure> {
+        let spool = match &self.spool {
+            Some(path) => Spool::at(path),
+            None => {
+                let spool = Spool::create()
+                    .map_err(|error| Failure::own(format!("cannot make a temporary directory: {error}")))?;
+                if let Some(supervisor) =
+                    Supervisor::fork().map_err(|error| Failure::own(format!("cannot fork: {error}")))?
+                {
+                    return supervise(supervisor, spool, report);
+                }
+                spool
+            }
+        };
+        launch.deterministic = true;
+        launch.relaunch.push(option("spool", spool.path()));
+        Err(launch.run(vec![Box::new(Recorder::new(spool, only_in, write_up))]).into())
+    }
+}
+
+fn supervise(
+    supervisor: Supervisor,
+    spool: Spool,
+    report: impl FnOnce(Finished) -> Result<(), Failure>,
+) -> Result<i32, Failure> {
+    let ending = supervisor.wait().map_err(|error| Failure::own(format!("cannot wait for the guest: {error}")))?;
+    let parts = spool.collect().map_err(|error| Failure::own(format!("cannot collect the counts: {error}")))?;
+    match (parts.finished.len(), ending) {
+        // It has said why it could not start.
+        (0, Ending::Exit(OWN_FAILURE..=127)) => {}
+        (0, Ending::Signal(signal)) => log::error!("nothing was counted: signal {signal} left no time to write"),
+        (0, _) => {
+            return Err(Failure::own(
+                "nothing was counted: the program ran natively, or gave up its right to write files",
+            ));
+        }
+        _ => {
+            if parts.missing > 0 {
+                log::warn!("not counted: {} of the processes, which were killed or are still running", parts.missing);
+            }
+            report(Finished { parts, ending })?;
+        }
+    }
+    Ok(supervisor.follow(ending))
+}

@@ -1,0 +1,75 @@
+//! `plait profile`: counts a program's instructions.
+
+use std::io::{self, Write};
+use std::path::PathBuf;
+
+use clap::Args;
+use plait_profile::Profile;
+use plait_profile::record::Counts;
+use plait_profile::render::Format;
+use plait_runtime::linux::Ending;
+
+use super::Failure;
+use super::counted::{Counted, Finished};
+use super::options::{EngineOptions, GuestOptions, option};
+use super::report::format_parser;
+
+/// Counts every instruction that a program runs, by function, line and call
+#[derive(Args)]
+#[command(
+    after_help = "Examples:\n  plait profile -- gzip -k notes.txt\n  plait profile -o gzip.html -- gzip -k notes.txt"
+)]
+pub struct ProfileCommand {
+    /// Writes the profile to FILE, and not to stderr
+    #[arg(short, long, value_name = "FILE")]
+    output: Option<PathBuf>,
+    /// [default: the one that FILE's extension names, or else text]
+    #[arg(long, value_parser = format_parser())]
+    format: Option<Format>,
+    /// Counts only FUNCTION and whatever it calls
+    #[arg(long, value_name = "FUNCTION", value_parser = clap::builder::NonEmptyStringValueParser::new())]
+    only_in: Option<String>,
+    #[command(flatten)]
+    counted: Counted,
+    #[command(flatten)]
+    guest: GuestOptions,
+    #[command(flatten)]
+    engine: EngineOptions,
+}
+
+impl ProfileCommand {
+    pub fn execute(self) -> Result<i32, Failure> {
+        let format = self.format.or(self.output.as_deref().map(Format::for_file)).unwrap_or(Format::Text);
+        let output = self.output.as_deref().map(|path| self.guest.output_file(path)).transpose()?;
+        let mut launch = self.guest.launch("profile", &self.engine)?;
+        launch.relaunch.push(option("format", format.name()));
+        launch.relaunch.extend(self.only_in.iter().map(|name| option("only-in", name)));
+
+        let write_up = move |counts: Counts| counts.profile(format != Format::Text).to_json().into_bytes();
+        self.counted.run(launch, self.only_in.clone(), write_up, |Finished { parts, ending }| {
+            let read = |part: &Vec<u8>| {
+                Profile::from_json(part).map_err(|problem| Failure::own(format!("a process's part {problem}")))
+            };
+            let mut profile = Profile::sum(parts.finished.iter().map(read).collect::<Result<_, _>>()?);
+            if let Some(name) = self.only_in.as_ref().filter(|_| profile.instructions == 0) {
+                return Err(Failure::own(format!("no function named {name:?} ran; it may have been inlined")));
+            }
+            profile.missing_processes = parts.missing as u64;
+            profile.setting.command = self.guest.command.iter().map(|arg| arg.to_string_lossy().into_owned()).collect();
+            profile.setting.ending = match ending {
+                Ending::Exit(status) => format!("exit {status}"),
+                Ending::Signal(signal) => format!("signal {signal}"),
+            };
+            let text = format.render(&profile);
+            match &output {
+                Some(output) => output
+                    .write(text.as_bytes())
+                    .map_err(|error| Failure::own(format!("cannot write {:?}: {error}", output.path()))),
+                None => {
+                    let _ = io::stderr().write_all(text.as_bytes());
+                    Ok(())
+                }
+            }
+        })
+    }
+}
