@@ -26,6 +26,11 @@ impl Placement {
         (0..16).map(|number| Bank::Integer.reg(number))
     }
 
+    /// Multiplication and division find RAX and RDX in their own registers.
+    pub fn may_move(reg: Reg) -> bool {
+        reg != Reg::RAX && reg != Reg::RDX
+    }
+
     #[inline]
     pub fn host(self, reg: Reg) -> Option<Gpr> {
         let host = self.0.checked_shr(4 * reg.index() as u32)? & 15;

@@ -30,8 +30,7 @@ pub fn choose(region: &Region) -> Placement {
     let uses_of = |reg: &Reg| uses[reg.index()];
     loop {
         let unpinned = Placement::guest_registers().filter(|&reg| placement.host(reg).is_none());
-        // Multiplication and division find RAX and RDX in their own registers.
-        let movable = placement.pinned().map(|(reg, _)| reg).filter(|reg| ![Reg::RAX, Reg::RDX].contains(reg));
+        let movable = placement.pinned().map(|(reg, _)| reg).filter(|&reg| Placement::may_move(reg));
         match (unpinned.max_by_key(uses_of), movable.min_by_key(uses_of)) {
             (Some(busy), Some(idle)) if uses_of(&busy) > uses_of(&idle) + SWAP_COST * departures => {
                 placement.set(busy, placement.host(idle));

@@ -4,6 +4,7 @@ use plait_frontend::ir::{Call, Event, Exit, Op, Opcode, Operand, Size, Target, T
 
 use super::Emitter;
 use super::linkage::{Gate, JUMP, difference, through_gate};
+use super::stretches::straight_length;
 use super::tracking::Facts;
 use crate::x86_64::assembler::{JMP_SHORT, JRCXZ, R11, RCX, Rm};
 use crate::x86_64::placement::Placement;
@@ -74,7 +75,11 @@ impl Emitter<'_> {
         'traces: for (index, trace) in region.traces.iter().enumerate() {
             self.start_trace(TraceId(index as u32), plan, out);
             let ops = region.ops_of(trace);
+            let mut stretch_end = 0;
             for (position, op) in ops.iter().enumerate() {
+                if plan.hot && !self.is_speculating(op) && position >= stretch_end {
+                    stretch_end = position + straight_length(&ops[position..]);
+                }
                 match (op.exit, hot_exit.filter(|_| index == 0 && position == 0)) {
                     (Some(_), Some(hot_exit)) => {
                         self.count_down(op);
@@ -83,8 +88,12 @@ impl Emitter<'_> {
                     _ if self.is_speculating(op) => self.speculating(trace.ops.start as usize + position, plan, out),
                     (Some(_), None) => self.control(op, &Facts::NONE, plan, out),
                     (None, _) => {
+                        self.make_room_in(ops.get(position..stretch_end).unwrap_or_default());
                         self.carry_if_target(op, &ops[position + 1..]);
                         self.operation(op);
+                        if position + 1 == stretch_end {
+                            self.end_stretch();
+                        }
                     }
                 }
                 if matches!(op.opcode, Opcode::Jump) && op.guard.is_none() {

@@ -18,6 +18,7 @@ mod moves;
 mod operands;
 mod speculation;
 mod stack;
+mod stretches;
 mod syscalls;
 mod system;
 mod tracking;
@@ -28,6 +29,7 @@ use plait_frontend::features::Features;
 use plait_frontend::ir::{Op, Opcode, Reg, Region, SiteId};
 
 use super::assembler::Assembler;
+use super::placement::Placement;
 use super::points::{Exact, Layout, Points};
 pub use control::{Compiled, Plan};
 pub use flags::{load_flags, store_flags};
@@ -42,8 +44,10 @@ pub struct Emitter<'a> {
     region: &'a Region,
     /// What the host can execute.
     host: Features,
-    /// The layout at the start of every trace. Pinned registers return to it after every operation.
+    /// The layout at the start of every trace.
     home: Layout,
+    /// Where general registers return after every operation: home, except within a long stretch.
+    resting: Placement,
     layout: Layout,
     /// Whether the flags register that is in EFLAGS is in its slot too.
     flags_saved: bool,
@@ -72,6 +76,7 @@ impl<'a> Emitter<'a> {
             region,
             host,
             home,
+            resting: home.integers,
             layout,
             flags_saved,
             taken: 0,

@@ -19,6 +19,27 @@ pub fn move_vector(asm: &mut Assembler, has_avx: bool, store: bool, reg: u8, rm:
     if has_avx { asm.vex(encoding, true, reg, 0, rm) } else { asm.legacy(encoding, reg, rm) }
 }
 
+fn move_registers(asm: &mut Assembler, mut now: Placement, wanted: Placement) {
+    for (reg, host) in now.pinned().filter(|&(reg, _)| wanted.host(reg).is_none()) {
+        asm.store(Size::B64, slot(reg), host);
+        now.set(reg, None);
+    }
+    for (reg, target) in wanted.pinned() {
+        let Some(host) = now.host(reg).filter(|&host| host != target) else { continue };
+        match now.owner(target) {
+            Some(other) => {
+                asm.legacy(Encoding::sized(0x87, Size::B64), target.0, host);
+                now.set(other, Some(host));
+            }
+            None => asm.load(Size::B64, target, host),
+        }
+        now.set(reg, Some(target));
+    }
+    for (reg, host) in wanted.pinned().filter(|&(reg, _)| now.host(reg).is_none()) {
+        asm.load(Size::B64, host, slot(reg));
+    }
+}
+
 impl Emitter<'_> {
     #[inline]
     pub(super) fn pinned(&self, reg: Reg) -> Option<Gpr> {
@@ -64,28 +85,17 @@ impl Emitter<'_> {
     }
 
     /// Moves guest registers until they are as `wanted` says. Uses no scratch register.
+    #[inline]
     pub(super) fn rearrange(&mut self, wanted: Placement) {
-        if self.layout.integers == wanted {
-            return;
+        if self.layout.integers != wanted {
+            move_registers(self.asm, std::mem::replace(&mut self.layout.integers, wanted), wanted);
         }
-        for (reg, host) in self.layout.integers.pinned() {
-            let target = wanted.host(reg);
-            if target != Some(host) {
-                let free = target.filter(|&target| self.layout.integers.owner(target).is_none());
-                self.asm.store(Size::B64, free.map_or_else(|| slot(reg), Rm::from), host);
-                self.layout.integers.set(reg, free);
-            }
-        }
-        for (reg, host) in wanted.pinned().filter(|&(reg, _)| self.layout.integers.host(reg).is_none()) {
-            self.asm.load(Size::B64, host, slot(reg));
-        }
-        self.layout.integers = wanted;
     }
 
     /// Ends an operation: returns what it borrowed.
     #[inline]
     pub(super) fn give_back(&mut self) {
-        self.rearrange(self.home.integers);
+        self.rearrange(self.resting);
         let borrowed = self.home.vectors & !self.layout.vectors;
         if borrowed != 0 {
             for number in (0..16).filter(|number| borrowed >> number & 1 == 1) {
