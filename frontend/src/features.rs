@@ -25,6 +25,7 @@ pub enum Feature {
     Xsave,
     FsGsBase,
     Rdtscp,
+    Rdpid,
     Adx,
     Sha,
     Rdrand,
@@ -46,7 +47,8 @@ impl Features {
         use Feature::*;
         Features::V2.with(&[Aes, Pclmul, Avx, Avx2, Bmi1, Bmi2, F16c, Fma, Lzcnt, Movbe, Xsave, FsGsBase, Rdtscp])
     };
-    pub const MAX: Features = Features::V3.with(&[Feature::Adx, Feature::Sha, Feature::Rdrand, Feature::Rdseed]);
+    pub const MAX: Features =
+        Features::V3.with(&[Feature::Rdpid, Feature::Adx, Feature::Sha, Feature::Rdrand, Feature::Rdseed]);
 
     pub const fn with(self, more: &[Feature]) -> Features {
         match more {
@@ -69,7 +71,12 @@ impl Features {
 
     /// Whether a CPU with these extensions has the instruction.
     pub fn admit(self, code: Code) -> bool {
-        code.cpuid_features().iter().all(|&needed| Features::bringing(needed).is_some_and(|set| self.includes(set)))
+        // The decoder does not know that the first 64-bit processors lacked these two.
+        (self.has(Feature::LahfSahf) || !matches!(code, Code::Lahf | Code::Sahf))
+            && code
+                .cpuid_features()
+                .iter()
+                .all(|&needed| Features::bringing(needed).is_some_and(|set| self.includes(set)))
     }
 
     /// The least set that has one of the decoder's extensions, if plait implements it.
@@ -97,7 +104,8 @@ impl Features {
             C::MOVBE => Some(Feature::Movbe),
             C::XSAVE => Some(Feature::Xsave),
             C::FSGSBASE => Some(Feature::FsGsBase),
-            C::RDTSCP | C::RDPID => Some(Feature::Rdtscp),
+            C::RDTSCP => Some(Feature::Rdtscp),
+            C::RDPID => Some(Feature::Rdpid),
             C::ADX => Some(Feature::Adx),
             C::SHA => Some(Feature::Sha),
             C::RDRAND => Some(Feature::Rdrand),

@@ -4,7 +4,7 @@
 //! the IR acts on.
 #![forbid(unsafe_code)]
 
-pub mod canonical;
+pub mod faults;
 pub mod features;
 pub mod form;
 pub mod ir;

@@ -1,6 +1,8 @@
 //! Tests of `plait run`, which compare it with native runs wherever there is one to compare with.
 
 mod asm;
+mod cpus;
+mod fuzz;
 mod guests;
 mod help;
 mod hot_blocks;

@@ -81,7 +81,7 @@ impl Block {
                 let first = region.ops.len();
                 if code.stops_before(address, bytes) {
                     raise(address, Event::Breakpoint, region);
-                } else if instruction.is_invalid() && instruction.len() == LONGEST_INSTRUCTION {
+                } else if instruction.is_invalid() && is_too_long(bytes) {
                     raise(address, Event::GeneralProtection, region);
                 } else {
                     lift(&instruction, options, region);
@@ -121,6 +121,12 @@ impl Block {
         raise(address, Event::FetchFault, region);
         Block { instructions, falls_to: None }
     }
+}
+
+/// Whether the decoder refused these bytes for want of a sixteenth, and not for their operands or prefixes.
+fn is_too_long(bytes: &[u8]) -> bool {
+    bytes.len() == LONGEST_INSTRUCTION
+        && Decoder::new(64, bytes, DecoderOptions::NO_INVALID_CHECK).decode().is_invalid()
 }
 
 fn raise(address: u64, event: Event, region: &mut Region) {

@@ -28,7 +28,7 @@ events! {
     Stale "stale",
     /// The thread's buffer of notes must be emptied.
     NotesFull "notes_full",
-    /// The instruction is complete, and may have set the trap flag.
+    /// The instruction is complete, and has set the trap or alignment-check flag. The operand is the next address.
     FlagsLoaded "flags_loaded",
     /// A tool asked to stop before the instruction.
     Breakpoint "breakpoint",

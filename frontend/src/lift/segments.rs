@@ -166,12 +166,8 @@ impl Lifter<'_> {
         let [code, stack] = [1, 4].map(|depth| self.stacked(size, depth, Size::B16));
         self.require_code_selector(code);
         self.raise_when(Opcode::BranchIfDifferent, stack, STACK_SELECTOR.into(), Event::GeneralProtection);
-        let trap = self.calculate(Opcode::And, rflags, flag::TRAP as i64);
-        self.raise_when(Opcode::BranchIfDifferent, trap, 0, Event::NotLifted);
-        let control = self.calculate(Opcode::And, rflags, flag::CONTROL as i64);
-        self.assign(size, Reg::CONTROL_FLAGS, control);
-        self.emit(Op::new(Opcode::WriteFlags, Size::B64).b(rflags));
         self.assign(Size::B64, Reg::RSP, top);
+        self.load_rflags(size, rflags, target.into());
         self.jump_to(target);
     }
 }

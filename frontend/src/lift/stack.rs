@@ -40,7 +40,7 @@ impl Lifter<'_> {
                 let top = self.memory(Reg::RSP, 0, size);
                 let rflags = self.fetch(size, top);
                 self.advance(Reg::RSP, size.bytes().into());
-                self.load_rflags(size, rflags);
+                self.load_rflags(size, rflags, Operand::Constant(self.instruction.next_ip() as i64));
             }
             Lahf => {
                 self.require(Feature::LahfSahf)?;
@@ -119,14 +119,15 @@ impl Lifter<'_> {
         self.assign(size, Reg::RBP, frame);
     }
 
-    /// Ends an instruction that loads the low `size` bits of RFLAGS.
-    fn load_rflags(&mut self, size: Size, rflags: Reg) {
+    /// The last step of an instruction that loads the low `size` bits of RFLAGS, and goes on at `next`.
+    pub(super) fn load_rflags(&mut self, size: Size, rflags: Reg, next: Operand) {
+        self.assign(Size::B64, Reg::ARGUMENT, next);
         let control = self.calculate(Opcode::And, rflags, flag::CONTROL as i64);
-        let trap = self.calculate(Opcode::And, rflags, flag::TRAP as i64);
+        let watched = self.calculate(Opcode::And, rflags, (flag::TRAP | flag::ALIGNMENT_CHECK) as i64);
         self.assign(size, Reg::CONTROL_FLAGS, control);
         self.emit(Op::new(Opcode::WriteFlags, Size::B64).b(rflags));
         self.leave(
-            Op::new(Opcode::BranchIfDifferent, Size::B64).a(trap).b(0),
+            Op::new(Opcode::BranchIfDifferent, Size::B64).a(watched).b(0),
             Exit::to(Target::Event(Event::FlagsLoaded)),
         );
     }

@@ -36,6 +36,7 @@ const FEATURE_BITS: &[(Feature, u32, u32, usize, u32)] = &[
     (Rdseed, 7, 0, EBX, 18),
     (Adx, 7, 0, EBX, 19),
     (Sha, 7, 0, EBX, 29),
+    (Rdpid, 7, 0, ECX, 22),
     // There is a subleaf 1.
     (UserMsr, 7, 0, EAX, 0),
     (UserMsr, 7, 1, EDX, 15),

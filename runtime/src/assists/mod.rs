@@ -1,16 +1,18 @@
 //! Instructions that the engine completes in Rust, because they describe the guest's CPU and not the host's.
 
 mod cpuid;
+mod faults;
 mod model;
 pub mod saved_state;
 mod segments;
 mod user_msrs;
 
-use plait_frontend::canonical;
 use plait_frontend::ir::{Event, Reg};
 use plait_frontend::state::Registers;
 
-use crate::memory::access::{self, Fault};
+use crate::memory::access::Fault;
+use faults::{GENERAL_PROTECTION, general_protection_unless};
+pub use faults::{check_alignment, guest_fault};
 pub use model::{Level, Model};
 pub use user_msrs::UserMsr;
 
@@ -39,22 +41,4 @@ pub fn perform(event: Event, length: u8, regs: &mut Registers, model: &Model) ->
         _ => return None,
     };
     Some(outcome.map(|()| regs.rip += u64::from(length)))
-}
-
-const GENERAL_PROTECTION: Fault =
-    Fault { signal: libc::SIGSEGV, code: libc::SI_KERNEL, address: 0, trap: 13, error: 0 };
-
-const STACK_FAULT: Fault = Fault { signal: libc::SIGBUS, trap: 12, ..GENERAL_PROTECTION };
-
-/// The fault that the guest's instruction at `rip` raises, given the one that the host's raised in its place.
-pub fn guest_fault(fault: Fault, regs: &Registers) -> Fault {
-    if fault != GENERAL_PROTECTION && fault != STACK_FAULT {
-        return fault;
-    }
-    let bytes: Vec<u8> = (regs.rip..).take(15).map_while(|at| Some(access::load(at, 1).ok()? as u8)).collect();
-    if canonical::is_stack_fault(&bytes, regs) { STACK_FAULT } else { GENERAL_PROTECTION }
-}
-
-fn general_protection_unless(allowed: bool) -> Result<(), Fault> {
-    if allowed { Ok(()) } else { Err(GENERAL_PROTECTION) }
 }

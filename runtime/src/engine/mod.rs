@@ -104,8 +104,12 @@ impl Engine {
                 return Stop::Attention;
             }
             let stepping = single || cpu.regs[Reg::CONTROL_FLAGS] & flag::TRAP != 0;
+            let checks_alignment = cpu.regs[Reg::CONTROL_FLAGS] & flag::ALIGNMENT_CHECK != 0;
+            if checks_alignment && let Some(fault) = assists::check_alignment(&cpu.regs) {
+                return Stop::Fault(fault);
+            }
             let start = cpu.regs.rip;
-            let Ok(outcome) = self.execute_and_count(cpu, left, stepping) else { return Stop::OutOfMemory };
+            let Ok(outcome) = self.execute_and_count(cpu, left, stepping || checks_alignment) else { return Stop::OutOfMemory };
             left = outcome;
             let completed = match left {
                 // Having been stopped or retired before it began looks the same as having jumped to itself.
@@ -113,8 +117,8 @@ impl Engine {
                     cpu.regs.rip != start || !cpu.attention.load(Ordering::Relaxed)
                 }
                 Leave::Event { event: Event::Hot | Event::Stale | Event::NotesFull, .. } => false,
-                Leave::Event { event: Event::FlagsLoaded, length } => {
-                    cpu.regs.rip += u64::from(length);
+                Leave::Event { event: Event::FlagsLoaded, .. } => {
+                    cpu.regs.rip = cpu.regs[Reg::ARGUMENT];
                     true
                 }
                 Leave::Event { event, length } => {

@@ -22,6 +22,8 @@ fn detect() -> Features {
     let mut note = |feature, is_present| features = if is_present { features.with(&[feature]) } else { features };
     note(LahfSahf, extended.ecx & 1 != 0);
     note(Rdtscp, extended.edx & 1 << 27 != 0);
+    // It is carried out with `rdtscp`.
+    note(Rdpid, extended.edx & 1 << 27 != 0);
     note(FsGsBase, kernel_allows & HWCAP2_FSGSBASE != 0);
     macro_rules! ask_std {
         ($($feature:ident $name:tt)*) => { $(note($feature, is_x86_feature_detected!($name));)* };

@@ -1,5 +1,6 @@
 //! The side table that gives exact guest state at host instructions, so that running code pays nothing for it.
 
+use std::num::NonZeroU64;
 use std::ops::Range;
 
 use plait_frontend::ir::{Pending, Reg};
@@ -16,13 +17,21 @@ pub struct Layout {
     pub flags: Option<Reg>,
     /// What has yet to be added to the guest's RSP.
     pub stack_lag: i16,
+    /// The x87's instruction pointer, while its slot is out of date.
+    pub x87_pointer: Option<NonZeroU64>,
 }
 
 impl Layout {
     /// The convention between regions.
-    pub const SHARED: Layout =
-        Layout { integers: Placement::SHARED, vectors: u16::MAX, flags: Some(Reg::FLAGS), stack_lag: 0 };
-    pub const IN_MEMORY: Layout = Layout { integers: Placement::NOTHING_PINNED, vectors: 0, flags: None, stack_lag: 0 };
+    pub const SHARED: Layout = Layout {
+        integers: Placement::SHARED,
+        vectors: u16::MAX,
+        flags: Some(Reg::FLAGS),
+        stack_lag: 0,
+        x87_pointer: None,
+    };
+    pub const IN_MEMORY: Layout =
+        Layout { integers: Placement::NOTHING_PINNED, vectors: 0, flags: None, ..Layout::SHARED };
 }
 
 /// Guest state before one host instruction.

@@ -63,6 +63,9 @@ impl Interrupted<'_> {
             cpu.regs[flags] = self.get(REG_EFL) & flag::STATUS;
         }
         cpu.regs[Reg::RSP] = cpu.regs[Reg::RSP].wrapping_add_signed(exact.layout.stack_lag.into());
+        if let Some(pointer) = exact.layout.x87_pointer {
+            cpu.regs[Reg::X87_POINTER] = pointer.get();
+        }
         cpu.regs.settle(exact.pending);
     }
 

@@ -196,7 +196,7 @@ impl Generator<'_> {
                     MemoryOperand::with_base_displ(Register::RSP, 24),
                 )?);
             }
-            // Alignment checking is never turned on: see the limits in the manual.
+            // Alignment checking would stay on in the handler that ends the native run.
             Popf | Popfq => {
                 let never = flag::ALIGNMENT_CHECK | if percent(self.rng, 80) { flag::TRAP } else { 0 };
                 before.push(Instruction::with1(Code::Pushq_imm32, self.rng.i32(..) & !never as i32)?);

@@ -87,6 +87,7 @@ impl Emitter<'_> {
                     }
                     _ if self.is_speculating(op) => self.speculating(trace.ops.start as usize + position, plan, out),
                     (Some(_), None) => self.control(op, &Facts::NONE, plan, out),
+                    (None, _) if self.defers_x87_pointer(op, &ops[position + 1..]) => {}
                     (None, _) => {
                         self.make_room_in(ops.get(position..stretch_end).unwrap_or_default());
                         self.carry_if_target(op, &ops[position + 1..]);

@@ -1,8 +1,10 @@
 //! x87 operations. Inside translated code the host's FPU holds the guest's stack, status and control words, so each is
 //! the host's instruction, in all 80 bits.
 
+use std::num::NonZeroU64;
+
 use plait_frontend::ir::X87Op::{self, *};
-use plait_frontend::ir::{Address, Op, Operand, Size};
+use plait_frontend::ir::{Address, Effect, Op, Opcode, Operand, Reg, Size};
 
 use super::Emitter;
 use super::mmx::number;
@@ -29,6 +31,22 @@ impl Emitter<'_> {
             }
             _ => self.fixed(op, &register_form(operation, number(op.a), number(op.b)).to_be_bytes()),
         }
+    }
+
+    /// Leaves a write of the instruction pointer to the side table, if another replaces it before anything can look.
+    pub(super) fn defers_x87_pointer(&mut self, op: &Op, rest: &[Op]) -> bool {
+        let Some(pointer) = written_pointer(op) else { return false };
+        let may_look = |op: &&Op| {
+            op.exit.is_some()
+                || op.effect() == Effect::Barrier
+                || op.reads().chain(op.writes()).any(|reg| reg == Reg::X87_POINTER)
+        };
+        let is_replaced = rest
+            .iter()
+            .find(may_look)
+            .is_some_and(|next| written_pointer(next).is_some() && !self.is_speculating(next));
+        self.layout.x87_pointer = NonZeroU64::new(pointer).filter(|_| is_replaced);
+        self.layout.x87_pointer.is_some()
     }
 
     fn fixed(&mut self, op: &Op, bytes: &[u8]) {
@@ -71,6 +89,13 @@ impl Emitter<'_> {
             self.deliver(op.dst, RCX);
         }
     }
+}
+
+#[inline]
+fn written_pointer(op: &Op) -> Option<u64> {
+    let is_write =
+        op.dst == Reg::X87_POINTER.into() && (op.opcode, op.size, op.guard) == (Opcode::Move, Size::B64, None);
+    op.b.constant().filter(|_| is_write).map(|pointer| pointer as u64)
 }
 
 /// The extension of the opcode that selects one of the eight basic operations.

@@ -1,0 +1,53 @@
+//! The CPUs that `--cpu` and `--user-msr` give a guest.
+
+use plait_runtime::assists::{Level, Model};
+
+use crate::{EVERY_ENGINE, guest, shell};
+
+#[track_caller]
+fn output(options: &str, name: &str) -> String {
+    let run = shell(&format!("$PLAIT run {options} -- {} strict", guest(name).display()));
+    assert_eq!(run.ending, "exit 0", "{options}: {}{}", run.stdout, run.stderr);
+    run.stdout
+}
+
+#[test]
+fn each_level_has_exactly_its_extensions() {
+    let v2 = "sse3 ssse3 sse4.1 sse4.2 popcnt cx16 lahf";
+    let v3 = format!("{v2} aes pclmul xsave avx avx2 fma f16c bmi1 bmi2 movbe rdtscp");
+    let levels = [
+        (Level::Baseline, "lzcnt(2)=1 tzcnt(0)=99\n".to_owned()),
+        (Level::V2, format!("{v2} lzcnt(2)=1 tzcnt(0)=99\n")),
+        (Level::V3, format!("{v3} lzcnt(2)=30 tzcnt(0)=32\n")),
+    ];
+    for (level, expected) in levels.iter().filter(|(level, _)| Model::new(*level, Vec::new()).is_ok()) {
+        for engine in EVERY_ENGINE {
+            assert_eq!(&output(&format!("--cpu {level} {}", engine.join(" ")), "extensions_match_cpuid"), expected);
+        }
+    }
+    assert!(output("--cpu max", "extensions_match_cpuid").starts_with(v2));
+}
+
+#[test]
+fn user_msrs_check_their_permissions() {
+    let expected = "cpuid: 1\nread: feedfacecafe\nread immediate: feedfacecafe\n\
+        write: 123456789\nread back: 123456789\nwrite immediate: 1\nread back: 1\n\
+        reserved bit: SIGSEGV\nread-only: SIGSEGV\nabsent: SIGSEGV\nhigh index bits: SIGSEGV\n\
+        VEX.L: SIGILL\nVEX.W: SIGILL\nlock: SIGILL\n";
+    for engine in EVERY_ENGINE {
+        let msrs = "--user-msr 16=0xfeedfacecafe --user-msr 0x1b00=0:rw --user-msr 0x1b01=0:rw";
+        assert_eq!(output(&format!("{msrs} {}", engine.join(" ")), "user_msrs_are_virtual"), expected);
+    }
+    assert!(output("--user-msr 0x1b00=7", "user_msrs_are_virtual").contains("write: SIGSEGV\nread back: 7\n"));
+    assert!(output("", "user_msrs_are_virtual").starts_with("cpuid: 0\nread: SIGILL\n"));
+}
+
+#[test]
+fn a_bad_user_msr_is_refused() {
+    for (msrs, cause) in
+        [("7", "INDEX=VALUE"), ("0x4000=1", "0x3fff"), ("1=x", "\"x\""), ("1=2 --user-msr 1=3", "twice")]
+    {
+        let run = shell(&format!("$PLAIT run --user-msr {msrs} -- true"));
+        assert!(run.ending == "exit 125" && run.stderr.contains(cause), "{msrs}: {run:?}");
+    }
+}
