@@ -51,3 +51,45 @@ fn is_checked<'a>(load: &Op, later: impl Iterator<Item = &'a Op>) -> bool {
     }
     false
 }
+
+#[cfg(test)]
+mod tests {
+    use plait_frontend::features::Features;
+    use plait_frontend::form::{Former, Heat};
+    use plait_frontend::lift::LiftOptions;
+
+    use crate::machine::Machine;
+    use crate::{Hints, Techniques, Translation, Translator};
+
+    /// The loop's head is far hotter than anything else.
+    struct LoopAtZero;
+
+    impl Heat for LoopAtZero {
+        fn count(&self, address: u64) -> u32 {
+            if address == 0 { 1000 } else { 10 }
+        }
+
+        fn is_optimised(&self, _address: u64) -> bool {
+            false
+        }
+    }
+
+    /// In `mov r9d, [a]; or esi, [b]; dec ebp; xor r9d, ebp`, the NaT of `[b]` would reach R9 only through dead flags.
+    #[test]
+    fn a_check_does_not_rely_on_flags_that_are_pruned() {
+        let code: &[u8] = b"\xc1\xed\x00\x44\x33\xcd\x44\x8b\x0d\x4d\xc3\x1f\x00\x0b\x35\x43\xc3\x1f\x00\xff\xcd\
+            \x66\x41\x0f\xb3\xf7\x4d\x8b\xff\x42\x8d\x74\xf9\xff\x44\x33\xcd\x4d\x8d\x64\x24\xff\x41\x83\xfc\x00\
+            \x0f\x87\xcc\xff\xff\xff\xc3";
+        let mut translation = Translation::default();
+        Former::new(LiftOptions { features: Features::V3 }).region(
+            &mut (0, code),
+            &LoopAtZero,
+            0,
+            &mut translation.code,
+        );
+        Translator::new(Machine::named("itanium2").unwrap(), Techniques::ALL)
+            .optimise(&mut translation, &Hints::default());
+        assert!(translation.counts().speculative_loads >= 2);
+        assert!(super::unchecked_loads(&translation).is_empty());
+    }
+}

@@ -57,7 +57,10 @@ impl Speculation {
 
     /// Moves past an operation of the renamed trace.
     pub fn follow(&mut self, op: &Op) {
-        let inherited = op.reads().fold(0, |loads, reg| loads | self.sources.get(reg));
+        // Pruning may yet take the flags out of the operation, so what comes in with them is not sure to get through.
+        let brings =
+            |reg| if op.flags_in == Some(reg) && self.is_doubtful(reg) { UNRELIABLE } else { self.sources.get(reg) };
+        let inherited = op.reads().fold(0, |loads, reg| loads | brings(reg));
         // A guarded operation may not run, so its result vouches for nothing.
         let sources = if op.guard.is_some() && self.is_open() { UNRELIABLE } else { inherited };
         op.writes().for_each(|reg| *self.sources.at(reg) = sources);
