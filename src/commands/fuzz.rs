@@ -63,10 +63,10 @@ fn quoted(word: &str) -> String {
 }
 
 fn describe(summary: &Summary) -> String {
-    let Summary { cases, runs, cut_short, instructions, optimised_instructions, nat_recoveries, alat_misses } = summary;
+    let Summary { cases, runs, cut_short, instructions, optimised_regions, nat_recoveries, alat_misses } = summary;
     format!(
         "{cases} cases agree with the CPU\n\
-         {instructions} instructions drawn, {optimised_instructions} in optimised regions\n\
+         {instructions} instructions drawn, {optimised_regions} optimised regions\n\
          {runs} runs, {cut_short} ended by a trap, {nat_recoveries} NaT recoveries, {alat_misses} ALAT misses"
     )
 }

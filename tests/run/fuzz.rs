@@ -23,7 +23,7 @@ fn every_engine_agrees_with_the_cpu() {
             let summary =
                 agreeing(&format!("--cases 2048 --cpu max --seed {seed} --engine {engine} --machine {machine}"));
             assert_eq!(count(&summary, "cases agree"), 2048);
-            assert!(count(&summary, "in optimised regions") > count(&summary, "instructions drawn") / 2, "{summary}");
+            assert!(count(&summary, "optimised regions") > 2048, "{summary}");
         }
     }
 }

@@ -11,7 +11,7 @@ use super::program::{Closer, Leap, Node, Program};
 
 type Built<Item = ()> = Result<Item, IcedError>;
 
-/// A program that ends in `ud2`.
+/// A program that ends in `int3`, the cheapest trap in a virtual machine, which stops it at a last `ud2`.
 pub struct Assembled {
     pub start: u64,
     pub bytes: Vec<u8>,
@@ -24,6 +24,7 @@ impl Assembled {
         let code = Assembled { start, bytes: Vec::new(), instructions: Vec::new() };
         let mut assembler = Assembler { program, code, encoder: Encoder::new(64), undefined: 0 };
         assembler.nodes(&program.body)?;
+        assembler.emit(Instruction::with(Code::Int3))?;
         assembler.emit(Instruction::with(Code::Ud2))?;
         Ok(assembler.code)
     }

@@ -89,6 +89,10 @@ pub fn drawn(features: Features) -> [Vec<Code>; FAMILIES] {
     let mut families: [Vec<Code>; FAMILIES] = Default::default();
     for code in known(features).filter(|&code| exclusion(code).is_none()) {
         families[family(code) as usize].push(code);
+        if code == Code::Fxch_st0_sti {
+            // The translator folds it into every other x87 instruction.
+            families[Family::Stack as usize].extend([code; 50]);
+        }
         families[Family::Everyday as usize].extend(std::iter::repeat_n(code, commonness(code)));
     }
     families

@@ -46,8 +46,7 @@ pub struct Summary {
     /// Runs that trapped before the end of their program.
     pub cut_short: u64,
     pub instructions: u64,
-    /// Guest instructions in the regions that went through the optimiser.
-    pub optimised_instructions: u64,
+    pub optimised_regions: u64,
     pub nat_recoveries: u64,
     pub alat_misses: u64,
 }
@@ -107,7 +106,7 @@ impl Fuzzer {
                 }
             }
             let (stats, summary) = (engine.stats(), &mut self.summary);
-            summary.optimised_instructions += stats.hot.guest_instructions;
+            summary.optimised_regions += stats.dispatcher_exits.promotion;
             summary.nat_recoveries += stats.nat_recoveries;
             summary.alat_misses += stats.alat_misses;
             first = end;
@@ -118,7 +117,8 @@ impl Fuzzer {
     /// An engine lasts until every code slot has been used, and each batch has its own settings.
     fn engine_for(&self, case: u64) -> io::Result<Engine> {
         let batch = case / CODE_SLOTS;
-        let engine = Engine::new(Options { hot_threshold: 1 + (batch % 3) as u32, ..self.options.clone() })?;
+        let (hot_threshold, measures) = (1 + (batch % 3) as u32, batch % 5 == 4);
+        let engine = Engine::new(Options { hot_threshold, measures, ..self.options.clone() })?;
         for arena in Arena::ALL {
             engine.address_space().mapped(arena.code(), libc::PROT_READ | libc::PROT_EXEC, false);
         }
@@ -211,7 +211,7 @@ mod tests {
         fuzzer.encodings = encodings::drawn(Features::V2);
         let Err(divergence) = fuzzer.run(0..100, |_| ()).unwrap() else { panic!("nothing was found") };
         let report = divergence.to_string();
-        assert!(divergence.code.instructions.len() <= 4, "{report}");
+        assert!(divergence.code.instructions.len() <= 5, "{report}");
         assert!(report.contains("%rip") && report.contains("ud2"), "{report}");
     }
 }

@@ -92,8 +92,8 @@ impl Native {
         TICKS.store(0, Relaxed);
         let mut run = Run { regs, components: self.components, own: None, ending: Ending::Hung };
         RUN.store(ptr::from_mut(&mut run).cast(), Relaxed);
-        // SAFETY: the handler comes back after the `ud2` with every register that a call must preserve.
-        unsafe { asm!("ud2", clobber_abi("C")) };
+        // SAFETY: the handler comes back after the `int3` with every register that a call must preserve.
+        unsafe { asm!("int3", clobber_abi("C")) };
         RUN.store(ptr::null_mut(), Relaxed);
         run.ending
     }
@@ -106,7 +106,7 @@ extern "C" fn on_signal(signal: c_int, info: *mut siginfo_t, context: *mut c_voi
     match run {
         _ if signal == libc::SIGPROF && TICKS.fetch_add(1, Relaxed) == 0 => {}
         Some(run) if run.own.is_some() => run.swap_out(signal, info, context),
-        Some(run) if signal == libc::SIGILL => run.swap_in(context),
+        Some(run) if signal == libc::SIGTRAP => run.swap_in(context),
         _ if signal == libc::SIGPROF => {
             // SAFETY: it was leaked before this handler was installed.
             unsafe { &*ATTENTION.load(Relaxed) }.store(true, Relaxed);
@@ -122,7 +122,6 @@ extern "C" fn on_signal(signal: c_int, info: *mut siginfo_t, context: *mut c_voi
 impl Run<'_> {
     fn swap_in(&mut self, context: &mut ucontext_t) {
         let frame = &mut context.uc_mcontext.gregs;
-        frame[REG_RIP as usize] += 2;
         let own = *frame;
         for (place, value) in GENERAL.into_iter().zip(self.regs.scalars) {
             frame[place as usize] = value as i64;
