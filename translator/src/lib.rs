@@ -16,6 +16,7 @@ pub mod text;
 mod timing;
 mod translation;
 mod translator;
+mod x87;
 
 pub use checked::unchecked_loads;
 pub use dependence::Dependence;

@@ -9,6 +9,7 @@ use crate::pipeline::Kernel;
 use crate::rewrite::rewrite;
 use crate::schedule::{Automata, Scheduler};
 use crate::strand::{self, Accumulators, Chains, Synchroniser, TraceStrands};
+use crate::x87::fold_exchanges;
 use crate::{Hints, Technique, Techniques, Translation};
 
 /// Translates regions for one machine. It keeps its buffers from one region to the next.
@@ -66,6 +67,7 @@ impl Translator {
     /// The hot route: rewrites the region for the machine, cuts its traces into strands and schedules those into bundles.
     pub fn optimise(&mut self, translation: &mut Translation, hints: &Hints) {
         translation.clear_forms();
+        fold_exchanges(&mut translation.code);
         let stays_in_blocks = !self.keeps_order() && !self.techniques.has(Technique::Global);
         let rules = Rules { memory_is_shared: hints.memory_is_shared, stays_in_blocks };
         if !self.keeps_order() {

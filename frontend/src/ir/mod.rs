@@ -6,6 +6,7 @@
 
 mod condition;
 mod event;
+mod exchanges;
 mod fused;
 mod op;
 mod opcode;
@@ -18,6 +19,7 @@ mod x87;
 
 pub use condition::{Condition, flag};
 pub use event::Event;
+pub use exchanges::{Exchanges, Side};
 pub use fused::{LaneShift, Shift};
 pub use op::{Access, Address, Op, Operand, Size};
 pub use opcode::{Class, Effect, FlagUse, Opcode, Properties, Repeat};

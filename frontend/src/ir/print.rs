@@ -2,7 +2,9 @@
 
 use std::fmt::{self, Display, Formatter};
 
-use super::{Access, Address, Effect, Exit, Op, Opcode, Operand, Pending, Region, Rotation, Target, TraceId};
+use super::{
+    Access, Address, Effect, Exchanges, Exit, Op, Opcode, Operand, Pending, Region, Rotation, Target, TraceId,
+};
 
 /// Decimal when small, hexadecimal otherwise.
 struct Number(i64);
@@ -94,6 +96,7 @@ impl Display for Op {
         let bare_address = matches!(self.opcode, Opcode::Lea | Opcode::Prefetch).then(|| self.address.to_string());
         let outputs = list(&[operand(self.dst), named(self.dst2), named(self.flags_out)]);
         let third = Rotation::of(self).map_or(operand(self.c), |rotation| Some(rotation.to_string()));
+        let third = Exchanges::of(self).map_or(third, |exchanges| Some(exchanges.to_string()));
         let inputs = list(&[operand(self.a), operand(self.b), third, bare_address, named(self.flags_in)]);
 
         if let Some(guard) = self.guard {

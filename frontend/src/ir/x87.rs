@@ -3,7 +3,8 @@
 //! Their registers are one piece of state with the status and control words, which no [`Reg`](super::Reg) names. So all
 //! are [`Effect::Floating`], and name registers by constants: `b` is the `i` of ST(i), and arithmetic between two
 //! registers has its destination's in `a`. The operation's size is that of a number in memory, or tells the 16-bit
-//! layout of an environment from the 32-bit one. Each means what the x86 instruction of its name does.
+//! layout of an environment from the 32-bit one. Each means what the x86 instruction of its name does, and
+//! keeps [`Reg::X87_POINTER`](super::Reg::X87_POINTER) as that does, without naming it.
 
 use super::{Class, Effect, FlagUse, Properties, VectorOp};
 
@@ -63,9 +64,7 @@ x87_ops! {
     }
     System Ignores {
         Fninit "fninit", Fnclex "fnclex", Fldcw "fldcw", Fnstcw "fnstcw", Fnstsw "fnstsw",
-        /// These four carry the instruction pointer apart from the rest: to `dst`, or from `b`.
-        Fldenv "fldenv",
-        Fnstenv "fnstenv", Frstor "frstor", Fnsave "fnsave", Wait "fwait", Emms "emms",
+        Fldenv "fldenv", Fnstenv "fnstenv", Frstor "frstor", Fnsave "fnsave", Wait "fwait", Emms "emms",
     }
     FloatAdd Ignores {
         /// These go between MMX and vector registers, with operands as in [`X87Op::Mmx`].
@@ -101,4 +100,12 @@ impl X87Op {
         }
         all
     };
+
+    /// Whether it leaves its own address in the x87's instruction pointer.
+    pub fn is_remembered(self) -> bool {
+        use X87Op::*;
+        let is_mmx = matches!(self, Mmx(_) | Movq2dq | Movdq2q)
+            || matches!(self, Cvtpi2ps | Cvtpi2pd | Cvtps2pi | Cvtpd2pi | Cvttps2pi | Cvttpd2pi);
+        !is_mmx && self.properties().class != Class::System
+    }
 }

@@ -5,7 +5,7 @@ use iced_x86::{Mnemonic, OpKind};
 use super::operands::scalar_size;
 use super::{Lifted, Lifter, NOT_LIFTED};
 use crate::ir::X87Op::{self, *};
-use crate::ir::{Op, Opcode, Operand, Reg, Size};
+use crate::ir::{Op, Opcode, Operand, Size};
 
 impl Lifter<'_> {
     pub(super) fn x87(&mut self) -> Lifted {
@@ -33,18 +33,7 @@ impl Lifter<'_> {
             [only, Operand::None, ..] => op.b(only),
             [first, second, ..] => op.a(first).b(second),
         };
-        // The FPU's own record of the last instruction points into translated code, so the guest's is kept apart.
-        self.emit(match operation {
-            Fnstenv | Fnsave => op.b(Reg::X87_POINTER),
-            Fldenv | Frstor => op.to(Reg::X87_POINTER),
-            _ => op,
-        });
-        match operation {
-            Fnclex | Fldcw | Fnstcw | Fnstsw | Fnstenv | Fldenv | Frstor | Wait | Emms => {}
-            Movq2dq | Movdq2q | Cvtpi2ps | Cvtpi2pd | Cvtps2pi | Cvtpd2pi | Cvttps2pi | Cvttpd2pi => {}
-            Fninit | Fnsave => self.assign(Size::B64, Reg::X87_POINTER, 0),
-            _ => self.assign(Size::B64, Reg::X87_POINTER, instruction.ip() as i64),
-        }
+        self.emit(op);
         Ok(())
     }
 }

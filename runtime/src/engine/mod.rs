@@ -109,7 +109,9 @@ impl Engine {
                 return Stop::Fault(fault);
             }
             let start = cpu.regs.rip;
-            let Ok(outcome) = self.execute_and_count(cpu, left, stepping || checks_alignment) else { return Stop::OutOfMemory };
+            let Ok(outcome) = self.execute_and_count(cpu, left, stepping || checks_alignment) else {
+                return Stop::OutOfMemory;
+            };
             left = outcome;
             let completed = match left {
                 // Having been stopped or retired before it began looks the same as having jumped to itself.

@@ -2,7 +2,7 @@
 
 use std::io;
 
-use plait_frontend::ir::{Address, Op, Opcode};
+use plait_frontend::ir::{Address, Op, Opcode, Site};
 use plait_translator::Translation;
 
 use super::backend::Backend;
@@ -49,7 +49,9 @@ impl Standalone {
     pub fn host_lacks(&self, op: &Op) -> bool {
         let address = Address { displacement: 0, ..op.address };
         let is_hosted = op.exit.is_none() && op.opcode != Opcode::Allocate;
-        is_hosted && Kernel::new(&op.at(address)).run(&mut Cpu::new()).is_err_and(|fault| fault.signal == libc::SIGILL)
+        let site = Site { address: 0, length: 0, pending: 0..0 };
+        is_hosted
+            && Kernel::new(&op.at(address), &site).run(&mut Cpu::new()).is_err_and(|fault| fault.signal == libc::SIGILL)
     }
 
     /// Enters at the entry for `rip`, and runs until control leaves the region.

@@ -2,7 +2,7 @@
 
 use std::sync::atomic::{AtomicBool, Ordering};
 
-use plait_frontend::ir::{Op, Target, TraceId};
+use plait_frontend::ir::{Exchanges, Op, Target, TraceId};
 
 use super::execute::Observer;
 use super::{Deadlock, Program};
@@ -121,7 +121,10 @@ impl<'a, Watcher: Observer> Core<'a, Watcher> {
     fn faulted(&mut self, op: &Op) -> Leave {
         let code = &self.program.code;
         self.cpu.regs.settle(code.pending_at(op.site));
-        self.cpu.regs.rip = code[op.site].address;
+        // Of several instructions in one operation, its kernel has said which faulted.
+        if Exchanges::of(op).is_none() {
+            self.cpu.regs.rip = code[op.site].address;
+        }
         Leave::Fault(self.fault)
     }
 

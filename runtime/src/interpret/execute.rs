@@ -134,6 +134,8 @@ impl<Watcher: Observer> Core<'_, Watcher> {
         } else if step.stores {
             self.cpu.interpreter.alat.invalidate(step.address(&self.cpu.regs), step.bytes);
         }
-        step.kernel(op).run(self.cpu).map_or_else(|fault| self.fail(fault), |()| Flow::Onward)
+        step.kernel(op, &self.program.code[op.site])
+            .run(self.cpu)
+            .map_or_else(|fault| self.fail(fault), |()| Flow::Onward)
     }
 }

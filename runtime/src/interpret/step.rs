@@ -2,7 +2,7 @@
 
 use std::sync::OnceLock;
 
-use plait_frontend::ir::{Access, Effect, Op, Opcode, Operand, Reg, Size};
+use plait_frontend::ir::{Access, Effect, Op, Opcode, Operand, Reg, Site, Size};
 use plait_frontend::state::Registers;
 
 use super::groups::Hazard;
@@ -115,8 +115,8 @@ impl Step {
     }
 
     /// `op` is the operation that this was made from.
-    pub fn kernel(&self, op: &Op) -> &Kernel {
-        self.kernel.get_or_init(|| Box::new(Kernel::new(op)))
+    pub fn kernel(&self, op: &Op, site: &Site) -> &Kernel {
+        self.kernel.get_or_init(|| Box::new(Kernel::new(op, site)))
     }
 }
 

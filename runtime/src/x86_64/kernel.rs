@@ -46,10 +46,10 @@ fn free_slot() -> (&'static Executable, u64) {
 }
 
 impl Kernel {
-    pub fn new(op: &Op) -> Kernel {
+    pub fn new(op: &Op, site: &Site) -> Kernel {
         let (slab, start) = free_slot();
         let mut region = Region::default();
-        let op = Op { site: region.add_site(Site { address: 0, length: 0, pending: 0..0 }), guard: None, ..*op };
+        let op = Op { site: region.add_site(Site { pending: 0..0, ..*site }), guard: None, ..*op };
         let uses_float_state = op.effect() == Effect::Floating || op.effect() == Effect::Barrier;
         let (mut asm, mut points) = (Assembler::default(), Points::default());
 
@@ -72,7 +72,7 @@ impl Kernel {
         Kernel { slab, start, epilogue, points }
     }
 
-    /// After a fault, registers are as the instruction left them.
+    /// After a fault, registers are as the instruction left them, and `rip` is its address.
     pub fn run(&self, cpu: &mut Cpu) -> Result<(), Fault> {
         // SAFETY: `start` is code of this signature, which lives as long as `self`. It keeps the registers that a callee
         // must, and reaches `cpu` through GS, which `during` sets.

@@ -114,6 +114,7 @@ pub fn claim_fault(signal: libc::c_int, info: &siginfo_t, context: &mut ucontext
         Running::Kernel(kernel) => {
             if let Some(exact) = kernel.points.at(at) {
                 thread.save(&exact, cpu);
+                cpu.regs.rip = exact.rip;
             }
             cpu.host.fault = Some(fault);
             thread.divert(kernel.epilogue);

@@ -18,6 +18,7 @@ use crate::bundle::is_forwarded;
 use crate::machine::Machine;
 use crate::registers::RegMap;
 use crate::timing::result_latency;
+use crate::x87::StackMap;
 
 /// How many earlier stores a load is compared with. It waits for all that are older.
 const STORES_EXAMINED: usize = 16;
@@ -88,7 +89,7 @@ struct Latest {
     wall: Option<u32>,
     locked: Option<u32>,
     load: Option<u32>,
-    x87: Option<u32>,
+    x87: StackMap,
 }
 
 #[derive(Clone, Default)]
@@ -174,9 +175,10 @@ impl Graph {
             self.latest.wall = Some(index);
         }
         // These pass their values in the x87 stack, which no operand names.
-        if matches!(op.opcode, Opcode::X87(_)) {
-            let previous = self.latest.x87.replace(index);
-            self.follow(previous, self.latency_of(previous), Dependence::Order);
+        if let Opcode::X87(operation) = op.opcode {
+            for maker in self.latest.x87.follow(index, op, operation).into_iter().map(Some) {
+                self.follow(maker, self.latency_of(maker), Dependence::Order);
+            }
         }
     }
 

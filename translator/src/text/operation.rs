@@ -3,7 +3,7 @@
 use std::sync::LazyLock;
 
 use plait_frontend::ir::{
-    Access, Call, Effect, Event, Exit, Op, Opcode, Operand, Pending, Region, Site, Size, Target, TraceId,
+    Access, Call, Effect, Event, Exchanges, Exit, Op, Opcode, Operand, Pending, Region, Site, Size, Target, TraceId,
 };
 use rustc_hash::FxHashMap;
 
@@ -66,6 +66,8 @@ fn read_operands(op: &mut Op, text: &str, names: &Names) -> Result<(), String> {
     } else {
         None
     };
+    let exchanges = sources.pop_if(|last| Exchanges::suit(op.opcode) && last.starts_with("swap("));
+    let exchanges: Option<Exchanges> = exchanges.map(str::parse).transpose()?;
     let mut address = None;
     let mut read = |texts: Vec<&str>| -> Result<Vec<Operand>, String> {
         texts.into_iter().map(|text| names.operand(text, &mut address)).collect()
@@ -77,6 +79,7 @@ fn read_operands(op: &mut Op, text: &str, names: &Names) -> Result<(), String> {
     }
     op.address = address.unwrap_or_default();
     signature::assign(op, results, sources)?;
+    op.c = exchanges.map_or(op.c, Operand::from);
     if op.accesses_memory() {
         op.address.bytes = bytes_accessed(op);
     }

@@ -64,7 +64,7 @@ fn signature(opcode: Opcode, size: Size) -> Signature {
         CheckNat | CheckAlat => [NO, NO, SCALAR | VECTOR, NO, NO],
         TestNat => [SCALAR, NO, SCALAR | VECTOR, NO, NO],
         CountedLoop => [SCALAR, NO, SCALAR, NO, NO],
-        CountedKernel => [SCALAR, SCALAR, SCALAR, SCALAR, CONSTANT],
+        CountedKernel => [REGISTER, REGISTER, VALUE, VALUE, CONSTANT],
         WhileKernel => [NO, SCALAR, SCALAR, SCALAR, CONSTANT],
         Allocate => [NO, NO, CONSTANT, CONSTANT, NO],
         ClearCarry
@@ -86,7 +86,8 @@ fn signature(opcode: Opcode, size: Size) -> Signature {
         X87(X87Op::Mmx(operation)) if operation.form().shape == Shape::Extract => [ANY, NO, ANY, !ABSENT, ANY],
         X87(X87Op::Mmx(VectorOp::Maskmovdqu)) => [MEMORY, NO, CONSTANT, CONSTANT, NO],
         X87(X87Op::Fnstsw) => [SCALAR | MEMORY, NO, OLD, NO, NO],
-        X87(_) => [ANY, NO, ANY, ANY, ANY],
+        X87(X87Op::Mmx(_)) => [ANY, NO, ANY, ANY, ANY],
+        X87(_) => [ANY, NO, ANY, ANY, NO],
     }
 }
 

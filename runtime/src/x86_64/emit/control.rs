@@ -87,7 +87,6 @@ impl Emitter<'_> {
                     }
                     _ if self.is_speculating(op) => self.speculating(trace.ops.start as usize + position, plan, out),
                     (Some(_), None) => self.control(op, &Facts::NONE, plan, out),
-                    (None, _) if self.defers_x87_pointer(op, &ops[position + 1..]) => {}
                     (None, _) => {
                         self.make_room_in(ops.get(position..stretch_end).unwrap_or_default());
                         self.carry_if_target(op, &ops[position + 1..]);
@@ -96,6 +95,9 @@ impl Emitter<'_> {
                             self.end_stretch();
                         }
                     }
+                }
+                if matches!(op.opcode, Opcode::X87(_)) {
+                    self.settle_x87_pointer(&ops[position + 1..]);
                 }
                 if matches!(op.opcode, Opcode::Jump) && op.guard.is_none() {
                     continue 'traces;

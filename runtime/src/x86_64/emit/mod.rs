@@ -90,6 +90,7 @@ impl<'a> Emitter<'a> {
     /// Compiles an operation that is in no trace, and leaves everything at home.
     pub fn alone(&mut self, op: &Op) {
         self.operation(op);
+        self.settle_x87_pointer(&[]);
         self.flags_home();
     }
 
@@ -165,11 +166,15 @@ impl<'a> Emitter<'a> {
 
     /// Says that guest state is exact before the next host instruction. Every one that can fault needs this.
     fn mark(&mut self, site: SiteId) {
+        self.mark_as(self.region[site].address, site);
+    }
+
+    /// The same, for an instruction at `rip` that shares the site's pending writes.
+    fn mark_as(&mut self, rip: u64, site: SiteId) {
         if let Some(faults) = &mut self.speculation.deferring {
             return faults.push((self.asm.here(), self.layout));
         }
-        let exact =
-            Exact { rip: self.region[site].address, layout: self.layout, pending: self.region.pending_at(site) };
+        let exact = Exact { rip, layout: self.layout, pending: self.region.pending_at(site) };
         self.points.add(self.asm.here(), exact);
     }
 }

@@ -1,17 +1,48 @@
 //! x87 operations. Inside translated code the host's FPU holds the guest's stack, status and control words, so each is
 //! the host's instruction, in all 80 bits.
+//!
+//! The FPU's own record of the last instruction points into translated code, so the guest's is kept apart: in the side
+//! table for as long as possible, and then in its slot.
 
 use std::num::NonZeroU64;
 
 use plait_frontend::ir::X87Op::{self, *};
-use plait_frontend::ir::{Address, Effect, Op, Opcode, Operand, Reg, Size};
+use plait_frontend::ir::{Address, Effect, Exchanges, Op, Opcode, Operand, Reg, Side, Size};
 
 use super::Emitter;
 use super::mmx::number;
 use crate::x86_64::assembler::{Encoding, RCX, Rm};
+use crate::x86_64::placement::slot;
 
 impl Emitter<'_> {
     pub(super) fn x87(&mut self, op: &Op, operation: X87Op) {
+        let (site, exchanges) = (&self.region[op.site], Exchanges::of(op).unwrap_or_default());
+        let before = exchanges.on(Side::Before).count() as u64 * u64::from(Exchanges::INSTRUCTION_BYTES);
+        self.exchanges(op, site.address.wrapping_sub(before), exchanges.on(Side::Before));
+        self.x87_instruction(op, operation);
+        if matches!(operation, Fninit | Fnsave) {
+            self.store_x87_pointer(0);
+        } else if operation.is_remembered() {
+            self.layout.x87_pointer = NonZeroU64::new(site.address);
+        }
+        self.exchanges(op, site.address + u64::from(site.length), exchanges.on(Side::After));
+        if op.guard.is_some() {
+            self.settle_x87_pointer(&[]);
+        }
+    }
+
+    /// The host renames its stack as it decodes, so these have no latency there either.
+    fn exchanges(&mut self, op: &Op, first: u64, others: impl Iterator<Item = u8>) {
+        for (other, address) in
+            others.zip((0..).map(|at| first.wrapping_add(at * u64::from(Exchanges::INSTRUCTION_BYTES))))
+        {
+            self.mark_as(address, op.site);
+            self.asm.extend(register_form(Fxch, 0, other).to_be_bytes());
+            self.layout.x87_pointer = NonZeroU64::new(address);
+        }
+    }
+
+    fn x87_instruction(&mut self, op: &Op, operation: X87Op) {
         match operation {
             Mmx(operation) => self.mmx(op, operation),
             Movq2dq => self.across_files(op, 0xf3_0fd6),
@@ -33,20 +64,20 @@ impl Emitter<'_> {
         }
     }
 
-    /// Leaves a write of the instruction pointer to the side table, if another replaces it before anything can look.
-    pub(super) fn defers_x87_pointer(&mut self, op: &Op, rest: &[Op]) -> bool {
-        let Some(pointer) = written_pointer(op) else { return false };
-        let may_look = |op: &&Op| {
-            op.exit.is_some()
-                || op.effect() == Effect::Barrier
-                || op.reads().chain(op.writes()).any(|reg| reg == Reg::X87_POINTER)
-        };
-        let is_replaced = rest
-            .iter()
-            .find(may_look)
-            .is_some_and(|next| written_pointer(next).is_some() && !self.is_speculating(next));
-        self.layout.x87_pointer = NonZeroU64::new(pointer).filter(|_| is_replaced);
-        self.layout.x87_pointer.is_some()
+    /// Brings the instruction pointer's slot up to date, unless `rest` replaces it before anything can look.
+    pub(super) fn settle_x87_pointer(&mut self, rest: &[Op]) {
+        let Some(pointer) = self.layout.x87_pointer else { return };
+        let is_x87 = |op: &Op| matches!(op.opcode, Opcode::X87(_));
+        let next = rest.iter().find(|op| op.exit.is_some() || op.effect() == Effect::Barrier || is_x87(op));
+        if !next.is_some_and(|next| is_x87(next) && next.guard.is_none()) {
+            self.store_x87_pointer(pointer.get());
+        }
+    }
+
+    fn store_x87_pointer(&mut self, pointer: u64) {
+        self.asm.constant(RCX, pointer);
+        self.asm.store(Size::B64, slot(Reg::X87_POINTER), RCX);
+        self.layout.x87_pointer = None;
     }
 
     fn fixed(&mut self, op: &Op, bytes: &[u8]) {
@@ -76,26 +107,20 @@ impl Emitter<'_> {
 
     /// The host's instruction, and then the guest's instruction pointer to or from its field, which cannot fault.
     fn environment(&mut self, op: &Op, operation: X87Op) {
+        self.settle_x87_pointer(&[]);
         let address = self.address(op);
         self.on_memory(op, operation, address);
         self.taken = 0;
         let displacement = op.address.displacement.wrapping_add(3 * i64::from(op.size.bytes()));
         let field = self.address(&op.at(Address { displacement, ..op.address }));
         if op.dst == Operand::Memory {
-            let pointer = self.in_register(op, op.b);
+            let pointer = self.in_register(op, Reg::X87_POINTER.into());
             self.asm.store(op.size, field, pointer);
         } else {
             self.asm.load_extended(op.size, RCX, field);
-            self.deliver(op.dst, RCX);
+            self.deliver(Reg::X87_POINTER, RCX);
         }
     }
-}
-
-#[inline]
-fn written_pointer(op: &Op) -> Option<u64> {
-    let is_write =
-        op.dst == Reg::X87_POINTER.into() && (op.opcode, op.size, op.guard) == (Opcode::Move, Size::B64, None);
-    op.b.constant().filter(|_| is_write).map(|pointer| pointer as u64)
 }
 
 /// The extension of the opcode that selects one of the eight basic operations.
