@@ -90,11 +90,18 @@ impl Emitter<'_> {
                     (None, _) => {
                         self.make_room_in(ops.get(position..stretch_end).unwrap_or_default());
                         self.carry_if_target(op, &ops[position + 1..]);
-                        self.operation(op);
+                        if plan.hot {
+                            self.mirroring(op, &ops[position + 1..])
+                        } else {
+                            self.operation(op)
+                        }
                         if position + 1 == stretch_end {
                             self.end_stretch();
                         }
                     }
+                }
+                if self.is_speculating(op) || op.exit.is_some() && !matches!(op.opcode, Opcode::Branch(_)) {
+                    self.mirror = None;
                 }
                 if matches!(op.opcode, Opcode::X87(_)) {
                     self.settle_x87_pointer(&ops[position + 1..]);
@@ -142,7 +149,7 @@ impl Emitter<'_> {
             let padding = self.asm.here().next_multiple_of(32) - self.asm.here();
             self.asm.nops(padding as usize);
         }
-        (self.layout, self.flags_saved, self.constant_in_rcx) = (self.home, false, None);
+        (self.layout, self.flags_saved, self.constant_in_rcx, self.mirror) = (self.home, false, None, None);
         out.traces.push(self.asm.here());
         if let Some(rip) = trace.guest {
             self.points.add(self.asm.here(), Exact { rip, layout: self.layout, pending: &[] });

@@ -13,6 +13,7 @@ mod frames;
 mod fused;
 mod linkage;
 mod loops;
+mod mirror;
 mod mmx;
 mod moves;
 mod operands;
@@ -54,8 +55,10 @@ pub struct Emitter<'a> {
     /// The host general and vector registers that the current operation has taken, one bit each.
     taken: u16,
     taken_vectors: u16,
-    /// The address of an indirect exit, held in R11 and not in its slot.
+    /// A register that is to be found in R11 and not in its slot: the address of an indirect exit, or the mirror.
     carried: Option<Reg>,
+    /// A register of which R11 holds a copy.
+    mirror: Option<Reg>,
     speculation: speculation::Speculation,
     /// A constant that RCX holds, and the one host address at which that is known.
     constant_in_rcx: Option<(u64, u64)>,
@@ -82,6 +85,7 @@ impl<'a> Emitter<'a> {
             taken: 0,
             taken_vectors: 0,
             carried: None,
+            mirror: None,
             speculation: Default::default(),
             constant_in_rcx: None,
         }

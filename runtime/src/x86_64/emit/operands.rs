@@ -54,6 +54,7 @@ impl Emitter<'_> {
     /// Takes one particular host register for this operation. A guest register there moves to its slot.
     pub(super) fn take(&mut self, host: Gpr) -> Gpr {
         self.taken |= 1 << host.0;
+        self.mirror.take_if(|_| host == R11);
         if host != RCX
             && host != R11
             && let Some(owner) = self.layout.integers.owner(host)
