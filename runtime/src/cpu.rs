@@ -7,7 +7,7 @@ use plait_frontend::ir::Reg;
 use plait_frontend::state::Registers;
 
 use crate::counting::Tallies;
-use crate::engine::Recent;
+use crate::engine::{Recent, Watcher};
 use crate::epic::{Failures, RegisterStack};
 use crate::interpret::ThreadState;
 use crate::x86_64::HostState;
@@ -26,6 +26,7 @@ pub struct Cpu {
     pub interpreter: ThreadState,
     pub(crate) recent: Recent,
     pub(crate) host: HostState,
+    pub watcher: Option<Box<dyn Watcher>>,
 }
 
 impl Cpu {
@@ -40,6 +41,7 @@ impl Cpu {
             interpreter: ThreadState::seeded(0),
             recent: Recent::default(),
             host: HostState::default(),
+            watcher: None,
         })
     }
 }

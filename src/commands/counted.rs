@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use clap::Args;
 use plait_profile::record::{Counts, Recorder};
 use plait_profile::{Parts, Spool};
-use plait_runtime::linux::{Ending, Launch, OWN_FAILURE, Supervisor};
+use plait_runtime::linux::{Ending, Launch, OWN_FAILURE, Observer, Supervisor};
 
 use super::Failure;
 use super::options::option;
@@ -27,9 +27,19 @@ impl Counted {
     /// Each of the guest's processes calls `write_up`, and then this one calls `report`. Gives the exit status.
     pub fn run(
         &self,
-        mut launch: Launch,
+        launch: Launch,
         only_in: Option<String>,
         write_up: impl Fn(Counts) -> Vec<u8> + Send + Sync + 'static,
+        report: impl FnOnce(Finished) -> Result<(), Failure>,
+    ) -> Result<i32, Failure> {
+        self.run_observed(launch, |_, spool| Ok(Box::new(Recorder::new(spool, only_in, write_up))), report)
+    }
+
+    /// The same, for any observer that leaves its parts in the spool.
+    pub fn run_observed(
+        &self,
+        mut launch: Launch,
+        observe: impl FnOnce(&mut Launch, Spool) -> Result<Box<dyn Observer>, Failure>,
         report: impl FnOnce(Finished) -> Result<(), Failure>,
     ) -> Result<i32, Failure> {
         let spool = match &self.spool {
@@ -47,7 +57,8 @@ impl Counted {
         };
         launch.deterministic = true;
         launch.relaunch.push(option("spool", spool.path()));
-        Err(launch.run(vec![Box::new(Recorder::new(spool, only_in, write_up))]).into())
+        let observer = observe(&mut launch, spool)?;
+        Err(launch.run(vec![observer]).into())
     }
 }
 

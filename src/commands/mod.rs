@@ -11,6 +11,7 @@ mod options;
 mod profile;
 mod report;
 mod run;
+mod sim;
 
 use std::fmt::Display;
 use std::io::{self, Write};
@@ -34,6 +35,7 @@ enum Command {
     Compare(compare::Compare),
     Explain(explain::Explain),
     Fuzz(fuzz::Fuzz),
+    Sim(sim::Sim),
     Asm(asm::Asm),
     Machines(machines::Machines),
     Completions(manual::Completions),
@@ -50,6 +52,7 @@ impl Cli {
             Command::Compare(command) => command.execute(),
             Command::Explain(command) => command.execute(),
             Command::Fuzz(command) => command.execute(),
+            Command::Sim(command) => command.execute(),
             Command::Asm(command) => command.execute(),
             Command::Machines(command) => command.execute(),
             Command::Completions(command) => command.execute(),

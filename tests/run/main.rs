@@ -11,6 +11,7 @@ mod machines;
 mod options;
 mod programs;
 mod refusals;
+mod sim;
 
 use std::path::{Path, PathBuf};
 use std::process::Command;

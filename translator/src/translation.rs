@@ -32,6 +32,9 @@ pub struct Hints {
     pub failed_sites: FxHashSet<u64>,
     /// Leaves [`Translation::strands`] empty. The bundles mean the same, and come sooner.
     pub omit_sync_bits: bool,
+    /// Lets an observer follow the guest's path: a branch that is converted away leaves a `safepoint` whose address is
+    /// the flags that decided it.
+    pub shows_every_branch: bool,
 }
 
 /// The size of one translation, or the sum of many.

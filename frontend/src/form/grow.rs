@@ -64,7 +64,7 @@ pub struct Node {
     pub weight: u32,
     pub ops: Range<usize>,
     pub ending: Ending,
-    instructions: u32,
+    pub instructions: u32,
 }
 
 #[derive(Default)]

@@ -1,7 +1,7 @@
 //! Strings the blocks of a graph into traces, so that likely paths run straight.
 
 use super::block::leave_before;
-use super::grow::{Edge, Ending, Graph, Place};
+use super::grow::{Edge, Ending, Graph, Node, Place};
 use crate::ir::{Call, Exit, Op, Opcode, Region, Size, Target, Trace, TraceId};
 
 /// The nodes in their final order, and the trace that each one starts, if it starts one.
@@ -51,6 +51,15 @@ impl Graph {
             }
         }
         order
+    }
+
+    /// The nodes as they are laid out, each with the index of its trace.
+    pub fn nodes_in_order(&self) -> impl Iterator<Item = (usize, &Node)> {
+        let Order { nodes, traces } = self.order();
+        nodes.into_iter().scan(TraceId(0), move |trace, node| {
+            *trace = traces[node].unwrap_or(*trace);
+            Some((trace.0 as usize, &self.nodes[node]))
+        })
     }
 
     pub fn lay_out(&self, region: &mut Region) {

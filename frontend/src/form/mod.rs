@@ -4,9 +4,11 @@
 //! around it say which paths are worth optimising, and those become the traces of one region.
 
 mod block;
+mod budget;
 mod checks;
 pub mod counting;
 mod grow;
+mod itinerary;
 mod layout;
 #[cfg(test)]
 mod tests;
@@ -16,8 +18,10 @@ use crate::features::Features;
 use crate::ir::{Event, Exit, Op, Opcode, Region, Size, Target, Trace};
 use crate::lift::LiftOptions;
 use block::{Block, MOST_INSTRUCTIONS};
+pub use budget::{GREATEST_OVERDRAFT, charge_budget};
 use counting::Census;
 use grow::Graph;
+pub use itinerary::{Itinerary, Waypoint};
 
 /// Guest code, as much of it as one translation asks for.
 pub trait Code {

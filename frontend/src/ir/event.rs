@@ -24,6 +24,8 @@ macro_rules! events {
 events! {
     /// A cold block has run often enough to be optimised.
     Hot "hot",
+    /// [`Reg::BUDGET`](super::Reg::BUDGET) is negative.
+    Overdrawn "overdrawn",
     /// The guest bytes are no longer those that were translated.
     Stale "stale",
     /// The thread's buffer of notes must be emptied.

@@ -65,7 +65,7 @@ pub fn grouped(number: u64) -> String {
 }
 
 /// Guest text that is safe to print, with its middle left out if it is longer than `width`.
-pub(crate) fn clipped(text: &str, width: usize) -> String {
+pub fn clipped(text: &str, width: usize) -> String {
     let letters: Vec<char> = printable(text).chars().collect();
     if letters.len() <= width {
         return letters.into_iter().collect();

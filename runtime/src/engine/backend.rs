@@ -7,7 +7,7 @@ use std::sync::Arc;
 use plait_translator::Translation;
 
 use super::shelf::{Door, Shelf, Visit};
-use super::{EngineKind, Leave, Options};
+use super::{EngineKind, Leave, Options, Watched};
 use crate::cpu::Cpu;
 use crate::interpret::Interpreter;
 use crate::x86_64::{CodeCache, Entrance, Installed, PointSource};
@@ -61,6 +61,7 @@ impl Backend {
     pub fn install(
         &mut self,
         translation: &Translation,
+        watched: Option<Box<Watched>>,
         hot: bool,
         chained: bool,
         mut entry: impl FnMut(u64, u64),
@@ -71,7 +72,7 @@ impl Backend {
                 cache.latest_entries().iter().for_each(|&(guest, host)| entry(guest, host));
                 Kept::Host(installed)
             }
-            Backend::Interpreter(shelf) => Kept::Interpreted(shelf.install(translation, chained, entry)),
+            Backend::Interpreter(shelf) => Kept::Interpreted(shelf.install(translation, watched, chained, entry)),
         }
     }
 

@@ -5,14 +5,14 @@ use std::ops::Range;
 use std::sync::Arc;
 use std::time::Instant;
 
-use plait_frontend::form::{Former, Heat};
+use plait_frontend::form::{Former, Heat, charge_budget};
 use plait_frontend::ir::Event;
 use plait_frontend::lift::LiftOptions;
 use plait_translator::{Hints, Translation, Translator};
 
 use super::backend::{Backend, Kept, WayIn};
 use super::pages::Pages;
-use super::{EngineKind, Leave, Monitor, Options, Stats};
+use super::{EngineKind, Leave, Monitor, Options, Stats, Watched};
 use crate::counting::Book;
 use crate::memory::AddressMap;
 use crate::memory::access::{self, Fault};
@@ -90,11 +90,14 @@ pub struct Library {
     pub monitors: Vec<Arc<dyn Monitor>>,
     /// Present if instructions are counted.
     pub book: Option<Book>,
+    /// What to start afresh with, once no thread is in translated code.
+    pub successor: Option<Box<Options>>,
     former: Former,
     translator: Translator,
     translation: Translation,
     hints: Hints,
     chaining: bool,
+    budgeted: bool,
     measures: bool,
     blocks: Blocks,
     steps: AddressMap<Entry>,
@@ -119,11 +122,13 @@ impl Library {
             stats: Stats::default(),
             monitors: options.monitors.clone(),
             book: None,
+            successor: None,
             former: Former::new(LiftOptions { features: options.model.features() }),
             translator: Translator::new(options.machine.clone(), options.techniques),
             translation: Translation::default(),
-            hints: Hints { omit_sync_bits, ..Hints::default() },
+            hints: Hints { omit_sync_bits, shows_every_branch: options.watched, ..Hints::default() },
             chaining: options.chaining,
+            budgeted: options.budgeted,
             measures: options.measures,
             steps: AddressMap::default(),
             regions: Vec::new(),
@@ -133,7 +138,7 @@ impl Library {
 
     /// Empties a full cache. It says no while it waits for other threads to leave.
     pub fn make_room(&mut self, no_thread_runs: impl Fn() -> bool) -> bool {
-        if !self.backend.is_full() && !self.blocks.free_counters.is_empty() {
+        if !self.backend.is_full() && !self.blocks.free_counters.is_empty() && self.successor.is_none() {
             return true;
         }
         if !no_thread_runs() {
@@ -150,7 +155,17 @@ impl Library {
         self.regions.clear();
         self.draining = false;
         self.stats.evictions += 1;
+        match self.successor.take().map(|options| Library::new(&options)) {
+            Some(Ok(successor)) => self.hand_over_to(successor),
+            Some(Err(error)) => log::error!("cannot change engines: {error}"),
+            None => {}
+        }
         true
+    }
+
+    fn hand_over_to(&mut self, successor: Library) {
+        let old = std::mem::replace(self, successor);
+        (self.pages, self.stats, self.hints.memory_is_shared) = (old.pages, old.stats, old.hints.memory_is_shared);
     }
 
     /// Acts on the reason why a thread has come back to the dispatcher at `address`.
@@ -197,6 +212,10 @@ impl Library {
         }
         let (reads_kernel_data, instructions) = (code.reads_kernel_data, formed.instruction_count());
         self.monitors.iter().for_each(|monitor| monitor.formed(formed, tier, &self.hints));
+        let itinerary = self.hints.shows_every_branch.then(|| self.former.itinerary(formed, tier == Tier::Hot));
+        if self.budgeted {
+            charge_budget(formed, &self.former.itinerary(formed, tier == Tier::Hot));
+        }
         if tier == Tier::Hot {
             let was_shared = self.hints.memory_is_shared;
             self.hints.memory_is_shared |= reads_kernel_data;
@@ -211,7 +230,9 @@ impl Library {
 
         let (mut head, mut other_entries) = (Entry { handle: 0, region, tier }, Vec::new());
         let chained = self.chaining && tier != Tier::Step;
-        let kept = self.backend.install(&self.translation, tier == Tier::Hot, chained, |guest, handle| {
+        let watched =
+            itinerary.map(|itinerary| Box::new(Watched::new(&self.translation, itinerary, tier == Tier::Hot)));
+        let kept = self.backend.install(&self.translation, watched, tier == Tier::Hot, chained, |guest, handle| {
             let entry = Entry { handle, region, tier };
             match tier {
                 Tier::Step => _ = self.steps.insert(guest, entry),

@@ -11,6 +11,7 @@ mod pages;
 mod shelf;
 mod standalone;
 mod stats;
+mod watch;
 
 use std::io;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
@@ -33,6 +34,7 @@ pub use options::{EngineKind, Options};
 pub(crate) use shelf::Recent;
 pub use standalone::Standalone;
 pub use stats::Stats;
+pub use watch::{Tour, Watched, Watcher};
 
 /// Why [`Engine::run`] returned. Guest state is exact.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -81,6 +83,11 @@ impl Engine {
     /// Says that another thread is about to see the guest's memory.
     pub fn share_memory(&self) {
         self.lock().share_memory();
+    }
+
+    /// Drops every translation, and goes on with another kind of engine or machine. The guest's CPU stays as it was.
+    pub fn switch_to(&self, options: Options) {
+        self.lock().successor = Some(Box::new(options));
     }
 
     /// Whether any page that the guest may write has ever been write-protected for holding code.

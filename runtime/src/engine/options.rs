@@ -43,6 +43,10 @@ pub struct Options {
     pub hot_threshold: u32,
     /// Whether to count and time translations, and to set their synchronization bits even if the engine needs none.
     pub measures: bool,
+    /// Whether the EPIC core keeps what a [`Watcher`](super::Watcher) needs.
+    pub watched: bool,
+    /// Whether translated code charges its instructions to `Reg::BUDGET`, and stops when that is overdrawn.
+    pub budgeted: bool,
     /// Whether one region may go straight on to the next.
     pub chaining: bool,
     /// System calls that translated code may make by itself. None of them waits, touches memory or has four arguments.
@@ -66,6 +70,8 @@ impl Options {
             cache_bytes: Options::DEFAULT_CACHE_BYTES,
             hot_threshold: Options::DEFAULT_HOT_THRESHOLD,
             measures: false,
+            watched: false,
+            budgeted: false,
             chaining: true,
             direct_syscalls: &[],
             monitors: Vec::new(),

@@ -11,7 +11,7 @@ use plait_translator::Translation;
 use plait_translator::machine::Machine;
 use rustc_hash::FxHashMap;
 
-use super::{Leave, Options};
+use super::{Leave, Options, Tour, Watched};
 use crate::cpu::Cpu;
 use crate::interpret::{Interpreter, Program, ThreadState};
 
@@ -34,6 +34,7 @@ pub struct Shelf {
 
 struct Region {
     program: Program,
+    watched: Option<Box<Watched>>,
     retired: AtomicBool,
     /// Whether a thread may go on from it to other regions.
     chained: bool,
@@ -85,12 +86,13 @@ impl Shelf {
     pub fn install(
         &mut self,
         translation: &Translation,
+        watched: Option<Box<Watched>>,
         chained: bool,
         mut entry: impl FnMut(u64, u64),
     ) -> Vec<Arc<Door>> {
         let program = Program::new(translation, self.interpreter, &self.machine);
         self.bytes += program.bytes();
-        let region = Arc::new(Region { program, retired: AtomicBool::new(false), chained });
+        let region = Arc::new(Region { program, watched, retired: AtomicBool::new(false), chained });
         let mut doors = Vec::new();
         for (index, trace) in translation.code.traces.iter().enumerate() {
             let Some(address) = trace.guest.filter(|_| trace.is_entry || index == 0) else { continue };
@@ -133,7 +135,15 @@ fn bucket(address: u64) -> usize {
 impl Door {
     #[inline]
     fn enter(&self, cpu: &mut Cpu) -> Leave {
-        let left = self.region.program.run(self.trace, cpu, &self.region.retired);
+        let Region { program, watched, retired, .. } = &*self.region;
+        if let Some(region) = watched
+            && let Some(mut watcher) = cpu.watcher.take()
+        {
+            let left = watcher.watch(&Tour { region, entry: self.trace, program, retired }, cpu);
+            cpu.watcher = Some(watcher);
+            return left;
+        }
+        let left = program.run(self.trace, cpu, retired);
         left.unwrap_or_else(|deadlock| panic!("{deadlock}"))
     }
 }

@@ -60,7 +60,7 @@ impl Standalone {
             self.0.clear();
         }
         let mut entry = None;
-        let kept = self.0.install(translation, true, false, |address, handle| {
+        let kept = self.0.install(translation, None, true, false, |address, handle| {
             entry = entry.or((address == cpu.regs.rip).then_some(handle));
         });
         let entry = entry.ok_or_else(|| io::Error::other(format!("the region has no entry at {:#x}", cpu.regs.rip)))?;

@@ -3,6 +3,7 @@
 use std::ops::Range;
 
 use plait_frontend::ir::Reg;
+use plait_translator::machine::Machine;
 
 /// When entries are dropped at random, one in this many is.
 const DROP_ONE_IN: u8 = 16;
@@ -13,7 +14,21 @@ struct Entry {
     address: u64,
 }
 
-/// It is fully associative, and evicts its oldest entry.
+/// How many sets an ALAT has, and how many entries each holds.
+#[derive(Clone, Copy)]
+pub(super) struct Shape {
+    sets: usize,
+    ways: usize,
+}
+
+impl Shape {
+    pub fn of(machine: &Machine) -> Shape {
+        let ways = machine.alat_entries.min(machine.parts.alat_ways as usize);
+        Shape { sets: machine.alat_entries.checked_div(ways).unwrap_or(1), ways }
+    }
+}
+
+/// An entry's register chooses its set, and a full set evicts its oldest.
 pub(super) struct Alat {
     entries: Vec<Entry>,
     dropping: Option<fastrand::Rng>,
@@ -37,14 +52,18 @@ impl Alat {
         self.entries.retain(|entry| entry.reg != reg);
     }
 
-    pub fn insert(&mut self, reg: Reg, address: u64, bytes: u8, capacity: usize) {
+    pub fn insert(&mut self, reg: Reg, address: u64, bytes: u8, Shape { sets, ways }: Shape) {
         self.remove(reg);
         if self.dropping.as_mut().is_some_and(|random| random.u8(..DROP_ONE_IN) == 0) {
             return;
         }
         self.entries.push(Entry { reg, bytes, address });
-        if self.entries.len() > capacity {
-            self.entries.remove(0);
+        if self.entries.len() > ways {
+            let rivals =
+                || self.entries.iter().enumerate().filter(|(_, it)| it.reg.index() % sets == reg.index() % sets);
+            if let Some((oldest, _)) = rivals().next().filter(|_| rivals().count() > ways) {
+                self.entries.remove(oldest);
+            }
         }
     }
 

@@ -1,6 +1,7 @@
 //! Carries out one operation on the registers and memory.
 
-use plait_frontend::ir::{Effect, Opcode};
+use plait_frontend::ir::{Effect, Opcode, Reg};
+use plait_frontend::state::Registers;
 
 use super::core::{Core, Flow};
 use super::scalar::{self, Inputs};
@@ -26,6 +27,9 @@ pub enum Outcome {
 /// Sees the stream of operations that an engine issues, each by its index in the translation.
 pub trait Observer {
     fn issued(&mut self, op: usize, outcome: Outcome);
+
+    /// Comes just before that for a repeated string operation, with RSI and RDI as it found them and as it left them.
+    fn repeated(&mut self, _op: usize, _before: [u64; 2], _after: [u64; 2]) {}
 }
 
 impl<Function: FnMut(usize, Outcome)> Observer for Function {
@@ -134,8 +138,15 @@ impl<Watcher: Observer> Core<'_, Watcher> {
         } else if step.stores {
             self.cpu.interpreter.alat.invalidate(step.address(&self.cpu.regs), step.bytes);
         }
-        step.kernel(op, &self.program.code[op.site])
+        let pointers = |regs: &Registers| [regs[Reg::RSI], regs[Reg::RDI]];
+        let before = pointers(&self.cpu.regs);
+        let flow = step
+            .kernel(op, &self.program.code[op.site])
             .run(self.cpu)
-            .map_or_else(|fault| self.fail(fault), |()| Flow::Onward)
+            .map_or_else(|fault| self.fail(fault), |()| Flow::Onward);
+        if matches!(op.opcode, Opcode::String(_)) {
+            self.observer.repeated(index, before, pointers(&self.cpu.regs));
+        }
+        flow
     }
 }

@@ -47,7 +47,7 @@ pub struct Program {
     /// For the strand engine, one for each trace that needs the scoreboard.
     strands: Vec<Option<strands::Plan>>,
     issue_cycles: Vec<u32>,
-    alat_entries: usize,
+    alat: alat::Shape,
 }
 
 /// What a thread keeps from one program to the next.
@@ -82,13 +82,7 @@ impl Program {
             Interpreter::Epic => groups::mark_hazards(translation, &mut steps),
             Interpreter::Strand => strands.extend((0..code.traces.len()).map(|at| strands::Plan::new(translation, at))),
         }
-        Program {
-            code,
-            steps,
-            strands,
-            issue_cycles: translation.issue_cycles.clone(),
-            alat_entries: machine.alat_entries,
-        }
+        Program { code, steps, strands, issue_cycles: translation.issue_cycles.clone(), alat: alat::Shape::of(machine) }
     }
 
     /// Roughly how much memory it takes.

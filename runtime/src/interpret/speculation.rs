@@ -32,7 +32,7 @@ impl<Watcher: Observer> Core<'_, Watcher> {
             return self.defer(op, index);
         }
         if let (Access::Advanced | Access::SpeculativeAdvanced, Some(dst)) = (op.access, step.dst) {
-            self.cpu.interpreter.alat.insert(dst, address, step.bytes, self.program.alat_entries);
+            self.cpu.interpreter.alat.insert(dst, address, step.bytes, self.program.alat);
         }
         if self.has_nat && op.exit.is_none() {
             self.set_nat(op, false);

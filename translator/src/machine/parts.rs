@@ -179,7 +179,8 @@ parts! {
     "alat.miss-penalty" alat_penalty: u32 = 8, PENALTY, "Cycles lost when `ld.c` has to load again";
     "prefetch-buffer.size" prefetch_size: u32 = 0, Bytes(0..=64 * K), "The array prefetch buffer, which a loop's streams share; 0 for none";
     "branch.predictor" predictor: Predictor = Predictor::History, PREDICTORS, "How branches are followed";
-    "branch.entries" branch_entries: u32 = 256, 1..=65536, "The size of either BTB, and of each table of `history`";
+    "branch.btb-entries" btb_entries: u32 = 256, ENTRIES, "The size of `simple-btb` and `counter-btb`";
+    "branch.history-entries" history_entries: u32 = 4096, 1..=65536, "The size of each of the five tables of `history`";
     "branch.return-stack" return_stack: u32 = 8, ENTRIES, "The depth of the return stack; 0 for none";
     "branch.mispredict-penalty" mispredict_penalty: u32 = 6, PENALTY, "Cycles lost to a flush of the pipeline";
     "prepared.registers" prepared_registers: u32 = 3, 1..=64, "How many targets `prepared` holds";

@@ -58,7 +58,7 @@ pub(crate) fn rewrite(
     let Some(spare) = Pool::new(region, machine) else { return kernels };
     let mut draft = Draft::new(region);
     let has_inner_cycle = draft.traces().any(|trace| leads_back_to_inner_trace(&draft, trace));
-    reshape(&mut draft, techniques, &spare);
+    reshape(&mut draft, techniques, hints, &spare);
     draft.publish();
 
     let Some(pool) = Pool::new(draft.region, machine) else { return kernels };
@@ -96,12 +96,12 @@ pub(crate) fn rewrite(
 
 /// Makes the likely paths into long traces, hottest first. Only traces with guest addresses grow, so that every cycle
 /// still passes one.
-fn reshape(draft: &mut Draft, techniques: Techniques, spare: &Pool) {
+fn reshape(draft: &mut Draft, techniques: Techniques, hints: &Hints, spare: &Pool) {
     let mut traces: Vec<TraceId> = draft.traces().filter(|&trace| draft.region[trace].guest.is_some()).collect();
     traces.sort_by_key(|&trace| Reverse(draft.region[trace].weight));
     let mut joiner = Joiner::new(draft);
     for &trace in traces.iter().filter(|_| techniques.has(Technique::IfConversion)) {
-        while let Some(join) = predicate::convert(draft, trace, spare) {
+        while let Some(join) = predicate::convert(draft, trace, hints, spare) {
             if join == trace || is_loop(draft, join) || !joiner.append(draft, trace, join) {
                 break;
             }

@@ -3,11 +3,12 @@
 //! Guarding every operation would chain them all together through the flags. So an arm computes into temporaries, and
 //! only what can fault is guarded. At the end a selection delivers each integer, and a guarded copy each other result.
 
-use plait_frontend::ir::{Access, Bank, Condition, Effect, Op, Opcode, Pending, Reg, Site, Size, TraceId};
+use plait_frontend::ir::{Access, Address, Bank, Condition, Effect, Op, Opcode, Pending, Reg, Site, Size, TraceId};
 
 use super::draft::Draft;
 use super::joins::final_edge;
 use super::locations::{Pool, copy};
+use crate::Hints;
 use crate::schedule::flow_through;
 
 /// The most operations in the two arms together.
@@ -16,7 +17,7 @@ const MOST_OPERATIONS: usize = 10;
 const GREATEST_BIAS: u64 = 8;
 
 /// Converts the branch nearest the end of `trace`, if its arms meet. Returns the trace where they do.
-pub(super) fn convert(draft: &mut Draft, trace: TraceId, spare: &Pool) -> Option<TraceId> {
+pub(super) fn convert(draft: &mut Draft, trace: TraceId, hints: &Hints, spare: &Pool) -> Option<TraceId> {
     let (join, _) = final_edge(draft, trace).filter(|&(join, _)| draft.region[join].guest.is_some())?;
     let body = draft.body(trace);
     let position = body[..body.len() - 1].iter().rposition(|op| op.exit.is_some())?;
@@ -36,7 +37,11 @@ pub(super) fn convert(draft: &mut Draft, trace: TraceId, spare: &Pool) -> Option
         return None;
     }
 
-    let mut conversion = Conversion { draft, spare, branch, taken: Vec::new(), ops: Vec::new() };
+    let witness = branch
+        .flags_in
+        .filter(|_| hints.shows_every_branch)
+        .map(|flags| Op { site: branch.site, ..Op::new(Opcode::SafePoint, Size::B64).at(Address::new(flags, 0, 0)) });
+    let mut conversion = Conversion { draft, spare, branch, taken: Vec::new(), ops: witness.into_iter().collect() };
     let arms = [conversion.add_arm(&otherwise, condition.opposite())?, conversion.add_arm(&taken, condition)?];
     let ops = conversion.deliver(arms, condition);
     if side != join {

@@ -1,0 +1,51 @@
+//! The cores. Each decides when an operation issues, and leaves the rest to the [`Pipeline`].
+//!
+//! They take operations in program order and work out a cycle for each, which is much faster than ticking a clock.
+
+mod advance;
+mod dependency_bits;
+mod in_order;
+mod multipass;
+mod out_of_order;
+mod runahead;
+mod strands;
+
+use crate::parts::Steered;
+use crate::pipeline::Pipeline;
+use crate::setup::Setup;
+use crate::stream::Step;
+
+pub(crate) trait Core: Send {
+    /// Times `ops[0]`. The rest follow it, as far as a core may look ahead or to the end of the stream.
+    fn time(&mut self, pipeline: &mut Pipeline, steps: &[Step], ops: &[Steered]);
+
+    /// Times the first `count` operations.
+    fn run(&mut self, pipeline: &mut Pipeline, steps: &[Step], ops: &[Steered], count: usize) {
+        (0..count).for_each(|first| self.time(pipeline, steps, &ops[first..]));
+    }
+}
+
+/// A kind of core, as `--core` names it.
+#[derive(Clone, Copy)]
+pub struct CoreKind {
+    pub name: &'static str,
+    pub summary: &'static str,
+    /// The built-in machine that suits it.
+    machine: &'static str,
+    pub(crate) build: fn(&Setup, &mut Pipeline) -> Box<dyn Core>,
+}
+
+impl CoreKind {
+    pub const ALL: [CoreKind; 6] =
+        [in_order::KIND, dependency_bits::KIND, runahead::KIND, multipass::KIND, strands::KIND, out_of_order::KIND];
+
+    pub fn named(name: &str) -> Option<CoreKind> {
+        CoreKind::ALL.into_iter().find(|kind| kind.name == name)
+    }
+
+    /// The guest runs once, so cores side by side share a machine. One that asks for a special machine gets it.
+    pub fn machine_for(cores: &[CoreKind]) -> &'static str {
+        let usual = CoreKind::ALL[0].machine;
+        cores.iter().map(|kind| kind.machine).find(|&machine| machine != usual).unwrap_or(usual)
+    }
+}

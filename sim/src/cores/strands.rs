@@ -1,0 +1,102 @@
+//! The multi-strand core of US patent 9,529,596. Each strand issues in order, one operation at a time, on the units of
+//! its cluster, and only the scoreboard ties the strands together.
+//!
+//! The patent does not say what happens at an exit. Here the next trace's strands are launched on a prediction, in the
+//! next of a few banks of registers, so that only values pass from one trace to another.
+
+use plait_frontend::ir::Reg;
+use plait_translator::strand::MAX_STRANDS;
+
+use super::{Core, CoreKind};
+use crate::cause::Moment;
+use crate::parts::Steered;
+use crate::pipeline::Pipeline;
+use crate::scoreboard::Scoreboard;
+use crate::stream::{Outcome, Step};
+
+pub const KIND: CoreKind = CoreKind {
+    name: "strands",
+    summary: "Issues from the heads of independent strands, ordered by synchronization bits",
+    machine: "strands",
+    build: |setup, _| {
+        Box::new(Strands {
+            banks: vec![0; setup.parts.traces_in_flight as usize],
+            bank: 0,
+            launched: 0,
+            finished: 0,
+            heads: [0; MAX_STRANDS],
+            freed: Box::new([Moment::default(); Reg::COUNT]),
+            written_in: Box::new([0; Reg::COUNT]),
+            tokens: vec![Moment::default(); 1 << u16::BITS],
+        })
+    },
+};
+
+struct Strands {
+    /// When each bank is free for another trace.
+    banks: Vec<u64>,
+    bank: usize,
+    /// When the current trace's strands started, and the cycle after every operation so far has issued.
+    launched: u64,
+    finished: u64,
+    /// When each strand may issue again.
+    heads: [u64; MAX_STRANDS],
+    /// When a source with a sync bit cleared each register's two bits.
+    freed: Box<[Moment; Reg::COUNT]>,
+    /// The bank that holds each register's latest value.
+    written_in: Box<[u8; Reg::COUNT]>,
+    /// When the token of the operation at each position is available.
+    tokens: Vec<Moment>,
+}
+
+impl Strands {
+    fn launch(&mut self) {
+        self.banks[self.bank] = self.finished;
+        self.bank = (self.bank + 1) % self.banks.len();
+        self.launched = self.banks[self.bank].max(self.launched + 1);
+        self.heads = [0; MAX_STRANDS];
+    }
+
+    /// When the tag comparisons have all woken the operation.
+    fn wake_up(&self, scoreboard: &Scoreboard, op: &Steered, step: &Step) -> Moment {
+        let heard = |moment: Moment| moment.seen_from(step.cluster, scoreboard.crossing);
+        // 1: a destination against a source. This covers 4, a source with a sync bit against a later source, because a
+        // reader that follows the freeing of one value belongs to the next, whose write-back is what it waits for.
+        let mut woken = scoreboard.sources(op, step);
+        for &destination in step.destinations.iter() {
+            // 2: a source with a sync bit against a destination with one.
+            if destination.has_sync_bit() {
+                woken = woken.max(heard(self.freed[destination.index()]));
+            }
+            // 3: a destination against a destination, which is the busy bit.
+            if usize::from(self.written_in[destination.index()]) == self.bank && op.outcome != Outcome::Skipped {
+                woken = woken.max(scoreboard.ready(destination));
+            }
+        }
+        step.waits.iter().fold(woken, |woken, &signaller| woken.max(heard(self.tokens[usize::from(signaller)])))
+    }
+}
+
+impl Core for Strands {
+    fn time(&mut self, pipeline: &mut Pipeline, steps: &[Step], ops: &[Steered]) {
+        let (op, step) = (&ops[0], &steps[ops[0].step as usize]);
+        if step.position == 0 {
+            self.launch();
+        }
+        self.launched = pipeline.fetch(op, step, Moment::at(self.launched));
+        let at_head = Moment::at(self.launched.max(self.heads[usize::from(step.strand)]));
+        let ready = self.wake_up(&pipeline.scoreboard, op, step).max(at_head);
+        let next = pipeline.issue(op, step, ready, step.local_units).cycle + 1;
+
+        self.heads[usize::from(step.strand)] = next;
+        self.finished = self.finished.max(next);
+        // A token holds no data, so it does not wait for a load's.
+        let signal = Moment::at(next).on(step.cluster);
+        self.tokens[usize::from(step.position)] = signal;
+        step.sources
+            .iter()
+            .filter(|source| source.has_sync_bit())
+            .for_each(|source| self.freed[source.index()] = signal);
+        step.destinations.iter().for_each(|destination| self.written_in[destination.index()] = self.bank as u8);
+    }
+}

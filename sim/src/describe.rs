@@ -1,0 +1,175 @@
+//! Turns a translation into [`Step`]s: its place in memory, its dispersal, and each operation's operands and timing.
+
+use plait_frontend::ir::{Access, Class, Effect, Op, Opcode, Reg, Region, Repeat, Rotation, Target};
+use plait_translator::bundle::is_forwarded;
+use plait_translator::label::label;
+use plait_translator::machine::Machine;
+use plait_translator::strand::Stranded;
+use plait_translator::{Techniques, Translation, result_latency};
+
+use crate::stream::{Branch, BranchKind, Operand, Role, Step};
+
+/// The size of a slot and of a bundle's header. Three slots make Itanium's 16 bytes.
+const SYLLABLE: u64 = 4;
+/// Translated code lies where no guest data can.
+const CODE_START: u64 = 1 << 60;
+
+pub struct Describer {
+    machine: Machine,
+    techniques: Techniques,
+    next_address: u64,
+}
+
+impl Describer {
+    pub fn new(machine: Machine, techniques: Techniques) -> Describer {
+        Describer { machine, techniques, next_address: CODE_START }
+    }
+
+    /// One step for each operation. `place_of` says where a guest address is charged.
+    pub fn describe(&mut self, translation: &Translation, mut place_of: impl FnMut(u64) -> u32) -> Vec<Step> {
+        let Translation { code, strands, .. } = translation;
+        let labels = label(translation, &self.machine, self.techniques);
+        let mut steps = Vec::with_capacity(code.ops.len());
+        for trace in &code.traces {
+            let (mut signallers, mut arriving) = (Vec::new(), trace.weight);
+            for (position, op) in (0..).zip(code.ops_of(trace)) {
+                let (index, stranded) = (steps.len(), strands.op(steps.len()));
+                let waits = signallers.iter().filter(|(token, _)| strands.waits_of(index).contains(token));
+                steps.push(Step {
+                    place: place_of(code[op.site].address),
+                    position,
+                    waits: waits.map(|&(_, position)| position).collect(),
+                    label: labels[index],
+                    branch: branch(code, op, arriving),
+                    ..self.step(op, stranded)
+                });
+                signallers.extend(stranded.signal.map(|token| (token, position)));
+                arriving = arriving.saturating_sub(op.exit.map_or(0, |exit| code[exit].weight));
+            }
+        }
+        (0..code.traces.len()).for_each(|trace| self.disperse(translation, trace, &mut steps));
+        steps
+    }
+
+    fn step(&self, op: &Op, stranded: &Stranded) -> Step {
+        let (machine, class) = (&self.machine, op.class());
+        let source = |(position, reg): (usize, Reg)| {
+            Operand::new(reg).with_sync_bit(stranded.frees >> position & 1 == 1).with_forwarding(is_forwarded(reg, op))
+        };
+        let destination =
+            |(position, reg): (usize, Reg)| Operand::new(reg).with_sync_bit(stranded.claims >> position & 1 == 1);
+        // `chk.a` looks in the ALAT, and not at the value.
+        let needs = |&(_, reg): &(usize, Reg)| op.opcode != Opcode::CheckAlat || Some(reg) == op.guard;
+        let fetches = op.loads() && matches!(class, Class::Load | Class::Store);
+        let runs = Rotation::of(op).into_iter().flat_map(Rotation::runs);
+        Step {
+            sources: op.reads().enumerate().filter(needs).map(source).collect(),
+            destinations: op.writes().enumerate().map(destination).collect(),
+            guard: op.guard.map(|guard| Operand::new(guard).with_forwarding(is_forwarded(guard, op))),
+            base: op.address.base.map(Operand::new),
+            latency: (result_latency(machine, op, class) - if fetches { machine.latency(Class::Load) } else { 0 })
+                as u16,
+            loads: op.loads() || op.opcode == Opcode::Prefetch,
+            stores: op.stores(),
+            role: role(op),
+            strand: stranded.strand,
+            cluster: stranded.cluster,
+            rotates: runs.map(|run| run.start as u16..run.end as u16).collect(),
+            ..self.served(class, stranded.cluster)
+        }
+    }
+
+    /// A step with nothing but its units.
+    fn served(&self, class: Class, cluster: u8) -> Step {
+        let units = self.machine.units_for(class);
+        let local = self.machine.units.iter().enumerate().filter(|(_, unit)| unit.cluster == usize::from(cluster));
+        let local = local.map(|(index, _)| 1 << index).sum::<u32>() & units;
+        Step { units, local_units: if local == 0 { units } else { local }, ..Step::default() }
+    }
+
+    /// Gives a trace's steps their addresses and ports, and splits the groups that do not fit in a cycle.
+    fn disperse(&mut self, translation: &Translation, trace: usize, steps: &mut [Step]) {
+        let (mut group, mut bundles) = (Vec::new(), 0);
+        for bundle in translation.bundles_of(trace) {
+            bundles += 1;
+            for (number, slot) in (0..).zip(bundle.slots()) {
+                if let Some(op) = slot.op {
+                    let has_room = group.len() < self.machine.issue_width && bundles <= self.machine.bundles_per_cycle;
+                    if group.is_empty() || !has_room || !seat(op, &group, steps, &mut 0) {
+                        (group, bundles) = (Vec::new(), 1);
+                        steps[op].starts_cycle = seat(op, &group, steps, &mut 0);
+                    }
+                    group.push(op);
+                    steps[op].address = self.next_address + number * SYLLABLE;
+                    steps[op].starts_bundle = op == bundle.first as usize;
+                }
+                if slot.has_stop {
+                    group.clear();
+                }
+            }
+            let slots = self.machine.templates.first().map_or(bundle.ops().len(), |template| template.slots.len());
+            self.next_address += ((slots as u64 + 1) * SYLLABLE).next_multiple_of(2 * SYLLABLE);
+        }
+    }
+
+    /// The accesses that a repeated string operation makes through RSI and through RDI, for each piece of its length.
+    pub fn pieces(&self, repeat: Repeat, whole: &Step) -> [Step; 2] {
+        let writes = matches!(repeat, Repeat::Copy | Repeat::Fill);
+        [(Reg::RSI, false, 1), (Reg::RDI, writes, 2)].map(|(pointer, stores, offset)| Step {
+            address: whole.address + offset,
+            place: whole.place,
+            sources: [Operand::new(pointer)].into_iter().collect(),
+            loads: !stores,
+            stores,
+            starts_cycle: pointer == Reg::RDI,
+            position: u16::MAX,
+            strand: whole.strand,
+            cluster: whole.cluster,
+            ..self.served(if stores { Class::Store } else { Class::Load }, whole.cluster)
+        })
+    }
+}
+
+/// Finds `op` a port, moving others of its group where that helps.
+fn seat(op: usize, group: &[usize], steps: &mut [Step], tried: &mut u32) -> bool {
+    while steps[op].units & !*tried != 0 {
+        let untried = steps[op].units & !*tried;
+        let local = Some(untried & steps[op].local_units).filter(|&local| local != 0);
+        let port = 1 << local.unwrap_or(untried).trailing_zeros();
+        *tried |= port;
+        let occupant = group.iter().find(|&&other| steps[other].port == port);
+        if occupant.is_none_or(|&other| seat(other, group, steps, tried)) {
+            steps[op].port = port;
+            return true;
+        }
+    }
+    false
+}
+
+fn role(op: &Op) -> Role {
+    match (op.opcode, op.access) {
+        (Opcode::CheckNat, _) => Role::CheckNat,
+        (Opcode::CheckAlat, _) => Role::CheckAlat,
+        (Opcode::Prefetch, _) => Role::Prefetch,
+        (_, Access::Locked) => Role::Barrier,
+        (_, Access::Check) => Role::Reload,
+        (_, Access::Plain) if op.effect() == Effect::Barrier => Role::Barrier,
+        (_, Access::Plain) => Role::Plain,
+        (_, access) => {
+            Role::Hoisted { is_speculative: access != Access::Advanced, is_advanced: access != Access::Speculative }
+        }
+    }
+}
+
+/// `arriving` is how often the profile saw control reach the operation.
+fn branch(code: &Region, op: &Op, arriving: u32) -> Option<Branch> {
+    let exit = code[op.exit.filter(|_| op.class() != Class::Check)?];
+    let kind = match exit.target {
+        Target::Event(_) => BranchKind::Trap,
+        Target::Indirect => BranchKind::Indirect,
+        Target::Return => BranchKind::Return,
+        _ if op.opcode == Opcode::Jump && op.guard.is_none() => BranchKind::Jump,
+        _ => BranchKind::Conditional,
+    };
+    Some(Branch { kind, is_likely: exit.weight > arriving / 2, returns_to: exit.call.map(|call| call.return_address) })
+}

@@ -1,0 +1,88 @@
+//! The things that are counted, besides cycles.
+
+use std::ops::{AddAssign, Index};
+
+use serde::{Deserialize, Serialize};
+
+macro_rules! events {
+    ($($event:ident $name:literal,)*) => {
+        #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+        pub enum Event {
+            $($event,)*
+        }
+
+        impl Event {
+            pub const ALL: &[Event] = &[$(Event::$event,)*];
+
+            pub fn name(self) -> &'static str {
+                [$($name,)*][self as usize]
+            }
+        }
+    };
+}
+
+events! {
+    Operations "operations",
+    Bundles "bundles",
+    Branches "branches",
+    Mispredictions "mispredictions",
+    L1iAccesses "l1i_accesses",
+    L1iMisses "l1i_misses",
+    L1dAccesses "l1d_accesses",
+    L1dMisses "l1d_misses",
+    L2Accesses "l2_accesses",
+    L2Misses "l2_misses",
+    L3Accesses "l3_accesses",
+    L3Misses "l3_misses",
+    InstructionTlbMisses "itlb_misses",
+    DataTlbMisses "dtlb_misses",
+    SpeculativeLoads "speculative_loads",
+    DeferredLoads "deferred_loads",
+    NatChecks "nat_checks",
+    NatRecoveries "nat_recoveries",
+    AdvancedLoads "advanced_loads",
+    AlatChecks "alat_checks",
+    AlatMisses "alat_misses",
+    SpilledRegisters "spilled_registers",
+    FilledRegisters "filled_registers",
+    BufferedLoads "buffered_loads",
+    LabelledLoads "labelled_loads",
+    EarlyLoads "early_loads",
+    QueuedOperations "queued_operations",
+    AdvancePasses "advance_passes",
+    ReusedResults "reused_results",
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Events([u64; Event::ALL.len()]);
+
+impl Events {
+    #[inline]
+    pub fn add(&mut self, event: Event, times: u64) {
+        self.0[event as usize] += times;
+    }
+
+    #[inline]
+    pub fn note(&mut self, event: Event) {
+        self.add(event, 1);
+    }
+
+    #[inline]
+    pub fn note_if(&mut self, event: Event, happened: bool) {
+        self.add(event, happened.into());
+    }
+}
+
+impl Index<Event> for Events {
+    type Output = u64;
+
+    fn index(&self, event: Event) -> &u64 {
+        &self.0[event as usize]
+    }
+}
+
+impl AddAssign<&Events> for Events {
+    fn add_assign(&mut self, more: &Events) {
+        self.0.iter_mut().zip(more.0).for_each(|(count, more)| *count += more);
+    }
+}

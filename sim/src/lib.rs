@@ -1,0 +1,30 @@
+//! Says how many cycles a program takes on a modelled machine, and why.
+//!
+//! The EPIC core runs the guest, and a [`Session`] turns what it executes into a stream of operations. The stream is
+//! timed by one or more cores, built from the same parts, and may be recorded to be [replayed](Replay) under others.
+#![forbid(unsafe_code)]
+
+mod calendar;
+mod cause;
+mod cores;
+mod describe;
+mod events;
+mod live;
+mod measurement;
+mod parts;
+mod pipeline;
+mod progress;
+mod report;
+mod scoreboard;
+mod setup;
+mod simulator;
+mod stream;
+#[cfg(test)]
+mod tests;
+mod trace;
+
+pub use cores::CoreKind;
+pub use live::{Request, Session};
+pub use report::{Format, Report};
+pub use setup::Setup;
+pub use trace::{Replay, TraceError};

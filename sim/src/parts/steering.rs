@@ -1,0 +1,160 @@
+//! Follows the stream through its branches, and works out what each will cost.
+//!
+//! None of this depends on timing, so it is done once for all cores, ahead of them.
+
+use std::collections::VecDeque;
+
+use plait_translator::machine::{Parts, Predictor};
+
+use super::btb::{CounterBtb, SimpleBtb, Way};
+use super::history::History;
+use super::lru::Lru;
+use super::register_stack::RegisterStack;
+use crate::cause::Cause;
+use crate::events::{Event, Events};
+use crate::stream::{Branch, BranchKind, Executed, Outcome, Role, Step};
+
+/// An [`Executed`], with what it does to the front end.
+#[derive(Clone, Copy, Debug)]
+pub struct Steered {
+    pub step: u32,
+    pub outcome: Outcome,
+    pub address: u64,
+    /// Why everything after it is thrown away, if it is.
+    pub flush: Option<Cause>,
+    /// For a taken branch on a machine that prepares them, how long that takes. It is 0 if the target is still held.
+    pub preparation: Option<u16>,
+    /// The cycles for which the register stack holds it up.
+    pub stack_cycles: u16,
+}
+
+enum Scheme {
+    Simple(SimpleBtb),
+    Counter(CounterBtb),
+    ForwardSemantic,
+    History(History),
+    /// The branches whose targets are held.
+    Prepared(Lru<()>),
+    Perfect,
+}
+
+pub struct Steering {
+    parts: Parts,
+    scheme: Scheme,
+    returns: VecDeque<u64>,
+    stack: Option<RegisterStack>,
+    pub events: Events,
+}
+
+impl Steering {
+    pub fn new(parts: &Parts) -> Steering {
+        let scheme = match parts.predictor {
+            Predictor::SimpleBtb => Scheme::Simple(SimpleBtb::new(parts.btb_entries)),
+            Predictor::CounterBtb => Scheme::Counter(CounterBtb::new(parts.btb_entries)),
+            Predictor::ForwardSemantic => Scheme::ForwardSemantic,
+            Predictor::History => Scheme::History(History::new(parts.history_entries)),
+            Predictor::Prepared => Scheme::Prepared(Lru::fully_associative(parts.prepared_registers)),
+            Predictor::Perfect => Scheme::Perfect,
+        };
+        let (returns, stack) = (VecDeque::new(), RegisterStack::new(parts));
+        Steering { parts: parts.clone(), scheme, returns, stack, events: Events::default() }
+    }
+
+    #[inline]
+    pub fn follow(&mut self, Executed { step: index, outcome, address }: Executed, step: &Step) -> Steered {
+        let mut op = Steered { step: index, outcome, address, flush: None, preparation: None, stack_cycles: 0 };
+        self.events.note(Event::Operations);
+        self.events.note_if(Event::Bundles, step.starts_bundle);
+        if step.role != Role::Plain {
+            self.check(&mut op, step.role);
+        }
+        match step.branch {
+            _ if outcome == Outcome::Faulted => op.flush = Some(Cause::Exception),
+            Some(Branch { kind: BranchKind::Trap, .. }) => {
+                op.flush = (outcome == Outcome::Taken).then_some(Cause::Exception)
+            }
+            Some(branch) => self.branch(&mut op, step.address, branch),
+            None => {}
+        }
+        op
+    }
+
+    fn check(&mut self, op: &mut Steered, role: Role) {
+        let (tried, failed, fails) = match role {
+            Role::Hoisted { is_speculative, is_advanced } => {
+                self.events.note_if(Event::SpeculativeLoads, is_speculative);
+                self.events.note_if(Event::AdvancedLoads, is_advanced);
+                return self.events.note_if(Event::DeferredLoads, op.outcome == Outcome::Deferred);
+            }
+            Role::Reload => (Event::AlatChecks, Event::AlatMisses, op.outcome == Outcome::Done),
+            Role::CheckAlat => (Event::AlatChecks, Event::AlatMisses, op.outcome == Outcome::Taken),
+            Role::CheckNat => (Event::NatChecks, Event::NatRecoveries, op.outcome == Outcome::Taken),
+            _ => return,
+        };
+        self.events.note(tried);
+        self.events.note_if(failed, fails);
+        op.flush = fails.then_some(Cause::Recovery);
+    }
+
+    fn branch(&mut self, op: &mut Steered, address: u64, branch: Branch) {
+        let is_taken = op.outcome == Outcome::Taken;
+        let is_direct = matches!(branch.kind, BranchKind::Conditional | BranchKind::Jump);
+        let actual = is_taken.then_some(if is_direct { 0 } else { op.address });
+        let is_wrong = self.predict(address, branch, actual) != actual;
+        self.events.note(Event::Branches);
+        self.events.note_if(Event::Mispredictions, is_wrong);
+        op.flush = is_wrong.then_some(Cause::Mispredict);
+        if is_taken {
+            op.preparation = self.prepare(address, branch);
+            op.stack_cycles = self.change_frame(branch).div_ceil(self.parts.spills_per_cycle) as u16;
+        }
+    }
+
+    fn predict(&mut self, address: u64, branch: Branch, actual: Way) -> Way {
+        match &mut self.scheme {
+            Scheme::Prepared(_) | Scheme::Perfect => actual,
+            _ if branch.kind == BranchKind::Return && self.parts.return_stack > 0 => self.returns.back().copied(),
+            Scheme::Simple(buffer) => buffer.predict(address, actual),
+            Scheme::Counter(buffer) => buffer.predict(address, actual),
+            // These two know a direct target from the instruction, in time.
+            _ if branch.kind == BranchKind::Jump => actual,
+            Scheme::ForwardSemantic => branch.is_likely.then_some(0),
+            Scheme::History(tables) => tables.predict(address, actual),
+        }
+    }
+
+    fn prepare(&mut self, address: u64, branch: Branch) -> Option<u16> {
+        let Scheme::Prepared(held) = &mut self.scheme else { return None };
+        let cycles = match branch.kind {
+            BranchKind::Return => self.parts.prepare_return,
+            BranchKind::Indirect => self.parts.prepare_indirect,
+            _ if held.get(address).is_some() => 0,
+            _ => {
+                held.insert(address, ());
+                self.parts.prepare_direct
+            }
+        };
+        if branch.returns_to.is_some() || branch.kind == BranchKind::Return {
+            held.clear();
+        }
+        Some(cycles as u16)
+    }
+
+    /// Gives the number of registers that are spilled or filled.
+    fn change_frame(&mut self, branch: Branch) -> u32 {
+        let (event, moved) = if let Some(address) = branch.returns_to {
+            self.returns.push_back(address);
+            if self.returns.len() > self.parts.return_stack as usize {
+                self.returns.pop_front();
+            }
+            (Event::SpilledRegisters, self.stack.as_mut().map_or(0, RegisterStack::call))
+        } else if branch.kind == BranchKind::Return {
+            self.returns.pop_back();
+            (Event::FilledRegisters, self.stack.as_mut().map_or(0, RegisterStack::back))
+        } else {
+            return 0;
+        };
+        self.events.add(event, moved.into());
+        moved
+    }
+}

@@ -1,0 +1,167 @@
+//! What all cores share: fetching an operation, and executing it once the core has chosen when.
+
+use plait_translator::label::AddressLabel;
+
+use crate::calendar::Calendar;
+use crate::cause::{Cause, Moment};
+use crate::events::Event;
+use crate::parts::{EarlyAddress, Memory, PrefetchBuffer, Steered};
+use crate::scoreboard::Scoreboard;
+use crate::setup::Setup;
+use crate::stream::{BranchKind, Outcome, Role, Step};
+
+/// A store this few cycles before a load has not reached the cache when an early access looks there.
+const STORE_IN_FLIGHT: u64 = 2;
+
+#[derive(Clone, Copy)]
+pub struct Issued {
+    pub cycle: u64,
+    pub done: Moment,
+}
+
+pub struct Pipeline {
+    pub calendar: Calendar,
+    pub memory: Memory,
+    pub scoreboard: Scoreboard,
+    early_address: EarlyAddress,
+    prefetch_buffer: PrefetchBuffer,
+    mispredict_penalty: u64,
+    alat_penalty: u64,
+    /// The front end delivers nothing before this cycle.
+    front: u64,
+    /// The cycle after the last taken branch, which is as far as a preparation is hoisted.
+    entered: u64,
+    /// When everything so far is done.
+    drained: Moment,
+}
+
+impl Pipeline {
+    pub fn new(setup: &Setup) -> Pipeline {
+        Pipeline {
+            calendar: Calendar::new(setup.issue_width),
+            memory: Memory::new(&setup.parts),
+            scoreboard: Scoreboard::new(setup.crossing_latency.into()),
+            early_address: EarlyAddress::new(&setup.parts),
+            prefetch_buffer: PrefetchBuffer::new(&setup.parts),
+            mispredict_penalty: setup.parts.mispredict_penalty.into(),
+            alat_penalty: setup.parts.alat_penalty.into(),
+            front: 1,
+            entered: 1,
+            drained: Moment::default(),
+        }
+    }
+
+    pub fn note(&mut self, event: Event) {
+        self.memory.events.note(event);
+    }
+
+    /// The cycle at which the front end delivers an operation that the core wants at `wanted`.
+    #[inline]
+    pub fn fetch(&mut self, op: &Steered, step: &Step, wanted: Moment) -> u64 {
+        self.calendar.wait(wanted, step.place);
+        let mut cycle = self.front.max(wanted.cycle());
+        if self.memory.is_new_line(step.address) {
+            for stage in self.memory.fetch(step.address, cycle) {
+                cycle = self.hold_front(stage, step);
+            }
+        }
+        if op.stack_cycles > 0 {
+            let is_call = step.branch.is_some_and(|branch| branch.returns_to.is_some());
+            let cause = if is_call { Cause::Spill } else { Cause::Fill };
+            cycle = self.hold_front(Moment::new(cycle + u64::from(op.stack_cycles), cause), step);
+        }
+        cycle
+    }
+
+    fn hold_front(&mut self, until: Moment, step: &Step) -> u64 {
+        self.calendar.wait(until, step.place);
+        self.front = self.front.max(until.cycle());
+        self.front
+    }
+
+    /// Issues the operation on one of `units`, at `ready` or as soon after as it can.
+    #[inline(always)]
+    pub fn issue(&mut self, op: &Steered, step: &Step, ready: Moment, units: u32) -> Issued {
+        let mut earliest = self.wait(ready, step);
+        if step.role == Role::Barrier || op.preparation.is_some() {
+            earliest = earliest.max(self.wait_for_control(op, step));
+        }
+        let accesses = op.outcome == Outcome::Done && (step.loads || step.stores);
+        let mut loaded = None;
+        if accesses {
+            earliest = self.calendar.opening(earliest, units);
+            loaded = self.access(op, step, &mut earliest);
+        }
+        let cycle = self.calendar.book(earliest, units, step.port, step.place);
+        if accesses && step.stores {
+            self.memory.note_store(op.address, cycle);
+        }
+        let done = match loaded {
+            Some(loaded) if loaded.is_miss() => loaded.max(Moment::new(cycle + 1, Cause::L1)).plus(step.latency.into()),
+            Some(loaded) => loaded.plus(cycle - earliest + u64::from(step.latency)),
+            None => Moment::at(cycle + u64::from(step.latency.max(1))),
+        };
+        self.scoreboard.write(op, step, done);
+        self.drained = self.drained.max(done);
+        if op.flush.is_some() || op.preparation.is_some() || step.role == Role::Barrier {
+            self.redirect(op, step, Issued { cycle, done });
+        }
+        Issued { cycle, done }
+    }
+
+    #[inline]
+    fn wait(&mut self, until: Moment, step: &Step) -> u64 {
+        self.calendar.wait(until, step.place);
+        until.cycle()
+    }
+
+    fn wait_for_control(&mut self, op: &Steered, step: &Step) -> u64 {
+        let Some(cycles) = op.preparation else { return self.wait(self.drained, step) };
+        let is_indirect = step.branch.is_some_and(|branch| branch.kind == BranchKind::Indirect);
+        let known = if is_indirect { self.scoreboard.sources(op, step).cycle() } else { 0 };
+        self.wait(Moment::new(self.entered.max(known) + u64::from(cycles), Cause::UnpreparedBranch), step)
+    }
+
+    /// Puts off `earliest` until the access can start. Gives when the value is ready, if it is a load.
+    #[inline]
+    fn access(&mut self, op: &Steered, step: &Step, earliest: &mut u64) -> Option<Moment> {
+        if let Some(buffered) = self.buffered(op, step, *earliest) {
+            return Some(buffered);
+        }
+        let access = self.memory.access(op.address, *earliest, step.loads);
+        self.wait(access.translated, step);
+        *earliest = self.wait(access.started, step);
+        if !step.loads || step.role == Role::Prefetch {
+            return None;
+        }
+        if step.label.address == AddressLabel::Normal {
+            return Some(access.done);
+        }
+        let base_age = step.base.map_or(0, |base| earliest.saturating_sub(self.scoreboard.ready(base).cycle()));
+        let lead = self.early_address.lead(step, op.address, base_age);
+        let is_clear = !access.done.is_miss() && access.stored.is_none_or(|cycle| cycle + STORE_IN_FLIGHT < *earliest);
+        let saved = if is_clear { lead.min(self.memory.hit_latency()) } else { 0 };
+        self.note(Event::LabelledLoads);
+        self.memory.events.note_if(Event::EarlyLoads, saved > 0);
+        Some(access.done.minus(saved))
+    }
+
+    #[inline]
+    fn buffered(&mut self, op: &Steered, step: &Step, cycle: u64) -> Option<Moment> {
+        let arrival = self.prefetch_buffer.pop(step.address, step.stream?, op.address, cycle, &mut self.memory)?;
+        self.note(Event::BufferedLoads);
+        Some(arrival.max(Moment::new(cycle + self.memory.hit_latency(), Cause::L1)))
+    }
+
+    fn redirect(&mut self, op: &Steered, step: &Step, Issued { cycle, done }: Issued) {
+        if step.role == Role::Barrier {
+            self.hold_front(done, step);
+        }
+        let flush = op.flush.map(|cause| Moment::new(cycle + 1 + self.flush_penalty(step), cause));
+        self.entered = self.hold_front(flush.unwrap_or(Moment::at(cycle + 1)), step);
+    }
+
+    pub fn flush_penalty(&self, step: &Step) -> u64 {
+        if step.role == Role::Reload { self.alat_penalty } else { self.mispredict_penalty }
+    }
+}

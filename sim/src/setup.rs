@@ -1,0 +1,85 @@
+//! What timing needs to know of a machine. A trace file carries it, so that a replay needs no description.
+
+use std::hash::BuildHasher;
+
+use plait_translator::Techniques;
+use plait_translator::machine::{BadSetting, Machine, Parts};
+use rustc_hash::FxBuildHasher;
+use serde::{Deserialize, Serialize};
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Setup {
+    pub machine: String,
+    /// A hash of all that the machine is, apart from its name and its parts.
+    pub fingerprint: u32,
+    pub techniques: Vec<String>,
+    pub issue_width: u8,
+    pub bundle_size: u8,
+    pub crossing_latency: u16,
+    #[serde(with = "by_key")]
+    pub parts: Parts,
+}
+
+impl Setup {
+    pub fn new(machine: &Machine, techniques: Techniques) -> Setup {
+        Setup {
+            machine: machine.name.clone(),
+            fingerprint: fingerprint(machine),
+            techniques: techniques.iter().map(|technique| technique.name().to_owned()).collect(),
+            issue_width: machine.issue_width as u8,
+            bundle_size: machine.bundle_size() as u8,
+            crossing_latency: machine.crossing_latency as u16,
+            parts: machine.parts.clone(),
+        }
+    }
+
+    /// Gives a recorded setup the parts of `machine`, and then `settings`. Refuses what would have changed the recording.
+    pub fn refit(&mut self, machine: Option<&Machine>, settings: &[(String, String)]) -> Result<(), BadSetting> {
+        let recorded = self.parts.settings();
+        if let Some(machine) = machine {
+            if fingerprint(machine) != self.fingerprint {
+                let (old, new) = (&self.machine, &machine.name);
+                return Err(BadSetting(format!(
+                    "the trace was scheduled for {old:?}; {new:?} differs in more than its parts"
+                )));
+            }
+            (self.machine, self.parts) = (machine.name.clone(), machine.parts.clone());
+        }
+        settings.iter().try_for_each(|(key, value)| self.parts.set(key, value))?;
+        let is_fixed = |key: &str| Parts::SHAPING_THE_STREAM.contains(&key);
+        match recorded.iter().zip(self.parts.settings()).find(|(old, new)| *old != new && is_fixed(old.key)) {
+            Some((old, _)) => {
+                Err(BadSetting(format!("`{}` changes what is recorded, so it must stay {}", old.key, old.value)))
+            }
+            None => self.parts.check(),
+        }
+    }
+}
+
+fn fingerprint(machine: &Machine) -> u32 {
+    let mut bare = machine.clone();
+    (bare.name, bare.description, bare.parts, bare.alat_entries) = Default::default();
+    FxBuildHasher.hash_one(format!("{bare:?}")) as u32
+}
+
+/// Parts are stored as `--set` would take them, so they are checked in the same way.
+mod by_key {
+    use std::collections::BTreeMap;
+
+    use plait_translator::machine::Parts;
+    use serde::de::Error;
+    use serde::{Deserialize, Deserializer, Serializer};
+
+    pub fn serialize<S: Serializer>(parts: &Parts, out: S) -> Result<S::Ok, S::Error> {
+        out.collect_map(parts.settings().into_iter().map(|setting| (setting.key, setting.value)))
+    }
+
+    pub fn deserialize<'a, D: Deserializer<'a>>(input: D) -> Result<Parts, D::Error> {
+        let mut parts = Parts::default();
+        for (key, value) in BTreeMap::<String, String>::deserialize(input)? {
+            parts.set(&key, &value).map_err(D::Error::custom)?;
+        }
+        parts.check().map_err(D::Error::custom)?;
+        Ok(parts)
+    }
+}

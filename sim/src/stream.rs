@@ -1,0 +1,255 @@
+//! What the models consume: translated code as [`Step`]s, and the order in which one thread executed them.
+
+use std::ops::{Deref, Range};
+
+use plait_frontend::ir::Reg;
+use plait_translator::label::Label;
+use plait_translator::strand::MAX_STRANDS;
+use serde::{Deserialize, Serialize};
+
+/// No operation takes longer on any machine, even with a memory operand.
+const LONGEST_LATENCY: u16 = 2000;
+
+/// The next stretch of one thread's run.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Batch {
+    /// These two extend the lists that earlier batches began.
+    pub places: Vec<Place>,
+    pub steps: Vec<Step>,
+    pub ops: Vec<Executed>,
+    /// Guest instructions completed, by the index of their place.
+    pub retired: Vec<(u32, u64)>,
+    pub then: Sequel,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Sequel {
+    #[default]
+    More,
+    /// Everything so far is timed, with nothing to look ahead to.
+    Pause,
+    /// The same, and then its steps are forgotten.
+    NewCode,
+    End,
+}
+
+/// What cycles are charged to.
+#[derive(Clone, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub struct Place {
+    /// The guest address of the region's head, unless the code is cold.
+    pub region: Option<u64>,
+    pub function: String,
+    pub object: String,
+}
+
+/// One execution of a step.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Executed {
+    pub step: u32,
+    pub outcome: Outcome,
+    /// The memory that it accessed or, if it is an indirect branch, the guest address that it went to.
+    pub address: u64,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Outcome {
+    Done,
+    Taken,
+    /// Its guard was 0, or it is an `ld.c` that found its entry.
+    Skipped,
+    /// It made its results NaT.
+    Deferred,
+    Faulted,
+}
+
+/// One operation of a translation, with all that timing needs to know about it.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Step {
+    /// Where it lies in the modelled machine's memory. No two steps have the same.
+    pub address: u64,
+    pub place: u32,
+    pub sources: Few<7>,
+    pub destinations: Few<3>,
+    /// The part of the sources that it reads even when it is skipped.
+    pub guard: Option<Operand>,
+    /// The base of the address that it loads from.
+    pub base: Option<Operand>,
+    /// The cycles to its results, after any load.
+    pub latency: u16,
+    pub loads: bool,
+    pub stores: bool,
+    pub role: Role,
+    /// The units that serve it, as a mask; those of them on its cluster; and the one that dispersal gives it.
+    pub units: u32,
+    pub local_units: u32,
+    pub port: u32,
+    /// Whether it follows a stop, or a point where dispersal must split the group.
+    pub starts_cycle: bool,
+    pub starts_bundle: bool,
+    /// Its index in its trace.
+    pub position: u16,
+    pub strand: u8,
+    pub cluster: u8,
+    /// The positions of the operations whose tokens it reads.
+    pub waits: Box<[u16]>,
+    pub label: Label,
+    pub branch: Option<Branch>,
+    /// The runs of registers that it rotates.
+    pub rotates: Box<[Range<u16>]>,
+    pub stream: Option<Stream>,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Role {
+    #[default]
+    Plain,
+    /// It waits for all that came before, and all that comes after waits for it.
+    Barrier,
+    /// It touches memory, and nothing waits for the data.
+    Prefetch,
+    /// `ld.s`, `ld.a` or `ld.sa`.
+    Hoisted {
+        is_speculative: bool,
+        is_advanced: bool,
+    },
+    /// `ld.c`.
+    Reload,
+    CheckNat,
+    CheckAlat,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Branch {
+    pub kind: BranchKind,
+    /// Whether the profile says that it is usually taken.
+    pub is_likely: bool,
+    /// The guest's return address, if it is a call.
+    pub returns_to: Option<u64>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum BranchKind {
+    Conditional,
+    Jump,
+    Indirect,
+    Return,
+    /// To the runtime or the kernel.
+    Trap,
+}
+
+/// A load that the array prefetch buffer serves.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Stream {
+    pub stride: i32,
+    /// Which of its loop's streams it is, and how many there are.
+    pub number: u8,
+    pub count: u8,
+}
+
+/// A register, with its synchronization bit.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Operand(u16);
+
+impl Operand {
+    const SYNCHRONIZES: u16 = 1 << 14;
+    const FORWARDED: u16 = 1 << 15;
+
+    pub fn new(reg: Reg) -> Operand {
+        Operand(reg.index() as u16)
+    }
+
+    pub fn with_sync_bit(self, is_set: bool) -> Operand {
+        Operand(self.0 | if is_set { Operand::SYNCHRONIZES } else { 0 })
+    }
+
+    /// Marks a source that is read a cycle late, as a branch reads its flags.
+    pub fn with_forwarding(self, is_forwarded: bool) -> Operand {
+        Operand(self.0 | if is_forwarded { Operand::FORWARDED } else { 0 })
+    }
+
+    pub fn index(self) -> usize {
+        usize::from(self.0 % Operand::SYNCHRONIZES)
+    }
+
+    pub fn has_sync_bit(self) -> bool {
+        self.0 & Operand::SYNCHRONIZES != 0
+    }
+
+    pub fn is_forwarded(self) -> bool {
+        self.0 & Operand::FORWARDED != 0
+    }
+}
+
+/// At most `N` operands, held in place.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(from = "Vec<Operand>", into = "Vec<Operand>")]
+pub struct Few<const N: usize> {
+    count: u8,
+    operands: [Operand; N],
+}
+
+impl<const N: usize> Default for Few<N> {
+    fn default() -> Self {
+        Few { count: 0, operands: [Operand::default(); N] }
+    }
+}
+
+impl<const N: usize> FromIterator<Operand> for Few<N> {
+    fn from_iter<I: IntoIterator<Item = Operand>>(operands: I) -> Self {
+        let mut few = Few::default();
+        for (slot, operand) in few.operands.iter_mut().zip(operands) {
+            *slot = operand;
+            few.count += 1;
+        }
+        few
+    }
+}
+
+impl<const N: usize> From<Vec<Operand>> for Few<N> {
+    fn from(operands: Vec<Operand>) -> Self {
+        operands.into_iter().collect()
+    }
+}
+
+impl<const N: usize> From<Few<N>> for Vec<Operand> {
+    fn from(few: Few<N>) -> Self {
+        few.to_vec()
+    }
+}
+
+impl<const N: usize> Deref for Few<N> {
+    type Target = [Operand];
+
+    #[inline]
+    fn deref(&self) -> &[Operand] {
+        &self.operands[..usize::from(self.count)]
+    }
+}
+
+impl Step {
+    /// Whether [`Executed::address`] means anything after this outcome.
+    #[inline]
+    pub fn has_address(&self, outcome: Outcome) -> bool {
+        match outcome {
+            Outcome::Done => self.loads || self.stores,
+            Outcome::Taken => {
+                self.branch.is_some_and(|branch| matches!(branch.kind, BranchKind::Indirect | BranchKind::Return))
+            }
+            _ => false,
+        }
+    }
+
+    /// Whether the models can rely on it, given how many places there are. One from a damaged file may not be.
+    pub fn is_sound(&self, places: usize) -> bool {
+        let operands = self.sources.iter().chain(&*self.destinations).chain(&self.guard).chain(&self.base);
+        operands.into_iter().all(|operand| operand.index() < Reg::COUNT)
+            && self.rotates.iter().all(|run| run.start < run.end && usize::from(run.end) <= Reg::COUNT)
+            && self.stream.is_none_or(|stream| stream.number < stream.count)
+            && (self.place as usize) < places
+            && self.latency <= LONGEST_LATENCY
+            && self.units != 0
+            && self.local_units != 0
+            && usize::from(self.strand) < MAX_STRANDS
+            && self.cluster < 8
+    }
+}

@@ -1,0 +1,34 @@
+//! Trace files: the batches of a run, to be timed again.
+//!
+//! A file is [`MAGIC`], the version in four bytes, and then frames. A frame is a length in four bytes and that much zlib
+//! data, which holds a [`Frame`] as postcard. Numbers are little-endian.
+
+mod codec;
+mod replay;
+mod writer;
+
+use codec::Packed;
+pub use replay::{Replay, TraceError};
+use serde::{Deserialize, Serialize};
+pub(crate) use writer::TraceWriter;
+
+use crate::measurement::Scope;
+use crate::setup::Setup;
+
+const MAGIC: &[u8; 12] = b"plait trace\n";
+const VERSION: u32 = 1;
+
+#[derive(Serialize, Deserialize)]
+enum Frame {
+    /// The first frame.
+    Start {
+        setup: Box<Setup>,
+        cores: Vec<String>,
+    },
+    Batch {
+        thread: u32,
+        batch: Box<Packed>,
+    },
+    /// The last. A file without it has been cut short.
+    End(Scope),
+}

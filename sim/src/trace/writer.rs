@@ -1,0 +1,67 @@
+//! Records a run. It opens the file only to append to it, because the guest owns the descriptors.
+
+use std::collections::BTreeMap;
+use std::fs::File;
+use std::io::{self, Write};
+use std::path::PathBuf;
+
+use miniz_oxide::deflate::compress_to_vec_zlib;
+
+use super::codec::Codec;
+use super::{Frame, MAGIC, VERSION};
+use crate::cores::CoreKind;
+use crate::measurement::Scope;
+use crate::setup::Setup;
+use crate::stream::{Batch, Sequel};
+
+const BUFFER_BYTES: usize = 256 << 10;
+const COMPRESSION: u8 = 3;
+
+pub struct TraceWriter {
+    path: PathBuf,
+    codecs: BTreeMap<u32, Codec>,
+    unwritten: Vec<u8>,
+    is_begun: bool,
+}
+
+impl TraceWriter {
+    /// `path` must be absolute. What is there is replaced only once there is something to write.
+    pub fn begin(path: PathBuf, setup: &Setup, cores: &[CoreKind]) -> io::Result<TraceWriter> {
+        let mut writer = TraceWriter { is_begun: false, ..TraceWriter::resume(path) };
+        writer.unwritten.extend(MAGIC.iter().chain(&VERSION.to_le_bytes()));
+        let cores = cores.iter().map(|core| core.name.to_owned()).collect();
+        writer.push(&Frame::Start { setup: Box::new(setup.clone()), cores })?;
+        Ok(writer)
+    }
+
+    /// Carries on with a file that was begun before the guest's `execve`.
+    pub fn resume(path: PathBuf) -> TraceWriter {
+        TraceWriter { path, codecs: BTreeMap::new(), unwritten: Vec::new(), is_begun: true }
+    }
+
+    pub fn record(&mut self, thread: u32, batch: &Batch) -> io::Result<()> {
+        let packed = self.codecs.entry(thread).or_default().pack(batch);
+        if batch.then == Sequel::End {
+            self.codecs.remove(&thread);
+        }
+        self.push(&Frame::Batch { thread, batch: Box::new(packed) })?;
+        if self.unwritten.len() < BUFFER_BYTES { Ok(()) } else { self.flush() }
+    }
+
+    pub fn finish(&mut self, scope: &Scope) -> io::Result<()> {
+        self.push(&Frame::End(scope.clone()))?;
+        self.flush()
+    }
+
+    fn push(&mut self, frame: &Frame) -> io::Result<()> {
+        let bytes = compress_to_vec_zlib(&postcard::to_stdvec(frame).map_err(io::Error::other)?, COMPRESSION);
+        self.unwritten.extend((bytes.len() as u32).to_le_bytes().into_iter().chain(bytes));
+        Ok(())
+    }
+
+    pub fn flush(&mut self) -> io::Result<()> {
+        let is_begun = std::mem::replace(&mut self.is_begun, true);
+        let file = if is_begun { File::options().append(true).open(&self.path) } else { File::create(&self.path) };
+        file?.write_all(&std::mem::take(&mut self.unwritten))
+    }
+}

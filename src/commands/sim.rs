@@ -1,0 +1,211 @@
+//! `plait sim`: times a program, or a trace of one, on modelled cores.
+
+use std::ffi::OsString;
+use std::fs::File;
+use std::io::{self, BufReader, Write};
+use std::path::{Path, PathBuf};
+
+use clap::Args;
+use clap::builder::{PossibleValue, PossibleValuesParser, TypedValueParser};
+use plait_profile::Spool;
+use plait_runtime::engine::EngineKind;
+use plait_runtime::linux::{Launch, Observer, OutputFile};
+use plait_sim::{CoreKind, Format, Replay, Report, Request, Session};
+use plait_translator::machine::Machine;
+
+use super::counted::{Counted, Finished};
+use super::options::{EngineOptions, GuestOptions, option};
+use super::{Failure, print};
+
+/// Translating costs the modelled machine nothing, so it is done sooner than on the JIT.
+const HOT_THRESHOLD: &str = "200";
+
+const EXAMPLES: &str = "Examples:
+  plait sim -- gzip -k notes.txt
+  plait sim --core strands -o cycles.html -- gzip -k notes.txt
+  plait sim --core in-order,multipass,out-of-order --skip 100M --limit 20M -- lua5.4 job.lua
+  plait sim --trace run.trace -- sort big.txt
+  plait sim --replay run.trace --set l2.size=1M --set branch.predictor=counter-btb";
+
+/// Says how many cycles a program takes on a modelled machine, and where they go
+#[derive(Args)]
+#[command(after_help = EXAMPLES, mut_args = adapt)]
+pub struct Sim {
+    /// The core to time it on. Several give a side-by-side table, on one machine [default: in-order]
+    #[arg(long = "core", value_name = "CORE", value_delimiter = ',', value_parser = core_parser())]
+    cores: Vec<CoreKind>,
+    /// Changes a part of the machine, such as l2.size=1M
+    #[arg(long = "set", value_name = "KEY=VALUE", value_parser = parse_setting)]
+    settings: Vec<(String, String)>,
+    /// Lists the keys of --set, with the machine's values
+    #[arg(long, conflicts_with_all = ["command", "replay"])]
+    keys: bool,
+    /// Runs the first N instructions on the JIT, unmeasured; N may end in K, M or G
+    #[arg(long, value_name = "N", default_value = "0", value_parser = parse_count)]
+    skip: u64,
+    /// Reports after N instructions, and runs the rest on the JIT
+    #[arg(long, value_name = "N", value_parser = |text: &str| parse_count(text).and_then(refuse_zero))]
+    limit: Option<u64>,
+    /// Ends the program at the limit, with status 0
+    #[arg(long, requires = "limit")]
+    exit_at_limit: bool,
+    /// Records what is measured in FILE
+    #[arg(long, value_name = "FILE")]
+    trace: Option<PathBuf>,
+    /// Times a recorded trace, in place of running a program
+    #[arg(long, value_name = "FILE", conflicts_with_all = ["command", "trace", "skip", "limit", "enable", "disable", "cpu"])]
+    replay: Option<PathBuf>,
+    /// Writes the report to FILE [default: stderr, or stdout for a replay]
+    #[arg(short, long, value_name = "FILE")]
+    output: Option<PathBuf>,
+    /// [default: the one that FILE's extension names, or else text]
+    #[arg(long, value_parser = format_parser())]
+    format: Option<Format>,
+    #[command(flatten)]
+    counted: Counted,
+    #[command(flatten)]
+    guest: GuestOptions,
+    #[command(flatten)]
+    engine: EngineOptions,
+}
+
+/// Where this command differs from the others that share its options.
+fn adapt(arg: clap::Arg) -> clap::Arg {
+    match arg.get_id().as_str() {
+        "command" => arg.required(false).required_unless_present_any(["replay", "keys"]),
+        "engine" => arg.default_value(EngineKind::Epic.name()).hide(true),
+        "machine" => arg.help("The machine: a built-in one, or a file that describes one [default: the core's own]"),
+        "hot_threshold" => arg.default_value(HOT_THRESHOLD),
+        _ => arg,
+    }
+}
+
+impl Sim {
+    pub fn execute(mut self) -> Result<i32, Failure> {
+        if self.engine.engine != EngineKind::Epic {
+            return Err(Failure::own("sim always runs the program on the epic engine; --core says what times it"));
+        }
+        if let Some(path) = self.replay.take() {
+            return self.replay(&path).map(|()| 0);
+        }
+        if self.cores.is_empty() {
+            self.cores.push(CoreKind::ALL[0]);
+        }
+        self.engine.machine.get_or_insert_with(|| CoreKind::machine_for(&self.cores).into());
+        let mut launch = self.guest.launch("sim", &self.engine)?;
+        let machine = &mut launch.engine.machine;
+        self.settings.iter().try_for_each(|(key, value)| machine.set(key, value)).map_err(Failure::own)?;
+        machine.parts.check().map_err(Failure::own)?;
+        if self.keys {
+            return print(&list_keys(machine)).map(|()| 0);
+        }
+
+        let (output, trace) = (self.writable(&self.output)?, self.writable(&self.trace)?);
+        let trace = trace.map(|file| file.path().to_owned());
+        if trace.is_some() && trace.as_deref() == output.as_ref().map(OutputFile::path) {
+            return Err(Failure::own("the trace and the report cannot go to the same file"));
+        }
+        let (engine, unmeasured_relaunch) = (launch.engine.clone(), without_the_model(&launch.relaunch));
+        launch.relaunch.extend(self.to_args(trace.as_deref()));
+
+        let observe = |launch: &mut Launch, spool: Spool| {
+            let (cores, figures) = (self.cores.clone(), spool.path().join("simulation"));
+            let Sim { skip, limit, exit_at_limit: exits_at_limit, .. } = self;
+            let request = Request { cores, skip, limit, exits_at_limit, trace, figures, unmeasured_relaunch };
+            let session =
+                Session::new(launch, request).map_err(|error| Failure::own(format!("cannot begin: {error}")))?;
+            Ok(Box::new(session) as Box<dyn Observer>)
+        };
+        self.counted.run_observed(launch, observe, |Finished { parts, .. }| {
+            let report = Report::of_run(&parts.finished[0], &engine, &self.cores);
+            let text = report
+                .map_err(|error| Failure::own(format!("the figures are damaged: {error}")))?
+                .render(self.format());
+            match &output {
+                Some(output) => save(&text, output)?,
+                None => _ = io::stderr().write_all(text.as_bytes()),
+            }
+            Ok(())
+        })
+    }
+
+    fn writable(&self, path: &Option<PathBuf>) -> Result<Option<OutputFile>, Failure> {
+        path.as_deref().map(|path| self.guest.output_file(path)).transpose()
+    }
+
+    fn format(&self) -> Format {
+        let by_extension = || Format::named(self.output.as_deref()?.extension()?.to_str()?);
+        self.format.or_else(by_extension).unwrap_or(Format::Text)
+    }
+
+    /// The options that the plait which runs the guest's next program needs.
+    fn to_args(&self, trace: Option<&Path>) -> Vec<OsString> {
+        let mut args = vec![option("skip", self.skip.to_string())];
+        args.extend(self.cores.iter().map(|core| option("core", core.name)));
+        args.extend(self.settings.iter().map(|(key, value)| option("set", format!("{key}={value}"))));
+        args.extend(self.limit.map(|limit| option("limit", limit.to_string())));
+        args.extend(self.exit_at_limit.then(|| "--exit-at-limit".into()));
+        args.extend(trace.map(|path| option("trace", path)));
+        args
+    }
+
+    fn replay(&self, path: &Path) -> Result<(), Failure> {
+        let unusable = |error: &dyn std::error::Error| Failure::own(format!("cannot replay {path:?}: {error}"));
+        let output = self.writable(&self.output)?;
+        if output.as_ref().is_some_and(|output| path.canonicalize().is_ok_and(|trace| trace == output.path())) {
+            return Err(Failure::own("the report would overwrite the trace"));
+        }
+        let file = File::open(path).map_err(|error| unusable(&error))?;
+        let mut replay = Replay::open(BufReader::new(file)).map_err(|error| unusable(&error))?;
+        let machine = self.engine.machine.as_deref().map(Machine::load).transpose().map_err(Failure::own)?;
+        replay.setup.refit(machine.as_ref(), &self.settings).map_err(Failure::own)?;
+        if !self.cores.is_empty() {
+            replay.cores.clone_from(&self.cores);
+        }
+        let text = replay.run().map_err(|error| unusable(&error))?.render(self.format());
+        output.map_or_else(|| print(&text), |output| save(&text, &output))
+    }
+}
+
+/// Turns the arguments of `plait sim` into those of `plait run` on the JIT.
+fn without_the_model(relaunch: &[OsString]) -> Vec<OsString> {
+    let options = ["--engine=", "--machine=", "--enable=", "--disable=", "--hot-threshold="];
+    let is_of_the_model = |arg: &OsString| options.iter().any(|it| arg.as_encoded_bytes().starts_with(it.as_bytes()));
+    ["run".into()].into_iter().chain(relaunch[1..].iter().filter(|arg| !is_of_the_model(arg)).cloned()).collect()
+}
+
+fn save(text: &str, output: &OutputFile) -> Result<(), Failure> {
+    output.write(text.as_bytes()).map_err(|error| Failure::own(format!("cannot write {:?}: {error}", output.path())))
+}
+
+fn list_keys(machine: &Machine) -> String {
+    let settings = machine.parts.settings();
+    settings.iter().map(|setting| format!("{:<26}{:>17}  {}\n", setting.key, setting.value, setting.summary)).collect()
+}
+
+fn core_parser() -> impl TypedValueParser<Value = CoreKind> {
+    let values = CoreKind::ALL.map(|kind| PossibleValue::new(kind.name).help(kind.summary));
+    PossibleValuesParser::new(values).try_map(|name| CoreKind::named(&name).ok_or("no such core"))
+}
+
+fn format_parser() -> impl TypedValueParser<Value = Format> {
+    PossibleValuesParser::new(Format::ALL.map(Format::name))
+        .try_map(|name| Format::named(&name).ok_or("no such format"))
+}
+
+fn parse_setting(text: &str) -> Result<(String, String), &'static str> {
+    let (key, value) = text.split_once('=').ok_or("expected KEY=VALUE; plait sim --keys lists the keys")?;
+    Ok((key.trim().to_owned(), value.trim().to_owned()))
+}
+
+fn parse_count(text: &str) -> Result<u64, &'static str> {
+    let units = [(['k', 'K'], 1_000), (['m', 'M'], 1_000_000), (['g', 'G'], 1_000_000_000)];
+    let scaled = units.into_iter().find_map(|(unit, scale)| Some((text.strip_suffix(unit)?, scale)));
+    let (digits, scale) = scaled.unwrap_or((text, 1));
+    let count = digits.parse::<u64>().ok().and_then(|count| count.checked_mul(scale));
+    count.ok_or("expected a number of instructions, such as 500000 or 20M")
+}
+
+fn refuse_zero(count: u64) -> Result<u64, &'static str> {
+    if count == 0 { Err("a limit of 0 would measure nothing") } else { Ok(count) }
+}
