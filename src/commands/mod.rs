@@ -3,6 +3,7 @@
 mod asm;
 mod compare;
 mod counted;
+mod diff;
 mod explain;
 mod fuzz;
 mod machines;
@@ -34,6 +35,7 @@ enum Command {
     Report(report::Report),
     Compare(compare::Compare),
     Explain(explain::Explain),
+    Diff(diff::Diff),
     Fuzz(fuzz::Fuzz),
     Sim(sim::Sim),
     Asm(asm::Asm),
@@ -51,6 +53,7 @@ impl Cli {
             Command::Report(command) => command.execute(),
             Command::Compare(command) => command.execute(),
             Command::Explain(command) => command.execute(),
+            Command::Diff(command) => command.execute(),
             Command::Fuzz(command) => command.execute(),
             Command::Sim(command) => command.execute(),
             Command::Asm(command) => command.execute(),

@@ -2,6 +2,7 @@
 
 mod asm;
 mod cpus;
+mod diff;
 mod fuzz;
 mod guests;
 mod help;

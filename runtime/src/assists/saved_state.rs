@@ -19,12 +19,12 @@ pub const LEGACY_BYTES: usize = 512;
 pub const IMAGE_BYTES: usize = UPPER_HALVES.end;
 
 const ENVIRONMENT: Range<usize> = 0..24;
-const MXCSR: Range<usize> = 24..32;
-const STACK: Range<usize> = 32..160;
-const LOWER_HALVES: Range<usize> = 160..416;
+pub const MXCSR: Range<usize> = 24..32;
+pub const STACK: Range<usize> = 32..160;
+pub const LOWER_HALVES: Range<usize> = 160..416;
 /// It starts with the components that the image holds.
 const HEADER: Range<usize> = 512..576;
-pub(super) const UPPER_HALVES: Range<usize> = 576..832;
+pub const UPPER_HALVES: Range<usize> = 576..832;
 
 /// The bits of the x87 status word that say that an exception is pending.
 const ERROR_SUMMARY: u16 = 0x8080;

@@ -19,7 +19,7 @@ mod syscalls;
 mod thread;
 
 pub use host::leave_stack_to_guest;
-pub use kernel::{Errno, Outcome};
+pub use kernel::{Errno, Outcome, thread_id};
 pub use launch::{Launch, Resume};
 pub use loader::LoadError;
 pub use observer::{Ending, MappedFile, Observer};
@@ -49,6 +49,6 @@ fn pages(start: u64, length: u64) -> std::ops::Range<u64> {
 }
 
 /// Takes a lock. A panic ends the process, so poisoning means nothing.
-fn lock<T>(mutex: &std::sync::Mutex<T>) -> std::sync::MutexGuard<'_, T> {
+pub fn lock<T>(mutex: &std::sync::Mutex<T>) -> std::sync::MutexGuard<'_, T> {
     mutex.lock().unwrap_or_else(std::sync::PoisonError::into_inner)
 }

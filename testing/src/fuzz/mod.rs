@@ -31,6 +31,7 @@ use arena::{Arena, Arenas, CODE_SLOTS, SLOT_BYTES};
 use assemble::Assembled;
 use encodings::FAMILIES;
 use native::Native;
+pub use outcome::hexadecimal;
 use outcome::{Difference, Ending, Outcome};
 use program::{Generator, Program};
 pub use report::Divergence;

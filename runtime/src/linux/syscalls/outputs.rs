@@ -17,7 +17,8 @@ const MAX_VECTORS: u64 = libc::UIO_MAXIOV as u64;
 const ATTEMPTS: usize = 8;
 
 impl Thread {
-    pub(super) fn release_outputs(&self, call: &Syscall) {
+    /// Releases the memory that `call` is known to write.
+    pub fn release_outputs(&self, call: &Syscall) {
         let Some(signature) = Signature::of(call.number) else { return };
         let mut space = None;
         let mut release = |range: Range<u64>| {

@@ -1,0 +1,272 @@
+//! Knows which of the guest's pages have been written since the last checkpoint, and what they held then.
+//!
+//! All writable memory is write-protected, except for pages that are *open* and ranges that are *lent*. The first write
+//! to a page opens it, which keeps a copy; a page that stays unchanged is closed again. A range is lent to the kernel
+//! for the length of one system call.
+
+use std::collections::BTreeMap;
+use std::ops::Range;
+
+use libc::{PROT_EXEC, PROT_READ, PROT_WRITE};
+use plait_runtime::engine::Remap;
+use plait_runtime::memory::{PAGE, RangeMap, access, page_of};
+
+use crate::Page;
+
+pub const EVERYTHING: Range<u64> = 0..page_of(u64::MAX);
+/// Divided by the number of open pages, this is how many checkpoints one stays open unchanged.
+const PATIENCE: usize = 1024;
+/// Pages are closed together, since each batch costs the twin a stop.
+const CLOSING_INTERVAL: u64 = 16;
+
+#[derive(Clone, Copy)]
+pub struct Mapping {
+    pub protection: i32,
+    pub shared: bool,
+}
+
+struct Open {
+    before: Box<Page>,
+    /// For how many checkpoints it has not changed.
+    idle: usize,
+}
+
+struct Loan {
+    /// None once the call is over.
+    thread: Option<i32>,
+    range: Range<u64>,
+}
+
+#[derive(Default)]
+pub struct Journal {
+    mappings: RangeMap<Mapping>,
+    open: BTreeMap<u64, Open>,
+    loans: Vec<Loan>,
+    checkpoints: u64,
+    /// The thread whose writes are being recorded.
+    runner: Option<i32>,
+    /// All memory was lent while a thread ran, so its writes are unknown.
+    pub is_blind: bool,
+    /// Where the twin's copies are out of date.
+    pub stale: Vec<Range<u64>>,
+}
+
+pub fn pages_in(range: Range<u64>) -> impl Iterator<Item = u64> {
+    range.step_by(PAGE as usize)
+}
+
+/// What a page holds now, if it can be read.
+pub fn contents(page: u64) -> Option<Page> {
+    let mut bytes = [0; _];
+    access::read(page, &mut bytes).ok().map(|()| bytes)
+}
+
+fn set_protection(range: Range<u64>, protection: i32) -> bool {
+    let length = (range.end - range.start) as usize;
+    // SAFETY: it is the guest's memory, which Rust reaches only through accesses that may fault.
+    unsafe { libc::mprotect(range.start as *mut libc::c_void, length, protection | PROT_READ) == 0 }
+}
+
+impl Journal {
+    pub fn mapping_at(&self, address: u64) -> Option<Mapping> {
+        self.mappings.get(address)
+    }
+
+    pub fn open_pages(&self) -> impl Iterator<Item = u64> {
+        self.open.keys().copied()
+    }
+
+    pub fn is_open(&self, page: u64) -> bool {
+        self.open.contains_key(&page)
+    }
+
+    pub fn is_lent(&self, page: u64) -> bool {
+        self.loans.iter().any(|loan| loan.range.contains(&page))
+    }
+
+    /// What a page held at the checkpoint.
+    pub fn original(&self, page: u64) -> Option<Page> {
+        self.open.get(&page).map_or_else(|| contents(page), |open| Some(*open.before))
+    }
+
+    fn writable_within(&self, range: Range<u64>) -> Vec<(Range<u64>, i32)> {
+        let parts = self.mappings.within(range).map(|(part, mapping)| (part, mapping.protection));
+        parts.filter(|(_, protection)| protection & PROT_WRITE != 0).collect()
+    }
+
+    pub fn remap(&mut self, range: Range<u64>, remap: Remap) {
+        match remap {
+            Remap::Mapped { protection, shared } => {
+                self.mappings.set(range.clone(), Some(Mapping { protection, shared }))
+            }
+            Remap::Unmapped => self.mappings.set(range.clone(), None),
+            Remap::MovedFrom(address) => self.mappings.set(range.clone(), self.mappings.get(address)),
+            Remap::Protected(protection) => {
+                for (part, mapping) in self.mappings.within(range.clone()).collect::<Vec<_>>() {
+                    self.mappings.set(part, Some(Mapping { protection, ..mapping }));
+                }
+            }
+            Remap::Changed => {}
+        }
+        while let Some((&page, _)) = self.open.range(range.start..range.end.max(range.start)).next() {
+            self.open.remove(&page);
+        }
+        self.protect(range.clone());
+        self.stale.push(range);
+    }
+
+    /// Maps all that the first stack may grow to, since a stack that grew would not be watched.
+    pub fn fill_stack(&mut self, pointer: u64) {
+        let mut limit = libc::rlimit { rlim_cur: 0, rlim_max: 0 };
+        // SAFETY: the kernel fills exactly `limit`.
+        unsafe { libc::getrlimit(libc::RLIMIT_STACK, &mut limit) };
+        let Some((room, _)) = self.mappings.within(EVERYTHING).find(|(part, _)| part.contains(&pointer)) else {
+            return;
+        };
+        let bottom = page_of(room.end.saturating_sub(limit.rlim_cur)).max(room.start).min(page_of(pointer));
+        let flags = libc::MAP_PRIVATE | libc::MAP_ANONYMOUS | libc::MAP_FIXED_NOREPLACE | libc::MAP_NORESERVE;
+        // SAFETY: no existing memory changes.
+        unsafe { libc::mmap(bottom as _, (page_of(pointer) - bottom) as usize, PROT_READ, flags, -1, 0) };
+        self.mappings.set(room.start..bottom, None);
+        self.protect(room);
+    }
+
+    /// Write-protects whatever in `range` is neither open nor lent.
+    fn protect(&self, range: Range<u64>) {
+        let mut closed = RangeMap::default();
+        for (part, protection) in self.writable_within(range.clone()) {
+            closed.set(part.clone(), Some(protection));
+            self.open.range(part).for_each(|(&page, _)| closed.set(page..page + PAGE, None));
+        }
+        self.loans.iter().for_each(|loan| closed.set(loan.range.clone(), None));
+        for (part, protection) in closed.within(range) {
+            set_protection(part, protection & !PROT_WRITE);
+        }
+    }
+
+    fn unprotect(&self, range: Range<u64>) -> bool {
+        let parts = self.writable_within(range);
+        !parts.is_empty() && parts.into_iter().all(|(part, protection)| set_protection(part, protection))
+    }
+
+    /// Keeps a copy of each writable page in `range` that has none.
+    pub fn record(&mut self, range: Range<u64>) {
+        for page in self.writable_within(range).into_iter().flat_map(|(part, _)| pages_in(part)) {
+            if let Some(before) = (!self.is_open(page)).then(|| contents(page)).flatten() {
+                self.open.insert(page, Open { before: Box::new(before), idle: 0 });
+            }
+        }
+    }
+
+    /// Opens the page of a refused write, unless it may hold code, in which case the engine must hear first.
+    pub fn allow_write(&mut self, address: u64) -> bool {
+        let Some((part, Mapping { protection, .. })) = self.mappings.within(address..u64::MAX).next() else {
+            return false;
+        };
+        if !part.contains(&address) || protection & (PROT_WRITE | PROT_EXEC) != PROT_WRITE {
+            return false;
+        }
+        // The more pages are open, the more are opened at once, which saves faults and the kernel's mappings.
+        let start = page_of(address);
+        let range = start..part.end.min(start + PAGE * (1 + self.open.len() as u64 / 64));
+        self.record(range.clone());
+        self.unprotect(range)
+    }
+
+    /// Lets `thread` write to `range`, or the kernel on its behalf. Says whether that is new.
+    pub fn release(&mut self, thread: i32, range: Range<u64>) -> bool {
+        if range.is_empty() {
+            return false;
+        }
+        let range = page_of(range.start)..page_of(range.end.saturating_add(PAGE - 1));
+        let covers =
+            |loan: &Loan| loan.thread == Some(thread) && loan.range.start <= range.start && range.end <= loan.range.end;
+        if self.loans.iter().any(covers) {
+            return false;
+        }
+        match self.runner {
+            Some(_) if range == EVERYTHING => self.is_blind = true,
+            Some(_) => self.record(range.clone()),
+            None => {}
+        }
+        if self.runner != Some(thread) {
+            self.loans.push(Loan { thread: Some(thread), range: range.clone() });
+        }
+        self.unprotect(range)
+    }
+
+    /// A thread that has been lent all memory, and is not done with it.
+    pub fn whole_borrower(&self) -> Option<i32> {
+        self.loans.iter().filter(|loan| loan.range == EVERYTHING).find_map(|loan| loan.thread)
+    }
+
+    /// Notes that the kernel is done with the loans of one thread, or of all.
+    pub fn finish_loans(&mut self, thread: Option<i32>) {
+        self.loans
+            .iter_mut()
+            .filter(|loan| thread.is_none() || loan.thread == thread)
+            .for_each(|loan| loan.thread = None);
+    }
+
+    /// Takes back the loans that are finished. No thread may be running.
+    pub fn reclaim(&mut self) {
+        for Loan { range, .. } in self.loans.extract_if(.., |loan| loan.thread.is_none()).collect::<Vec<_>>() {
+            self.protect(range.clone());
+            self.stale.push(range);
+        }
+    }
+
+    /// Makes a checkpoint of memory as the kernel and other threads have left it, and records `thread` from there.
+    pub fn begin(&mut self, thread: i32) {
+        (self.runner, self.is_blind) = (Some(thread), false);
+        for range in self.loans.iter().map(|loan| loan.range.clone()).collect::<Vec<_>>() {
+            self.record(range.clone());
+            self.stale.push(range);
+        }
+        for (&page, open) in &mut self.open {
+            if open.refresh(page) {
+                self.stale.push(page..page + PAGE);
+            }
+        }
+    }
+
+    pub fn end(&mut self) {
+        self.runner = None;
+    }
+
+    /// Makes a checkpoint of memory that the twin agrees on.
+    pub fn commit(&mut self) {
+        self.open.iter_mut().for_each(|(&page, open)| _ = open.refresh(page));
+        self.checkpoints += 1;
+        let patience = PATIENCE / self.open.len().max(1);
+        if self.checkpoints.is_multiple_of(CLOSING_INTERVAL) || patience < CLOSING_INTERVAL as usize {
+            let idle = self.open.iter().filter(|&(&page, open)| open.idle > patience && !self.is_lent(page));
+            let idle: Vec<_> = idle.map(|(&page, _)| page).collect();
+            idle.iter().for_each(|page| _ = self.open.remove(page));
+            runs(&idle).for_each(|run| self.protect(run));
+        }
+    }
+
+    /// The pages that differ from the checkpoint.
+    pub fn changed_pages(&self) -> Vec<u64> {
+        let changed = self.open.iter().filter(|&(&page, open)| contents(page).is_some_and(|now| now != *open.before));
+        changed.map(|(&page, _)| page).collect()
+    }
+}
+
+impl Open {
+    /// Says whether the page had changed.
+    fn refresh(&mut self, page: u64) -> bool {
+        let changed = contents(page).filter(|now| *now != *self.before);
+        self.idle += 1;
+        if let Some(now) = &changed {
+            (*self.before, self.idle) = (*now, 0);
+        }
+        changed.is_some()
+    }
+}
+
+/// Joins neighbours in a sorted list of pages.
+pub fn runs(pages: &[u64]) -> impl Iterator<Item = Range<u64>> {
+    pages.chunk_by(|page, next| page + PAGE == *next).map(|run| run[0]..run[0] + PAGE * run.len() as u64)
+}

@@ -1,0 +1,256 @@
+//! Narrows a mismatch down from a stretch to a region, and then to one pass through it.
+//!
+//! Every step goes back to the checkpoint and runs again the very translations that ran before. Only a pipelined
+//! loop, which has no passes, is translated afresh.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use plait_frontend::ir::{Region, Target};
+use plait_runtime::engine::{Passage, Stop, Tier};
+use plait_testing::undefined_after;
+use plait_translator::Translation;
+use rustc_hash::FxHashMap;
+
+use super::Shared;
+use super::archive::Record;
+use super::instructions::{fetch, is_adopted};
+use super::pair::{LEAST_PATIENCE, Mismatch, Pair};
+use super::stretch::Stretch;
+use crate::mailbox::Halt;
+
+pub const MOST_TIME: Duration = Duration::from_secs(30);
+/// How long is spent on a stretch that is only suspected.
+const CHECKING_TIME: Duration = Duration::from_millis(500);
+/// How often the twin may come to the engine's address within one pass, through loops that have no entry to cut at.
+const MOST_ARRIVALS: usize = 2000;
+
+/// How sure the choice of instruction is.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Evidence {
+    /// It goes wrong when translated by itself.
+    Alone,
+    /// The region agrees if it is cut short before the instruction, and not if it is cut short after.
+    Prefix,
+    /// It is the earliest instruction of the pass to leave a value that differs at the end.
+    LastWriter,
+    /// The region goes wrong, but not when it is run a pass at a time. The address is where it was entered.
+    Region,
+    /// Running the regions one by one did not show it again. The address is where the stretch began.
+    Stretch,
+}
+
+pub struct Finding {
+    pub address: u64,
+    pub evidence: Evidence,
+    pub mismatch: Box<Mismatch>,
+    pub regions: Vec<Arc<Record>>,
+}
+
+impl Finding {
+    pub fn alone(address: u64, mismatch: Box<Mismatch>) -> Finding {
+        Finding { address, evidence: Evidence::Alone, mismatch, regions: Vec::new() }
+    }
+}
+
+/// What came of running one translation from the checkpoint.
+pub enum Trial {
+    Agreed(Passage),
+    Differed(Box<Mismatch>),
+    /// The twin kept coming to the engine's address, and never matched. It may only be behind.
+    Unmatched(Box<Mismatch>),
+}
+
+/// What stops a replay.
+enum Outcome {
+    Found(Finding),
+    Nothing,
+}
+
+pub struct Search<'a, 'b> {
+    pub pair: &'a mut Pair<'b>,
+    pub shared: &'a Shared,
+    pub deadline: Instant,
+    /// Whether something is already known to be wrong.
+    is_certain: bool,
+}
+
+impl<'a, 'b> Search<'a, 'b> {
+    pub fn new(pair: &'a mut Pair<'b>, shared: &'a Shared) -> Self {
+        Search { pair, shared, deadline: Instant::now() + MOST_TIME, is_certain: true }
+    }
+
+    pub fn locate(&mut self, stretch: &Stretch, mismatch: Box<Mismatch>) -> Finding {
+        let (address, regions) = (self.pair.checkpoint.rip, stretch.regions.clone());
+        self.replay(stretch).unwrap_or(Finding { address, evidence: Evidence::Stretch, mismatch, regions })
+    }
+
+    /// Compares as much of an unfinished stretch as there is time for, and leaves both sides at a checkpoint.
+    pub fn check_start(&mut self, stretch: &Stretch) -> Option<Finding> {
+        (self.deadline, self.is_certain) = (Instant::now() + CHECKING_TIME, false);
+        self.replay(stretch)
+    }
+
+    fn replay(&mut self, stretch: &Stretch) -> Option<Finding> {
+        self.pair.rewind();
+        let mut visits = FxHashMap::<u64, u64>::default();
+        let outcome = loop {
+            let entry = self.pair.rip();
+            let visit = visits.entry(entry).or_default();
+            let outcome = match stretch.region_for(entry, *visit) {
+                _ if Instant::now() > self.deadline => Err(Outcome::Nothing),
+                Some(region) => self.replay_region(region),
+                // A signal or a write to code made the first run leave a region elsewhere.
+                None => self.replay_instruction(),
+            };
+            *visit += 1;
+            if let Err(outcome) = outcome {
+                break outcome;
+            }
+        };
+        self.pair.rewind();
+        if let Outcome::Found(finding) = outcome { Some(finding) } else { None }
+    }
+
+    fn replay_instruction(&mut self) -> Result<(), Outcome> {
+        let address = self.pair.rip();
+        match self.step(0) {
+            Some(Ok(_)) => {
+                self.pair.commit();
+                Ok(())
+            }
+            Some(Err(mismatch)) => Err(Outcome::Found(Finding::alone(address, mismatch))),
+            None => Err(Outcome::Nothing),
+        }
+    }
+
+    /// Runs the region a pass at a time, for as long as control comes back to it.
+    fn replay_region(&mut self, region: &Arc<Record>) -> Result<(), Outcome> {
+        let mut whole = None;
+        if self.is_certain && region.tier == Tier::Hot {
+            // A long loop that is not at fault is best got through in one go.
+            let address = self.pair.rip();
+            match self.trial(&region.translation, region, 1) {
+                Some(Trial::Agreed(passage)) => return self.go_on(passage),
+                // The pipeline may be what is wrong, and the passes will then show nothing.
+                Some(Trial::Differed(mismatch)) if region.is_pipelined() => whole = Some(self.blame(region, mismatch)),
+                Some(Trial::Differed(mismatch)) => {
+                    whole =
+                        Some(Finding { address, evidence: Evidence::Region, mismatch, regions: vec![region.clone()] })
+                }
+                _ => {}
+            }
+            self.pair.rewind();
+        }
+        match (self.replay_passes(region), whole) {
+            (Ok(()) | Err(Outcome::Nothing), Some(whole)) => Err(Outcome::Found(whole)),
+            (outcome, _) => outcome,
+        }
+    }
+
+    fn replay_passes(&mut self, region: &Arc<Record>) -> Result<(), Outcome> {
+        let cut = cut_into_passes(match region.is_pipelined() {
+            true => self.shared.translate_flat(region.formed.clone(), region),
+            false => region.translation.clone(),
+        });
+        loop {
+            match self.trial(&cut, region, arrivals(region)) {
+                Some(Trial::Agreed(passage)) => self.go_on(passage)?,
+                Some(Trial::Differed(mismatch)) => return Err(Outcome::Found(self.blame(region, mismatch))),
+                Some(Trial::Unmatched(mismatch)) if self.is_certain || region.tier == Tier::Cold => {
+                    return Err(Outcome::Found(self.blame(region, mismatch)));
+                }
+                _ => return Err(Outcome::Nothing),
+            }
+            if region.tier == Tier::Cold || region.entries().all(|entry| entry != self.pair.rip()) {
+                return Ok(());
+            } else if Instant::now() > self.deadline {
+                return Err(Outcome::Nothing);
+            }
+        }
+    }
+
+    fn go_on(&mut self, passage: Passage) -> Result<(), Outcome> {
+        if matches!(passage, Passage::Stop(_)) {
+            return Err(Outcome::Nothing);
+        }
+        self.pair.commit();
+        Ok(())
+    }
+
+    /// Runs a form of `region` from the checkpoint, and gives the twin so many `arrivals` to match it.
+    pub fn trial(&mut self, translation: &Translation, region: &Record, arrivals: usize) -> Option<Trial> {
+        let (entry, started) = (self.pair.rip(), Instant::now());
+        let passage = self.run(translation, region.tier)?;
+        let (exit, patience) = (self.pair.rip(), LEAST_PATIENCE + 20 * started.elapsed());
+        let is_event = matches!(passage, Passage::Stop(Stop::Event { .. }));
+        if is_event && exit == entry {
+            return None;
+        }
+        let undefined = region.flag_effect(entry, exit).after(0);
+        let mut closest: Option<Box<Mismatch>> = None;
+        for _ in 0..arrivals {
+            let Some(mismatch) = self.pair.follow(passage, undefined, patience) else {
+                return Some(Trial::Agreed(passage));
+            };
+            let has_arrived = mismatch.halt == Halt::Arrived;
+            let best = closest.take().filter(|best| !has_arrived || best.size() <= mismatch.size()).unwrap_or(mismatch);
+            if !has_arrived || is_event || !region.contains(exit) {
+                return Some(Trial::Differed(best));
+            }
+            closest = Some(best);
+        }
+        closest.map(Trial::Unmatched)
+    }
+
+    /// Runs a translation to an exit or a stop, starting again if something unseen comes between.
+    fn run(&mut self, translation: &Translation, tier: Tier) -> Option<Passage> {
+        const ATTEMPTS: usize = 4;
+        for _ in 0..ATTEMPTS {
+            self.pair.defer_attention();
+            self.pair.start_watch(self.deadline.saturating_duration_since(Instant::now()) / ATTEMPTS as u32);
+            let passage = self.pair.thread.process.engine.run_translation(translation, tier, &mut self.pair.thread.cpu);
+            self.pair.end_watch();
+            match passage? {
+                Passage::Interrupted => self.pair.rewind(),
+                passage => return Some(passage),
+            }
+        }
+        None
+    }
+
+    /// Runs one instruction on both sides, and gives the flags that are then undefined. None if it cannot be completed.
+    pub fn step(&mut self, undefined: u64) -> Option<Result<u64, Box<Mismatch>>> {
+        let address = self.pair.rip();
+        let (instruction, _) = fetch(address);
+        if instruction.is_invalid() || is_adopted(&instruction, self.shared.options.model.features()) {
+            return None;
+        }
+        let (passage, undefined) = (self.pair.step_engine(), undefined_after(&instruction, undefined));
+        if matches!(passage, Passage::Stop(Stop::Event { .. })) {
+            return None;
+        }
+        match self.pair.follow_step(address, passage, undefined) {
+            Some(mismatch) => Some(Err(mismatch)),
+            None => (passage == Passage::Exit).then_some(Ok(undefined)),
+        }
+    }
+}
+
+pub fn arrivals(region: &Record) -> usize {
+    // A block can branch back into itself.
+    if region.tier == Tier::Hot { MOST_ARRIVALS } else { 2 }
+}
+
+/// Makes a translation leave wherever it would have branched to one of its own entries. Its operations stay as they are.
+pub fn cut_into_passes(mut translation: Translation) -> Translation {
+    let Region { traces, exits, .. } = &mut translation.code;
+    for exit in exits {
+        if let Target::Trace(trace) = exit.target
+            && let Some(address) = traces[trace.0 as usize].guest.filter(|_| traces[trace.0 as usize].is_entry)
+        {
+            exit.target = Target::Guest(address);
+        }
+    }
+    translation
+}

@@ -1,0 +1,181 @@
+//! The engine and the twin, with the checkpoint at which they last agreed.
+
+use std::sync::Mutex;
+use std::sync::atomic::Ordering::SeqCst;
+use std::time::Duration;
+
+use plait_frontend::ir::{Event, Reg, flag};
+use plait_frontend::state::Registers;
+use plait_runtime::engine::{Passage, Stop};
+use plait_runtime::linux::Thread;
+use plait_runtime::memory::access::Fault;
+
+use super::instructions::{exposes_flags, fetch};
+use super::journal::Journal;
+use super::twin::{Twin, Word};
+use crate::lock;
+use crate::mailbox::{Halt, Occupant, Request, TICK};
+use crate::state::{Field, State};
+
+/// The processor time that the twin is allowed for what took the engine no time at all.
+pub const LEAST_PATIENCE: Duration = Duration::from_millis(300);
+const PAGE_FAULT: u64 = 14;
+
+/// How the two sides differ.
+#[derive(Clone)]
+pub struct Mismatch {
+    pub native: State,
+    pub translated: State,
+    /// Why each side stopped.
+    pub halt: Halt,
+    pub passage: Passage,
+    pub stops_differ: bool,
+    pub fields: Vec<Field>,
+    pub words: Vec<Word>,
+    pub undefined: u64,
+}
+
+impl Mismatch {
+    pub fn size(&self) -> usize {
+        self.fields.len() + self.words.len()
+    }
+}
+
+pub struct Pair<'a> {
+    pub thread: &'a mut Thread,
+    pub twin: &'a mut Twin,
+    pub journal: &'a Mutex<Journal>,
+    pub checkpoint: Registers,
+    /// The thread's attention was called, and that has been put off.
+    pub owes_attention: bool,
+    pub occupant: &'a Occupant,
+    /// The thread's.
+    pub id: i32,
+}
+
+impl Pair<'_> {
+    pub fn rip(&self) -> u64 {
+        self.thread.cpu.regs.rip
+    }
+
+    /// Has the supervisor call the thread's attention at every tick, once it has been left in `peace`.
+    pub fn start_watch(&self, peace: Duration) {
+        self.occupant.quiet_ticks.store(peace.div_duration_f32(TICK) as u32, SeqCst);
+        self.occupant.runner.store(self.id, SeqCst);
+    }
+
+    pub fn end_watch(&self) {
+        while self.occupant.runner.compare_exchange(self.id, 0, SeqCst, SeqCst).is_err() {
+            std::thread::yield_now();
+        }
+    }
+
+    /// Says whether the thread's attention has been called since last time.
+    pub fn defer_attention(&mut self) -> bool {
+        let attention = &self.thread.cpu.attention;
+        let was_called = attention.load(SeqCst) && attention.swap(false, SeqCst);
+        self.owes_attention |= was_called;
+        was_called
+    }
+
+    /// Makes the engine's state the checkpoint, once the twin has agreed with it.
+    pub fn commit(&mut self) {
+        lock(self.journal).commit();
+        self.checkpoint.clone_from(&self.thread.cpu.regs);
+        self.twin.load(State::of(&self.checkpoint));
+    }
+
+    /// The same, when the twin has not followed.
+    pub fn impose(&mut self) {
+        let mut journal = lock(self.journal);
+        self.twin.distrust(&mut journal, true);
+        for page in journal.changed_pages() {
+            journal.stale.push(page..page + 1);
+        }
+        drop(journal);
+        self.commit();
+    }
+
+    /// Puts both sides back at the checkpoint.
+    pub fn rewind(&mut self) {
+        // The journal must not be locked while guest memory is written.
+        let changed = lock(self.journal).changed_pages();
+        for page in changed {
+            let original = Some(lock(self.journal)).filter(|journal| !journal.is_lent(page));
+            if let Some(original) = original.and_then(|journal| journal.original(page)) {
+                let _ = self.thread.process.write(page, &original);
+            }
+        }
+        self.thread.cpu.regs.clone_from(&self.checkpoint);
+        self.twin.distrust(&mut lock(self.journal), true);
+        self.twin.load(State::of(&self.checkpoint));
+    }
+
+    /// Runs the twin until it next comes to where the engine is, or faults as that did, and compares them.
+    pub fn follow(&mut self, passage: Passage, undefined: u64, patience: Duration) -> Option<Box<Mismatch>> {
+        let breakpoint = (!matches!(passage, Passage::Stop(Stop::Fault(_)))).then_some(self.rip());
+        let halt = self.twin.advance(Request::Run { breakpoint, patience }, self.journal);
+        self.compare(halt, passage, undefined)
+    }
+
+    /// Runs the engine alone for one instruction.
+    pub fn step_engine(&mut self) -> Passage {
+        loop {
+            self.defer_attention();
+            match self.thread.process.engine.step(&mut self.thread.cpu) {
+                Stop::Attention => {}
+                Stop::Stepped => return Passage::Exit,
+                stop => return Passage::Stop(stop),
+            }
+        }
+    }
+
+    /// Runs the twin for the instruction at `address`, which the engine has just run, and compares them.
+    pub fn follow_step(&mut self, address: u64, passage: Passage, undefined: u64) -> Option<Box<Mismatch>> {
+        let (instruction, _) = fetch(address);
+        // A step would stop after one repetition, or show the trap flag.
+        let request = if instruction.is_string_instruction() || exposes_flags(&instruction) {
+            Request::Run { breakpoint: Some(instruction.next_ip()), patience: Duration::MAX }
+        } else {
+            Request::Step
+        };
+        let halt = self.twin.advance(request, self.journal);
+        self.compare(halt, passage, undefined | self.checkpoint[Reg::CONTROL_FLAGS] & flag::TRAP)
+    }
+
+    /// Checks that the instruction at the checkpoint raises `signal` natively too, as the engine says with `stop`.
+    pub fn confirm_trap(&mut self, stop: Stop, signal: i32) -> Option<Box<Mismatch>> {
+        let halt = self.twin.advance(Request::Step, self.journal);
+        if matches!(halt, Halt::Signal { signal: raised, .. } if raised == signal) {
+            return None;
+        }
+        let mut mismatch = self.differences(halt, Passage::Stop(stop), 0);
+        mismatch.stops_differ = true;
+        Some(mismatch)
+    }
+
+    fn compare(&mut self, halt: Halt, passage: Passage, undefined: u64) -> Option<Box<Mismatch>> {
+        Some(self.differences(halt, passage, undefined)).filter(|found| found.stops_differ || found.size() > 0)
+    }
+
+    fn differences(&mut self, halt: Halt, passage: Passage, undefined: u64) -> Box<Mismatch> {
+        let (native, translated) = (self.twin.state().clone(), State::of(&self.thread.cpu.regs));
+        let stops_differ = match passage {
+            Passage::Stop(Stop::Fault(fault)) => !is_same_fault(halt, fault),
+            // No breakpoint can be put outside user space.
+            Passage::Stop(Stop::Event { event: Event::FetchFault, .. }) => false,
+            _ => halt != Halt::Arrived,
+        };
+        let (fields, words) = (native.differences(&translated, undefined), self.twin.differences());
+        Box::new(Mismatch { native, translated, halt, passage, stops_differ, fields, words, undefined })
+    }
+}
+
+/// The twin lacks the pages that the guest cannot use, so a page fault's code and even its signal may differ.
+fn is_same_fault(halt: Halt, fault: Fault) -> bool {
+    match halt {
+        Halt::Signal { signal: libc::SIGSEGV, address, .. } if fault.trap == PAGE_FAULT => address == fault.address,
+        Halt::Signal { signal, code, .. } => (signal, code) == (fault.signal, fault.code),
+        _ => false,
+    }
+}

@@ -1,0 +1,150 @@
+//! Writes a divergence up so that it can be read without the program at hand.
+
+use std::fmt::{self, Display, Formatter};
+
+use plait_frontend::ir::flag;
+use plait_runtime::engine::{Passage, Stop, Tier};
+use plait_runtime::linux::Process;
+use plait_testing::hexadecimal;
+use plait_translator::{Hints, bundle, strand};
+
+use super::Shared;
+use super::archive::Record;
+use super::instructions::fetch;
+use super::narrow::{Evidence, Finding};
+use super::pair::Mismatch;
+use crate::lock;
+use crate::mailbox::Halt;
+use crate::state::{Field, State};
+
+const MOST_REGIONS_SHOWN: usize = 3;
+const FLAG_NAMES: [(u64, &str); 7] = [
+    (flag::CARRY, "CF"),
+    (flag::PARITY, "PF"),
+    (flag::ADJUST, "AF"),
+    (flag::ZERO, "ZF"),
+    (flag::SIGN, "SF"),
+    (flag::DIRECTION, "DF"),
+    (flag::OVERFLOW, "OF"),
+];
+
+pub struct Report<'a> {
+    pub finding: &'a Finding,
+    pub shared: &'a Shared,
+    pub process: &'a Process,
+}
+
+impl Display for Report<'_> {
+    fn fmt(&self, out: &mut Formatter) -> fmt::Result {
+        let Finding { address, evidence, mismatch, regions } = self.finding;
+        let options = &self.shared.options;
+        let place = lock(&self.shared.symbols).place(*address);
+        let is_located = !matches!(evidence, Evidence::Region | Evidence::Stretch);
+        writeln!(out, "diverged from the real CPU {} {place}\n", if is_located { "at" } else { "after" })?;
+        writeln!(out, "  {}\n\n{}", listed(*address), explanation(*evidence))?;
+        write!(out, "Program {:?}, engine {}, ", self.process.executable, options.kind.name())?;
+        writeln!(out, "machine {}.\n", options.machine.name.escape_debug())?;
+        states(mismatch, out)?;
+        regions.iter().rev().take(MOST_REGIONS_SHOWN).rev().try_for_each(|region| self.region(region, out))
+    }
+}
+
+fn explanation(evidence: Evidence) -> &'static str {
+    match evidence {
+        Evidence::Alone => "It goes wrong even when it is translated by itself. The states are those just after it.",
+        Evidence::Prefix => {
+            "It is right by itself. Its region is right if cut short before it, and wrong if cut short after it.\n\
+             The states are those just after it."
+        }
+        Evidence::LastWriter => {
+            "It is right by itself, and so is its region if cut short. It is the first instruction of this pass through\n\
+             the region whose result differs at the end. The states are those at the end of the pass."
+        }
+        Evidence::Region => {
+            "The region that was entered here goes wrong, but not when it is run a pass at a time.\n\
+             The states are those at its exit."
+        }
+        Evidence::Stretch => {
+            "The two sides last agreed here. Running the same regions again, one by one, did not show where they part.\n\
+             The states are those at the next comparison, and the last regions to be entered follow."
+        }
+    }
+}
+
+fn listed(address: u64) -> String {
+    let (instruction, bytes) = fetch(address);
+    let bytes: Vec<_> = bytes.iter().map(|byte| format!("{byte:02x}")).collect();
+    format!("{address:#x}  {:<24} {instruction}", bytes.join(" "))
+}
+
+fn row(out: &mut Formatter, differs: bool, name: impl Display, [native, translated]: [String; 2]) -> fmt::Result {
+    const WIDTH: usize = 36;
+    let (mark, name) = (if differs { '*' } else { ' ' }, name.to_string());
+    match native.len() {
+        ..=WIDTH => writeln!(out, "{mark} {name:<17} {native:<WIDTH$} {translated}"),
+        _ if differs => writeln!(out, "{mark} {name:<17} {native}  real CPU\n{:<19} {translated}  plait", ""),
+        _ => writeln!(out, "{mark} {name:<17} {native}  both"),
+    }
+}
+
+fn states(mismatch: &Mismatch, out: &mut Formatter) -> fmt::Result {
+    let Mismatch { native, translated, fields, words, undefined, .. } = mismatch;
+    row(out, false, "", ["real CPU".into(), "plait".into()])?;
+    if mismatch.stops_differ || mismatch.passage != Passage::Exit {
+        row(out, mismatch.stops_differ, "stopped by", [halt(mismatch.halt), passage(mismatch.passage)])?;
+    }
+    let is_zero = |field| [native, translated].iter().all(|state| state.value(field) == [0; 32]);
+    for field in Field::all().filter(|&field| !matches!(field, Field::X87(_) | Field::Vector(_)) || !is_zero(field)) {
+        row(out, fields.contains(&field), field, [native, translated].map(|state| value(state, field, *undefined)))?;
+    }
+    for word in words {
+        let values = [word.native, word.translated].map(|value| format!("{value:016x}"));
+        row(out, true, format_args!("[{:#x}]", word.address), values)?;
+    }
+    writeln!(out, "\n* marks a difference. Undefined flags, and vector and x87 registers that are zero, are left out.")
+}
+
+fn value(state: &State, field: Field, undefined: u64) -> String {
+    if field != Field::Flags {
+        return hexadecimal(&state.value(field)[..field.bytes()]);
+    }
+    let flags = state.rflags & !undefined;
+    let names = FLAG_NAMES.iter().filter(|(bit, _)| flags & bit != 0);
+    names.fold(format!("{flags:08x}"), |text, (_, name)| format!("{text} {name}"))
+}
+
+fn halt(halt: Halt) -> String {
+    match halt {
+        Halt::Arrived => "nothing".into(),
+        Halt::Syscall => "a system call".into(),
+        Halt::Signal { signal, address, .. } => format!("signal {signal} at {address:#x}"),
+        Halt::TimedOut => "running out of time".into(),
+    }
+}
+
+fn passage(passage: Passage) -> String {
+    match passage {
+        Passage::Stop(Stop::Fault(fault)) => format!("signal {} at {:#x}", fault.signal, fault.address),
+        Passage::Stop(Stop::Event { event, .. }) => event.name().replace('_', " "),
+        _ => "nothing".into(),
+    }
+}
+
+impl Report<'_> {
+    fn region(&self, region: &Record, out: &mut Formatter) -> fmt::Result {
+        let kind = if region.tier == Tier::Hot { "Optimised region" } else { "Cold block" };
+        let head = region.entries().next().unwrap_or_default();
+        writeln!(out, "\n{kind} at {}\n", lock(&self.shared.symbols).function(head))?;
+        for &address in &region.addresses {
+            writeln!(out, "{} {}", if address == self.finding.address { '>' } else { ' ' }, listed(address))?;
+        }
+        // An engine that runs bundles is given no sync bits, so for its sake they are worked out now.
+        let synchronized = region.hints.omit_sync_bits.then(|| {
+            let hints = Hints { omit_sync_bits: false, ..region.hints.clone() };
+            self.shared.translate(region.formed.clone(), region.tier, &hints, self.shared.options.techniques)
+        });
+        let (translation, machine) = (&region.translation, &self.shared.options.machine);
+        writeln!(out, "\nStrands\n\n{}", strand::Listing(synchronized.as_ref().unwrap_or(translation)))?;
+        write!(out, "Bundles\n\n{}", bundle::Listing { translation, machine })
+    }
+}

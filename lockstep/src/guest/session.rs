@@ -1,0 +1,256 @@
+//! Runs a thread in lockstep until it needs the kernel, or must give way.
+
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::{Duration, Instant};
+
+use plait_frontend::ir::{Event, Reg, flag};
+use plait_runtime::engine::{Passage, Stop, Tier};
+use rustc_hash::FxHashMap;
+
+use super::Shared;
+use super::archive::FlagEffect;
+use super::instructions::{exposes_flags, fetch, is_adopted};
+use super::narrow::{Finding, Search};
+use super::pair::{LEAST_PATIENCE, Mismatch, Pair};
+use super::report::Report;
+use super::stretch::Stretch;
+use crate::state::State;
+use crate::{Gap, lock};
+
+/// Each way through a region is due to be compared on its first run, and then whenever its runs have grown so many times.
+const RUN_RATIO: u64 = 16;
+/// After each so many comparisons, one more cold block is run between one and the next. Start-up is mostly such blocks.
+const THINNING: u64 = 4096;
+/// A stretch of this many runs ends as soon as it can.
+const LONG_STRETCH: u64 = 1024;
+const TIME_SLICE: Duration = Duration::from_millis(10);
+/// After this long, a stretch is checked in case the engine has gone into a loop that the real CPU would leave.
+const FIRST_SUSPICION: Duration = Duration::from_secs(2);
+const VSYSCALL_PAGE: u64 = 0xffff_ffff_ff60_0000;
+const SYSCALL_GATE: u64 = 0x80;
+
+/// One way through a region.
+struct Way {
+    runs: u64,
+    /// The run on which it is next compared.
+    due: u64,
+    flags: FlagEffect,
+}
+
+/// What a process remembers from one turn to the next.
+pub struct Habits {
+    /// By the region's number, the entry and the exit.
+    ways: FxHashMap<(u64, u64, u64), Way>,
+    /// For each thread, the registers at the checkpoint that it last had to go back to, and how long it had run.
+    setbacks: FxHashMap<i32, (State, Duration)>,
+    pub turn_started: Instant,
+    time_slice: Duration,
+    suspicion: Duration,
+}
+
+impl Default for Habits {
+    fn default() -> Habits {
+        let (ways, setbacks) = Default::default();
+        Habits { ways, setbacks, turn_started: Instant::now(), time_slice: TIME_SLICE, suspicion: FIRST_SUSPICION }
+    }
+}
+
+/// Why a stretch is over.
+enum End {
+    Reached(Passage),
+    /// A signal or a thread is waiting, and the stretch shows no sign of reaching an end.
+    Abandoned,
+    Suspected,
+}
+
+pub struct Session<'a> {
+    pub pair: Pair<'a>,
+    pub shared: &'a Shared,
+    pub habits: &'a mut Habits,
+}
+
+impl Session<'_> {
+    /// Both sides agree on the state that it leaves. None if the thread only gives way to another.
+    pub fn run(&mut self) -> Option<Stop> {
+        loop {
+            self.pair.defer_attention();
+            if self.shared.baton.is_wanted() && self.habits.turn_started.elapsed() > self.habits.time_slice {
+                return None;
+            }
+            if self.pair.owes_attention {
+                return Some(Stop::Attention);
+            }
+            if self.pair.checkpoint[Reg::CONTROL_FLAGS] & flag::TRAP != 0 {
+                return Some(self.step().unwrap_or(Stop::Stepped));
+            }
+            if let Some(stop) = self.stretch() {
+                return Some(stop);
+            }
+        }
+    }
+
+    fn stretch(&mut self) -> Option<Stop> {
+        let (mut stretch, started) = (Stretch::default(), Instant::now());
+        self.pair.start_watch(Duration::ZERO);
+        let end = self.run_engine(&mut stretch, started);
+        self.pair.end_watch();
+        let passage = match end {
+            End::Reached(Passage::Stop(Stop::OutOfMemory)) => return Some(Stop::OutOfMemory),
+            End::Reached(passage) => passage,
+            End::Abandoned => {
+                self.pair.rewind();
+                return None;
+            }
+            End::Suspected => {
+                self.habits.suspicion *= 4;
+                if let Some(finding) = Search::new(&mut self.pair, self.shared).check_start(&stretch) {
+                    self.report(finding);
+                }
+                return None;
+            }
+        };
+        let event = match passage {
+            Passage::Stop(Stop::Event { event, length }) => Some((event, length)),
+            _ => None,
+        };
+        if self.pair.rip() & !0xfff == VSYSCALL_PAGE {
+            self.skip(Gap::VsyscallPage);
+            return event.map(|(event, length)| Stop::Event { event, length });
+        }
+        // An event at the very start has left the engine at the checkpoint.
+        if event.is_none() || self.pair.rip() != self.pair.checkpoint.rip {
+            let mismatch = self.pair.follow(passage, stretch.undefined, LEAST_PATIENCE + 20 * started.elapsed());
+            self.settle(mismatch, |search, mismatch| search.locate(&stretch, mismatch));
+        }
+        let tally = &self.shared.mailbox.tally;
+        tally.region_runs.fetch_add(stretch.runs, Relaxed);
+        tally.optimised_runs.fetch_add(stretch.optimised_runs, Relaxed);
+        match passage {
+            Passage::Stop(Stop::Event { .. }) => self.step(),
+            Passage::Stop(stop) => Some(stop),
+            _ => None,
+        }
+    }
+
+    fn run_engine(&mut self, stretch: &mut Stretch, started: Instant) -> End {
+        let mut is_pressed = false;
+        let spacing = self.shared.mailbox.tally.comparisons.load(Relaxed) / THINNING;
+        loop {
+            let entry = self.pair.rip();
+            let passage = self.pair.thread.process.engine.run_region(&mut self.pair.thread.cpu);
+            let Some(region) = lock(&self.shared.archive).at(entry) else { return End::Reached(passage) };
+            let exit = self.pair.rip();
+            stretch.add(entry, &region);
+            let way = self.habits.ways.entry((region.number, entry, exit));
+            let way = way.or_insert_with(|| Way { runs: 0, due: 1, flags: region.flag_effect(entry, exit) });
+            way.runs += 1;
+            stretch.undefined = way.flags.after(stretch.undefined);
+
+            let is_due = way.runs >= way.due && (region.tier == Tier::Hot || stretch.runs > spacing);
+            let is_due = is_due || stretch.runs >= LONG_STRETCH || is_pressed || self.shared.thorough;
+            match passage {
+                Passage::Stop(_) => return End::Reached(passage),
+                Passage::Exit if is_due && (stretch.is_one_lap_from(exit) || stretch.can_end_at(exit)) => {
+                    if way.runs >= way.due {
+                        way.due = way.runs * RUN_RATIO;
+                    }
+                    return End::Reached(passage);
+                }
+                _ => {}
+            }
+            if self.pair.defer_attention() {
+                is_pressed = self.pair.thread.has_signal_waiting() || self.shared.baton.is_wanted();
+                if is_pressed && self.has_waited_enough(started.elapsed()) {
+                    return End::Abandoned;
+                } else if started.elapsed() > self.habits.suspicion {
+                    return End::Suspected;
+                }
+            }
+        }
+    }
+
+    /// A loop that spins must be cut short, but one that is merely long must get to its end. So a thread is given twice
+    /// as long each time that it is sent back to the same checkpoint, and the others are given as long in their turns.
+    fn has_waited_enough(&mut self, elapsed: Duration) -> bool {
+        let checkpoint = State::of(&self.pair.checkpoint);
+        let last = self.habits.setbacks.get(&self.pair.id);
+        let last = last.filter(|(state, _)| state.differences(&checkpoint, 0).is_empty());
+        if elapsed < last.map_or(TIME_SLICE, |(_, elapsed)| 2 * *elapsed) {
+            return false;
+        }
+        self.habits.setbacks.insert(self.pair.id, (checkpoint, elapsed));
+        self.habits.time_slice = elapsed;
+        true
+    }
+
+    /// Deals with the instruction at the checkpoint by itself. None if it has been completed.
+    fn step(&mut self) -> Option<Stop> {
+        let address = self.pair.rip();
+        let (instruction, features) = (fetch(address).0, self.shared.options.model.features());
+        let is_trapping = self.pair.checkpoint[Reg::CONTROL_FLAGS] & flag::TRAP != 0;
+        // An invalid instruction completes only if it is newer than the decoder, as `urdmsr` is.
+        let is_adopted = is_adopted(&instruction, features)
+            || instruction.is_invalid()
+            || is_trapping && (exposes_flags(&instruction) || instruction.is_string_instruction());
+        let passage = self.pair.step_engine();
+        match passage {
+            Passage::Stop(stop @ Stop::Event { event, .. }) => {
+                // The host may have what the guest's CPU lacks.
+                let is_withheld =
+                    event == Event::InvalidOpcode && !instruction.is_invalid() && !features.admit(instruction.code());
+                if !is_withheld {
+                    self.confirm_event(stop, event);
+                }
+            }
+            _ if is_adopted => {
+                self.shared.mailbox.tally.adopted.fetch_add(1, Relaxed);
+                self.pair.impose();
+            }
+            _ => {
+                let mismatch = self.pair.follow_step(address, passage, plait_testing::undefined_after(&instruction, 0));
+                self.settle(mismatch, |_, mismatch| Finding::alone(address, mismatch));
+            }
+        }
+        if let Passage::Stop(stop) = passage { Some(stop) } else { None }
+    }
+
+    fn confirm_event(&mut self, stop: Stop, event: Event) {
+        let signal = match (event, self.pair.thread.cpu.regs[Reg::ARGUMENT]) {
+            (Event::Syscall, _) | (Event::Interrupt, SYSCALL_GATE) => return,
+            (Event::Interrupt, 3) | (Event::DebugTrap, _) => libc::SIGTRAP,
+            (Event::Interrupt | Event::GeneralProtection | Event::FetchFault, _) => libc::SIGSEGV,
+            _ => libc::SIGILL,
+        };
+        if let Some(mismatch) = self.pair.confirm_trap(stop, signal) {
+            self.report(Finding::alone(self.pair.rip(), mismatch));
+        }
+    }
+
+    /// Makes a checkpoint, unless there is a mismatch that the engine must answer for.
+    fn settle(&mut self, mismatch: Option<Box<Mismatch>>, locate: impl FnOnce(&mut Search, Box<Mismatch>) -> Finding) {
+        match mismatch {
+            None if !lock(self.pair.journal).is_blind => {
+                self.shared.mailbox.tally.comparisons.fetch_add(1, Relaxed);
+                self.pair.commit();
+            }
+            Some(mismatch) if !self.pair.twin.is_disturbed(&lock(self.pair.journal)) => {
+                let finding = locate(&mut Search::new(&mut self.pair, self.shared), mismatch);
+                self.report(finding);
+            }
+            _ => self.skip(Gap::ChangedFromOutside),
+        }
+    }
+
+    fn skip(&mut self, gap: Gap) {
+        self.shared.mailbox.tally.gaps[gap as usize].fetch_add(1, Relaxed);
+        self.pair.twin.forget(&mut lock(self.pair.journal));
+        self.pair.impose();
+        // The next turn starts by waiting for any loan of all memory to end.
+        self.pair.owes_attention = true;
+    }
+
+    fn report(&mut self, finding: Finding) -> ! {
+        let text = Report { finding: &finding, shared: self.shared, process: self.pair.thread.process }.to_string();
+        self.pair.twin.conclude(&text, None)
+    }
+}

@@ -1,0 +1,296 @@
+//! The memory that the supervisor shares with every guest process. It needs no descriptor that a guest could close.
+
+use std::cell::UnsafeCell;
+use std::fmt::{self, Display, Formatter};
+use std::fs::File;
+use std::io;
+use std::os::fd::{AsRawFd, FromRawFd};
+use std::str::FromStr;
+use std::sync::atomic::Ordering::{Acquire, Release, SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicI32, AtomicU32, AtomicU64};
+use std::time::Duration;
+
+use crate::state::State;
+use crate::{Gap, Page};
+
+/// How many guest processes there can be at once.
+pub const SEATS: usize = 512;
+pub const MOST_CALLS: usize = 256;
+pub const MOST_PAGES: usize = 128;
+
+/// How often the supervisor nudges a thread that stays in the engine.
+pub const TICK: Duration = Duration::from_millis(10);
+
+/// All zeros is a valid, empty one.
+#[repr(C)]
+pub struct Mailbox {
+    /// Changes when a seat is taken.
+    pub doorbell: Futex,
+    pub tally: Tally,
+    pub occupants: [Occupant; SEATS],
+    desks: [Desk; SEATS],
+}
+
+pub struct Tally {
+    pub comparisons: AtomicU64,
+    pub region_runs: AtomicU64,
+    pub optimised_runs: AtomicU64,
+    pub adopted: AtomicU64,
+    pub gaps: [AtomicU64; Gap::ALL.len()],
+}
+
+/// The process in a seat.
+pub struct Occupant {
+    /// Its id, [`Occupant::EXPECTED`], or 0 if the seat is free.
+    pub process: AtomicI32,
+    /// The thread that is in the engine, [`Occupant::NUDGING`], or 0.
+    pub runner: AtomicI32,
+    /// How many ticks the runner is left in peace.
+    pub quiet_ticks: AtomicU32,
+    /// Everything that it ran has been accounted for.
+    pub is_finished: AtomicBool,
+}
+
+impl Occupant {
+    /// The seat is kept for a process that is about to exist.
+    pub const EXPECTED: i32 = -1;
+    /// The runner must not make a system call until the supervisor's nudge has been sent.
+    pub const NUDGING: i32 = -1;
+}
+
+/// Where one process and the supervisor take turns with a message.
+pub struct Desk {
+    /// 1 while the message is the supervisor's.
+    is_asked: Futex,
+    message: UnsafeCell<Message>,
+}
+
+// SAFETY: `is_asked` gives the message to one side at a time, and each side has one thread at the desk.
+unsafe impl Sync for Desk {}
+
+/// The supervisor makes the twin's `calls`, fills its pages, loads its `state`, does the `request`, and reads pages back.
+#[repr(C)]
+pub struct Message {
+    pub request: Request,
+    /// System calls that change the twin's mappings, each a number and six arguments.
+    pub calls: List<[u64; 7], MOST_CALLS>,
+    /// The addresses of the `pages` that go in.
+    pub writes: List<u64, MOST_PAGES>,
+    /// The addresses of the `pages` that come back.
+    pub reads: List<u64, MOST_PAGES>,
+    pub loads_state: bool,
+    pub state: State,
+    pub halt: Halt,
+    pub pages: [Page; MOST_PAGES],
+}
+
+impl Message {
+    pub fn clear_orders(&mut self) {
+        self.calls.clear();
+        self.writes.clear();
+        self.reads.clear();
+        self.loads_state = false;
+    }
+}
+
+#[derive(Clone, Copy)]
+#[repr(u8)]
+pub enum Request {
+    Nothing,
+    /// Replaces the twin with an empty one.
+    Restart,
+    /// Runs until it next comes to `breakpoint`, for at most `patience` of processor time.
+    Run {
+        breakpoint: Option<u64>,
+        patience: Duration,
+    },
+    Step,
+    /// Ends everything. `pages` holds `length` bytes of a report, or of an error if there is a `status`.
+    Conclude {
+        length: usize,
+        status: Option<i32>,
+    },
+}
+
+/// Why the twin stopped.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[repr(u8)]
+pub enum Halt {
+    /// At the breakpoint, or after its step.
+    Arrived,
+    /// It tried to make a system call.
+    Syscall,
+    Signal {
+        signal: i32,
+        code: i32,
+        address: u64,
+    },
+    TimedOut,
+}
+
+pub struct List<Item, const MOST: usize> {
+    length: usize,
+    items: [Item; MOST],
+}
+
+impl<Item, const MOST: usize> List<Item, MOST> {
+    pub fn items(&self) -> &[Item] {
+        &self.items[..self.length]
+    }
+
+    pub fn is_full(&self) -> bool {
+        self.length == MOST
+    }
+
+    /// Gives the item's position.
+    pub fn push(&mut self, item: Item) -> usize {
+        self.items[self.length] = item;
+        self.length += 1;
+        self.length - 1
+    }
+
+    fn clear(&mut self) {
+        self.length = 0;
+    }
+}
+
+impl Mailbox {
+    /// The file lets a process that has lost its mappings come back.
+    pub fn create() -> io::Result<(&'static Mailbox, File)> {
+        // SAFETY: the kernel only reads the name.
+        let descriptor = unsafe { libc::memfd_create(c"plait-diff".as_ptr(), libc::MFD_CLOEXEC) };
+        if descriptor < 0 {
+            return Err(io::Error::last_os_error());
+        }
+        // SAFETY: nothing else has the descriptor.
+        let file = unsafe { File::from_raw_fd(descriptor) };
+        file.set_len(size_of::<Mailbox>() as u64)?;
+        Ok((Mailbox::map(&file)?, file))
+    }
+
+    pub fn open(ticket: Ticket) -> io::Result<&'static Mailbox> {
+        let path = format!("/proc/{}/fd/{}", ticket.supervisor, ticket.descriptor);
+        Mailbox::map(&File::options().read(true).write(true).open(path)?)
+    }
+
+    fn map(file: &File) -> io::Result<&'static Mailbox> {
+        let mapping = Box::leak(Box::new(memmap2::MmapRaw::map_raw(file)?));
+        if mapping.len() != size_of::<Mailbox>() {
+            return Err(io::Error::other("it is not a mailbox of this version of plait"));
+        }
+        // SAFETY: the mapping has the right size and lasts for ever, and only code of this module's has written to it.
+        Ok(unsafe { &*mapping.as_ptr().cast() })
+    }
+
+    /// Keeps a seat for a new process.
+    pub fn reserve(&self) -> Option<usize> {
+        let is_free = |seat: &Occupant| seat.process.compare_exchange(0, Occupant::EXPECTED, SeqCst, SeqCst).is_ok();
+        self.occupants.iter().position(is_free)
+    }
+
+    /// Gives a reserved seat to a process, or frees it if that is 0.
+    pub fn assign(&self, seat: usize, process: i32) {
+        self.occupants[seat].process.store(process, SeqCst);
+        self.doorbell.word.fetch_add(1, SeqCst);
+        self.doorbell.wake();
+    }
+
+    /// Makes the seat of a process that has ended as good as new.
+    pub fn vacate(&self, seat: usize) {
+        self.desks[seat].is_asked.word.store(0, SeqCst);
+        self.occupants[seat].runner.store(0, SeqCst);
+        self.occupants[seat].is_finished.store(false, SeqCst);
+        self.assign(seat, 0);
+    }
+
+    /// Each side of a seat may have one of these in use at a time.
+    pub fn end_of(&'static self, seat: usize) -> End {
+        End(&self.desks[seat])
+    }
+}
+
+/// One side's access to a [`Desk`].
+pub struct End(&'static Desk);
+
+impl End {
+    /// The guest's side has the message until it asks; the supervisor's from then until it answers.
+    pub fn message(&mut self) -> &mut Message {
+        // SAFETY: the turns keep the other side away, and passing the turn ends this borrow.
+        unsafe { &mut *self.0.message.get() }
+    }
+
+    /// Passes the turn, to the supervisor if `is_asked`.
+    pub fn pass(&mut self, is_asked: bool) {
+        self.0.is_asked.word.store(is_asked.into(), Release);
+        self.0.is_asked.wake();
+    }
+
+    /// Says whether the turn has come. It may give up early.
+    pub fn wait_until(&self, is_asked: bool, most: Duration) -> bool {
+        self.0.is_asked.wait((!is_asked).into(), Some(most));
+        self.0.is_asked.word.load(Acquire) == u32::from(is_asked)
+    }
+}
+
+/// A word to wait on, between threads or processes.
+#[derive(Default)]
+pub struct Futex {
+    pub word: AtomicU32,
+}
+
+impl Futex {
+    /// Sleeps if the word is still `seen`.
+    pub fn wait(&self, seen: u32, most: Option<Duration>) {
+        let most = most.map(|most| libc::timespec { tv_sec: most.as_secs() as _, tv_nsec: most.subsec_nanos().into() });
+        let most = most.as_ref().map_or(std::ptr::null(), std::ptr::from_ref);
+        if self.word.load(Acquire) == seen {
+            // SAFETY: the kernel only reads the word and the time.
+            unsafe { libc::syscall(libc::SYS_futex, self.word.as_ptr(), libc::FUTEX_WAIT, seen, most) };
+        }
+    }
+
+    pub fn wake(&self) {
+        // SAFETY: the call touches no memory.
+        unsafe { libc::syscall(libc::SYS_futex, self.word.as_ptr(), libc::FUTEX_WAKE, i32::MAX) };
+    }
+}
+
+/// Tells the plait that a guest's `execve` starts how to reach the supervisor.
+#[derive(Clone, Copy, Debug)]
+pub struct Ticket {
+    pub(crate) supervisor: i32,
+    descriptor: i32,
+    pub(crate) seat: usize,
+}
+
+impl Ticket {
+    /// The long option that carries it.
+    pub const OPTION: &str = "resume-ticket";
+
+    pub(crate) fn new(mailbox: &File, seat: usize) -> Ticket {
+        Ticket { supervisor: std::process::id() as i32, descriptor: mailbox.as_raw_fd(), seat }
+    }
+
+    pub(crate) fn for_seat(self, seat: usize) -> Ticket {
+        Ticket { seat, ..self }
+    }
+}
+
+impl Display for Ticket {
+    fn fmt(&self, out: &mut Formatter) -> fmt::Result {
+        write!(out, "{}:{}:{}", self.supervisor, self.descriptor, self.seat)
+    }
+}
+
+impl FromStr for Ticket {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Ticket, &'static str> {
+        match text.split(':').map(str::parse).collect::<Result<Vec<i32>, _>>().as_deref() {
+            Ok(&[supervisor, descriptor, seat]) if (seat as usize) < SEATS => {
+                Ok(Ticket { supervisor, descriptor, seat: seat as usize })
+            }
+            _ => Err("only plait diff gives this option"),
+        }
+    }
+}

@@ -1,0 +1,51 @@
+//! `plait diff` on programs that agree. `lockstep/tests` has the ones that diverge.
+
+use crate::{guest, shell};
+
+/// Gives the guest's output.
+#[track_caller]
+fn assert_agrees(arguments: &str, summary: &str) -> String {
+    let transcript = shell(&format!("\"$PLAIT\" diff {arguments}"));
+    let is_agreed = transcript.ending == "exit 0" && transcript.stderr.contains("plait diff: agrees");
+    assert!(is_agreed && transcript.stderr.contains(summary), "{arguments}: {transcript:?}");
+    transcript.stdout
+}
+
+#[test]
+fn a_dynamically_linked_program() {
+    assert_eq!(assert_agrees("-- ls -l /dev/null", "exited with 0"), shell("ls -l /dev/null").stdout);
+}
+
+#[test]
+fn children_are_compared_and_side_effects_happen_once() {
+    let script = "echo one >> log; (echo two >> log); cat log; exit 3";
+    assert_eq!(assert_agrees(&format!("-- sh -c '{script}'"), "in 3 processes"), "one\ntwo\n");
+}
+
+#[test]
+fn death_by_a_signal_is_agreement() {
+    assert_agrees("-- sh -c 'kill -USR1 $$'", "killed by signal 10");
+}
+
+#[test]
+fn threads_signals_faults_and_changing_code() {
+    let program = guest("every_kind_of_event");
+    let native = shell(&format!("{program:?}")).stdout;
+    for options in ["", "--engine=strand --machine=itanium2"] {
+        assert_eq!(assert_agrees(&format!("--hot-threshold=20 {options} -- {program:?}"), "exited with 0"), native);
+    }
+}
+
+#[test]
+fn what_was_not_compared_is_not_called_agreement() {
+    let transcript = shell("\"$PLAIT\" diff -- sh -c 'kill -KILL $$'");
+    assert_eq!(transcript.ending, "exit 2");
+    assert!(transcript.stderr.contains("NOT COMPARED") && !transcript.stderr.contains("agrees"), "{transcript:?}");
+}
+
+#[test]
+fn a_missing_program_is_named() {
+    let transcript = shell("\"$PLAIT\" diff -- ./absent");
+    assert_eq!(transcript.ending, "exit 127");
+    assert!(transcript.stderr.contains("absent"), "{transcript:?}");
+}
