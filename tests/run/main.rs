@@ -2,6 +2,7 @@
 
 mod asm;
 mod cpus;
+mod debugging;
 mod diff;
 mod fuzz;
 mod guests;
