@@ -1,16 +1,13 @@
 //! Times whole programs natively, under plait and under its peers, and prints the tables of `docs/performance.md`.
 
-mod measure;
-mod workloads;
-
 use std::io;
-use std::path::{Path, PathBuf};
-use std::process::{Command, ExitCode};
+use std::path::PathBuf;
+use std::process::ExitCode;
 
 use clap::Parser;
-
-use measure::{Run, Runner};
-use workloads::Workload;
+use plait_benches::measure::{Run, Runner};
+use plait_benches::row;
+use plait_benches::workloads::{self, Workload};
 
 #[derive(Parser)]
 #[command(about = "Compare plait with native execution, QEMU and Valgrind")]
@@ -44,20 +41,9 @@ fn main() -> ExitCode {
     }
 }
 
-fn row(cells: impl IntoIterator<Item = String>) {
-    println!("| {} |", cells.into_iter().collect::<Vec<_>>().join(" | "));
-}
-
 impl Comparison {
     fn prepare(arguments: Arguments) -> io::Result<Comparison> {
-        let root = Path::new(env!("CARGO_MANIFEST_DIR")).join("..");
-        measure::succeed(
-            Command::new(env!("CARGO")).args(["build", "--release", "-p", "plait-dbt"]).current_dir(&root),
-        )?;
-        let directory = root.join("target/compare");
-        workloads::prepare(&directory)?;
-
-        let binary = root.join("target/release/plait");
+        let (binary, directory) = (plait_benches::build_plait()?, plait_benches::inputs("compare")?);
         let plait = Runner::new("plait", &[&binary.to_string_lossy(), "run", "--"]);
         let peers =
             [Runner::new("QEMU", &["qemu-x86_64"]), Runner::new("Valgrind", &["valgrind", "-q", "--tool=none"])];

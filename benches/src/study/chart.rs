@@ -1,0 +1,82 @@
+//! Draws the study as an SVG: a bar for each mean, a line for its range, and a diamond for the published figure.
+
+use crate::{Finding, Section};
+
+const WIDTH: f64 = 860.0;
+const LABELS: f64 = 290.0;
+const ROW: f64 = 21.0;
+const TOP: f64 = 58.0;
+/// The speed-ups at the two ends of the axis, which is logarithmic.
+const AXIS: [f64; 2] = [0.7, 3.0];
+const TICKS: [f64; 8] = [0.7, 0.85, 1.0, 1.25, 1.5, 2.0, 2.5, 3.0];
+
+const STYLE: &str =
+    "text { font: 13px sans-serif; fill: #1f2328 } .label { text-anchor: end } .tick { text-anchor: middle }
+.title { font-weight: bold } .grid { stroke: #e3e1da } .range { stroke: #1f2328 } .gain { fill: #6db6bd }
+.loss { fill: #e58c9b } .published { fill: #d9730d }";
+
+fn x(speed_up: f64) -> f64 {
+    let [least, most] = AXIS;
+    (LABELS + (WIDTH - LABELS - 70.0) * (speed_up.clamp(least, most) / least).log(most / least)).round()
+}
+
+fn text(class: &str, x: f64, y: f64, words: &str) -> String {
+    format!(r#"<text class="{class}" x="{x}" y="{}">{words}</text>"#, y + 4.0)
+}
+
+fn bar(class: &str, ends: [f64; 2], y: f64) -> String {
+    let (left, width) = (ends[0].min(ends[1]), (ends[0] - ends[1]).abs());
+    format!(r#"<rect class="{class}" x="{left}" y="{}" width="{width}" height="14"/>"#, y - 7.0)
+}
+
+fn line(class: &str, [x1, x2]: [f64; 2], [y1, y2]: [f64; 2]) -> String {
+    format!(r#"<path class="{class}" d="M{x1} {y1}L{x2} {y2}"/>"#)
+}
+
+fn diamond(x: f64, y: f64) -> String {
+    format!(r#"<path class="published" d="M{x} {}l6 6-6 6-6-6z"/>"#, y - 6.0)
+}
+
+fn marks(finding: &Finding, y: f64) -> String {
+    let (mean, speed_ups) = (finding.mean(), finding.speed_ups.iter().copied());
+    let range = [f64::min, f64::max].map(|extreme| x(speed_ups.clone().fold(mean, extreme)));
+    [
+        text("label", LABELS - 10.0, y, &finding.name),
+        bar(if mean < 1.0 { "loss" } else { "gain" }, [x(1.0), x(mean)], y),
+        line("range", range, [y, y]),
+        finding.published.map(|published| diamond(x(published), y)).unwrap_or_default(),
+        text("label", WIDTH - 16.0, y, &format!("{mean:.2}")),
+    ]
+    .concat()
+}
+
+pub fn draw(sections: &[Section]) -> String {
+    let (mut rows, mut y) = (Vec::new(), TOP);
+    for section in sections {
+        rows.push(text("label title", LABELS - 10.0, y, section.title));
+        for finding in &section.findings {
+            y += ROW;
+            rows.push(marks(finding, y));
+        }
+        y += 1.5 * ROW;
+    }
+    let tick =
+        |&at: &f64| line("grid", [x(at); 2], [TOP, y - ROW]) + &text("tick", x(at), TOP - 12.0, &format!("{at}×"));
+    let legend = [
+        bar("gain", [LABELS, LABELS + 24.0], 16.0) + &text("", LABELS + 30.0, 16.0, "geometric mean"),
+        line("range", [LABELS + 160.0, LABELS + 184.0], [16.0; 2])
+            + &text("", LABELS + 190.0, 16.0, "range of programs"),
+        diamond(LABELS + 340.0, 16.0) + &text("", LABELS + 352.0, 16.0, "published"),
+    ];
+    let body: Vec<_> = legend.into_iter().chain(TICKS.iter().map(tick)).chain(rows).collect();
+    format!(
+        r##"<svg xmlns="http://www.w3.org/2000/svg" width="{WIDTH}" height="{y}" viewBox="0 0 {WIDTH} {y}" role="img">
+<title>The speed-up from each technique, core and predictor</title>
+<style>{STYLE}</style>
+<rect width="100%" height="100%" fill="#fff"/>
+{}
+</svg>
+"##,
+        body.join("\n")
+    )
+}

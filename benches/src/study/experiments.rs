@@ -1,0 +1,100 @@
+//! What the study turns on and off, and what was published for each.
+
+use plait_translator::machine::Machine;
+use plait_translator::{Technique, Techniques};
+
+/// One way to run a program under `plait sim`.
+#[derive(Clone, PartialEq, Eq, Hash)]
+pub struct Trial {
+    pub machine: &'static str,
+    pub options: Vec<String>,
+    pub core: &'static str,
+}
+
+pub struct Experiment {
+    pub name: String,
+    pub off: Trial,
+    pub on: Trial,
+    /// The speed-up that its authors report. The sources are in `docs/simulation.md`.
+    pub published: Option<f64>,
+}
+
+const BASE: &str = "itanium2";
+
+/// The machine that has what a technique needs, and the published speed-up.
+fn background(technique: Technique) -> (&'static str, Option<f64>) {
+    match technique.name() {
+        "global" => (BASE, Some(1.09)),
+        "p-ready" => (BASE, Some(1.01)),
+        "control-speculation" => (BASE, Some(1.57)),
+        "speculative-stores" => (BASE, Some(1.07)),
+        "array-prefetch" => ("elbrus", None),
+        "automaton-bundling" => (BASE, Some(1.045)),
+        "value-prediction" => (BASE, Some(1.035)),
+        "width-packing" => (BASE, Some(1.026)),
+        // Its loads take two cycles, as in the paper.
+        "early-address" => ("itanium", Some(1.34)),
+        _ => (BASE, None),
+    }
+}
+
+fn trial(machine: &'static str, core: &'static str, options: &[&str]) -> Trial {
+    Trial { machine, core, options: options.iter().map(|&option| option.to_owned()).collect() }
+}
+
+fn usual_techniques(machine: &str) -> Techniques {
+    let machine = Machine::named(machine).expect("the study names built-in machines");
+    Techniques::default_for(&machine).expect("built-in machines name real techniques")
+}
+
+/// Each technique is changed alone, with the others as the machine has them.
+pub fn techniques() -> Vec<Experiment> {
+    let alone = |&technique: &Technique| {
+        let (machine, published) = background(technique);
+        let with = |options: &[&str]| trial(machine, "in-order", options);
+        let (off, on) = match usual_techniques(machine).has(technique) {
+            true => (with(&["--disable", technique.name()]), with(&[])),
+            false => (with(&[]), with(&["--enable", technique.name()])),
+        };
+        let name = if machine == BASE { technique.to_string() } else { format!("{technique}, on {machine}") };
+        Experiment { name, off, on, published }
+    };
+    let usual: Vec<_> = usual_techniques(BASE).iter().map(Technique::name).collect();
+    let (off, on) = (trial(BASE, "in-order", &["--disable", &usual.join(",")]), baseline());
+    let together = Experiment { name: format!("{BASE}'s set, against none"), off, on, published: None };
+    Technique::ALL.iter().map(alone).chain([together]).collect()
+}
+
+pub fn baseline() -> Trial {
+    trial(BASE, "in-order", &[])
+}
+
+fn experiments<const N: usize>(rows: [(&str, Trial, Trial, Option<f64>); N]) -> Vec<Experiment> {
+    rows.map(|(name, off, on, published)| Experiment { name: name.to_owned(), off, on, published }).into()
+}
+
+pub fn cores() -> Vec<Experiment> {
+    let core = |name| trial(BASE, name, &[]);
+    let without = |setting| trial(BASE, "multipass", &["--set", setting]);
+    let clustered = |name| trial("strands", name, &[]);
+    experiments([
+        ("dependency-bits", baseline(), core("dependency-bits"), Some(1.32)),
+        ("runahead", baseline(), core("runahead"), Some(1.10)),
+        ("multipass", baseline(), core("multipass"), Some(1.36)),
+        ("multipass's regrouping", without("multipass.regrouping=off"), core("multipass"), None),
+        ("multipass's restart", without("multipass.restart=off"), core("multipass"), Some(1.06)),
+        ("out-of-order", baseline(), core("out-of-order"), Some(1.55)),
+        ("strands", baseline(), clustered("strands"), None),
+        ("strands, against in-order on its machine", clustered("in-order"), clustered("strands"), None),
+    ])
+}
+
+pub fn predictors() -> Vec<Experiment> {
+    let predictor = |name| trial(BASE, "in-order", &["--set", &format!("branch.predictor={name}")]);
+    experiments([
+        ("counter-btb", predictor("simple-btb"), predictor("counter-btb"), None),
+        ("forward-semantic", predictor("simple-btb"), predictor("forward-semantic"), None),
+        ("prepared", predictor("simple-btb"), predictor("prepared"), None),
+        ("history", predictor("simple-btb"), baseline(), None),
+    ])
+}

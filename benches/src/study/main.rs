@@ -1,0 +1,145 @@
+//! Turns each technique and core on and off under `plait sim`, and makes the table and chart of `docs/simulation.md`.
+
+mod chart;
+mod experiments;
+
+use std::collections::HashMap;
+use std::path::PathBuf;
+use std::process::ExitCode;
+use std::{fs, io};
+
+use clap::Parser;
+use experiments::{Experiment, Trial};
+use plait_benches::measure::Runner;
+use plait_benches::row;
+use plait_benches::workloads::{self, Workload};
+use serde_json::Value;
+
+/// The guest's environment lies on its stack, and so bears on its addresses.
+const BARE_ENVIRONMENT: [&str; 5] = ["env", "-i", "LC_ALL=C", "PYTHONHASHSEED=0", "PERL_HASH_SEED=0"];
+
+#[derive(Parser)]
+#[command(about = "Measure what each technique and core gains on the cycle models")]
+struct Arguments {
+    /// The workloads, separated by commas
+    #[arg(long, value_delimiter = ',', default_value = "gzip,bzip2,xz,sort,lua,python,sqlite,matmul")]
+    only: Vec<String>,
+    /// How many instructions of each to pass over
+    #[arg(long, default_value = "200M")]
+    skip: String,
+    /// How many to measure after that
+    #[arg(long, default_value = "10M")]
+    limit: String,
+    /// Also draws the chart, as SVG
+    #[arg(long, value_name = "FILE")]
+    chart: Option<PathBuf>,
+    /// A plait to use, in place of building one
+    #[arg(long, value_name = "FILE")]
+    plait: Option<PathBuf>,
+}
+
+struct Finding {
+    name: String,
+    /// One for each program: the cycles without, over the cycles with.
+    speed_ups: Vec<f64>,
+    published: Option<f64>,
+}
+
+impl Finding {
+    fn mean(&self) -> f64 {
+        (self.speed_ups.iter().map(|speed_up| speed_up.ln()).sum::<f64>() / self.speed_ups.len() as f64).exp()
+    }
+}
+
+struct Section {
+    title: &'static str,
+    findings: Vec<Finding>,
+}
+
+struct Study {
+    arguments: Arguments,
+    plait: String,
+    directory: PathBuf,
+    programs: Vec<&'static Workload>,
+    /// For each trial that has been made, the cycles per instruction of each program.
+    known: HashMap<Trial, Vec<f64>>,
+}
+
+fn main() -> ExitCode {
+    match Study::prepare(Arguments::parse()).and_then(Study::print) {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(error) => {
+            eprintln!("study: {error}");
+            ExitCode::FAILURE
+        }
+    }
+}
+
+impl Study {
+    fn prepare(arguments: Arguments) -> io::Result<Study> {
+        let find = |name: &String| {
+            let found = workloads::LONG.iter().find(|workload| workload.name == name);
+            let names = || workloads::LONG.iter().map(|workload| workload.name).collect::<Vec<_>>().join(", ");
+            found.ok_or_else(|| io::Error::other(format!("no workload is named {name:?}; there are {}", names())))
+        };
+        let programs = arguments.only.iter().map(find).collect::<io::Result<_>>()?;
+        let plait = arguments.plait.as_ref().map_or_else(plait_benches::build_plait, fs::canonicalize)?;
+        let (plait, directory) = (plait.to_string_lossy().into_owned(), plait_benches::inputs("study")?);
+        Ok(Study { arguments, plait, directory, programs, known: HashMap::new() })
+    }
+
+    fn print(mut self) -> io::Result<()> {
+        let heading =
+            [&[""], &self.programs.iter().map(|it| it.name).collect::<Vec<_>>()[..], &["Mean", "Published"]].concat();
+        row(heading.iter().map(|&title| title.to_owned()));
+        row(heading.iter().map(|_| "---".to_owned()));
+        let rates = self.costs(&experiments::baseline())?.into_iter().map(|cost| format!("{:.2}", 1.0 / cost));
+        row(["IPC of in-order itanium2".to_owned()].into_iter().chain(rates).chain([String::new(), String::new()]));
+
+        let mut sections = Vec::new();
+        for (title, experiments) in [
+            ("Techniques", experiments::techniques()),
+            ("Cores, against in-order", experiments::cores()),
+            ("Branches, against simple-btb", experiments::predictors()),
+        ] {
+            row([format!("**{title}**")]);
+            let findings = experiments.into_iter().map(|experiment| self.carry_out(experiment));
+            sections.push(Section { title, findings: findings.collect::<io::Result<_>>()? });
+        }
+        self.arguments.chart.map_or(Ok(()), |path| fs::write(path, chart::draw(&sections)))
+    }
+
+    /// Also prints its row.
+    fn carry_out(&mut self, Experiment { name, off, on, published }: Experiment) -> io::Result<Finding> {
+        let speed_ups = self.costs(&off)?.into_iter().zip(self.costs(&on)?).map(|(off, on)| off / on).collect();
+        let finding = Finding { name, speed_ups, published };
+        let figures = finding.speed_ups.iter().map(|speed_up| format!("{speed_up:.2}"));
+        let summary =
+            [format!("**{:.2}**", finding.mean()), published.map(|it| format!("{it:.2}")).unwrap_or_default()];
+        row([finding.name.clone()].into_iter().chain(figures).chain(summary));
+        Ok(finding)
+    }
+
+    fn costs(&mut self, trial: &Trial) -> io::Result<Vec<f64>> {
+        if !self.known.contains_key(trial) {
+            let costs = self.programs.iter().map(|program| self.cycles_per_instruction(trial, program));
+            self.known.insert(trial.clone(), costs.collect::<io::Result<_>>()?);
+        }
+        Ok(self.known[trial].clone())
+    }
+
+    fn cycles_per_instruction(&self, trial: &Trial, program: &Workload) -> io::Result<f64> {
+        let Arguments { skip, limit, .. } = &self.arguments;
+        let mut words = BARE_ENVIRONMENT.to_vec();
+        words.extend([&self.plait, "sim", "--machine", trial.machine, "--core", trial.core]);
+        words.extend(trial.options.iter().map(String::as_str));
+        words.extend(["--skip", skip, "--limit", limit, "--exit-at-limit", "-o", "report.json", "--"]);
+        Runner::new("plait", &words).run(&program.command(&self.directory)?, &self.directory)?;
+
+        let report: Value = serde_json::from_slice(&fs::read(self.directory.join("report.json"))?)?;
+        let figures = report["cycles"].as_f64().zip(report["instructions"].as_f64());
+        let cost =
+            figures.filter(|_| report["reached_limit"] == true).map(|(cycles, instructions)| cycles / instructions);
+        cost.ok_or_else(|| io::Error::other(format!("{} ended before the limit", program.name)))
+    }
+}
