@@ -12,6 +12,7 @@ mod limits;
 mod machines;
 mod options;
 mod programs;
+mod readme;
 mod refusals;
 mod sim;
 
