@@ -6,7 +6,8 @@
 #include <time.h>
 #include <x86intrin.h>
 
-static volatile int rang, total;
+static volatile int rang, total, is_stopped;
+static volatile long progress;
 static sigjmp_buf escape;
 
 static void ring(int signal, siginfo_t *information, void *context) { rang = 1; }
@@ -17,11 +18,27 @@ static void *count(void *unused) {
     return NULL;
 }
 
+// Its loop ends only once another thread has seen it make progress.
+static void *count_until_stopped(void *unused) {
+    static __thread volatile long own;
+    while (!is_stopped) own++, progress++;
+    return (void *)(own - progress);
+}
+
+static void *stop_counting(void *unused) {
+    while (progress < 100) {}
+    is_stopped = 1;
+    return NULL;
+}
+
 int main(void) {
     pthread_t first = spawn(count, NULL), second = spawn(count, NULL);
     while (total < 1000) {}
     join(first), join(second);
     SAY("counted %d", total);
+
+    first = spawn(count_until_stopped, NULL), second = spawn(stop_counting, NULL);
+    SHOW(join(first)), join(second);
 
     handle(SIGALRM, ring, 0);
     alarm_in(1000);

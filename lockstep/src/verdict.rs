@@ -27,7 +27,7 @@ impl Gap {
 
     fn describe(self) -> &'static str {
         match self {
-            Gap::ChangedFromOutside => "stretches used memory that another process or the kernel may have changed",
+            Gap::ChangedFromOutside => "stretches used memory that is shared, or that the kernel was writing",
             Gap::VsyscallPage => "stretches ended in the vsyscall page",
             Gap::Vanished => "processes were killed outright, crashed plait, or went on to run natively",
         }

@@ -34,7 +34,7 @@ pub fn is_adopted(instruction: &Instruction, features: Features) -> bool {
         // They differ from one run to the next.
         Rdtsc | Rdtscp | Rdpid | Rdrand | Rdseed => true,
         // They describe the guest's CPU, which is not the host's.
-        Cpuid | Xgetbv | Xsave | Xsave64 => true,
+        Cpuid | Xgetbv | Xsave | Xsave64 | Xrstor | Xrstor64 => true,
         // They describe the host's kernel.
         Sgdt | Sidt | Sldt | Str | Smsw | Lsl | Lar | Verr | Verw => true,
         // They store the x87's pointers, which models record at different times.

@@ -35,6 +35,8 @@ struct Loan {
     /// None once the call is over.
     thread: Option<i32>,
     range: Range<u64>,
+    /// If not, the kernel only needs the range to be writable.
+    is_written: bool,
 }
 
 #[derive(Default)]
@@ -80,8 +82,19 @@ impl Journal {
         self.open.contains_key(&page)
     }
 
-    pub fn is_lent(&self, page: u64) -> bool {
+    pub fn is_held_open(&self, page: u64) -> bool {
         self.loans.iter().any(|loan| loan.range.contains(&page))
+    }
+
+    /// Whether only this process's own instructions can change the page.
+    pub fn is_private(&self, page: u64) -> bool {
+        let is_lent = self.loans.iter().any(|loan| loan.is_written && loan.range.contains(&page));
+        !is_lent && self.mapping_at(page).is_some_and(|mapping| !mapping.shared)
+    }
+
+    /// Whether memory can be put back as it was at the checkpoint, without undoing what someone else has written.
+    pub fn can_rewind(&self) -> bool {
+        !self.is_blind && self.changed_pages().into_iter().all(|page| self.is_private(page))
     }
 
     /// What a page held at the checkpoint.
@@ -181,7 +194,7 @@ impl Journal {
         let range = page_of(range.start)..page_of(range.end.saturating_add(PAGE - 1));
         let covers =
             |loan: &Loan| loan.thread == Some(thread) && loan.range.start <= range.start && range.end <= loan.range.end;
-        if self.loans.iter().any(covers) {
+        if self.loans.iter().filter(|loan| loan.is_written).any(covers) {
             return false;
         }
         match self.runner {
@@ -190,9 +203,18 @@ impl Journal {
             None => {}
         }
         if self.runner != Some(thread) {
-            self.loans.push(Loan { thread: Some(thread), range: range.clone() });
+            self.loans.push(Loan { thread: Some(thread), range: range.clone(), is_written: true });
         }
         self.unprotect(range)
+    }
+
+    /// Keeps the page of `address` writable for a call of `thread`'s that will not write to it. No thread may be running.
+    pub fn hold_open(&mut self, thread: i32, address: u64) {
+        let range = page_of(address)..page_of(address).saturating_add(PAGE);
+        if self.mapping_at(address).is_some_and(|mapping| mapping.protection & PROT_EXEC == 0) {
+            self.loans.push(Loan { thread: Some(thread), range: range.clone(), is_written: false });
+            self.unprotect(range);
+        }
     }
 
     /// A thread that has been lent all memory, and is not done with it.
@@ -240,7 +262,7 @@ impl Journal {
         self.checkpoints += 1;
         let patience = PATIENCE / self.open.len().max(1);
         if self.checkpoints.is_multiple_of(CLOSING_INTERVAL) || patience < CLOSING_INTERVAL as usize {
-            let idle = self.open.iter().filter(|&(&page, open)| open.idle > patience && !self.is_lent(page));
+            let idle = self.open.iter().filter(|&(&page, open)| open.idle > patience && !self.is_held_open(page));
             let idle: Vec<_> = idle.map(|(&page, _)| page).collect();
             idle.iter().for_each(|page| _ = self.open.remove(page));
             runs(&idle).for_each(|run| self.protect(run));

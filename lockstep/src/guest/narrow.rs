@@ -4,6 +4,7 @@
 //! loop, which has no passes, is translated afresh.
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 use plait_frontend::ir::{Region, Target};
@@ -20,8 +21,6 @@ use super::stretch::Stretch;
 use crate::mailbox::Halt;
 
 pub const MOST_TIME: Duration = Duration::from_secs(30);
-/// How long is spent on a stretch that is only suspected.
-const CHECKING_TIME: Duration = Duration::from_millis(500);
 /// How often the twin may come to the engine's address within one pass, through loops that have no entry to cut at.
 const MOST_ARRIVALS: usize = 2000;
 
@@ -86,8 +85,8 @@ impl<'a, 'b> Search<'a, 'b> {
     }
 
     /// Compares as much of an unfinished stretch as there is time for, and leaves both sides at a checkpoint.
-    pub fn check_start(&mut self, stretch: &Stretch) -> Option<Finding> {
-        (self.deadline, self.is_certain) = (Instant::now() + CHECKING_TIME, false);
+    pub fn check_start(&mut self, stretch: &Stretch, time: Duration) -> Option<Finding> {
+        (self.deadline, self.is_certain) = (Instant::now() + time, false);
         self.replay(stretch)
     }
 
@@ -119,8 +118,8 @@ impl<'a, 'b> Search<'a, 'b> {
                 self.pair.commit();
                 Ok(())
             }
-            Some(Err(mismatch)) => Err(Outcome::Found(Finding::alone(address, mismatch))),
-            None => Err(Outcome::Nothing),
+            Some(Err(mismatch)) if !self.is_in_doubt() => Err(Outcome::Found(Finding::alone(address, mismatch))),
+            _ => Err(Outcome::Nothing),
         }
     }
 
@@ -156,6 +155,7 @@ impl<'a, 'b> Search<'a, 'b> {
         loop {
             match self.trial(&cut, region, arrivals(region)) {
                 Some(Trial::Agreed(passage)) => self.go_on(passage)?,
+                _ if self.is_in_doubt() => return Err(Outcome::Nothing),
                 Some(Trial::Differed(mismatch)) => return Err(Outcome::Found(self.blame(region, mismatch))),
                 Some(Trial::Unmatched(mismatch)) if self.is_certain || region.tier == Tier::Cold => {
                     return Err(Outcome::Found(self.blame(region, mismatch)));
@@ -170,11 +170,16 @@ impl<'a, 'b> Search<'a, 'b> {
         }
     }
 
+    fn is_in_doubt(&mut self) -> bool {
+        !self.is_certain && self.pair.is_disturbed()
+    }
+
     fn go_on(&mut self, passage: Passage) -> Result<(), Outcome> {
         if matches!(passage, Passage::Stop(_)) {
             return Err(Outcome::Nothing);
         }
         self.pair.commit();
+        self.shared.mailbox.tally.comparisons.fetch_add(1, Relaxed);
         Ok(())
     }
 

@@ -96,12 +96,17 @@ impl Pair<'_> {
         self.commit();
     }
 
+    /// Whether a mismatch may be the doing of another process, or of the kernel.
+    pub fn is_disturbed(&mut self) -> bool {
+        self.twin.is_disturbed(&lock(self.journal))
+    }
+
     /// Puts both sides back at the checkpoint.
     pub fn rewind(&mut self) {
         // The journal must not be locked while guest memory is written.
         let changed = lock(self.journal).changed_pages();
         for page in changed {
-            let original = Some(lock(self.journal)).filter(|journal| !journal.is_lent(page));
+            let original = Some(lock(self.journal)).filter(|journal| journal.is_private(page));
             if let Some(original) = original.and_then(|journal| journal.original(page)) {
                 let _ = self.thread.process.write(page, &original);
             }

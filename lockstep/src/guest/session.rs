@@ -14,7 +14,6 @@ use super::narrow::{Finding, Search};
 use super::pair::{LEAST_PATIENCE, Mismatch, Pair};
 use super::report::Report;
 use super::stretch::Stretch;
-use crate::state::State;
 use crate::{Gap, lock};
 
 /// Each way through a region is due to be compared on its first run, and then whenever its runs have grown so many times.
@@ -26,6 +25,7 @@ const LONG_STRETCH: u64 = 1024;
 const TIME_SLICE: Duration = Duration::from_millis(10);
 /// After this long, a stretch is checked in case the engine has gone into a loop that the real CPU would leave.
 const FIRST_SUSPICION: Duration = Duration::from_secs(2);
+const CHECKING_TIME: Duration = Duration::from_millis(500);
 const VSYSCALL_PAGE: u64 = 0xffff_ffff_ff60_0000;
 const SYSCALL_GATE: u64 = 0x80;
 
@@ -41,17 +41,16 @@ struct Way {
 pub struct Habits {
     /// By the region's number, the entry and the exit.
     ways: FxHashMap<(u64, u64, u64), Way>,
-    /// For each thread, the registers at the checkpoint that it last had to go back to, and how long it had run.
-    setbacks: FxHashMap<i32, (State, Duration)>,
+    /// For each thread, one more than the number of stretches that it has had to abandon.
+    attempts: FxHashMap<i32, u32>,
     pub turn_started: Instant,
-    time_slice: Duration,
     suspicion: Duration,
 }
 
 impl Default for Habits {
     fn default() -> Habits {
-        let (ways, setbacks) = Default::default();
-        Habits { ways, setbacks, turn_started: Instant::now(), time_slice: TIME_SLICE, suspicion: FIRST_SUSPICION }
+        let (ways, attempts) = Default::default();
+        Habits { ways, attempts, turn_started: Instant::now(), suspicion: FIRST_SUSPICION }
     }
 }
 
@@ -74,7 +73,7 @@ impl Session<'_> {
     pub fn run(&mut self) -> Option<Stop> {
         loop {
             self.pair.defer_attention();
-            if self.shared.baton.is_wanted() && self.habits.turn_started.elapsed() > self.habits.time_slice {
+            if self.shared.baton.is_wanted() && self.habits.turn_started.elapsed() > TIME_SLICE {
                 return None;
             }
             if self.pair.owes_attention {
@@ -83,7 +82,8 @@ impl Session<'_> {
             if self.pair.checkpoint[Reg::CONTROL_FLAGS] & flag::TRAP != 0 {
                 return Some(self.step().unwrap_or(Stop::Stepped));
             }
-            if let Some(stop) = self.stretch() {
+            let checks_alignment = self.pair.checkpoint[Reg::CONTROL_FLAGS] & flag::ALIGNMENT_CHECK != 0;
+            if let Some(stop) = if checks_alignment { self.step() } else { self.stretch() } {
                 return Some(stop);
             }
         }
@@ -98,14 +98,12 @@ impl Session<'_> {
             End::Reached(Passage::Stop(Stop::OutOfMemory)) => return Some(Stop::OutOfMemory),
             End::Reached(passage) => passage,
             End::Abandoned => {
-                self.pair.rewind();
+                self.crawl(&stretch, TIME_SLICE);
                 return None;
             }
             End::Suspected => {
                 self.habits.suspicion *= 4;
-                if let Some(finding) = Search::new(&mut self.pair, self.shared).check_start(&stretch) {
-                    self.report(finding);
-                }
+                self.crawl(&stretch, CHECKING_TIME);
                 return None;
             }
         };
@@ -141,13 +139,15 @@ impl Session<'_> {
             let Some(region) = lock(&self.shared.archive).at(entry) else { return End::Reached(passage) };
             let exit = self.pair.rip();
             stretch.add(entry, &region);
+            // The engine heeds these flags only between single instructions.
+            let must_step = self.pair.thread.cpu.regs[Reg::CONTROL_FLAGS] & (flag::TRAP | flag::ALIGNMENT_CHECK) != 0;
             let way = self.habits.ways.entry((region.number, entry, exit));
             let way = way.or_insert_with(|| Way { runs: 0, due: 1, flags: region.flag_effect(entry, exit) });
             way.runs += 1;
             stretch.undefined = way.flags.after(stretch.undefined);
 
             let is_due = way.runs >= way.due && (region.tier == Tier::Hot || stretch.runs > spacing);
-            let is_due = is_due || stretch.runs >= LONG_STRETCH || is_pressed || self.shared.thorough;
+            let is_due = is_due || stretch.runs >= LONG_STRETCH || is_pressed || must_step || self.shared.thorough;
             match passage {
                 Passage::Stop(_) => return End::Reached(passage),
                 Passage::Exit if is_due && (stretch.is_one_lap_from(exit) || stretch.can_end_at(exit)) => {
@@ -162,25 +162,30 @@ impl Session<'_> {
                 is_pressed = self.pair.thread.has_signal_waiting() || self.shared.baton.is_wanted();
                 if is_pressed && self.has_waited_enough(started.elapsed()) {
                     return End::Abandoned;
-                } else if started.elapsed() > self.habits.suspicion {
+                } else if started.elapsed() > self.habits.suspicion && lock(self.pair.journal).can_rewind() {
                     return End::Suspected;
                 }
             }
         }
     }
 
-    /// A loop that spins must be cut short, but one that is merely long must get to its end. So a thread is given twice
-    /// as long each time that it is sent back to the same checkpoint, and the others are given as long in their turns.
+    /// An endless loop must be cut short, but one that is merely long must get to its end. So a thread that is sent back
+    /// is given 1, 2, 1, 4, 1, 2, 1, 8... time slices.
     fn has_waited_enough(&mut self, elapsed: Duration) -> bool {
-        let checkpoint = State::of(&self.pair.checkpoint);
-        let last = self.habits.setbacks.get(&self.pair.id);
-        let last = last.filter(|(state, _)| state.differences(&checkpoint, 0).is_empty());
-        if elapsed < last.map_or(TIME_SLICE, |(_, elapsed)| 2 * *elapsed) {
-            return false;
+        let attempt = self.habits.attempts.entry(self.pair.id).or_insert(1);
+        let is_enough = elapsed >= TIME_SLICE * (1 << attempt.trailing_zeros());
+        *attempt += u32::from(is_enough);
+        is_enough
+    }
+
+    /// The twin cannot be sent to the middle of a loop. So the engine goes back, and they make what progress they can
+    /// in `time`, a pass at a time.
+    fn crawl(&mut self, stretch: &Stretch, time: Duration) {
+        if !lock(self.pair.journal).can_rewind() {
+            self.skip(Gap::ChangedFromOutside);
+        } else if let Some(finding) = Search::new(&mut self.pair, self.shared).check_start(stretch, time) {
+            self.report(finding);
         }
-        self.habits.setbacks.insert(self.pair.id, (checkpoint, elapsed));
-        self.habits.time_slice = elapsed;
-        true
     }
 
     /// Deals with the instruction at the checkpoint by itself. None if it has been completed.
@@ -233,7 +238,7 @@ impl Session<'_> {
                 self.shared.mailbox.tally.comparisons.fetch_add(1, Relaxed);
                 self.pair.commit();
             }
-            Some(mismatch) if !self.pair.twin.is_disturbed(&lock(self.pair.journal)) => {
+            Some(mismatch) if !self.pair.is_disturbed() => {
                 let finding = locate(&mut Search::new(&mut self.pair, self.shared), mismatch);
                 self.report(finding);
             }

@@ -140,16 +140,21 @@ impl Observer for Turns {
         if is_exclusive(call) {
             return None;
         }
-        thread.release_outputs(call);
-        let [word, operation, ..] = call.args;
-        let lent = match call.number {
+        let (word, operation) = (call.args[0], call.args[1] as i32);
+        let only_reads =
+            [libc::FUTEX_WAIT, libc::FUTEX_WAIT_BITSET, libc::FUTEX_WAKE].contains(&(operation & libc::FUTEX_CMD_MASK));
+        let lend = |range| _ = thread.process.engine.address_space().release_for_write(range);
+        match call.number {
             // The kernel clears a thread's id, and marks the locks that it held, after the call.
-            libc::SYS_exit if !thread.borrows_memory() => EVERYTHING,
-            // The kernel refuses to wait on a shared futex in memory that cannot be written.
-            libc::SYS_futex if operation as i32 & libc::FUTEX_PRIVATE_FLAG == 0 => word..word.saturating_add(4),
-            _ => 0..0,
-        };
-        thread.process.engine.address_space().release_for_write(lent);
+            libc::SYS_exit if !thread.borrows_memory() => lend(EVERYTHING),
+            libc::SYS_futex if !only_reads => lend(word..word.saturating_add(4)),
+            // The kernel refuses a shared futex in memory that cannot be written.
+            libc::SYS_futex if operation & libc::FUTEX_PRIVATE_FLAG == 0 => {
+                lock(&self.shared.journal).hold_open(thread_id(), word)
+            }
+            _ => {}
+        }
+        thread.release_outputs(call);
         self.shared.baton.give_up(thread_id());
         None
     }

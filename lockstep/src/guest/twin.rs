@@ -83,8 +83,7 @@ impl Twin {
             return was_closed;
         }
         let start = page - page % CLUSTER;
-        let is_wanted =
-            |other: &u64| !self.pages.contains_key(other) && (*other == page || is_private(*other, journal));
+        let is_wanted = |other: &u64| !self.pages.contains_key(other) && (*other == page || journal.is_private(*other));
         let wanted: Vec<_> = pages_in(start..start + CLUSTER).filter(is_wanted).collect();
         self.copy(&wanted, journal);
         self.pages.contains_key(&page)
@@ -95,7 +94,7 @@ impl Twin {
         let stale = std::mem::take(&mut journal.stale);
         let outdated = stale.into_iter().filter(|range| !range.is_empty()).flat_map(|range| self.pages.range(range));
         let outdated: BTreeSet<_> = outdated.map(|(&page, _)| page).collect();
-        let is_needed = |page: &u64| journal.is_open(*page) && !journal.is_lent(*page);
+        let is_needed = |page: &u64| journal.is_open(*page) && !journal.is_held_open(*page);
         let (mut wanted, unwanted): (Vec<_>, Vec<_>) = outdated.into_iter().partition(is_needed);
         for page in &unwanted {
             self.pages.remove(page);
@@ -123,6 +122,7 @@ impl Twin {
                 if self.end.message().writes.is_full() {
                     self.ask(Request::Nothing);
                 }
+                self.fetched.clear();
                 let message = self.end.message();
                 message.pages[message.writes.push(page)] = *original;
             }
@@ -175,7 +175,7 @@ impl Twin {
 
     /// Whether its copies may have gone out of date behind the journal's back.
     pub fn is_disturbed(&mut self, journal: &Journal) -> bool {
-        let mut is_disturbed = journal.is_blind || self.writable.iter().any(|&page| !is_private(page, journal));
+        let mut is_disturbed = journal.is_blind || self.writable.iter().any(|&page| !journal.is_private(page));
         let closed = self.pages.keys().copied().filter(|page| !self.writable.contains(page));
         self.visit(closed.collect(), |page, native| is_disturbed |= contents(page).as_ref() != Some(native));
         is_disturbed
@@ -219,11 +219,6 @@ impl Twin {
             self.ask(Request::Conclude { length, status });
         }
     }
-}
-
-/// Whether only this process's own instructions can change the page.
-fn is_private(page: u64, journal: &Journal) -> bool {
-    !journal.is_lent(page) && journal.mapping_at(page).is_some_and(|mapping| !mapping.shared)
 }
 
 /// The protection that the twin's copy of a page should have, if the guest can use the page at all.

@@ -61,6 +61,8 @@ impl Lockstep {
             -1 => return Err(io::Error::last_os_error()),
             0 => {
                 drop(file);
+                // SAFETY: the call only says what happens when the supervisor dies.
+                unsafe { libc::prctl(libc::PR_SET_PDEATHSIG, libc::SIGKILL) };
                 self.become_guest(mailbox, ticket)
             }
             child => child,

@@ -3,10 +3,11 @@
 use std::ops::Range;
 use std::sync::atomic::Ordering;
 
-use plait_frontend::ir::{Event, Region};
+use plait_frontend::ir::{Event, Reg, Region};
 use plait_translator::{Hints, Translation};
 
 use super::{Engine, Leave, Stop, Tier};
+use crate::assists::guest_fault;
 use crate::cpu::Cpu;
 
 /// What the guest has done to a range of addresses.
@@ -93,13 +94,15 @@ impl Engine {
     fn passage(&self, left: Leave, cpu: &mut Cpu) -> Passage {
         match left {
             Leave::Next | Leave::Indirect if !cpu.attention.load(Ordering::Relaxed) => Passage::Exit,
-            Leave::Event { event: Event::FlagsLoaded, length } => {
-                cpu.regs.rip += u64::from(length);
+            Leave::Event { event: Event::FlagsLoaded, .. } => {
+                cpu.regs.rip = cpu.regs[Reg::ARGUMENT];
                 Passage::Exit
             }
             Leave::Event { event: Event::Hot | Event::Stale, .. } => Passage::Interrupted,
             Leave::Event { event, length } => Passage::Stop(Stop::Event { event, length }),
-            Leave::Fault(fault) if !self.lock().absorbs(fault) => Passage::Stop(Stop::Fault(fault)),
+            Leave::Fault(fault) if !self.lock().absorbs(fault) => {
+                Passage::Stop(Stop::Fault(guest_fault(fault, &cpu.regs)))
+            }
             _ => Passage::Interrupted,
         }
     }
