@@ -83,7 +83,7 @@ fn steps_and_changes_registers_and_memory() {
                     stepi; print $pc; print $eflags; print/x $ftag; delete; print add(2); print halve(3); detach";
     let replies =
         ["add (amount=1)", "= 20001", "= 5\n", "<halve+1>", " IF ", "= 0xffff", "= 20001", "= 1.5", "detached"];
-    debug(JIT, commands, &replies, &["total 19999, half 4.50", "exit 0"]);
+    debug(JIT, commands, &replies, &["total 20001, half 4.50", "exit 0"]);
 }
 
 #[test]

@@ -103,18 +103,16 @@ impl Debugger {
                 self.obey_signal(world, thread, number);
                 continue;
             }
+            if self.control.breakpoints.contains(thread.cpu.regs.rip) {
+                self.control.halt(&mut world, Reason::SwBreak(own_id()));
+                continue;
+            }
             let goes_singly = world.own().motion == Motion::Step || !world.watches.is_empty();
-            // A step would ignore it.
-            let is_at_breakpoint = self.control.breakpoints.contains(thread.cpu.regs.rip);
             world.own().place = Place::Engine;
             drop(world);
 
             let is_trapping = thread.cpu.regs[Reg::CONTROL_FLAGS] & flag::TRAP != 0;
-            let stop = match () {
-                _ if is_at_breakpoint => Stop::Event { event: Event::Breakpoint, length: 0 },
-                _ if goes_singly => engine.step(&mut thread.cpu),
-                _ => engine.run(&mut thread.cpu),
-            };
+            let stop = if goes_singly { engine.step(&mut thread.cpu) } else { engine.run(&mut thread.cpu) };
 
             let mut world = self.control.world();
             let member = world.own();
@@ -123,10 +121,10 @@ impl Debugger {
                 self.control.announce();
             }
             match stop {
-                // If another thread has stopped first, this one will come to the breakpoint again.
-                Stop::Event { event: Event::Breakpoint, .. } => {
-                    self.control.halt(&mut world, Reason::SwBreak(own_id()));
-                }
+                Stop::Event { event: Event::Breakpoint, .. } => {}
+                // A function that gdb calls returns to a breakpoint on the stack.
+                Stop::Event { event: Event::FetchFault, .. }
+                    if self.control.breakpoints.contains(thread.cpu.regs.rip) => {}
                 Stop::Stepped if goes_singly && !is_trapping => {}
                 _ => return Some(stop),
             }
