@@ -52,6 +52,15 @@ pub const ONE_THREAD: Workload = workload("one thread", &["./loops", "one_thread
 pub const TWO_THREADS: Workload = workload("two threads", &["./loops", "two_threads"]);
 pub const INTERPRETED: Workload = workload("gzip", &["gzip", "-n", "-c", "prose-1"]);
 
+/// Short enough to interpret.
+pub const SCHEDULED: &[Workload] = &[
+    INTERPRETED,
+    workload("bzip2", &["bzip2", "-c", "prose-1"]),
+    workload("lua", &["lua5.4", "maze.lua", "3"]),
+    workload("matmul", &["./loops", "matmul", "6"]),
+    workload("chunker", &["./loops", "chunker", "6"]),
+];
+
 impl Workload {
     /// With the program's full path, which QEMU needs.
     pub fn command(&self, directory: &Path) -> io::Result<Vec<String>> {

@@ -3,9 +3,13 @@
 #include <pthread.h>
 #include <stdint.h>
 #include <stdio.h>
+#include <stdlib.h>
 #include <string.h>
 #include <time.h>
 #include <unistd.h>
+
+// For matmul and chunker.
+static int rounds = 600;
 
 static double nbody(void) {
     enum { BODIES = 32 };
@@ -27,7 +31,7 @@ __attribute__((target("avx2,fma"), optimize("O3"))) static double matmul(void) {
     enum { SIDE = 192 };
     static float left[SIDE][SIDE], right[SIDE][SIDE], product[SIDE][SIDE];
     for (int i = 0; i < SIDE * SIDE; i++) left[i / SIDE][i % SIDE] = i % 9, right[i / SIDE][i % SIDE] = i % 4 / 16.0f;
-    for (int round = 0; round < 600; round++)
+    for (int round = 0; round < rounds; round++)
         for (int i = 0; i < SIDE; i++)
             for (int k = 0; k < SIDE; k++)
                 for (int j = 0; j < SIDE; j++) product[i][j] += left[i][k] * right[k][j];
@@ -39,7 +43,7 @@ static double chunker(void) {
     static uint32_t gear[256];
     uint32_t state = 1, hash = 0, cuts = 0;
     for (size_t at = 0; at < sizeof data; at++) gear[at % 256] = state = state * 747796405 + 1, data[at] = state >> 24;
-    for (int round = 0; round < 600; round++)
+    for (int round = 0; round < rounds; round++)
         for (size_t at = 0; at < sizeof data; at++)
             if (((hash = hash >> 1 ^ gear[data[at]]) & 0x1fff) == 0) cuts += at, hash = round;
     return cuts;
@@ -85,8 +89,9 @@ int main(int count, char **words) {
         {"nbody", nbody}, {"matmul", matmul}, {"chunker", chunker}, {"getppid", many_getppid},
         {"clock_gettime", many_clock_gettime}, {"one_thread", one_thread}, {"two_threads", two_threads},
     };
-    for (size_t i = 0; count == 2 && i < sizeof loops / sizeof *loops; i++)
+    if (count == 3) rounds = atoi(words[2]);
+    for (size_t i = 0; count >= 2 && i < sizeof loops / sizeof *loops; i++)
         if (strcmp(words[1], loops[i].name) == 0) return printf("%.17g\n", loops[i].run()) < 0;
-    fputs("usage: loops NAME\n", stderr);
+    fputs("usage: loops NAME [ROUNDS]\n", stderr);
     return 2;
 }

@@ -26,5 +26,5 @@ local function explore(side)
 end
 
 local total = 0
-for _ = 1, 60 do total = total + explore(160) end
+for _ = 1, tonumber(arg[1] or 60) do total = total + explore(160) end
 print(total)

@@ -40,6 +40,7 @@ impl Describer {
                     position,
                     waits: waits.map(|&(_, position)| position).collect(),
                     label: labels[index],
+                    stream: translation.stream_of(index),
                     branch: branch(code, op, arriving),
                     ..self.step(op, stranded)
                 });
@@ -150,11 +151,13 @@ fn role(op: &Op) -> Role {
     match (op.opcode, op.access) {
         (Opcode::CheckNat, _) => Role::CheckNat,
         (Opcode::CheckAlat, _) => Role::CheckAlat,
+        (Opcode::CheckValue, _) => Role::CheckValue,
         (Opcode::Prefetch, _) => Role::Prefetch,
         (_, Access::Locked) => Role::Barrier,
         (_, Access::Check) => Role::Reload,
         (_, Access::Plain) if op.effect() == Effect::Barrier => Role::Barrier,
         (_, Access::Plain) => Role::Plain,
+        _ if !op.loads() => Role::Plain,
         (_, access) => {
             Role::Hoisted { is_speculative: access != Access::Advanced, is_advanced: access != Access::Speculative }
         }

@@ -43,6 +43,8 @@ events! {
     AdvancedLoads "advanced_loads",
     AlatChecks "alat_checks",
     AlatMisses "alat_misses",
+    ValueChecks "value_checks",
+    ValueMispredictions "value_mispredictions",
     SpilledRegisters "spilled_registers",
     FilledRegisters "filled_registers",
     BufferedLoads "buffered_loads",

@@ -3,6 +3,7 @@
 use std::ops::{Deref, Range};
 
 use plait_frontend::ir::Reg;
+pub use plait_translator::Stream;
 use plait_translator::label::Label;
 use plait_translator::strand::MAX_STRANDS;
 use serde::{Deserialize, Serialize};
@@ -116,6 +117,7 @@ pub enum Role {
     Reload,
     CheckNat,
     CheckAlat,
+    CheckValue,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -135,15 +137,6 @@ pub enum BranchKind {
     Return,
     /// To the runtime or the kernel.
     Trap,
-}
-
-/// A load that the array prefetch buffer serves.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Stream {
-    pub stride: i32,
-    /// Which of its loop's streams it is, and how many there are.
-    pub number: u8,
-    pub count: u8,
 }
 
 /// A register, with its synchronization bit.

@@ -70,9 +70,7 @@ impl Asm {
     fn read(&self) -> io::Result<String> {
         let input: Box<dyn Read> =
             if self.file.as_os_str() == "-" { Box::new(io::stdin()) } else { Box::new(File::open(&self.file)?) };
-        let mut bytes = Vec::new();
-        input.take(text::LARGEST_TEXT as u64 + 1).read_to_end(&mut bytes)?;
-        Ok(String::from_utf8_lossy(&bytes).into_owned())
+        plait_translator::read_source(input, text::LARGEST_TEXT)
     }
 
     /// With no `--machine`, text is for `itanium2`, unless `plait explain` printed it for another.

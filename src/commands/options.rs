@@ -14,6 +14,8 @@ use plait_translator::{Technique, Techniques};
 
 use super::Failure;
 
+const ALL_TECHNIQUES: &str = "all";
+
 #[derive(Args)]
 #[command(next_help_heading = "Translation")]
 pub struct EngineOptions {
@@ -34,10 +36,10 @@ pub struct EngineOptions {
     pub seed: u64,
     /// Turns a technique on
     #[arg(long, value_name = "NAME", value_delimiter = ',', value_parser = technique_parser())]
-    pub enable: Vec<Technique>,
+    pub enable: Vec<String>,
     /// Turns a technique off, by the same names
     #[arg(long, value_name = "NAME", value_delimiter = ',', value_parser = technique_parser(), hide_possible_values = true)]
-    pub disable: Vec<Technique>,
+    pub disable: Vec<String>,
     /// The most translated code to keep, such as 64M; a full cache is emptied [default: 256M]
     #[arg(long, value_name = "SIZE", value_parser = parse_cache_size)]
     pub code_cache: Option<usize>,
@@ -52,9 +54,11 @@ impl EngineOptions {
         if let Some(technique) = self.enable.iter().find(|technique| self.disable.contains(technique)) {
             return Err(Failure::own(format!("{technique} is both enabled and disabled")));
         }
-        let techniques = Techniques::default_for(&machine).map_err(Failure::own)?;
-        let techniques = self.enable.iter().copied().fold(techniques, Techniques::with);
-        let techniques = self.disable.iter().copied().fold(techniques, Techniques::without);
+        let usual = Techniques::default_for(&machine).map_err(Failure::own)?;
+        let is_on = |technique: &Technique| {
+            self.choice_for(technique.name()).or(self.choice_for(ALL_TECHNIQUES)).unwrap_or(usual.has(*technique))
+        };
+        let techniques = Technique::ALL.iter().copied().filter(is_on).collect();
         let user_msrs = self.user_msr.iter().map(|text| text.parse().map_err(|error| format!("--user-msr: {error}")));
         let user_msrs = user_msrs.collect::<Result<_, _>>().map_err(Failure::own)?;
         let model = Model::new(self.cpu.unwrap_or_default(), user_msrs).map_err(Failure::own)?;
@@ -68,6 +72,12 @@ impl EngineOptions {
         })
     }
 
+    /// Whether the name was enabled or disabled, if it was either.
+    fn choice_for(&self, name: &str) -> Option<bool> {
+        let is_in = |names: &[String]| names.iter().any(|given| given == name);
+        (is_in(&self.enable) || is_in(&self.disable)).then(|| is_in(&self.enable))
+    }
+
     /// The same options as arguments, which hold in any directory.
     pub fn to_args(&self) -> Vec<OsString> {
         let mut args = vec![option("engine", self.engine.name()), option("seed", self.seed.to_string())];
@@ -79,8 +89,8 @@ impl EngineOptions {
         }));
         args.extend(self.cpu.map(|level| option("cpu", level.name())));
         args.extend(self.user_msr.iter().map(|msr| option("user-msr", msr)));
-        args.extend(self.enable.iter().map(|technique| option("enable", technique.name())));
-        args.extend(self.disable.iter().map(|technique| option("disable", technique.name())));
+        args.extend(self.enable.iter().map(|name| option("enable", name)));
+        args.extend(self.disable.iter().map(|name| option("disable", name)));
         args
     }
 }
@@ -148,9 +158,10 @@ fn engine_parser() -> impl TypedValueParser<Value = EngineKind> {
     PossibleValuesParser::new(EngineKind::ALL.map(EngineKind::name)).map(kind_named)
 }
 
-fn technique_parser() -> impl TypedValueParser<Value = Technique> {
+fn technique_parser() -> PossibleValuesParser {
     let values = Technique::ALL.iter().map(|technique| PossibleValue::new(technique.name()).help(technique.summary()));
-    PossibleValuesParser::new(values).try_map(|name| name.parse::<Technique>())
+    let all = PossibleValue::new(ALL_TECHNIQUES).help("Every technique that is not named on its own");
+    PossibleValuesParser::new(values.chain([all]))
 }
 
 fn parse_cache_size(text: &str) -> Result<usize, String> {

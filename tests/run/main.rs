@@ -15,6 +15,7 @@ mod programs;
 mod readme;
 mod refusals;
 mod sim;
+mod techniques;
 
 use std::path::{Path, PathBuf};
 use std::process::Command;

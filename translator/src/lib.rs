@@ -3,14 +3,18 @@
 
 pub mod bundle;
 mod checked;
+mod counts;
 mod dependence;
 pub mod label;
 pub mod machine;
 mod pipeline;
 mod registers;
 mod rewrite;
+mod samples;
 mod schedule;
+mod source;
 pub mod strand;
+mod streams;
 mod technique;
 pub mod text;
 mod timing;
@@ -19,8 +23,12 @@ mod translator;
 mod x87;
 
 pub use checked::unchecked_loads;
+pub use counts::Counts;
 pub use dependence::Dependence;
+pub use samples::Samples;
+pub use source::read_source;
+pub use streams::Stream;
 pub use technique::{Technique, Techniques, UnknownTechnique};
 pub use timing::result_latency;
-pub use translation::{Counts, Hints, Translation};
+pub use translation::{Hints, Translation};
 pub use translator::Translator;

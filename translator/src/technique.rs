@@ -28,14 +28,18 @@ macro_rules! techniques {
 }
 
 techniques! {
-    Global "global" "Schedules across the branches of a region, with compensation code at the exits",
+    Global "global" "Schedules across the branches and inner loops of a region, with compensation code at the exits",
     PReady "p-ready" "Hoists code above a join on the likely path, leaving a copy for the other paths",
-    IfConversion "if-conversion" "Predicates the arms of short, unbiased branches",
+    IfConversion "if-conversion" "Predicates the arms of short, unbiased branches, with parallel compares",
     ControlSpeculation "control-speculation" "Moves loads and their dependents above branches and possible faults",
+    SpeculativeStores "speculative-stores" "Buffers stores until they are confirmed, and serves later loads from the buffer",
     DataSpeculation "data-speculation" "Moves loads and their dependents above stores that may overlap them",
     Pipelining "pipelining" "Overlaps the iterations of loops, with rotating registers and stage predicates",
+    ArrayPrefetch "array-prefetch" "Finds the strided loads of loops, for the prefetch buffer that `plait sim` models",
     AutomatonBundling "automaton-bundling" "Chooses templates while scheduling, rather than afterwards",
     ShiftXor "shift-xor" "Fuses a shift with the XOR that uses it",
+    ValuePrediction "value-prediction" "Predicts loads whose values have not changed, and recovers on a miss",
+    WidthPacking "width-packing" "Packs two operations that have been narrow into one ALU, and replays them on overflow",
     EarlyAddress "early-address" "Labels loads whose addresses `plait sim` may predict or compute early",
 }
 

@@ -10,7 +10,7 @@ use crate::rewrite::rewrite;
 use crate::schedule::{Automata, Scheduler};
 use crate::strand::{self, Accumulators, Chains, Synchroniser, TraceStrands};
 use crate::x87::fold_exchanges;
-use crate::{Hints, Technique, Techniques, Translation};
+use crate::{Hints, Technique, Techniques, Translation, streams};
 
 /// Translates regions for one machine. It keeps its buffers from one region to the next.
 #[derive(Clone)]
@@ -71,12 +71,15 @@ impl Translator {
         let stays_in_blocks = !self.keeps_order() && !self.techniques.has(Technique::Global);
         let rules = Rules { memory_is_shared: hints.memory_is_shared, stays_in_blocks };
         if !self.keeps_order() {
-            self.kernels =
+            (self.kernels, translation.motions) =
                 rewrite(&mut translation.code, &self.machine, self.techniques, hints, rules, &mut self.automata);
         }
         self.liveness.compute(&translation.code);
         let traces = (0..translation.code.traces.len() as u32).map(TraceId);
         traces.clone().for_each(|trace| self.schedule(translation, trace, rules));
+        if self.techniques.has(Technique::ArrayPrefetch) {
+            translation.streams = streams::find(translation);
+        }
         if hints.omit_sync_bits {
             translation.strands.clear();
         } else {
@@ -101,7 +104,7 @@ impl Translator {
     fn schedule(&mut self, translation: &mut Translation, id: TraceId, rules: Rules) {
         self.build_graph(translation, id, rules);
         self.chains.partition(&self.graph);
-        let Translation { code, bundles, schedules, issue_cycles, strands } = translation;
+        let Translation { code, bundles, schedules, issue_cycles, strands, motions, .. } = translation;
         let (trace, first_bundle) = (code[id].clone(), bundles.len() as u32);
         let kernel = self.kernels.iter().find(|kernel| kernel.trace == id);
         if let Some(kernel) = kernel {
@@ -110,6 +113,7 @@ impl Translator {
             self.scheduler.keep_order(&self.graph, &mut self.automata.templates, trace.ops.start, bundles);
         } else {
             self.scheduler.reorder(&self.graph, &self.chains, &mut self.automata, code, &trace, bundles);
+            motions.hoisted_over_branches += self.scheduler.hoisted_over_branches(&self.graph);
         }
         issue_cycles.extend(self.scheduler.issues.iter().map(|issue| issue.cycle));
         schedules.push(Schedule {

@@ -1,5 +1,7 @@
 //! Times whole programs natively, under plait and under its peers, and prints the tables of `docs/performance.md`.
 
+mod schedules;
+
 use std::io;
 use std::path::PathBuf;
 use std::process::ExitCode;
@@ -58,7 +60,8 @@ impl Comparison {
         self.table("Start-up", workloads::SHORT, true)?;
         self.table("Loop", workloads::LOOPS, false)?;
         self.threads()?;
-        self.interpreter()
+        self.interpreter()?;
+        self.schedules()
     }
 
     fn is_wanted(&self, name: &str) -> bool {

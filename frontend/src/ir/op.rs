@@ -108,7 +108,8 @@ pub enum Access {
     Plain,
     /// Atomic, and a fence.
     Locked,
-    /// `ld.s`: a fault sets the destination's NaT bit.
+    /// `ld.s`: a fault sets the destination's NaT bit. On floating-point arithmetic, so does any change that it would make
+    /// to MXCSR, which it never makes.
     Speculative,
     /// `ld.a`: enters the load in the ALAT.
     Advanced,
@@ -223,10 +224,16 @@ impl Op {
         }
     }
 
+    /// Whether it is floating-point arithmetic from registers to a vector, and so may be [`Access::Speculative`].
+    pub fn is_float_arithmetic(&self) -> bool {
+        let makes_vector = matches!(self.opcode, Opcode::Vector(_)) && self.dst.reg().is_some_and(Reg::is_vector);
+        makes_vector && self.effect() == Effect::Floating && !self.accesses_memory()
+    }
+
     /// Whether the guest can see a fault here.
     pub fn may_fault(&self) -> bool {
         let defers = matches!(self.access, Access::Speculative | Access::SpeculativeAdvanced);
-        (self.accesses_memory() && !defers) || !matches!(self.effect(), Effect::Pure | Effect::Control)
+        !defers && (self.accesses_memory() || !matches!(self.effect(), Effect::Pure | Effect::Control))
     }
 
     /// The registers that it names as inputs, with repeats.

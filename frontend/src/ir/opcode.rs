@@ -4,7 +4,7 @@
 //! the destination, `b` the source and `c` a third input. An 8- or 16-bit result takes its upper bits from `a`; a 32-bit
 //! result is zero-extended. Flags are those of the x86 instruction of the same name.
 
-use super::{Condition, LaneShift, Shift, Size, VectorOp, X87Op};
+use super::{Condition, LaneShift, Pair, Shift, Size, VectorOp, X87Op};
 
 /// What a machine description prices: a kind of work, with a unit and a latency.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -25,6 +25,8 @@ pub enum Class {
     FloatMultiply,
     FloatDivide,
     System,
+    /// Two integer steps in one operation.
+    Combined,
 }
 
 /// How far an operation may move, leaving aside any memory operand that it has.
@@ -34,7 +36,7 @@ pub enum Effect {
     Pure,
     /// It may fault.
     Traps,
-    /// It may fault, and uses MXCSR or the x87 state. Such operations stay in order and are never speculated.
+    /// It may fault, and uses MXCSR or the x87 state. Such operations stay in order, unless they are speculative.
     Floating,
     /// It may leave the trace through its exit.
     Control,
@@ -105,6 +107,11 @@ macro_rules! opcodes {
                 }
             }
 
+            /// Whether it uses its address as a number, and not to reach memory.
+            pub fn has_bare_address(self) -> bool {
+                matches!(self, Opcode::Lea | Opcode::Prefetch | Opcode::Packed(_))
+            }
+
             /// Every opcode, with every value of its detail.
             pub fn all() -> Vec<Opcode> {
                 let mut all = Vec::new();
@@ -164,9 +171,12 @@ opcodes! {
     DoubleShiftLeft "shld" Shift Updates Pure,
     DoubleShiftRight "shrd" Shift Updates Pure,
     /// `a` by the constant `c`, XORed with the register `b`, at 32 or 64 bits. The flags are the XOR's.
-    ShiftXor(Shift) "xor" Shift Writes Pure,
+    ShiftXor(Shift) "xor" Combined Writes Pure,
     /// The same in each lane of a vector.
     LaneShiftXor(LaneShift) "vxor" VectorAlu Ignores Pure,
+    /// Two operations at 32 or 64 bits: `dst` from `a` and `b`, and `dst2` from `c` and the value of the address. They
+    /// are tried in slices of one ALU, and replayed at full width if a source or a result does not fit.
+    Packed(Pair) "pack" Alu Ignores Pure,
 
     /// `a × b`, or `b × c` when `c` is a constant.
     Multiply "imul" Multiply Writes Pure,
@@ -261,6 +271,8 @@ opcodes! {
     CheckNat "chk.s" Check Ignores Control,
     /// The same, if `a` has no entry in the ALAT.
     CheckAlat "chk.a" Check Ignores Control,
+    /// The same, if `a` is not the constant `b` that was predicted for it.
+    CheckValue "chk.v" Check Ignores Control,
     /// Does nothing, but counts as a possible fault, so that a signal can stop a loop that has no other.
     SafePoint "safepoint" Alu Ignores Traps,
     /// 1 if `a` has its NaT bit set, otherwise 0. The result has none.

@@ -41,6 +41,7 @@ impl Display for Opcode {
             }
             Opcode::ShiftXor(shift) => write!(out, ".{}", shift.name()),
             Opcode::LaneShiftXor(shift) => write!(out, ".{}", shift.name()),
+            Opcode::Packed(pair) => pair.opcodes().iter().try_for_each(|half| write!(out, ".{half}")),
             Opcode::String(repeat) => write!(out, ".{}", repeat.name()),
             _ => Ok(()),
         }
@@ -93,7 +94,7 @@ impl Display for Op {
         };
         let named = |reg: Option<_>| operand(Operand::Reg(reg?));
         let list = |items: &[Option<String>]| items.iter().flatten().cloned().collect::<Vec<_>>().join(", ");
-        let bare_address = matches!(self.opcode, Opcode::Lea | Opcode::Prefetch).then(|| self.address.to_string());
+        let bare_address = self.opcode.has_bare_address().then(|| self.address.to_string());
         let outputs = list(&[operand(self.dst), named(self.dst2), named(self.flags_out)]);
         let third = Rotation::of(self).map_or(operand(self.c), |rotation| Some(rotation.to_string()));
         let third = Exchanges::of(self).map_or(third, |exchanges| Some(exchanges.to_string()));

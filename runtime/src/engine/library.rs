@@ -8,7 +8,7 @@ use std::time::Instant;
 use plait_frontend::form::{Former, Heat, charge_budget};
 use plait_frontend::ir::Event;
 use plait_frontend::lift::LiftOptions;
-use plait_translator::{Hints, Translation, Translator};
+use plait_translator::{Hints, Samples, Translation, Translator};
 
 use super::backend::{Backend, Kept, WayIn};
 use super::pages::Pages;
@@ -151,6 +151,7 @@ impl Library {
         self.pages.forget_regions();
         self.blocks.by_address.clear();
         self.blocks.free_counters = self.backend.counters();
+        self.hints.samples = Samples::default();
         self.steps.clear();
         self.regions.clear();
         self.draining = false;
@@ -178,7 +179,7 @@ impl Library {
             }
             Leave::Event { event: Event::Stale, .. } => self.invalidate(address..address + 1),
             Leave::SpeculationFailing { address } => {
-                self.hints.failed_sites.insert(address);
+                self.hints.blame(address);
                 self.invalidate(address..address + 1);
             }
             _ => {}
@@ -224,6 +225,9 @@ impl Library {
             counted.into_iter().for_each(|(book, lifted)| book.end_region(lifted, &self.translation.code));
             self.hints.memory_is_shared = was_shared;
         } else {
+            if tier == Tier::Cold {
+                self.hints.samples.instrument(&mut self.translation.code, self.translator.techniques());
+            }
             self.translator.pack(&mut self.translation);
         }
         self.monitors.iter().for_each(|monitor| monitor.translated(&mut self.translation, tier));

@@ -177,11 +177,8 @@ impl Engine {
         drop(library);
         let left = way_in.run(cpu, self);
         self.running.fetch_sub(1, Ordering::Release);
-        if cpu.failures.nat_recoveries | cpu.failures.alat_misses | cpu.interpreter.scheduled_cycles != 0 {
-            let stats = &mut self.lock().stats;
-            stats.nat_recoveries += std::mem::take(&mut cpu.failures.nat_recoveries);
-            stats.alat_misses += std::mem::take(&mut cpu.failures.alat_misses);
-            stats.scheduled_cycles += std::mem::take(&mut cpu.interpreter.scheduled_cycles);
+        if stats::counted_by(cpu).iter().any(|count| **count != 0) {
+            self.lock().stats.collect(cpu);
         }
         left
     }

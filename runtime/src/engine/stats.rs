@@ -7,6 +7,8 @@ use plait_translator::Counts;
 use serde::Serialize;
 
 use super::Leave;
+use crate::cpu::Cpu;
+use crate::epic::Failures;
 use crate::x86_64::count_instructions;
 
 #[derive(Clone, Debug, Default, Serialize)]
@@ -16,6 +18,8 @@ pub struct Stats {
     pub translated: Counts,
     pub nat_recoveries: u64,
     pub alat_misses: u64,
+    pub value_mispredictions: u64,
+    pub width_replays: u64,
     /// The lengths of the hot regions' schedules, weighted by how often they ran. The JIT does not count them.
     pub scheduled_cycles: u64,
     pub cold: TierStats,
@@ -48,6 +52,21 @@ pub struct DispatcherExits {
     pub changed_code: u64,
     pub failing_speculation: u64,
     pub assist: u64,
+}
+
+/// What a thread has counted since it last came to the dispatcher.
+pub(super) fn counted_by(cpu: &mut Cpu) -> [&mut u64; 5] {
+    let Failures { nat_recoveries, alat_misses, value_mispredictions, width_replays, .. } = &mut cpu.failures;
+    [nat_recoveries, alat_misses, value_mispredictions, width_replays, &mut cpu.interpreter.scheduled_cycles]
+}
+
+impl Stats {
+    /// Takes over what is [`counted_by`] a thread.
+    pub(super) fn collect(&mut self, cpu: &mut Cpu) {
+        let Stats { nat_recoveries, alat_misses, value_mispredictions, width_replays, scheduled_cycles, .. } = self;
+        let totals = [nat_recoveries, alat_misses, value_mispredictions, width_replays, scheduled_cycles];
+        totals.into_iter().zip(counted_by(cpu)).for_each(|(total, count)| *total += std::mem::take(count));
+    }
 }
 
 impl TierStats {

@@ -9,6 +9,10 @@ pub struct Failures {
     pub nat_recoveries: u64,
     /// How often `chk.a` or `ld.c` found no entry.
     pub alat_misses: u64,
+    /// How often `chk.v` went to recovery.
+    pub value_mispredictions: u64,
+    /// How often a packed pair was replayed at full width.
+    pub width_replays: u64,
     /// The address of a guest instruction that keeps failing, or 0.
     pub(crate) failing: u64,
     /// Failures by a hash of their site. The one that makes a count wrap names its site as failing.
@@ -17,7 +21,14 @@ pub struct Failures {
 
 impl Default for Failures {
     fn default() -> Failures {
-        Failures { nat_recoveries: 0, alat_misses: 0, failing: 0, by_site: [0; 256] }
+        Failures {
+            nat_recoveries: 0,
+            alat_misses: 0,
+            value_mispredictions: 0,
+            width_replays: 0,
+            failing: 0,
+            by_site: [0; 256],
+        }
     }
 }
 
@@ -31,7 +42,7 @@ impl Failures {
         usize::from((site ^ site >> 8) as u8)
     }
 
-    /// Notes a deferred fault or a miss in the ALAT. Either costs far more than speculation saves.
+    /// Notes a wrong guess, which costs far more than a right one saves.
     pub(crate) fn blame(&mut self, site: &Site) {
         let Some(site) = Failures::blamed(site) else { return };
         let count = &mut self.by_site[Failures::bucket(site)];

@@ -47,6 +47,12 @@ impl<Watcher: Observer> Core<'_, Watcher> {
                 exit_if(is_nat)
             }
             Opcode::CheckAlat => exit_if(!self.check_alat(op, op.a.reg())),
+            Opcode::CheckValue if (a ^ b) & step.size.mask() == 0 => Flow::Onward,
+            Opcode::CheckValue => {
+                self.count_failure(op, |failures| &mut failures.value_mispredictions);
+                Flow::Exit
+            }
+            Opcode::Packed(pair) => self.run_pair(pair, step, op),
             Opcode::TestNat => {
                 self.write(step.dst, self.is_nat(op.a.reg()).into());
                 Flow::Onward
@@ -60,7 +66,7 @@ impl<Watcher: Observer> Core<'_, Watcher> {
         }
     }
 
-    fn write(&mut self, reg: Option<Reg>, value: u64) {
+    pub fn write(&mut self, reg: Option<Reg>, value: u64) {
         if let Some(reg) = reg {
             self.cpu.regs[reg] = value;
             self.cpu.nat[reg.index()] = false;

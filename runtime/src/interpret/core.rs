@@ -74,9 +74,10 @@ impl<'a, Watcher: Observer> Core<'a, Watcher> {
                     }
                 },
             };
-            is_stopping = retired.load(Ordering::Relaxed) || self.cpu.attention.load(Ordering::Relaxed);
+            let is_wanted = retired.load(Ordering::Relaxed) || self.cpu.attention.load(Ordering::Relaxed);
+            is_stopping = is_wanted || self.cpu.failures.failing != 0;
             if let Some(address) = code[self.trace].guest {
-                if is_stopping || self.cpu.failures.failing != 0 {
+                if is_stopping {
                     return Ok(self.leave_for(address));
                 }
                 self.has_nat = false;

@@ -14,6 +14,7 @@ mod control;
 mod core;
 mod execute;
 mod groups;
+mod packed;
 mod scalar;
 mod shifts;
 mod speculation;

@@ -5,7 +5,7 @@ use plait_frontend::ir::{Access, Op, Reg};
 use super::core::{Core, Flow};
 use super::execute::{Observer, Outcome};
 use super::step::Step;
-use crate::epic::{NatUse, nat_use};
+use crate::epic::{Failures, NatUse, nat_use};
 use crate::memory::access::Fault;
 
 impl<Watcher: Observer> Core<'_, Watcher> {
@@ -25,9 +25,10 @@ impl<Watcher: Observer> Core<'_, Watcher> {
             return self.skip(index, Outcome::Skipped);
         }
 
-        let address = step.address(&self.cpu.regs);
+        let (address, mxcsr) = (step.address(&self.cpu.regs), self.cpu.regs.float.mxcsr);
         let flow = self.perform(step, index);
-        if flow == Flow::Fault && !op.may_fault() && op.exit.is_none() {
+        if (flow == Flow::Fault || self.cpu.regs.float.mxcsr != mxcsr) && !op.may_fault() && op.exit.is_none() {
+            self.cpu.regs.float.mxcsr = mxcsr;
             self.cpu.failures.blame(&self.program.code[op.site]);
             return self.defer(op, index);
         }
@@ -68,11 +69,15 @@ impl<Watcher: Observer> Core<'_, Watcher> {
     pub fn check_alat(&mut self, op: &Op, reg: Option<Reg>) -> bool {
         let hit = reg.is_some_and(|reg| self.cpu.interpreter.alat.has(reg));
         if !hit {
-            self.cpu.failures.alat_misses += 1;
-            self.cpu.tallies.count_failure();
-            self.cpu.failures.blame(&self.program.code[op.site]);
+            self.count_failure(op, |failures| &mut failures.alat_misses);
         }
         hit
+    }
+
+    pub fn count_failure(&mut self, op: &Op, counter: fn(&mut Failures) -> &mut u64) {
+        *counter(&mut self.cpu.failures) += 1;
+        self.cpu.tallies.count_failure();
+        self.cpu.failures.blame(&self.program.code[op.site]);
     }
 
     /// The fault of the host's `ud2`, which is how the JIT refuses the same things.

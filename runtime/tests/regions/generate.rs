@@ -81,6 +81,17 @@ impl Generator {
         self.leave(Op::new(Opcode::Branch(condition), Size::B64), Target::Trace(target), weight);
     }
 
+    /// One or more to the next trace, as `a && b` makes.
+    fn branches(&mut self, weight: u32) {
+        let count = self.pick(&[1, 1, 2, 3]);
+        for _ in 0..count {
+            self.branch(self.ahead(1), weight / count);
+            if self.random.bool() {
+                self.instruction();
+            }
+        }
+    }
+
     fn count_down(&mut self, count: Reg, target: TraceId, weight: u32) {
         self.emit(&[Op::new(Opcode::Sub, Size::B64).to(count).a(count).b(1)]);
         self.leave(Op::new(Opcode::Branch(Condition::Greater), Size::B64), Target::Trace(target), weight);
@@ -94,14 +105,14 @@ impl Generator {
 
     fn triangle(&mut self) {
         let weight = self.random.u32(..WEIGHT);
-        self.branch(self.ahead(1), weight);
+        self.branches(weight);
         self.run(4, false);
         self.open(WEIGHT);
     }
 
     fn diamond(&mut self) {
         let weight = self.random.u32(..WEIGHT);
-        self.branch(self.ahead(1), weight);
+        self.branches(weight);
         self.run(4, false);
         self.jump(Target::Trace(self.ahead(2)), WEIGHT - weight);
         self.open(weight);
@@ -116,6 +127,8 @@ impl Generator {
         self.run(14, true);
         self.count_down(INNER_COUNT, self.ahead(0), 99 * WEIGHT);
         self.open(WEIGHT);
+        let (dst, source) = (self.pick(&DATA), self.pick(&DATA));
+        self.emit(&[Op::new(Opcode::Multiply, Size::B64).to(dst).a(dst).b(source)]);
     }
 
     /// One that is seldom taken.
@@ -153,7 +166,10 @@ impl Generator {
             6 => vec![arithmetic.to(Operand::Memory).a(Operand::Memory).b(source).at(address)],
             7..10 => vec![assign(size).b(Operand::Memory).at(address)],
             10..13 => vec![Op::new(Move, size).to(Operand::Memory).b(source).at(address)],
-            13 => vec![assign(Size::B64).b(source)],
+            13 => vec![assign(wide).b(source)],
+            24 if self.random.bool() => {
+                vec![Op::new(ZeroExtend(self.pick(&[Size::B8, Size::B16])), wide).to(dst).b(source)]
+            }
             14 => vec![
                 Op::new(Move, Size::B64).to(temporary).b(dst),
                 assign(Size::B64).b(source),
@@ -161,7 +177,10 @@ impl Generator {
             ],
             15 => vec![step(self.pick(&[-8, 8, 4]))],
             16 => {
-                vec![Op::new(Move, Size::B64).to(Operand::Memory).b(source).at(Address::new(pointer, -8, 8)), step(-8)]
+                let push = Op::new(Move, Size::B64).to(Operand::Memory).b(source).at(Address::new(pointer, -8, 8));
+                self.emit(&[push, step(-8)]);
+                self.run(2, false);
+                vec![assign(size).b(Operand::Memory).at(Address::new(pointer, 0, size.bytes()))]
             }
             17 => vec![Op::new(Move, Size::B64).to(pointer).b(Operand::Memory).at(Address::new(
                 TABLE,
@@ -184,6 +203,14 @@ impl Generator {
                     .into_iter()
                     .map(|op| if op.loads() { op.at(Address { bytes: wide.bytes(), ..address }) } else { op })
                     .collect()
+            }
+            23 if self.random.bool() => {
+                for reg in DATA.into_iter().chain(DATA) {
+                    let opcode = self.pick(&[Add, Sub, And, Or, Xor]);
+                    let other = self.pick(&[source.into(), Operand::Constant(0x155)]);
+                    self.emit(&[Op::new(opcode, wide).to(reg).a(reg).b(other)]);
+                }
+                return;
             }
             22 => return self.rare_instruction(dst, source, Address { bytes: 8, ..address }),
             _ => return self.vector_instruction(dst, address),

@@ -33,6 +33,8 @@ struct Events {
     faults: u64,
     nat_recoveries: u64,
     alat_misses: u64,
+    value_mispredictions: u64,
+    width_replays: u64,
 }
 
 fn agree(machine: &Machine, seeds: Range<u64>, techniques: impl Fn(u64) -> Techniques) -> (Counts, [Events; 3]) {
@@ -42,7 +44,10 @@ fn agree(machine: &Machine, seeds: Range<u64>, techniques: impl Fn(u64) -> Techn
         if translator.techniques() != techniques(seed) {
             translator = Translator::new(machine.clone(), techniques(seed));
         }
-        let hints = Hints { memory_is_shared: seed % 5 == 4, ..Hints::default() };
+        let mut hints = Hints { memory_is_shared: seed % 5 == 4, ..Hints::default() };
+        if seed % 3 == 2 {
+            generate::region(seed).sites.iter().for_each(|site| hints.samples.assume(site.address, 0));
+        }
         let (sequential, optimised) = translate(&mut translator, seed, &hints);
         assert_eq!(bundle::check(&sequential, machine), []);
         assert_eq!(bundle::check(&optimised, machine), []);
@@ -63,6 +68,8 @@ fn agree(machine: &Machine, seeds: Range<u64>, techniques: impl Fn(u64) -> Techn
             events.faults += u64::from(matches!(found.left, Leave::Fault(_)));
             events.nat_recoveries += rig.cpu.failures.nat_recoveries;
             events.alat_misses += rig.cpu.failures.alat_misses;
+            events.value_mispredictions += rig.cpu.failures.value_mispredictions;
+            events.width_replays += rig.cpu.failures.width_replays;
         }
     }
     (counts, events)
@@ -75,19 +82,10 @@ fn itanium2() -> Machine {
 #[test]
 fn every_technique_fires_and_every_engine_recovers() {
     let (counts, events) = agree(&itanium2(), seeds(400), |_| Techniques::ALL);
-    let fired = [
-        counts.sync_bits,
-        counts.speculative_loads,
-        counts.advanced_loads,
-        counts.pipelined_loops,
-        counts.predicated_operations,
-        counts.fused_operations,
-    ];
-    assert!(fired.iter().all(|&count| count > 0), "{counts:?}");
-    assert!(
-        events.iter().all(|events| events.faults > 0 && events.nat_recoveries > 0 && events.alat_misses > 0),
-        "{events:?}"
-    );
+    assert!(counts.by_name().all(|(_, count)| count > 0), "{counts:?}");
+    for Events { faults, nat_recoveries, alat_misses, value_mispredictions, width_replays } in events {
+        assert!(![faults, nat_recoveries, alat_misses, value_mispredictions, width_replays].contains(&0), "{events:?}");
+    }
 }
 
 #[test]

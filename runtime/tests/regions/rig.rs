@@ -84,7 +84,10 @@ impl Rig {
     }
 
     fn prepare(&mut self, random: &mut Rng) {
-        random.fill(&mut self.memory[PAGE..2 * PAGE]);
+        // Small numbers make guesses about values come true.
+        let is_small = random.u8(..4) == 0;
+        self.memory[PAGE..2 * PAGE].fill(0);
+        random.fill(&mut self.memory[PAGE..if is_small { PAGE } else { 2 * PAGE }]);
         let data = self.memory[PAGE..].as_ptr() as u64;
         let is_hazardous = random.u8(..3) == 0;
         let pointer = |random: &mut Rng| match random.u8(..8) {
@@ -100,6 +103,9 @@ impl Rig {
         DATA.into_iter().for_each(|reg| regs[reg] = random.u64(..));
         POINTERS.into_iter().for_each(|reg| regs[reg] = pointer(random));
         (regs[TABLE], regs[OUTER_COUNT]) = (self.memory.as_ptr() as u64, random.u64(1..4));
+        if is_small {
+            DATA.into_iter().for_each(|reg| regs[reg] &= 0xfff);
+        }
         regs[Reg::FLAGS] = random.u64(..) & flag::STATUS;
         regs.vectors[..3].iter_mut().for_each(|vector| random.fill(vector));
     }

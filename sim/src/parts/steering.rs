@@ -89,6 +89,7 @@ impl Steering {
             Role::Reload => (Event::AlatChecks, Event::AlatMisses, op.outcome == Outcome::Done),
             Role::CheckAlat => (Event::AlatChecks, Event::AlatMisses, op.outcome == Outcome::Taken),
             Role::CheckNat => (Event::NatChecks, Event::NatRecoveries, op.outcome == Outcome::Taken),
+            Role::CheckValue => (Event::ValueChecks, Event::ValueMispredictions, op.outcome == Outcome::Taken),
             _ => return,
         };
         self.events.note(tried);

@@ -4,6 +4,7 @@
 //! that an earlier one of its group writes, with these exceptions, which all follow slot order:
 //!
 //! - a branch may read flags or a predicate;
+//! - a [parallel compare](is_parallel_compare) may read the predicate that it goes on from;
 //! - the result of `ld.c` may be read;
 //! - operations whose guards exclude one another do not conflict;
 //! - memory, the ALAT, and the state that a fault or an exit shows, are as all earlier slots left them.
@@ -23,7 +24,7 @@ pub(crate) use automaton::{Automaton, Need, State};
 pub(crate) use check::conflict;
 pub use check::{Violation, check, check_with};
 pub(crate) use pack::Packer;
-use plait_frontend::ir::{Bank, Class, Op, Reg};
+use plait_frontend::ir::{Bank, Class, Op, Opcode, Reg};
 pub use print::Listing;
 pub(crate) use writer::Writer;
 
@@ -102,5 +103,17 @@ impl Pipeline {
 /// Whether `reader` gets `reg` a cycle early, and so may share a group with the operation that writes it.
 #[inline]
 pub fn is_forwarded(reg: Reg, reader: &Op) -> bool {
-    reader.exit.is_some() && matches!(reg.bank(), Bank::Flags | Bank::Predicate) && reader.class() != Class::Check
+    match reg.bank() {
+        Bank::Flags | Bank::Predicate if reader.exit.is_some() => reader.class() != Class::Check,
+        Bank::Predicate => reader.a == reg.into() && reader.guard != Some(reg) && is_parallel_compare(reader),
+        _ => false,
+    }
+}
+
+/// Whether the operation forces a predicate to a constant if its condition holds. Any number of these can be chained in
+/// one group, which makes an AND or an OR of their conditions in one cycle.
+#[inline]
+pub(crate) fn is_parallel_compare(op: &Op) -> bool {
+    let is_predicate = op.a.reg().is_some_and(|reg| reg.bank() == Bank::Predicate);
+    matches!(op.opcode, Opcode::Select(_)) && is_predicate && op.b.constant().is_some()
 }

@@ -31,7 +31,11 @@ impl Listing<'_> {
                 }
                 (None, None) => write!(out, "    nop")?,
             }
-            writeln!(out, "{}", if slot.has_stop { " ;;" } else { "" })?;
+            out.write_str(if slot.has_stop { " ;;" } else { "" })?;
+            match slot.op.and_then(|op| self.translation.stream_of(op)) {
+                Some(stream) => writeln!(out, " // {stream}")?,
+                None => writeln!(out)?,
+            }
         }
         writeln!(out, "}}")
     }

@@ -1,6 +1,6 @@
 //! Whether two accesses of a trace overlap, judged by what their addresses are built from.
 
-use plait_frontend::ir::{Access, Address, Effect, Op, Opcode, Operand, Reg, Size};
+use plait_frontend::ir::{Access, Address, Effect, Op, Opcode, Operand, Reg, Rotation, Size};
 
 use crate::registers::RegMap;
 
@@ -31,11 +31,14 @@ pub(crate) enum Overlap {
 }
 
 impl Place {
+    /// How far on from this `other` starts, if that is known.
+    pub fn distance_to(&self, other: &Place) -> Option<i64> {
+        (self.unknown == other.unknown && self.bytes != 0 && other.bytes != 0)
+            .then(|| other.offset.wrapping_sub(self.offset))
+    }
+
     pub fn overlap(&self, other: &Place, memory_is_shared: bool) -> Overlap {
-        if self.unknown != other.unknown || self.bytes == 0 || other.bytes == 0 {
-            return Overlap::Maybe;
-        }
-        let distance = other.offset.wrapping_sub(self.offset) as u64;
+        let Some(distance) = self.distance_to(other).map(i64::cast_unsigned) else { return Overlap::Maybe };
         let meet =
             |mask: u64| distance & mask < self.bytes.into() || distance.wrapping_neg() & mask < other.bytes.into();
         if meet(u64::MAX) {
@@ -97,6 +100,11 @@ impl Addresses {
         if let (Some(dst), Some(_)) = (op.dst.reg(), sum) {
             *self.terms.at(dst) = sum;
         }
+    }
+
+    pub fn rotate(&mut self, rotation: Rotation) {
+        let moved: Vec<(Reg, Term)> = rotation.moves().map(|(to, from)| (to, self.term(Some(from)))).collect();
+        moved.into_iter().for_each(|(to, term)| *self.terms.at(to) = Some(term));
     }
 
     fn forget(&mut self, reg: Reg) {

@@ -3,7 +3,7 @@
 use plait_frontend::ir::Class;
 
 /// Every class with its name, in the order of their discriminants.
-pub const CLASSES: [(Class, &str); 16] = [
+pub const CLASSES: [(Class, &str); 17] = [
     (Class::Alu, "alu"),
     (Class::Compare, "compare"),
     (Class::Shift, "shift"),
@@ -20,6 +20,7 @@ pub const CLASSES: [(Class, &str); 16] = [
     (Class::FloatMultiply, "float-multiply"),
     (Class::FloatDivide, "float-divide"),
     (Class::System, "system"),
+    (Class::Combined, "combined"),
 ];
 
 pub fn class_name(class: Class) -> &'static str {
@@ -27,15 +28,15 @@ pub fn class_name(class: Class) -> &'static str {
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct ClassSet(u16);
+pub struct ClassSet(u32);
 
 impl ClassSet {
     pub fn contains(self, class: Class) -> bool {
-        self.0 >> class as u16 & 1 == 1
+        self.0 >> class as u32 & 1 == 1
     }
 
     pub fn with(self, class: Class) -> ClassSet {
-        ClassSet(self.0 | 1 << class as u16)
+        ClassSet(self.0 | 1 << class as u32)
     }
 
     pub fn union(self, other: ClassSet) -> ClassSet {

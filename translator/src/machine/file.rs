@@ -220,6 +220,10 @@ fn units(entries: &Spanned<Vec<UnitEntry>>, has_templates: bool) -> Result<Vec<U
             slot: entry.slot.as_ref().map(|slot| *slot.get_ref()),
         });
     }
+    if !units.iter().any(|unit| unit.classes.contains(Class::Combined)) {
+        let shifters = units.iter_mut().filter(|unit| unit.classes.contains(Class::Shift));
+        shifters.for_each(|unit| unit.classes = unit.classes.with(Class::Combined));
+    }
     let follows_gap = |unit: &Unit| unit.cluster > 0 && units.iter().all(|other| other.cluster != unit.cluster - 1);
     match units.iter().position(follows_gap) {
         Some(index) => {
@@ -266,6 +270,9 @@ fn latencies(table: &Spanned<BTreeMap<Text, Number>>) -> Result<[u32; CLASSES.le
     let mut latencies = [0; CLASSES.len()];
     for (name, cycles) in table.get_ref() {
         latencies[class_named(name)? as usize] = within(cycles, name.get_ref(), 1..=LONGEST_LATENCY)? as u32;
+    }
+    if latencies[Class::Combined as usize] == 0 {
+        latencies[Class::Combined as usize] = latencies[Class::Shift as usize];
     }
     match latencies.iter().position(|&cycles| cycles == 0) {
         Some(class) => Err(flaw(table, format!("the class `{}` has no latency", CLASSES[class].1))),

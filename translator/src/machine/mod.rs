@@ -5,13 +5,14 @@ mod file;
 mod parts;
 mod template;
 
-use std::path::Path;
 use std::{fmt, fs, io};
 
 pub use classes::{CLASSES, ClassSet, class_name};
 pub use parts::{BadSetting, Parts, Predictor, Setting};
 use plait_frontend::ir::{Bank, Class};
 pub use template::{Slot, Template};
+
+use crate::read_source;
 
 /// The descriptions that are built in, by name.
 pub const BUILT_IN: &[(&str, &str)] = &[
@@ -24,7 +25,7 @@ pub const BUILT_IN: &[(&str, &str)] = &[
 ];
 
 /// No description comes near this, so a longer file is something else.
-const LARGEST_FILE: u64 = 1 << 20;
+const LARGEST_FILE: usize = 1 << 20;
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct Machine {
@@ -126,7 +127,7 @@ impl Machine {
             return Ok(machine);
         }
         let file = Some(name_or_path.to_owned());
-        let text = read_description(Path::new(name_or_path)).map_err(|error| {
+        let text = fs::File::open(name_or_path).and_then(|file| read_source(file, LARGEST_FILE)).map_err(|error| {
             let message = if error.kind() == io::ErrorKind::NotFound {
                 let names: Vec<&str> = BUILT_IN.iter().map(|(name, _)| *name).collect();
                 format!("no such machine or file (the built-in machines are {})", names.join(", "))
@@ -178,14 +179,6 @@ impl Machine {
         }
         false
     }
-}
-
-fn read_description(path: &Path) -> io::Result<String> {
-    let text = io::read_to_string(io::Read::take(fs::File::open(path)?, LARGEST_FILE + 1))?;
-    if text.len() as u64 > LARGEST_FILE {
-        return Err(io::Error::other("a machine description may not exceed 1 MiB"));
-    }
-    Ok(text)
 }
 
 #[cfg(test)]

@@ -2,6 +2,7 @@
 
 use plait_frontend::ir::{Exit, Op, Opcode, Region, SiteId, Size, Target, Trace, TraceId};
 
+use crate::Counts;
 use crate::dependence::ends_trace;
 
 /// Every body ends in a jump, so the order of traces does not matter until [`Draft::publish`].
@@ -9,6 +10,7 @@ pub(crate) struct Draft<'a> {
     /// Its operations are out of date.
     pub region: &'a mut Region,
     pub bodies: Vec<Vec<Op>>,
+    pub motions: Counts,
 }
 
 /// A fraction of a trace's runs.
@@ -21,7 +23,7 @@ pub(crate) struct Share {
 impl<'a> Draft<'a> {
     pub fn new(region: &'a mut Region) -> Draft<'a> {
         let bodies = region.traces.iter().map(|trace| region.ops_of(trace).to_vec()).collect();
-        let mut draft = Draft { region, bodies };
+        let mut draft = Draft { region, bodies, motions: Counts::default() };
         for next in 1..draft.bodies.len() {
             let body = &mut draft.bodies[next - 1];
             if let Some(end) = body.iter().position(ends_trace) {
@@ -97,9 +99,9 @@ impl<'a> Draft<'a> {
     pub fn try_on<T>(&mut self, trace: TraceId, attempt: impl FnOnce(&mut Self) -> Option<T>) -> Option<T> {
         let Region { traces, exits, sites, pending, .. } = &*self.region;
         let (lengths, body) = ([traces.len(), exits.len(), sites.len(), pending.len()], self.body(trace).to_vec());
-        let outcome = attempt(self);
+        let (motions, outcome) = (self.motions, attempt(self));
         if outcome.is_none() {
-            *self.body_mut(trace) = body;
+            (*self.body_mut(trace), self.motions) = (body, motions);
             self.bodies.truncate(lengths[0]);
             self.region.traces.truncate(lengths[0]);
             self.region.exits.truncate(lengths[1]);

@@ -61,6 +61,11 @@ impl<'a> Forecast<'a> {
         store.unwrap_or((0, Overlap::Never))
     }
 
+    /// Where an operation that comes next accesses memory.
+    pub fn place(&self, op: &Op) -> Place {
+        self.addresses.place(op)
+    }
+
     /// Whether some recent store surely writes what the load reads.
     pub fn is_forwarded_from_store(&self, load: &Op) -> bool {
         let place = self.addresses.place(load);

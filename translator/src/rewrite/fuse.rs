@@ -3,13 +3,22 @@
 //! The shift itself is emitted as usual, because a fault or an exit may need its result. If none does, it is
 //! [pruned](super::prune).
 
-use plait_frontend::ir::{Op, Opcode, Operand, Reg, Size, VectorOp};
+use plait_frontend::ir::{Address, Op, Opcode, Operand, Reg, Size, VectorOp};
 
-/// The fused opcode that would stand for `shift` and an XOR after it.
-fn fused_opcode(shift: &Op) -> Option<Opcode> {
+/// The operation as a shift, if it is one that can be fused. Compilers write short left shifts as sums.
+fn as_shift(op: &Op) -> Option<Op> {
+    let left = |source: Operand, count: u8| Op { opcode: Opcode::ShiftLeft, ..op.a(source).b(i64::from(count)) };
+    let shift = match (op.opcode, op.address) {
+        (Opcode::Add, _) if op.a == op.b => left(op.a, 1),
+        (Opcode::Lea, Address { base, index: Some(index), shift, displacement: 0, .. }) => match base {
+            None => left(index.into(), shift),
+            Some(base) => Some(left(index.into(), 1)).filter(|_| base == index && shift == 0)?,
+        },
+        _ => *op,
+    };
     let count = shift.b.constant().filter(|_| shift.guard.is_none() && shift.a.reg().and(shift.dst.reg()).is_some())?;
     let is_scalar = matches!(shift.size, Size::B32 | Size::B64) && (1..shift.size.bits().into()).contains(&count);
-    shift.opcode.fused_with_xor().filter(|_| is_scalar || matches!(shift.opcode, Opcode::Vector(_)))
+    shift.opcode.fused_with_xor().filter(|_| is_scalar || matches!(shift.opcode, Opcode::Vector(_))).and(Some(shift))
 }
 
 /// The XOR's other operand, if it can take in `shift`.
@@ -26,12 +35,10 @@ fn other_operand(xor: &Op, shift: &Op) -> Option<Operand> {
 
 /// Whether the first of `ops` is a shift whose register is next used by an XOR that overwrites it.
 pub(super) fn is_about_to_vanish(ops: &[Op]) -> bool {
-    let Some((shift, rest)) = ops.split_first().filter(|(shift, _)| fused_opcode(shift).is_some()) else {
-        return false;
-    };
+    let Some(shift) = ops.first().and_then(as_shift) else { return false };
     let next_use =
-        rest.iter().find(|op| op.exit.is_some() || op.stores() || op.reads().any(|reg| shift.dst == reg.into()));
-    next_use.is_some_and(|xor| xor.dst == shift.dst && other_operand(xor, shift).is_some())
+        ops[1..].iter().find(|op| op.exit.is_some() || op.stores() || op.reads().any(|reg| shift.dst == reg.into()));
+    next_use.is_some_and(|xor| xor.dst == shift.dst && other_operand(xor, &shift).is_some())
 }
 
 /// The shifts of a renamed trace whose sources and results are both still intact.
@@ -43,9 +50,7 @@ impl Shifts {
     pub fn follow(&mut self, op: &Op) {
         let overwrites = |reg: Operand| op.writes().any(|written: Reg| reg == written.into());
         self.0.retain(|shift| !overwrites(shift.a) && !overwrites(shift.dst));
-        if fused_opcode(op).is_some() && op.a != op.dst {
-            self.0.push(*op);
-        }
+        self.0.extend(as_shift(op).filter(|shift| shift.a != shift.dst));
     }
 
     pub fn forget(&mut self) {
@@ -56,7 +61,7 @@ impl Shifts {
     pub fn fuse(&self, op: Op) -> Op {
         let fused = self.0.iter().find_map(|shift| {
             let b = other_operand(&op, shift).filter(|other| other.reg().is_some())?;
-            Some(Op { opcode: fused_opcode(shift)?, a: shift.a, b, c: shift.b, ..op })
+            Some(Op { opcode: shift.opcode.fused_with_xor()?, a: shift.a, b, c: shift.b, ..op })
         });
         fused.unwrap_or(op)
     }

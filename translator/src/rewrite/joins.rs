@@ -31,6 +31,7 @@ impl Joiner {
             if !is_likely || visited.contains(&join) || is_loop(draft, join) || !self.append(draft, trace, join) {
                 return;
             }
+            draft.motions.hoisted_over_joins += draft.body(join).len() as u64;
             visited.push(join);
         }
     }

@@ -1,17 +1,22 @@
 //! Rewrites a region so that its dependences leave a wide machine more to do at once.
 
 mod compensate;
+mod cross;
 mod draft;
+mod extensions;
 mod forecast;
 mod fuse;
 mod joins;
 mod locations;
 mod loops;
+mod narrow;
 mod predicate;
+mod predict;
 mod prune;
 mod rename;
 mod speculate;
 mod split;
+mod store_buffer;
 mod straighten;
 
 use std::cmp::Reverse;
@@ -22,13 +27,12 @@ use locations::Pool;
 pub(crate) use locations::copy;
 use plait_frontend::ir::{Region, TraceId};
 use rename::Renamer;
-use rustc_hash::FxHashSet;
 
-use crate::dependence::{Liveness, Rules};
+use crate::dependence::{Context, Liveness, Rules};
 use crate::machine::Machine;
 use crate::pipeline::Kernel;
 use crate::schedule::Automata;
-use crate::{Hints, Technique, Techniques};
+use crate::{Counts, Hints, Technique, Techniques};
 
 /// How one trace is renamed.
 #[derive(Clone, Copy)]
@@ -36,16 +40,20 @@ pub(crate) struct Settings<'a> {
     pub machine: &'a Machine,
     pub pool: &'a Pool,
     pub rules: Rules,
-    failed_sites: &'a FxHashSet<u64>,
+    hints: &'a Hints,
     /// Whether loads may be speculated past commit points, and past stores.
     control: bool,
     data: bool,
+    predicts: bool,
+    buffers_stores: bool,
     fuses: bool,
+    packs: bool,
     /// Renames and speculates everything, since other iterations will have a use for the freedom.
     is_for_pipeline: bool,
+    speculates_floats: bool,
 }
 
-/// Returns the kernels of the loops that it has pipelined.
+/// Returns the kernels of the loops that it has pipelined, and what it has moved.
 pub(crate) fn rewrite(
     region: &mut Region,
     machine: &Machine,
@@ -53,18 +61,18 @@ pub(crate) fn rewrite(
     hints: &Hints,
     rules: Rules,
     automata: &mut Automata,
-) -> Vec<Kernel> {
+) -> (Vec<Kernel>, Counts) {
     let mut kernels = Vec::new();
-    let Some(spare) = Pool::new(region, machine) else { return kernels };
+    let Some(spare) = Pool::new(region, machine) else { return (kernels, Counts::default()) };
     let mut draft = Draft::new(region);
     let has_inner_cycle = draft.traces().any(|trace| leads_back_to_inner_trace(&draft, trace));
-    reshape(&mut draft, techniques, hints, &spare);
+    reshape(&mut draft, machine, techniques, hints, &spare);
     draft.publish();
 
-    let Some(pool) = Pool::new(draft.region, machine) else { return kernels };
+    let Some(pool) = Pool::new(draft.region, machine) else { return (kernels, draft.motions) };
     let mut liveness = Liveness::default();
     liveness.compute(draft.region);
-    let renamed = draft.traces();
+    let mut renamed = Vec::new();
     for trace in draft.traces() {
         // A signal waits for a guest address or a possible fault, so a cycle with neither must not be made.
         let may_speculate = draft.region[trace].guest.is_some() || !has_inner_cycle;
@@ -72,31 +80,45 @@ pub(crate) fn rewrite(
             machine,
             pool: &pool,
             rules,
-            failed_sites: &hints.failed_sites,
+            hints,
             control: may_speculate && techniques.has(Technique::ControlSpeculation),
             // The ALAT sees neither other threads' stores nor a page's second address.
             data: may_speculate && techniques.has(Technique::DataSpeculation) && !hints.memory_is_shared,
+            predicts: may_speculate && techniques.has(Technique::ValuePrediction),
+            // Another thread's store could come between a store and the load that it serves.
+            buffers_stores: techniques.has(Technique::SpeculativeStores) && !hints.memory_is_shared,
             fuses: techniques.has(Technique::ShiftXor),
+            packs: techniques.has(Technique::WidthPacking),
             is_for_pipeline: false,
+            speculates_floats: false,
         };
         let may_pipeline = techniques.has(Technique::Pipelining) && machine.registers.rotating;
         match may_pipeline.then(|| loops::pipeline(&mut draft, trace, &liveness, &settings, automata)).flatten() {
             Some(kernel) => kernels.push(kernel),
             None => *draft.body_mut(trace) = Renamer::new(&mut draft, trace, &liveness, &settings).run().0,
         }
+        renamed.push((trace, settings));
     }
     draft.publish();
     liveness.compute(draft.region);
-    for trace in renamed {
-        prune::prune(&mut draft.bodies[trace.0 as usize], draft.region, &liveness);
-    }
+    renamed.into_iter().for_each(|(trace, settings)| tighten(&mut draft, trace, &liveness, &settings));
     draft.publish();
-    kernels
+    (kernels, draft.motions)
+}
+
+/// The passes that need to know which of a renamed trace's results are used.
+fn tighten(draft: &mut Draft, trace: TraceId, liveness: &Liveness, settings: &Settings) {
+    let (region, body) = (&*draft.region, &mut draft.bodies[trace.0 as usize]);
+    prune::prune(body, region, liveness);
+    if settings.packs {
+        let context = Context { region, liveness, machine: settings.machine, rules: settings.rules };
+        narrow::pack(body, context, &settings.hints.samples);
+    }
 }
 
 /// Makes the likely paths into long traces, hottest first. Only traces with guest addresses grow, so that every cycle
-/// still passes one.
-fn reshape(draft: &mut Draft, techniques: Techniques, hints: &Hints, spare: &Pool) {
+/// still passes an exact point.
+fn reshape(draft: &mut Draft, machine: &Machine, techniques: Techniques, hints: &Hints, spare: &Pool) {
     let mut traces: Vec<TraceId> = draft.traces().filter(|&trace| draft.region[trace].guest.is_some()).collect();
     traces.sort_by_key(|&trace| Reverse(draft.region[trace].weight));
     let mut joiner = Joiner::new(draft);
@@ -112,6 +134,9 @@ fn reshape(draft: &mut Draft, techniques: Techniques, hints: &Hints, spare: &Poo
     }
     for &trace in traces.iter().filter(|_| techniques.has(Technique::PReady)) {
         joiner.hoist_p_ready(draft, trace);
+    }
+    for &trace in traces.iter().filter(|_| techniques.has(Technique::Global)) {
+        cross::hoist_over_loop(draft, trace, spare, machine);
     }
 }
 

@@ -2,6 +2,8 @@
 //!
 //! Guarding every operation would chain them all together through the flags. So an arm computes into temporaries, and
 //! only what can fault is guarded. At the end a selection delivers each integer, and a guarded copy each other result.
+//!
+//! Several branches to one place, as `a && b` makes, are converted together. Parallel compares combine their conditions.
 
 use plait_frontend::ir::{Access, Address, Bank, Condition, Effect, Op, Opcode, Pending, Reg, Site, Size, TraceId};
 
@@ -9,47 +11,50 @@ use super::draft::Draft;
 use super::joins::final_edge;
 use super::locations::{Pool, copy};
 use crate::Hints;
-use crate::schedule::flow_through;
+use crate::schedule::{Flow, flow_through};
 
-/// The most operations in the two arms together.
+/// The most operations in the two arms and between the branches, all together.
 const MOST_OPERATIONS: usize = 10;
 /// A branch is left alone unless each way is taken at least once in this many times.
 const GREATEST_BIAS: u64 = 8;
 
-/// Converts the branch nearest the end of `trace`, if its arms meet. Returns the trace where they do.
+/// Converts the branches nearest the end of `trace`, if their arms meet. Returns the trace where they do.
 pub(super) fn convert(draft: &mut Draft, trace: TraceId, hints: &Hints, spare: &Pool) -> Option<TraceId> {
     let (join, _) = final_edge(draft, trace).filter(|&(join, _)| draft.region[join].guest.is_some())?;
-    let body = draft.body(trace);
-    let position = body[..body.len() - 1].iter().rposition(|op| op.exit.is_some())?;
-    let (branch, jump) = (body[position], body[body.len() - 1]);
-    let (Opcode::Branch(condition), None) = (branch.opcode, branch.guard) else { return None };
-    let side = draft.successor(&branch).filter(|&side| side == join || side != trace)?;
+    let (&jump, body) = draft.body(trace).split_last()?;
+    let side =
+        draft.successor(body.iter().rfind(|op| op.exit.is_some())?).filter(|&side| side == join || side != trace)?;
     let taken = match draft.body(side).split_last()? {
         _ if side == join => Vec::new(),
         (last, arm) if draft.successor(last) == Some(join) => arm.to_vec(),
         _ => return None,
     };
-    let otherwise = body[position + 1..body.len() - 1].to_vec();
-    let flow = flow_through(draft.region, body, draft.region[trace].weight).nth(position)?;
-    let is_biased = u64::from(flow.leaving.min(flow.arriving - flow.leaving)) * GREATEST_BIAS < flow.arriving.into();
     let can_guard = |op: &Op| is_convertible(op) && draft.region.pending_at(op.site).is_empty();
-    if is_biased || taken.len() + otherwise.len() > MOST_OPERATIONS || !taken.iter().chain(&otherwise).all(can_guard) {
-        return None;
-    }
+    let is_test = |op: &Op| condition_of(op).is_some() && draft.successor(op) == Some(side);
+    let room = MOST_OPERATIONS.checked_sub(taken.len()).filter(|_| taken.iter().all(can_guard))?;
+    let flows: Vec<Flow> = flow_through(draft.region, body, draft.region[trace].weight).collect();
+    let leaving_from = |start: usize| flows[start..].iter().map(|flow| flow.leaving).sum::<u32>();
+    let is_unbiased = |&start: &usize| {
+        let (arriving, leaving) = (flows[start].arriving, leaving_from(start));
+        u64::from(leaving.min(arriving - leaving)) * GREATEST_BIAS >= arriving.into()
+    };
+    let reachable = (0..body.len()).rev().take(room + 1).take_while(|&at| is_test(&body[at]) || can_guard(&body[at]));
+    let start = reachable.filter(|&at| is_test(&body[at])).filter(is_unbiased).last()?;
+    let (tail, arriving, leaving) = (body[start..].to_vec(), flows[start].arriving, leaving_from(start));
 
-    let witness = branch
-        .flags_in
-        .filter(|_| hints.shows_every_branch)
-        .map(|flags| Op { site: branch.site, ..Op::new(Opcode::SafePoint, Size::B64).at(Address::new(flags, 0, 0)) });
-    let mut conversion = Conversion { draft, spare, branch, taken: Vec::new(), ops: witness.into_iter().collect() };
-    let arms = [conversion.add_arm(&otherwise, condition.opposite())?, conversion.add_arm(&taken, condition)?];
-    let ops = conversion.deliver(arms, condition);
+    let ops = Conversion { draft, hints, spare, branch: tail[0], taken: Vec::new(), ops: Vec::new() }
+        .run(&tail[1..], &taken)?;
+    draft.motions.converted_branches += tail.iter().filter_map(condition_of).count() as u64;
     if side != join {
-        draft.take_share(side, flow.leaving);
+        draft.take_share(side, leaving);
     }
-    let jump = draft.redirect(jump, join, flow.arriving);
-    draft.body_mut(trace).splice(position.., ops.into_iter().chain([jump]));
+    let jump = draft.redirect(jump, join, arriving);
+    draft.body_mut(trace).splice(start.., ops.into_iter().chain([jump]));
     Some(join)
+}
+
+fn condition_of(op: &Op) -> Option<Condition> {
+    if let (Opcode::Branch(condition), None) = (op.opcode, op.guard) { Some(condition) } else { None }
 }
 
 fn is_convertible(op: &Op) -> bool {
@@ -59,30 +64,68 @@ fn is_convertible(op: &Op) -> bool {
 
 struct Conversion<'a, 'r> {
     draft: &'a mut Draft<'r>,
+    hints: &'a Hints,
     spare: &'a Pool,
+    /// The latest branch.
     branch: Op,
     /// The spare registers in use.
     taken: Vec<Reg>,
     ops: Vec<Op>,
 }
 
-/// An arm's predicate, and the writes to guest registers that it has put off.
+/// An arm's predicate, and the writes that it has put off.
 struct Arm {
     predicate: Reg,
     results: Vec<Pending>,
 }
 
 impl Conversion<'_, '_> {
+    /// `rest` is what follows the first branch, and `taken` the arm that the branches lead to. Gives up if the registers
+    /// run out.
+    fn run(mut self, rest: &[Op], taken: &[Op]) -> Option<Vec<Op>> {
+        let first = condition_of(&self.branch)?;
+        self.show_branch(None);
+        let mut stays = self.predicate(self.on_condition(Opcode::Set(first.opposite())))?;
+        let mut leaves = self.predicate(self.on_condition(Opcode::Set(first)))?;
+        let mut sole_condition = Some(first);
+        let mut pieces = rest.split(|op| op.exit.is_some());
+        for (&branch, lead) in rest.iter().filter(|op| op.exit.is_some()).zip(&mut pieces) {
+            let arms = [self.add_arm(lead, stays)?, self.add_arm(&[], leaves)?];
+            let flags_in = branch.flags_in.map(|flags| location(&arms[0].results, flags));
+            let compare =
+                Op { site: branch.site, flags_in, ..Op::new(Opcode::Select(condition_of(&branch)?), Size::B64) };
+            let next = (self.predicate(compare.a(stays).b(0))?, self.predicate(compare.a(leaves).b(1))?);
+            self.deliver(arms, sole_condition.take());
+            self.branch = branch;
+            self.show_branch(Some(stays));
+            (stays, leaves) = next;
+        }
+        let arms = [self.add_arm(pieces.next()?, stays)?, self.add_arm(taken, leaves)?];
+        self.deliver(arms, sole_condition);
+        Some(self.ops)
+    }
+
+    /// As [`Hints::shows_every_branch`] asks. `guard` says whether the guest gets as far as the branch.
+    fn show_branch(&mut self, guard: Option<Reg>) {
+        let witness = Op { site: self.branch.site, guard, ..Op::new(Opcode::SafePoint, Size::B64) };
+        let flags = self.branch.flags_in.filter(|_| self.hints.shows_every_branch);
+        self.ops.extend(flags.map(|flags| witness.at(Address::new(flags, 0, 0))));
+    }
+
     fn temporary(&mut self, like: Reg) -> Option<Reg> {
         let reg = self.spare.lend(like).find(|reg| !self.taken.contains(reg))?;
         self.taken.push(reg);
         Some(reg)
     }
 
-    /// Gives up if the registers run out.
-    fn add_arm(&mut self, arm: &[Op], condition: Condition) -> Option<Arm> {
+    /// Gives the result of `op` a new predicate.
+    fn predicate(&mut self, op: Op) -> Option<Reg> {
         let predicate = self.temporary(Bank::Predicate.reg(0))?;
-        self.ops.push(self.on_condition(Opcode::Set(condition)).to(predicate));
+        self.ops.push(op.to(predicate));
+        Some(predicate)
+    }
+
+    fn add_arm(&mut self, arm: &[Op], predicate: Reg) -> Option<Arm> {
         let mut results: Vec<Pending> = Vec::new();
         for &(mut op) in arm {
             op.rename_reads(|reg| location(&results, reg));
@@ -93,10 +136,10 @@ impl Conversion<'_, '_> {
                 op.site = region.add_site(Site { pending: start..region.pending.len() as u32, ..region[op.site] });
                 op.guard = Some(predicate);
             }
-            let homes: Vec<Reg> = op.writes().collect();
-            results.retain(|result| !homes.contains(&result.guest));
-            for home in homes {
-                if results.iter().all(|result| result.guest != home) {
+            for home in op.writes() {
+                // Both results of one operation may have the same home.
+                if op.dst2 != Some(home) || op.dst != home.into() || results.last().is_none_or(|it| it.guest != home) {
+                    results.retain(|result| result.guest != home);
                     results.push(Pending { guest: home, source: self.temporary(home)?, addend: 0 });
                 }
             }
@@ -112,22 +155,21 @@ impl Conversion<'_, '_> {
         Op { site: self.branch.site, flags_in: self.branch.flags_in, ..Op::new(opcode, Size::B64) }
     }
 
-    /// `arms` are those for when `condition` fails, and for when it holds.
-    fn deliver(mut self, arms: [Arm; 2], condition: Condition) -> Vec<Op> {
-        let is_integer = |result: &&Pending| result.guest.bank() == Bank::Integer;
+    /// `arms` are those for staying and for leaving. Integers can be selected only if one `condition` decides that.
+    fn deliver(&mut self, arms: [Arm; 2], condition: Option<Condition>) {
+        let is_selected = |result: &&Pending| condition.is_some() && result.guest.bank() == Bank::Integer;
         let mut homes: Vec<Reg> =
-            arms.iter().flat_map(|arm| &arm.results).filter(is_integer).map(|result| result.guest).collect();
+            arms.iter().flat_map(|arm| &arm.results).filter(is_selected).map(|result| result.guest).collect();
         homes.sort();
         homes.dedup();
-        for home in homes {
+        for (home, condition) in homes.into_iter().filter_map(|home| Some((home, condition?))) {
             let [fails, holds] = arms.each_ref().map(|arm| location(&arm.results, home));
             self.ops.push(self.on_condition(Opcode::Select(condition)).to(home).a(fails).b(holds));
         }
         for Arm { predicate, results } in &arms {
-            let copies = results.iter().filter(|result| !is_integer(result)).map(|&result| copy(result));
+            let copies = results.iter().filter(|result| !is_selected(result)).map(|&result| copy(result));
             self.ops.extend(copies.map(|op| Op { guard: Some(*predicate), site: self.branch.site, ..op }));
         }
-        self.ops
     }
 }
 

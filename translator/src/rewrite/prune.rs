@@ -33,6 +33,6 @@ fn has_optional_flags(op: &Op) -> bool {
     );
     !takes_carry
         && !op.accesses_memory()
-        && matches!(op.class(), Class::Alu | Class::Shift | Class::Multiply)
+        && matches!(op.class(), Class::Alu | Class::Shift | Class::Combined | Class::Multiply)
         && op.dst2.is_none()
 }

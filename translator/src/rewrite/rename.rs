@@ -10,11 +10,13 @@ use plait_frontend::ir::{
 
 use super::Settings;
 use super::draft::Draft;
+use super::extensions::Extensions;
 use super::forecast::Forecast;
 use super::fuse::{Shifts, is_about_to_vanish};
 use super::locations::{Binding, Locations, copy};
 use super::speculate::Speculation;
 use super::split::{separate_load, store_back, with_loaded};
+use super::store_buffer::StoreBuffer;
 use crate::dependence::{Liveness, constant_sum, is_commit_point};
 use crate::registers::RegSet;
 
@@ -29,6 +31,8 @@ pub(super) struct Renamer<'a, 'r> {
     pub forecast: Forecast<'a>,
     pub speculation: Speculation,
     shifts: Shifts,
+    extensions: Extensions,
+    store_buffer: StoreBuffer,
     /// The temporaries of the original code that have been given values.
     defined: RegSet,
     pub input: Vec<Op>,
@@ -48,6 +52,8 @@ impl<'a, 'r> Renamer<'a, 'r> {
             forecast: Forecast::new(settings.machine, settings.rules),
             speculation: Speculation::default(),
             shifts: Shifts::default(),
+            extensions: Extensions::default(),
+            store_buffer: StoreBuffer::default(),
             defined: *liveness.at_head(trace),
             position: 0,
             output: Vec::new(),
@@ -89,21 +95,43 @@ impl<'a, 'r> Renamer<'a, 'r> {
         if self.propagate_copy(&op) {
             return;
         }
+        let op = self.promote(op);
         match separate_load(&op).filter(|load| self.gains_by_splitting(&op, load)) {
             Some(load) => self.split(op, load),
             None if op.exit.is_some() => self.leave(op),
             None => {
                 let resolved = self.resolve(op);
-                if !self.speculate_into_home(resolved, &op) {
-                    self.define(resolved, &op);
+                match self.forward(resolved).or_else(|| self.predict(resolved)) {
+                    Some(known) => match (known.dst.reg(), constant_sum(&known)) {
+                        (Some(home), Some((source, _))) => self.locations.bind(Binding::new(home, source, 0)),
+                        _ => self.define(known, &op),
+                    },
+                    None => self.speculate_or_define(resolved, &op),
                 }
             }
         }
     }
 
+    fn speculate_or_define(&mut self, resolved: Op, original: &Op) {
+        if !self.speculate_into_home(resolved, original) {
+            self.define(resolved, original);
+        }
+    }
+
+    /// What can stand for `resolved`, if it is a load that the store buffer serves.
+    fn forward(&mut self, resolved: Op) -> Option<Op> {
+        let served = self.store_buffer.serve(resolved, self.forecast.place(&resolved))?;
+        self.draft.motions.forwarded_loads += 1;
+        Some(served)
+    }
+
     pub fn emit(&mut self, op: Op) {
+        if self.settings.buffers_stores {
+            self.store_buffer.follow(&op, self.forecast.place(&op));
+        }
         self.forecast.record(&op);
         self.speculation.follow(&op);
+        self.extensions.follow(&op);
         if op.effect() == Effect::Barrier {
             self.shifts.forget();
         } else if self.settings.fuses {
@@ -119,7 +147,11 @@ impl<'a, 'r> Renamer<'a, 'r> {
     /// A copy, or the addition of a constant, needs no operation until its result is wanted in a register.
     fn propagate_copy(&mut self, op: &Op) -> bool {
         let whole_vector = op.b.reg().filter(|_| op.opcode == Opcode::Vector(VectorOp::Move) && op.size == Size::V256);
-        let sum = constant_sum(op).or(whole_vector.map(|source| (source, 0)));
+        let is_idle = |&source: &Reg| {
+            let from = self.locations.find(source);
+            from.addend == 0 && self.extensions.is_idle(op, from.source)
+        };
+        let sum = constant_sum(op).or(whole_vector.or(op.b.reg().filter(is_idle)).map(|source| (source, 0)));
         let (Some(home), Some((source, addend)), None, None) = (op.dst.reg(), sum, op.flags_out, op.guard) else {
             return false;
         };
@@ -146,17 +178,18 @@ impl<'a, 'r> Renamer<'a, 'r> {
         let like = if matches!(load.opcode, Opcode::Vector(_)) { Bank::Vector.reg(0) } else { Reg::RAX };
         let load = self.resolve(load).to(self.locations.fresh(like));
         let Operand::Reg(loaded) = load.dst else { unreachable!("the load was just given a register") };
-        match self.plan_speculation(&load, op.stores()) {
-            Some(access) => self.speculate(Op { access, ..load }),
-            None => self.commit(load),
+        match (self.forward(load), self.plan_speculation(&load, op.stores())) {
+            (Some(served), _) => self.emit(served),
+            (None, Some(access)) => self.speculate(Op { access, ..load }, None),
+            (None, None) => self.commit(load),
         }
-        let rest = with_loaded(op, loaded);
+        let rest = with_loaded(op, loaded.into());
         if rest.exit.is_some() {
             return self.leave(rest);
         }
         let mut resolved = self.resolve(rest);
         if !op.stores() {
-            return self.define(resolved, &rest);
+            return self.speculate_or_define(resolved, &rest);
         }
         // The flags change only once the store has succeeded.
         let result = self.locations.fresh(like);
@@ -171,6 +204,9 @@ impl<'a, 'r> Renamer<'a, 'r> {
 
     /// `op`, reading its sources from where they are now.
     pub fn resolve(&mut self, mut op: Op) -> Op {
+        if matches!(op.opcode, Opcode::Xor | Opcode::Sub) && op.a == op.b && !op.size.merges() {
+            op = op.a(0).b(0);
+        }
         let mut address = std::mem::take(&mut op.address);
         let can_fold = address.displacement.unsigned_abs() < 64 * LARGEST_ADDEND as u64;
         for (term, shift) in [(&mut address.base, 0), (&mut address.index, address.shift)] {
@@ -183,7 +219,7 @@ impl<'a, 'r> Renamer<'a, 'r> {
         let upper_half =
             op.a.reg().filter(|&home| uses_only_upper_half(&op) && self.locations.find(home).shares_upper_half);
         op.rename_reads(|home| self.register_with(home));
-        let resolved = Op { a: upper_half.map_or(op.a, Operand::Reg), address, ..op };
+        let resolved = self.extensions.bypass(Op { a: upper_half.map_or(op.a, Operand::Reg), address, ..op });
         self.locations.in_hand.extend(resolved.reads());
         resolved
     }

@@ -5,11 +5,15 @@
 //! register. Nothing in a window has a visible effect, and its checks come at its end. If one fails, the state from the
 //! window's start is put back and the rest of the trace runs as it was before renaming: the *slow path*. A real fault
 //! therefore happens there, in guest order, and recovery never repeats a store.
+//!
+//! In a pipelined loop, floating-point arithmetic is speculated as if it were a load. It fails if it would trap or raise
+//! a status flag that is still clear, so no flag leaks from an iteration that never happens.
 
 use plait_frontend::ir::{Access, Effect, Op, Opcode, Operand, Pending, Reg, SiteId, Size, TraceId};
 
 use super::draft::Share;
 use super::rename::Renamer;
+use super::split::separate_load;
 use crate::dependence::{Overlap, is_commit_point};
 use crate::registers::{RegMap, ones};
 
@@ -19,6 +23,8 @@ struct Doubt {
     reg: Reg,
     site: SiteId,
     is_advanced: bool,
+    /// The value that its users have been given in its place.
+    prediction: Option<i64>,
 }
 
 struct Window {
@@ -73,31 +79,50 @@ const MOST_LOADS: usize = 63;
 
 impl Renamer<'_, '_> {
     pub fn may_speculate(&self, load: &Op) -> bool {
-        let has_failed = self.settings.failed_sites.contains(&self.draft.region[load.site].address);
         let is_plain = load.loads() && !load.stores() && load.access == Access::Plain && load.effect() == Effect::Pure;
         (self.settings.control || self.settings.data)
             && is_plain
             && load.guard.is_none()
             && load.flags_out.is_none()
             && load.dst2.is_none()
-            && !has_failed
+            && !self.has_failed(load)
+    }
+
+    pub fn has_failed(&self, op: &Op) -> bool {
+        self.settings.hints.failed_sites.contains(&self.draft.region[op.site].address)
+    }
+
+    /// Takes the guard off an operation that has one only because its load may fault. That load must then be speculated.
+    pub fn promote(&self, op: Op) -> Op {
+        let bare = Op { guard: None, ..op };
+        let is_harmless = || op.effect() == Effect::Pure && !op.stores() && !op.writes().any(Reg::is_guest);
+        let can_defer = || self.settings.control && self.may_speculate(&separate_load(&bare).unwrap_or(bare));
+        if op.guard.is_some() && is_harmless() && can_defer() { bare } else { op }
+    }
+
+    fn is_promoted(&self) -> bool {
+        self.input[self.position].guard.is_some()
     }
 
     /// How to make a load, if speculating it saves time or it `must_defer` its faults.
     pub fn plan_speculation(&self, load: &Op, must_defer: bool) -> Option<Access> {
         if !self.may_speculate(load) {
-            return None;
+            let is_free_float = self.settings.speculates_floats && load.is_float_arithmetic() && !self.has_failed(load);
+            return is_free_float.then_some(Access::Speculative);
         }
         let operands = self.forecast.operands_ready(load);
         let (store, overlap) = self.forecast.store_before(load);
         let has_entry = self.speculation.advanced_loads < self.settings.machine.alat_entries;
-        let is_worth_advancing = overlap == Overlap::Maybe && (operands < store || self.settings.is_for_pipeline);
+        let is_worth_advancing = match self.settings.is_for_pipeline {
+            true => self.overlap_with_previous_turn() == Overlap::Maybe,
+            false => overlap == Overlap::Maybe && operands < store,
+        };
         if self.settings.data && has_entry && is_worth_advancing && !self.forecast.is_forwarded_from_store(load) {
             return Some(Access::SpeculativeAdvanced);
         }
         let in_place = self.forecast.horizon.max(self.speculation.closes_at());
         let gains = operands.max(store) < in_place || self.settings.is_for_pipeline;
-        (self.settings.control && (gains || must_defer)).then_some(Access::Speculative)
+        (self.settings.control && (gains || must_defer || self.is_promoted())).then_some(Access::Speculative)
     }
 
     /// Speculates `resolved`, if it is a load that gains by it. `original` is the same operation before renaming.
@@ -107,26 +132,27 @@ impl Renamer<'_, '_> {
         };
         let place = self.locations.fresh(home);
         let load = Op { access, ..resolved.to(place) };
-        if access == Access::SpeculativeAdvanced && !self.has_early_users(home) && !self.settings.is_for_pipeline {
+        let can_reload = !self.settings.is_for_pipeline && !self.is_promoted();
+        if access == Access::SpeculativeAdvanced && can_reload && !self.has_early_users(home) {
             self.speculation.advanced_loads += 1;
             self.close_window();
             self.emit(load);
             self.commit(Op { access: Access::Check, ..load });
         } else {
-            self.speculate(load);
+            self.speculate(load, None);
         }
         self.locations.bind(self.binding_for(home, place, original));
         true
     }
 
     /// Whether something that could rise with the load in hand uses its result. If not, `ld.c` is all the recovery it needs.
-    fn has_early_users(&self, result: Reg) -> bool {
+    pub fn has_early_users(&self, result: Reg) -> bool {
         let users = self.input[self.position + 1..].iter().filter(|op| op.reads().any(|reg| reg == result));
         users.take(1).any(|op| !is_commit_point(op) || (op.loads() && !op.stores()))
     }
 
     /// Emits a load that defers its faults.
-    pub fn speculate(&mut self, load: Op) {
+    pub fn speculate(&mut self, load: Op, prediction: Option<i64>) {
         let Operand::Reg(reg) = load.dst else { unreachable!("a speculated load has a register") };
         if self.speculation.window.as_ref().is_some_and(|window| window.loads.len() == MOST_LOADS) {
             self.close_window();
@@ -141,7 +167,7 @@ impl Renamer<'_, '_> {
         *self.speculation.sources.at(reg) |= 1 << window.loads.len();
         self.speculation.advanced_loads += usize::from(is_advanced);
         self.locations.reserved.push(reg);
-        window.loads.push(Doubt { reg, site: load.site, is_advanced });
+        window.loads.push(Doubt { reg, site: load.site, is_advanced, prediction });
         window.closes_at = window.closes_at.max(self.forecast.ready(reg));
         self.speculation.window = Some(window);
     }
@@ -193,6 +219,8 @@ impl Renamer<'_, '_> {
             checks.push(check(Opcode::CheckNat, sentinel, window.loads[first].site));
             unchecked &= !covered(sentinel);
         }
+        let predicted = window.loads.iter().filter_map(|load| Some((load, load.prediction?)));
+        checks.extend(predicted.map(|(load, value)| check(Opcode::CheckValue, load.reg, load.site).b(value)));
         checks
     }
 

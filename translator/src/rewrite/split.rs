@@ -24,8 +24,8 @@ pub(super) fn separate_load(op: &Op) -> Option<Op> {
 }
 
 /// `op`, taking `loaded` where it took memory.
-pub(super) fn with_loaded(op: Op, loaded: Reg) -> Op {
-    let [a, b, c] = [op.a, op.b, op.c].map(|source| if source == Operand::Memory { loaded.into() } else { source });
+pub(super) fn with_loaded(op: Op, loaded: Operand) -> Op {
+    let [a, b, c] = [op.a, op.b, op.c].map(|source| if source == Operand::Memory { loaded } else { source });
     Op { a, b, c, address: Address::default(), ..op }
 }
 

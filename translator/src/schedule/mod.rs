@@ -5,7 +5,7 @@ mod list;
 
 pub(crate) use group::{Automata, Group, Member};
 use list::ListScheduler;
-use plait_frontend::ir::{Op, Region, Trace};
+use plait_frontend::ir::{Class, Op, Region, Trace};
 
 use crate::bundle::{Automaton, Bundle, Need, Writer};
 use crate::dependence::{Graph, ends_trace};
@@ -67,6 +67,18 @@ impl Scheduler {
         self.ops.clear();
         self.ops.extend(self.issues.iter().map(|issue| ops[issue.op as usize]));
         ops.copy_from_slice(&self.ops);
+    }
+
+    /// How many operations of the latest trace come before a branch that they used to follow.
+    pub fn hoisted_over_branches(&self, graph: &Graph) -> u64 {
+        let mut first_branch_to_come = u32::MAX;
+        let is_hoisted = |issue: &&Issue| {
+            if graph.nodes[issue.op as usize].class == Class::Branch {
+                first_branch_to_come = issue.op;
+            }
+            issue.op > first_branch_to_come
+        };
+        self.issues.iter().rev().filter(is_hoisted).count() as u64
     }
 
     /// Bundles a trace whose operations have their cycles already, and are in slot order.

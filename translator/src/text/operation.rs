@@ -74,7 +74,7 @@ fn read_operands(op: &mut Op, text: &str, names: &Names) -> Result<(), String> {
     };
     let (results, mut sources) = (read(results)?, read(sources)?);
     sources.extend(rotation);
-    if matches!(op.opcode, Opcode::Lea | Opcode::Prefetch) && sources.pop() != Some(Operand::Memory) {
+    if op.opcode.has_bare_address() && sources.pop() != Some(Operand::Memory) {
         return Err(format!("`{}` needs an address as its last source", op.opcode));
     }
     op.address = address.unwrap_or_default();

@@ -45,6 +45,7 @@ fn signature(opcode: Opcode, size: Size) -> Signature {
         | ZeroHighBits | DepositBits | ExtractBits | Crc32 | Select(_) => [REGISTER, NO, VALUE, SOURCE, NO],
         DoubleShiftLeft | DoubleShiftRight => [RESULT, NO, SOURCE, VALUE, VALUE],
         ShiftXor(_) => [REGISTER, NO, SCALAR, SCALAR, CONSTANT],
+        Packed(_) => [SCALAR, SCALAR, VALUE, VALUE, VALUE],
         LaneShiftXor(_) => [VECTOR, NO, VECTOR, VECTOR, CONSTANT],
         Multiply => [REGISTER, NO, OLD, SOURCE, CONSTANT | ABSENT],
         MultiplyWide | MultiplyWideSigned | Divide | DivideSigned if size == Size::B8 => {
@@ -62,6 +63,7 @@ fn signature(opcode: Opcode, size: Size) -> Signature {
         Tally | Note | NoteIf(_) => [0; 5],
         CountDown => [NO, NO, NO, CONSTANT, NO],
         CheckNat | CheckAlat => [NO, NO, SCALAR | VECTOR, NO, NO],
+        CheckValue => [NO, NO, SCALAR, CONSTANT, NO],
         TestNat => [SCALAR, NO, SCALAR | VECTOR, NO, NO],
         CountedLoop => [SCALAR, NO, SCALAR, NO, NO],
         CountedKernel => [REGISTER, REGISTER, VALUE, VALUE, CONSTANT],
@@ -176,14 +178,15 @@ fn problem(op: &Op) -> Option<&'static str> {
     let memory_sources = [op.a, op.b, op.c].iter().filter(|&&source| source == Operand::Memory).count();
     let is_update = op.stores() && op.a == Operand::Memory;
     let is_gather = matches!(op.opcode, Vector(operation) if operation.form().shape == Shape::Gather);
-    let is_speculative = !matches!(op.access, Access::Plain | Access::Locked);
+    let is_deferred_float = op.access == Access::Speculative && op.is_float_arithmetic();
+    let is_speculative = !matches!(op.access, Access::Plain | Access::Locked) && !is_deferred_float;
     let has_size = match op.opcode {
         Vector(_) | LaneShiftXor(_) => op.size > Size::B64,
         X87(_) => true,
         _ if op.size > Size::B64 => false,
         ZeroExtend(from) | SignExtend(from) => from <= op.size && op.size != Size::B8,
         Set(_) => op.size != Size::B16,
-        HighByte | ReadFlags => op.size >= Size::B32,
+        HighByte | ReadFlags | Packed(_) => op.size >= Size::B32,
         SetHighByte | TestNat | CountedLoop | CountedKernel | WhileKernel | Jump => op.size == Size::B64,
         AddThroughCarry | AddThroughOverflow | AndNot | ExtractField | ZeroHighBits | IsolateLowestBit
         | MaskToLowestBit | ResetLowestBit | DepositBits | ExtractBits | CompareExchangePair | ShiftXor(_) => {

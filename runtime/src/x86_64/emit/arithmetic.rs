@@ -21,6 +21,13 @@ fn sum_as_address(op: &Op) -> Option<Address> {
     }
 }
 
+/// The place of an opcode among the eight that x86 encodes alike.
+pub(super) fn arithmetic_number(opcode: Opcode) -> u8 {
+    use Opcode::*;
+    let order = [Add, Or, AddWithCarry, SubWithBorrow, And, Sub, Xor, Compare];
+    order.iter().position(|&known| known == opcode).expect("one of the eight") as u8
+}
+
 impl Emitter<'_> {
     /// Whether an operation that wants no flags compiles to something that leaves EFLAGS alone.
     pub(super) fn has_flagless_form(&self, op: &Op) -> bool {
@@ -47,8 +54,7 @@ impl Emitter<'_> {
         if let Some(address) = sum_as_address(op) {
             return self.lea(&op.a(Operand::None).b(Operand::None).at(address));
         }
-        let order = [Add, Or, AddWithCarry, SubWithBorrow, And, Sub, Xor, Compare];
-        let number = order.iter().position(|&opcode| opcode == op.opcode).expect("one of the eight") as u8;
+        let number = arithmetic_number(op.opcode);
         if let Some(value) = immediate(op.b, op.size) {
             let encoding = match i8::try_from(value) {
                 Ok(byte) if op.size != Size::B8 => Encoding::sized(0x83, op.size).with_byte(byte as u8),

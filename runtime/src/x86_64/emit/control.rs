@@ -215,21 +215,27 @@ impl Emitter<'_> {
                 self.exit_if_rcx(true, op, plan, out);
             }
             Opcode::BranchIfEqual | Opcode::BranchIfDifferent => {
-                self.take(RCX);
-                let value = self.in_register(op, op.a);
-                difference(self.asm, op.size, value, op.b.constant().unwrap_or(0) as u64);
-                self.give_back();
+                self.difference_into_rcx(op);
                 self.exit_if_rcx(op.opcode == Opcode::BranchIfEqual, op, plan, out);
             }
             Opcode::Note | Opcode::NoteIf(_) => self.note(op, plan, out),
             Opcode::CheckNat => self.check_nat(op, facts, plan, out),
             Opcode::CheckAlat => self.check_alat(op, facts, plan, out),
+            Opcode::CheckValue => self.check_value(op, plan, out),
             Opcode::CountedLoop => self.counted_loop(op, plan, out),
             Opcode::CountedKernel | Opcode::WhileKernel => self.end_kernel(op, facts, plan, out),
             Opcode::CallFrame => self.call_frame(op, TraceId(out.traces.len() as u32), plan, out),
             Opcode::ReturnFrame => self.return_frame(op, plan, out),
             _ => unreachable!("{op} has no exit"),
         }
+    }
+
+    /// Leaves RCX zero only if `a` equals the constant `b`.
+    pub(super) fn difference_into_rcx(&mut self, op: &Op) {
+        self.take(RCX);
+        let value = self.in_register(op, op.a);
+        difference(self.asm, op.size, value, op.b.constant().unwrap_or(0) as u64);
+        self.give_back();
     }
 
     /// Leaves the old count in RCX.

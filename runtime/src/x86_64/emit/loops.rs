@@ -5,11 +5,11 @@ use std::ops::Range;
 use dynasmrt::dynasm;
 use plait_frontend::ir::{Op, Opcode, Operand, Reg, Rotation, Size};
 
-use super::speculation::{entry_of, nat_of};
+use super::speculation::{entry_of, nat_of, spare};
 use super::tracking::{Facts, Set};
 use super::{Compiled, Emitter, Plan};
 use crate::x86_64::assembler::{JMP_SHORT, JRCXZ, R11, RCX, Rm};
-use crate::x86_64::placement::{field, slot_offset};
+use crate::x86_64::placement::slot_offset;
 
 impl Emitter<'_> {
     pub(super) fn safe_point(&mut self, op: &Op) {
@@ -33,8 +33,7 @@ impl Emitter<'_> {
     pub(super) fn end_kernel(&mut self, op: &Op, facts: &Facts, plan: &Plan, out: &mut Compiled) {
         let rotation = Rotation::of(op).unwrap_or_default();
         let stages_left = op.dst2.map_or(Operand::None, Operand::Reg);
-        let Rm::Context(spare) = field!(host.spare) else { unreachable!("a field is in the context") };
-        let (is_taken, stage) = (Rm::Context(spare), Rm::Context(spare + 8));
+        let (is_taken, stage) = (spare(0), spare(1));
         if self.layout.flags.is_some_and(|held| rotation.runs().any(|run| run.contains(&held.index()))) {
             self.clobber_flags();
         }

@@ -3,7 +3,7 @@
 //! Reading back what has just been stored takes several cycles. Every write still goes to the slot as well, so the copy
 //! is no part of exact state, and can be dropped at any moment.
 
-use plait_frontend::ir::{Access, Bank, Effect, Op, Reg, Size};
+use plait_frontend::ir::{Access, Bank, Effect, Op, Opcode, Reg, Size};
 
 use super::Emitter;
 use crate::x86_64::assembler::R11;
@@ -15,7 +15,8 @@ const LOOKAHEAD: usize = 12;
 impl Emitter<'_> {
     /// Compiles `op`, which has no exit and is followed by `rest`.
     pub(super) fn mirroring(&mut self, op: &Op, rest: &[Op]) {
-        let is_simple = op.effect() == Effect::Pure && op.access == Access::Plain && self.carried.is_none();
+        let has_r11 = self.carried.is_none() && !matches!(op.opcode, Opcode::Packed(_));
+        let is_simple = op.effect() == Effect::Pure && op.access == Access::Plain && has_r11;
         let writes = |reg: Reg| op.writes().any(|written| written == reg);
         let Some(reg) = self.worth_mirroring(op, rest).filter(|_| is_simple) else {
             self.mirror.take_if(|&mut reg| !is_simple || writes(reg));

@@ -17,6 +17,7 @@ mod mirror;
 mod mmx;
 mod moves;
 mod operands;
+mod packed;
 mod speculation;
 mod stack;
 mod stretches;
@@ -129,6 +130,7 @@ impl<'a> Emitter<'a> {
             DoubleShiftRight => self.double_shift(op, 0x0fac),
             ShiftXor(shift) => self.shift_xor(op, shift),
             LaneShiftXor(shift) => self.lane_shift_xor(op, shift),
+            Packed(pair) => self.packed(op, pair),
             BitTest | BitSet | BitReset | BitComplement => self.bit(op),
             ScanForward => self.binary(op, 0x0fbc),
             ScanReverse => self.binary(op, 0x0fbd),

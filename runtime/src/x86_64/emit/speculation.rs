@@ -18,6 +18,13 @@ use crate::x86_64::assembler::{Encoding, JMP_SHORT, JRCXZ, R11, RCX, Rm};
 use crate::x86_64::placement::field;
 use crate::x86_64::points::Layout;
 
+/// `ldmxcsr` and `stmxcsr`, and the spare words that hold MXCSR from before and after a speculative operation.
+const TRANSFER_MXCSR: Encoding = Encoding::new(0x0fae);
+const LOAD: u8 = 2;
+const STORE: u8 = 3;
+const OLD_MXCSR: usize = 6;
+const NEW_MXCSR: usize = 7;
+
 /// What the emitter keeps for a region that uses the features of an EPIC machine.
 #[derive(Default)]
 pub struct Speculation {
@@ -51,6 +58,11 @@ pub(super) fn nat_of(reg: Reg) -> Rm {
 
 pub(super) fn entry_of(reg: Reg) -> Rm {
     Rm::Context((offset_of!(Cpu, host.alat) + 8 * reg.index()) as i32)
+}
+
+/// One of the words that are free for the code of one operation.
+pub(super) fn spare(word: usize) -> Rm {
+    Rm::Context((offset_of!(Cpu, host.spare) + 8 * word) as i32)
 }
 
 impl Emitter<'_> {
@@ -214,7 +226,7 @@ impl Emitter<'_> {
         self.clear_nats(op, facts);
     }
 
-    fn address_into_r11(&mut self, op: &Op) {
+    pub(super) fn address_into_r11(&mut self, op: &Op) {
         let address = self.address(op);
         self.asm.lea(Size::B64, R11, address);
         self.give_back();
@@ -255,9 +267,7 @@ impl Emitter<'_> {
             self.asm.load(Size::B64, RCX, entry_of(reg));
             self.bypass_if_rcx(false)
         });
-        self.increment(Size::B64, field!(failures.alat_misses));
-        self.tally_failure();
-        self.blame(op);
+        self.count_failure(op, field!(failures.alat_misses));
         hit
     }
 
@@ -275,6 +285,20 @@ impl Emitter<'_> {
             emitter.tally_failure();
             emitter.side_exit(op, JUMP, plan, out);
         });
+    }
+
+    pub(super) fn check_value(&mut self, op: &Op, plan: &Plan, out: &mut Compiled) {
+        self.difference_into_rcx(op);
+        let right = self.bypass_if_rcx(true);
+        self.count_failure(op, field!(failures.value_mispredictions));
+        self.side_exit(op, JUMP, plan, out);
+        self.rejoin(right);
+    }
+
+    pub(super) fn count_failure(&mut self, op: &Op, counter: Rm) {
+        self.increment(Size::B64, counter);
+        self.tally_failure();
+        self.blame(op);
     }
 
     /// Leaves the new count in RCX.
@@ -298,23 +322,43 @@ impl Emitter<'_> {
     }
 
     fn deferring(&mut self, op: &Op) {
+        if op.is_float_arithmetic() {
+            self.asm.legacy(TRANSFER_MXCSR, STORE, spare(OLD_MXCSR));
+        }
         self.speculation.deferring = Some(Vec::new());
         self.operation(op);
+        if op.is_float_arithmetic() {
+            self.asm.legacy(TRANSFER_MXCSR, STORE, spare(NEW_MXCSR));
+            self.asm.load(Size::B32, RCX, spare(NEW_MXCSR));
+            self.asm.load(Size::B32, R11, spare(OLD_MXCSR));
+            dynasm!(self.asm ; .arch x64 ; not ecx ; lea ecx, [rcx + r11 + 1]);
+            let unchanged = self.bypass_if_rcx(true);
+            self.defer(op);
+            self.rejoin(unchanged);
+        }
         let (faults, resume) = (self.speculation.deferring.take().into_iter().flatten(), self.asm.here());
         self.speculation.deferrals.extend(faults.map(|(at, layout)| Deferral { op: *op, at, layout, resume }));
     }
 
-    /// Emits the code that a faulting speculative load is sent to. It goes after the region's.
+    /// Makes a speculative operation fail.
+    fn defer(&mut self, op: &Op) {
+        if op.is_float_arithmetic() {
+            self.asm.legacy(TRANSFER_MXCSR, LOAD, spare(OLD_MXCSR));
+        }
+        op.writes().for_each(|reg| self.put(Size::B8, nat_of(reg), 1));
+        if let Some(dst) = op.dst.reg().filter(|_| is_advanced(op)) {
+            self.put(Size::B64, entry_of(dst), 0);
+        }
+        self.blame(op);
+    }
+
+    /// Emits the code that a faulting speculative operation is sent to. It goes after the region's.
     pub(super) fn finish_speculation(&mut self) {
         for Deferral { op, at, layout, resume } in std::mem::take(&mut self.speculation.deferrals) {
             self.points.defer(at, self.asm.here());
             self.layout = layout;
             self.give_back();
-            op.writes().for_each(|reg| self.put(Size::B8, nat_of(reg), 1));
-            if let Some(dst) = op.dst.reg().filter(|_| is_advanced(&op)) {
-                self.put(Size::B64, entry_of(dst), 0);
-            }
-            self.blame(&op);
+            self.defer(&op);
             self.asm.jump(resume);
         }
     }

@@ -1,0 +1,135 @@
+//! Value profiles, for `value-prediction` and `width-packing`. Cold code gathers them, with operations of its own.
+
+use std::mem::offset_of;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+
+use plait_frontend::ir::{Access, Address, Bank, Condition, Op, Opcode, Operand, Pair, Reg, Region, Size};
+use rustc_hash::FxHashMap;
+
+use crate::timing::is_transfer;
+use crate::{Technique, Techniques};
+
+/// A load is predicted if its value changes at most once in this many runs.
+const RUNS_PER_CHANGE: u64 = 256;
+/// Sources have one bit to spare, so that their sum fits in a slice.
+const WIDEST_SOURCE: u64 = (1 << (Pair::BITS - 1)) - 1;
+
+/// What one instruction has worked on. Threads may lose each other's updates, which only makes for a worse guess.
+#[derive(Debug, Default)]
+struct Sample {
+    runs: AtomicU64,
+    changes: AtomicU64,
+    latest: AtomicU64,
+    /// Every bit that has been set in a source.
+    bits: AtomicU64,
+    has_misled: AtomicBool,
+}
+
+/// By guest address. Code that has been instrumented for them must not run once they are dropped.
+#[derive(Clone, Debug, Default)]
+pub struct Samples(FxHashMap<u64, Arc<Sample>>);
+
+impl Samples {
+    /// Takes it that the instruction at `address`, which has not run, always works on `value`.
+    pub fn assume(&mut self, address: u64, value: u64) {
+        let sample = Sample { runs: 2.into(), latest: value.into(), bits: value.into(), ..Sample::default() };
+        self.0.insert(address, Arc::new(sample));
+    }
+
+    /// Makes a cold block, which is one trace, keep the samples that `techniques` need.
+    pub fn instrument(&mut self, block: &mut Region, techniques: Techniques) {
+        let (predicts, packs) = (techniques.has(Technique::ValuePrediction), techniques.has(Technique::WidthPacking));
+        if !predicts && !packs {
+            return;
+        }
+        let mut previous_site = None;
+        for op in std::mem::take(&mut block.ops) {
+            // Only at the start of an instruction is guest state exact and every temporary free.
+            let is_first = previous_site.replace(op.site) != Some(op.site) && block[op.site].length > 0;
+            let mut sample = || Arc::as_ptr(self.0.entry(block[op.site].address).or_default()) as u64;
+            let probes = match as_slice(&op) {
+                Some((_, sources)) if is_first && packs => gather_bits(sources, op.size, sample()),
+                _ if is_first && predicts && is_predictable(&op) => gather_values(op, sample()),
+                _ => Vec::new(),
+            };
+            block.ops.extend(probes.into_iter().map(|probe| Op { site: op.site, ..probe }).chain([op]));
+        }
+        block.traces[0].ops.end = block.ops.len() as u32;
+    }
+
+    fn trusted(&self, address: u64) -> Option<&Sample> {
+        self.0.get(&address).map(Arc::as_ref).filter(|sample| !sample.has_misled.load(Relaxed))
+    }
+
+    /// What the load at `address` is expected to give.
+    pub(crate) fn prediction(&self, address: u64) -> Option<u64> {
+        let sample = self.trusted(address)?;
+        let (runs, changes) = (sample.runs.load(Relaxed), sample.changes.load(Relaxed));
+        // The first run counts as a change.
+        (runs > 1 && changes <= 1 + runs / RUNS_PER_CHANGE).then(|| sample.latest.load(Relaxed))
+    }
+
+    /// Whether the sources of the arithmetic at `address` have always been narrow.
+    pub(crate) fn is_narrow(&self, address: u64) -> bool {
+        self.trusted(address).is_some_and(|sample| sample.bits.load(Relaxed) <= WIDEST_SOURCE)
+    }
+
+    /// Stops guessing at the values of an instruction. Says whether it may have been doing so.
+    pub(crate) fn distrust(&mut self, address: u64) -> bool {
+        self.0.get(&address).is_some_and(|sample| !sample.has_misled.swap(true, Relaxed))
+    }
+}
+
+/// Whether the operation just loads an integer register.
+pub(crate) fn is_predictable(op: &Op) -> bool {
+    let is_whole_integer = matches!(op.size, Size::B32 | Size::B64) && op.dst.reg().is_some();
+    op.loads() && is_transfer(op) && is_whole_integer && op.access == Access::Plain && op.guard.is_none()
+}
+
+/// The opcode and sources with which a slice of an ALU could do the operation, flags aside.
+pub(crate) fn as_slice(op: &Op) -> Option<(Opcode, [Operand; 2])> {
+    let (opcode, sources) = match (op.opcode, op.address) {
+        (Opcode::Increment, _) => (Opcode::Add, [op.a, 1.into()]),
+        // At 64 bits it is address arithmetic.
+        (Opcode::Lea, Address { base: Some(base), index, shift: 0, displacement, .. }) if op.size == Size::B32 => {
+            let addend = index.map_or(Some(displacement.into()), |index| (displacement == 0).then(|| index.into()));
+            (Opcode::Add, [base.into(), addend?])
+        }
+        (opcode, _) => (opcode, [op.a, op.b]),
+    };
+    let may_fit = |source: &Operand| match *source {
+        Operand::Reg(reg) => reg != Reg::RSP,
+        Operand::Constant(value) => value as u64 <= WIDEST_SOURCE,
+        Operand::None | Operand::Memory => false,
+    };
+    let is_plain = matches!(op.size, Size::B32 | Size::B64) && op.dst.reg().is_some() && op.guard.is_none();
+    (is_plain && sources.iter().all(may_fit) && Pair::new([opcode; 2]).is_some()).then_some((opcode, sources))
+}
+
+/// `field = field ∘ source`.
+fn update(opcode: Opcode, size: Size, field: u64, source: Operand) -> Op {
+    let address = Address::absolute(field, size.bytes());
+    Op::new(opcode, size).flagless().to(Operand::Memory).a(Operand::Memory).b(source).at(address)
+}
+
+fn gather_bits(sources: [Operand; 2], size: Size, sample: u64) -> Vec<Op> {
+    let registers = sources.into_iter().filter(|source| source.reg().is_some());
+    registers.map(|source| update(Opcode::Or, size, sample + offset_of!(Sample, bits) as u64, source)).collect()
+}
+
+/// The first operation is a copy of the load, and so faults just as it would.
+fn gather_values(load: Op, sample: u64) -> Vec<Op> {
+    let [value, flags] = [Bank::Integer, Bank::Flags].map(|bank| bank.reg(bank.first_temporary()));
+    let [runs, changes, latest] = [offset_of!(Sample, runs), offset_of!(Sample, changes), offset_of!(Sample, latest)]
+        .map(|offset| sample + offset as u64);
+    let latest = Address::absolute(latest, 8);
+    vec![
+        load.to(value),
+        Op { flags_out: Some(flags), ..Op::new(Opcode::Compare, Size::B64).a(value).b(Operand::Memory).at(latest) },
+        Op::new(Opcode::Move, Size::B64).to(Operand::Memory).b(value).at(latest),
+        Op { flags_in: Some(flags), ..Op::new(Opcode::Set(Condition::NotEqual), Size::B64).to(value) },
+        update(Opcode::Add, Size::B64, changes, value.into()),
+        update(Opcode::Add, Size::B64, runs, 1.into()),
+    ]
+}

@@ -1,0 +1,79 @@
+//! `array-prefetch`: finds the loads of each loop whose addresses advance by a constant.
+//!
+//! An Elbrus fetches such streams ahead of the loop, into a buffer. That changes when their values arrive and not what
+//! they are, so the engines run them as ordinary loads and only the cycle models time them differently.
+
+use std::fmt::{self, Display, Formatter};
+
+use plait_frontend::ir::{Access, Op, Rotation, Target, TraceId};
+use serde::{Deserialize, Serialize};
+
+use crate::Translation;
+use crate::dependence::{Addresses, Place};
+
+/// The buffer is divided among a loop's streams, and each needs a useful part of it.
+const MOST_STREAMS: usize = 32;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Stream {
+    pub stride: i32,
+    /// Which of its loop's streams it is, and how many there are.
+    pub number: u8,
+    pub count: u8,
+}
+
+impl Display for Stream {
+    fn fmt(&self, out: &mut Formatter) -> fmt::Result {
+        write!(out, "stream {} of {}, stride {}", self.number + 1, self.count, self.stride)
+    }
+}
+
+impl Translation {
+    /// The stream that the operation with this index loads.
+    pub fn stream_of(&self, op: usize) -> Option<Stream> {
+        self.streams.binary_search_by_key(&op, |&(load, _)| load).ok().map(|found| self.streams[found].1)
+    }
+}
+
+pub(crate) fn find(translation: &Translation) -> Vec<(usize, Stream)> {
+    let (code, mut streams) = (&translation.code, Vec::new());
+    for ((id, trace), schedule) in (0..).map(TraceId).zip(&code.traces).zip(&translation.schedules) {
+        let repeats = |op: &Op| op.exit.is_some_and(|exit| code[exit].target == Target::Trace(id));
+        let Some(last) = code.ops_of(trace).iter().rposition(repeats) else { continue };
+        let stages = schedule.pipeline.map(|pipeline| pipeline.stages);
+        let loads = strided_loads(&code.ops_of(trace)[..=last], stages);
+        for (number, &(position, stride)) in (0..).zip(&loads) {
+            streams.push((trace.ops.start as usize + position, Stream { stride, number, count: loads.len() as u8 }));
+        }
+    }
+    streams
+}
+
+/// The position and stride of each. `stages` is given if the loop is a pipelined kernel.
+fn strided_loads(body: &[Op], stages: Option<u32>) -> Vec<(usize, i32)> {
+    let mut addresses = Addresses::default();
+    let mut turn = || -> Vec<Place> {
+        let step = |op: &Op| {
+            let place = addresses.place(op);
+            // Once a pipeline is full, every stage runs.
+            addresses.follow(&Op { guard: op.guard.filter(|_| stages.is_none()), ..*op });
+            Rotation::of(op).into_iter().for_each(|rotation| addresses.rotate(rotation));
+            place
+        };
+        body.iter().map(step).collect()
+    };
+    (0..2 * stages.unwrap_or(1)).for_each(|_| _ = turn());
+    let [first, second, third] = [turn(), turn(), turn()];
+
+    let stride_of = |position: usize, load: &Op| {
+        let stride = first[position].distance_to(&second[position])?;
+        let is_steady = stride != 0 && second[position].distance_to(&third[position]) == Some(stride);
+        let is_ahead =
+            |place: &Place| third[position].distance_to(place).is_some_and(|gap| gap.signum() == stride.signum());
+        let is_overwritten = body.iter().zip(&third).any(|(op, place)| op.stores() && is_ahead(place));
+        let always_loads = load.access != Access::Check && (load.guard.is_none() || stages.is_some());
+        i32::try_from(stride).ok().filter(|_| is_steady && always_loads && !is_overwritten)
+    };
+    let loads = body.iter().enumerate().filter(|(_, op)| op.loads());
+    loads.filter_map(|(position, load)| Some((position, stride_of(position, load)?))).take(MOST_STREAMS).collect()
+}
