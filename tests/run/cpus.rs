@@ -29,6 +29,16 @@ fn each_level_has_exactly_its_extensions() {
 }
 
 #[test]
+fn glibc_finds_the_third_level_by_default() {
+    if Model::new(Level::V3, Vec::new()).is_err() {
+        return eprintln!("SKIPPED: the host cannot carry x86-64-v3");
+    }
+    let levels = |options: &str| shell(&format!("$PLAIT run {options} -- /lib64/ld-linux-x86-64.so.2 --help")).stdout;
+    assert!(levels("").contains("x86-64-v3 (supported"));
+    assert!(levels("--cpu x86-64-v2").contains("x86-64-v3\n"));
+}
+
+#[test]
 fn user_msrs_check_their_permissions() {
     let expected = "cpuid: 1\nread: feedfacecafe\nread immediate: feedfacecafe\n\
         write: 123456789\nread back: 123456789\nwrite immediate: 1\nread back: 1\n\

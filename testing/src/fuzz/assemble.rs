@@ -2,7 +2,7 @@
 //!
 //! No instruction may read an undefined flag, or the difference would spread. Where one would, a comparison goes first.
 
-use iced_x86::{Code, Encoder, IcedError, Instruction, MemoryOperand, Register};
+use iced_x86::{Code, Decoder, DecoderOptions, Encoder, IcedError, Instruction, MemoryOperand, Register};
 use plait_frontend::ir::flag;
 use plait_frontend::state::{CODE_SELECTOR, STACK_SELECTOR};
 
@@ -31,7 +31,17 @@ impl Assembled {
     }
 
     pub fn undefined_flags_at(&self, address: u64) -> u64 {
-        self.instructions.iter().find(|(start, _)| *start == address).map_or(0, |&(_, undefined)| undefined)
+        // Part of the way through a repeated comparison, Intel shows the flags from before it, and AMD the latest.
+        let stopped_in = self.instruction_at(address);
+        let is_repeating = stopped_in.has_repe_prefix() || stopped_in.has_repne_prefix();
+        let unsettled = if is_repeating { status_flags(stopped_in.rflags_modified()) } else { 0 };
+        unsettled | self.instructions.iter().find(|(start, _)| *start == address).map_or(0, |&(_, undefined)| undefined)
+    }
+
+    /// It is invalid outside the program.
+    pub fn instruction_at(&self, address: u64) -> Instruction {
+        let bytes = self.bytes.get(address.wrapping_sub(self.start) as usize..).unwrap_or_default();
+        Decoder::with_ip(64, bytes, address, DecoderOptions::NONE).decode()
     }
 }
 

@@ -180,6 +180,12 @@ impl Fuzzer {
         self.real.regs.clone_from(&input.regs);
         self.real.ending = self.native.run(&mut self.real.regs);
         self.arenas.read(arena, &mut self.real.memory);
+        // The manuals do not say whether a vector's alignment is checked before its address is found not to be canonical.
+        if self.real.ending.differs_only_in_segment(self.translated.ending)
+            && code.instruction_at(self.real.regs.rip).memory_size().size() >= 16
+        {
+            self.real.ending = self.translated.ending;
+        }
         self.real.differences(&self.translated, code.undefined_flags_at(self.real.regs.rip), arena)
     }
 

@@ -11,6 +11,7 @@ use super::arena::{Arena, WRITABLE_BYTES};
 
 const DEBUG: u64 = 1;
 const INVALID_OPCODE: u64 = 6;
+const STACK_FAULT: u64 = 12;
 const GENERAL_PROTECTION: u64 = 13;
 const PAGE_FAULT: u64 = 14;
 
@@ -33,6 +34,14 @@ impl Ending {
         // The other codes follow from the vector.
         let code = if vector == PAGE_FAULT || signal == libc::SIGFPE { code } else { 0 };
         Ending::Trap { signal, code, vector, address: if vector == PAGE_FAULT { address } else { 0 } }
+    }
+
+    /// Whether one is a stack fault and the other a general-protection fault.
+    pub fn differs_only_in_segment(self, other: Ending) -> bool {
+        let (Ending::Trap { vector: ours, .. }, Ending::Trap { vector: theirs, .. }) = (self, other) else {
+            return false;
+        };
+        (ours.min(theirs), ours.max(theirs)) == (STACK_FAULT, GENERAL_PROTECTION)
     }
 
     /// What Linux would make of an engine's stop. A trap that follows its instruction moves `rip` past it.

@@ -2,7 +2,7 @@
 
 use std::fmt;
 
-use iced_x86::{Decoder, DecoderOptions, Formatter, IntelFormatter};
+use iced_x86::{Formatter, IntelFormatter};
 use plait_frontend::state::Registers;
 
 use super::assemble::Assembled;
@@ -30,8 +30,7 @@ impl Assembled {
         let ends = instructions.iter().skip(1).map(|(address, _)| (address - start) as usize).chain([bytes.len()]);
         for (&(address, _), end) in instructions.iter().zip(ends) {
             let (bytes, mut text) = (&bytes[(address - start) as usize..end], String::new());
-            IntelFormatter::new()
-                .format(&Decoder::with_ip(64, bytes, address, DecoderOptions::NONE).decode(), &mut text);
+            IntelFormatter::new().format(&self.instruction_at(address), &mut text);
             let bytes: String = bytes.iter().map(|byte| format!("{byte:02x}")).collect();
             listing += &format!("{} {address:x}  {bytes:24} {text}\n", if Some(address) == stop { '>' } else { ' ' });
         }
