@@ -66,8 +66,8 @@ fn read_operands(op: &mut Op, text: &str, names: &Names) -> Result<(), String> {
     } else {
         None
     };
-    let exchanges = sources.pop_if(|last| Exchanges::suit(op.opcode) && last.starts_with("swap("));
-    let exchanges: Option<Exchanges> = exchanges.map(str::parse).transpose()?;
+    let swap = sources.iter().position(|source| Exchanges::suit(op.opcode) && source.starts_with("swap("));
+    let exchanges: Option<Exchanges> = swap.map(|at| sources.remove(at).parse()).transpose()?;
     let mut address = None;
     let mut read = |texts: Vec<&str>| -> Result<Vec<Operand>, String> {
         texts.into_iter().map(|text| names.operand(text, &mut address)).collect()
