@@ -98,13 +98,18 @@ macro_rules! opcodes {
         impl Opcode {
             #[inline]
             pub fn properties(self) -> Properties {
-                match self {
-                    $(Opcode::$opcode { .. } => {
-                        Properties { name: $name, class: Class::$class, flags: FlagUse::$flags, effect: Effect::$effect }
-                    })*
-                    Opcode::Vector(operation) => operation.properties(),
-                    Opcode::X87(operation) => operation.properties(),
+                enum Row {
+                    $($opcode,)*
                 }
+                const ROWS: &[Properties] = &[
+                    $(Properties { name: $name, class: Class::$class, flags: FlagUse::$flags, effect: Effect::$effect },)*
+                ];
+                let row = match self {
+                    $(Opcode::$opcode { .. } => Row::$opcode,)*
+                    Opcode::Vector(operation) => return operation.properties(),
+                    Opcode::X87(operation) => return operation.properties(),
+                };
+                ROWS[row as usize]
             }
 
             /// Whether it uses its address as a number, and not to reach memory.
