@@ -40,6 +40,25 @@ int main(void) {
     reap(fork() ?: (writable->value = 6, _exit(0), 0));
     SHOW(call(runnable));
 
+    // A private mapping follows its file until it is written to.
+    runnable = mmap(NULL, PAGE, READ_RUN, MAP_PRIVATE, file, 0);
+    SHOW(call_often(runnable, HOT));
+    writable->value = 12;
+    SHOW(call_often(runnable, HOT));
+    REQUIRE(pwrite(file, &CONSTANT(13), sizeof *code, 0) > 0);
+    SHOW(call(runnable));
+
+    // A child that is denied a page cannot run what its parent ran there.
+    for (int turn = 0; turn < 3; turn++) {
+        code = pages(1, ANYTHING);
+        *code = CONSTANT(14);
+        call_often(code, HOT);
+        madvise(code, PAGE, turn ? MADV_DONTFORK : MADV_WIPEONFORK);
+        if (turn == 2) madvise(code, PAGE, MADV_DOFORK);
+        // Zeros are `add %al, (%rax)`, and RAX counts the vector arguments.
+        SHOW(reap(fork() ?: (_exit(((int (*)(int, ...))code)(0)), 0)));
+    }
+
     int segment = shmget(IPC_PRIVATE, PAGE, 0700);
     writable = shmat(segment, NULL, 0), runnable = shmat(segment, NULL, SHM_EXEC | SHM_RDONLY);
     shmctl(segment, IPC_RMID, NULL);

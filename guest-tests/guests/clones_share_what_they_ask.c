@@ -31,6 +31,15 @@ static int vfork_down(int depth) {
     return reap(child) >> 8;
 }
 
+static void run_new_code_until_killed(void) {
+    struct constant *code = pages(1, ANYTHING);
+    alarm_in(1000);
+    for (;;) {
+        for (int i = 0; i < 500; i++) code[i] = CONSTANT(i);
+        for (int i = 0; i < 500; i++) call(&code[i]);
+    }
+}
+
 int main(void) {
     SHOW(reap(start(set_shared, SIGCHLD, 1)) + shared);
     SHOW(reap(start(set_shared, 0, 2)) + shared);
@@ -59,6 +68,11 @@ int main(void) {
     SHOW(reap(child) + shared);
     SHOW(raise(SIGUSR1));
     SHOW(vfork_down(200));
+    for (int turn = 0; turn < 20; turn++) {
+        if ((child = vfork()) == 0) run_new_code_until_killed();
+        REQUIRE(reap(child) == SIGALRM);
+    }
+    SHOW(start(set_shared, CLONE_VM | CLONE_THREAD | CLONE_SIGHAND | CLONE_FS | CLONE_NEWNS, 0));
     SHOW(posix_spawn(&child, "/nowhere", NULL, NULL, (char *[]){"x", NULL}, environ));
     SHOW(join(spawn(fork_and_leave, NULL)));
 }

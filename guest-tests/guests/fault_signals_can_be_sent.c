@@ -1,6 +1,7 @@
 // SIGSEGV, which plait needs for itself, can be sent, blocked, waited for, ignored and inherited like any other signal.
 #include "guest.h"
 #include <poll.h>
+#include <sys/signalfd.h>
 
 static void note(int signal, siginfo_t *info, void *context) { SAY("handler: code %d", info->si_code); }
 
@@ -9,6 +10,8 @@ static int is_pending(int signal) {
     sigpending(&set);
     return sigismember(&set, signal);
 }
+
+static void *await(void *set) { return (void *)(long)sigwaitinfo(set, NULL); }
 
 int main(int count, char **args) {
     sigset_t set;
@@ -36,6 +39,16 @@ int main(int count, char **args) {
     sigaddset(&set, SIGSEGV);
     SHOW(sigwaitinfo(&set, NULL));
 
+    struct signalfd_siginfo received;
+    raise(SIGSEGV);
+    SHOW(read(signalfd(-1, &set, SFD_NONBLOCK), &received, sizeof received));
+    syscall(SYS_rt_tgsigqueueinfo, getpid(), gettid(), SIGSEGV, &forged);
+    SHOW(is_pending(SIGSEGV));
+    SHOW(sigwaitinfo(&set, NULL));
+    pthread_t waiter = spawn(await, &set);
+    kill(getpid(), SIGSEGV);
+    SHOW(join(waiter));
+
     // Neither a blocked nor an ignored signal ends a wait.
     signal(SIGBUS, SIG_IGN);
     int ends[2];
@@ -46,6 +59,12 @@ int main(int count, char **args) {
         _exit(write(ends[1], "", 1) != 1);
     }
     SHOW(poll(&(struct pollfd){ends[0], POLLIN}, 1, -1));
+    SHOW(reap(child));
+
+    // Nor does a stream of them keep a timed wait from ending.
+    if ((child = fork()) == 0) for (int i = 0;; i++) usleep(2000), kill(getppid(), i & 1 ? SIGSEGV : SIGBUS);
+    SHOW(poll(NULL, 0, 100));
+    kill(child, SIGKILL);
     SHOW(reap(child));
     execl("/proc/self/exe", args[0], "again", NULL);
     return 1;

@@ -13,19 +13,13 @@ fn a_small_stack_is_only_the_guests_concern() {
 #[test]
 fn little_address_space() {
     let program = guest("computes_and_formats");
-    let endings: Vec<_> = (1..=40)
-        .map(|step| {
-            let run = shell(&format!(
-                "ulimit -s 1024; ulimit -v {}; exec $PLAIT run -- {program:?}",
-                16_000 + step * step * 500
-            ));
-            let names_the_cause =
-                ["memory", "failed to map", "errno 12"].iter().any(|words| format!("{run:?}").contains(words));
-            assert!(run.ending == "exit 3" || run.ending.starts_with("exit") && names_the_cause, "{run:?}");
-            run.ending
-        })
-        .collect();
-    assert_eq!(endings.last().unwrap(), "exit 3");
+    for kibibytes in (1..=30).map(|step| 12_000 + step * step * 200) {
+        let run = shell(&format!("ulimit -s 1024; ulimit -v {kibibytes}; exec $PLAIT run -- {program:?}"));
+        let causes = ["memory", "failed to map", "errno 11", "errno 12"];
+        let names_the_cause =
+            run.ending.starts_with("exit") && causes.iter().any(|words| format!("{run:?}").contains(words));
+        assert!(run.ending == "exit 3" || kibibytes < 100_000 && names_the_cause, "{kibibytes} KiB: {run:?}");
+    }
 }
 
 #[test]

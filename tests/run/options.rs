@@ -85,6 +85,18 @@ fn the_guest_inherits_what_plait_was_given() {
 }
 
 #[test]
+fn the_link_to_the_program_follows_its_file() {
+    let links = "readlink /proc/$$/exe; perl -e \"print -s q(/proc/$$/exe)\"; echo";
+    assert_same_as_native(&format!(
+        "cp /bin/sh first; $RUN ./first -c 'mv first second; {links}; rm second; readlink /proc/$$/exe' | sed 's,.*/,,'"
+    ));
+    assert_same_as_native(
+        r#"cp /usr/bin/perl first; $RUN ./first -e 'rename "first", "second"; open F, ">first";
+           print readlink("/proc/self/exe") =~ s,.*/,,r, -s "/proc/self/exe"; exec "/proc/self/exe", "-eprint 1"'"#,
+    );
+}
+
+#[test]
 fn the_clock_works_at_every_cpu_level() {
     for level in ["x86-64", "x86-64-v2", "max"] {
         stdout_of(&format!("$PLAIT run --cpu {level} -- {:?}", guest("process_sees_itself")));

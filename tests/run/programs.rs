@@ -6,7 +6,7 @@ use std::process::Command;
 use plait_guest_tests::installed;
 use tempfile::TempDir;
 
-use crate::{EVERY_ENGINE, JIT, assert_native};
+use crate::{EVERY_ENGINE, JIT, assert_native, shell};
 
 /// A directory holding one file.
 fn directory_with(name: &str, text: &str) -> (TempDir, String) {
@@ -157,4 +157,16 @@ fn threaded_compression_and_cryptography() {
     matches_native(&["openssl", "dgst", "-sha512", &input], &[JIT]);
     let key = "000102030405060708090a0b0c0d0e0f";
     matches_native(&["openssl", "enc", "-aes-128-ctr", "-K", key, "-iv", key, "-in", &input], &[JIT]);
+}
+
+#[test]
+fn stressors_verify_their_results() {
+    let stressors = "fp:5 vecmath:5 vecwide:5 memcpy:1 mprotect:100 mmapaddr:100 sigsegv:200 sigfpe:200 sigq:200 \
+                     signest:50 bad-altstack:20 futex:200 pthread:50 fork:10 vfork:10";
+    for (name, count) in stressors.split(' ').filter_map(|stressor| stressor.split_once(':')) {
+        if installed("stress-ng") {
+            let run = shell(&format!("$PLAIT run -- stress-ng --{name} 1 --{name}-ops {count} --verify --quiet"));
+            assert_eq!((run.ending.as_str(), run.stderr.as_str()), ("exit 0", ""), "{name}");
+        }
+    }
 }

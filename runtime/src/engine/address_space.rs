@@ -50,6 +50,20 @@ impl AddressSpace<'_> {
         self.announce(range, Remap::Changed);
     }
 
+    /// The kernel may change `range` at any time, so code from it must check its own bytes.
+    pub fn expect_changes(&mut self, range: Range<u64>) {
+        self.library.release_for_write(range.clone());
+        self.library.invalidate(range.clone());
+        self.library.pages.shared.set(range, Some(()));
+    }
+
+    /// The same, for the parts of `range` that are now writable and executable.
+    pub fn expect_changes_to_code(&mut self, range: Range<u64>) {
+        let is_writable = |(_, protection): &(_, i32)| protection & libc::PROT_WRITE != 0;
+        let parts: Vec<_> = self.library.pages.executable.within(range).filter(is_writable).collect();
+        parts.into_iter().for_each(|(part, _)| self.expect_changes(part));
+    }
+
     /// Undoes our own write protection, so that the kernel may write there. Says whether there was any.
     pub fn release_for_write(&mut self, range: Range<u64>) -> bool {
         self.library.release_for_write(range)

@@ -85,6 +85,7 @@ impl Heat for Blocks {
 
 pub struct Library {
     pub backend: Backend,
+    pub options: Options,
     pub pages: Pages,
     pub stats: Stats,
     pub monitors: Vec<Arc<dyn Monitor>>,
@@ -96,9 +97,6 @@ pub struct Library {
     translator: Translator,
     translation: Translation,
     hints: Hints,
-    chaining: bool,
-    budgeted: bool,
-    measures: bool,
     blocks: Blocks,
     steps: AddressMap<Entry>,
     /// None once retired.
@@ -118,6 +116,7 @@ impl Library {
                 free_counters: backend.counters(),
             },
             backend,
+            options: options.clone(),
             pages: Pages::default(),
             stats: Stats::default(),
             monitors: options.monitors.clone(),
@@ -127,9 +126,6 @@ impl Library {
             translator: Translator::new(options.machine.clone(), options.techniques),
             translation: Translation::default(),
             hints: Hints { omit_sync_bits, shows_every_branch: options.watched, ..Hints::default() },
-            chaining: options.chaining,
-            budgeted: options.budgeted,
-            measures: options.measures,
             steps: AddressMap::default(),
             regions: Vec::new(),
             draining: false,
@@ -158,7 +154,7 @@ impl Library {
         self.stats.evictions += 1;
         match self.successor.take().map(|options| Library::new(&options)) {
             Some(Ok(successor)) => self.hand_over_to(successor),
-            Some(Err(error)) => log::error!("cannot change engines: {error}"),
+            Some(Err(error)) => log::error!("cannot replace the code cache: {error}"),
             None => {}
         }
         true
@@ -167,6 +163,7 @@ impl Library {
     fn hand_over_to(&mut self, successor: Library) {
         let old = std::mem::replace(self, successor);
         (self.pages, self.stats, self.hints.memory_is_shared) = (old.pages, old.stats, old.hints.memory_is_shared);
+        self.book = old.book;
     }
 
     /// Acts on the reason why a thread has come back to the dispatcher at `address`.
@@ -201,7 +198,7 @@ impl Library {
     }
 
     fn translate(&mut self, address: u64, tier: Tier) -> Entry {
-        let started = self.measures.then(Instant::now);
+        let started = self.options.measures.then(Instant::now);
         let region = RegionId(self.regions.len() as u32);
         let (mut code, formed) = (self.pages.reader(region, tier, &self.monitors), &mut self.translation.code);
         code.book = self.book.as_mut();
@@ -214,7 +211,7 @@ impl Library {
         let (reads_kernel_data, instructions) = (code.reads_kernel_data, formed.instruction_count());
         self.monitors.iter().for_each(|monitor| monitor.formed(formed, tier, &self.hints));
         let itinerary = self.hints.shows_every_branch.then(|| self.former.itinerary(formed, tier == Tier::Hot));
-        if self.budgeted {
+        if self.options.budgeted {
             charge_budget(formed, &self.former.itinerary(formed, tier == Tier::Hot));
         }
         if tier == Tier::Hot {
@@ -233,7 +230,7 @@ impl Library {
         self.monitors.iter().for_each(|monitor| monitor.translated(&mut self.translation, tier));
 
         let (mut head, mut other_entries) = (Entry { handle: 0, region, tier }, Vec::new());
-        let chained = self.chaining && tier != Tier::Step;
+        let chained = self.options.chaining && tier != Tier::Step;
         let watched =
             itinerary.map(|itinerary| Box::new(Watched::new(&self.translation, itinerary, tier == Tier::Hot)));
         let kept = self.backend.install(&self.translation, watched, tier == Tier::Hot, chained, |guest, handle| {

@@ -87,7 +87,19 @@ impl Engine {
 
     /// Drops every translation, and goes on with another kind of engine or machine. The guest's CPU stays as it was.
     pub fn switch_to(&self, options: Options) {
-        self.lock().successor = Some(Box::new(options));
+        let mut library = self.lock();
+        let cache_bytes = options.cache_bytes.min(library.options.cache_bytes);
+        library.successor = Some(Box::new(Options { cache_bytes, ..options }));
+    }
+
+    /// Gives up the code cache for a smaller one, unless it is small enough.
+    pub fn shrink_cache(&self, cache_bytes: usize) {
+        let mut library = self.lock_with_room();
+        if cache_bytes < library.options.cache_bytes {
+            library.successor = Some(Box::new(Options { cache_bytes, ..library.options.clone() }));
+            drop(library);
+            drop(self.lock_with_room());
+        }
     }
 
     /// Whether any page that the guest may write has ever been write-protected for holding code.

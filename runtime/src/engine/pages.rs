@@ -22,6 +22,8 @@ use crate::x86_64::host_features;
 /// After this many writes to a page, cold code stops protecting it. Hot code has more to gain, and tries for longer.
 const COLD_PATIENCE: u32 = 2;
 const HOT_PATIENCE: u32 = 24;
+/// Each run of protected pages costs two of the process's 65,530 mappings, which the guest may need.
+const MOST_RUNS: isize = 2048;
 
 const SEGV_ACCERR: i32 = 2;
 
@@ -38,10 +40,13 @@ struct Page {
 pub struct Pages {
     /// The protection of each executable range.
     pub executable: RangeMap<i32>,
+    /// What can change with no write from this process.
     pub shared: RangeMap<()>,
     pub vdso: Range<u64>,
     pages: BTreeMap<u64, Page>,
     has_protected: bool,
+    /// How many unbroken runs the protected pages make.
+    runs: isize,
 }
 
 fn protect(page: u64, protection: i32) -> bool {
@@ -83,6 +88,7 @@ impl Pages {
     /// Forgets pages whose mapping or protection the guest has replaced. They have no regions left.
     pub fn forget(&mut self, range: Range<u64>) {
         while let Some((&page, _)) = self.pages.range(pages_of(&range)).next() {
+            self.note_protection(page, false);
             self.pages.remove(&page);
         }
     }
@@ -98,7 +104,29 @@ impl Pages {
     pub fn unprotect(&mut self, start: u64) {
         if let (Some(page), Some(protection)) = (self.pages.get_mut(&start), self.executable.get(start)) {
             protect(start, protection);
-            (page.protected, page.writes) = (false, page.writes.saturating_add(1));
+            page.writes = page.writes.saturating_add(1);
+            self.note_protection(start, false);
+        }
+    }
+
+    /// Write-protects a page, unless that would take too many mappings. Says whether it did.
+    fn watch(&mut self, start: u64, protection: i32) -> bool {
+        let is_affordable = self.runs + self.runs_added_by(start) <= MOST_RUNS;
+        let protected = is_affordable && protect(start, protection & !libc::PROT_WRITE);
+        self.note_protection(start, protected);
+        self.has_protected |= protected;
+        protected
+    }
+
+    fn runs_added_by(&self, start: u64) -> isize {
+        let is_protected = |start| isize::from(self.pages.get(&start).is_some_and(|page| page.protected));
+        1 - is_protected(start.wrapping_sub(PAGE)) - is_protected(start.wrapping_add(PAGE))
+    }
+
+    fn note_protection(&mut self, start: u64, protected: bool) {
+        if let Some(page) = self.pages.get_mut(&start).filter(|page| page.protected != protected) {
+            page.protected = protected;
+            self.runs += self.runs_added_by(start) * if protected { 1 } else { -1 };
         }
     }
 
@@ -137,12 +165,8 @@ impl Code for Reader<'_> {
 
         let Some(protection) = self.pages.executable.get(address) else { return 0 };
         let is_shared = self.pages.shared.get(address).is_some();
-        let is_writable = protection & libc::PROT_WRITE != 0;
-        if is_writable && !is_shared && !page.protected && page.writes < self.patience {
-            page.protected = protect(start, protection & !libc::PROT_WRITE);
-            self.pages.has_protected = true;
-        }
-        if is_shared || is_writable && !page.protected {
+        let is_open = protection & libc::PROT_WRITE != 0 && !page.protected;
+        if is_shared || is_open && (page.writes >= self.patience || !self.pages.watch(start, protection)) {
             self.volatile.push(start);
         }
         self.reads_kernel_data |= self.pages.vdso.contains(&address);

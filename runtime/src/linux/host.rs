@@ -67,6 +67,27 @@ pub fn confine_heap() {
     }
 }
 
+/// A mapping that is kept only to be given up, or 0.
+static SPARE_MAPPING: AtomicU64 = AtomicU64::new(0);
+
+pub fn keep_spare_mapping() {
+    // No guest asks for these attributes, so the kernel does not merge it with a neighbour.
+    let spare = kernel::map_fresh(0, PAGE, libc::PROT_WRITE, libc::MAP_NORESERVE);
+    SPARE_MAPPING.store(spare.unwrap_or(0), Ordering::Relaxed);
+}
+
+/// Calls `allocate` with one mapping fewer. The kernel does not grow the heap of a process that has all it may have.
+pub fn with_spare_mapping<Output>(allocate: impl FnOnce() -> Output) -> Output {
+    let spare = SPARE_MAPPING.swap(0, Ordering::Relaxed);
+    // SAFETY: nothing uses the page.
+    let is_freed = spare != 0 && unsafe { kernel::call(libc::SYS_munmap, [spare, PAGE]) }.is_ok();
+    let output = allocate();
+    if is_freed {
+        keep_spare_mapping();
+    }
+    output
+}
+
 /// The end of plait's heap.
 pub fn program_break() -> u64 {
     // SAFETY: `brk(0)` only reports the break.

@@ -80,6 +80,13 @@ pub fn thread_id() -> u64 {
     encode(unsafe { call(libc::SYS_gettid, []) })
 }
 
+pub fn soft_limit(resource: u32) -> u64 {
+    let mut limits = [u64::MAX; 2];
+    // SAFETY: the kernel fills exactly these words.
+    let _ = unsafe { call(libc::SYS_getrlimit, [resource.into(), output(&mut limits)]) };
+    limits[0]
+}
+
 /// Sends a signal to a thread of this process. Signal 0 only asks whether the thread exists.
 pub fn signal_thread(thread: u64, signal: i32) -> Outcome {
     // SAFETY: the call touches no memory.

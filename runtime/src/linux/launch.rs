@@ -69,6 +69,7 @@ impl Launch {
         host::confine_heap();
         let mut image = loader::load(program, &self)?;
         let process = Process::new(self, &mut image, observers).map_err(LoadError::engine)?;
+        host::keep_spare_mapping();
         Ok(Thread::first(process, &image))
     }
 }

@@ -18,7 +18,7 @@ mod supervisor;
 mod syscalls;
 mod thread;
 
-pub use host::leave_stack_to_guest;
+pub use host::{leave_stack_to_guest, with_spare_mapping};
 pub use kernel::{Errno, Outcome, thread_id};
 pub use launch::{Launch, Resume};
 pub use loader::LoadError;

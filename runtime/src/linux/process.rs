@@ -7,7 +7,7 @@ use std::sync::{Arc, Mutex};
 
 use super::loader::Image;
 use super::signals::Actions;
-use super::syscalls::{DIRECT_SYSCALLS, Layout, Remains};
+use super::syscalls::{DIRECT_SYSCALLS, FileIdentity, Layout, Remains, affordable_cache};
 use super::{Launch, Observer};
 use crate::engine::{Engine, Options};
 
@@ -15,8 +15,9 @@ use crate::engine::{Engine, Options};
 pub struct Process {
     pub engine: Engine,
     pub launch: Launch,
-    /// The guest's `/proc/self/exe`.
+    /// Where the guest's program was when it was loaded.
     pub executable: PathBuf,
+    pub(super) executable_identity: Option<FileIdentity>,
     /// The auxiliary vector, as keys and values.
     pub auxiliary_vector: Vec<[u64; 2]>,
     pub(super) observers: Vec<Box<dyn Observer>>,
@@ -35,11 +36,13 @@ impl Process {
     ) -> io::Result<&'static Process> {
         let direct_syscalls =
             if observers.iter().any(|observer| observer.watches_every_syscall()) { &[] } else { DIRECT_SYSCALLS };
+        let cache_bytes = affordable_cache(launch.engine.cache_bytes);
         let process = Box::leak(Box::new(Process {
             // The engine comes after the guest, so that its code cache lands within reach of the guest's data.
-            engine: Engine::new(Options { direct_syscalls, ..launch.engine.clone() })?,
+            engine: Engine::new(Options { direct_syscalls, cache_bytes, ..launch.engine.clone() })?,
             launch,
             executable: image.executable.clone(),
+            executable_identity: FileIdentity::of(&image.executable),
             auxiliary_vector: image.auxiliary_vector.clone(),
             observers,
             layout: Mutex::new(std::mem::take(&mut image.layout)),

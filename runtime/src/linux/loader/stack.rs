@@ -162,10 +162,7 @@ fn make_executable(used: &Range<u64>) -> Result<i32, Errno> {
 
 /// How much of the address space counts as stack. The kernel keeps at least 128 MiB free for it.
 fn stack_limit() -> u64 {
-    let mut limits = [0u64; 2];
-    // SAFETY: the kernel fills exactly these words.
-    let _ = unsafe { kernel::call(libc::SYS_getrlimit, [libc::RLIMIT_STACK.into(), kernel::output(&mut limits)]) };
-    page_ceiling(limits[0].clamp(64 << 20, 1 << 32))
+    page_ceiling(kernel::soft_limit(libc::RLIMIT_STACK).clamp(64 << 20, 1 << 32))
 }
 
 /// Points `/proc/self/{cmdline,environ,auxv}` and the `[stack]` label at the guest's. This needs no privilege.

@@ -70,17 +70,30 @@ impl Action {
 pub struct Actions {
     /// `None` where the host still has the action that the process inherited.
     table: [Option<Action>; 64],
-    /// Observers are owed a last word before a signal kills the process.
+    /// Whether plait has something to finish before a signal kills the process.
     catches_fatal: bool,
 }
 
 impl Actions {
     pub fn inherit(catches_fatal: bool) -> Actions {
-        let mut actions = Actions { table: [None; 64], catches_fatal };
-        for signal in members(if catches_fatal { !UNBLOCKABLE } else { FAULTS }) {
-            actions.set(signal, actions.get(signal).inherited());
+        let mut actions = Actions { table: [None; 64], catches_fatal: false };
+        members(FAULTS).for_each(|signal| actions.reinstall(signal));
+        if catches_fatal {
+            actions.catch_fatal();
         }
         actions
+    }
+
+    pub fn catch_fatal(&mut self) {
+        if !std::mem::replace(&mut self.catches_fatal, true) {
+            // Setting an action that ignores a signal would discard one that is pending.
+            for signal in members(!(UNBLOCKABLE | IGNORED_BY_DEFAULT | STOPS_BY_DEFAULT)) {
+                let action = self.get(signal);
+                if action.effect(signal) == Effect::Kill {
+                    self.set(signal, action);
+                }
+            }
+        }
     }
 
     pub fn get(&self, signal: i32) -> Action {

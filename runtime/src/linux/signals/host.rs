@@ -1,7 +1,10 @@
 //! The host's signal calls, made directly because the C library keeps two signals from its callers.
 
+use std::sync::atomic::AtomicBool;
+
 use super::{Action, MASK_BYTES, SignalInfo, bit};
 use crate::linux::kernel::{self, input, output};
+use crate::x86_64::syscall;
 
 fn change_mask(how: i32, mask: u64) -> u64 {
     let mut old = 0;
@@ -18,6 +21,17 @@ pub fn set_mask(mask: u64) {
     change_mask(libc::SIG_SETMASK, mask);
 }
 
+pub fn block(signals: u64) {
+    change_mask(libc::SIG_BLOCK, signals);
+}
+
+/// The call is a guarded one, since the handler knows that a signal which arrives as that returns is no fault.
+pub fn unblock(signals: u64) {
+    let args = kernel::padded([libc::SIG_UNBLOCK as u64, input(&signals), 0, MASK_BYTES]);
+    // SAFETY: the kernel only reads the mask.
+    while unsafe { syscall::guarded(libc::SYS_rt_sigprocmask, &args, &AtomicBool::new(false)) } == syscall::NOT_MADE {}
+}
+
 /// Installs `new`, if it is given, and returns the action that was there.
 pub fn swap_action(signal: i32, new: Option<Action>) -> Action {
     let (new, mut old) = (new.map(Action::to_words), [0; 4]);
@@ -27,11 +41,24 @@ pub fn swap_action(signal: i32, new: Option<Action>) -> Action {
     Action::from_words(old)
 }
 
-/// Hands a signal back to the kernel, for this thread.
+/// Hands a signal back to the kernel: for the process if `kill` sent it, and otherwise for this thread.
 pub fn requeue(signal: &SignalInfo) {
-    let args = [kernel::process_id(), kernel::thread_id(), signal.number() as u64, input(&signal.0)];
+    let (thread, number, information) = (kernel::thread_id(), signal.number() as u64, input(&signal.0));
     // SAFETY: the kernel only reads the information.
-    let _ = unsafe { kernel::call(libc::SYS_rt_tgsigqueueinfo, args) };
+    let _ = unsafe {
+        match signal.code() {
+            libc::SI_USER => kernel::call(libc::SYS_rt_sigqueueinfo, [thread, number, information]),
+            _ => kernel::call(libc::SYS_rt_tgsigqueueinfo, [kernel::process_id(), thread, number, information]),
+        }
+    };
+}
+
+/// Takes one of `signals` from the kernel, if any is pending.
+pub fn dequeue(signals: u64) -> Option<SignalInfo> {
+    let (mut signal, no_time) = (SignalInfo([0; 16]), [0u64; 2]);
+    let args = [input(&signals), output(&mut signal.0), input(&no_time), MASK_BYTES];
+    // SAFETY: the kernel fills exactly the information.
+    unsafe { kernel::call(libc::SYS_rt_sigtimedwait, args) }.ok().map(|_| signal)
 }
 
 pub fn die_by(signal: i32) -> ! {

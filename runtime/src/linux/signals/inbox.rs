@@ -23,13 +23,14 @@ pub struct Inbox {
 struct Slots {
     attention: Arc<AtomicBool>,
     held: AtomicU64,
+    ever_held: AtomicU64,
     information: [[AtomicU64; 16]; 64],
 }
 
 impl Inbox {
     pub fn new(attention: Arc<AtomicBool>) -> Inbox {
         let information = [const { [const { AtomicU64::new(0) }; 16] }; 64];
-        let slots = Box::new(Slots { attention, held: AtomicU64::new(0), information });
+        let slots = Box::new(Slots { attention, held: AtomicU64::new(0), ever_held: AtomicU64::new(0), information });
         let mut stack = Box::new_uninit_slice(STACK_WORDS + 1);
         stack[STACK_WORDS].write(kernel::input(&*slots));
         Inbox { slots, stack }
@@ -46,6 +47,10 @@ impl Inbox {
         self.slots.held.load(SeqCst)
     }
 
+    pub fn ever_held(&self) -> u64 {
+        self.slots.ever_held.load(Relaxed)
+    }
+
     /// Takes the most urgent signal of those in `wanted`: faults, then the lowest number.
     pub fn take(&self, wanted: u64) -> Option<SignalInfo> {
         let ready = self.held() & wanted;
@@ -53,6 +58,11 @@ impl Inbox {
         let signal = SignalInfo(self.slots.information[index as usize].each_ref().map(|word| word.load(Relaxed)));
         self.discard(1 << index);
         Some(signal)
+    }
+
+    /// Keeps a signal that the guest blocks, and that the host blocks for now.
+    pub fn hold(&self, signal: &SignalInfo) {
+        self.slots.put(signal);
     }
 
     pub fn discard(&self, signals: u64) {
@@ -66,9 +76,9 @@ impl Slots {
         if self.held.load(SeqCst) & bit(signal.number()) == 0 {
             let slot = &self.information[signal.number() as usize - 1];
             slot.iter().zip(signal.0).for_each(|(word, value)| word.store(value, Relaxed));
+            self.ever_held.fetch_or(bit(signal.number()), Relaxed);
             self.held.fetch_or(bit(signal.number()), SeqCst);
         }
-        self.attention.store(true, SeqCst);
     }
 }
 
@@ -98,12 +108,11 @@ pub extern "C" fn catch(number: i32, information: &libc::siginfo_t, context: *mu
     // SAFETY: the mask is as above, and the only alternate stacks are those of `Inbox::attach`.
     let (mask, slots) =
         unsafe { (&mut *mask, &*context.uc_stack.ss_sp.cast::<*const Slots>().add(STACK_WORDS).read()) };
-    if nudge::is_nudge(&signal) {
-        slots.attention.store(true, SeqCst);
-    } else {
+    if !nudge::is_nudge(&signal) {
         *mask |= ASYNCHRONOUS;
         slots.put(&signal);
     }
+    slots.attention.store(true, SeqCst);
     syscall::abandon(context);
     signals::interrupt(context);
 }

@@ -13,6 +13,7 @@ mod frame;
 pub mod host;
 mod inbox;
 mod nudge;
+mod sent_faults;
 
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;

@@ -26,6 +26,10 @@ impl Borrower {
     extern "C" fn run(&mut self) -> ! {
         self.has_started = true;
         self.thread.clear_handlers_if_asked(&self.request);
+        if !self.request.has(libc::CLONE_SIGHAND) {
+            // Killed halfway through a translation, it would leave the lender waiting for the lock.
+            lock(&self.thread.group.actions).catch_fatal();
+        }
         self.thread.attach();
         kernel::exit_thread(self.thread.run_until_exit())
     }

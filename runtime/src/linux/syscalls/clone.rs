@@ -93,6 +93,11 @@ impl Request {
         self.flags & u64::from(flag as u32) != 0
     }
 
+    /// Whether it names the child's id or control group.
+    pub fn is_placed(&self) -> bool {
+        self.placement != [0; 3]
+    }
+
     /// The places that are to be given the child's id, in the parent's memory and in the child's.
     pub fn id_addresses(&self) -> [Option<u64>; 2] {
         [
@@ -128,7 +133,7 @@ impl Request {
 
     fn is_plain_fork(&self) -> bool {
         const EMULATED: i32 = CLONE_PARENT_SETTID | CLONE_CHILD_SETTID | CLONE_CHILD_CLEARTID | CLONE_SETTLS;
-        self.flags & !(EMULATED as u64) == 0 && self.exit_signal == libc::SIGCHLD as u64 && self.placement == [0; 3]
+        self.flags & !(EMULATED as u64) == 0 && self.exit_signal == libc::SIGCHLD as u64 && !self.is_placed()
     }
 
     fn set_up_registers(&self, cpu: &mut Cpu) {
@@ -175,8 +180,8 @@ impl Thread {
         let process = self.process;
         let mut outcome = Err(Errno::INVALID);
         inside_observers(&process.observers, &mut || {
-            let _locks = (lock(&self.group.actions), lock(&process.remains), lock(&process.layout));
-            let mut space = process.engine.address_space();
+            let _locks = (lock(&self.group.actions), lock(&process.remains));
+            let mut mappings = process.mappings();
             outcome = if request.is_plain_fork() {
                 // SAFETY: plait's locks are held, and the C library sees to its own.
                 u64::try_from(unsafe { libc::fork() }).map_err(|_| Errno::last())
@@ -185,7 +190,7 @@ impl Thread {
                 request.pass_on(number, None, |number, args| unsafe { syscall::raw(number, args) })
             };
             if outcome == Ok(0) {
-                space.forked();
+                mappings.forked();
             }
         });
         let id = outcome?;

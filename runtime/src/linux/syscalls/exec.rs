@@ -119,7 +119,8 @@ impl Thread {
             libc::AT_FDCWD => path.to_owned(),
             _ => Path::new("/dev/fd").join(directory.to_string()).iter().chain(path).collect(),
         };
-        let found = self.process.guest_behind(directory, path).unwrap_or_else(|| relative_to(directory, path));
+        let behind = self.process.guest_behind(directory, path);
+        let found = behind.map_or_else(|| relative_to(directory, path), |program| program.path);
         let count = args.len();
         let (file, args) = Program::open(&found, name.clone(), args)?.commit(self.process.launch.sysroot.as_deref())?;
         let is_script = args.len() > count;

@@ -11,10 +11,30 @@ const DETACHED_BREAK: u64 = 0x5670_0000_0000;
 const BREAK_SPREAD: u64 = 32 << 20;
 const FIXED_MAPPINGS_TOP: u64 = Layout::FIXED_STACK_TOP - (1 << 36);
 
+/// What `fork` does with a part of memory.
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+pub enum InChild {
+    #[default]
+    Kept,
+    Missing,
+    Wiped,
+}
+
+impl InChild {
+    pub fn after(advice: i32) -> Option<InChild> {
+        match advice {
+            libc::MADV_DOFORK | libc::MADV_KEEPONFORK => Some(InChild::Kept),
+            libc::MADV_DONTFORK => Some(InChild::Missing),
+            libc::MADV_WIPEONFORK => Some(InChild::Wiped),
+            _ => None,
+        }
+    }
+}
+
 #[derive(Default)]
 pub struct Layout {
     /// What the guest has mapped. It must find the rest unmapped, even where plait has memory.
-    pub owned: RangeMap<()>,
+    pub owned: RangeMap<InChild>,
     /// From where the break started to where it is.
     pub heap: Range<u64>,
     /// What the first thread's stack may grow to.
@@ -42,7 +62,7 @@ impl Layout {
 
     /// The unbroken runs of the guest's memory within `range`.
     pub fn owned_runs(&self, range: Range<u64>) -> impl Iterator<Item = Range<u64>> {
-        let mut parts = self.owned.within(range).map(|(part, ())| part).peekable();
+        let mut parts = self.owned.within(range).map(|(part, _)| part).peekable();
         std::iter::from_fn(move || {
             let mut run = parts.next()?;
             while let Some(next) = parts.next_if(|part| part.start == run.end) {

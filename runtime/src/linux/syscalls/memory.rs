@@ -6,6 +6,7 @@ use std::sync::MutexGuard;
 
 use libc::{PROT_EXEC, PROT_READ, PROT_WRITE};
 
+use super::layout::InChild;
 use super::{Layout, Syscall};
 use crate::engine::AddressSpace;
 use crate::linux::loader::descriptor_path;
@@ -34,6 +35,11 @@ fn unmap(range: &Range<u64>) -> Outcome {
     at_once(&Syscall { number: libc::SYS_munmap, args: kernel::padded([range.start, range.end - range.start]) })
 }
 
+fn is_open_for_writing(descriptor: RawFd) -> bool {
+    // SAFETY: the call has no effects.
+    unsafe { libc::fcntl(descriptor, libc::F_GETFL) & libc::O_ACCMODE == libc::O_RDWR }
+}
+
 /// The pages that a call's first two arguments name, unless the kernel will refuse them.
 fn named_pages(call: &Syscall) -> Option<Range<u64>> {
     let range = pages(call.args[0], call.args[1]);
@@ -48,7 +54,7 @@ fn limited_to(range: &Range<u64>, call: &Syscall) -> Syscall {
 /// Both records of the guest's memory, locked.
 pub struct Mappings<'a> {
     layout: MutexGuard<'a, Layout>,
-    space: AddressSpace<'a>,
+    pub(super) space: AddressSpace<'a>,
 }
 
 impl Process {
@@ -59,13 +65,22 @@ impl Process {
 
 impl Mappings<'_> {
     pub fn add(&mut self, range: Range<u64>, protection: i32, shared: bool) {
-        self.layout.owned.set(range.clone(), Some(()));
+        self.layout.owned.set(range.clone(), Some(InChild::Kept));
         self.space.mapped(range, protection, shared);
     }
 
     fn remove(&mut self, range: Range<u64>) {
         self.layout.owned.set(range.clone(), None);
         self.space.unmapped(range);
+    }
+
+    /// This is the child of a `fork`, which the kernel has denied some memory.
+    pub(super) fn forked(&mut self) {
+        self.space.forked();
+        let denied: Vec<_> = self.layout.owned.within(0..u64::MAX).filter(|(_, fate)| *fate != InChild::Kept).collect();
+        for (range, fate) in denied {
+            if fate == InChild::Missing { self.remove(range) } else { self.space.changed(range) }
+        }
     }
 
     /// Refuses a fixed mapping that would replace memory of plait's.
@@ -123,6 +138,10 @@ impl Thread {
         let range = pages(at_once(&call)?, length);
         let mut mappings = held.unwrap_or_else(|| process.mappings());
         mappings.add(range.clone(), protection as i32 & PERMISSIONS, flags & libc::MAP_SHARED != 0);
+        if flags & (libc::MAP_SHARED | libc::MAP_ANONYMOUS) == 0 && is_open_for_writing(descriptor as RawFd) {
+            // A private mapping follows its file until it is written to.
+            mappings.space.expect_changes(range.clone());
+        }
         drop(mappings);
 
         if replaces {
@@ -191,8 +210,9 @@ impl Thread {
         mappings.space.release_for_write(old.clone());
         let new = pages(at_once(&call)?, new_length);
         mappings.space.moved(old.clone(), new.clone());
-        mappings.layout.owned.set(old.clone(), (flags as i32 & libc::MREMAP_DONTUNMAP != 0).then_some(()));
-        mappings.layout.owned.set(new.clone(), Some(()));
+        let fate = mappings.layout.owned.get(old_start).unwrap_or_default();
+        mappings.layout.owned.set(old.clone(), (flags as i32 & libc::MREMAP_DONTUNMAP != 0).then_some(fate));
+        mappings.layout.owned.set(new.clone(), Some(fate));
         drop(mappings);
         self.report_unmapped(&if new.start == old.start { new.end.min(old.end)..old.end } else { old });
         Ok(new.start)
@@ -211,6 +231,9 @@ impl Thread {
                 self.process.engine.address_space().changed(run.clone());
             }
             outcome?;
+            if let Some(fate) = InChild::after(advice) {
+                lock(&self.process.layout).owned.set(run.clone(), Some(fate));
+            }
         }
         if runs.first() == Some(&range) { Ok(0) } else { at_once(&call.with(1, 0)).and(Err(Errno(libc::ENOMEM))) }
     }

@@ -3,8 +3,10 @@
 mod borrowers;
 mod clone;
 mod exec;
+mod executable;
 mod layout;
 mod legacy;
+mod limits;
 mod memory;
 mod outputs;
 mod paths;
@@ -16,8 +18,10 @@ mod threads;
 use std::sync::atomic::Ordering::Relaxed;
 
 pub use exec::ExecArguments;
+pub use executable::FileIdentity;
 pub use layout::Layout;
 use libc::*;
+pub use limits::affordable_cache;
 pub use memory::host_protection;
 pub use paths::find_in_sysroot;
 use plait_frontend::ir::Reg;
@@ -100,6 +104,7 @@ impl Thread {
             SYS_mremap => self.mremap(call),
             SYS_madvise => self.madvise(call),
             SYS_shmat => self.shmat(call),
+            SYS_io_submit => self.submit_reads(call),
             SYS_shmdt => self.shmdt(call),
             SYS_write | SYS_pwrite64 | SYS_writev | SYS_pwritev | SYS_pwritev2
                 if self.process.opened_memory_file.load(Relaxed) =>
@@ -131,6 +136,7 @@ impl Thread {
             }
 
             SYS_arch_prctl => self.arch_prctl(args),
+            SYS_setrlimit | SYS_prlimit64 => self.set_limit(call),
             SYS_prctl => self.prctl(call),
             // The kernel would apply these to plait's code and registers, not to the guest's.
             SYS_rseq | SYS_MAP_SHADOW_STACK => Err(Errno::NO_SUCH_CALL),
@@ -149,7 +155,7 @@ impl Thread {
         if self.process.engine.protects_writable_pages() {
             self.release_outputs(call);
         }
-        match self.guarded(call.number, &call.args) {
+        match self.undisturbed(mask, || self.guarded(call.number, &call.args)) {
             Err(Errno::FAULT) => self.retry_unprotected(call),
             Err(Errno::INTERRUPTED) if self.was_disturbed_only(mask) => Err(Errno::RESTART),
             outcome => outcome,

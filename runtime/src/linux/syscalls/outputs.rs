@@ -7,7 +7,7 @@ use std::ops::Range;
 
 use super::{Argument, Signature, Syscall};
 use crate::linux::guest_memory::read_words;
-use crate::linux::{Errno, Outcome, Thread, pages};
+use crate::linux::{Errno, Outcome, Thread, kernel, pages};
 
 /// No fixed-size result is larger.
 const STRUCTURE_BYTES: u64 = 512;
@@ -39,6 +39,35 @@ impl Thread {
                 }
                 _ => {}
             }
+        }
+    }
+
+    /// `io_submit`, whose reads may go on after it has returned.
+    pub(super) fn submit_reads(&self, call: &Syscall) -> Outcome {
+        const READ: u16 = 0;
+        const READ_VECTORS: u16 = 7;
+        let [_, count, list, ..] = call.args;
+        let mut space = self.process.engine.address_space();
+        let mut expect = |range| space.expect_changes_to_code(range);
+        let request = |index| read_words(list.wrapping_add(8 * index)).and_then(|[request]| read_words(request)).ok();
+        for [_, _, operation, buffer, length] in (0..count).map_while(request) {
+            match operation as u16 {
+                READ => expect(pages(buffer, length)),
+                READ_VECTORS => vectors(buffer, length, &mut expect),
+                _ => {}
+            }
+        }
+        drop(space);
+        self.forward(call)
+    }
+
+    /// The kernel is about to clear the word that others wait on for this thread's end.
+    pub(super) fn release_cleared_word(&self) {
+        let mut word = 0;
+        let query = [libc::PR_GET_TID_ADDRESS as u64, kernel::output(&mut word)];
+        // SAFETY: the kernel fills exactly that word.
+        if self.process.engine.protects_writable_pages() && unsafe { kernel::call(libc::SYS_prctl, query) }.is_ok() {
+            self.process.engine.address_space().expect_changes_to_code(pages(word, 4));
         }
     }
 

@@ -2,7 +2,6 @@
 
 use std::ffi::OsStr;
 use std::fs::{self, File};
-use std::io::{BufRead, BufReader};
 use std::os::fd::{AsRawFd, FromRawFd, OwnedFd, RawFd};
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
@@ -11,7 +10,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use super::Syscall;
 use crate::linux::guest_memory::{read_string, read_words};
 use crate::linux::loader::{c_string, descriptor_path};
-use crate::linux::{Errno, Outcome, Process, Thread, kernel};
+use crate::linux::{Errno, Outcome, Thread, kernel};
 
 /// What a call does with its path.
 struct Lookup {
@@ -55,11 +54,11 @@ impl Thread {
         }
         let replacement = match process.guest_behind(directory, path) {
             Some(program) if matches!(call.number, libc::SYS_readlink | libc::SYS_readlinkat) => {
-                return self.give_link(&program, call.args[index + 1], call.args[index + 2] as i32);
+                return self.give_link(&program.name, call.args[index + 1], call.args[index + 2] as i32);
             }
             // The kernel refuses to open a running program for writing, and plait is one.
             _ if lookup.writes => None,
-            Some(program) => lookup.follows_last_link.then_some(program),
+            Some(program) => lookup.follows_last_link.then_some(program.path),
             None => {
                 process.launch.sysroot.as_ref().and_then(|root| find_in_sysroot(root, path, lookup.follows_last_link))
             }
@@ -80,26 +79,7 @@ impl Thread {
     }
 }
 
-impl Process {
-    /// If `path` is the `exe` link of a process that plait is running, the program that it is running there.
-    pub(super) fn guest_behind(&self, directory: RawFd, path: &Path) -> Option<PathBuf> {
-        if !is_named(path, b"exe") {
-            return None;
-        }
-        if path == Path::new("/proc/self/exe") {
-            return Some(self.executable.clone());
-        }
-        let link = relative_to(directory, path);
-        if fs::read_link(&link).ok()? != fs::read_link("/proc/thread-self/exe").ok()? {
-            return None;
-        }
-        let process = fs::canonicalize(link.with_file_name(".")).ok().filter(|path| path.starts_with("/proc"))?;
-        let is_self = process.starts_with(Path::new("/proc").join(fs::read_link("/proc/self").ok()?));
-        if is_self { Some(self.executable.clone()) } else { program_of(&process) }
-    }
-}
-
-fn is_named(path: &Path, name: &[u8]) -> bool {
+pub fn is_named(path: &Path, name: &[u8]) -> bool {
     path.as_os_str().as_bytes().strip_suffix(name).is_some_and(|rest| matches!(rest.last(), None | Some(b'/')))
 }
 
@@ -110,20 +90,6 @@ pub fn relative_to(directory: RawFd, path: &Path) -> PathBuf {
         _ if path.as_os_str().is_empty() => descriptor_path(&directory),
         _ => descriptor_path(&directory).join(path),
     }
-}
-
-/// The file that holds the program headers of another process, whose directory in `/proc` is given.
-fn program_of(process: &Path) -> Option<PathBuf> {
-    let vector = fs::read(process.join("auxv")).ok()?;
-    let entry = vector.chunks_exact(16).find(|entry| entry.starts_with(&libc::AT_PHDR.to_le_bytes()))?;
-    let headers = u64::from_le_bytes(entry[8..].try_into().ok()?);
-    let lines = BufReader::new(File::open(process.join("maps")).ok()?).split(b'\n');
-    lines.map_while(Result::ok).find_map(|line| {
-        let end = line.split(|byte| matches!(byte, b'-' | b' ')).nth(1)?;
-        let end = u64::from_str_radix(str::from_utf8(end).ok()?, 16).ok()?;
-        let path = &line[line.iter().position(|byte| *byte == b'/')?..];
-        (headers < end).then(|| OsStr::from_bytes(path).into())
-    })
 }
 
 /// Where the sysroot has the absolute `path`, with its symbolic links kept inside the sysroot. A directory that the

@@ -122,7 +122,7 @@ impl Thread {
         let outcome = if self.has_signal_due(mask | !self.signals.mask) {
             Err(Errno::INTERRUPTED)
         } else {
-            wait(self, kernel::input(&(mask & ASYNCHRONOUS)))
+            wait(self, kernel::input(&(mask & ASYNCHRONOUS | self.unwanted_faults(mask))))
         };
         if outcome == Err(Errno::INTERRUPTED) || self.has_signal_due(mask | !self.signals.mask) {
             self.signals.saved_mask = Some(std::mem::replace(&mut self.signals.mask, mask));

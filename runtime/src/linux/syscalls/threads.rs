@@ -18,6 +18,13 @@ use crate::linux::{Ending, Errno, Outcome, Process, Thread, kernel, lock};
 pub const STACK_BYTES: u64 = 1 << 20;
 /// The C library installs a handler for this signal when it starts its first thread.
 const SIGSETXID: i32 = 33;
+const NEW_NAMESPACES: i32 = libc::CLONE_NEWCGROUP
+    | libc::CLONE_NEWIPC
+    | libc::CLONE_NEWNET
+    | libc::CLONE_NEWNS
+    | libc::CLONE_NEWPID
+    | libc::CLONE_NEWUSER
+    | libc::CLONE_NEWUTS;
 
 /// Memory that can be reclaimed only when the kernel no longer knows its user.
 #[derive(Default)]
@@ -59,7 +66,7 @@ struct Handshake {
 
 impl Thread {
     pub(super) fn start_thread(&mut self, request: Request) -> Outcome {
-        let is_refused = request.has(libc::CLONE_NEWUSER | libc::CLONE_NEWPID | libc::CLONE_PIDFD | libc::CLONE_VFORK);
+        let is_refused = request.has(NEW_NAMESPACES | libc::CLONE_PIDFD | libc::CLONE_VFORK) || request.is_placed();
         if is_refused || !request.has(libc::CLONE_VM) || !request.has(libc::CLONE_SIGHAND) {
             return Err(Errno::INVALID);
         }
@@ -126,6 +133,7 @@ impl Thread {
     pub(super) fn exit(&mut self, status: i32) -> Outcome {
         // From here on, the kernel gives the process's signals to other threads.
         self.set_host_mask(ASYNCHRONOUS)?;
+        self.release_cleared_word();
         if !self.borrows_memory() && self.group.living.load(SeqCst) > 1 {
             self.process.notify(|observer| observer.thread_exited(self));
         }

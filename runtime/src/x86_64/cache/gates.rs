@@ -16,6 +16,10 @@ use crate::x86_64::executable::Executable;
 const BUCKETS: usize = 1 << 16;
 /// Just under the part of the address space that sanitizers and Java heaps ask for.
 const PREFERRED_ADDRESS: usize = 0x7fe0_0000;
+/// Below where linkers put a program, for one so large that it covers the rest.
+const LAST_RESORT: usize = 0x10_0000;
+/// A longer chain would be slower than the dispatcher, which finds the targets that have no gate.
+const LONGEST_CHAIN: usize = 16;
 
 pub struct Gates {
     table: &'static [AtomicU64; BUCKETS],
@@ -27,14 +31,14 @@ pub struct Gates {
 impl Gates {
     pub fn new() -> io::Result<Gates> {
         let protection = libc::PROT_READ | libc::PROT_WRITE;
-        let flags = libc::MAP_PRIVATE | libc::MAP_ANONYMOUS | libc::MAP_32BIT | libc::MAP_POPULATE;
-        // SAFETY: without MAP_FIXED the address is only a hint, so nothing is replaced.
-        let start = unsafe {
-            libc::mmap(ptr::without_provenance_mut(PREFERRED_ADDRESS), 8 * BUCKETS, protection, flags, -1, 0)
+        let map = |(address, placement)| {
+            let flags = libc::MAP_PRIVATE | libc::MAP_ANONYMOUS | libc::MAP_POPULATE | placement;
+            // SAFETY: without MAP_FIXED, nothing is replaced.
+            unsafe { libc::mmap(ptr::without_provenance_mut(address), 8 * BUCKETS, protection, flags, -1, 0) }
         };
-        if start == libc::MAP_FAILED {
-            return Err(io::Error::last_os_error());
-        }
+        let places = [(PREFERRED_ADDRESS, libc::MAP_32BIT), (LAST_RESORT, libc::MAP_FIXED_NOREPLACE)];
+        let start = places.into_iter().map(map).find(|&start| start != libc::MAP_FAILED);
+        let start = start.ok_or_else(io::Error::last_os_error)?;
         // SAFETY: the mapping is large enough, aligned and zeroed, and lasts until `self` is dropped.
         Ok(Gates { table: unsafe { &*start.cast() }, chains: FxHashMap::default(), ungated: 0 })
     }
@@ -50,16 +54,19 @@ impl Gates {
         self.table.iter().for_each(|bucket| bucket.store(ungated, Ordering::Relaxed));
     }
 
-    pub fn has(&self, guest: u64) -> bool {
-        self.chains.get(&(guest as u16)).is_some_and(|chain| chain.iter().any(|&(address, _)| address == guest))
+    /// Whether `guest` has a gate, or may have been refused one for lack of room.
+    pub fn has_seen(&self, guest: u64) -> bool {
+        let chain = self.chains.get(&(guest as u16));
+        chain.is_some_and(|chain| chain.len() == LONGEST_CHAIN || chain.iter().any(|&(address, _)| address == guest))
     }
 
     /// Replaces or removes the gate of `guest`. A new gate goes first, and only ever leads on to older ones, so a thread
-    /// that is partway along the chain cannot go round in a circle.
+    /// that is partway along the chain cannot go round in a circle. A full chain loses its oldest.
     pub fn set(&mut self, guest: u64, gate: Option<Gate>, memory: &Executable) {
         let chain = self.chains.entry(guest as u16).or_default();
         chain.retain(|&(address, _)| address != guest);
         chain.extend(gate.map(|gate| (guest, gate)));
+        chain.drain(..chain.len().saturating_sub(LONGEST_CHAIN));
         let first = chain.iter().fold(self.ungated, |next, (_, gate)| {
             memory.aim(gate.onward, next);
             gate.start

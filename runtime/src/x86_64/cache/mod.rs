@@ -197,7 +197,7 @@ impl CodeCache {
     fn compile(&mut self, region: &Region, hot: bool, chained: bool) -> Installed {
         let area = if hot { &mut self.hot } else { &mut self.cold };
         self.asm.restart(if hot { area.next.next_multiple_of(16) } else { area.next });
-        let gated = hot && chained && region.traces[0].guest.is_some_and(|head| self.gates.has(head));
+        let gated = hot && chained && region.traces[0].guest.is_some_and(|head| self.gates.has_seen(head));
         let home = if hot { Layout { integers: pinning::choose(region), ..Layout::SHARED } } else { Layout::SHARED };
         let plan = Plan {
             routines: &self.routines,
@@ -239,7 +239,7 @@ impl CodeCache {
 
     /// Lets indirect jumps reach `guest` without the dispatcher.
     pub fn open_gate(&mut self, guest: u64) {
-        if self.gates.has(guest) {
+        if self.gates.has_seen(guest) {
             return;
         }
         self.asm.restart(self.glue.next);
