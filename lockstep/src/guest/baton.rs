@@ -5,24 +5,33 @@ use std::sync::atomic::{AtomicI32, AtomicU32};
 
 use crate::mailbox::Futex;
 
-#[derive(Default)]
+const GATES: usize = 1024;
+
 pub struct Baton {
     next_number: AtomicU32,
-    serving: Futex,
+    serving: AtomicU32,
+    /// Each number is called at its own gate, so that a crowd of threads is not woken for one.
+    gates: Vec<Futex>,
     holder: AtomicI32,
 }
 
 impl Baton {
+    pub fn new() -> Baton {
+        let (next_number, serving, holder) = Default::default();
+        Baton { next_number, serving, holder, gates: (0..GATES).map(|_| Futex::default()).collect() }
+    }
+
     /// Waits for it, unless `thread` has it already. Says whether it had to.
     pub fn take(&self, thread: i32) -> bool {
         if self.holder.load(SeqCst) == thread {
             return false;
         }
         let number = self.next_number.fetch_add(1, SeqCst);
-        while let serving = self.serving.word.load(SeqCst)
-            && serving != number
+        let gate = &self.gates[number as usize % GATES];
+        while let called = gate.word.load(SeqCst)
+            && called != number
         {
-            self.serving.wait(serving, None);
+            gate.wait(called, None);
         }
         self.holder.store(thread, SeqCst);
         true
@@ -31,19 +40,21 @@ impl Baton {
     /// Passes it on, if `thread` has it.
     pub fn give_up(&self, thread: i32) {
         if self.holder.compare_exchange(thread, 0, SeqCst, SeqCst).is_ok() {
-            self.serving.word.fetch_add(1, SeqCst);
-            self.serving.wake();
+            let number = self.serving.fetch_add(1, SeqCst).wrapping_add(1);
+            let gate = &self.gates[number as usize % GATES];
+            gate.word.store(number, SeqCst);
+            gate.wake();
         }
     }
 
     /// Whether another thread is waiting for its holder.
     pub fn is_wanted(&self) -> bool {
-        self.next_number.load(SeqCst).wrapping_sub(self.serving.word.load(SeqCst)) > 1
+        self.next_number.load(SeqCst).wrapping_sub(self.serving.load(SeqCst)) > 1
     }
 
     /// For the child of a `fork`, in which every other thread is gone.
     pub fn reset(&self) {
         self.holder.store(0, SeqCst);
-        self.next_number.store(self.serving.word.load(SeqCst), SeqCst);
+        self.next_number.store(self.serving.load(SeqCst), SeqCst);
     }
 }

@@ -67,7 +67,7 @@ impl Lockstep {
             mailbox,
             ticket,
             seat: ticket.seat.into(),
-            baton: Baton::default(),
+            baton: Baton::new(),
             journal: Mutex::default(),
             archive: Mutex::default(),
             symbols: Mutex::default(),

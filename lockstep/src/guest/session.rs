@@ -18,8 +18,10 @@ use crate::{Gap, lock};
 
 /// Each way through a region is due to be compared on its first run, and then whenever its runs have grown so many times.
 const RUN_RATIO: u64 = 16;
-/// After each so many comparisons, one more cold block is run between one and the next. Start-up is mostly such blocks.
-const THINNING: u64 = 4096;
+/// A short program is compared closely, and a long one must end. So each time that there have been so many comparisons,
+/// the next row says how many runs a stretch needs before it may end in a cold block, and in an optimised region.
+const COMPARISONS_PER_ROW: u64 = 4096;
+const LEAST_RUNS: [[u64; 2]; 5] = [[1, 1], [4, 1], [16, 1], [64, 8], [256, 64]];
 /// A stretch of this many runs ends as soon as it can.
 const LONG_STRETCH: u64 = 1024;
 const TIME_SLICE: Duration = Duration::from_millis(10);
@@ -132,7 +134,8 @@ impl Session<'_> {
 
     fn run_engine(&mut self, stretch: &mut Stretch, started: Instant) -> End {
         let mut is_pressed = false;
-        let spacing = self.shared.mailbox.tally.comparisons.load(Relaxed) / THINNING;
+        let row = self.shared.mailbox.tally.comparisons.load(Relaxed) / COMPARISONS_PER_ROW;
+        let least_runs = LEAST_RUNS[(row as usize).min(LEAST_RUNS.len() - 1)];
         loop {
             let entry = self.pair.rip();
             let passage = self.pair.thread.process.engine.run_region(&mut self.pair.thread.cpu);
@@ -146,7 +149,7 @@ impl Session<'_> {
             way.runs += 1;
             stretch.undefined = way.flags.after(stretch.undefined);
 
-            let is_due = way.runs >= way.due && (region.tier == Tier::Hot || stretch.runs > spacing);
+            let is_due = way.runs >= way.due && stretch.runs >= least_runs[usize::from(region.tier == Tier::Hot)];
             let is_due = is_due || stretch.runs >= LONG_STRETCH || is_pressed || must_step || self.shared.thorough;
             match passage {
                 Passage::Stop(_) => return End::Reached(passage),

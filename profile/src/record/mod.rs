@@ -7,11 +7,11 @@ mod regions;
 
 use std::ffi::OsString;
 use std::ops::Range;
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex};
 
 use plait_runtime::counting::{Book, Counting};
 use plait_runtime::linux::{
-    self, Ending, Errno, MappedFile, Observer, Outcome, OutputFile, Process, SignalInfo, Syscall, Thread,
+    self, Ending, Errno, MappedFile, Observer, Outcome, OutputFile, Process, SignalInfo, Syscall, Thread, lock,
 };
 
 use crate::Spool;
@@ -40,10 +40,6 @@ pub struct Recorder {
     /// Locked only under `state` or under the engine's lock. A fork holds both, so the child finds it free.
     functions: Arc<Mutex<Functions>>,
     state: Mutex<State>,
-}
-
-fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
 impl Recorder {
