@@ -29,7 +29,10 @@ impl<Watcher: Observer> Core<'_, Watcher> {
         let flow = self.perform(step, index);
         if (flow == Flow::Fault || self.cpu.regs.float.mxcsr != mxcsr) && !op.may_fault() && op.exit.is_none() {
             self.cpu.regs.float.mxcsr = mxcsr;
-            self.cpu.failures.blame(&self.program.code[op.site]);
+            // A fault is costly even if no check ever sees it. A flag is not.
+            if flow == Flow::Fault {
+                self.cpu.failures.blame(&self.program.code[op.site]);
+            }
             return self.defer(op, index);
         }
         if let (Access::Advanced | Access::SpeculativeAdvanced, Some(dst)) = (op.access, step.dst) {

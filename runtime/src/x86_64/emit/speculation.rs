@@ -349,7 +349,6 @@ impl Emitter<'_> {
         if let Some(dst) = op.dst.reg().filter(|_| is_advanced(op)) {
             self.put(Size::B64, entry_of(dst), 0);
         }
-        self.blame(op);
     }
 
     /// Emits the code that a faulting speculative operation is sent to. It goes after the region's.
@@ -359,6 +358,7 @@ impl Emitter<'_> {
             self.layout = layout;
             self.give_back();
             self.defer(&op);
+            self.blame(&op);
             self.asm.jump(resume);
         }
     }
