@@ -169,12 +169,21 @@ static void inner_loop(void) {
     SHOW(sum);
 }
 
-// The pipeline runs ahead into an element that overflows. That shows only if the loop gets there.
+enum { ALL_MASKED = 0x1f80, OVERFLOW_MASK = 0x400 };
+
+static void mask_overflow(int signal, siginfo_t *info, void *context) {
+    SAY("overflow at %llx", SAVED(context, RIP));
+    ((ucontext_t *)context)->uc_mcontext.fpregs->mxcsr |= OVERFLOW_MASK;
+}
+
+// The pipeline runs ahead into an element that overflows. That shows, as a flag or a trap, only if the loop gets there.
 static void float_flags(void) {
-    for (int edge = COUNT / 2; edge >= COUNT / 2 - 1; edge--) {
-        reals[edge] = 1e308, reals[COUNT / 2 - 9] = 0.1;
-        __builtin_ia32_ldmxcsr(0x1f80);
-        add_scaled_row(reals + COUNT / 2, reals, 3);
+    handle(SIGFPE, mask_overflow, 0);
+    for (int way = 0; way < 4; way++) {
+        reals[COUNT / 2 - 1] = 0;
+        reals[COUNT / 2 - way % 2] = 1e308;
+        __builtin_ia32_ldmxcsr(way < 2 ? ALL_MASKED : ALL_MASKED & ~OVERFLOW_MASK);
+        add_scaled_row((double *)memset(output, 0, sizeof output), reals, 3);
         SAY("%x", __builtin_ia32_stmxcsr());
     }
 }

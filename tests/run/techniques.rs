@@ -4,7 +4,7 @@ use std::fs;
 
 use serde_json::Value;
 
-use crate::{assert_native, guest};
+use crate::{assert_native, guest, shell};
 
 const ENGINES: [&str; 3] = ["--engine=jit", "--engine=epic", "--engine=strand"];
 
@@ -96,6 +96,17 @@ fn no_status_flag_leaks_from_a_pipeline() {
 #[test]
 fn a_stream_runs_into_a_fault() {
     fires("array-prefetch", "dot", &["prefetched_streams"], &["--machine=elbrus"]);
+}
+
+#[test]
+fn the_prefetch_buffer_serves_streams() {
+    let program = guest("scheduled_loops_stay_precise");
+    let [with, without] = ["enable", "disable"].map(|switch| {
+        let options = format!("--machine=elbrus --{switch}=array-prefetch --hot-threshold=300 --format=json");
+        let script = format!("$PLAIT sim {options} -o report -- {} row >/dev/null && cat report", program.display());
+        count(&serde_json::from_str::<Value>(&shell(&script).stdout).unwrap()["events"], "buffered_loads")
+    });
+    assert!(with > 1000 && without == 0, "{with} and {without}");
 }
 
 #[test]

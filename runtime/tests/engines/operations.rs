@@ -51,6 +51,7 @@ fn candidate(opcode: Opcode, random: &mut Rng) -> String {
     let (results, sources) = match opcode {
         Opcode::Exchange | Opcode::ExchangeAdd => (1..=2, 2..=2),
         Opcode::CompareExchange => (1..=2, 3..=3),
+        Opcode::Packed(_) => (2..=2, 3..=3),
         _ if is_vector => (0..=1, 0..=3),
         _ => (0..=2, 0..=3),
     };
@@ -59,6 +60,7 @@ fn candidate(opcode: Opcode, random: &mut Rng) -> String {
     if let ([result, ..], [source, ..], true) = (&results[..], &mut sources[..], random.bool()) {
         source.clone_from(result);
     }
+    sources.extend(matches!(opcode, Opcode::Packed(_)).then(|| format!("[r{}]", random.u8(..4))));
     let flags = opcode.properties().flags;
     let writes = matches!(flags, FlagUse::Writes | FlagUse::Updates) && random.u8(..4) > 0;
     results.extend(writes.then(|| format!("c{}", random.u8(..3))));
@@ -102,7 +104,10 @@ fn agree(opcodes: impl Iterator<Item = Opcode>, forms: u64) -> u32 {
 fn the_evaluator_computes_what_the_host_does() {
     let is_scalar = |opcode: &Opcode| match opcode {
         Opcode::ZeroExtend(from) | Opcode::SignExtend(from) => *from <= Size::B64,
-        _ => !matches!(opcode, Opcode::Vector(_) | Opcode::LaneShiftXor(_) | Opcode::X87(_) | Opcode::Allocate),
+        _ => !matches!(
+            opcode,
+            Opcode::Vector(_) | Opcode::LaneShiftXor(_) | Opcode::X87(_) | Opcode::Allocate | Opcode::Tally
+        ),
     };
     let untried = agree(Opcode::all().into_iter().filter(is_scalar), crate::cases(40).end);
     assert!(untried == 0 || !is_x86_feature_detected!("adx"), "{untried}");

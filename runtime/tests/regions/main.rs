@@ -11,7 +11,7 @@ use std::ops::Range;
 use plait_frontend::ir::{Access, Class, Op, Opcode, Size};
 use plait_runtime::engine::{EngineKind, Leave};
 use plait_translator::machine::{BUILT_IN, Machine};
-use plait_translator::{Counts, Hints, Technique, Techniques, Translation, Translator, bundle, strand};
+use plait_translator::{Counts, Hints, Technique, Techniques, Translation, Translator, bundle, strand, text};
 use rig::Rig;
 
 fn seeds(usual: u64) -> Range<u64> {
@@ -25,6 +25,15 @@ fn translate(translator: &mut Translator, seed: u64, hints: &Hints) -> (Translat
     translator.pack(&mut sequential);
     translator.optimise(&mut optimised, hints);
     (sequential, optimised)
+}
+
+/// Some regions share their memory, and some have only ever worked on zeroes.
+fn hints(seed: u64) -> Hints {
+    let mut hints = Hints { memory_is_shared: seed % 5 == 4, ..Hints::default() };
+    if seed % 3 == 2 {
+        generate::region(seed).sites.iter().for_each(|site| hints.samples.assume(site.address, 0));
+    }
+    hints
 }
 
 /// What happened over many runs on one engine.
@@ -44,10 +53,7 @@ fn agree(machine: &Machine, seeds: Range<u64>, techniques: impl Fn(u64) -> Techn
         if translator.techniques() != techniques(seed) {
             translator = Translator::new(machine.clone(), techniques(seed));
         }
-        let mut hints = Hints { memory_is_shared: seed % 5 == 4, ..Hints::default() };
-        if seed % 3 == 2 {
-            generate::region(seed).sites.iter().for_each(|site| hints.samples.assume(site.address, 0));
-        }
+        let hints = hints(seed);
         let (sequential, optimised) = translate(&mut translator, seed, &hints);
         assert_eq!(bundle::check(&sequential, machine), []);
         assert_eq!(bundle::check(&optimised, machine), []);
@@ -121,6 +127,17 @@ fn code_for_the_host_is_left_as_it_came() {
     for seed in seeds(50) {
         let (sequential, optimised) = translate(&mut translator, seed, &Hints::default());
         assert_eq!(optimised.code, sequential.code);
+    }
+}
+
+#[test]
+fn printed_bundles_assemble_again() {
+    let mut translator = Translator::new(itanium2(), Techniques::ALL);
+    for seed in seeds(100) {
+        let (_, optimised) = translate(&mut translator, seed, &hints(seed));
+        let listing = bundle::Listing { translation: &optimised, machine: translator.machine() }.to_string();
+        let assembly = text::assemble(&listing, translator.machine());
+        assert_eq!(assembly.map(|assembly| assembly.translation.bundles), Ok(optimised.bundles), "{listing}");
     }
 }
 

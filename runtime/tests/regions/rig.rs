@@ -107,6 +107,8 @@ impl Rig {
             DATA.into_iter().for_each(|reg| regs[reg] &= 0xfff);
         }
         regs[Reg::FLAGS] = random.u64(..) & flag::STATUS;
+        const OVERFLOW_MASK: u32 = 0x400;
+        regs.float.mxcsr &= if is_hazardous { !OVERFLOW_MASK } else { !0 };
         regs.vectors[..3].iter_mut().for_each(|vector| random.fill(vector));
     }
 }

@@ -4,7 +4,7 @@ mod encodings;
 mod operands;
 
 use plait_frontend::features::Feature;
-use plait_frontend::ir::{Address, Bank, Op, Operand, Place, Reg, Shape, Size, VectorOp};
+use plait_frontend::ir::{Address, Bank, Effect, Op, Operand, Place, Reg, Shape, Size, VectorOp};
 
 use super::Emitter;
 use crate::x86_64::assembler::{Encoding, RAX, RCX, RDI, RDX, Rm};
@@ -60,7 +60,7 @@ impl Emitter<'_> {
 
     #[inline]
     pub(super) fn vector_instruction(&mut self, op: &Op, encoding: Encoding, reg: u8, second: u8, rm: Rm) {
-        if op.accesses_memory() || op.may_fault() {
+        if op.accesses_memory() || op.effect() != Effect::Pure {
             self.mark(op.site);
         }
         if self.is_legacy(op) {
