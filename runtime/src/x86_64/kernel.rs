@@ -17,7 +17,8 @@ use crate::cpu::Cpu;
 use crate::memory::access::Fault;
 
 const SLOT_BYTES: usize = 1024;
-const SLOTS_PER_SLAB: usize = 512;
+/// Enough that few programs need a second slab, which a guest that has used up its mappings could not have.
+const SLOTS_PER_SLAB: usize = 8192;
 
 /// Room for kernels. Slabs are never unmapped.
 static FREE_SLOTS: Mutex<Vec<(&Executable, u64)>> = Mutex::new(Vec::new());
