@@ -131,7 +131,10 @@ impl Generator<'_> {
             0..15 if !main.has_segment_prefix() => {
                 vec![pick(self.rng, &[0x26, 0x2e, 0x36, 0x3e]); self.rng.usize(1..4)]
             }
-            15 | 16 if !main.has_segment_prefix() => vec![0x2e; self.rng.usize(8..15)],
+            // AMD does not count the operands of `ud0` and `ud1` in their length.
+            15 | 16 if !main.has_segment_prefix() && !matches!(main.mnemonic(), Mnemonic::Ud0 | Mnemonic::Ud1) => {
+                vec![0x2e; self.rng.usize(8..15)]
+            }
             // AMD accepts a lock on `verw`.
             17 if !main.op_code().can_use_lock_prefix()
                 && !main.is_privileged()
