@@ -69,8 +69,13 @@ impl Lifter<'_> {
             let shift = size.bytes().trailing_zeros() as u8;
             let signed = self.compute(Op::new(Opcode::SignExtend(size), Size::B64).b(position));
             let words = self.calculate(Opcode::ShiftRightSigned, signed, i64::from(shift) + 3);
-            let start = self.compute(Op::new(Opcode::Lea, Size::B64).at(self.address));
+            let first_word = if self.has_narrow_address() { self.offset() } else { self.address };
+            let start = self.compute(Op::new(Opcode::Lea, Size::B64).at(first_word));
             self.address = Address { index: Some(words), shift, ..Address::new(start, 0, size.bytes()) };
+            if self.has_narrow_address() {
+                let wrapped = self.compute(Op::new(Opcode::Lea, Size::B32).at(self.address));
+                self.address = self.in_segment(Address::new(wrapped, 0, size.bytes()));
+            }
             position = self.calculate(Opcode::And, position, i64::from(size.bits()) - 1).into();
         }
         let op = Op { access: self.access(), ..Op::new(opcode, size).a(word).b(position) };

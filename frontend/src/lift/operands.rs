@@ -86,6 +86,14 @@ impl Lifter<'_> {
         Address::new(self.compute(Op::new(Opcode::Lea, Size::B32).at(unwrapped)), 0, bytes)
     }
 
+    /// Whether the memory operand's address wraps at 4 GiB.
+    pub(super) fn has_narrow_address(&self) -> bool {
+        match self.instruction.memory_base() {
+            Register::None => self.instruction.memory_displ_size() == 4,
+            base => base.size() == 4,
+        }
+    }
+
     /// Adds the base of the instruction's segment.
     pub(super) fn in_segment(&mut self, offset: Address) -> Address {
         let segment = Some(match self.instruction.segment_prefix() {

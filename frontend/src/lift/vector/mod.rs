@@ -3,7 +3,7 @@
 
 mod mnemonics;
 
-use iced_x86::{EncodingKind, Mnemonic, OpKind, Register};
+use iced_x86::{EncodingKind, Mnemonic, OpKind};
 
 use super::operands::whole;
 use super::{Lifted, Lifter, NOT_LIFTED};
@@ -98,8 +98,7 @@ impl Lifter<'_> {
 
     /// Makes the addresses of a gather with 32-bit addressing wrap at 4 GiB, by computing them in a new index.
     fn wrap_vector_index(&mut self, operation: VectorOp, size: Size) {
-        let base = self.instruction.memory_base();
-        if !(base.is_gpr32() || base == Register::None && self.instruction.memory_displ_size() == 4) {
+        if !self.has_narrow_address() {
             return;
         }
         let offset = self.offset();
