@@ -87,3 +87,7 @@ fn supervise(
     }
     Ok(supervisor.follow(ending))
 }
+
+pub fn never_ran(function: &str) -> String {
+    format!("no function named {function:?} ran; it may have been inlined")
+}

@@ -1,20 +1,27 @@
 //! `plait explain`: shows a region at every stage of its translation.
 
-use std::fmt::Write as _;
-use std::io::Write as _;
+use std::cmp::Reverse;
+use std::ffi::OsString;
+use std::num::NonZero;
 use std::ops::Range;
+use std::path::PathBuf;
 
+use clap::builder::NonEmptyStringValueParser;
 use clap::{Args, ValueEnum};
-use iced_x86::{Decoder, DecoderOptions, FlowControl, Formatter, IntelFormatter};
+use iced_x86::{Decoder, DecoderOptions, FlowControl};
 use plait_frontend::form::{Former, Heat};
 use plait_frontend::ir::Region;
 use plait_frontend::lift::LiftOptions;
+use plait_profile::record::{Counts, Lifted, disassemble};
+use plait_profile::render::grouped;
+use plait_profile::symbols::printable;
 use plait_runtime::engine::Options;
 use plait_runtime::x86_64::HostCompiler;
 use plait_translator::{Hints, Translation, Translator, bundle, strand};
 
-use super::Failure;
-use super::options::EngineOptions;
+use super::counted::{Counted, Finished, never_ran};
+use super::options::{EngineOptions, GuestOptions, option};
+use super::{Failure, print, save};
 
 /// Where `--bytes` are taken to be.
 const ORIGIN: u64 = 0x1000;
@@ -22,11 +29,36 @@ const MOST_BYTES: usize = 64 << 10;
 
 /// Shows the x86, IR, strands, bundles and host code of a region
 #[derive(Args)]
-#[command(after_help = "Example:\n  plait explain --machine itanium2 --bytes '48 03 07 48 8b 7f 08 48 85 ff 75 f4 c3'")]
+#[command(after_help = "Examples:
+  plait explain --hottest 2 -- gzip -k notes.txt
+  plait explain --function main --format dot -o main.dot -- ./program
+  plait explain --machine itanium2 --bytes '48 03 07 48 8b 7f 08 48 85 ff 75 f4 c3'")]
+#[command(mut_arg("command", |program| program.required(false).required_unless_present("bytes")))]
 pub struct Explain {
-    /// Machine code, in hexadecimal. It starts at 0x1000, and its loops are taken to be hot
-    #[arg(long, value_name = "HEX")]
-    bytes: String,
+    /// Runs PROG, and shows the regions of this function
+    #[arg(long, value_name = "NAME", value_parser = NonEmptyStringValueParser::new())]
+    function: Option<String>,
+    /// Runs PROG, and shows the N regions that ran most instructions [default: 1, or all of --function]
+    #[arg(long, value_name = "N")]
+    hottest: Option<NonZero<usize>>,
+    /// Shows machine code given in hexadecimal. It starts at 0x1000, and its loops are taken to be hot
+    #[arg(long, value_name = "HEX", conflicts_with_all = ["function", "hottest", "command"])]
+    bytes: Option<String>,
+    /// Writes to FILE, and not to stdout
+    #[arg(short, long, value_name = "FILE")]
+    output: Option<PathBuf>,
+    #[command(flatten)]
+    view: View,
+    #[command(flatten)]
+    counted: Counted,
+    #[command(flatten)]
+    guest: GuestOptions,
+    #[command(flatten)]
+    engine: EngineOptions,
+}
+
+#[derive(Args, Clone)]
+struct View {
     /// The stages to show [default: all]
     #[arg(long, value_name = "LIST", value_delimiter = ',')]
     stages: Vec<Stage>,
@@ -35,8 +67,6 @@ pub struct Explain {
     /// Translates as for a guest that has threads or shared memory
     #[arg(long)]
     shared_memory: bool,
-    #[command(flatten)]
-    engine: EngineOptions,
 }
 
 #[derive(Clone, Copy, PartialEq, ValueEnum)]
@@ -55,35 +85,65 @@ enum Format {
     Dot,
 }
 
-/// One region, at every stage.
-struct Explanation {
-    x86: String,
-    lifted: Region,
-    translation: Translation,
-}
+/// A region's instructions and its text, as each process of a guest hands them in.
+type Explained = (u64, Result<String, String>);
 
 impl Explain {
     pub fn execute(self) -> Result<i32, Failure> {
+        let output = self.output.as_deref().map(|path| self.guest.output_file(path)).transpose()?;
+        let deliver = |text: &str| output.as_ref().map_or_else(|| print(text), |output| save(output, text));
+        let Some(hex) = &self.bytes else { return self.explain_program(deliver) };
         let options = self.engine.resolve()?;
-        let bytes = parse_hex(&self.bytes).map_err(|message| Failure::own(format!("--bytes: {message}")))?;
+        let bytes = parse_hex(hex).map_err(|message| Failure::own(format!("--bytes: {message}")))?;
         let mut lifted = Region::default();
         let mut former = Former::new(LiftOptions { features: options.model.features() });
         former.region(&mut (ORIGIN, &bytes[..]), &LoopNests::new(&bytes), ORIGIN, &mut lifted);
-
-        let mut translation = Translation { code: lifted.clone(), ..Translation::default() };
-        let hints = Hints { memory_is_shared: self.shared_memory, ..Hints::default() };
-        Translator::new(options.machine.clone(), options.techniques).optimise(&mut translation, &hints);
-        let text = self.render(&Explanation { x86: disassemble(&bytes, ORIGIN), lifted, translation }, &options)?;
-        match std::io::stdout().write_all(text.as_bytes()) {
-            Err(error) if error.kind() != std::io::ErrorKind::BrokenPipe => {
-                Err(Failure::own(format!("cannot write: {error}")))
-            }
-            _ => Ok(0),
-        }
+        deliver(&self.view.render(&disassemble(&bytes, ORIGIN), &lifted, &options).map_err(Failure::own)?)?;
+        Ok(0)
     }
 
-    fn render(&self, explanation: &Explanation, options: &Options) -> Result<String, Failure> {
-        let Explanation { x86, lifted, translation } = explanation;
+    fn explain_program(&self, deliver: impl FnOnce(&str) -> Result<(), Failure>) -> Result<i32, Failure> {
+        let most = self.hottest.map_or(if self.function.is_some() { usize::MAX } else { 1 }, NonZero::get);
+        let mut launch = self.guest.launch("explain", &self.engine)?;
+        launch.relaunch.extend(self.view.to_args().chain([option("hottest", most.to_string())]));
+        launch.relaunch.extend(self.function.iter().map(|name| option("function", name)));
+
+        let (view, function) = (self.view.clone(), self.function.clone());
+        let write_up = move |counts: Counts| {
+            let view = View { shared_memory: view.shared_memory || counts.has_threads(), ..view.clone() };
+            let explain = |Lifted { name, instructions, x86, code }| -> Explained {
+                let heading = format!("// {}: {} instructions\n", printable(&name), grouped(instructions));
+                (instructions, view.render(&x86, &code, &counts.process.launch.engine).map(|text| heading + &text))
+            };
+            let explained: Vec<_> = counts.lifted(function.as_deref(), most).into_iter().map(explain).collect();
+            serde_json::to_vec(&explained).unwrap_or_default()
+        };
+        self.counted.run(launch, None, write_up, |Finished { parts, .. }| {
+            let parts = parts.finished.iter().map(|part| serde_json::from_slice::<Vec<Explained>>(part));
+            let mut regions = parts.collect::<Result<Vec<_>, _>>().map_err(Failure::own)?.concat();
+            if regions.is_empty() {
+                let all_cold = || "no code ran often enough to be optimised; try a lower --hot-threshold".into();
+                return Err(Failure::own(self.function.as_deref().map_or_else(all_cold, never_ran)));
+            }
+            regions.sort_by_key(|(instructions, _)| Reverse(*instructions));
+            let texts = regions.into_iter().take(most).map(|(_, text)| text);
+            deliver(&texts.collect::<Result<Vec<_>, _>>().map_err(Failure::own)?.join("\n"))
+        })
+    }
+}
+
+impl View {
+    fn to_args(&self) -> impl Iterator<Item = OsString> {
+        let stages = self.stages.iter().map(|stage| ("stages", stage.to_possible_value()));
+        let choices = stages.chain([("format", self.format.to_possible_value())]);
+        let choices = choices.filter_map(|(name, value)| Some(option(name, value?.get_name())));
+        choices.chain(self.shared_memory.then(|| "--shared-memory".into()))
+    }
+
+    fn render(&self, x86: &[(u64, String)], lifted: &Region, options: &Options) -> Result<String, String> {
+        let translation = &mut Translation { code: lifted.clone(), ..Translation::default() };
+        let hints = Hints { memory_is_shared: self.shared_memory, ..Hints::default() };
+        Translator::new(options.machine.clone(), options.techniques).optimise(translation, &hints);
         if self.format == Format::Dot {
             return Ok(strand::Drawing(translation).to_string());
         }
@@ -91,7 +151,7 @@ impl Explain {
         let mut sections = Vec::new();
         for stage in if self.stages.is_empty() { Stage::value_variants() } else { &self.stages } {
             sections.push(match stage {
-                Stage::X86 => format!("// x86\n{x86}"),
+                Stage::X86 => format!("// x86\n{}", listing(x86)),
                 Stage::Ir => format!("// IR\n{lifted}"),
                 Stage::Strands => format!("// strands\n{}", strand::Listing(translation)),
                 Stage::Bundles => {
@@ -100,13 +160,17 @@ impl Explain {
                 Stage::Host => {
                     let code = HostCompiler::new(machine.alat_entries)
                         .map(|mut compiler| compiler.compile(&translation.code))
-                        .map_err(|error| Failure::own(format!("cannot compile: {error}")))?;
-                    format!("// host code\n{}", disassemble(&code, 0))
+                        .map_err(|error| format!("cannot compile: {error}"))?;
+                    format!("// host code\n{}", listing(&disassemble(&code, 0)))
                 }
             });
         }
         Ok(sections.join("\n"))
     }
+}
+
+fn listing(instructions: &[(u64, String)]) -> String {
+    instructions.iter().map(|(address, text)| format!("{address:8x}  {text}\n")).collect()
 }
 
 fn parse_hex(text: &str) -> Result<Vec<u8>, String> {
@@ -157,22 +221,4 @@ impl Heat for LoopNests {
     fn is_optimised(&self, _address: u64) -> bool {
         false
     }
-}
-
-fn disassemble(bytes: &[u8], address: u64) -> String {
-    let mut formatter = IntelFormatter::new();
-    let style = formatter.options_mut();
-    style.set_hex_prefix("0x");
-    style.set_hex_suffix("");
-    style.set_uppercase_hex(false);
-    style.set_branch_leading_zeros(false);
-    style.set_show_branch_size(false);
-    style.set_space_after_operand_separator(true);
-    let mut text = String::new();
-    for instruction in Decoder::with_ip(64, bytes, address, DecoderOptions::NONE) {
-        let _ = write!(text, "{:8x}  ", instruction.ip());
-        formatter.format(&instruction, &mut text);
-        text.push('\n');
-    }
-    text
 }

@@ -18,7 +18,7 @@ use std::fmt::Display;
 use std::io::{self, Write};
 
 use clap::{Parser, Subcommand};
-use plait_runtime::linux::{LoadError, OWN_FAILURE};
+use plait_runtime::linux::{LoadError, OWN_FAILURE, OutputFile};
 
 /// Runs, profiles and tests x86-64 Linux programs by translating them
 #[derive(Parser)]
@@ -70,6 +70,10 @@ fn print(text: &str) -> Result<(), Failure> {
         Err(error) if error.kind() != io::ErrorKind::BrokenPipe => Err(Failure::own(format!("cannot print: {error}"))),
         _ => Ok(()),
     }
+}
+
+fn save(output: &OutputFile, text: &str) -> Result<(), Failure> {
+    output.write(text.as_bytes()).map_err(|error| Failure::own(format!("cannot write {:?}: {error}", output.path())))
 }
 
 /// One line for stderr, and the status to exit with.

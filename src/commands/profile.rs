@@ -9,10 +9,10 @@ use plait_profile::record::Counts;
 use plait_profile::render::Format;
 use plait_runtime::linux::Ending;
 
-use super::Failure;
-use super::counted::{Counted, Finished};
+use super::counted::{Counted, Finished, never_ran};
 use super::options::{EngineOptions, GuestOptions, option};
 use super::report::format_parser;
+use super::{Failure, save};
 
 /// Counts every instruction that a program runs, by function, line and call
 #[derive(Args)]
@@ -52,7 +52,7 @@ impl ProfileCommand {
             };
             let mut profile = Profile::sum(parts.finished.iter().map(read).collect::<Result<_, _>>()?);
             if let Some(name) = self.only_in.as_ref().filter(|_| profile.instructions == 0) {
-                return Err(Failure::own(format!("no function named {name:?} ran; it may have been inlined")));
+                return Err(Failure::own(never_ran(name)));
             }
             profile.missing_processes = parts.missing as u64;
             profile.setting.command = self.guest.command.iter().map(|arg| arg.to_string_lossy().into_owned()).collect();
@@ -62,9 +62,7 @@ impl ProfileCommand {
             };
             let text = format.render(&profile);
             match &output {
-                Some(output) => output
-                    .write(text.as_bytes())
-                    .map_err(|error| Failure::own(format!("cannot write {:?}: {error}", output.path()))),
+                Some(output) => save(output, &text),
                 None => {
                     let _ = io::stderr().write_all(text.as_bytes());
                     Ok(())

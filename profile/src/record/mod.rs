@@ -27,6 +27,12 @@ pub struct Counts<'a> {
     ids: &'a [(u64, u64)],
 }
 
+impl Counts<'_> {
+    pub fn has_threads(&self) -> bool {
+        self.ids.len() > 1
+    }
+}
+
 type WriteUp = Box<dyn Fn(Counts) -> Vec<u8> + Send + Sync>;
 
 struct State {

@@ -149,7 +149,7 @@ impl<'a> Counts<'a> {
         let describe = |(hot, instructions, function): (&HotRegion, u64, u32)| {
             let mut translation = Translation { code: hot.code.clone(), ..Translation::default() };
             remove_counting(&mut translation.code);
-            translator.optimise(&mut translation, &Hints { memory_is_shared: self.ids.len() > 1, ..Hints::default() });
+            translator.optimise(&mut translation, &Hints { memory_is_shared: self.has_threads(), ..Hints::default() });
             let mut region = self.describe(hot, function, &translation, &options.machine);
             let bias = self.functions.known[function as usize].bias;
             for instruction in region.code.iter_mut().filter(|_| details) {

@@ -1,0 +1,115 @@
+//! Counts against arithmetic, the real CPU and callgrind, and against themselves on every engine.
+
+use std::collections::BTreeMap;
+
+use plait_guest_tests::installed;
+use plait_profile::Profile;
+
+use crate::stepper::count_steps;
+use crate::{Scratch, function, guest};
+
+const EVERY_WAY: [&str; 8] = [
+    "",
+    "--hot-threshold 2",
+    "--hot-threshold 1000000",
+    "--hot-threshold 9 --machine itanium2",
+    "--hot-threshold 9 --machine elbrus",
+    "--hot-threshold 9 --engine epic --machine itanium2",
+    "--hot-threshold 9 --engine epic --machine c62x",
+    "--hot-threshold 9 --engine strand --seed 5",
+];
+
+/// The own and inclusive instructions, and the calls, of each function.
+fn costs(profile: &Profile) -> Vec<(&str, [u64; 3])> {
+    profile.functions.iter().map(|it| (it.name.as_str(), [it.instructions, it.inclusive, it.calls])).collect()
+}
+
+#[test]
+fn an_assembly_loop_has_its_known_count() {
+    let (scratch, program) = (Scratch::new(), guest("loop_has_a_known_length"));
+    for options in EVERY_WAY {
+        let profile = scratch.profile(&format!("{options} -- {program:?}"));
+        assert_eq!(costs(&profile), [("_start", [40_008, 60_008, 0]), ("leaf", [20_000, 20_000, 10_000])], "{options}");
+    }
+}
+
+#[test]
+fn faults_and_signals_count_as_on_the_real_cpu() {
+    let (scratch, program) = (Scratch::new(), guest("faults_cut_blocks_short"));
+    let steps = count_steps(&program);
+    for options in EVERY_WAY {
+        for selection in ["", "--only-in _start"] {
+            let profile = scratch.profile(&format!("{options} {selection} -- {program:?}"));
+            assert_eq!(profile.instructions, steps, "{options} {selection}");
+            assert_eq!(function(&profile, "on_signal").calls, 480, "{options} {selection}");
+        }
+    }
+}
+
+#[test]
+fn a_dynamic_program_counts_the_same_in_every_way() {
+    let (scratch, program) = (Scratch::new(), guest("computes_and_formats"));
+    let folded = |options| scratch.stdout_of(&format!("$PLAIT profile --format folded {options} -- {program:?} 2>&1"));
+    let first = folded("");
+    assert!(first.contains(";main;"));
+    for options in ["", EVERY_WAY[1], EVERY_WAY[5], EVERY_WAY[7]] {
+        let again = folded(options);
+        let difference = first.lines().zip(again.lines()).find(|(first, again)| first != again);
+        assert_eq!(difference, None, "{options}");
+    }
+}
+
+#[test]
+fn timer_signals_move_no_count_but_their_own() {
+    let (scratch, program) = (Scratch::new(), guest("timers_interrupt_busy_code"));
+    let once = scratch.profile(&format!("-- {program:?} 0"));
+    for options in EVERY_WAY {
+        let profile = scratch.profile(&format!("{options} -- {program:?} 300"));
+        let times = function(&profile, "busy").calls;
+        assert_eq!(function(&profile, "tick").calls, 300, "{options}");
+        for name in ["busy", "mix"] {
+            let (one, all) = (function(&once, name), function(&profile, name));
+            assert_eq!(
+                [all.instructions, all.calls],
+                [times * one.instructions, times * one.calls],
+                "{options} {name}"
+            );
+        }
+    }
+}
+
+#[test]
+fn emptying_the_code_cache_loses_nothing() {
+    let (scratch, program) = (Scratch::new(), guest("endless_new_code"));
+    let count = |size| scratch.profile(&format!("--code-cache {size} -- {program:?}")).instructions;
+    assert_eq!(count("4M"), count("64M"));
+}
+
+/// Each function's own instructions, as `callgrind_annotate` reads them from `file`.
+pub fn annotated(scratch: &Scratch, file: &str) -> BTreeMap<String, u64> {
+    let report = scratch.shell(&format!("callgrind_annotate --auto=no --threshold=100 --show-percs=no {file}"));
+    assert_eq!(report.stderr, "");
+    let mut counts = BTreeMap::new();
+    for (count, place) in report.stdout.lines().filter_map(|line| line.trim_start().split_once("  ")) {
+        if let (Ok(count), Some((_, name))) = (count.replace(',', "").parse::<u64>(), place.split_once(':')) {
+            *counts.entry(name.split(" [").next().unwrap().to_owned()).or_default() += count;
+        }
+    }
+    counts
+}
+
+#[test]
+fn a_programs_own_functions_count_as_in_callgrind() {
+    if !installed("valgrind") {
+        return;
+    }
+    let (scratch, program) = (Scratch::new(), guest("calls_end_in_every_way"));
+    let profile = scratch.profile(&format!("-- {program:?} alone"));
+    scratch.stdout_of(&format!(
+        "valgrind --tool=callgrind --separate-recs=1 --callgrind-out-file=theirs {program:?} alone"
+    ));
+    let theirs = annotated(&scratch, "theirs");
+    let own = profile.functions.iter().filter(|it| it.file.as_ref().is_some_and(|file| file.contains("guests/")));
+    let counts: Vec<_> = own.map(|it| (&it.name, Some(&it.instructions), theirs.get(&it.name))).collect();
+    assert!(counts.len() >= 12 && counts.iter().all(|(_, ours, theirs)| ours == theirs), "{counts:?}");
+}
