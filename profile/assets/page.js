@@ -81,7 +81,7 @@ function cell({ kind, value }, row) {
       return html("td", { class: "number share", style: `--share:${percent(number)}` }, [percent(number)]);
     case "count":
     case "id":
-      return html("td", { class: "number" }, [kind === "id" ? text : grouped(number)]);
+      return html("td", { class: "number" }, [kind === "id" ? text : number ? grouped(number) : "–"]);
     case "path":
       return html("td", { class: "faint", title: text }, [fileName(text)]);
     default:

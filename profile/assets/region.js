@@ -32,11 +32,11 @@ function rowsOf({ operations, waits }) {
 
 /** @param {Saved.Trace} trace */
 function strandsPane(trace) {
-  const [ROW, BOX, LETTER, GAP, MOST_LETTERS] = [23, 17, 6.65, 22, 30];
+  const [ROW, BOX, LETTER, GAP, MOST_LETTERS] = [23, 17, 6.65, 20, 27];
   const { operations, waits } = trace;
   const rows = rowsOf(trace);
   const height = (Math.max(0, ...rows) + 1) * ROW;
-  const drawing = svg("svg", { height });
+  const drawing = svg("svg");
 
   /** @type {Map<number, {left: number, width: number}>} */
   const lanes = new Map();
@@ -49,7 +49,8 @@ function strandsPane(trace) {
     drawing.append(svg("text", { class: "label", x: left + 5, y: 15 }, [`strand ${strand}`]));
     right = left + width + GAP;
   }
-  drawing.setAttribute("width", String(Math.max(0, right - GAP + 4)));
+  // It shrinks a little to fit, and beyond that it scrolls.
+  filled(drawing, { viewBox: `0 0 ${right} ${height}`, style: `width:clamp(${0.72 * right}px,100%,${right}px)` }, []);
   const boxOf = (/** @type {number} */ index) => ({ left: 0, width: 0, ...lanes.get(operations[index].strand), top: rows[index] * ROW });
 
   for (const { from, to, kind, register } of waits) {
@@ -85,16 +86,25 @@ function bundlesPane({ bundles, operations }) {
   return html("div", { class: "bundles code" }, drawn);
 }
 
+/** A trace's own instructions, and those whose operations the translator moved into it. @param {Saved.Region} region @param {number} index */
+function codeOf({ code, traces }, index) {
+  const addresses = new Set(traces[index].operations.map(({ address }) => address));
+  const own = code.filter(({ trace }) => trace === index);
+  for (const { address } of own) addresses.delete(address);
+  return [...own, ...code.filter(({ address }) => addresses.delete(address))];
+}
+
 /** Its panes are drawn when it is first opened. @param {Saved.Region} region @param {number} index @param {boolean} open */
 function traceView(region, index, open) {
   const trace = region.traces[index];
-  const title = trace.address === null ? "added by the translator" : `at ${hex(trace.address)}, entered ${grouped(trace.count)} times`;
-  const summary = html("summary", {}, [`t${index} `, html("span", { class: "faint" }, [`${title}, ${trace.cycles} cycles`])]);
+  const origin = trace.address === null ? "added by the translator" : `at ${hex(trace.address)}`;
+  const title = `${origin} · entries ${grouped(trace.count)} · cycles ${trace.cycles}`;
+  const summary = html("summary", {}, [`t${index} `, html("span", { class: "faint" }, [title])]);
   const view = html("details", open ? { open: "" } : {}, [summary]);
   const draw = () => {
     if (!view.open || view.children.length > 1) return;
     const headings = ["x86", "strands", "bundles"].map((heading) => html("div", { class: "heading" }, [heading]));
-    const panes = [x86Pane(region.code.filter((it) => it.trace === index)), strandsPane(trace), bundlesPane(trace)];
+    const panes = [x86Pane(codeOf(region, index)), strandsPane(trace), bundlesPane(trace)];
     view.append(html("div", { class: "panes" }, [...headings, ...panes]));
   };
   view.addEventListener("toggle", draw);
@@ -138,10 +148,9 @@ function flowTables({ loops, exits }) {
   return html("div", { class: "flow" }, [loopTable, exitTable].filter((it) => it.rows.length > 0).map((it) => it.element));
 }
 
-/** The traces are in order of the instructions that ran in them, and the first few are open. @param {Saved.Region} region */
+/** The traces are in order of the operations that ran in them, and the first few are open. @param {Saved.Region} region */
 function regionView(region) {
-  const weights = region.traces.map(() => 0);
-  for (const { trace, count } of region.code) weights[trace] += count;
+  const weights = region.traces.map(({ count, operations }) => count * operations.length);
   const order = [...region.traces.keys()].toSorted((a, b) => weights[b] - weights[a]);
   const traces = order.map((index, rank) => traceView(region, index, rank < 3 && weights[index] * 10 >= weights[order[0]]));
   const keys = Object.entries({ value: "a value", sync: "a sync bit", token: "memory or branch order" });

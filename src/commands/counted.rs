@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 
 use clap::Args;
-use plait_profile::record::{Counts, Recorder};
+use plait_profile::record::{Counts, Recorder, Wanted};
 use plait_profile::{Parts, Spool};
 use plait_runtime::linux::{Ending, Launch, OWN_FAILURE, Observer, Supervisor};
 
@@ -28,11 +28,11 @@ impl Counted {
     pub fn run(
         &self,
         launch: Launch,
-        only_in: Option<String>,
+        wanted: Wanted,
         write_up: impl Fn(Counts) -> Vec<u8> + Send + Sync + 'static,
         report: impl FnOnce(Finished) -> Result<(), Failure>,
     ) -> Result<i32, Failure> {
-        self.run_observed(launch, |_, spool| Ok(Box::new(Recorder::new(spool, only_in, write_up))), report)
+        self.run_observed(launch, |_, spool| Ok(Box::new(Recorder::new(spool, wanted, write_up))), report)
     }
 
     /// The same, for any observer that leaves its parts in the spool.

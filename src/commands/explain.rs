@@ -12,7 +12,7 @@ use iced_x86::{Decoder, DecoderOptions, FlowControl};
 use plait_frontend::form::{Former, Heat};
 use plait_frontend::ir::Region;
 use plait_frontend::lift::LiftOptions;
-use plait_profile::record::{Counts, Lifted, disassemble};
+use plait_profile::record::{Counts, Lifted, Wanted, disassemble};
 use plait_profile::render::grouped;
 use plait_profile::symbols::printable;
 use plait_runtime::engine::Options;
@@ -118,7 +118,7 @@ impl Explain {
             let explained: Vec<_> = counts.lifted(function.as_deref(), most).into_iter().map(explain).collect();
             serde_json::to_vec(&explained).unwrap_or_default()
         };
-        self.counted.run(launch, None, write_up, |Finished { parts, .. }| {
+        self.counted.run(launch, Wanted::default(), write_up, |Finished { parts, .. }| {
             let parts = parts.finished.iter().map(|part| serde_json::from_slice::<Vec<Explained>>(part));
             let mut regions = parts.collect::<Result<Vec<_>, _>>().map_err(Failure::own)?.concat();
             if regions.is_empty() {

@@ -5,7 +5,7 @@ use std::path::PathBuf;
 
 use clap::Args;
 use plait_profile::Profile;
-use plait_profile::record::Counts;
+use plait_profile::record::{Counts, Wanted};
 use plait_profile::render::Format;
 use plait_runtime::linux::Ending;
 
@@ -46,28 +46,35 @@ impl ProfileCommand {
         launch.relaunch.extend(self.only_in.iter().map(|name| option("only-in", name)));
 
         let write_up = move |counts: Counts| counts.profile(format != Format::Text).to_json().into_bytes();
-        self.counted.run(launch, self.only_in.clone(), write_up, |Finished { parts, ending }| {
-            let read = |part: &Vec<u8>| {
-                Profile::from_json(part).map_err(|problem| Failure::own(format!("a process's part {problem}")))
-            };
-            let mut profile = Profile::sum(parts.finished.iter().map(read).collect::<Result<_, _>>()?);
-            if let Some(name) = self.only_in.as_ref().filter(|_| profile.instructions == 0) {
-                return Err(Failure::own(never_ran(name)));
-            }
-            profile.missing_processes = parts.missing as u64;
-            profile.setting.command = self.guest.command.iter().map(|arg| arg.to_string_lossy().into_owned()).collect();
-            profile.setting.ending = match ending {
-                Ending::Exit(status) => format!("exit {status}"),
-                Ending::Signal(signal) => format!("signal {signal}"),
-            };
-            let text = format.render(&profile);
-            match &output {
-                Some(output) => save(output, &text),
-                None => {
-                    let _ = io::stderr().write_all(text.as_bytes());
-                    Ok(())
+        let stacks = !matches!(format, Format::Text | Format::Callgrind);
+        self.counted.run(
+            launch,
+            Wanted { only_in: self.only_in.clone(), stacks },
+            write_up,
+            |Finished { parts, ending }| {
+                let read = |part: &Vec<u8>| {
+                    Profile::from_json(part).map_err(|problem| Failure::own(format!("a process's part {problem}")))
+                };
+                let mut profile = Profile::sum(parts.finished.iter().map(read).collect::<Result<_, _>>()?);
+                if let Some(name) = self.only_in.as_ref().filter(|_| profile.instructions == 0) {
+                    return Err(Failure::own(never_ran(name)));
                 }
-            }
-        })
+                profile.missing_processes = parts.missing as u64;
+                profile.setting.command =
+                    self.guest.command.iter().map(|arg| arg.to_string_lossy().into_owned()).collect();
+                profile.setting.ending = match ending {
+                    Ending::Exit(status) => format!("exit {status}"),
+                    Ending::Signal(signal) => format!("signal {signal}"),
+                };
+                let text = format.render(&profile);
+                match &output {
+                    Some(output) => save(output, &text),
+                    None => {
+                        let _ = io::stderr().write_all(text.as_bytes());
+                        Ok(())
+                    }
+                }
+            },
+        )
     }
 }

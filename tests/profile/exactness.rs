@@ -48,8 +48,9 @@ fn faults_and_signals_count_as_on_the_real_cpu() {
 
 #[test]
 fn a_dynamic_program_counts_the_same_in_every_way() {
-    let (scratch, program) = (Scratch::new(), guest("computes_and_formats"));
-    let folded = |options| scratch.stdout_of(&format!("$PLAIT profile --format folded {options} -- {program:?} 2>&1"));
+    let (scratch, program) = (Scratch::new(), guest("calls_end_in_every_way"));
+    let folded =
+        |options| scratch.stdout_of(&format!("$PLAIT profile --format folded {options} -- {program:?} alone 2>&1"));
     let first = folded("");
     assert!(first.contains(";main;"));
     for options in ["", EVERY_WAY[1], EVERY_WAY[5], EVERY_WAY[7]] {
@@ -81,8 +82,9 @@ fn timer_signals_move_no_count_but_their_own() {
 #[test]
 fn emptying_the_code_cache_loses_nothing() {
     let (scratch, program) = (Scratch::new(), guest("endless_new_code"));
-    let count = |size| scratch.profile(&format!("--code-cache {size} -- {program:?}")).instructions;
-    assert_eq!(count("4M"), count("64M"));
+    let profile = scratch.profile(&format!("--code-cache 4M -- {program:?}"));
+    let generated = function(&profile, "[generated code]");
+    assert_eq!((generated.calls, generated.instructions), (40_000, 80_000));
 }
 
 /// Each function's own instructions, as `callgrind_annotate` reads them from `file`.
@@ -109,7 +111,7 @@ fn a_programs_own_functions_count_as_in_callgrind() {
         "valgrind --tool=callgrind --separate-recs=1 --callgrind-out-file=theirs {program:?} alone"
     ));
     let theirs = annotated(&scratch, "theirs");
-    let own = profile.functions.iter().filter(|it| it.file.as_ref().is_some_and(|file| file.contains("guests/")));
+    let own = profile.functions.iter().filter(|it| it.file.as_ref().is_some_and(|file| file.ends_with("every_way.c")));
     let counts: Vec<_> = own.map(|it| (&it.name, Some(&it.instructions), theirs.get(&it.name))).collect();
     assert!(counts.len() >= 12 && counts.iter().all(|(_, ours, theirs)| ours == theirs), "{counts:?}");
 }

@@ -22,7 +22,7 @@ fn every_stage_is_shown_for_a_function_or_the_hottest_regions() {
     assert!(!text.contains("tally") && !text.contains("note"), "{text}");
 
     let text = scratch.stdout_of("$PLAIT explain --hottest 3 --stages x86 -o out -- env ./program && cat out");
-    assert_eq!(headings(&text), ["scatter", "tangle", "sum"]);
+    assert_eq!(headings(&text), ["scatter", "sum", "tangle"]);
     assert!(!text.contains("// IR"));
 
     let graph = scratch.stdout_of("$PLAIT explain --function sum --hottest 1 --format dot -- env ./program");

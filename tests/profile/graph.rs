@@ -42,10 +42,14 @@ fn costs_survive_recursion_tail_calls_longjmp_and_handlers() {
         "work < handler < interrupted < main",
         "work < in_child < beyond_one_thread < main",
         "work < in_thread",
-        "work < jumper < jumper < catcher < main",
+        "work < jumper < catcher < main",
         "work < tail_second < tail_first < main",
     ];
     assert_eq!(Vec::from_iter(stacks_of_work(&profile)), expected);
+
+    let callers = profile.calls.iter().filter(|call| profile.functions[call.callee].name == "qsort");
+    let callers: Vec<_> = callers.map(|call| (profile.functions[call.caller].name.as_str(), call.calls)).collect();
+    assert_eq!(callers, [("main", 20)], "neither the stub nor the dynamic linker is a caller");
 
     assert_eq!((profile.processes.len(), profile.threads.len()), (2, 3));
     assert!(profile.threads[1..].iter().all(|thread| (work..2 * work).contains(&thread.instructions)));

@@ -43,7 +43,7 @@ function visitTables() {
   const mostCalls = Math.max(...profile.functions.map(({ calls }) => calls));
   expect(shownColumn(5)[0] === grouped(mostCalls), "a click sorts downwards");
   labelled("#counts th", "Calls").click();
-  expect(shownColumn(5)[0] === "0", "another sorts upwards");
+  expect(shownColumn(5)[0] === "–", "another sorts upwards");
   typeInto("#counts", "tail_");
   expect(shownColumn(6).toSorted().join() === "tail_first,tail_second", "a search leaves only matches");
   labelled("#counts .pill", "Calls").click();

@@ -42,6 +42,7 @@ impl Passage {
     const SHIFT: u32 = 56;
 
     /// A note's subject: the passage, and the address of the last byte of the instruction that makes it.
+    #[inline]
     pub fn at(self, last_byte: u64) -> u64 {
         (self as u64) << Passage::SHIFT | last_byte
     }

@@ -25,7 +25,7 @@ impl Mentioned {
 }
 
 impl Counts<'_> {
-    /// Without `details` there are no source lines, which take long to read, and no stacks.
+    /// Without `details` there are no source lines, which take long to read.
     pub fn profile(mut self, details: bool) -> Profile {
         let (mut part, mut mentioned) =
             (Profile { setting: self.setting(), ..Profile::default() }, Mentioned::default());
@@ -64,9 +64,7 @@ impl Counts<'_> {
             let (caller, callee) = (mentioned.index(edge.caller), mentioned.index(edge.callee));
             part.calls.push(Call { caller, callee, file, line, calls: cost.calls, instructions: cost.instructions });
         }
-        if details {
-            part.stacks = self.stacks(&mut mentioned);
-        }
+        part.stacks = self.stacks(&mut mentioned);
         let cost = |function: u32| self.book.graph.functions.get(function as usize).copied().unwrap_or_default();
         for function in (0..own.len() as u32).filter(|&it| own[it as usize] > 0 || cost(it).instructions > 0) {
             mentioned.index(function);

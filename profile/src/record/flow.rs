@@ -1,7 +1,9 @@
 //! Works out from a hot region's counters how control flowed through it, and so which class of code it is.
 
+use std::collections::{BTreeMap, BTreeSet};
+
 use plait_frontend::form::counting::run_of;
-use plait_frontend::ir::{Event, Exit, Op, Opcode, Region, Target, TraceId};
+use plait_frontend::ir::{Event, Exit, ExitId, Op, Opcode, Region, Target, TraceId};
 use plait_runtime::counting::Book;
 
 use crate::saved::Class;
@@ -11,6 +13,7 @@ pub struct Way {
     pub trace: usize,
     /// The guest address of the instruction.
     pub from: u64,
+    id: ExitId,
     pub exit: Exit,
     pub taken: u64,
     /// How often it was reached and not taken.
@@ -67,39 +70,73 @@ impl Flow {
             for (position, op) in ops.iter().enumerate() {
                 reached = count_of(op, book).unwrap_or(reached);
                 let is_guests = |exit: &Exit| !matches!(exit.target, Target::Event(Event::NotesFull | Event::Stale));
-                let Some(exit) = op.exit.map(|exit| code[exit]).filter(is_guests) else { continue };
+                let Some((id, exit)) = op.exit.map(|id| (id, code[id])).filter(|(_, exit)| is_guests(exit)) else {
+                    continue;
+                };
                 let passed = if op.opcode == Opcode::Jump { 0 } else { next_count(position).unwrap_or(0).min(reached) };
-                ways.push(Way { trace, from: code[op.site].address, exit, taken: reached - passed, passed });
+                ways.push(Way { trace, from: code[op.site].address, id, exit, taken: reached - passed, passed });
                 reached = passed;
             }
         }
         let internal: u64 = ways.iter().filter(|way| way.onward().is_some()).map(|way| way.taken).sum();
         let entries = traces.iter().sum::<u64>().saturating_sub(internal).max(1);
         let mut flow = Flow { traces, ways, cycles: Vec::new(), entries };
-        flow.find_cycles(0, &mut Vec::new(), &mut vec![false; code.traces.len()]);
+        let mut back_edges = BTreeMap::new();
+        flow.find_back_edges(0, &mut Vec::new(), &mut vec![false; code.traces.len()], &mut back_edges);
+        flow.cycles = back_edges.into_iter().map(|(head, latches)| flow.cycle(head, &latches)).collect();
         flow.cycles.sort_by_key(|cycle| std::cmp::Reverse(cycle.iterations));
         flow
     }
 
-    /// Searches depth first. A way back to a trace on the `path` closes a loop.
-    fn find_cycles(&mut self, trace: usize, path: &mut Vec<usize>, seen: &mut [bool]) {
+    /// How many low bits a count loses as a weight, which leaves the translator room to add weights up.
+    pub fn shift(&self) -> u32 {
+        self.traces.iter().max().and_then(|most| most.checked_ilog2()).unwrap_or(0).saturating_sub(27)
+    }
+
+    /// Replaces the estimates in `code` with the counts. The translator then shares them out among the traces it adds.
+    pub fn weigh(&self, code: &mut Region) {
+        let weight = |count: u64| (count >> self.shift()) as u32;
+        code.traces.iter_mut().zip(&self.traces).for_each(|(trace, &count)| trace.weight = weight(count));
+        self.ways.iter().for_each(|way| code[way.id].weight = weight(way.taken));
+    }
+
+    /// The two ends of each way between traces that was taken, and how often.
+    fn steps(&self) -> impl Iterator<Item = (usize, usize, u64)> {
+        self.ways.iter().filter(|way| way.taken > 0).filter_map(|way| Some((way.trace, way.onward()?, way.taken)))
+    }
+
+    /// Searches depth first. A way back to a trace on the `path` closes a loop, and is listed under that trace.
+    fn find_back_edges(
+        &self,
+        trace: usize,
+        path: &mut Vec<usize>,
+        seen: &mut [bool],
+        found: &mut BTreeMap<usize, Vec<usize>>,
+    ) {
         seen[trace] = true;
         path.push(trace);
-        let ways = self.ways.iter().filter(|way| way.trace == trace && way.taken > 0);
-        for (to, taken) in ways.filter_map(|way| Some((way.onward()?, way.taken))).collect::<Vec<_>>() {
+        for (_, to, _) in self.steps().filter(|&(from, ..)| from == trace) {
             if path.contains(&to) {
-                let index = self.cycles.iter().position(|cycle| cycle.trace == to).unwrap_or_else(|| {
-                    let count = self.traces[to];
-                    self.cycles.push(Cycle { trace: to, back_edges: 0, entries: count, iterations: count });
-                    self.cycles.len() - 1
-                });
-                let cycle = &mut self.cycles[index];
-                (cycle.back_edges, cycle.entries) = (cycle.back_edges + 1, cycle.entries.saturating_sub(taken).max(1));
+                found.entry(to).or_default().push(trace);
             } else if !seen[to] {
-                self.find_cycles(to, path, seen);
+                self.find_back_edges(to, path, seen, found);
             }
         }
         path.pop();
+    }
+
+    /// The loop's body is what leads to its `latches` without passing its `head`. It may be entered anywhere.
+    fn cycle(&self, head: usize, latches: &[usize]) -> Cycle {
+        let (mut body, mut waiting) = (BTreeSet::from([head]), latches.to_vec());
+        while let Some(trace) = waiting.pop() {
+            if body.insert(trace) {
+                waiting.extend(self.steps().filter(|&(_, to, _)| to == trace).map(|(from, ..)| from));
+            }
+        }
+        let within = self.steps().filter(|(from, to, _)| body.contains(from) && body.contains(to));
+        let begun: u64 = body.iter().map(|&trace| self.traces[trace]).sum();
+        let entries = begun.saturating_sub(within.map(|(.., taken)| taken).sum()).max(1);
+        Cycle { trace: head, back_edges: latches.len(), entries, iterations: self.traces[head] }
     }
 
     pub fn class(&self, around: &Surroundings) -> Class {

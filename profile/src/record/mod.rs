@@ -3,20 +3,30 @@
 mod assemble;
 mod flow;
 mod functions;
+mod lifted;
 mod regions;
 
 use std::ffi::OsString;
 use std::ops::Range;
 use std::sync::{Arc, Mutex};
 
-use plait_runtime::counting::{Book, Counting};
+use plait_runtime::counting::{Book, Counting, Detail};
 use plait_runtime::linux::{
     self, Ending, Errno, MappedFile, Observer, Outcome, OutputFile, Process, SignalInfo, Syscall, Thread, lock,
 };
 
 use crate::Spool;
 use functions::Functions;
-pub use regions::{Lifted, disassemble};
+pub use lifted::{Lifted, disassemble};
+
+/// What to count.
+#[derive(Default)]
+pub struct Wanted {
+    /// Only the functions with this name, and their callees.
+    pub only_in: Option<String>,
+    /// Whole stacks, which cost more than the call graph.
+    pub stacks: bool,
+}
 
 /// What a process has counted so far.
 pub struct Counts<'a> {
@@ -42,6 +52,7 @@ struct State {
 
 pub struct Recorder {
     spool: Spool,
+    detail: Detail,
     write_up: WriteUp,
     /// Locked only under `state` or under the engine's lock. A fork holds both, so the child finds it free.
     functions: Arc<Mutex<Functions>>,
@@ -52,11 +63,18 @@ impl Recorder {
     /// Leaves in `spool` what `write_up` makes of each process's counts.
     pub fn new(
         spool: Spool,
-        only_in: Option<String>,
+        Wanted { only_in, stacks }: Wanted,
         write_up: impl Fn(Counts) -> Vec<u8> + Send + Sync + 'static,
     ) -> Recorder {
+        let detail = Detail { counts_all: only_in.is_none(), keeps_contexts: stacks };
         let (functions, state) = (Mutex::new(Functions::new(only_in)), State { part: None, ids: Vec::new() });
-        Recorder { spool, write_up: Box::new(write_up), functions: Arc::new(functions), state: Mutex::new(state) }
+        Recorder {
+            spool,
+            detail,
+            write_up: Box::new(write_up),
+            functions: Arc::new(functions),
+            state: Mutex::new(state),
+        }
     }
 
     fn write(&self, process: &Process) {
@@ -75,8 +93,8 @@ impl Observer for Recorder {
         state.part.get_or_insert_with(|| self.spool.reserve());
         state.ids.push(thread.ids());
         let open_book = || {
-            let (functions, counts_all) = (self.functions.clone(), lock(&self.functions).only_in.is_none());
-            Book::new(Box::new(move |address| lock(&functions).at(address)), counts_all)
+            let functions = self.functions.clone();
+            Book::new(Box::new(move |address| lock(&functions).at(address)), self.detail)
         };
         if let Err(error) = Counting(&thread.process.engine).add_thread(&mut thread.cpu, open_book) {
             log::error!("cannot map a thread's counters: {error}");

@@ -2,13 +2,9 @@
 
 use std::cmp::Reverse;
 
-use iced_x86::{Decoder, DecoderOptions, Formatter, IntelFormatter};
 use plait_frontend::form::counting::{remove_counting, run_of};
-use plait_frontend::form::{Code, Former, Heat};
 use plait_frontend::ir::{self, Target};
-use plait_frontend::lift::LiftOptions;
 use plait_runtime::counting::HotRegion;
-use plait_runtime::memory::access;
 use plait_translator::machine::Machine;
 use plait_translator::strand::{self, Crossing, Signal};
 use plait_translator::{Hints, Translation, Translator};
@@ -17,62 +13,12 @@ use rustc_hash::FxHashMap;
 use super::Counts;
 use super::assemble::Mentioned;
 use super::flow::{Flow, Surroundings, Way};
+use super::lifted::disassemble;
 use crate::saved::{Bundle, Exit, Instruction, Loop, MOST_REGIONS, Operation, Region, Speculation, Trace, Wait};
-use crate::symbols::is_named;
-
-/// A region of guest code, as the lifter gave it.
-pub struct Lifted {
-    pub name: String,
-    /// How many ran in it.
-    pub instructions: u64,
-    /// The guest address and text of each instruction.
-    pub x86: Vec<(u64, String)>,
-    pub code: ir::Region,
-}
-
-/// The address and text of each instruction in `bytes`.
-pub fn disassemble(bytes: &[u8], address: u64) -> Vec<(u64, String)> {
-    let mut formatter = IntelFormatter::new();
-    let style = formatter.options_mut();
-    style.set_hex_prefix("0x");
-    style.set_hex_suffix("");
-    style.set_uppercase_hex(false);
-    style.set_branch_leading_zeros(false);
-    style.set_show_branch_size(false);
-    style.set_space_after_operand_separator(true);
-    let instructions = Decoder::with_ip(64, bytes, address, DecoderOptions::NONE).into_iter();
-    let format = |instruction: iced_x86::Instruction| {
-        let mut text = String::new();
-        formatter.format(&instruction, &mut text);
-        (instruction.ip(), text)
-    };
-    instructions.map(format).collect()
-}
-
-/// The exact count of each instruction of one function, and its code as it is now.
-struct Executed(FxHashMap<u64, u64>);
-
-impl Heat for Executed {
-    fn count(&self, address: u64) -> u32 {
-        self.0.get(&address).map_or(0, |&count| count.min(1 << 24) as u32)
-    }
-
-    fn is_optimised(&self, address: u64) -> bool {
-        !self.0.contains_key(&address)
-    }
-}
-
-struct GuestMemory;
-
-impl Code for GuestMemory {
-    fn read(&mut self, address: u64, buffer: &mut [u8]) -> usize {
-        access::read(address, buffer).map_or(0, |()| buffer.len())
-    }
-}
 
 impl<'a> Counts<'a> {
     /// The hot regions that have run, hottest first, with their instructions and functions.
-    fn ranked(&self) -> Vec<(&'a HotRegion, u64, u32)> {
+    pub(super) fn ranked(&self) -> Vec<(&'a HotRegion, u64, u32)> {
         let book = self.book;
         let rank = |hot: &'a HotRegion| {
             let instructions = hot.runs.clone().flat_map(|run| book.instructions(run)).map(|(_, count)| count).sum();
@@ -84,50 +30,8 @@ impl<'a> Counts<'a> {
         ranked
     }
 
-    /// The `most` hottest regions, or those of the functions with that name. A function that never got hot gives one
-    /// region, from its start along the paths that it took.
-    pub fn lifted(&self, name: Option<&str>, most: usize) -> Vec<Lifted> {
-        let is_wanted = |function: u32| name.is_none_or(|name| is_named(&self.functions.name_of(function), name));
-        let hot = self.ranked().into_iter().filter(|&(.., function)| is_wanted(function)).take(most);
-        let mut lifted: Vec<_> = hot
-            .map(|(hot, instructions, function)| {
-                let mut code = hot.code.clone();
-                remove_counting(&mut code);
-                let x86 = self.code_of(hot, 0).into_iter().map(|it| (it.address, it.text)).collect();
-                Lifted { name: self.functions.label(function, head_of(&code)), instructions, x86, code }
-            })
-            .collect();
-        if lifted.is_empty() && name.is_some() {
-            let functions = (0..self.functions.known.len() as u32).filter(|&function| is_wanted(function));
-            lifted.extend(functions.filter_map(|function| self.lift_function(function)));
-        }
-        lifted
-    }
-
-    fn lift_function(&self, function: u32) -> Option<Lifted> {
-        let (mut executed, mut instructions) = (Executed(FxHashMap::default()), 0);
-        for run in self.book.runs().filter(|&run| self.book.function_of(run) == function) {
-            instructions += self.book.instructions(run).map(|(_, count)| count).sum::<u64>();
-            if let Some((start, count)) = self.book.instructions(run).next() {
-                *executed.0.entry(start).or_default() += count;
-            }
-        }
-        let (start, mut code) = (*executed.0.keys().min()?, ir::Region::default());
-        let mut former = Former::new(LiftOptions { features: self.process.launch.engine.model.features() });
-        former.region(&mut GuestMemory, &executed, start, &mut code);
-        let mut x86 = Vec::new();
-        for site in code.sites.iter().filter(|site| executed.0.keys().any(|&run| run <= site.address)) {
-            let mut bytes = vec![0; site.length.into()];
-            GuestMemory.read(site.address, &mut bytes);
-            x86.extend(disassemble(&bytes, site.address));
-        }
-        x86.sort();
-        x86.dedup();
-        Some(Lifted { name: self.functions.label(function, start), instructions, x86, code })
-    }
-
     /// The region's instructions, trace by trace, at their addresses less `bias`.
-    fn code_of(&self, hot: &HotRegion, bias: u64) -> Vec<Instruction> {
+    pub(super) fn code_of(&self, hot: &HotRegion, bias: u64) -> Vec<Instruction> {
         let (mut bytes, mut rest) = (FxHashMap::default(), &hot.bytes[..]);
         for site in hot.code.sites.iter().filter(|site| site.length > 0) {
             bytes.insert(site.address, rest.split_off(..usize::from(site.length)).unwrap_or_default());
@@ -148,9 +52,11 @@ impl<'a> Counts<'a> {
         let ranked = self.ranked();
         let describe = |(hot, instructions, function): (&HotRegion, u64, u32)| {
             let mut translation = Translation { code: hot.code.clone(), ..Translation::default() };
+            let flow = Flow::of(&hot.code, self.book);
+            flow.weigh(&mut translation.code);
             remove_counting(&mut translation.code);
             translator.optimise(&mut translation, &Hints { memory_is_shared: self.has_threads(), ..Hints::default() });
-            let mut region = self.describe(hot, function, &translation, &options.machine);
+            let mut region = self.describe(hot, function, &flow, &translation);
             let bias = self.functions.known[function as usize].bias;
             for instruction in region.code.iter_mut().filter(|_| details) {
                 let source = self.functions.line_of(function, instruction.address.wrapping_add(bias));
@@ -161,17 +67,17 @@ impl<'a> Counts<'a> {
         ranked.into_iter().take(MOST_REGIONS).map(describe).collect()
     }
 
-    fn describe(&mut self, hot: &HotRegion, function: u32, translation: &Translation, machine: &Machine) -> Region {
-        let (flow, bias) = (Flow::of(&hot.code, self.book), self.functions.known[function as usize].bias);
+    fn describe(&mut self, hot: &HotRegion, function: u32, flow: &Flow, translation: &Translation) -> Region {
+        let (machine, bias) = (&self.process.launch.engine.machine, self.functions.known[function as usize].bias);
         let (code, head, counts) = (self.code_of(hot, bias), head_of(&hot.code), translation.counts());
-        let count_of = |trace: usize| flow.traces.get(trace).copied().unwrap_or(0);
+        let count_of = |trace: usize| u64::from(translation.code.traces[trace].weight) << flow.shift();
         let traces: Vec<_> = (0..translation.code.traces.len())
             .map(|index| trace(translation, machine, index, count_of(index), bias))
             .collect();
         let weighted =
             |of: &dyn Fn(&Trace) -> usize| traces.iter().map(|it| it.count as f64 * of(it) as f64).sum::<f64>();
         let cycles = weighted(&|trace| trace.cycles as usize).max(1.0);
-        let class = flow.class(&self.surroundings(function, &flow, cycles));
+        let class = flow.class(&self.surroundings(function, flow, cycles));
         let [_, limit, remedy] = class.describe().map(String::from);
 
         let runs_of =
@@ -235,9 +141,8 @@ impl<'a> Counts<'a> {
     fn exit(&mut self, way: &Way, bias: u64) -> Exit {
         let to = match way.exit.target {
             Target::Guest(address) => {
-                let place = self.functions.symbols.function(address);
-                place.function
-                    + &Some(place.offset).filter(|&it| it > 0).map_or(String::new(), |it| format!("+{it:#x}"))
+                let function = self.functions.at(address).number;
+                self.functions.label(function, address)
             }
             Target::Event(event) => event.name().into(),
             Target::Return => "return".into(),
@@ -248,7 +153,7 @@ impl<'a> Counts<'a> {
     }
 }
 
-fn head_of(code: &ir::Region) -> u64 {
+pub(super) fn head_of(code: &ir::Region) -> u64 {
     code.traces[0].guest.unwrap_or_default()
 }
 
@@ -256,7 +161,7 @@ fn trace(translation: &Translation, machine: &Machine, index: usize, count: u64,
     let (code, ops) = (&translation.code, &translation.code.traces[index].ops);
     let first = ops.start as usize;
     let operation = |op: usize| Operation {
-        text: strand::describe(translation, op),
+        text: code.describe(&code.ops[op]),
         strand: translation.strands.op(op).strand,
         address: code[code.ops[op].site].address.wrapping_sub(bias),
     };

@@ -110,10 +110,11 @@ pub struct Instruction {
     pub source: Option<String>,
 }
 
-/// Those that the translator adds, for recovery and compensation, have no address and no count.
+/// Those that the translator adds, such as recovery code and the kernels of pipelined loops, have no address.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Trace {
     pub address: Option<u64>,
+    /// An estimate, where the translator has split or copied traces.
     pub count: u64,
     pub cycles: u32,
     /// In the order of the bundles' slots.

@@ -8,9 +8,8 @@ use plait_frontend::form::counting::Census;
 use plait_frontend::ir::{Access, Region, Site};
 use rustc_hash::FxHashMap;
 
-use super::calls::Graph;
 use super::ledger::{Ledger, Position};
-use super::{Account, MOST_RUNS};
+use super::{Account, Graph, MOST_RUNS};
 use crate::linux::OWN_FAILURE;
 use crate::memory::access;
 
@@ -50,11 +49,19 @@ pub struct HotRegion {
     pub runs: Range<u32>,
 }
 
+/// What is to be counted.
+#[derive(Clone, Copy)]
+pub struct Detail {
+    /// Whether every function is selected.
+    pub counts_all: bool,
+    /// Whether to fill in [`Graph::contexts`].
+    pub keeps_contexts: bool,
+}
+
 pub struct Book {
     names: Names,
-    /// Whether every function is selected.
-    counts_all: bool,
-    /// The function of the block that is being lifted.
+    pub(super) detail: Detail,
+    /// The function that was last looked up, as for the block that is being lifted.
     current: Function,
     runs: Vec<Run>,
     lengths: Vec<u8>,
@@ -73,13 +80,13 @@ pub struct Book {
 }
 
 impl Book {
-    pub fn new(names: Names, counts_all: bool) -> Book {
+    pub fn new(names: Names, detail: Detail) -> Book {
         let (current, lengths, cuts, cold_runs, forming, accounts, edition, graph, regions, threads) =
             Default::default();
         let runs = vec![Run::default()];
         Book {
             names,
-            counts_all,
+            detail,
             current,
             runs,
             lengths,
@@ -122,6 +129,11 @@ impl Book {
         })
     }
 
+    /// The address after its last instruction.
+    pub fn end_of(&self, run: u32) -> u64 {
+        self.runs[run as usize].start + self.lengths_of(run).iter().copied().map(u64::from).sum::<u64>()
+    }
+
     fn lengths_of(&self, run: u32) -> &[u8] {
         let range = &self.runs[run as usize].lengths;
         &self.lengths[range.start as usize..range.end as usize]
@@ -143,7 +155,15 @@ impl Book {
     }
 
     pub(super) fn function(&mut self, address: u64) -> Function {
-        (self.names)(address)
+        if !self.current.range.contains(&address) {
+            self.current = (self.names)(address);
+        }
+        self.current.clone()
+    }
+
+    pub(super) fn forget_functions(&mut self) {
+        self.edition += 1;
+        self.current = Function::default();
     }
 
     pub(crate) fn begin_region(&mut self) {
@@ -211,8 +231,7 @@ impl Book {
 
 impl Census for Book {
     fn function_at(&mut self, address: u64) -> Range<u64> {
-        self.current = self.function(address);
-        self.current.range.clone()
+        self.function(address).range
     }
 
     fn add_run(&mut self, sites: &[Site]) -> u32 {
@@ -238,6 +257,6 @@ impl Census for Book {
     }
 
     fn notes_runs(&self) -> bool {
-        !self.counts_all
+        !self.detail.counts_all
     }
 }

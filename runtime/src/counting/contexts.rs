@@ -66,15 +66,13 @@ impl Contexts {
         *total = total.wrapping_add(instructions);
     }
 
-    /// Moves the instructions of `other` here, and says how many there were.
-    pub(super) fn take_from(&mut self, other: &mut Contexts) -> u64 {
-        let (mut here, mut total) = (vec![Contexts::ROOT], 0u64);
+    /// Moves the instructions of `other` here.
+    pub(super) fn take_from(&mut self, other: &mut Contexts) {
+        let mut here = vec![Contexts::ROOT];
         for context in &mut other.contexts[1..] {
             let same = self.enter(here[context.parent as usize], context.function, false);
-            total = total.wrapping_add(context.instructions);
             self.charge(same, std::mem::take(&mut context.instructions));
             here.push(same);
         }
-        total
     }
 }

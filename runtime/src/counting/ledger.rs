@@ -43,9 +43,9 @@ pub(crate) struct Ledger {
 }
 
 impl Account {
-    pub(super) fn new(cpu: &mut Cpu) -> io::Result<Account> {
+    pub(super) fn new(cpu: &mut Cpu, keeps_contexts: bool) -> io::Result<Account> {
         let (pad, cuts) = (Pad::new(&mut cpu.tallies)?, FxHashMap::default());
-        let ledger = Ledger { pad, calls: Calls::default(), cuts, clock: 0, pending: None, edition: 0 };
+        let ledger = Ledger { pad, calls: Calls::new(keeps_contexts), cuts, clock: 0, pending: None, edition: 0 };
         Ok(Account { ledger: Mutex::new(ledger), is_wanted: AtomicBool::new(false), thread: AtomicUsize::new(0) })
     }
 
@@ -94,7 +94,7 @@ impl Ledger {
         let run = std::mem::take(&mut cpu.tallies.run);
         let (stop, edition) = engine.with_book(|book| (book.find(run, cpu.regs.rip), book.edition));
         if std::mem::replace(&mut self.edition, edition) != edition {
-            self.calls.forget_addresses();
+            self.calls.links.forget_addresses();
         }
         let mut notes = self.pad.take_notes(&mut cpu.tallies);
         // An instruction that has not been completed will make its note again.
@@ -107,17 +107,22 @@ impl Ledger {
         }
         let mut counted_runs = Vec::new();
         for note in notes {
-            match Passage::of(note.subject) {
-                (Passage::Run, _) if self.calls.is_counting() => counted_runs.push(note.value as usize),
-                (Passage::Run, _) => {}
-                (Passage::Repeat, run) => {
-                    // Only the last element of a string instruction counts.
-                    self.calls.uncount(note.clock);
-                    if self.calls.is_counting() {
-                        skip(&mut self.cuts, engine.with_book(|book| book.last_of(run as u32)));
-                    }
+            // Two tests are predicted better than one jump through a table.
+            let (passage, place) = Passage::of(note.subject);
+            if Passage::Call.at(place) == note.subject {
+                self.calls.follow_call(note, engine);
+            } else if Passage::Return.at(place) == note.subject {
+                self.calls.follow_return(note, engine);
+            } else if passage == Passage::Run {
+                counted_runs.extend(self.calls.is_counting().then_some(note.value as usize));
+            } else if passage == Passage::Repeat {
+                // Only the last element of a string instruction counts.
+                self.calls.uncount(note.clock);
+                if self.calls.is_counting() {
+                    skip(&mut self.cuts, engine.with_book(|book| book.last_of(place as u32)));
                 }
-                (passage, _) => self.calls.follow(passage, note, engine),
+            } else {
+                self.calls.follow_jump(note, engine);
             }
         }
         let (executions, _) = self.pad.counters();

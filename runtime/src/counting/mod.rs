@@ -9,15 +9,16 @@ mod book;
 mod calls;
 mod contexts;
 mod ledger;
+mod links;
 mod tallies;
 
 use std::io;
 use std::sync::Arc;
 
-pub use book::{Book, Function, HotRegion, Names};
-pub use calls::{Cost, Edge, Graph};
+pub use book::{Book, Detail, Function, HotRegion, Names};
 pub use contexts::Contexts;
 pub(crate) use ledger::Account;
+pub use links::{Cost, Edge, Graph};
 pub use tallies::Tallies;
 pub(crate) use tallies::{MOST_RUNS, Note};
 
@@ -33,7 +34,7 @@ impl Counting<'_> {
     /// runs. The first supplies the `book`.
     pub fn add_thread(self, cpu: &mut Cpu, book: impl FnOnce() -> Book) -> io::Result<()> {
         self.0.open_book(book);
-        let account = Arc::new(Account::new(cpu)?);
+        let account = Arc::new(Account::new(cpu, self.0.with_book(|book| book.detail.keeps_contexts))?);
         cpu.tallies.account = Some(account.clone());
         account.open().calls.resume_at(cpu.regs.rip, self.0);
         self.0.with_book(|book| book.add_account(account));
@@ -60,7 +61,7 @@ impl Counting<'_> {
 
     /// Says that addresses may now belong to other functions.
     pub fn forget_functions(self) {
-        self.0.with_book(|book| book.edition += 1);
+        self.0.with_book(|book| book.forget_functions());
     }
 
     /// The thread is at the start of a signal handler.

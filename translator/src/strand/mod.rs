@@ -33,7 +33,7 @@ use std::ops::Range;
 
 pub(crate) use accumulators::Accumulators;
 pub(crate) use partition::Chains;
-pub use print::{Crossing, Drawing, Listing, Signal, crossings, describe};
+pub use print::{Crossing, Drawing, Listing, Signal, crossings};
 pub(crate) use sync::Synchroniser;
 pub use verify::{Flaw, FlawKind, verify};
 

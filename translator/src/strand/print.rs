@@ -70,7 +70,7 @@ pub fn crossings(translation: &Translation, trace: usize) -> Vec<Crossing> {
 }
 
 /// An operation of the translation, with its sync bits and tokens.
-pub fn describe(translation: &Translation, index: usize) -> String {
+fn describe(translation: &Translation, index: usize) -> String {
     let Translation { code, strands, .. } = translation;
     let (op, place) = (&code.ops[index], strands.op(index));
     let mut text = code.describe(op);
