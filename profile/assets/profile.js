@@ -16,7 +16,7 @@ function header() {
   const figures = [
     ["Instructions", grouped(instructions)],
     ["Only in", only_in],
-    ["Functions", functions.length],
+    ["Functions", grouped(functions.length)],
     ["Programs", processes.length],
     ["Not counted", missing_processes],
     ["Threads", threads.length],

@@ -5,6 +5,11 @@ function hex(address) {
   return address.toString(16);
 }
 
+/** An operation, less the writes that a fault there would have to finish. @param {string} text */
+function withoutPending(text) {
+  return text.replace(/ <[^>]*>/, "");
+}
+
 /** @param {Saved.Instruction[]} code */
 function x86Pane(code) {
   const lines = code.flatMap(({ address, text, count, source }, index) => {
@@ -42,7 +47,7 @@ function strandsPane(trace) {
   const lanes = new Map();
   let right = 0;
   for (const strand of new Set(operations.map((it) => it.strand).toSorted((a, b) => a - b))) {
-    const letters = operations.filter((it) => it.strand === strand).map(({ text }) => text.length);
+    const letters = operations.filter((it) => it.strand === strand).map(({ text }) => withoutPending(text).length);
     const [left, width] = [right + 4, Math.min(Math.max(8, ...letters), MOST_LETTERS) * LETTER + 10];
     lanes.set(strand, { left, width });
     drawing.append(svg("rect", { class: "lane", x: left - 4, width: width + 8, height, rx: 6 }));
@@ -64,7 +69,8 @@ function strandsPane(trace) {
   }
   operations.forEach(({ text, strand, address }, index) => {
     const { left, width, top } = boxOf(index);
-    const shown = text.length > MOST_LETTERS ? `${text.slice(0, MOST_LETTERS - 1)}…` : text;
+    const plain = withoutPending(text);
+    const shown = plain.length > MOST_LETTERS ? `${plain.slice(0, MOST_LETTERS - 1)}…` : plain;
     const box = svg("rect", { x: left, y: top, width, height: BOX, rx: 4 });
     const parts = [svg("title", {}, [text]), box, svg("text", { x: left + 5, y: top + 12.5 }, [shown])];
     drawing.append(svg("g", { class: "operation", "data-address": address, style: `--hue:${hue(strand)}` }, parts));
@@ -79,7 +85,7 @@ function bundlesPane({ bundles, operations }) {
       const stop = stops.includes(slot) ? " ;;" : "";
       if (index === null) return html("div", { class: "faint" }, [`nop${stop}`]);
       const { text, strand, address } = operations[index];
-      return html("div", { "data-address": address, title: text, style: `--hue:${hue(strand)}` }, [text + stop]);
+      return html("div", { "data-address": address, title: text, style: `--hue:${hue(strand)}` }, [withoutPending(text) + stop]);
     });
     return html("div", { class: "bundle" }, template ? [html("span", { class: "template" }, [template]), ...lines] : lines);
   });
