@@ -15,8 +15,15 @@ const SETUPS: [(EngineKind, &str); 4] =
     [(EngineKind::Jit, "host"), (EngineKind::Jit, WIDE), (EngineKind::Epic, WIDE), (EngineKind::Strand, WIDE)];
 const WIDE: &str = "itanium2";
 
-fn compare((engine, machine): (EngineKind, &str), rewrite: Option<Rewrite>) -> Verdict {
-    let program = Guest::named("hot_loop_has_landmarks").build(Path::new(env!("CARGO_TARGET_TMPDIR")));
+fn compare(setup: (EngineKind, &str), rewrite: Option<Rewrite>) -> Verdict {
+    compare_program(
+        &Guest::named("hot_loop_has_landmarks").build(Path::new(env!("CARGO_TARGET_TMPDIR"))),
+        setup,
+        rewrite,
+    )
+}
+
+fn compare_program(program: &Path, (engine, machine): (EngineKind, &str), rewrite: Option<Rewrite>) -> Verdict {
     let model = Model::new(Level::default(), Vec::new()).unwrap();
     let engine = Options { hot_threshold: 20, ..Options::new(engine, Machine::load(machine).unwrap(), model) };
     let args = vec![program.into()];
@@ -129,4 +136,19 @@ fn a_loop_that_never_ends() {
         }
     }
     assert_found(&SETUPS[..1], |code, tier| in_hot_code(code, tier, stand_still), "counts_down", "r12");
+}
+
+#[test]
+fn a_wrong_shift_in_the_dynamic_linker() {
+    fn shift_the_other_way(op: &mut Op) {
+        if op.opcode == Opcode::ShiftRight {
+            op.opcode = Opcode::ShiftLeft;
+        }
+    }
+    for setup in SETUPS {
+        let fault: Rewrite = |code, tier| in_hot_code(code, tier, shift_the_other_way);
+        let verdict = compare_program(Path::new("true"), setup, Some(fault));
+        let Verdict::Diverged(report) = verdict else { panic!("{setup:?} gave {verdict:?}") };
+        assert!(report.lines().nth(2).is_some_and(|blamed| blamed.contains(" shr ")), "{setup:?} gave\n{report}");
+    }
 }

@@ -1,6 +1,7 @@
 //! Keeps each translation, so that a stretch can be run again and its regions shown.
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 
 use iced_x86::{FlowControl, Instruction};
 use plait_frontend::ir::{Region, flag};
@@ -12,7 +13,6 @@ use rustc_hash::FxHashMap;
 use super::instructions::fetch;
 
 pub struct Record {
-    pub number: u64,
     pub tier: Tier,
     /// What the translator was given.
     pub formed: Region,
@@ -20,6 +20,8 @@ pub struct Record {
     pub translation: Translation,
     /// Of its instructions, in order.
     pub addresses: Vec<u64>,
+    /// A later translation has taken over at least one of its entries.
+    pub is_superseded: AtomicBool,
 }
 
 #[derive(Default)]
@@ -27,7 +29,6 @@ pub struct Archive {
     /// The latest translation with an entry at each address, which is the one that the engine uses.
     by_entry: FxHashMap<u64, Arc<Record>>,
     translating: Option<(Region, Hints)>,
-    count: u64,
 }
 
 impl Archive {
@@ -42,10 +43,11 @@ impl Archive {
             formed.sites.iter().filter(|site| site.length > 0).map(|site| site.address).collect();
         addresses.sort_unstable();
         addresses.dedup();
-        self.count += 1;
         let translation = translation.clone();
-        let record = Arc::new(Record { number: self.count, tier, formed, hints, translation, addresses });
-        self.by_entry.extend(record.entries().map(|address| (address, record.clone())));
+        let record = Arc::new(Record { tier, formed, hints, translation, addresses, is_superseded: false.into() });
+        for older in record.entries().filter_map(|address| self.by_entry.insert(address, record.clone())) {
+            older.is_superseded.store(true, Ordering::Relaxed);
+        }
     }
 
     pub fn at(&self, entry: u64) -> Option<Arc<Record>> {

@@ -12,6 +12,7 @@ mod session;
 mod stretch;
 mod turns;
 mod twin;
+mod ways;
 
 use std::ops::Range;
 use std::sync::atomic::AtomicUsize;

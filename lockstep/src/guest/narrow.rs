@@ -11,7 +11,6 @@ use plait_frontend::ir::{Region, Target};
 use plait_runtime::engine::{Passage, Stop, Tier};
 use plait_testing::undefined_after;
 use plait_translator::Translation;
-use rustc_hash::FxHashMap;
 
 use super::Shared;
 use super::archive::Record;
@@ -80,7 +79,7 @@ impl<'a, 'b> Search<'a, 'b> {
     }
 
     pub fn locate(&mut self, stretch: &Stretch, mismatch: Box<Mismatch>) -> Finding {
-        let (address, regions) = (self.pair.checkpoint.rip, stretch.regions.clone());
+        let (address, regions) = (self.pair.checkpoint.rip, stretch.regions());
         self.replay(stretch).unwrap_or(Finding { address, evidence: Evidence::Stretch, mismatch, regions })
     }
 
@@ -92,17 +91,15 @@ impl<'a, 'b> Search<'a, 'b> {
 
     fn replay(&mut self, stretch: &Stretch) -> Option<Finding> {
         self.pair.rewind();
-        let mut visits = FxHashMap::<u64, u64>::default();
+        let mut run = 0;
         let outcome = loop {
-            let entry = self.pair.rip();
-            let visit = visits.entry(entry).or_default();
-            let outcome = match stretch.region_for(entry, *visit) {
+            let outcome = match stretch.region_for(self.pair.rip(), run) {
                 _ if Instant::now() > self.deadline => Err(Outcome::Nothing),
                 Some(region) => self.replay_region(region),
                 // A signal or a write to code made the first run leave a region elsewhere.
                 None => self.replay_instruction(),
             };
-            *visit += 1;
+            run += 1;
             if let Err(outcome) = outcome {
                 break outcome;
             }

@@ -4,26 +4,20 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 use plait_frontend::ir::{Event, Reg, flag};
-use plait_runtime::engine::{Passage, Stop, Tier};
+use plait_runtime::engine::{Passage, Stop};
 use rustc_hash::FxHashMap;
 
 use super::Shared;
-use super::archive::FlagEffect;
 use super::instructions::{exposes_flags, fetch, is_adopted};
 use super::narrow::{Finding, Search};
 use super::pair::{LEAST_PATIENCE, Mismatch, Pair};
 use super::report::Report;
 use super::stretch::Stretch;
+use super::ways::Ways;
 use crate::{Gap, lock};
 
-/// Each way through a region is due to be compared on its first run, and then whenever its runs have grown so many times.
-const RUN_RATIO: u64 = 16;
-/// A short program is compared closely, and a long one must end. So each time that there have been so many comparisons,
-/// the next row says how many runs a stretch needs before it may end in a cold block, and in an optimised region.
-const COMPARISONS_PER_ROW: u64 = 4096;
-const LEAST_RUNS: [[u64; 2]; 5] = [[1, 1], [4, 1], [16, 1], [64, 8], [256, 64]];
 /// A stretch of this many runs ends as soon as it can.
-const LONG_STRETCH: u64 = 1024;
+const LONG_STRETCH: u64 = 4096;
 const TIME_SLICE: Duration = Duration::from_millis(10);
 /// After this long, a stretch is checked in case the engine has gone into a loop that the real CPU would leave.
 const FIRST_SUSPICION: Duration = Duration::from_secs(2);
@@ -31,18 +25,10 @@ const CHECKING_TIME: Duration = Duration::from_millis(500);
 const VSYSCALL_PAGE: u64 = 0xffff_ffff_ff60_0000;
 const SYSCALL_GATE: u64 = 0x80;
 
-/// One way through a region.
-struct Way {
-    runs: u64,
-    /// The run on which it is next compared.
-    due: u64,
-    flags: FlagEffect,
-}
-
 /// What a process remembers from one turn to the next.
 pub struct Habits {
-    /// By the region's number, the entry and the exit.
-    ways: FxHashMap<(u64, u64, u64), Way>,
+    ways: Ways,
+    stretches: u64,
     /// For each thread, one more than the number of stretches that it has had to abandon.
     attempts: FxHashMap<i32, u32>,
     pub turn_started: Instant,
@@ -52,7 +38,7 @@ pub struct Habits {
 impl Default for Habits {
     fn default() -> Habits {
         let (ways, attempts) = Default::default();
-        Habits { ways, attempts, turn_started: Instant::now(), suspicion: FIRST_SUSPICION }
+        Habits { ways, stretches: 0, attempts, turn_started: Instant::now(), suspicion: FIRST_SUSPICION }
     }
 }
 
@@ -92,7 +78,8 @@ impl Session<'_> {
     }
 
     fn stretch(&mut self) -> Option<Stop> {
-        let (mut stretch, started) = (Stretch::default(), Instant::now());
+        self.habits.stretches += 1;
+        let (mut stretch, started) = (Stretch::new(self.habits.stretches), Instant::now());
         self.pair.start_watch(Duration::ZERO);
         let end = self.run_engine(&mut stretch, started);
         self.pair.end_watch();
@@ -134,29 +121,23 @@ impl Session<'_> {
 
     fn run_engine(&mut self, stretch: &mut Stretch, started: Instant) -> End {
         let mut is_pressed = false;
-        let row = self.shared.mailbox.tally.comparisons.load(Relaxed) / COMPARISONS_PER_ROW;
-        let least_runs = LEAST_RUNS[(row as usize).min(LEAST_RUNS.len() - 1)];
+        let comparisons = self.shared.mailbox.tally.comparisons.load(Relaxed);
         loop {
             let entry = self.pair.rip();
             let passage = self.pair.thread.process.engine.run_region(&mut self.pair.thread.cpu);
-            let Some(region) = lock(&self.shared.archive).at(entry) else { return End::Reached(passage) };
             let exit = self.pair.rip();
-            stretch.add(entry, &region);
+            let Some(way) = self.habits.ways.count(entry, exit, &self.shared.archive) else {
+                return End::Reached(passage);
+            };
+            stretch.add(entry, way);
             // The engine heeds these flags only between single instructions.
             let must_step = self.pair.thread.cpu.regs[Reg::CONTROL_FLAGS] & (flag::TRAP | flag::ALIGNMENT_CHECK) != 0;
-            let way = self.habits.ways.entry((region.number, entry, exit));
-            let way = way.or_insert_with(|| Way { runs: 0, due: 1, flags: region.flag_effect(entry, exit) });
-            way.runs += 1;
-            stretch.undefined = way.flags.after(stretch.undefined);
-
-            let is_due = way.runs >= way.due && stretch.runs >= least_runs[usize::from(region.tier == Tier::Hot)];
+            let is_due = way.is_due(stretch.runs, comparisons);
             let is_due = is_due || stretch.runs >= LONG_STRETCH || is_pressed || must_step || self.shared.thorough;
             match passage {
                 Passage::Stop(_) => return End::Reached(passage),
                 Passage::Exit if is_due && (stretch.is_one_lap_from(exit) || stretch.can_end_at(exit)) => {
-                    if way.runs >= way.due {
-                        way.due = way.runs * RUN_RATIO;
-                    }
+                    way.note_comparison();
                     return End::Reached(passage);
                 }
                 _ => {}

@@ -6,23 +6,24 @@
 use std::sync::Arc;
 
 use plait_runtime::engine::Tier;
-use rustc_hash::{FxHashMap, FxHashSet};
+use rustc_hash::FxHashSet;
 
 use super::archive::Record;
+use super::ways::Way;
 
-#[derive(Default)]
-struct Visits {
-    count: u64,
-    /// The regions that were entered here, each with the number of its first visit.
-    regions: Vec<(u64, Arc<Record>)>,
+/// The first time that a stretch takes some way through a region.
+struct Visit {
+    /// How many runs came before.
+    run: u64,
+    entry: u64,
+    region: Arc<Record>,
 }
 
 #[derive(Default)]
 pub struct Stretch {
-    visits: FxHashMap<u64, Visits>,
-    /// In the order in which they first ran, once for each entry that was used.
-    pub regions: Vec<Arc<Record>>,
-    /// Addresses that are known to be in those regions.
+    number: u64,
+    visits: Vec<Visit>,
+    /// Addresses that are known to be in their regions.
     passed: FxHashSet<u64>,
     pub runs: u64,
     pub optimised_runs: u64,
@@ -31,20 +32,24 @@ pub struct Stretch {
 }
 
 impl Stretch {
-    pub fn add(&mut self, entry: u64, region: &Arc<Record>) {
-        let visits = self.visits.entry(entry).or_default();
-        if visits.regions.last().is_none_or(|(_, latest)| latest.number != region.number) {
-            visits.regions.push((visits.count, region.clone()));
-            self.regions.push(region.clone());
+    /// No two may have the same number, and none 0.
+    pub fn new(number: u64) -> Stretch {
+        Stretch { number, ..Stretch::default() }
+    }
+
+    pub fn add(&mut self, entry: u64, way: &mut Way) {
+        if std::mem::replace(&mut way.stretch, self.number) != self.number {
+            self.visits.push(Visit { run: self.runs, entry, region: way.region.clone() });
         }
-        visits.count += 1;
         self.runs += 1;
-        self.optimised_runs += u64::from(region.tier == Tier::Hot);
+        self.optimised_runs += u64::from(way.region.tier == Tier::Hot);
+        self.undefined = way.flags.after(self.undefined);
     }
 
     /// Whether the twin cannot come to `address` any sooner than the engine has.
     pub fn can_end_at(&mut self, address: u64) -> bool {
-        let is_passed = self.passed.contains(&address) || self.regions.iter().any(|region| region.contains(address));
+        let is_passed =
+            self.passed.contains(&address) || self.visits.iter().rev().any(|visit| visit.region.contains(address));
         if is_passed {
             self.passed.insert(address);
         }
@@ -53,12 +58,23 @@ impl Stretch {
 
     /// Whether all that it has done is go once round a cold block, from `address`.
     pub fn is_one_lap_from(&self, address: u64) -> bool {
-        self.runs == 1 && self.optimised_runs == 0 && self.visits.contains_key(&address)
+        self.runs == 1 && self.optimised_runs == 0 && self.visits[0].entry == address
     }
 
-    /// The region that was run on a visit to `entry`, counting from 0.
-    pub fn region_for(&self, entry: u64, visit: u64) -> Option<&Arc<Record>> {
-        let regions = &self.visits.get(&entry)?.regions;
-        regions.iter().rfind(|(first, _)| *first <= visit).map(|(_, region)| region)
+    /// The region that `entry` led to after so many runs.
+    pub fn region_for(&self, entry: u64, run: u64) -> Option<&Arc<Record>> {
+        let visits = || self.visits.iter().filter(|visit| visit.entry == entry);
+        visits().rfind(|visit| visit.run <= run).or(visits().next()).map(|visit| &visit.region)
+    }
+
+    /// In the order in which they first ran.
+    pub fn regions(&self) -> Vec<Arc<Record>> {
+        let mut seen = FxHashSet::default();
+        self.visits
+            .iter()
+            .map(|visit| &visit.region)
+            .filter(|region| seen.insert(Arc::as_ptr(region)))
+            .cloned()
+            .collect()
     }
 }
