@@ -126,20 +126,22 @@ impl Calls {
     pub fn follow_jump(&mut self, note: &Note, engine: &Engine) {
         self.advance(note.clock);
         self.unwind(note.stack);
-        let mut link = self.links.number(note.subject, note.value, engine);
         let Frame { stack, return_address, link: way_in, kind, is_resolver, .. } = *self.top();
-        if kind == Kind::Stub || is_resolver {
+        let link = if kind == Kind::Stub || is_resolver {
             // The call goes on as if there had been no stub.
             self.pop();
-            let (source, target) = (self.link(way_in).source(), self.link(link).target);
-            link = self.links.number(Passage::Call.at(source), target, engine);
+            let link = self.links.past(way_in, note, engine);
             if return_address != 0 {
                 self.call(link, stack, return_address, engine);
                 self.top().is_resolver = note.stack < stack;
                 return;
             }
-        }
-        let Link { caller, callee, is_to_start, .. } = *self.link(link);
+            link
+        } else {
+            self.links.number(note.subject, note.value, engine)
+        };
+        let Link { caller, callee, offset, .. } = *self.link(link);
+        let is_to_start = offset == 0;
         if !(self.return_to(callee) || !is_to_start && self.escape_handler(callee, note.stack)) {
             let stack = self.top().stack;
             self.call(link, stack, 0, engine);

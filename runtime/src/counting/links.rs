@@ -3,7 +3,7 @@
 use plait_frontend::form::counting::Passage;
 use rustc_hash::FxHashMap;
 
-use super::{Contexts, Function};
+use super::{Contexts, Function, Note};
 use crate::engine::Engine;
 
 const RECENT_BITS: u32 = 15;
@@ -47,11 +47,13 @@ pub(super) struct Link {
     key: (u64, u64),
     pub target: u64,
     pub cost: Cost,
-    /// The context that it was last followed from, and the one that it led to.
+    /// The context that it was last followed from, and the one that it led to. A link to a stub has no context of
+    /// its own, and keeps here the link that [`Links::past`] last gave.
     pub latest: (u32, u32),
     pub caller: u32,
     pub callee: u32,
-    pub is_to_start: bool,
+    /// Of the target, from the start of the callee.
+    pub offset: u32,
     pub is_to_stub: bool,
     pub is_selected: bool,
 }
@@ -97,6 +99,24 @@ impl Links {
         self.recent[slot]
     }
 
+    /// The link that stands for `way_in` and for the jump in `note` together.
+    #[inline]
+    pub fn past(&mut self, way_in: u32, note: &Note, engine: &Engine) -> u32 {
+        let stub = &self.all[way_in as usize];
+        let (source, is_stub, latest) = (stub.source(), stub.is_to_stub, stub.latest.1);
+        let target = (stub.target - u64::from(stub.offset)).wrapping_add(note.value);
+        let is_indirect = Passage::of(note.subject).0 == Passage::IndirectJump;
+        if is_stub && is_indirect && self.all[latest as usize].target == target && latest != 0 {
+            return latest;
+        }
+        let jump = self.number(note.subject, note.value, engine);
+        let onward = self.number(Passage::Call.at(source), self.all[jump as usize].target, engine);
+        if is_stub {
+            self.all[way_in as usize].latest.1 = onward;
+        }
+        onward
+    }
+
     /// A link from nowhere, for a function that nothing counted has called.
     pub fn entrance(&mut self, target: u64, engine: &Engine) -> u32 {
         self.number(Passage::Call.at(0), target, engine)
@@ -120,7 +140,7 @@ impl Links {
                 latest: (u32::MAX, Contexts::ROOT),
                 caller,
                 callee: number,
-                is_to_start: target == range.start,
+                offset: (target - range.start) as u32,
                 is_to_stub: is_stub && source != 0,
                 is_selected,
             });
