@@ -56,10 +56,16 @@ impl Pipeline {
     }
 
     /// The cycle at which the front end delivers an operation that the core wants at `wanted`.
-    #[inline]
+    #[inline(always)]
     pub fn fetch(&mut self, op: &Steered, step: &Step, wanted: Moment) -> u64 {
         self.calendar.wait(wanted, step.place);
-        let mut cycle = self.front.max(wanted.cycle());
+        let cycle = self.front.max(wanted.cycle());
+        let is_at_hand = !self.memory.is_new_line(step.address) && op.stack_cycles == 0;
+        if is_at_hand { cycle } else { self.fetch_afresh(op, step, cycle) }
+    }
+
+    #[inline(never)]
+    fn fetch_afresh(&mut self, op: &Steered, step: &Step, mut cycle: u64) -> u64 {
         if self.memory.is_new_line(step.address) {
             for stage in self.memory.fetch(step.address, cycle) {
                 cycle = self.hold_front(stage, step);
@@ -82,7 +88,23 @@ impl Pipeline {
     /// Issues the operation on one of `units`, at `ready` or as soon after as it can.
     #[inline(always)]
     pub fn issue(&mut self, op: &Steered, step: &Step, ready: Moment, units: u32) -> Issued {
-        let mut earliest = self.wait(ready, step);
+        let earliest = self.wait(ready, step);
+        if !op.is_routine {
+            return self.issue_with_care(op, step, earliest, units);
+        }
+        let cycle = self.calendar.book(earliest, units, step.port, step.place);
+        self.complete(op, step, cycle, Moment::at(cycle + u64::from(step.latency.max(1))))
+    }
+
+    #[inline(always)]
+    fn complete(&mut self, op: &Steered, step: &Step, cycle: u64, done: Moment) -> Issued {
+        self.scoreboard.write(op, step, done);
+        self.drained = self.drained.max(done);
+        Issued { cycle, done }
+    }
+
+    #[inline(never)]
+    fn issue_with_care(&mut self, op: &Steered, step: &Step, mut earliest: u64, units: u32) -> Issued {
         if step.role == Role::Barrier || op.preparation.is_some() {
             earliest = earliest.max(self.wait_for_control(op, step));
         }
@@ -101,12 +123,10 @@ impl Pipeline {
             Some(loaded) => loaded.plus(cycle - earliest + u64::from(step.latency)),
             None => Moment::at(cycle + u64::from(step.latency.max(1))),
         };
-        self.scoreboard.write(op, step, done);
-        self.drained = self.drained.max(done);
         if op.flush.is_some() || op.preparation.is_some() || step.role == Role::Barrier {
             self.redirect(op, step, Issued { cycle, done });
         }
-        Issued { cycle, done }
+        self.complete(op, step, cycle, done)
     }
 
     #[inline]

@@ -1,21 +1,19 @@
 //! When each register's value is ready.
 
-use plait_frontend::ir::Reg;
-
 use crate::cause::Moment;
 use crate::parts::Steered;
 use crate::stream::{Operand, Outcome, Step};
 
 #[derive(Clone)]
 pub struct Scoreboard {
-    ready: [Moment; Reg::COUNT],
+    ready: [Moment; Operand::INDICES],
     /// The cycles that a value takes to reach another cluster.
     pub crossing: u64,
 }
 
 impl Scoreboard {
     pub fn new(crossing: u64) -> Scoreboard {
-        Scoreboard { ready: [Moment::default(); Reg::COUNT], crossing }
+        Scoreboard { ready: [Moment::default(); Operand::INDICES], crossing }
     }
 
     #[inline]
@@ -24,22 +22,32 @@ impl Scoreboard {
     }
 
     /// When the operation has its sources. One that is skipped needs only its guard.
-    #[inline]
+    #[inline(always)]
     pub fn sources(&self, op: &Steered, step: &Step) -> Moment {
-        let sources = if op.outcome == Outcome::Skipped { step.guard.as_slice() } else { &step.sources };
-        sources.iter().fold(Moment::default(), |latest, &source| {
-            latest.max(self.ready(source).seen_from(step.cluster, self.crossing).minus(source.is_forwarded().into()))
-        })
+        let mut latest = Moment::default();
+        let need = |source: Operand| {
+            latest = latest
+                .max(self.ready(source).seen_from(step.cluster, self.crossing).minus(source.is_forwarded().into()));
+        };
+        if op.outcome == Outcome::Skipped {
+            step.guard.into_iter().for_each(need)
+        } else {
+            step.sources.each(need)
+        }
+        latest
     }
 
     /// When it also cannot be overtaken by an earlier write to one of its destinations.
-    #[inline]
+    #[inline(always)]
     pub fn operands(&self, op: &Steered, step: &Step) -> Moment {
-        let destinations = if op.outcome == Outcome::Skipped { &[][..] } else { &step.destinations };
-        destinations.iter().fold(self.sources(op, step), |latest, &destination| latest.max(self.ready(destination)))
+        let mut latest = self.sources(op, step);
+        if op.outcome != Outcome::Skipped {
+            step.destinations.each(|destination| latest = latest.max(self.ready(destination)));
+        }
+        latest
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn write(&mut self, op: &Steered, step: &Step, done: Moment) {
         if op.outcome != Outcome::Skipped {
             self.force(step, done);
@@ -47,9 +55,16 @@ impl Scoreboard {
     }
 
     /// Writes the destinations whatever the guard says.
-    #[inline]
+    #[inline(always)]
     pub fn force(&mut self, step: &Step, done: Moment) {
-        step.destinations.iter().for_each(|destination| self.ready[destination.index()] = done.on(step.cluster));
+        step.destinations.each(|destination| self.ready[destination.index()] = done.on(step.cluster));
+        if !step.rotates.is_empty() {
+            self.rotate(step);
+        }
+    }
+
+    #[inline(never)]
+    fn rotate(&mut self, step: &Step) {
         step.rotates.iter().for_each(|run| self.ready[run.start.into()..run.end.into()].rotate_right(1));
     }
 }

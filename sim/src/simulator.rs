@@ -12,6 +12,9 @@ use crate::report::Report;
 use crate::setup::Setup;
 use crate::stream::{Batch, Place, Sequel, Step};
 
+/// Few enough operations to stay in the host's cache from one pass over them to the next.
+const TIMED_TOGETHER: usize = 1024;
+
 pub struct Simulator {
     setup: Setup,
     cores: Vec<CoreKind>,
@@ -90,18 +93,30 @@ impl Thread {
         self.steps.append(&mut batch.steps);
         self.instructions.resize(self.places.len(), 0);
         batch.retired.drain(..).for_each(|(place, count)| self.instructions[place as usize] += count);
-        self.waiting.extend(batch.ops.drain(..).map(|op| self.steering.follow(op, &self.steps[op.step as usize])));
-
-        let then = std::mem::take(&mut batch.then);
-        let count = self.waiting.len().saturating_sub(if then == Sequel::More { self.lookahead } else { 0 });
-        for (core, pipeline) in &mut self.cores {
+        for (_, pipeline) in &mut self.cores {
             pipeline.calendar.accounts.resize(self.places.len(), Cycles::default());
+        }
+        for ops in batch.ops.chunks(TIMED_TOGETHER) {
+            self.steering.follow(ops, &self.steps, &mut self.waiting);
+            self.time_all_but(self.lookahead);
+        }
+        batch.ops.clear();
+        match std::mem::take(&mut batch.then) {
+            Sequel::More => {}
+            Sequel::Pause | Sequel::End => self.time_all_but(0),
+            Sequel::NewCode => {
+                self.time_all_but(0);
+                self.steps.clear();
+            }
+        }
+    }
+
+    fn time_all_but(&mut self, held_back: usize) {
+        let count = self.waiting.len().saturating_sub(held_back);
+        for (core, pipeline) in &mut self.cores {
             core.run(pipeline, &self.steps, &self.waiting, count);
         }
         self.waiting.drain(..count);
-        if then == Sequel::NewCode {
-            self.steps.clear();
-        }
     }
 
     fn add_to(&self, number: u32, measurement: &mut Measurement) {

@@ -144,6 +144,8 @@ pub enum BranchKind {
 pub struct Operand(u16);
 
 impl Operand {
+    /// Every index is below this, so that a table of this size needs no check of its bounds.
+    pub const INDICES: usize = Reg::COUNT.next_power_of_two();
     const SYNCHRONIZES: u16 = 1 << 14;
     const FORWARDED: u16 = 1 << 15;
 
@@ -160,14 +162,17 @@ impl Operand {
         Operand(self.0 | if is_forwarded { Operand::FORWARDED } else { 0 })
     }
 
+    #[inline]
     pub fn index(self) -> usize {
-        usize::from(self.0 % Operand::SYNCHRONIZES)
+        usize::from(self.0) % Operand::INDICES
     }
 
+    #[inline]
     pub fn has_sync_bit(self) -> bool {
         self.0 & Operand::SYNCHRONIZES != 0
     }
 
+    #[inline]
     pub fn is_forwarded(self) -> bool {
         self.0 & Operand::FORWARDED != 0
     }
@@ -179,6 +184,19 @@ impl Operand {
 pub struct Few<const N: usize> {
     count: u8,
     operands: [Operand; N],
+}
+
+impl<const N: usize> Few<N> {
+    /// Unlike a loop over the slice, this unrolls into no more than a test and the work for each operand.
+    #[inline(always)]
+    pub fn each(&self, mut visit: impl FnMut(Operand)) {
+        for index in 0..N {
+            if index == usize::from(self.count) {
+                break;
+            }
+            visit(self.operands[index]);
+        }
+    }
 }
 
 impl<const N: usize> Default for Few<N> {

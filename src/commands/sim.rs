@@ -89,7 +89,7 @@ impl Sim {
             return self.replay(&path).map(|()| 0);
         }
         if self.cores.is_empty() {
-            self.cores.push(CoreKind::ALL[0]);
+            self.cores.push(CoreKind::all()[0]);
         }
         self.engine.machine.get_or_insert_with(|| CoreKind::machine_for(&self.cores).into());
         let mut launch = self.guest.launch("sim", &self.engine)?;
@@ -184,7 +184,7 @@ fn list_keys(machine: &Machine) -> String {
 }
 
 fn core_parser() -> impl TypedValueParser<Value = CoreKind> {
-    let values = CoreKind::ALL.map(|kind| PossibleValue::new(kind.name).help(kind.summary));
+    let values = CoreKind::all().map(|kind| PossibleValue::new(kind.name).help(kind.summary));
     PossibleValuesParser::new(values).try_map(|name| CoreKind::named(&name).ok_or("no such core"))
 }
 

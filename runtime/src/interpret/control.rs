@@ -52,7 +52,7 @@ impl<Watcher: Observer> Core<'_, Watcher> {
                 self.count_failure(op, |failures| &mut failures.value_mispredictions);
                 Flow::Exit
             }
-            Opcode::Packed(pair) => self.run_pair(pair, step, op),
+            Opcode::Packed(pair) => self.run_pair(pair, step, op, index),
             Opcode::TestNat => {
                 self.write(step.dst, self.is_nat(op.a.reg()).into());
                 Flow::Onward

@@ -30,6 +30,9 @@ pub trait Observer {
 
     /// Comes just before that for a repeated string operation, with RSI and RDI as it found them and as it left them.
     fn repeated(&mut self, _op: usize, _before: [u64; 2], _after: [u64; 2]) {}
+
+    /// Comes just before it too, for a packed pair that has to run again at full width.
+    fn replayed(&mut self, _op: usize) {}
 }
 
 impl<Function: FnMut(usize, Outcome)> Observer for Function {

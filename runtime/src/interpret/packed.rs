@@ -21,13 +21,14 @@ fn in_slice(opcode: Opcode, size: Size, sources: [u64; 2]) -> Option<u64> {
 }
 
 impl<Watcher: Observer> Core<'_, Watcher> {
-    pub fn run_pair(&mut self, pair: Pair, step: &Step, op: &Op) -> Flow {
+    pub fn run_pair(&mut self, pair: Pair, step: &Step, op: &Op, index: usize) -> Flow {
         let (regs, [first, second]) = (&self.cpu.regs, pair.opcodes());
         let halves =
             [(first, [step.a.read(regs), step.b.read(regs)]), (second, [step.c.read(regs), step.address(regs)])];
         let mut results = halves.map(|(opcode, sources)| in_slice(opcode, step.size, sources));
         if results.contains(&None) {
             self.count_failure(op, |failures| &mut failures.width_replays);
+            self.observer.replayed(index);
             results = halves
                 .map(|(opcode, [a, b])| Some(evaluate(opcode, step.size, Inputs { a, b, c: 0, flags: 0 })?.first));
         }

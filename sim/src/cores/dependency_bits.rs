@@ -12,7 +12,8 @@ pub const KIND: CoreKind = CoreKind {
     name: "dependency-bits",
     summary: "Issues past a miss whatever the translator has not marked as dependent",
     machine: "itanium2",
-    build: |setup, _| {
+    build: |setup, pipeline| {
+        pipeline.calendar.allow_reordering();
         let queue = vec![Moment::default(); setup.parts.dependency_queue as usize];
         Box::new(DependencyBits { in_order: InOrder::default(), chains: Default::default(), queue })
     },

@@ -21,7 +21,7 @@ pub struct InOrder {
 
 impl InOrder {
     /// The cycle at which the operation would issue if its operands were ready.
-    #[inline]
+    #[inline(always)]
     pub fn reach(&self, pipeline: &mut Pipeline, op: &Steered, step: &Step) -> u64 {
         pipeline.fetch(op, step, Moment::at(self.cycle + u64::from(step.starts_cycle)))
     }
@@ -33,7 +33,7 @@ impl InOrder {
 }
 
 impl Core for InOrder {
-    #[inline]
+    #[inline(always)]
     fn time(&mut self, pipeline: &mut Pipeline, steps: &[Step], ops: &[Steered]) {
         let (op, step) = (&ops[0], &steps[ops[0].step as usize]);
         let reached = self.reach(pipeline, op, step);

@@ -35,17 +35,22 @@ pub struct CoreKind {
     pub(crate) build: fn(&Setup, &mut Pipeline) -> Box<dyn Core>,
 }
 
+static KINDS: [CoreKind; 6] =
+    [in_order::KIND, dependency_bits::KIND, runahead::KIND, multipass::KIND, strands::KIND, out_of_order::KIND];
+
 impl CoreKind {
-    pub const ALL: [CoreKind; 6] =
-        [in_order::KIND, dependency_bits::KIND, runahead::KIND, multipass::KIND, strands::KIND, out_of_order::KIND];
+    /// The first is the default.
+    pub fn all() -> [CoreKind; 6] {
+        KINDS
+    }
 
     pub fn named(name: &str) -> Option<CoreKind> {
-        CoreKind::ALL.into_iter().find(|kind| kind.name == name)
+        CoreKind::all().into_iter().find(|kind| kind.name == name)
     }
 
     /// The guest runs once, so cores side by side share a machine. One that asks for a special machine gets it.
     pub fn machine_for(cores: &[CoreKind]) -> &'static str {
-        let usual = CoreKind::ALL[0].machine;
+        let usual = CoreKind::all()[0].machine;
         cores.iter().map(|kind| kind.machine).find(|&machine| machine != usual).unwrap_or(usual)
     }
 }

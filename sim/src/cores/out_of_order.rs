@@ -12,6 +12,7 @@ pub const KIND: CoreKind = CoreKind {
     summary: "An idealised out-of-order core with the same units",
     machine: "itanium2",
     build: |setup, pipeline| {
+        pipeline.calendar.allow_reordering();
         pipeline.scoreboard.crossing = 0;
         let window = vec![Moment::default(); setup.parts.window as usize];
         Box::new(OutOfOrder {

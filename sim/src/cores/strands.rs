@@ -18,7 +18,8 @@ pub const KIND: CoreKind = CoreKind {
     name: "strands",
     summary: "Issues from the heads of independent strands, ordered by synchronization bits",
     machine: "strands",
-    build: |setup, _| {
+    build: |setup, pipeline| {
+        pipeline.calendar.allow_reordering();
         Box::new(Strands {
             banks: vec![0; setup.parts.traces_in_flight as usize],
             bank: 0,

@@ -8,10 +8,10 @@ use plait_runtime::interpret::{self, Observer};
 use super::Session;
 use super::catalogue::{Catalogue, Entry};
 use super::meter::Meter;
-use super::route::Walk;
+use super::route::{Clue, Walk};
 use crate::stream::{Batch, Executed, Outcome, Sequel};
 
-const BATCH_OPERATIONS: usize = 8192;
+const BATCH_OPERATIONS: usize = 4096;
 /// How many bytes of a repeated string operation one access stands for.
 const PIECE: u64 = 32;
 
@@ -34,6 +34,7 @@ impl Recorder {
 }
 
 impl Outbox {
+    #[cold]
     fn send(&mut self, then: Sequel) {
         self.batch.then = then;
         self.meter.empty_into(&mut self.batch.retired);
@@ -90,8 +91,15 @@ struct Listener<'a> {
     outbox: &'a mut Outbox,
 }
 
+impl Listener<'_> {
+    #[inline(never)]
+    fn follow(&mut self, clue: &Clue, fate: interpret::Outcome) {
+        self.walk.follow(clue, fate, &mut |place| self.outbox.meter.count(place));
+    }
+}
+
 impl Observer for Listener<'_> {
-    #[inline]
+    #[inline(always)]
     fn issued(&mut self, op: usize, fate: interpret::Outcome) {
         let (outcome, address) = match fate {
             interpret::Outcome::Done { address } => (Outcome::Done, address),
@@ -103,8 +111,13 @@ impl Observer for Listener<'_> {
         self.outbox.push(Executed { step: self.entry.first_step + op as u32, outcome, address });
         let clue = &self.entry.route.clues[op];
         if clue.is_telling() {
-            self.walk.follow(clue, fate, &mut |place| self.outbox.meter.count(place));
+            self.follow(clue, fate);
         }
+    }
+
+    /// It issues twice, and the second has to wait for the first's results.
+    fn replayed(&mut self, op: usize) {
+        self.outbox.push(Executed { step: self.entry.first_step + op as u32, outcome: Outcome::Done, address: 0 });
     }
 
     fn repeated(&mut self, op: usize, before: [u64; 2], after: [u64; 2]) {

@@ -9,9 +9,12 @@ use super::btb::Way;
 const LENGTHS: [u32; 5] = [0, 5, 12, 28, 64];
 const MOST_CONFIDENCE: u8 = 3;
 
+/// A [`Way`] with only part of its target, so that the tables stay in the host's cache.
+type ShortWay = u32;
+
 #[derive(Clone, Copy, Default)]
 struct Entry {
-    way: Way,
+    way: ShortWay,
     tag: u16,
     confidence: u8,
     /// Whether it has been right where a shorter history was wrong.
@@ -33,15 +36,20 @@ impl History {
         History { history: 0, tables: LENGTHS.map(|_| vec![Entry::default(); entries as usize]) }
     }
 
-    /// Gives its prediction, and learns the truth.
-    pub fn predict(&mut self, branch: u64, actual: Way) -> Way {
+    /// Says whether it would have predicted `way`, and learns from it.
+    pub fn predicts(&mut self, branch: u64, way: Way) -> bool {
+        let actual = way.map_or(0, |target| ((target ^ target >> 31) as ShortWay) << 1 | 1);
         let (entries, branch) = (self.tables[0].len() as u64, mix(branch));
-        let keys = LENGTHS.map(|length| {
+        let mut keys = [(0, 0); LENGTHS.len()];
+        for (key, length) in keys.iter_mut().zip(LENGTHS) {
             let hash = mix(branch ^ self.history.checked_shl(u64::BITS - length).unwrap_or(0).rotate_left(length));
-            ((((hash >> 32) * entries) >> 32) as usize, hash as u16 | 1)
-        });
-        let mut matches = (1..keys.len()).rev().filter(|&table| self.tables[table][keys[table].0].tag == keys[table].1);
-        let (longest, next) = (matches.next().unwrap_or(0), matches.next().unwrap_or(0));
+            *key = ((((hash >> 32) * entries) >> 32) as usize, hash as u16 | 1);
+        }
+        // One bit for each table that matches, as the first always does.
+        let is_match = |table: usize| self.tables[table][keys[table].0].tag == keys[table].1;
+        let matches = (1..keys.len()).fold(1, |matches, table| matches | u32::from(is_match(table)) << table);
+        let longest = matches.ilog2() as usize;
+        let next = (matches & !(1 << longest) | 1).ilog2() as usize;
         let fallback = self.tables[next][keys[next].0].way;
 
         let entry = &mut self.tables[longest][keys[longest].0];
@@ -64,10 +72,10 @@ impl History {
             }
         }
 
-        self.history = match actual {
-            None | Some(0) => self.history << 1 | u64::from(actual.is_some()),
+        self.history = match way {
+            None | Some(0) => self.history << 1 | u64::from(way.is_some()),
             Some(target) => self.history << 4 | mix(target) >> 60,
         };
-        predicted
+        predicted == actual
     }
 }

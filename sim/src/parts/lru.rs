@@ -32,10 +32,14 @@ impl<Value: Copy + Default> Lru<Value> {
     pub fn get(&mut self, key: u64) -> Option<&mut Value> {
         let set = self.set(key);
         let way = set.iter().position(|entry| entry.0 == key)?;
-        if way > 0 {
-            let entry = set[way];
-            set.copy_within(..way, 1);
-            set[0] = entry;
+        match way {
+            0 => {}
+            1 => set.swap(0, 1),
+            _ => {
+                let entry = set[way];
+                set.copy_within(..way, 1);
+                set[0] = entry;
+            }
         }
         Some(&mut set[0].1)
     }

@@ -186,8 +186,10 @@ impl Memory {
 
     fn miss(&mut self, address: u64, cycle: u64) -> (Moment, Moment) {
         // The place that came free last leaves the others to younger operations that start earlier.
-        let fit = |&place: &usize| (self.misses[place] > cycle, self.misses[place].abs_diff(cycle));
-        let place = (0..self.misses.len()).min_by_key(fit).expect("at least one miss may be outstanding");
+        let last_freed =
+            cycle.wrapping_sub(self.misses.iter().fold(u64::MAX, |least, &end| least.min(cycle.wrapping_sub(end))));
+        let end = if last_freed <= cycle { last_freed } else { self.misses.iter().copied().fold(last_freed, u64::min) };
+        let place = self.misses.iter().position(|&other| other == end).expect("at least one miss may be outstanding");
         let start = self.misses[place].max(cycle);
         let arrival = self.fill(address, start);
         self.misses[place] = arrival.cycle();

@@ -26,6 +26,8 @@ pub struct Steered {
     pub preparation: Option<u16>,
     /// The cycles for which the register stack holds it up.
     pub stack_cycles: u16,
+    /// Whether it needs only its operands and a unit, and neither touches memory nor disturbs the front end.
+    pub is_routine: bool,
 }
 
 enum Scheme {
@@ -60,23 +62,44 @@ impl Steering {
         Steering { parts: parts.clone(), scheme, returns, stack, events: Events::default() }
     }
 
+    /// Adds each of `ops` to `steered`.
+    pub fn follow(&mut self, ops: &[Executed], steps: &[Step], steered: &mut Vec<Steered>) {
+        let first = steered.len();
+        steered.extend(ops.iter().map(|&Executed { step, outcome, address }| Steered {
+            step,
+            outcome,
+            address,
+            flush: None,
+            preparation: None,
+            stack_cycles: 0,
+            is_routine: false,
+        }));
+        let mut bundles = 0;
+        for op in &mut steered[first..] {
+            let step = &steps[op.step as usize];
+            bundles += u64::from(step.starts_bundle);
+            self.steer(op, step);
+            let disturbs = op.flush.is_some() | op.preparation.is_some() | (step.role == Role::Barrier);
+            op.is_routine = !(disturbs | step.loads | step.stores);
+        }
+        self.events.add(Event::Operations, ops.len() as u64);
+        self.events.add(Event::Bundles, bundles);
+    }
+
     #[inline]
-    pub fn follow(&mut self, Executed { step: index, outcome, address }: Executed, step: &Step) -> Steered {
-        let mut op = Steered { step: index, outcome, address, flush: None, preparation: None, stack_cycles: 0 };
-        self.events.note(Event::Operations);
-        self.events.note_if(Event::Bundles, step.starts_bundle);
+    fn steer(&mut self, op: &mut Steered, step: &Step) {
+        let outcome = op.outcome;
         if step.role != Role::Plain {
-            self.check(&mut op, step.role);
+            self.check(op, step.role);
         }
         match step.branch {
             _ if outcome == Outcome::Faulted => op.flush = Some(Cause::Exception),
             Some(Branch { kind: BranchKind::Trap, .. }) => {
                 op.flush = (outcome == Outcome::Taken).then_some(Cause::Exception)
             }
-            Some(branch) => self.branch(&mut op, step.address, branch),
+            Some(branch) => self.branch(op, step.address, branch),
             None => {}
         }
-        op
     }
 
     fn check(&mut self, op: &mut Steered, role: Role) {
@@ -101,7 +124,7 @@ impl Steering {
         let is_taken = op.outcome == Outcome::Taken;
         let is_direct = matches!(branch.kind, BranchKind::Conditional | BranchKind::Jump);
         let actual = is_taken.then_some(if is_direct { 0 } else { op.address });
-        let is_wrong = self.predict(address, branch, actual) != actual;
+        let is_wrong = !self.predicts(address, branch, actual);
         self.events.note(Event::Branches);
         self.events.note_if(Event::Mispredictions, is_wrong);
         op.flush = is_wrong.then_some(Cause::Mispredict);
@@ -111,8 +134,8 @@ impl Steering {
         }
     }
 
-    fn predict(&mut self, address: u64, branch: Branch, actual: Way) -> Way {
-        match &mut self.scheme {
+    fn predicts(&mut self, address: u64, branch: Branch, actual: Way) -> bool {
+        let predicted = match &mut self.scheme {
             Scheme::Prepared(_) | Scheme::Perfect => actual,
             _ if branch.kind == BranchKind::Return && self.parts.return_stack > 0 => self.returns.back().copied(),
             Scheme::Simple(buffer) => buffer.predict(address, actual),
@@ -120,8 +143,9 @@ impl Steering {
             // These two know a direct target from the instruction, in time.
             _ if branch.kind == BranchKind::Jump => actual,
             Scheme::ForwardSemantic => branch.is_likely.then_some(0),
-            Scheme::History(tables) => tables.predict(address, actual),
-        }
+            Scheme::History(tables) => return tables.predicts(address, actual),
+        };
+        predicted == actual
     }
 
     fn prepare(&mut self, address: u64, branch: Branch) -> Option<u16> {

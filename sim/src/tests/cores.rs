@@ -5,7 +5,7 @@ use Cause::*;
 use super::*;
 
 fn cores() -> impl Iterator<Item = &'static str> {
-    CoreKind::ALL.into_iter().map(|kind| kind.name)
+    CoreKind::all().into_iter().map(|kind| kind.name)
 }
 
 #[test]

@@ -34,7 +34,7 @@ fn cut(mut whole: Batch, length: usize) -> Vec<Batch> {
 }
 
 fn live(setup: &Setup, batches: Vec<Batch>) -> String {
-    let mut simulator = Simulator::new(setup.clone(), &CoreKind::ALL, Measurement::default());
+    let mut simulator = Simulator::new(setup.clone(), &CoreKind::all(), Measurement::default());
     batches.into_iter().for_each(|mut batch| simulator.feed(0, &mut batch));
     let measurement = simulator.measurement();
     let sums: Vec<u64> = measurement.total().cycles.iter().map(|cycles| cycles.iter().sum()).collect();
@@ -44,7 +44,7 @@ fn live(setup: &Setup, batches: Vec<Batch>) -> String {
 
 fn recorded(setup: &Setup, batches: &[Batch]) -> Vec<u8> {
     let file = tempfile::NamedTempFile::new().unwrap();
-    let mut writer = TraceWriter::begin(file.path().into(), setup, &CoreKind::ALL).unwrap();
+    let mut writer = TraceWriter::begin(file.path().into(), setup, &CoreKind::all()).unwrap();
     batches.iter().for_each(|batch| writer.record(0, batch).unwrap());
     writer.finish(&Scope::default()).unwrap();
     std::fs::read(file).unwrap()
