@@ -58,6 +58,12 @@ impl Samples {
         block.traces[0].ops.end = block.ops.len() as u32;
     }
 
+    /// Whether `op`, of the instruction at `address`, reads or writes that instruction's sample.
+    pub fn are_accessed_by(&self, op: &Op, address: u64) -> bool {
+        let offset = |sample| (op.address.displacement as u64).wrapping_sub(Arc::as_ptr(sample) as u64);
+        self.0.get(&address).is_some_and(|sample| offset(sample) < size_of::<Sample>() as u64)
+    }
+
     fn trusted(&self, address: u64) -> Option<&Sample> {
         self.0.get(&address).map(Arc::as_ref).filter(|sample| !sample.has_misled.load(Relaxed))
     }

@@ -231,8 +231,9 @@ impl Library {
 
         let (mut head, mut other_entries) = (Entry { handle: 0, region, tier }, Vec::new());
         let chained = self.options.chaining && tier != Tier::Step;
-        let watched =
-            itinerary.map(|itinerary| Box::new(Watched::new(&self.translation, itinerary, tier == Tier::Hot)));
+        let watched = itinerary.map(|itinerary| {
+            Box::new(Watched::new(&self.translation, itinerary, &self.hints.samples, tier == Tier::Hot))
+        });
         let kept = self.backend.install(&self.translation, watched, tier == Tier::Hot, chained, |guest, handle| {
             let entry = Entry { handle, region, tier };
             match tier {

@@ -4,7 +4,7 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 
 use plait_frontend::form::Itinerary;
 use plait_frontend::ir::TraceId;
-use plait_translator::Translation;
+use plait_translator::{Samples, Translation};
 
 use super::Leave;
 use crate::cpu::Cpu;
@@ -23,12 +23,23 @@ pub struct Watched {
     pub is_hot: bool,
     pub translation: Translation,
     pub itinerary: Itinerary,
+    /// The operations that access plait's own samples, whose addresses differ from run to run.
+    pub probes: Vec<usize>,
 }
 
 impl Watched {
-    pub(super) fn new(translation: &Translation, itinerary: Itinerary, is_hot: bool) -> Watched {
+    pub(super) fn new(translation: &Translation, itinerary: Itinerary, samples: &Samples, is_hot: bool) -> Watched {
         static NUMBERS: AtomicU64 = AtomicU64::new(0);
-        Watched { number: NUMBERS.fetch_add(1, Ordering::Relaxed), is_hot, translation: translation.clone(), itinerary }
+        let code = &translation.code;
+        let is_probe = |&op: &usize| samples.are_accessed_by(&code.ops[op], code[code.ops[op].site].address);
+        let probes = (0..code.ops.len()).filter(is_probe).collect();
+        Watched {
+            number: NUMBERS.fetch_add(1, Ordering::Relaxed),
+            is_hot,
+            translation: translation.clone(),
+            itinerary,
+            probes,
+        }
     }
 }
 

@@ -65,6 +65,9 @@ impl Catalogue {
             };
             let route = Route::new(region, &mut place_of);
             let mut described = describer.describe(&region.translation, place_of);
+            for &probe in &region.probes {
+                (described[probe].loads, described[probe].stores) = (false, false);
+            }
             let mut strings = Vec::new();
             for (index, op) in code.ops.iter().enumerate() {
                 if let Opcode::String(repeat) = op.opcode {

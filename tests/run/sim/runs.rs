@@ -71,6 +71,12 @@ fn a_replay_gives_what_a_live_run_does_under_the_same_parts() {
 }
 
 #[test]
+fn sampling_values_leaves_the_figures_repeatable() {
+    let cycles = || number(&simulate(&["--enable=value-prediction,width-packing"], &["true"]).0["cycles"]);
+    assert_eq!(cycles(), cycles());
+}
+
+#[test]
 fn children_run_unmeasured() {
     let (report, output) = simulate(&[], &["sh", "-c", "echo plait | tr a-z A-Z"]);
     assert_eq!((number(&report["unmeasured_children"]), &*output), (2, "PLAIT\n"));
