@@ -7,8 +7,8 @@ const LABELS: f64 = 290.0;
 const ROW: f64 = 21.0;
 const TOP: f64 = 58.0;
 /// The speed-ups at the two ends of the axis, which is logarithmic.
-const AXIS: [f64; 2] = [0.7, 3.0];
-const TICKS: [f64; 8] = [0.7, 0.85, 1.0, 1.25, 1.5, 2.0, 2.5, 3.0];
+const AXIS: [f64; 2] = [0.35, 3.0];
+const TICKS: [f64; 7] = [0.35, 0.5, 0.7, 1.0, 1.5, 2.0, 3.0];
 
 const STYLE: &str =
     "text { font: 13px sans-serif; fill: #1f2328 } .label { text-anchor: end } .tick { text-anchor: middle }
