@@ -15,7 +15,7 @@ use crate::{Gap, Page};
 
 /// How many guest processes there can be at once.
 pub const SEATS: usize = 512;
-pub const MOST_CALLS: usize = 256;
+const MOST_CALLS: usize = 256;
 pub const MOST_PAGES: usize = 128;
 
 /// How often the supervisor nudges a thread that stays in the engine.

@@ -129,7 +129,7 @@ impl GuestOptions {
     }
 
     /// Whether this plait was started by a guest's `execve`.
-    pub fn is_resumed(&self) -> bool {
+    fn is_resumed(&self) -> bool {
         self.resume_descriptor.is_some()
     }
 

@@ -6,7 +6,7 @@ use plait_profile::Profile;
 use crate::exactness::annotated;
 use crate::{Scratch, function, guest};
 
-pub const ODD_NAME: &str = "</script><!--<img src=x onerror=alert(1)>;a b\nfn=(1) \x1b[2J\"\\";
+const ODD_NAME: &str = "</script><!--<img src=x onerror=alert(1)>;a b\nfn=(1) \x1b[2J\"\\";
 
 /// Profiles a program whose hottest function has [`ODD_NAME`].
 pub fn profile_odd_name(scratch: &Scratch) -> Profile {

@@ -12,7 +12,7 @@ pub mod flag {
     pub const OVERFLOW: u64 = 1 << 11;
     pub const NESTED_TASK: u64 = 1 << 14;
     pub const ALIGNMENT_CHECK: u64 = 1 << 18;
-    pub const IDENTIFICATION: u64 = 1 << 21;
+    const IDENTIFICATION: u64 = 1 << 21;
 
     pub const STATUS: u64 = CARRY | PARITY | ADJUST | ZERO | SIGN | OVERFLOW;
     pub const CONTROL: u64 = TRAP | DIRECTION | NESTED_TASK | ALIGNMENT_CHECK | IDENTIFICATION;

@@ -18,7 +18,7 @@ pub struct Fault {
 
 impl Fault {
     pub(crate) const PAGE_FAULT: u64 = 14;
-    pub(crate) const BY_WRITE: u64 = 2;
+    const BY_WRITE: u64 = 2;
 
     /// Whether a page's protection refused a write.
     pub fn is_refused_write(&self) -> bool {

@@ -12,7 +12,7 @@ use plait_translator::Translation;
 use plait_translator::machine::Machine;
 use plait_translator::text::{self, START_OF_TEXT, STATIC_REGISTERS};
 
-pub const MEMORY_BYTES: usize = 256;
+const MEMORY_BYTES: usize = 256;
 /// These point at the start of the memory. The first is in a host register on the JIT, and the second is not.
 pub const POINTERS: [usize; 2] = [14, 31];
 

@@ -7,7 +7,7 @@ const PAGE: usize = 4096;
 const ARENA_BYTES: usize = 4 << 20;
 pub const CODE_SLOTS: u64 = 256;
 pub const SLOT_BYTES: u64 = 2 * PAGE as u64;
-pub const DATA_BYTES: usize = 2 * PAGE;
+const DATA_BYTES: usize = 2 * PAGE;
 /// The data, and then the stack.
 pub const WRITABLE_BYTES: usize = DATA_BYTES + PAGE;
 

@@ -73,7 +73,7 @@ impl Generator<'_> {
         instruction
     }
 
-    pub fn any_general(&mut self) -> u8 {
+    fn any_general(&mut self) -> u8 {
         if percent(self.rng, 85) { pick(self.rng, &self.roles.data) } else { self.rng.u8(..16) }
     }
 

@@ -314,7 +314,7 @@ impl<'a, 'r> Renamer<'a, 'r> {
     }
 }
 
-pub(crate) fn uses_only_upper_half(op: &Op) -> bool {
+fn uses_only_upper_half(op: &Op) -> bool {
     let Opcode::Vector(operation) = op.opcode else { return false };
     op.size == Size::Low128
         && matches!(operation.form().shape, Shape::Move | Shape::Unary)

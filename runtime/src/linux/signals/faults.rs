@@ -55,7 +55,7 @@ impl Thread {
         self.trap(rip, DEBUG, libc::SIGTRAP, libc::TRAP_TRACE, rip);
     }
 
-    pub(in crate::linux) fn raise_protection_fault(&mut self, error: u64) {
+    fn raise_protection_fault(&mut self, error: u64) {
         self.raise(GENERAL_PROTECTION, error, SignalInfo::new(libc::SIGSEGV, libc::SI_KERNEL, 0));
     }
 

@@ -28,7 +28,7 @@ fn flags_register(operand: Operand) -> Option<Reg> {
 
 impl Emitter<'_> {
     /// Makes sure that every flags register's slot is current.
-    pub(super) fn save_flags(&mut self) {
+    fn save_flags(&mut self) {
         if let Some(held) = self.layout.flags.filter(|_| !self.flags_saved) {
             store_flags(self.asm, slot(held));
             self.flags_saved = true;
