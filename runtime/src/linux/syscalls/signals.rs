@@ -4,7 +4,7 @@ use plait_frontend::ir::Reg;
 
 use super::Syscall;
 use crate::linux::guest_memory::{read_optional, read_words};
-use crate::linux::signals::{ASYNCHRONOUS, Action, MASK_BYTES, SIGNALS, UNBLOCKABLE, bit};
+use crate::linux::signals::{ASYNCHRONOUS, Action, FAULTS, MASK_BYTES, SIGNALS, UNBLOCKABLE, bit};
 use crate::linux::{Errno, Outcome, Thread, kernel, lock};
 
 impl Thread {
@@ -64,12 +64,15 @@ impl Thread {
 
     pub(super) fn sigtimedwait(&self, call: &Syscall) -> Outcome {
         let [set, information, _, size, ..] = call.args;
-        if size == MASK_BYTES
-            && let Some(signal) = self.signals.inbox.take(read_words::<1>(set)?[0] & self.signals.mask)
-        {
+        let awaited = if size == MASK_BYTES { read_words::<1>(set)?[0] & self.signals.mask } else { 0 };
+        if let Some(signal) = self.signals.inbox.take(awaited) {
             return self.process.write_optional(information, &signal.0).map(|()| signal.number() as u64);
         }
-        self.forward(call)
+        match self.forward(call) {
+            // The host lets any thread take a fault signal, even after it has woken this one. That thread hands it back.
+            Err(Errno::INTERRUPTED) if awaited & FAULTS != 0 && self.signals.inbox.held() == 0 => Err(Errno::RESTART),
+            outcome => outcome,
+        }
     }
 
     pub(super) fn sigaltstack(&mut self, [new, old, ..]: [u64; 6]) -> Outcome {
