@@ -5,7 +5,8 @@ use serde_json::Value;
 use super::{EVERY_CORE, number, rows, simulate};
 use crate::shell;
 
-const SCRIPT: &[&str] = &["sh", "-c", "i=0; while [ $i -lt 25 ]; do i=$((i + 1)); echo $((i * i % 7)); done"];
+/// Not a shell, which formats process ids, and so takes longer over those with more digits.
+const PROGRAM: &[&str] = &["seq", "-f", "%.2f", "150"];
 
 fn sum(values: &Value) -> u64 {
     values.as_object().unwrap().values().map(number).sum()
@@ -13,7 +14,7 @@ fn sum(values: &Value) -> u64 {
 
 #[test]
 fn the_causes_functions_and_regions_each_add_up_on_every_core() {
-    let (report, _) = simulate(&[EVERY_CORE], SCRIPT);
+    let (report, _) = simulate(&[EVERY_CORE], PROGRAM);
     assert_eq!(rows(&report, "cores").len(), 6);
     for core in rows(&report, "cores") {
         for figures in [core].into_iter().chain(rows(core, "functions")).chain(rows(core, "regions")) {
@@ -33,11 +34,11 @@ fn the_causes_functions_and_regions_each_add_up_on_every_core() {
 #[test]
 fn output_and_instructions_depend_on_neither_core_nor_machine_nor_tier() {
     let outcome = |options: &[&str]| {
-        let (report, output) = simulate(options, SCRIPT);
+        let (report, output) = simulate(options, PROGRAM);
         (number(&report["instructions"]), output)
     };
     let cold = outcome(&["--hot-threshold=1000000"]);
-    assert!(cold.0 > 200_000 && cold.1.starts_with("1\n4\n2\n2\n"), "{cold:?}");
+    assert!(cold.0 > 200_000 && cold.1.starts_with("1.00\n2.00\n"), "{cold:?}");
     for choice in ["--core=multipass", "--core=strands", "--machine=elbrus", "--machine=c62x", "--machine=host"] {
         assert_eq!(outcome(&[choice, "--hot-threshold=8"]), cold, "{choice}");
     }
@@ -45,12 +46,12 @@ fn output_and_instructions_depend_on_neither_core_nor_machine_nor_tier() {
 
 #[test]
 fn skipping_and_limiting_cut_the_run_at_exact_instructions() {
-    let (whole, output) = simulate(&[], SCRIPT);
-    let (rest, _) = simulate(&["--skip=200001"], SCRIPT);
+    let (whole, output) = simulate(&[], PROGRAM);
+    let (rest, _) = simulate(&["--skip=200001"], PROGRAM);
     assert_eq!(number(&rest["instructions"]), number(&whole["instructions"]) - 200_001);
-    let (part, printed) = simulate(&["--skip=100K", "--limit=12345"], SCRIPT);
+    let (part, printed) = simulate(&["--skip=100K", "--limit=12345"], PROGRAM);
     assert_eq!((number(&part["skipped"]), number(&part["instructions"]), printed), (100_000, 12_345, output));
-    let (_, printed) = simulate(&["--limit=1000", "--exit-at-limit"], SCRIPT);
+    let (_, printed) = simulate(&["--limit=1000", "--exit-at-limit"], PROGRAM);
     assert_eq!(printed, "");
 }
 
@@ -58,7 +59,7 @@ fn skipping_and_limiting_cut_the_run_at_exact_instructions() {
 fn a_replay_gives_what_a_live_run_does_under_the_same_parts() {
     let run = shell(&format!(
         "parts='{EVERY_CORE} --set l1d.size=1K --set branch.predictor=simple-btb'
-        live() {{ $PLAIT sim --machine itanium2 --format json \"$@\" -- sh -c 'exec seq 300' > /dev/null; }}
+        live() {{ $PLAIT sim --machine itanium2 --format json \"$@\" -- env seq 300 > /dev/null; }}
         live -o first --trace trace && live -o again && live -o changed $parts
         cmp first again; cmp -s first changed || echo differs
         $PLAIT sim --format json --replay trace | cmp - first
