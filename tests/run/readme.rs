@@ -14,7 +14,9 @@ fn blocks(language: &str) -> impl Iterator<Item = &str> {
 
 /// The words of a line, without its figures, which depend on the system's libraries.
 fn wording(line: &str) -> Vec<&str> {
-    line.split_whitespace().filter(|word| !word.starts_with(|letter: char| letter.is_ascii_digit())).collect()
+    line.split_whitespace()
+        .filter(|word| !word.trim_start_matches('(').starts_with(|letter: char| letter.is_ascii_digit()))
+        .collect()
 }
 
 #[test]
