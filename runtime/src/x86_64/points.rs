@@ -17,6 +17,8 @@ pub struct Layout {
     pub flags: Option<Reg>,
     /// What has yet to be added to the guest's RSP.
     pub stack_lag: i16,
+    /// What has yet to be added to the profiler's clock.
+    pub clock_lag: u16,
     /// The x87's instruction pointer, while its slot is out of date.
     pub x87_pointer: Option<NonZeroU64>,
 }
@@ -28,6 +30,7 @@ impl Layout {
         vectors: u16::MAX,
         flags: Some(Reg::FLAGS),
         stack_lag: 0,
+        clock_lag: 0,
         x87_pointer: None,
     };
     pub const IN_MEMORY: Layout =

@@ -66,6 +66,7 @@ impl Interrupted<'_> {
         if let Some(pointer) = exact.layout.x87_pointer {
             cpu.regs[Reg::X87_POINTER] = pointer.get();
         }
+        cpu.tallies.clock += u64::from(exact.layout.clock_lag);
         cpu.regs.settle(exact.pending);
     }
 

@@ -1,6 +1,6 @@
 //! Lays out a region's traces, and compiles the ways between them and out of them.
 
-use plait_frontend::ir::{Call, Event, Exit, Op, Opcode, Operand, Size, Target, Trace, TraceId};
+use plait_frontend::ir::{Call, Event, Exit, ExitId, Op, Opcode, Operand, Size, Target, Trace, TraceId};
 
 use super::Emitter;
 use super::linkage::{Gate, JUMP, difference, through_gate};
@@ -80,6 +80,9 @@ impl Emitter<'_> {
                 if plan.hot && !self.is_speculating(op) && position >= stretch_end {
                     stretch_end = position + straight_length(&ops[position..]);
                 }
+                if self.layout.clock_lag != 0 && !self.is_likely_to_go_on(op, trace) {
+                    self.settle_clock();
+                }
                 match (op.exit, hot_exit.filter(|_| index == 0 && position == 0)) {
                     (Some(_), Some(hot_exit)) => {
                         self.count_down(op);
@@ -111,6 +114,7 @@ impl Emitter<'_> {
                 }
             }
             self.settle_stack_pointer();
+            self.settle_clock();
             self.flags_home();
         }
         // Nothing comes next in line from here on.
@@ -175,6 +179,13 @@ impl Emitter<'_> {
         self.rearrange(self.home.integers);
         self.asm.jump(start);
         entry
+    }
+
+    /// Whether `op` is plain, and has no exit or one that is seldom taken.
+    fn is_likely_to_go_on(&self, op: &Op, trace: &Trace) -> bool {
+        let is_rare =
+            |exit: ExitId| matches!(op.opcode, Opcode::Branch(_)) && self.region[exit].weight < trace.weight / 3;
+        !self.is_speculating(op) && op.exit.is_none_or(is_rare)
     }
 
     fn exit_of(&self, op: &Op) -> Exit {
@@ -295,6 +306,7 @@ impl Emitter<'_> {
 
     fn take_exit(&mut self, op: &Op, plan: &Plan, out: &mut Compiled) {
         let Exit { target, call, .. } = self.exit_of(op);
+        self.settle_clock();
         self.flags_home();
         if matches!(target, Target::Indirect | Target::Return) {
             self.take(R11);

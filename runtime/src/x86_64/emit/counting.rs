@@ -20,7 +20,19 @@ impl Emitter<'_> {
             self.add_without_flags(Rm::at(R11, 8 * counter as i32), 1);
         }
         if let Some(instructions) = op.c.constant() {
-            self.add_without_flags(field!(tallies.clock), instructions as i32);
+            match u16::try_from(i64::from(self.layout.clock_lag) + instructions) {
+                Ok(lag) if !self.is_speculating(op) => self.layout.clock_lag = lag,
+                _ => self.add_without_flags(field!(tallies.clock), instructions as i32),
+            }
+        }
+    }
+
+    /// Each addition to the clock waits for the one before, so a trace makes one for all the blocks that it has passed.
+    #[inline]
+    pub(super) fn settle_clock(&mut self) {
+        let lag = std::mem::take(&mut self.layout.clock_lag);
+        if lag != 0 {
+            self.add_without_flags(field!(tallies.clock), lag.into());
         }
     }
 
