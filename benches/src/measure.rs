@@ -1,9 +1,9 @@
-//! Runs one command, and takes its time and memory.
+//! Runs one command, and takes its time or its memory.
 
 use std::env;
 use std::fs;
 use std::hash::{DefaultHasher, Hash, Hasher};
-use std::io::{self, Read};
+use std::io;
 use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 use std::time::Instant;
@@ -17,7 +17,6 @@ pub struct Runner {
 
 pub struct Run {
     pub seconds: f64,
-    pub peak_megabytes: f64,
     /// A hash of what it printed.
     pub output: u64,
 }
@@ -55,27 +54,26 @@ impl Runner {
     pub fn run(&self, program: &[String], directory: &Path) -> io::Result<Run> {
         let words: Vec<_> = self.prefix.iter().chain(program).collect();
         let mut command = Command::new(words[0]);
-        command.args(&words[1..]).current_dir(directory).stdin(Stdio::null()).stdout(Stdio::piped());
+        command.args(&words[1..]).current_dir(directory).stdin(Stdio::null());
         command.envs([("LC_ALL", "C"), ("PYTHONHASHSEED", "0"), ("PERL_HASH_SEED", "0")]);
 
         let started = Instant::now();
-        let mut child = command.spawn()?;
-        let mut printed = Vec::new();
-        child.stdout.take().map(|mut pipe| pipe.read_to_end(&mut printed)).transpose()?;
-        let mut status = 0;
-        // SAFETY: zeroes are a valid `rusage`, and `wait4` writes only to the two places that it is given.
-        let usage = unsafe {
-            let mut usage: libc::rusage = std::mem::zeroed();
-            libc::wait4(child.id() as libc::pid_t, &mut status, 0, &mut usage);
-            usage
-        };
+        let ran = command.stderr(Stdio::inherit()).output()?;
         let seconds = started.elapsed().as_secs_f64();
-        if status != 0 {
-            return Err(io::Error::other(format!("{command:?} failed with wait status {status:#x}")));
+        if !ran.status.success() {
+            return Err(io::Error::other(format!("{command:?} ended with {}", ran.status)));
         }
         let mut hasher = DefaultHasher::new();
-        printed.hash(&mut hasher);
-        Ok(Run { seconds, peak_megabytes: usage.ru_maxrss as f64 / 1024.0, output: hasher.finish() })
+        ran.stdout.hash(&mut hasher);
+        Ok(Run { seconds, output: hasher.finish() })
+    }
+
+    /// It asks GNU time, because a child's peak starts from that of its parent.
+    pub fn peak_megabytes(&self, program: &[String], directory: &Path) -> io::Result<f64> {
+        find_in_path("time")?;
+        Runner::new("time", &["time", "-f", "%M", "-o", "peak"]).run(&[&self.prefix, program].concat(), directory)?;
+        let kilobytes: f64 = fs::read_to_string(directory.join("peak"))?.trim().parse().map_err(io::Error::other)?;
+        Ok(kilobytes / 1024.0)
     }
 
     /// How many instructions `program` executes, as plait's profiler counts them.

@@ -14,7 +14,7 @@ use plait_benches::workloads::{self, Workload};
 #[derive(Parser)]
 #[command(about = "Compare plait with native execution, QEMU and Valgrind")]
 struct Arguments {
-    /// Only these workloads, separated by commas
+    /// Only these, separated by commas: workloads, or profile, memory, threads, epic and schedules
     #[arg(long, value_delimiter = ',')]
     only: Vec<String>,
     /// How many times to run each; the best time counts
@@ -56,9 +56,11 @@ impl Comparison {
     }
 
     fn print(&self) -> io::Result<()> {
-        self.table("Program", workloads::LONG, true)?;
-        self.table("Start-up", workloads::SHORT, true)?;
-        self.table("Loop", workloads::LOOPS, false)?;
+        self.table("Program", self.wanted(workloads::LONG), &self.runners)?;
+        self.table("Start-up", self.wanted(workloads::SHORT), &self.runners)?;
+        self.table("Loop", self.wanted(workloads::LOOPS), &self.runners)?;
+        self.profiler()?;
+        self.memory()?;
         self.threads()?;
         self.interpreter()?;
         self.schedules()
@@ -87,30 +89,45 @@ impl Comparison {
         }
     }
 
-    fn table(&self, title: &str, workloads: &[Workload], with_mean: bool) -> io::Result<()> {
-        let wanted: Vec<_> = workloads.iter().filter(|workload| self.is_wanted(workload.name)).collect();
+    fn wanted<'a>(&self, workloads: &'a [Workload]) -> Vec<&'a Workload> {
+        workloads.iter().filter(|workload| self.is_wanted(workload.name)).collect()
+    }
+
+    fn table(&self, title: &str, wanted: Vec<&Workload>, runners: &[Runner]) -> io::Result<()> {
         if wanted.is_empty() {
             return Ok(());
         }
-        let names = self.runners.iter().map(|runner| runner.name);
-        let heading: Vec<_> =
-            [title, "Native ms"].into_iter().chain(names).chain(["Extra MB"]).map(str::to_owned).collect();
+        let names = runners.iter().map(|runner| runner.name);
+        let heading: Vec<_> = [title, "Native ms"].into_iter().chain(names).map(str::to_owned).collect();
         row(heading.clone());
         row(heading.iter().map(|_| "---".to_owned()));
-        let mut logarithms = vec![0.0; self.runners.len()];
+        let mut logarithms = vec![0.0; runners.len()];
         for workload in &wanted {
-            let runs = self.best(workload, &self.runners)?;
+            let runs = self.best(workload, runners)?;
             let ratios: Vec<f64> = runs[1..].iter().map(|run| run.seconds / runs[0].seconds).collect();
             logarithms.iter_mut().zip(&ratios).for_each(|(sum, ratio)| *sum += ratio.ln());
             let label = [workload.name.to_owned(), format!("{:.1}", runs[0].seconds * 1e3)];
-            let memory = format!("{:.0}", runs[1].peak_megabytes - runs[0].peak_megabytes);
-            row(label.into_iter().chain(ratios.iter().map(|ratio| format!("{ratio:.2}"))).chain([memory]));
+            row(label.into_iter().chain(ratios.iter().map(|ratio| format!("{ratio:.2}"))));
         }
-        if with_mean {
-            let means = logarithms.iter().map(|sum| format!("**{:.2}**", (sum / wanted.len() as f64).exp()));
-            row(["**Geometric mean**".to_owned(), String::new()].into_iter().chain(means).chain([String::new()]));
-        }
+        let means = logarithms.iter().map(|sum| format!("**{:.2}**", (sum / wanted.len() as f64).exp()));
+        row(["**Geometric mean**".to_owned(), String::new()].into_iter().chain(means));
         println!();
+        Ok(())
+    }
+
+    fn profiler(&self) -> io::Result<()> {
+        let wanted = workloads::LONG.iter().filter(|_| self.is_wanted("profile")).collect();
+        self.table("Profiled", wanted, &[self.plait.with_words(&["profile", "-o", "profile.txt", "--"])])
+    }
+
+    fn memory(&self) -> io::Result<()> {
+        let wanted = |workload: &&Workload| self.is_wanted("memory") && ["gzip", "cc1"].contains(&workload.name);
+        for workload in workloads::LONG.iter().filter(wanted) {
+            let command = workload.command(&self.directory)?;
+            let native = Runner::new("native", &[]).peak_megabytes(&command, &self.directory)?;
+            let extra = self.plait.peak_megabytes(&command, &self.directory)? - native;
+            println!("{} peaks at {native:.0} MB natively, and at {extra:.0} MB more under plait.", workload.name);
+        }
         Ok(())
     }
 
