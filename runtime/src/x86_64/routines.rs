@@ -8,7 +8,7 @@ use plait_frontend::ir::{Bank, Event, Reg, Size};
 
 use super::assembler::{Assembler, Encoding, JMP_SHORT, JRCXZ, R11, RAX, RCX, RDI, RSI, RSP, Rm};
 use super::emit::{load_flags, move_vector, store_flags, through_gate};
-use super::placement::{Placement, field, slot};
+use super::placement::{Placement, field, slot, slot_offset};
 use crate::cpu::Cpu;
 
 /// Why translated code stopped, as it travels in RCX.
@@ -64,10 +64,37 @@ pub fn transfer_float_state(asm: &mut Assembler, direction: u8) {
     }
 }
 
+fn vectors() -> impl Iterator<Item = (u8, Rm)> {
+    (0..16).map(|number| (number, slot(Bank::Vector.reg(number.into()))))
+}
+
+/// Leaves the upper halves alone if the guest's are all zero, since many processors run SSE code slowly once they have
+/// been written. Changes EFLAGS.
+fn load_vectors(asm: &mut Assembler, has_avx: bool) {
+    const POR: Encoding = Encoding::new(0x66_0feb);
+    const JZ: &[u8] = &[0x0f, 0x84];
+    let load_all = |asm: &mut Assembler, whole: bool| {
+        vectors().for_each(|(number, slot)| move_vector(asm, whole, false, number, slot));
+    };
+    if !has_avx {
+        return load_all(asm, false);
+    }
+    dynasm!(asm ; .arch x64 ; vzeroupper ; vpxor xmm0, xmm0, xmm0);
+    for number in 0..16 {
+        asm.vex(POR, false, 0, 0, Rm::Context(slot_offset(Bank::Vector.reg(number)) + 16));
+    }
+    dynasm!(asm ; .arch x64 ; vptest xmm0, xmm0);
+    let all_zero = asm.transfer(JZ, 0);
+    load_all(asm, true);
+    let loaded = asm.transfer(&[0xe9], 0);
+    asm.redirect(all_zero, asm.here());
+    load_all(asm, false);
+    asm.redirect(loaded, asm.here());
+}
+
 impl Routines {
     pub fn emit(asm: &mut Assembler, host: Features, gates: i32) -> Routines {
         let has_avx = host.has(Feature::Avx);
-        let vectors = || (0..16).map(|number| (number, slot(Bank::Vector.reg(number.into()))));
 
         let ungated = asm.here();
         asm.constant(RCX, Reason::UNGATED.0);
@@ -102,7 +129,7 @@ impl Routines {
         asm.load(Size::B64, RSP, field!(host.return_stack_pointer));
         asm.load(Size::B64, R11, RDI);
         transfer_float_state(asm, FXRSTOR);
-        vectors().for_each(|(number, slot)| move_vector(asm, has_avx, false, number, slot));
+        load_vectors(asm, has_avx);
         load_flags(asm, slot(Reg::FLAGS));
         Placement::SHARED.pinned().for_each(|(reg, host)| asm.load(Size::B64, host, slot(reg)));
         dynasm!(asm ; .arch x64 ; jmp r11);
