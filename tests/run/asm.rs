@@ -45,3 +45,11 @@ fn mistakes_and_faults_name_the_file_and_line() {
     }
     assert!(shell("$PLAIT asm /dev/zero").stderr.contains("4 MiB"));
 }
+
+#[test]
+fn text_of_a_later_version_is_refused() {
+    let check = |version: u32| crate::shell(&format!("printf '.version {version}\\nmov r33 = 1\\n' | $PLAIT asm -"));
+    assert_eq!(check(1).ending, "exit 0");
+    let later = check(2);
+    assert!(later.ending == "exit 1" && later.stderr.contains("only version 1"), "{later:?}");
+}

@@ -169,6 +169,8 @@ impl<'a> Parser<'a> {
                 return Err("the mode cannot change inside a bundle".into());
             }
             ".auto" | ".explicit" | ".default" => self.is_automatic = name == ".auto",
+            ".version" if arguments.trim() == "1" => {}
+            ".version" => return Err("this plait reads only version 1 of bundle text".into()),
             ".entry" => self.relations.forget(true),
             ".regstk" => return self.set_frame(&split_list(arguments)),
             ".rotr" => {
