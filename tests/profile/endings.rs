@@ -12,8 +12,9 @@ fn the_profile_is_written_however_the_guest_ends() {
         ("exec ./absent", "exit 127"),
         ("exec 0<&- 1>&- 2>&- 3>&- 4>&-", "exit 0"),
         ("ulimit -S -f 0; ulimit -S -n 0", "exit 0"),
-        // The guest's parent is plait, and its group stands for a terminal's.
-        ("(kill -TERM $PPID); while :; do :; done", "signal 15"),
+        // The guest's parent is plait, and its group stands for a terminal's. The trap runs only once the sender has
+        // ended, which could otherwise outlive the guest and be missing.
+        (r#"trap "trap - TERM; kill $$" TERM; (kill -TERM $PPID); while :; do :; done"#, "signal 15"),
         ("kill -INT 0; while :; do :; done", "signal 2"),
     ];
     for (script, ending) in cases {
