@@ -29,12 +29,17 @@ pub fn find_in_path(program: &str) -> io::Result<PathBuf> {
 }
 
 /// What the command prints, provided that it succeeds.
-pub fn succeed(command: &mut Command) -> io::Result<String> {
+fn printed_by(command: &mut Command) -> io::Result<Vec<u8>> {
     let output = command.stderr(Stdio::inherit()).output()?;
     if !output.status.success() {
         return Err(io::Error::other(format!("{command:?} ended with {}", output.status)));
     }
-    Ok(String::from_utf8_lossy(&output.stdout).trim().to_owned())
+    Ok(output.stdout)
+}
+
+/// The same, as trimmed text.
+pub fn succeed(command: &mut Command) -> io::Result<String> {
+    Ok(String::from_utf8_lossy(&printed_by(command)?).trim().to_owned())
 }
 
 impl Runner {
@@ -58,13 +63,10 @@ impl Runner {
         command.envs([("LC_ALL", "C"), ("PYTHONHASHSEED", "0"), ("PERL_HASH_SEED", "0")]);
 
         let started = Instant::now();
-        let ran = command.stderr(Stdio::inherit()).output()?;
+        let printed = printed_by(&mut command)?;
         let seconds = started.elapsed().as_secs_f64();
-        if !ran.status.success() {
-            return Err(io::Error::other(format!("{command:?} ended with {}", ran.status)));
-        }
         let mut hasher = DefaultHasher::new();
-        ran.stdout.hash(&mut hasher);
+        printed.hash(&mut hasher);
         Ok(Run { seconds, output: hasher.finish() })
     }
 

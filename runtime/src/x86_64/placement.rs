@@ -63,6 +63,11 @@ pub fn slot(reg: Reg) -> Rm {
     Rm::Context(slot_offset(reg))
 }
 
+/// Each of the host's vector registers, with the slot of the guest's that it holds.
+pub fn vector_slots() -> impl Iterator<Item = (u8, Rm)> {
+    (0..16).map(|number| (number, slot(Bank::Vector.reg(number.into()))))
+}
+
 /// A field of the thread's [`Cpu`], as an operand.
 macro_rules! field {
     ($($path:ident).+) => {

@@ -8,7 +8,7 @@ use plait_frontend::ir::{Bank, Event, Reg, Size};
 
 use super::assembler::{Assembler, Encoding, JMP_SHORT, JRCXZ, R11, RAX, RCX, RDI, RSI, RSP, Rm};
 use super::emit::{load_flags, move_vector, store_flags, through_gate};
-use super::placement::{Placement, field, slot, slot_offset};
+use super::placement::{Placement, field, slot, slot_offset, vector_slots};
 use crate::cpu::Cpu;
 
 /// Why translated code stopped, as it travels in RCX.
@@ -64,17 +64,13 @@ pub fn transfer_float_state(asm: &mut Assembler, direction: u8) {
     }
 }
 
-fn vectors() -> impl Iterator<Item = (u8, Rm)> {
-    (0..16).map(|number| (number, slot(Bank::Vector.reg(number.into()))))
-}
-
 /// Leaves the upper halves alone if the guest's are all zero, since many processors run SSE code slowly once they have
 /// been written. Changes EFLAGS.
 fn load_vectors(asm: &mut Assembler, has_avx: bool) {
     const POR: Encoding = Encoding::new(0x66_0feb);
     const JZ: &[u8] = &[0x0f, 0x84];
     let load_all = |asm: &mut Assembler, whole: bool| {
-        vectors().for_each(|(number, slot)| move_vector(asm, whole, false, number, slot));
+        vector_slots().for_each(|(number, slot)| move_vector(asm, whole, false, number, slot));
     };
     if !has_avx {
         return load_all(asm, false);
@@ -106,7 +102,7 @@ impl Routines {
         asm.store(Size::B64, Rm::Context(offset_of!(Cpu, regs.rip) as i32), R11);
         Placement::SHARED.pinned().for_each(|(reg, host)| asm.store(Size::B64, slot(reg), host));
         store_flags(asm, slot(Reg::FLAGS));
-        vectors().for_each(|(number, slot)| move_vector(asm, has_avx, true, number, slot));
+        vector_slots().for_each(|(number, slot)| move_vector(asm, has_avx, true, number, slot));
         let leave_saved = asm.here();
         if has_avx {
             dynasm!(asm ; .arch x64 ; vzeroupper);

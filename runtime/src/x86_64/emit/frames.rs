@@ -1,14 +1,14 @@
 //! `alloc`, `br.call` and `br.ret`, which call the register stack engine that the interpreters use.
 
 use dynasmrt::{DynasmApi, dynasm};
-use plait_frontend::ir::{Bank, Op, Size, TraceId};
+use plait_frontend::ir::{Op, Size, TraceId};
 
 use super::linkage::JUMP;
 use super::tracking::continuations;
 use super::{Compiled, Emitter, Plan};
 use crate::cpu::Cpu;
 use crate::x86_64::assembler::{R11, RAX, RCX, RDI, RSI, RSP, Rm};
-use crate::x86_64::placement::{Placement, field, slot};
+use crate::x86_64::placement::{Placement, field, vector_slots};
 use crate::x86_64::thread::Running;
 
 /// A function that translated code calls, with two constants.
@@ -71,17 +71,16 @@ impl Emitter<'_> {
 
     /// Calls `helper` on Rust's stack, and leaves its result in RCX.
     fn call_out(&mut self, helper: Helper, [first, second]: [u64; 2]) {
-        let vectors = || (0..16).map(|number| (number, slot(Bank::Vector.reg(number.into()))));
         self.clobber_flags();
         self.rearrange(Placement::NOTHING_PINNED);
-        vectors().for_each(|(number, slot)| self.move_vector(true, number, slot));
+        vector_slots().for_each(|(number, slot)| self.move_vector(true, number, slot));
         self.asm.constant(RDI, first);
         self.asm.constant(RSI, second);
         self.asm.constant(RAX, helper as usize as u64);
         dynasm!(self.asm ; .arch x64 ; mov rbx, rsp);
         self.asm.load(Size::B64, RSP, field!(host.stack_pointer));
         dynasm!(self.asm ; .arch x64 ; and rsp, -16 ; call rax ; mov rsp, rbx ; mov rcx, rax);
-        vectors().for_each(|(number, slot)| self.move_vector(false, number, slot));
+        vector_slots().for_each(|(number, slot)| self.move_vector(false, number, slot));
         self.give_back();
     }
 }
