@@ -23,7 +23,7 @@ pub struct Block {
 
 /// Appends a control operation that comes before the instruction at `address`.
 pub fn leave_before(address: u64, op: Op, exit: Exit, region: &mut Region) {
-    let (site, exit) = (region.add_site(Site { address, length: 0, pending: 0..0 }), region.add_exit(exit));
+    let (site, exit) = (region.add_site(Site::new(address, 0)), region.add_exit(exit));
     region.ops.push(Op { site, exit: Some(exit), ..op });
 }
 
@@ -116,7 +116,7 @@ impl Block {
         if instructions > 0 {
             return Block { instructions, falls_to: Some(address) };
         }
-        let site = region.add_site(Site { address, length: 0, pending: 0..0 });
+        let site = region.add_site(Site::new(address, 0));
         region.ops.push(Op { site, ..Op::new(Opcode::Move, Size::B64).to(Reg::ARGUMENT).b(missing as i64) });
         raise(address, Event::FetchFault, region);
         Block { instructions, falls_to: None }

@@ -1,14 +1,14 @@
 //! Makes translated code count its instructions, and note each passage from one function to another.
 //!
-//! A block is a *run*: one [`Opcode::Tally`] at its head counts all its instructions in advance, and makes it the
-//! current run. If the thread stops inside the current run, the runtime takes back the instructions that were not
-//! reached, and any note of the last. So a run that may lead to an address inside itself stops being current first.
+//! A block is a *run*: one [`Opcode::Tally`] at its head counts all its instructions in advance. If the thread stops at
+//! one of the run's sites, the runtime takes back the instructions that were not reached, and any note of the last.
 
 use std::ops::Range;
 
 use super::Code;
-use super::block::{Block, leave_before};
-use crate::ir::{Address, Bank, Effect, Event, Exit, Op, Opcode, Operand, Reg, Region, Site, Size, Target};
+use super::block::Block;
+use super::notes::{Kind, Passage, Subject};
+use crate::ir::{Bank, Effect, Exit, Op, Opcode, Operand, Region, Site, SiteId, Size, Target};
 use crate::lift::LiftOptions;
 
 /// What counted code needs from the runtime.
@@ -19,47 +19,10 @@ pub trait Census {
     /// Numbers a run of instructions, from 1 up. The sites that have no length are not among them.
     fn add_run(&mut self, sites: &[Site]) -> u32;
 
+    fn add_passage(&mut self, passage: Passage) -> u32;
+
     /// Whether runs are to be noted, in order with the calls, and not given counters.
     fn notes_runs(&self) -> bool;
-}
-
-/// What an [`Opcode::Note`] is about, and what its value means.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Passage {
-    /// For these three, the value is the target.
-    Call,
-    Return,
-    Jump,
-    /// The value is the target, less the start of the function that is left.
-    IndirectJump,
-    /// A string instruction is about to run again. Its subject has the number of its run in place of an address.
-    Repeat,
-    /// The value is the number of a run that has begun.
-    Run,
-}
-
-impl Passage {
-    const SHIFT: u32 = 56;
-
-    /// A note's subject: the passage, and the address of the last byte of the instruction that makes it.
-    #[inline]
-    pub fn at(self, last_byte: u64) -> u64 {
-        (self as u64) << Passage::SHIFT | last_byte
-    }
-
-    #[inline]
-    pub fn of(subject: u64) -> (Passage, u64) {
-        use Passage::*;
-        let passage = match subject >> Passage::SHIFT {
-            0 => Call,
-            1 => Return,
-            2 => Jump,
-            3 => IndirectJump,
-            4 => Repeat,
-            _ => Run,
-        };
-        (passage, subject & ((1 << Passage::SHIFT) - 1))
-    }
 }
 
 /// As [`Block::lift`], but the block also ends with its function.
@@ -73,25 +36,21 @@ pub(super) fn lift(
 ) -> Block {
     let (first_op, first_site) = (region.ops.len(), region.sites.len());
     let block = Block::decode(code, start, options, |count, next| next >= function.end || stop(count, next), region);
-    let sites = &region.sites[first_site..];
-    let (Some(census), Some(last)) = (code.census(), sites.iter().rfind(|site| site.length > 0)) else { return block };
-    let count = sites.iter().filter(|site| site.length > 0).count();
-    let (span, number) = (start..last.address + u64::from(last.length), census.add_run(sites));
+    let sites = &mut region.sites[first_site..];
+    let (Some(census), Some(last)) = (code.census(), sites.iter().rposition(|site| site.length > 0)) else {
+        return block;
+    };
+    let (count, number) = (sites.iter().filter(|site| site.length > 0).count(), census.add_run(sites));
+    sites.iter_mut().for_each(|site| site.run = number);
 
-    let mut run = Run { region, number, first_op, span, function };
-    let may_reenter = run.note_ending(block.falls_to);
-    let interrupts = |op: &Op| op.may_fault() || op.exit.is_some_and(|exit| is_event(&run.region[exit]));
-    let may_stop = census.notes_runs() || run.region.ops[first_op..].iter().any(interrupts);
-    let tally = Op::new(Opcode::Tally, Size::B64);
-    if may_reenter && may_stop {
-        run.insert(run.region.ops.len() - 1, tally.a(0));
-    }
-    let head = tally.a(if may_stop { i64::from(number) } else { 0 }).c(count as i64);
-    if census.notes_runs() {
-        run.insert_at_head(note(Passage::Run, start, i64::from(number), 0));
-        run.insert_at_head(head);
+    let (last, notes_runs) = (SiteId((first_site + last) as u32), census.notes_runs());
+    Run { region, census, first_op, last, function }.note_ending(block.falls_to);
+    let site = region.add_site(Site::new(start, 0));
+    let tally = Op { site, ..Op::new(Opcode::Tally, Size::B64).b(count as i64) };
+    if notes_runs {
+        region.ops.splice(first_op..first_op, [Op { site, ..Subject::new(Kind::Run, number).note() }, tally]);
     } else {
-        run.insert_at_head(head.b(i64::from(number)));
+        region.ops.insert(first_op, tally.a(i64::from(number)));
     }
     block
 }
@@ -100,117 +59,99 @@ fn is_event(exit: &Exit) -> bool {
     matches!(exit.target, Target::Event(_))
 }
 
-/// `stack` is what the instruction has yet to add to RSP.
-fn note(passage: Passage, last_byte: u64, value: impl Into<Operand>, stack: i64) -> Op {
-    Op::new(Opcode::Note, Size::B64).a(value).b(passage.at(last_byte) as i64).at(Address::new(Reg::RSP, stack, 0))
-}
-
 /// A block at the end of a region's operations.
 struct Run<'a> {
     region: &'a mut Region,
-    number: u32,
+    census: &'a mut dyn Census,
     first_op: usize,
-    span: Range<u64>,
+    /// Its last instruction.
+    last: SiteId,
     function: Range<u64>,
 }
 
 impl Run<'_> {
-    /// Notes the ways in which the block leaves its function, and says whether it may go to an address inside itself.
-    fn note_ending(&mut self, falls_to: Option<u64>) -> bool {
-        let (last_byte, end) = (self.span.end - 1, self.region.ops.len());
-        let falls_out = falls_to.filter(|next| !self.function.contains(next));
-        let transfer = self.region.ops[self.first_op..].last().filter(|op| op.effect() == Effect::Control);
+    /// Notes the ways in which the block leaves its function.
+    fn note_ending(&mut self, falls_to: Option<u64>) {
+        let transfer = self.last_instruction().last().filter(|op| op.effect() == Effect::Control);
         let Some((&op, exit)) = transfer.and_then(|op| Some((op, self.region[op.exit?]))) else {
-            if let Some(next) = falls_out {
-                let full = Exit::to(Target::Event(Event::NotesFull));
-                leave_before(next, note(Passage::Jump, last_byte, next as i64, 0), full, self.region);
+            if let Some(note) = self.jump_out(falls_to) {
+                self.insert_early(note);
             }
-            return false;
+            return;
         };
-        let jump_to = |target: u64| note(Passage::Jump, last_byte, target as i64, 0);
-        match exit.target {
-            Target::Guest(target) if exit.call.is_some() => self.note_transfer(Passage::Call, (target as i64).into()),
-            Target::Indirect if exit.call.is_some() => self.note_transfer(Passage::Call, op.b),
-            Target::Return => self.note_transfer(Passage::Return, op.b),
-            Target::Indirect => self.note_indirect_jump(op),
-            Target::Guest(target) if op.opcode == Opcode::Jump && !self.function.contains(&target) => {
-                self.note_transfer(Passage::Jump, (target as i64).into())
-            }
-            Target::Guest(target) => match op.opcode {
-                Opcode::Branch(condition) if self.instruction_start() == end - 1 => {
-                    for (to, when) in [(Some(target), condition), (falls_to, condition.opposite())] {
-                        if let Some(to) = to.filter(|to| !self.function.contains(to)) {
-                            self.insert(
-                                end - 1,
-                                Op { opcode: Opcode::NoteIf(when), flags_in: op.flags_in, ..jump_to(to) },
-                            );
-                        }
+        let note = match (exit.target, op.opcode) {
+            (Target::Guest(target), _) if exit.call.is_some() => Some(self.note(Kind::Call, Some(target))),
+            (Target::Indirect, _) if exit.call.is_some() => Some(self.note(Kind::IndirectCall, None).a(op.b)),
+            (Target::Return, _) => Some(self.note(Kind::Return, None).a(op.b)),
+            (Target::Indirect, _) => Some(self.indirect_jump(op)),
+            (Target::Guest(target), Opcode::Jump) => self.jump_out(Some(target)),
+            (Target::Guest(target), Opcode::Branch(condition)) if self.last_instruction().len() == 1 => {
+                for (to, when) in [(Some(target), condition), (falls_to, condition.opposite())] {
+                    if let Some(note) = self.jump_out(to) {
+                        self.insert_late(Op { opcode: Opcode::NoteIf(when), flags_in: op.flags_in, ..note });
                     }
                 }
-                _ if self.is_repeating(op, target) => {
-                    self.insert(end - 1, note(Passage::Repeat, self.number.into(), op.a, 0).c(1))
-                }
-                _ => {}
-            },
-            Target::Trace(_) | Target::Event(_) => return false,
-        }
-        !matches!(exit.target, Target::Guest(target) if !self.span.contains(&target))
+                None
+            }
+            (Target::Guest(target), _) if self.is_repeating(target) => {
+                let subject = Subject::new(Kind::Repeat, self.region[self.last].run);
+                return self.insert_late(subject.note_unless_within(0..1).a(op.a));
+            }
+            _ => None,
+        };
+        note.into_iter().for_each(|note| self.insert_early(note));
     }
 
-    /// Whether `op` ends one element of a string instruction. `loop` can also branch to itself, but loads nothing.
-    fn is_repeating(&self, op: Op, target: u64) -> bool {
-        target == self.region[op.site].address && self.region.ops[self.instruction_start()..].iter().any(Op::may_fault)
+    fn subject(&mut self, kind: Kind, target: Option<u64>) -> Subject {
+        let last = &self.region[self.last];
+        Subject::new(
+            kind,
+            self.census.add_passage(Passage { source: last.address + u64::from(last.length) - 1, target }),
+        )
     }
 
-    /// The index of the first operation of the last instruction.
-    fn instruction_start(&self) -> usize {
-        let ops = &self.region.ops;
-        let site = ops[ops.len() - 1].site;
-        ops.len() - ops[self.first_op..].iter().rev().take_while(|op| op.site == site).count()
+    fn note(&mut self, kind: Kind, target: Option<u64>) -> Op {
+        self.subject(kind, target).note()
     }
 
-    /// The note goes as early as its value allows, so that the instruction can still be run again.
-    fn note_transfer(&mut self, passage: Passage, target: Operand) {
-        let start = self.instruction_start();
-        let ops = &self.region.ops[start..];
-        let ready = ops.iter().rposition(|op| op.dst == target).map_or(0, |index| index + 1);
-        let adjustments = ops[ready..].iter().filter(|op| op.opcode == Opcode::Lea && op.dst == Reg::RSP.into());
-        let stack = adjustments.map(|op| op.address.displacement).sum();
-        self.insert(start + ready, note(passage, self.span.end - 1, target, stack));
+    fn jump_out(&mut self, target: Option<u64>) -> Option<Op> {
+        target.is_some_and(|target| !self.function.contains(&target)).then(|| self.note(Kind::Jump, target))
     }
 
     /// Most of these dispatch within their function, so the note is made only if the target is outside.
-    fn note_indirect_jump(&mut self, jump: Op) {
-        let ops = &self.region.ops[self.instruction_start()..];
-        let taken = ops.iter().flat_map(Op::writes).filter(|reg| reg.bank() == Bank::Integer).map(Reg::number);
-        let free = taken.map(|number| number + 1).fold(Bank::Integer.first_temporary(), usize::max);
+    fn indirect_jump(&mut self, jump: Op) -> Op {
         let target = jump.b.reg().unwrap_or_else(|| {
-            let (last, loaded) = (self.region.ops.len() - 1, Bank::Integer.reg(free + 1));
-            self.region.ops[last] = jump.b(loaded).at(Address::default());
-            self.insert(last, Op::new(Opcode::Move, Size::B64).to(loaded).b(jump.b).at(jump.address));
+            let taken = self.last_instruction().iter().flat_map(Op::writes).filter(|reg| reg.bank() == Bank::Integer);
+            let free = taken.map(|reg| reg.number() + 1).fold(Bank::Integer.first_temporary(), usize::max);
+            let loaded = Bank::Integer.reg(free);
+            self.region.ops.pop();
+            self.region.ops.push(jump.b(loaded).at(Default::default()));
+            self.insert_late(Op::new(Opcode::Move, Size::B64).to(loaded).b(jump.b).at(jump.address));
             loaded
         });
-        let (offset, Range { start, end }) = (Bank::Integer.reg(free), self.function.clone());
-        let subtract = Op::new(Opcode::Lea, Size::B64).to(offset).at(Address::new(target, -(start as i64), 0));
-        for op in [subtract, note(Passage::IndirectJump, self.span.end - 1, offset, 0).c((end - start) as i64)] {
-            self.insert(self.region.ops.len() - 1, op);
-        }
+        self.subject(Kind::IndirectJump, None).note_unless_within(self.function.clone()).a(target)
     }
 
-    /// Adds an operation to the instruction that has the one at `index`.
-    fn insert(&mut self, index: usize, op: Op) {
-        self.place(index, Op { site: self.region.ops[index].site, ..op });
+    /// Whether the block ends with one element of a string instruction. `loop` can also branch to itself, but loads nothing.
+    fn is_repeating(&self, target: u64) -> bool {
+        target == self.region[self.last].address && self.last_instruction().iter().any(Op::may_fault)
     }
 
-    fn insert_at_head(&mut self, op: Op) {
-        let site = self.region.add_site(Site { address: self.span.start, length: 0, pending: 0..0 });
-        self.place(self.first_op, Op { site, ..op });
+    fn last_instruction(&self) -> &[Op] {
+        let ops = &self.region.ops[self.first_op..];
+        &ops[ops.len() - ops.iter().rev().take_while(|op| op.site == self.last).count()..]
     }
 
-    fn place(&mut self, index: usize, op: Op) {
-        let full = Exit::to(Target::Event(Event::NotesFull));
-        let exit = (op.effect() == Effect::Control).then(|| self.region.add_exit(full));
-        self.region.ops.insert(index, Op { exit, ..op });
+    /// A note goes as early in the last instruction as its value allows, so that the instruction can still be run again.
+    fn insert_early(&mut self, note: Op) {
+        let is_value = |op: &Op| note.a != Operand::None && op.dst == note.a;
+        let after = self.last_instruction().iter().rev().take_while(|op| !is_value(op)).count();
+        self.region.ops.insert(self.region.ops.len() - after, Op { site: self.last, ..note });
+    }
+
+    /// Adds an operation just before the block's branch.
+    fn insert_late(&mut self, op: Op) {
+        self.region.ops.insert(self.region.ops.len() - 1, Op { site: self.last, ..op });
     }
 }
 
@@ -220,9 +161,8 @@ pub(super) fn count_exits(census: &mut dyn Census, region: &mut Region) {
     rebuild(region, |op, region| {
         let branches = op.exit.is_some_and(|exit| !is_event(&region[exit]));
         if has_branched && branches && op.opcode == Opcode::Jump && !census.notes_runs() {
-            region
-                .ops
-                .push(Op { site: op.site, ..Op::new(Opcode::Tally, Size::B64).b(i64::from(census.add_run(&[]))) });
+            let tally = Op::new(Opcode::Tally, Size::B64).a(i64::from(census.add_run(&[])));
+            region.ops.push(Op { site: op.site, ..tally });
         }
         has_branched = if branches { op.opcode != Opcode::Jump } else { has_branched && op.opcode != Opcode::Tally };
         region.ops.push(op);
@@ -231,21 +171,21 @@ pub(super) fn count_exits(census: &mut dyn Census, region: &mut Region) {
 
 /// The run that `op` begins, or the counter that it stands for.
 pub fn run_of(op: &Op) -> Option<u32> {
-    let is_run_note = op.opcode == Opcode::Note
-        && op.b.constant().is_some_and(|subject| Passage::of(subject as u64).0 == Passage::Run);
-    let number = if is_run_note { op.a.constant() } else { op.b.constant().filter(|_| op.opcode == Opcode::Tally) };
-    number.map(|number| number as u32)
+    match op.opcode {
+        Opcode::Tally => op.a.constant().map(|run| run as u32),
+        Opcode::Note => Some(Subject::of(op)).filter(|subject| subject.is(Kind::Run)).map(Subject::number),
+        _ => None,
+    }
 }
 
 /// Takes the counting out of a region again.
 pub fn remove_counting(region: &mut Region) {
-    rebuild(region, |op, region| match op.opcode {
-        Opcode::Note if op.b.constant().is_some_and(|it| Passage::of(it as u64).0 == Passage::IndirectJump) => {
-            region.ops.pop();
+    rebuild(region, |op, region| {
+        if !matches!(op.opcode, Opcode::Tally | Opcode::Note | Opcode::NoteIf(_)) {
+            region.ops.push(op);
         }
-        Opcode::Tally | Opcode::Note | Opcode::NoteIf(_) => {}
-        _ => region.ops.push(op),
     });
+    region.sites.iter_mut().for_each(|site| site.run = 0);
 }
 
 /// Replaces each operation with those that `emit` appends.

@@ -10,6 +10,7 @@ pub mod counting;
 mod grow;
 mod itinerary;
 mod layout;
+pub mod notes;
 #[cfg(test)]
 mod tests;
 mod user_msr;

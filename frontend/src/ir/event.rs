@@ -28,8 +28,6 @@ events! {
     Overdrawn "overdrawn",
     /// The guest bytes are no longer those that were translated.
     Stale "stale",
-    /// The thread's buffer of notes must be emptied.
-    NotesFull "notes_full",
     /// The instruction is complete, and has set the trap or alignment-check flag. The operand is the next address.
     FlagsLoaded "flags_loaded",
     /// A tool asked to stop before the instruction.

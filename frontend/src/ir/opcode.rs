@@ -264,14 +264,14 @@ opcodes! {
     BranchIfDifferent "br.differs" Branch Ignores Control,
     /// Decrements the 32-bit counter at the constant address `b`, and takes the exit if it was 0.
     CountDown "br.countdown" Branch Ignores Control,
-    /// Makes `a` the thread's current run, adds one to its counter `b`, and adds `c` to its clock. Each is a constant, or
-    /// is absent. It never faults, but keeps its place as if it could. See [`counting`](crate::form::counting).
+    /// Adds one to the thread's counter `a`, and adds `b` to its clock. Each is a constant, or is absent. It never faults,
+    /// but keeps its place as if it could. See [`counting`](crate::form::counting).
     Tally "tally" Alu Ignores Traps,
-    /// Unless `a` is below the constant `c`, appends a note to the thread's buffer: `a`, the constant `b`, the value of
-    /// the operation's address, and the clock. Takes the exit if that fills the buffer.
-    Note "note" Branch Ignores Control,
+    /// Appends to the thread's buffer a subject, `a`, the value of the operation's address, and the clock. It faults if the
+    /// buffer is full. See [`notes`](crate::form::notes) for the constants `b` and `c`.
+    Note "note" Alu Ignores Traps,
     /// The same, if the condition holds.
-    NoteIf(Condition) "note" Branch Reads Control,
+    NoteIf(Condition) "note" Alu Reads Traps,
     /// Takes the exit, to recovery code, if `a` has its NaT bit set. Its site names the guest load that it checks.
     CheckNat "chk.s" Check Ignores Control,
     /// The same, if `a` has no entry in the ALAT.

@@ -34,6 +34,14 @@ pub struct Site {
     pub address: u64,
     pub length: u8,
     pub pending: Range<u32>,
+    /// The [run](crate::form::counting) that has counted the instruction in advance, or 0.
+    pub run: u32,
+}
+
+impl Site {
+    pub fn new(address: u64, length: u8) -> Site {
+        Site { address, length, pending: 0..0, run: 0 }
+    }
 }
 
 /// A write to guest state that has been put off: `guest = source + addend`. Those of one site happen at once.

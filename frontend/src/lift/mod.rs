@@ -35,7 +35,7 @@ const NOT_LIFTED: Lifted = Err(Event::NotLifted);
 
 /// Appends a site for `instruction`, and its operations, to `region`.
 pub fn lift(instruction: &Instruction, options: &LiftOptions, region: &mut Region) {
-    let site = region.add_site(Site { address: instruction.ip(), length: instruction.len() as u8, pending: 0..0 });
+    let site = region.add_site(Site::new(instruction.ip(), instruction.len() as u8));
     let start = region.ops.len();
     let mut lifter = Lifter { instruction, options, region, site, address: Address::default(), temporaries: [0; 2] };
     if let Err(event) = lifter.any_family() {

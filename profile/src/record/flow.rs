@@ -69,7 +69,7 @@ impl Flow {
             traces.push(reached);
             for (position, op) in ops.iter().enumerate() {
                 reached = count_of(op, book).unwrap_or(reached);
-                let is_guests = |exit: &Exit| !matches!(exit.target, Target::Event(Event::NotesFull | Event::Stale));
+                let is_guests = |exit: &Exit| exit.target != Target::Event(Event::Stale);
                 let Some((id, exit)) = op.exit.map(|id| (id, code[id])).filter(|(_, exit)| is_guests(exit)) else {
                     continue;
                 };

@@ -5,11 +5,13 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use plait_frontend::form::counting::Census;
+use plait_frontend::form::notes::Passage;
 use plait_frontend::ir::{Access, Region, Site};
 use rustc_hash::FxHashMap;
 
 use super::ledger::{Ledger, Position};
-use super::{Account, Graph, MOST_RUNS};
+use super::tallies::MOST_COUNTERS;
+use super::{Account, Graph, Paths};
 use crate::linux::OWN_FAILURE;
 use crate::memory::access;
 
@@ -66,6 +68,10 @@ pub struct Book {
     runs: Vec<Run>,
     lengths: Vec<u8>,
     cuts: FxHashMap<Position, u64>,
+    pub(crate) paths: Paths,
+    /// The first comes from nowhere.
+    passages: Vec<Passage>,
+    passage_numbers: FxHashMap<Passage, u32>,
     /// Cold code that is translated again keeps its run.
     cold_runs: FxHashMap<u64, u32>,
     /// The first run of the hot region that is being formed.
@@ -81,23 +87,23 @@ pub struct Book {
 
 impl Book {
     pub fn new(names: Names, detail: Detail) -> Book {
-        let (current, lengths, cuts, cold_runs, forming, accounts, edition, graph, regions, threads) =
-            Default::default();
-        let runs = vec![Run::default()];
         Book {
             names,
             detail,
-            current,
-            runs,
-            lengths,
-            cuts,
-            cold_runs,
-            forming,
-            accounts,
-            edition,
-            graph,
-            regions,
-            threads,
+            current: Function::default(),
+            runs: vec![Run::default()],
+            lengths: Vec::new(),
+            cuts: FxHashMap::default(),
+            paths: Paths::default(),
+            passages: vec![Passage::default()],
+            passage_numbers: FxHashMap::default(),
+            cold_runs: FxHashMap::default(),
+            forming: None,
+            accounts: Vec::new(),
+            edition: 0,
+            graph: Graph::default(),
+            regions: Vec::new(),
+            threads: Vec::new(),
         }
     }
 
@@ -154,6 +160,10 @@ impl Book {
         Position { run, index: self.lengths_of(run).len() as u32 - 1 }
     }
 
+    pub(super) fn passage(&self, number: u32) -> Passage {
+        self.passages[number as usize]
+    }
+
     pub(super) fn function(&mut self, address: u64) -> Function {
         if !self.current.range.contains(&address) {
             self.current = (self.names)(address);
@@ -204,7 +214,8 @@ impl Book {
         let instructions = ledger.up_to_date().move_into(&mut self.graph);
         let thread = &mut self.threads[account.thread.load(Relaxed)];
         *thread = thread.wrapping_add(instructions);
-        let (executions, failures) = ledger.pad.counters();
+        let [chords, executions, failures] = ledger.pad.tables();
+        self.paths.spread(chords, executions);
         // Writing only where there is a count leaves unused pages unused.
         let counted = self.runs.iter_mut().zip(executions).zip(failures).filter(|((_, count), _)| **count != 0);
         for ((run, executions), failures) in counted {
@@ -245,8 +256,8 @@ impl Census for Book {
             }
             self.cold_runs.insert(start, number);
         }
-        if self.runs.len() == MOST_RUNS {
-            log::error!("cannot count more than {MOST_RUNS} different blocks of code");
+        if self.runs.len() == MOST_COUNTERS {
+            log::error!("cannot count more than {MOST_COUNTERS} different blocks of code");
             // SAFETY: nothing runs afterwards.
             unsafe { libc::_exit(OWN_FAILURE) }
         }
@@ -254,6 +265,13 @@ impl Census for Book {
         self.lengths.extend(lengths);
         self.runs.push(Run { start, function, lengths: first..self.lengths.len() as u32, ..Run::default() });
         number
+    }
+
+    fn add_passage(&mut self, passage: Passage) -> u32 {
+        *self.passage_numbers.entry(passage).or_insert_with(|| {
+            self.passages.push(passage);
+            self.passages.len() as u32 - 1
+        })
     }
 
     fn notes_runs(&self) -> bool {

@@ -5,10 +5,11 @@ use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
 use std::sync::{Mutex, MutexGuard, PoisonError, TryLockError};
 use std::time::Duration;
 
-use plait_frontend::form::counting::Passage;
+use plait_frontend::form::notes::Kind;
 use plait_frontend::ir::{Event, Reg};
 use rustc_hash::FxHashMap;
 
+use super::Detail;
 use super::calls::Calls;
 use super::tallies::Pad;
 use crate::cpu::Cpu;
@@ -43,9 +44,9 @@ pub(crate) struct Ledger {
 }
 
 impl Account {
-    pub(super) fn new(cpu: &mut Cpu, keeps_contexts: bool) -> io::Result<Account> {
+    pub(super) fn new(cpu: &mut Cpu, detail: Detail) -> io::Result<Account> {
         let (pad, cuts) = (Pad::new(&mut cpu.tallies)?, FxHashMap::default());
-        let ledger = Ledger { pad, calls: Calls::new(keeps_contexts), cuts, clock: 0, pending: None, edition: 0 };
+        let ledger = Ledger { pad, calls: Calls::new(detail), cuts, clock: 0, pending: None, edition: 0 };
         Ok(Account { ledger: Mutex::new(ledger), is_wanted: AtomicBool::new(false), thread: AtomicUsize::new(0) })
     }
 
@@ -82,7 +83,7 @@ fn will_complete(left: Leave, cpu: &Cpu) -> bool {
     match left {
         Leave::Event { event: Interrupt, .. } => matches!(cpu.regs[Reg::ARGUMENT], 3 | 4 | 0x80),
         Leave::Event { event, .. } => {
-            !matches!(event, Hot | Stale | NotesFull | InvalidOpcode | NotLifted | GeneralProtection | FetchFault)
+            !matches!(event, Hot | Stale | InvalidOpcode | NotLifted | GeneralProtection | FetchFault)
         }
         _ => false,
     }
@@ -91,41 +92,39 @@ fn will_complete(left: Leave, cpu: &Cpu) -> bool {
 impl Ledger {
     /// Accounts for what the thread did before it `left` translated code.
     pub fn settle(&mut self, cpu: &mut Cpu, left: Leave, engine: &Engine) {
-        let run = std::mem::take(&mut cpu.tallies.run);
-        let (stop, edition) = engine.with_book(|book| (book.find(run, cpu.regs.rip), book.edition));
+        let (run, path) = (std::mem::take(&mut cpu.tallies.run), std::mem::take(&mut cpu.tallies.path));
+        let (stop, edition) = engine.with_book(|book| {
+            let [_, executions, _] = self.pad.tables();
+            book.paths.count(path, 1, executions);
+            cpu.tallies.clock = cpu.tallies.clock.wrapping_add(book.paths.instructions(path).into());
+            (book.find(run, cpu.regs.rip), book.edition)
+        });
         if std::mem::replace(&mut self.edition, edition) != edition {
             self.calls.links.forget_addresses();
         }
         let mut notes = self.pad.take_notes(&mut cpu.tallies);
-        // An instruction that has not been completed will make its note again.
+        // An instruction that has not been completed, or a run that has not begun, will make its note again.
         while let [earlier @ .., last] = notes
-            && stop.is_some()
+            && (stop.is_some() || last.subject.is(Kind::Run))
             && last.clock == cpu.tallies.clock
-            && Passage::of(last.subject).0 != Passage::Run
         {
             notes = earlier;
         }
         let mut counted_runs = Vec::new();
-        for note in notes {
-            // Two tests are predicted better than one jump through a table.
-            let (passage, place) = Passage::of(note.subject);
-            if Passage::Call.at(place) == note.subject {
-                self.calls.follow_call(note, engine);
-            } else if Passage::Return.at(place) == note.subject {
-                self.calls.follow_return(note, engine);
-            } else if passage == Passage::Run {
-                counted_runs.extend(self.calls.is_counting().then_some(note.value as usize));
-            } else if passage == Passage::Repeat {
-                // Only the last element of a string instruction counts.
-                self.calls.uncount(note.clock);
-                if self.calls.is_counting() {
-                    skip(&mut self.cuts, engine.with_book(|book| book.last_of(place as u32)));
-                }
+        while let [note, later @ ..] = self.calls.follow(notes, engine) {
+            let (run, is_counting) = (note.subject.number(), self.calls.is_counting());
+            if note.subject.is(Kind::Run) {
+                counted_runs.extend(is_counting.then_some(run as usize));
             } else {
-                self.calls.follow_jump(note, engine);
+                // Only the last element of a string instruction counts.
+                self.calls.uncount();
+                if is_counting {
+                    skip(&mut self.cuts, engine.with_book(|book| book.last_of(run)));
+                }
             }
+            notes = later;
         }
-        let (executions, _) = self.pad.counters();
+        let [_, executions, _] = self.pad.tables();
         counted_runs.into_iter().for_each(|run| executions[run] += 1);
 
         let completes = will_complete(left, cpu);

@@ -1,12 +1,12 @@
 //! The ways from one function to another that a thread has taken, and what each has cost.
 
-use plait_frontend::form::counting::Passage;
+use plait_frontend::form::notes::{Kind, Passage, Subject};
 use rustc_hash::FxHashMap;
 
 use super::{Contexts, Function, Note};
 use crate::engine::Engine;
 
-const RECENT_BITS: u32 = 15;
+const RECENT: usize = 1 << 16;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Cost {
@@ -43,8 +43,11 @@ pub struct Graph {
 #[derive(Default)]
 #[repr(align(64))]
 pub(super) struct Link {
-    /// The note's subject and value.
-    key: (u64, u64),
+    /// The note's subject and [target](Note::target).
+    subject: Subject,
+    noted_target: u64,
+    /// The last byte of the instruction, or 0 if the link is an [entrance](Links::entrance).
+    pub source: u64,
     pub target: u64,
     pub cost: Cost,
     /// The context that it was last followed from, and the one that it led to. A link to a stub has no context of
@@ -52,66 +55,70 @@ pub(super) struct Link {
     pub latest: (u32, u32),
     pub caller: u32,
     pub callee: u32,
-    /// Of the target, from the start of the callee.
-    pub offset: u32,
+    /// Whether the target is the callee's first instruction.
+    pub is_to_start: bool,
     pub is_to_stub: bool,
     pub is_selected: bool,
 }
 
 impl Link {
-    /// The last byte of the instruction, or 0 if the link is an [entrance](Links::entrance).
-    pub fn source(&self) -> u64 {
-        Passage::of(self.key.0).1
-    }
-
     #[inline]
     pub fn charge(&mut self, instructions: u64) {
         self.cost.instructions = self.cost.instructions.wrapping_add(instructions);
+    }
+
+    #[inline]
+    pub fn is_for(&self, subject: Subject, noted_target: u64) -> bool {
+        self.subject == subject && self.noted_target == noted_target
     }
 }
 
 pub(super) struct Links {
     /// The first stands for none.
     pub all: Vec<Link>,
-    numbers: FxHashMap<(u64, u64), u32>,
-    /// The latest link with each hash. Looking here takes half as long as in `numbers`.
-    recent: Box<[u32; 1 << RECENT_BITS]>,
+    numbers: FxHashMap<(Subject, u64), u32>,
+    /// The latest link in each [`slot`]. Looking here takes half as long as in `numbers`.
+    pub recent: Box<[u32; RECENT]>,
     /// How many frames each callee has on the stack.
     pub frames: Vec<u32>,
 }
 
+/// Passages with neighbouring numbers tend to run together, so direct ones stay neighbours.
+#[inline(always)]
+pub(super) fn slot(subject: Subject, noted_target: u64) -> usize {
+    const SCATTER: u64 = 0x9e37_79b9_7f4a_7c15;
+    (subject.number() as usize + (noted_target.wrapping_mul(SCATTER) >> 48) as usize) % RECENT
+}
+
 impl Default for Links {
     fn default() -> Links {
-        let none = Link { key: (u64::MAX, 0), ..Link::default() };
-        let recent = vec![0; 1 << RECENT_BITS].try_into().expect("it has that length");
+        let none = Link { subject: Subject(u32::MAX), ..Link::default() };
+        let recent = vec![0; RECENT].try_into().expect("it has that length");
         Links { all: vec![none], numbers: FxHashMap::default(), recent, frames: Vec::new() }
     }
 }
 
 impl Links {
     #[inline(always)]
-    pub fn number(&mut self, subject: u64, value: u64, engine: &Engine) -> u32 {
-        const SCATTER: u64 = 0x9e37_79b9_7f4a_7c15;
-        let slot = (subject.wrapping_add(value << 20).wrapping_mul(SCATTER) >> (u64::BITS - RECENT_BITS)) as usize;
-        if self.all[self.recent[slot] as usize].key != (subject, value) {
-            self.recent[slot] = self.find_or_add(subject, value, engine);
+    pub fn of(&mut self, note: &Note, engine: &Engine) -> u32 {
+        self.number(note.subject, note.target(), engine)
+    }
+
+    #[inline(always)]
+    fn number(&mut self, subject: Subject, noted_target: u64, engine: &Engine) -> u32 {
+        let slot = slot(subject, noted_target);
+        if !self.all[self.recent[slot] as usize].is_for(subject, noted_target) {
+            self.recent[slot] = self.find_or_add(subject, noted_target, engine);
         }
         self.recent[slot]
     }
 
     /// The link that stands for `way_in` and for the jump in `note` together.
-    #[inline]
     pub fn past(&mut self, way_in: u32, note: &Note, engine: &Engine) -> u32 {
-        let stub = &self.all[way_in as usize];
-        let (source, is_stub, latest) = (stub.source(), stub.is_to_stub, stub.latest.1);
-        let target = (stub.target - u64::from(stub.offset)).wrapping_add(note.value);
-        let is_indirect = Passage::of(note.subject).0 == Passage::IndirectJump;
-        if is_stub && is_indirect && self.all[latest as usize].target == target && latest != 0 {
-            return latest;
-        }
-        let jump = self.number(note.subject, note.value, engine);
-        let onward = self.number(Passage::Call.at(source), self.all[jump as usize].target, engine);
-        if is_stub {
+        let jump = self.of(note, engine);
+        let subject = Subject::new(Kind::IndirectCall, self.all[way_in as usize].subject.number());
+        let onward = self.number(subject, self.all[jump as usize].target, engine);
+        if self.all[way_in as usize].is_to_stub {
             self.all[way_in as usize].latest.1 = onward;
         }
         onward
@@ -119,31 +126,33 @@ impl Links {
 
     /// A link from nowhere, for a function that nothing counted has called.
     pub fn entrance(&mut self, target: u64, engine: &Engine) -> u32 {
-        self.number(Passage::Call.at(0), target, engine)
+        self.number(Subject::new(Kind::IndirectCall, 0), target, engine)
     }
 
     #[inline(never)]
-    fn find_or_add(&mut self, subject: u64, value: u64, engine: &Engine) -> u32 {
-        *self.numbers.entry((subject, value)).or_insert_with(|| {
-            let (passage, source) = Passage::of(subject);
-            let (caller, target, Function { number, range, is_stub, is_selected }) = engine.with_book(|book| {
-                let caller = book.function(if source == 0 { value } else { source });
-                let target =
-                    if passage == Passage::IndirectJump { caller.range.start.wrapping_add(value) } else { value };
-                (caller.number, target, book.function(target))
+    fn find_or_add(&mut self, subject: Subject, noted_target: u64, engine: &Engine) -> u32 {
+        *self.numbers.entry((subject, noted_target)).or_insert_with(|| {
+            let link = engine.with_book(|book| {
+                let Passage { source, target } = book.passage(subject.number());
+                let target = target.filter(|_| !subject.has_target_value()).unwrap_or(noted_target);
+                let caller = book.function(if source == 0 { target } else { source }).number;
+                let Function { number, range, is_stub, is_selected } = book.function(target);
+                Link {
+                    subject,
+                    noted_target,
+                    source,
+                    target,
+                    cost: Cost::default(),
+                    latest: (u32::MAX, Contexts::ROOT),
+                    caller,
+                    callee: number,
+                    is_to_start: target == range.start,
+                    is_to_stub: is_stub && source != 0,
+                    is_selected,
+                }
             });
-            self.frames.resize(self.frames.len().max(number as usize + 1), 0);
-            self.all.push(Link {
-                key: (subject, value),
-                target,
-                cost: Cost::default(),
-                latest: (u32::MAX, Contexts::ROOT),
-                caller,
-                callee: number,
-                offset: (target - range.start) as u32,
-                is_to_stub: is_stub && source != 0,
-                is_selected,
-            });
+            self.frames.resize(self.frames.len().max(link.callee as usize + 1), 0);
+            self.all.push(link);
             self.all.len() as u32 - 1
         })
     }
@@ -160,7 +169,7 @@ impl Links {
             if !link.is_to_stub {
                 graph.functions[link.callee as usize].add(cost);
             }
-            if let from @ 1.. = link.source() {
+            if let from @ 1.. = link.source {
                 graph.edges.entry(Edge { caller: link.caller, from, callee: link.callee }).or_default().add(cost);
             }
         }

@@ -10,6 +10,7 @@ mod calls;
 mod contexts;
 mod ledger;
 mod links;
+mod paths;
 mod tallies;
 
 use std::io;
@@ -19,8 +20,9 @@ pub use book::{Book, Detail, Function, HotRegion, Names};
 pub use contexts::Contexts;
 pub(crate) use ledger::Account;
 pub use links::{Cost, Edge, Graph};
+pub use paths::{Path, Paths};
 pub use tallies::Tallies;
-pub(crate) use tallies::{MOST_RUNS, Note};
+pub(crate) use tallies::{Note, Table};
 
 use crate::cpu::Cpu;
 use crate::engine::Engine;
@@ -34,7 +36,7 @@ impl Counting<'_> {
     /// runs. The first supplies the `book`.
     pub fn add_thread(self, cpu: &mut Cpu, book: impl FnOnce() -> Book) -> io::Result<()> {
         self.0.open_book(book);
-        let account = Arc::new(Account::new(cpu, self.0.with_book(|book| book.detail.keeps_contexts))?);
+        let account = Arc::new(Account::new(cpu, self.0.with_book(|book| book.detail))?);
         cpu.tallies.account = Some(account.clone());
         account.open().calls.resume_at(cpu.regs.rip, self.0);
         self.0.with_book(|book| book.add_account(account));

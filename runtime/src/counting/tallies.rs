@@ -4,25 +4,52 @@ use std::io;
 use std::sync::Arc;
 
 use memmap2::{MmapOptions, MmapRaw};
+use plait_frontend::form::notes::{Subject, unnoted_values};
 use plait_frontend::ir::Op;
 
-use super::Account;
+use super::{Account, Path};
+use crate::memory::PAGE;
+use crate::memory::access::{self, Fault};
 
-/// Each has a count of executions and, this much further on, one of failed speculation.
-pub(crate) const MOST_RUNS: usize = 1 << 23;
-/// The buffer of notes ends at a multiple of this, so that it is full when the cursor's low 16 bits are zero.
-const ALIGNMENT: usize = 1 << 16;
-const NOTES: usize = 1024;
+/// In each [`Table`].
+pub(crate) const MOST_COUNTERS: usize = 1 << 23;
+/// The note after these faults, so that code need not look whether there is room.
+const NOTES: usize = 4096;
+
+/// A thread's counters are three tables, one after another.
+#[derive(Clone, Copy)]
+pub(crate) enum Table {
+    /// How often each [chord](super::paths) was taken.
+    Chords,
+    /// How often each run began.
+    Executions,
+    /// How often a check of speculation failed in each run.
+    Failures,
+}
+
+impl Table {
+    pub fn offset(self, counter: usize) -> usize {
+        size_of::<u64>() * (self as usize * MOST_COUNTERS + counter % MOST_COUNTERS)
+    }
+}
 
 #[derive(Clone, Copy)]
 #[repr(C)]
 pub(crate) struct Note {
-    /// See [`Passage::at`](plait_frontend::form::counting::Passage::at).
-    pub subject: u64,
+    pub subject: Subject,
+    /// Only some kinds of note write this.
     pub value: u64,
-    /// RSP after the instruction.
+    /// RSP before the instruction.
     pub stack: u64,
     pub clock: u64,
+}
+
+impl Note {
+    /// The target, or 0 if the subject names it.
+    #[inline]
+    pub fn target(&self) -> u64 {
+        self.value & u64::from(self.subject.has_target_value()).wrapping_neg()
+    }
 }
 
 /// One thread's. The addresses are in the [`Pad`] of its account, and are 0 if it has none.
@@ -34,41 +61,47 @@ pub struct Tallies {
     pub(crate) cursor: u64,
     /// The instructions of all the runs that have begun.
     pub(crate) clock: u64,
-    /// The current run, or 0.
+    /// The run in which the thread has stopped, or 0.
     pub(crate) run: u32,
+    /// What it had yet to count there.
+    pub(crate) path: Path,
     pub(crate) account: Option<Arc<Account>>,
 }
 
 impl Tallies {
     /// Carries out [`Opcode::Tally`](plait_frontend::ir::Opcode::Tally).
     pub(crate) fn tally(&mut self, op: &Op) {
-        self.run = op.a.constant().map_or(self.run, |run| run as u32);
-        op.b.constant().inspect(|&counter| self.increment(counter as usize));
-        self.clock += op.c.constant().unwrap_or(0) as u64;
+        op.a.constant().inspect(|&run| self.increment(Table::Executions, run as usize));
+        self.clock += op.b.constant().unwrap_or(0) as u64;
     }
 
-    /// Carries out a note, and says whether the buffer is now full.
-    pub(crate) fn note(&mut self, op: &Op, value: u64, stack: u64) -> bool {
-        if self.account.is_none() || value < op.c.constant().unwrap_or(0) as u64 {
-            return false;
+    /// Carries out [`Opcode::Note`](plait_frontend::ir::Opcode::Note).
+    pub(crate) fn note(&mut self, op: &Op, value: u64, stack: u64) -> Result<(), Fault> {
+        if self.account.is_none() || unnoted_values(op).is_some_and(|values| values.contains(&value)) {
+            return Ok(());
         }
-        let note = Note { subject: op.b.constant().unwrap_or(0) as u64, value, stack, clock: self.clock };
-        // SAFETY: the account keeps the buffer mapped, and it is emptied whenever it has been reported full.
-        unsafe { (self.cursor as *mut Note).write(note) };
+        access::store(self.cursor, 1, 0)?;
+        // SAFETY: the account keeps the buffer mapped, and the store has shown that it has room.
+        unsafe { (self.cursor as *mut Note).write(Note { subject: Subject::of(op), value, stack, clock: self.clock }) };
         self.cursor += size_of::<Note>() as u64;
-        self.cursor.is_multiple_of(ALIGNMENT as u64)
+        Ok(())
     }
 
-    /// Charges a failed check of speculation to the current run.
-    pub(crate) fn count_failure(&mut self) {
-        self.increment(MOST_RUNS + self.run as usize);
+    pub(crate) fn count_failure(&mut self, run: u32) {
+        self.increment(Table::Failures, run as usize);
     }
 
-    fn increment(&mut self, counter: usize) {
-        if self.account.is_some() && counter < 2 * MOST_RUNS {
+    fn increment(&mut self, table: Table, counter: usize) {
+        if self.account.is_some() {
             // SAFETY: the account keeps the counters mapped, and nothing else uses them while the thread runs.
-            unsafe { *(self.counters as *mut u64).add(counter) += 1 };
+            unsafe { *(self.counters as *mut u64).byte_add(table.offset(counter)) += 1 };
         }
+    }
+
+    /// Whether the fault says only that the buffer of notes was full.
+    pub(crate) fn overflowed_at(&self, fault: Fault) -> bool {
+        self.account.is_some()
+            && fault.address.wrapping_sub(self.counters + Pad::GUARD as u64) < size_of::<Note>() as u64
     }
 
     /// Uncounts the instruction that the thread last stopped for, because it has not been completed after all.
@@ -83,23 +116,27 @@ impl Tallies {
 pub(super) struct Pad(MmapRaw);
 
 impl Pad {
-    const COUNTER_BYTES: usize = 2 * MOST_RUNS * size_of::<u64>();
+    const FIRST_NOTE: usize = 3 * MOST_COUNTERS * size_of::<u64>();
+    const GUARD: usize = Pad::FIRST_NOTE + NOTES * size_of::<Note>();
 
     pub fn new(tallies: &mut Tallies) -> io::Result<Pad> {
-        let pad = Pad(MmapOptions::new().len(Pad::COUNTER_BYTES + 2 * ALIGNMENT).no_reserve_swap().map_anon()?.into());
+        let pad = Pad(MmapOptions::new().len(Pad::GUARD + PAGE as usize).no_reserve_swap().map_anon()?.into());
+        // SAFETY: the page is ours, and nothing refers to it.
+        if unsafe { libc::mprotect(pad.0.as_mut_ptr().add(Pad::GUARD).cast(), PAGE as usize, libc::PROT_READ) } != 0 {
+            return Err(io::Error::last_os_error());
+        }
         *tallies = Tallies { counters: pad.0.as_ptr() as u64, cursor: pad.first_note(), ..Tallies::default() };
         Ok(pad)
     }
 
     fn first_note(&self) -> u64 {
-        let boundary = (self.0.as_ptr() as usize + Pad::COUNTER_BYTES).next_multiple_of(ALIGNMENT);
-        (boundary + ALIGNMENT - NOTES * size_of::<Note>()) as u64
+        self.0.as_ptr() as u64 + Pad::FIRST_NOTE as u64
     }
 
-    /// The counts of executions, and of failures.
-    pub fn counters(&mut self) -> (&mut [u64], &mut [u64]) {
+    /// In the order of [`Table`].
+    pub fn tables(&mut self) -> &mut [[u64; MOST_COUNTERS]; 3] {
         // SAFETY: they start the mapping. Translated code writes them only while its dispatcher has borrowed the pad.
-        unsafe { std::slice::from_raw_parts_mut(self.0.as_mut_ptr().cast(), 2 * MOST_RUNS) }.split_at_mut(MOST_RUNS)
+        unsafe { &mut *self.0.as_mut_ptr().cast() }
     }
 
     /// Empties the buffer of the `tallies` that this pad was made for.

@@ -8,6 +8,7 @@ use plait_translator::Translation;
 
 use super::shelf::{Door, Shelf, Visit};
 use super::{EngineKind, Leave, Options, Watched};
+use crate::counting::Paths;
 use crate::cpu::Cpu;
 use crate::interpret::Interpreter;
 use crate::x86_64::{CodeCache, Entrance, Installed, PointSource};
@@ -64,11 +65,12 @@ impl Backend {
         watched: Option<Box<Watched>>,
         hot: bool,
         chained: bool,
+        paths: Option<&mut Paths>,
         mut entry: impl FnMut(u64, u64),
     ) -> Kept {
         match self {
             Backend::Jit(cache) => {
-                let installed = cache.install(&translation.code, hot, chained);
+                let installed = cache.install(&translation.code, hot, chained, paths);
                 cache.latest_entries().iter().for_each(|&(guest, host)| entry(guest, host));
                 Kept::Host(installed)
             }

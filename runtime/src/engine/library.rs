@@ -234,14 +234,16 @@ impl Library {
         let watched = itinerary.map(|itinerary| {
             Box::new(Watched::new(&self.translation, itinerary, &self.hints.samples, tier == Tier::Hot))
         });
-        let kept = self.backend.install(&self.translation, watched, tier == Tier::Hot, chained, |guest, handle| {
-            let entry = Entry { handle, region, tier };
-            match tier {
-                Tier::Step => _ = self.steps.insert(guest, entry),
-                _ => self.blocks.by_address.entry(guest).or_default().entry = Some(entry),
-            }
-            if guest == address { head = entry } else { other_entries.push(guest) }
-        });
+        let paths = self.book.as_mut().filter(|_| tier == Tier::Hot).map(|book| &mut book.paths);
+        let kept =
+            self.backend.install(&self.translation, watched, tier == Tier::Hot, chained, paths, |guest, handle| {
+                let entry = Entry { handle, region, tier };
+                match tier {
+                    Tier::Step => _ = self.steps.insert(guest, entry),
+                    _ => self.blocks.by_address.entry(guest).or_default().entry = Some(entry),
+                }
+                if guest == address { head = entry } else { other_entries.push(guest) }
+            });
 
         if let Kept::Host(installed) = &kept {
             self.monitors.iter().for_each(|monitor| monitor.compiled(address, tier, installed.code.clone()));

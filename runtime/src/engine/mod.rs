@@ -137,7 +137,7 @@ impl Engine {
                 Leave::Next | Leave::Indirect | Leave::SpeculationFailing { .. } => {
                     cpu.regs.rip != start || !cpu.attention.load(Ordering::Relaxed)
                 }
-                Leave::Event { event: Event::Hot | Event::Stale | Event::NotesFull, .. } => false,
+                Leave::Event { event: Event::Hot | Event::Stale, .. } => false,
                 Leave::Event { event: Event::FlagsLoaded, .. } => {
                     cpu.regs.rip = cpu.regs[Reg::ARGUMENT];
                     true
@@ -154,7 +154,7 @@ impl Engine {
                         Some(Err(fault)) => return Stop::Fault(assists::guest_fault(fault, &cpu.regs)),
                     }
                 }
-                Leave::Fault(fault) if self.lock().absorbs(fault) => false,
+                Leave::Fault(fault) if cpu.tallies.overflowed_at(fault) || self.lock().absorbs(fault) => false,
                 Leave::Fault(fault) => return Stop::Fault(assists::guest_fault(fault, &cpu.regs)),
             };
             if stepping && completed {

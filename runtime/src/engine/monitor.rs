@@ -84,7 +84,7 @@ impl Engine {
     pub fn run_translation(&self, translation: &Translation, tier: Tier, cpu: &mut Cpu) -> Option<Passage> {
         let mut library = self.lock_with_room();
         let mut entry = None;
-        let kept = library.backend.install(translation, None, tier == Tier::Hot, false, |address, handle| {
+        let kept = library.backend.install(translation, None, tier == Tier::Hot, false, None, |address, handle| {
             entry = entry.or((address == cpu.regs.rip).then_some(handle));
         });
         let way_in = library.backend.way_in(&kept, entry?);

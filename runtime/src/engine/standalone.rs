@@ -49,7 +49,7 @@ impl Standalone {
     pub fn host_lacks(&self, op: &Op) -> bool {
         let address = Address { displacement: 0, ..op.address };
         let is_hosted = op.exit.is_none() && op.opcode != Opcode::Allocate;
-        let site = Site { address: 0, length: 0, pending: 0..0 };
+        let site = Site::new(0, 0);
         is_hosted
             && Kernel::new(&op.at(address), &site).run(&mut Cpu::new()).is_err_and(|fault| fault.signal == libc::SIGILL)
     }
@@ -60,7 +60,7 @@ impl Standalone {
             self.0.clear();
         }
         let mut entry = None;
-        let kept = self.0.install(translation, None, true, false, |address, handle| {
+        let kept = self.0.install(translation, None, true, false, None, |address, handle| {
             entry = entry.or((address == cpu.regs.rip).then_some(handle));
         });
         let entry = entry.ok_or_else(|| io::Error::other(format!("the region has no entry at {:#x}", cpu.regs.rip)))?;

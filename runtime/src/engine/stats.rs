@@ -84,7 +84,7 @@ impl TierStats {
 impl DispatcherExits {
     pub(super) fn count(&mut self, left: Leave) {
         *match left {
-            Leave::Next | Leave::Event { event: Event::NotesFull, .. } => return,
+            Leave::Next => return,
             Leave::Indirect => &mut self.indirect_miss,
             Leave::Event { event: Event::Hot, .. } => &mut self.promotion,
             Leave::Event { event: Event::Stale, .. } | Leave::Fault(_) => &mut self.changed_code,

@@ -39,11 +39,14 @@ impl<Watcher: Observer> Core<'_, Watcher> {
                 Flow::Onward
             }
             Opcode::NoteIf(condition) if !condition.holds(self.cpu.regs[step.flags_in]) => Flow::Onward,
-            Opcode::Note | Opcode::NoteIf(_) => exit_if(self.cpu.tallies.note(op, a, step.address(&self.cpu.regs))),
+            Opcode::Note | Opcode::NoteIf(_) => {
+                let noted = self.cpu.tallies.note(op, a, step.address(&self.cpu.regs));
+                noted.map_or_else(|fault| self.fail(fault), |()| Flow::Onward)
+            }
             Opcode::CheckNat => {
                 let is_nat = self.is_nat(op.a.reg());
                 self.cpu.failures.nat_recoveries += u64::from(is_nat);
-                is_nat.then(|| self.cpu.tallies.count_failure());
+                is_nat.then(|| self.cpu.tallies.count_failure(self.program.code[op.site].run));
                 exit_if(is_nat)
             }
             Opcode::CheckAlat => exit_if(!self.check_alat(op, op.a.reg())),

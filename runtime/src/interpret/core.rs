@@ -61,6 +61,7 @@ impl<'a, Watcher: Observer> Core<'a, Watcher> {
                 Some((op, Flow::Fault)) => return Ok(self.faulted(op)),
                 Some((op, Flow::Onward)) => {
                     self.cpu.regs.settle(code.pending_at(op.site));
+                    self.cpu.tallies.run = code[op.site].run;
                     return Ok(self.leave_for(code[op.site].address));
                 }
                 Some((_, Flow::Resume)) => TraceId(self.destination as u32),
@@ -69,7 +70,7 @@ impl<'a, Watcher: Observer> Core<'a, Watcher> {
                     Target::Guest(address) => return Ok(self.leave_for(address)),
                     Target::Indirect | Target::Return => return Ok(self.leave_for(self.destination)),
                     Target::Event(event) => {
-                        self.cpu.regs.rip = code[op.site].address;
+                        (self.cpu.regs.rip, self.cpu.tallies.run) = (code[op.site].address, code[op.site].run);
                         return Ok(Leave::Event { event, length: code[op.site].length });
                     }
                 },
@@ -122,6 +123,7 @@ impl<'a, Watcher: Observer> Core<'a, Watcher> {
     fn faulted(&mut self, op: &Op) -> Leave {
         let code = &self.program.code;
         self.cpu.regs.settle(code.pending_at(op.site));
+        self.cpu.tallies.run = code[op.site].run;
         // Of several instructions in one operation, its kernel has said which faulted.
         if Exchanges::of(op).is_none() {
             self.cpu.regs.rip = code[op.site].address;

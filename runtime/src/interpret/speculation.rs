@@ -79,7 +79,7 @@ impl<Watcher: Observer> Core<'_, Watcher> {
 
     pub fn count_failure(&mut self, op: &Op, counter: fn(&mut Failures) -> &mut u64) {
         *counter(&mut self.cpu.failures) += 1;
-        self.cpu.tallies.count_failure();
+        self.cpu.tallies.count_failure(self.program.code[op.site].run);
         self.cpu.failures.blame(&self.program.code[op.site]);
     }
 

@@ -125,7 +125,8 @@ fn work(op: &Op) -> Work {
     let is_atomic = op.access == Access::Locked || op.opcode == Opcode::Exchange && op.stores();
     match op.opcode {
         Opcode::Branch(_) => Work::Branch,
-        Opcode::TestNat | Opcode::Allocate | Opcode::Tally | Opcode::Packed(_) => Work::Control,
+        Opcode::TestNat | Opcode::Allocate | Opcode::Packed(_) => Work::Control,
+        Opcode::Tally | Opcode::Note | Opcode::NoteIf(_) => Work::Control,
         _ if op.effect() == Effect::Control => Work::Control,
         // Processors differ in what these give.
         Opcode::ByteSwap | Opcode::DoubleShiftLeft | Opcode::DoubleShiftRight if op.size == Size::B16 => Work::Host,

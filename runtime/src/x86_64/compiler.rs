@@ -18,7 +18,7 @@ impl HostCompiler {
         if self.0.is_full() {
             self.0.clear();
         }
-        let installed = self.0.install(region, true, true);
+        let installed = self.0.install(region, true, true, None);
         self.0.bytes_of(&installed)
     }
 }

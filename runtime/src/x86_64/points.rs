@@ -6,6 +6,7 @@ use std::ops::Range;
 use plait_frontend::ir::{Pending, Reg};
 
 use super::placement::Placement;
+use crate::counting::Path;
 
 /// Where guest state is at one moment of translated code. What it does not name is in its slot.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -17,8 +18,8 @@ pub struct Layout {
     pub flags: Option<Reg>,
     /// What has yet to be added to the guest's RSP.
     pub stack_lag: i16,
-    /// What has yet to be added to the profiler's clock.
-    pub clock_lag: u16,
+    /// The runs that have yet to be counted.
+    pub path: Path,
     /// The x87's instruction pointer, while its slot is out of date.
     pub x87_pointer: Option<NonZeroU64>,
 }
@@ -30,7 +31,7 @@ impl Layout {
         vectors: u16::MAX,
         flags: Some(Reg::FLAGS),
         stack_lag: 0,
-        clock_lag: 0,
+        path: Path::EMPTY,
         x87_pointer: None,
     };
     pub const IN_MEMORY: Layout =
@@ -42,6 +43,8 @@ pub struct Exact<'a> {
     pub rip: u64,
     pub layout: Layout,
     pub pending: &'a [Pending],
+    /// As [`Site::run`](plait_frontend::ir::Site::run).
+    pub run: u32,
 }
 
 struct Point {
@@ -55,6 +58,7 @@ struct Point {
 struct Detail {
     layout: Layout,
     pending: Range<u32>,
+    run: u32,
 }
 
 /// The exact points of one area of code, in address order.
@@ -73,11 +77,17 @@ impl Points {
         if self.points.is_empty() {
             self.start = host;
         }
-        let same = |detail: &Detail| detail.layout == exact.layout && self.pending_of(detail) == exact.pending;
+        let same = |detail: &Detail| {
+            (detail.layout, detail.run) == (exact.layout, exact.run) && self.pending_of(detail) == exact.pending
+        };
         if !self.details.last().is_some_and(same) {
             let first = self.pending.len() as u32;
             self.pending.extend_from_slice(exact.pending);
-            self.details.push(Detail { layout: exact.layout, pending: first..self.pending.len() as u32 });
+            self.details.push(Detail {
+                layout: exact.layout,
+                pending: first..self.pending.len() as u32,
+                run: exact.run,
+            });
         }
         let host = (host - self.start) as u32;
         // Of two points at one address, the later is that of the instruction which is there.
@@ -97,7 +107,7 @@ impl Points {
         let host = u32::try_from(host.checked_sub(self.start)?).ok()?;
         let point = &self.points[self.points.binary_search_by_key(&host, |point| point.host).ok()?];
         let detail = &self.details[point.detail as usize];
-        Some(Exact { rip: point.rip, layout: detail.layout, pending: self.pending_of(detail) })
+        Some(Exact { rip: point.rip, layout: detail.layout, pending: self.pending_of(detail), run: detail.run })
     }
 
     /// The host addresses of the points in `range`.

@@ -66,7 +66,7 @@ impl Interrupted<'_> {
         if let Some(pointer) = exact.layout.x87_pointer {
             cpu.regs[Reg::X87_POINTER] = pointer.get();
         }
-        cpu.tallies.clock += u64::from(exact.layout.clock_lag);
+        (cpu.tallies.run, cpu.tallies.path) = (exact.run, exact.layout.path);
         cpu.regs.settle(exact.pending);
     }
 

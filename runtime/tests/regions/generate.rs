@@ -59,7 +59,7 @@ impl Generator {
     fn emit(&mut self, ops: &[Op]) {
         // Hosts differ over the flags that these leave undefined, and some keep whatever was in EFLAGS.
         let defined = |op: Op| if matches!(op.class(), Class::Multiply | Class::Divide) { op.flagless() } else { op };
-        let site = self.region.add_site(Site { address: self.address, length: 1, pending: 0..0 });
+        let site = self.region.add_site(Site::new(self.address, 1));
         self.address += 1;
         self.region.ops.extend(ops.iter().map(|&op| Op { site, ..defined(op) }));
         let open = self.ahead(0);

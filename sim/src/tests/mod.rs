@@ -59,7 +59,7 @@ impl Kernel {
         [("tlb.l1-entries", "0")].iter().chain(settings).for_each(|(key, value)| machine.set(key, value).unwrap());
         let mut translation = Translation::default();
         let code = &mut translation.code;
-        code.add_site(Site { address: 0x1000, length: 1, pending: 0..0 });
+        code.add_site(Site::new(0x1000, 1));
         let exit = Some(code.add_exit(Exit { weight: 9, ..Exit::to(Target::Trace(TraceId(0))) }));
         code.ops
             .extend(body.iter().copied().chain([Op { exit, ..Op::new(Opcode::Branch(Condition::Equal), Size::B64) }]));

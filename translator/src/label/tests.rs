@@ -17,7 +17,7 @@ fn add(dst: Reg, source: impl Into<Operand>) -> Op {
 fn labels_of(body: &[Op], settings: &[(&str, &str)]) -> Vec<Label> {
     let mut translation = Translation::default();
     let code = &mut translation.code;
-    code.add_site(Site { address: 0x1000, length: 1, pending: 0..0 });
+    code.add_site(Site::new(0x1000, 1));
     code.ops.extend(body);
     for (opcode, target) in
         [(Opcode::Branch(Condition::ALL[0]), Target::Trace(TraceId(0))), (Opcode::Jump, Target::Guest(0x2000))]

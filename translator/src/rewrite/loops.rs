@@ -76,7 +76,7 @@ pub(super) fn repeats(draft: &Draft, trace: TraceId) -> Option<u32> {
 pub(super) fn keep_interruptible(draft: &mut Draft, trace: TraceId, address: Option<u64>) -> Option<()> {
     let is_exact = |op: &Op| op.guard.is_none() && (op.stores() || op.effect() == Effect::Traps);
     if !draft.body(trace).iter().any(is_exact) {
-        let site = draft.region.add_site(Site { address: address?, length: 0, pending: 0..0 });
+        let site = draft.region.add_site(Site::new(address?, 0));
         draft.body_mut(trace).insert(0, Op { site, ..Op::new(Opcode::SafePoint, Size::B64) });
     }
     Some(())

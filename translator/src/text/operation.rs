@@ -54,7 +54,7 @@ pub(super) fn parse(text: &str, line: usize, names: &Names, code: &mut Region) -
     for write in pending.split_whitespace() {
         code.pending.push(read_pending(write, names)?);
     }
-    op.site = code.add_site(Site { address: line as u64, length: 0, pending: first..code.pending.len() as u32 });
+    op.site = code.add_site(Site { pending: first..code.pending.len() as u32, ..Site::new(line as u64, 0) });
     Ok(op)
 }
 

@@ -90,7 +90,7 @@ impl Assembly {
         for exit in code.exits.iter_mut().filter(|exit| exit.target == Target::Guest(END_OF_TEXT)) {
             exit.target = Target::Trace(ending);
         }
-        let site = code.add_site(Site { address: 0, length: 0, pending: 0..0 });
+        let site = code.add_site(Site::new(0, 0));
         let statics = (0..STATIC_REGISTERS).map(|number| Bank::Integer.reg(number));
         let tests = statics.map(|reg| Op::new(Opcode::TestNat, Size::B64).to(final_nat_of(reg)).a(reg)).collect();
         for (ops, target, guest) in

@@ -20,6 +20,7 @@ use super::executable::Executable;
 use super::host_features;
 use super::points::{Exact, Layout, Points};
 use super::routines::Routines;
+use crate::counting::Paths;
 use crate::memory::{AddressMap, PAGE};
 pub(crate) use entrance::Entrance;
 use gates::Gates;
@@ -176,9 +177,9 @@ impl CodeCache {
     }
 
     /// Compiles `region`, whose operations are in bundle order. If it is `chained`, it jumps straight to other regions,
-    /// and everything that goes to its entries now comes to it.
-    pub fn install(&mut self, region: &Region, hot: bool, chained: bool) -> Installed {
-        let installed = self.compile(region, hot, chained);
+    /// and everything that goes to its entries now comes to it. Counted code is quicker if it may add to `paths`.
+    pub fn install(&mut self, region: &Region, hot: bool, chained: bool, paths: Option<&mut Paths>) -> Installed {
+        let installed = self.compile(region, hot, chained, paths);
         for index in (0..self.compiled.entries.len()).filter(|_| chained) {
             let (guest, code) = self.compiled.entries[index];
             self.send(guest, code);
@@ -194,7 +195,7 @@ impl CodeCache {
         &self.compiled.entries
     }
 
-    fn compile(&mut self, region: &Region, hot: bool, chained: bool) -> Installed {
+    fn compile(&mut self, region: &Region, hot: bool, chained: bool, paths: Option<&mut Paths>) -> Installed {
         let area = if hot { &mut self.hot } else { &mut self.cold };
         self.asm.restart(if hot { area.next.next_multiple_of(16) } else { area.next });
         let gated = hot && chained && region.traces[0].guest.is_some_and(|head| self.gates.has_seen(head));
@@ -207,7 +208,11 @@ impl CodeCache {
             alat_entries: self.alat_entries,
             direct_syscalls: self.direct_syscalls,
         };
-        Emitter::new(&mut self.asm, &mut area.points, region, host_features(), home).region(&plan, &mut self.compiled);
+        Emitter::new(&mut self.asm, &mut area.points, region, host_features(), home).region(
+            &plan,
+            paths,
+            &mut self.compiled,
+        );
         let code = area.append(&self.memory, &self.asm);
         let first_link = self.links.len() as u32;
         for index in 0..self.compiled.links.len() {

@@ -1,13 +1,15 @@
 //! Lays out a region's traces, and compiles the ways between them and out of them.
 
-use plait_frontend::ir::{Call, Event, Exit, ExitId, Op, Opcode, Operand, Size, Target, Trace, TraceId};
+use plait_frontend::ir::{Call, Event, Exit, Op, Opcode, Operand, Size, Target, Trace, TraceId};
 
 use super::Emitter;
 use super::linkage::{Gate, JUMP, difference, through_gate};
+use super::speculation::Speculation;
 use super::stretches::straight_length;
 use super::tracking::Facts;
+use crate::counting::{Path, Paths};
 use crate::x86_64::assembler::{JMP_SHORT, JRCXZ, R11, RCX, Rm};
-use crate::x86_64::placement::Placement;
+use crate::x86_64::placement::{Placement, field};
 use crate::x86_64::points::{Exact, Layout};
 use crate::x86_64::routines::{Reason, Routines};
 
@@ -57,14 +59,15 @@ struct Detour {
     flags_saved: bool,
 }
 
-impl Emitter<'_> {
+impl<'a> Emitter<'a> {
     /// Compiles the whole region.
-    pub fn region(&mut self, plan: &Plan, out: &mut Compiled) {
+    pub fn region(&mut self, plan: &Plan, paths: Option<&'a mut Paths>, out: &mut Compiled) {
         let region = self.region;
         out.entries.clear();
         out.links.clear();
         out.traces.clear();
-        self.track_speculation();
+        self.speculation = Speculation::of(region);
+        paths.into_iter().for_each(|paths| self.count_by(paths));
         let hot_exit = self.hot_exit(plan, out);
         let head = region.traces[0].guest.filter(|_| plan.gated);
         out.gate = head.map(|guest| Gate::emit(self.asm, guest));
@@ -80,9 +83,7 @@ impl Emitter<'_> {
                 if plan.hot && !self.is_speculating(op) && position >= stretch_end {
                     stretch_end = position + straight_length(&ops[position..]);
                 }
-                if self.layout.clock_lag != 0 && !self.is_likely_to_go_on(op, trace) {
-                    self.settle_clock();
-                }
+                self.follow_route(trace.ops.start as usize + position);
                 match (op.exit, hot_exit.filter(|_| index == 0 && position == 0)) {
                     (Some(_), Some(hot_exit)) => {
                         self.count_down(op);
@@ -114,7 +115,7 @@ impl Emitter<'_> {
                 }
             }
             self.settle_stack_pointer();
-            self.settle_clock();
+            self.change_path(self.path_at_head(index + 1));
             self.flags_home();
         }
         // Nothing comes next in line from here on.
@@ -122,7 +123,7 @@ impl Emitter<'_> {
 
         for (index, trace) in region.traces.iter().enumerate() {
             if let Some(guest) = trace.guest.filter(|_| trace.is_entry || index == 0) {
-                let entry = if index == 0 { head_entry } else { self.side_entry(out.traces[index]) };
+                let entry = if index == 0 { head_entry } else { self.side_entry(index, out.traces[index]) };
                 out.entries.push((guest, entry));
             }
         }
@@ -153,10 +154,10 @@ impl Emitter<'_> {
             let padding = self.asm.here().next_multiple_of(32) - self.asm.here();
             self.asm.nops(padding as usize);
         }
-        (self.layout, self.flags_saved, self.constant_in_rcx, self.mirror) = (self.home, false, None, None);
+        (self.layout, self.flags_saved, self.constant_in_rcx, self.mirror) = (self.home_of(id), false, None, None);
         out.traces.push(self.asm.here());
         if let Some(rip) = trace.guest {
-            self.points.add(self.asm.here(), Exact { rip, layout: self.layout, pending: &[] });
+            self.points.add(self.asm.here(), Exact { rip, layout: self.layout, pending: &[], run: 0 });
             self.forget_speculation(id);
         }
     }
@@ -170,22 +171,21 @@ impl Emitter<'_> {
     }
 
     /// Where other regions enter the trace that starts at `start`.
-    fn side_entry(&mut self, start: u64) -> u64 {
-        if self.home.integers == Placement::SHARED {
+    fn side_entry(&mut self, trace: usize, start: u64) -> u64 {
+        if self.home.integers == Placement::SHARED && self.path_at_head(trace) == Path::EMPTY {
             return start;
         }
         let entry = self.asm.here();
         self.layout = Layout::SHARED;
         self.rearrange(self.home.integers);
+        self.change_path(self.path_at_head(trace));
         self.asm.jump(start);
         entry
     }
 
-    /// Whether `op` is plain, and has no exit or one that is seldom taken.
-    fn is_likely_to_go_on(&self, op: &Op, trace: &Trace) -> bool {
-        let is_rare =
-            |exit: ExitId| matches!(op.opcode, Opcode::Branch(_)) && self.region[exit].weight < trace.weight / 3;
-        !self.is_speculating(op) && op.exit.is_none_or(is_rare)
+    /// The layout at the head of a trace.
+    fn home_of(&self, trace: TraceId) -> Layout {
+        Layout { path: self.path_at_head(trace.0 as usize), ..self.home }
     }
 
     fn exit_of(&self, op: &Op) -> Exit {
@@ -196,12 +196,15 @@ impl Emitter<'_> {
     fn carry_if_target(&mut self, op: &Op, rest: &[Op]) {
         let (Operand::Reg(target), [between @ .., last]) = (op.dst, rest) else { return };
         let spares_r11 = |op: &Op| {
-            matches!(op.opcode, Opcode::Move | Opcode::Lea)
-                && op.reads().chain(op.writes()).all(|reg| self.pinned(reg).is_some())
+            let restores_it = op.opcode == Opcode::Note && (op.a, op.c) == (target.into(), Operand::None);
+            (restores_it
+                || matches!(op.opcode, Opcode::Move | Opcode::Lea)
+                    && op.reads().chain(op.writes()).all(|reg| self.pinned(reg).is_some()))
                 && self.region.pending_at(op.site).iter().all(|pending| pending.source != target)
         };
         let is_load = op.opcode == Opcode::Move && op.size == Size::B64 && op.access == Default::default();
         if is_load
+            && self.layout.path == Path::EMPTY
             && last.b == op.dst
             && last.opcode == Opcode::Jump
             && (op.guard, last.guard) == (None, None)
@@ -229,7 +232,6 @@ impl Emitter<'_> {
                 self.difference_into_rcx(op);
                 self.exit_if_rcx(op.opcode == Opcode::BranchIfEqual, op, plan, out);
             }
-            Opcode::Note | Opcode::NoteIf(_) => self.note(op, plan, out),
             Opcode::CheckNat => self.check_nat(op, facts, plan, out),
             Opcode::CheckAlat => self.check_alat(op, facts, plan, out),
             Opcode::CheckValue => self.check_value(op, plan, out),
@@ -273,7 +275,9 @@ impl Emitter<'_> {
     pub(super) fn side_exit(&mut self, op: &Op, opcode: &[u8], plan: &Plan, out: &mut Compiled) {
         let exit = self.exit_of(op);
         match exit.target {
-            Target::Trace(trace) if exit.call.is_none() && self.layout == self.home => self.goto(opcode, trace, out),
+            Target::Trace(trace) if exit.call.is_none() && self.layout == self.home_of(trace) => {
+                self.goto(opcode, trace, out)
+            }
             Target::Guest(guest) if plan.chained && exit.call.is_none() && self.layout == Layout::SHARED => {
                 self.link(opcode, guest, out)
             }
@@ -295,6 +299,7 @@ impl Emitter<'_> {
     /// Goes on at `trace`, with no jump if it comes next.
     fn continue_at(&mut self, trace: TraceId, out: &mut Compiled) {
         self.rearrange(self.home.integers);
+        self.change_path(self.path_at_head(trace.0 as usize));
         if trace.0 as usize != out.traces.len() {
             self.goto(JUMP, trace, out);
         }
@@ -306,7 +311,9 @@ impl Emitter<'_> {
 
     fn take_exit(&mut self, op: &Op, plan: &Plan, out: &mut Compiled) {
         let Exit { target, call, .. } = self.exit_of(op);
-        self.settle_clock();
+        if !matches!(target, Target::Trace(_)) {
+            self.change_path(Path::EMPTY);
+        }
         self.flags_home();
         if matches!(target, Target::Indirect | Target::Return) {
             self.take(R11);
@@ -344,6 +351,9 @@ impl Emitter<'_> {
             let refused = self.direct_syscall(table, next);
             self.link(JUMP, next, out);
             self.asm.land(refused);
+        }
+        if site.run != 0 {
+            self.put(Size::B32, field!(tallies.run), site.run as i32);
         }
         self.asm.constant(R11, site.address);
         self.asm.constant(RCX, Reason::event(event, site.length).0);

@@ -1,48 +1,77 @@
 //! Counters and notes, as [`Tallies`](crate::counting::Tallies) describes them. None of this code changes EFLAGS.
 
 use std::mem::offset_of;
+use std::ops::Range;
 
 use dynasmrt::{DynasmApi, dynasm};
-use plait_frontend::ir::{Op, Opcode, Operand, Reg, Size};
+use plait_frontend::form::notes::{Subject, unnoted_values};
+use plait_frontend::ir::{Op, Opcode, Operand, Size};
 
-use super::{Compiled, Emitter, Plan};
-use crate::counting::{MOST_RUNS, Note};
-use crate::x86_64::assembler::{JRCXZ, R11, RCX, Rm};
+use super::Emitter;
+use super::linkage::difference;
+use super::route::Route;
+use crate::counting::{Note, Path, Paths, Table};
+use crate::x86_64::assembler::{JRCXZ, R11, RCX, Rm, Skip};
 use crate::x86_64::placement::field;
 
-impl Emitter<'_> {
-    pub(super) fn tally(&mut self, op: &Op) {
-        if let Some(run) = op.a.constant() {
-            self.put(Size::B32, field!(tallies.run), run as i32);
-        }
-        if let Some(counter) = op.b.constant() {
-            self.asm.load(Size::B64, R11, field!(tallies.counters));
-            self.add_without_flags(Rm::at(R11, 8 * counter as i32), 1);
-        }
-        if let Some(instructions) = op.c.constant() {
-            match u16::try_from(i64::from(self.layout.clock_lag) + instructions) {
-                Ok(lag) if !self.is_speculating(op) => self.layout.clock_lag = lag,
-                _ => self.add_without_flags(field!(tallies.clock), instructions as i32),
-            }
+impl<'a> Emitter<'a> {
+    /// Counts by paths, unless the runs that the code passes depend on more than its branches, or have no counters.
+    pub(super) fn count_by(&mut self, paths: &'a mut Paths) {
+        let suits = |op: &Op| !self.is_speculating(op) && (op.opcode != Opcode::Tally || op.a != Operand::None);
+        if paths.has_room() && self.region.ops.iter().all(suits) {
+            self.route = Some(Route::plan(self.region, paths));
         }
     }
 
-    /// Each addition to the clock waits for the one before, so a trace makes one for all the blocks that it has passed.
+    pub(super) fn path_at_head(&self, trace: usize) -> Path {
+        self.route.as_ref().map_or(Path::EMPTY, |route| route.head(trace))
+    }
+
+    /// Comes before the region's operation with that index.
     #[inline]
-    pub(super) fn settle_clock(&mut self) {
-        let lag = std::mem::take(&mut self.layout.clock_lag);
-        if lag != 0 {
-            self.add_without_flags(field!(tallies.clock), lag.into());
+    pub(super) fn follow_route(&mut self, index: usize) {
+        match self.route.as_ref().map(|route| route.at[index]) {
+            Some(path) if self.region.ops[index].opcode == Opcode::Tally => self.layout.path = path,
+            Some(path) => self.change_path(path),
+            None => {}
+        }
+    }
+
+    /// Emits a chord, if one is needed.
+    #[inline]
+    pub(super) fn change_path(&mut self, to: Path) {
+        let from = std::mem::replace(&mut self.layout.path, to);
+        if let Some(Route { paths, .. }) = self.route.as_mut().filter(|_| from != to) {
+            let (chord, elapsed) =
+                (paths.add_chord(from, to), paths.instructions(from).wrapping_sub(paths.instructions(to)));
+            self.add_to_counter(Table::Chords, chord);
+            self.advance_clock(elapsed as i32);
+        }
+    }
+
+    pub(super) fn tally(&mut self, op: &Op) {
+        if self.route.is_none() {
+            op.a.constant().inspect(|&run| self.add_to_counter(Table::Executions, run as usize));
+            self.advance_clock(op.b.constant().unwrap_or(0) as i32);
         }
     }
 
     /// As [`Tallies::count_failure`](crate::counting::Tallies::count_failure).
-    pub(super) fn tally_failure(&mut self) {
-        if self.region.ops.iter().any(|op| op.opcode == Opcode::Tally) {
-            self.asm.load(Size::B64, R11, field!(tallies.counters));
-            self.asm.load(Size::B32, RCX, field!(tallies.run));
-            self.asm.lea(Size::B64, R11, Rm::indexed(Some(R11), RCX, 3, 8 * MOST_RUNS as i32));
-            self.add_without_flags(Rm::at(R11, 0), 1);
+    pub(super) fn tally_failure(&mut self, op: &Op) {
+        if let run @ 1.. = self.region[op.site].run {
+            self.add_to_counter(Table::Failures, run as usize);
+        }
+    }
+
+    fn add_to_counter(&mut self, table: Table, counter: usize) {
+        self.mirror = None;
+        self.asm.load(Size::B64, R11, field!(tallies.counters));
+        self.add_without_flags(Rm::at(R11, table.offset(counter) as i32), 1);
+    }
+
+    fn advance_clock(&mut self, instructions: i32) {
+        if instructions != 0 {
+            self.add_without_flags(field!(tallies.clock), instructions);
         }
     }
 
@@ -52,43 +81,53 @@ impl Emitter<'_> {
         self.asm.store(Size::B64, counter, RCX);
     }
 
-    pub(super) fn note(&mut self, op: &Op, plan: &Plan, out: &mut Compiled) {
+    pub(super) fn note(&mut self, op: &Op) {
         const JUMP_IF: u8 = 0x70;
-        self.prepare_flags(op);
-        let unwanted = match (op.opcode, op.c.constant()) {
-            (Opcode::NoteIf(condition), _) => Some(self.asm.skip(JUMP_IF + condition.opposite() as u8)),
-            (_, Some(limit)) => {
-                // The top bytes of the value, and of the value less the limit, add up to 255 only if it is in between.
-                self.load(op, RCX, op.a);
-                self.asm.lea(Size::B64, R11, Rm::at(RCX, -limit as i32));
-                dynasm!(self.asm ; .arch x64 ; bswap rcx ; bswap r11 ; lea ecx, [rcx + r11 + 1] ; movzx ecx, cl);
-                Some(self.asm.skip(JRCXZ))
-            }
-            _ => None,
+        let unwanted = match op.opcode {
+            Opcode::NoteIf(condition) => Some(self.asm.skip(JUMP_IF + condition.opposite() as u8)),
+            _ => unnoted_values(op).map(|values| self.skip_if_within(op, values)),
         };
-        let entry = |offset: usize| Rm::at(R11, offset as i32);
-        self.asm.load(Size::B64, R11, field!(tallies.cursor));
-        self.store_through_rcx(op, entry(offset_of!(Note, subject)), op.b, 0);
-        self.store_through_rcx(op, entry(offset_of!(Note, value)), op.a, 0);
-        let stack = op.address.base.unwrap_or(Reg::RSP).into();
-        self.store_through_rcx(op, entry(offset_of!(Note, stack)), stack, op.address.displacement as i32);
-        self.asm.load(Size::B64, RCX, field!(tallies.clock));
-        self.asm.store(Size::B64, entry(offset_of!(Note, clock)), RCX);
-        self.asm.lea(Size::B64, RCX, entry(size_of::<Note>()));
-        self.asm.store(Size::B64, field!(tallies.cursor), RCX);
-        self.asm.load_extended(Size::B16, RCX, RCX);
-        self.exit_if_rcx(true, op, plan, out);
+        let entry = |offset: usize| Rm::at(RCX, offset as i32);
+        self.take(RCX);
+        self.asm.load(Size::B64, RCX, field!(tallies.cursor));
+        self.mark(op.site);
+        self.put(Size::B32, entry(offset_of!(Note, subject)), Subject::of(op).0 as i32);
+        if op.a != Operand::None {
+            self.store_through_r11(op, entry(offset_of!(Note, value)), op.a, 0);
+        }
+        let stack = op.address.base.map_or(Operand::None, Operand::Reg);
+        self.store_through_r11(op, entry(offset_of!(Note, stack)), stack, op.address.displacement);
+        self.asm.load(Size::B64, R11, field!(tallies.clock));
+        if let Some(lag @ 1..) = self.route.as_ref().map(|route| route.paths.instructions(self.layout.path)) {
+            self.asm.lea(Size::B64, R11, Rm::at(R11, lag as i32));
+        }
+        self.asm.store(Size::B64, entry(offset_of!(Note, clock)), R11);
+        self.asm.lea(Size::B64, R11, entry(size_of::<Note>()));
+        self.asm.store(Size::B64, field!(tallies.cursor), R11);
+        if self.carried.is_some() {
+            self.asm.load(Size::B64, R11, entry(offset_of!(Note, value)));
+        }
         unwanted.into_iter().for_each(|unwanted| self.asm.land(unwanted));
     }
 
-    fn store_through_rcx(&mut self, op: &Op, dst: Rm, value: Operand, addend: i32) {
+    fn skip_if_within(&mut self, op: &Op, values: Range<u64>) -> Skip {
+        self.take(RCX);
+        let value = self.in_register(op, op.a);
+        difference(self.asm, Size::B64, value, values.start);
+        // The top bytes of the offset, and of the offset less the length, add up to 255 only if it is in between.
+        self.asm.lea(Size::B64, R11, Rm::at(RCX, -((values.end - values.start) as i32)));
+        dynasm!(self.asm ; .arch x64 ; bswap rcx ; bswap r11 ; lea ecx, [rcx + r11 + 1] ; movzx ecx, cl);
+        self.asm.skip(JRCXZ)
+    }
+
+    fn store_through_r11(&mut self, op: &Op, dst: Rm, value: Operand, addend: i64) {
         let mut source = value.reg().and_then(|reg| self.pinned(reg)).unwrap_or_else(|| {
-            self.load(op, RCX, value);
-            RCX
+            self.load(op, R11, value);
+            R11
         });
         if addend != 0 {
-            self.asm.lea(Size::B64, RCX, Rm::at(source, addend));
-            source = RCX;
+            self.asm.lea(Size::B64, R11, Rm::at(source, addend as i32));
+            source = R11;
         }
         self.asm.store(Size::B64, dst, source);
     }

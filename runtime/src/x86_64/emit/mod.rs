@@ -18,6 +18,7 @@ mod mmx;
 mod moves;
 mod operands;
 mod packed;
+mod route;
 mod speculation;
 mod stack;
 mod stretches;
@@ -61,6 +62,8 @@ pub struct Emitter<'a> {
     /// A register of which R11 holds a copy.
     mirror: Option<Reg>,
     speculation: speculation::Speculation,
+    /// Present if the region counts by paths.
+    route: Option<route::Route<'a>>,
     /// A constant that RCX holds, and the one host address at which that is known.
     constant_in_rcx: Option<(u64, u64)>,
 }
@@ -88,6 +91,7 @@ impl<'a> Emitter<'a> {
             carried: None,
             mirror: None,
             speculation: Default::default(),
+            route: None,
             constant_in_rcx: None,
         }
     }
@@ -156,6 +160,7 @@ impl<'a> Emitter<'a> {
             ClearCarry | SetCarry | ComplementCarry | Fence | LoadFence | StoreFence | Pause => self.bare(op),
             SafePoint => self.safe_point(op),
             Tally => self.tally(op),
+            Note | NoteIf(_) => self.note(op),
             Prefetch => self.prefetch(op),
             ReadClock | ReadClockAndProcessor => self.read_clock(op),
             Random => self.random(op, 6),
@@ -180,7 +185,8 @@ impl<'a> Emitter<'a> {
         if let Some(faults) = &mut self.speculation.deferring {
             return faults.push((self.asm.here(), self.layout));
         }
-        let exact = Exact { rip, layout: self.layout, pending: self.region.pending_at(site) };
+        let exact =
+            Exact { rip, layout: self.layout, pending: self.region.pending_at(site), run: self.region[site].run };
         self.points.add(self.asm.here(), exact);
     }
 }

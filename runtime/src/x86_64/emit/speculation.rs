@@ -7,7 +7,7 @@
 use std::mem::offset_of;
 
 use dynasmrt::{DynasmApi, dynasm};
-use plait_frontend::ir::{Access, Op, Opcode, Operand, Reg, Size, TraceId, flag};
+use plait_frontend::ir::{Access, Op, Opcode, Operand, Reg, Region, Size, TraceId, flag};
 
 use super::linkage::JUMP;
 use super::tracking::{Facts, Set, Tracking, defers, empties_alat, is_advanced};
@@ -65,11 +65,13 @@ pub(super) fn spare(word: usize) -> Rm {
     Rm::Context((offset_of!(Cpu, host.spare) + 8 * word) as i32)
 }
 
-impl Emitter<'_> {
-    pub(super) fn track_speculation(&mut self) {
-        self.speculation.tracking = Tracking::of(self.region);
+impl Speculation {
+    pub(super) fn of(region: &Region) -> Speculation {
+        Speculation { tracking: Tracking::of(region), ..Speculation::default() }
     }
+}
 
+impl Emitter<'_> {
     /// Whether `op` needs [`Emitter::speculating`].
     #[inline]
     pub(super) fn is_speculating(&self, op: &Op) -> bool {
@@ -282,7 +284,7 @@ impl Emitter<'_> {
         self.asm.load_extended(Size::B8, RCX, nat_of(checked));
         self.unless_rcx_is_zero(|emitter| {
             emitter.increment(Size::B64, field!(failures.nat_recoveries));
-            emitter.tally_failure();
+            emitter.tally_failure(op);
             emitter.side_exit(op, JUMP, plan, out);
         });
     }
@@ -297,7 +299,7 @@ impl Emitter<'_> {
 
     pub(super) fn count_failure(&mut self, op: &Op, counter: Rm) {
         self.increment(Size::B64, counter);
-        self.tally_failure();
+        self.tally_failure(op);
         self.blame(op);
     }
 
