@@ -27,11 +27,12 @@ impl Counted {
     /// Each of the guest's processes calls `write_up`, and then this one calls `report`. Gives the exit status.
     pub fn run(
         &self,
-        launch: Launch,
+        mut launch: Launch,
         wanted: Wanted,
         write_up: impl Fn(Counts) -> Vec<u8> + Send + Sync + 'static,
         report: impl FnOnce(Finished) -> Result<(), Failure>,
     ) -> Result<i32, Failure> {
+        launch.engine.counted = true;
         self.run_observed(launch, |_, spool| Ok(Box::new(Recorder::new(spool, wanted, write_up))), report)
     }
 

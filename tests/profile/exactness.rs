@@ -34,6 +34,24 @@ fn an_assembly_loop_has_its_known_count() {
 }
 
 #[test]
+fn more_passages_than_the_buffer_holds_are_all_counted() {
+    const TIMES: u64 = 30_000;
+    let (scratch, program) = (Scratch::new(), guest("passages_come_in_crowds"));
+    let known = [
+        ("descend", [8 * TIMES - 1, 8 * TIMES - 1, TIMES]),
+        ("serve", [3 * TIMES, 7 * TIMES - 1, TIMES]),
+        ("volley", [2 * TIMES + 1, 4 * TIMES - 1, TIMES]),
+        ("lob", [TIMES - 1, 2 * TIMES - 2, TIMES - 1]),
+        ("smash", [TIMES - 1, TIMES - 1, TIMES - 1]),
+        ("_start", [13, 15 * TIMES + 11, 0]),
+    ];
+    for options in EVERY_WAY {
+        let profile = scratch.profile(&format!("{options} -- {program:?}"));
+        assert_eq!(BTreeMap::from_iter(costs(&profile)), BTreeMap::from(known), "{options}");
+    }
+}
+
+#[test]
 fn faults_and_signals_count_as_on_the_real_cpu() {
     let (scratch, program) = (Scratch::new(), guest("faults_cut_blocks_short"));
     let steps = count_steps(&program);

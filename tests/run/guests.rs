@@ -2,9 +2,9 @@
 
 use std::path::Path;
 
-use plait_guest_tests::{Guest, installed};
+use plait_guest_tests::{Guest, compare, installed};
 
-use crate::{CACHE, EVERY_ENGINE, JIT, assert_native, differences};
+use crate::{CACHE, EVERY_ENGINE, JIT, PLAIT, assert_native, differences};
 
 fn all_match_native(options: &[&str]) {
     let check =
@@ -36,6 +36,17 @@ fn on_the_strand_engine() {
 #[test]
 fn while_observed_and_short_of_cache() {
     all_match_native(&["--stats=/dev/null", "--code-cache=4M"]);
+}
+
+#[test]
+fn while_profiled() {
+    // plait rightly warns that a child which got SIGKILL was not counted.
+    let runners = [vec!["env", "PLAIT_LOG=error", PLAIT, "profile", "--format=json", "-o", "/dev/null", "--"]];
+    let check = |guest: &Guest| compare(&[guest.build(Path::new(CACHE))], guest.ending(), &runners);
+    // One thread's counters take more address space than this guest allows itself; see `docs/limits.md`.
+    let fits = |guest: &&Guest| guest.name != "memory_limits_leave_room";
+    let found: Vec<_> = Guest::all().iter().filter(fits).flat_map(check).collect();
+    assert!(found.is_empty(), "{}", found.join("\n"));
 }
 
 #[test]

@@ -16,6 +16,9 @@ pub trait Census {
     /// The extent of the function at `address`. It is shorter than 2 GB.
     fn function_at(&mut self, address: u64) -> Range<u64>;
 
+    /// Whether the function at `address` only passes calls on.
+    fn is_stub(&mut self, address: u64) -> bool;
+
     /// Numbers a run of instructions, from 1 up. The sites that have no length are not among them.
     fn add_run(&mut self, sites: &[Site]) -> u32;
 
@@ -118,7 +121,7 @@ impl Run<'_> {
         target.is_some_and(|target| !self.function.contains(&target)).then(|| self.note(Kind::Jump, target))
     }
 
-    /// Most of these dispatch within their function, so the note is made only if the target is outside.
+    /// Most of these dispatch within their function, so the note is made only if the target is outside. A stub's seldom do.
     fn indirect_jump(&mut self, jump: Op) -> Op {
         let target = jump.b.reg().unwrap_or_else(|| {
             let taken = self.last_instruction().iter().flat_map(Op::writes).filter(|reg| reg.bank() == Bank::Integer);
@@ -129,7 +132,9 @@ impl Run<'_> {
             self.insert_late(Op::new(Opcode::Move, Size::B64).to(loaded).b(jump.b).at(jump.address));
             loaded
         });
-        self.subject(Kind::IndirectJump, None).note_unless_within(self.function.clone()).a(target)
+        let subject = self.subject(Kind::IndirectJump, None);
+        let is_stub = self.census.is_stub(self.function.start);
+        if is_stub { subject.note() } else { subject.note_unless_within(self.function.clone()) }.a(target)
     }
 
     /// Whether the block ends with one element of a string instruction. `loop` can also branch to itself, but loads nothing.

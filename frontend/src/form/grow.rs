@@ -169,7 +169,7 @@ impl<C: Code, H: Heat> Growth<'_, C, H> {
         if let (Ending::Leave { op, back: Some(back) }, None) = (ending, place.frame)
             && let Some(Target::Guest(address)) = op.exit.map(|exit| self.graph.lifted[exit].target)
             && back.weight > 0
-            && self.code.census().is_none()
+            && self.code.census().is_none_or(|census| census.is_stub(address))
             && !self.graph.not_inlined.contains(&address)
         {
             let callee = Edge { to: Place { address, frame: Some(back.to.address) }, weight };

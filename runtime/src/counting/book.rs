@@ -245,6 +245,10 @@ impl Census for Book {
         self.function(address).range
     }
 
+    fn is_stub(&mut self, address: u64) -> bool {
+        self.function(address).is_stub
+    }
+
     fn add_run(&mut self, sites: &[Site]) -> u32 {
         let (start, function) = (sites.first().map_or(0, |site| site.address), self.current.number);
         let lengths = sites.iter().map(|site| site.length).filter(|&length| length > 0);

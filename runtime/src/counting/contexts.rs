@@ -4,6 +4,7 @@ use rustc_hash::FxHashMap;
 
 /// Past this many, a new context is counted as its parent.
 const MOST_CONTEXTS: usize = 1 << 21;
+const RECENT_BITS: u32 = 16;
 
 #[derive(Clone, Copy, Default)]
 struct Context {
@@ -37,42 +38,136 @@ impl Contexts {
 
     /// Recursion goes back to the earlier context if every function in between is also further up. So the tree stays
     /// small, and each function is still on the path of just the instructions that ran while it was on the stack.
-    pub(super) fn enter(&mut self, parent: u32, function: u32, recurs: bool) -> u32 {
-        *self.children.entry((parent, function)).or_insert_with(|| {
-            let mut earlier = parent;
-            while recurs && earlier != Contexts::ROOT {
-                match self.contexts[earlier as usize] {
-                    context if context.function == function => return earlier,
-                    context if context.recurs => earlier = context.parent,
-                    _ => break,
-                }
+    fn enter(&mut self, parent: u32, function: u32) -> u32 {
+        if let Some(&child) = self.children.get(&(parent, function)) {
+            return child;
+        }
+        if self.children.len() >= MOST_CONTEXTS && parent != Contexts::ROOT {
+            return parent;
+        }
+        match self.ancestor_in(parent, function) {
+            Some((ancestor, true)) => *self.children.entry((parent, function)).or_insert(ancestor),
+            ancestor => self.child(parent, function, ancestor.is_some()),
+        }
+    }
+
+    /// The nearest context of `function` from `number` up, and whether all those on the way recur.
+    fn ancestor_in(&self, mut number: u32, function: u32) -> Option<(u32, bool)> {
+        let mut all_recur = true;
+        while number != Contexts::ROOT {
+            let context = &self.contexts[number as usize];
+            if context.function == function {
+                return Some((number, all_recur));
             }
+            (number, all_recur) = (context.parent, all_recur && context.recurs);
+        }
+        None
+    }
+
+    fn child(&mut self, parent: u32, function: u32, recurs: bool) -> u32 {
+        *self.children.entry((parent, function)).or_insert_with(|| {
             self.contexts.push(Context { parent, function, instructions: 0, recurs });
             self.contexts.len() as u32 - 1
         })
     }
 
-    /// The same, as long as there is room.
-    pub(super) fn enter_or_stay(&mut self, parent: u32, function: u32, recurs: bool) -> u32 {
-        if self.children.len() < MOST_CONTEXTS || parent == Contexts::ROOT {
-            return self.enter(parent, function, recurs);
-        }
-        self.children.get(&(parent, function)).copied().unwrap_or(parent)
-    }
-
-    #[inline]
-    pub(super) fn charge(&mut self, context: u32, instructions: u64) {
+    fn charge(&mut self, context: u32, instructions: u64) {
         let total = &mut self.contexts[context as usize].instructions;
         *total = total.wrapping_add(instructions);
     }
 
-    /// Moves the instructions of `other` here.
-    pub(super) fn take_from(&mut self, other: &mut Contexts) {
-        let mut here = vec![Contexts::ROOT];
-        for context in &mut other.contexts[1..] {
-            let same = self.enter(here[context.parent as usize], context.function, false);
-            self.charge(same, std::mem::take(&mut context.instructions));
-            here.push(same);
+    /// Moves the instructions that were spent along `way` from its parent to its child.
+    fn take_in(&mut self, way: &mut Way) {
+        let instructions = std::mem::take(&mut way.instructions);
+        self.charge(way.child, instructions);
+        self.charge(way.parent, instructions.wrapping_neg());
+    }
+}
+
+/// From a context into a function.
+#[derive(Clone, Copy, Default)]
+struct Way {
+    parent: u32,
+    /// One more than the function's number, or 0 if this is no way.
+    function: u32,
+    child: u32,
+    /// With those of callees.
+    instructions: u64,
+}
+
+/// One thread's tree, behind a cache that most calls go no further than.
+pub(super) struct ThreadContexts {
+    tree: Contexts,
+    recent: Box<[Way; 1 << RECENT_BITS]>,
+}
+
+impl Default for ThreadContexts {
+    fn default() -> ThreadContexts {
+        let recent = vec![Way::default(); 1 << RECENT_BITS].try_into().ok().expect("it has that length");
+        ThreadContexts { tree: Contexts::default(), recent }
+    }
+}
+
+/// What the shadow stack asks of contexts. `()` keeps none.
+pub(super) trait Tree {
+    fn child(&mut self, _parent: u32, _function: u32) -> u32 {
+        Contexts::ROOT
+    }
+
+    /// Accounts for a call that has ended.
+    fn charge(&mut self, _parent: u32, _function: u32, _instructions: u64) {}
+}
+
+impl Tree for () {}
+
+impl Tree for Option<ThreadContexts> {
+    fn child(&mut self, parent: u32, function: u32) -> u32 {
+        self.as_mut().map_or(Contexts::ROOT, |contexts| contexts.child(parent, function))
+    }
+
+    fn charge(&mut self, parent: u32, function: u32, instructions: u64) {
+        self.iter_mut().for_each(|contexts| contexts.charge(parent, function, instructions));
+    }
+}
+
+impl Tree for ThreadContexts {
+    #[inline(always)]
+    fn child(&mut self, parent: u32, function: u32) -> u32 {
+        self.way(parent, function).child
+    }
+
+    #[inline(always)]
+    fn charge(&mut self, parent: u32, function: u32, instructions: u64) {
+        let way = self.way(parent, function);
+        way.instructions = way.instructions.wrapping_add(instructions);
+    }
+}
+
+impl ThreadContexts {
+    #[inline(always)]
+    fn way(&mut self, parent: u32, function: u32) -> &mut Way {
+        const SCATTER: u32 = 0x9e37_79b9;
+        let slot = (function.wrapping_mul(SCATTER) >> (u32::BITS - RECENT_BITS)).wrapping_add(parent);
+        let way = &mut self.recent[slot as usize % (1 << RECENT_BITS)];
+        if way.parent != parent || way.function != function + 1 {
+            ThreadContexts::replace(&mut self.tree, way, parent, function);
+        }
+        way
+    }
+
+    #[cold]
+    fn replace(tree: &mut Contexts, way: &mut Way, parent: u32, function: u32) {
+        tree.take_in(way);
+        *way = Way { parent, function: function + 1, child: tree.enter(parent, function), instructions: 0 };
+    }
+
+    pub fn move_into(&mut self, total: &mut Contexts) {
+        self.recent.iter_mut().filter(|way| way.instructions != 0).for_each(|way| self.tree.take_in(way));
+        let mut there = vec![Contexts::ROOT];
+        for context in &mut self.tree.contexts[1..] {
+            let same = total.child(there[context.parent as usize], context.function, context.recurs);
+            total.charge(same, std::mem::take(&mut context.instructions));
+            there.push(same);
         }
     }
 }

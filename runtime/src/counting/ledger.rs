@@ -9,7 +9,6 @@ use plait_frontend::form::notes::Kind;
 use plait_frontend::ir::{Event, Reg};
 use rustc_hash::FxHashMap;
 
-use super::Detail;
 use super::calls::Calls;
 use super::tallies::Pad;
 use crate::cpu::Cpu;
@@ -44,9 +43,9 @@ pub(crate) struct Ledger {
 }
 
 impl Account {
-    pub(super) fn new(cpu: &mut Cpu, detail: Detail) -> io::Result<Account> {
+    pub(super) fn new(cpu: &mut Cpu, keeps_contexts: bool) -> io::Result<Account> {
         let (pad, cuts) = (Pad::new(&mut cpu.tallies)?, FxHashMap::default());
-        let ledger = Ledger { pad, calls: Calls::new(detail), cuts, clock: 0, pending: None, edition: 0 };
+        let ledger = Ledger { pad, calls: Calls::new(keeps_contexts), cuts, clock: 0, pending: None, edition: 0 };
         Ok(Account { ledger: Mutex::new(ledger), is_wanted: AtomicBool::new(false), thread: AtomicUsize::new(0) })
     }
 

@@ -8,10 +8,12 @@ use crate::engine::Engine;
 
 const RECENT: usize = 1 << 16;
 
+pub(super) type Recent = [u32; RECENT];
+
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Cost {
     pub calls: u64,
-    /// With those of callees. For a [stub](Function::is_stub), without.
+    /// With those of callees. For a [stub](Function::is_stub), without, and its calls are not counted.
     pub instructions: u64,
 }
 
@@ -43,16 +45,13 @@ pub struct Graph {
 #[derive(Default)]
 #[repr(align(64))]
 pub(super) struct Link {
-    /// The note's subject and [target](Note::target).
-    subject: Subject,
-    noted_target: u64,
+    pub subject: Subject,
     /// The last byte of the instruction, or 0 if the link is an [entrance](Links::entrance).
     pub source: u64,
     pub target: u64,
     pub cost: Cost,
-    /// The context that it was last followed from, and the one that it led to. A link to a stub has no context of
-    /// its own, and keeps here the link that [`Links::past`] last gave.
-    pub latest: (u32, u32),
+    /// What [`Links::past`] last gave for this link, unless that was to a stub. At first, no link has this number.
+    pub onward: u32,
     pub caller: u32,
     pub callee: u32,
     /// Whether the target is the callee's first instruction.
@@ -69,7 +68,7 @@ impl Link {
 
     #[inline]
     pub fn is_for(&self, subject: Subject, noted_target: u64) -> bool {
-        self.subject == subject && self.noted_target == noted_target
+        self.subject == subject && (!subject.has_target_value() || self.target == noted_target)
     }
 }
 
@@ -78,9 +77,9 @@ pub(super) struct Links {
     pub all: Vec<Link>,
     numbers: FxHashMap<(Subject, u64), u32>,
     /// The latest link in each [`slot`]. Looking here takes half as long as in `numbers`.
-    pub recent: Box<[u32; RECENT]>,
+    pub recent: Box<Recent>,
     /// How many frames each callee has on the stack.
-    pub frames: Vec<u32>,
+    pub depths: Vec<u32>,
 }
 
 /// Passages with neighbouring numbers tend to run together, so direct ones stay neighbours.
@@ -94,7 +93,7 @@ impl Default for Links {
     fn default() -> Links {
         let none = Link { subject: Subject(u32::MAX), ..Link::default() };
         let recent = vec![0; RECENT].try_into().expect("it has that length");
-        Links { all: vec![none], numbers: FxHashMap::default(), recent, frames: Vec::new() }
+        Links { all: vec![none], numbers: FxHashMap::default(), recent, depths: Vec::new() }
     }
 }
 
@@ -118,8 +117,8 @@ impl Links {
         let jump = self.of(note, engine);
         let subject = Subject::new(Kind::IndirectCall, self.all[way_in as usize].subject.number());
         let onward = self.number(subject, self.all[jump as usize].target, engine);
-        if self.all[way_in as usize].is_to_stub {
-            self.all[way_in as usize].latest.1 = onward;
+        if !self.all[onward as usize].is_to_stub {
+            self.all[way_in as usize].onward = onward;
         }
         onward
     }
@@ -139,11 +138,10 @@ impl Links {
                 let Function { number, range, is_stub, is_selected } = book.function(target);
                 Link {
                     subject,
-                    noted_target,
                     source,
                     target,
                     cost: Cost::default(),
-                    latest: (u32::MAX, Contexts::ROOT),
+                    onward: u32::MAX,
                     caller,
                     callee: number,
                     is_to_start: target == range.start,
@@ -151,7 +149,7 @@ impl Links {
                     is_selected,
                 }
             });
-            self.frames.resize(self.frames.len().max(link.callee as usize + 1), 0);
+            self.depths.resize(self.depths.len().max(link.callee as usize + 1), 0);
             self.all.push(link);
             self.all.len() as u32 - 1
         })
@@ -163,7 +161,7 @@ impl Links {
     }
 
     pub fn move_into(&mut self, graph: &mut Graph) {
-        graph.functions.resize(graph.functions.len().max(self.frames.len()), Cost::default());
+        graph.functions.resize(graph.functions.len().max(self.depths.len()), Cost::default());
         for link in self.all.iter_mut().filter(|link| link.cost != Cost::default()) {
             let cost = std::mem::take(&mut link.cost);
             if !link.is_to_stub {

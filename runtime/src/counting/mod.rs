@@ -18,11 +18,12 @@ use std::sync::Arc;
 
 pub use book::{Book, Detail, Function, HotRegion, Names};
 pub use contexts::Contexts;
+use contexts::ThreadContexts;
 pub(crate) use ledger::Account;
 pub use links::{Cost, Edge, Graph};
 pub use paths::{Path, Paths};
 pub use tallies::Tallies;
-pub(crate) use tallies::{Note, Table};
+pub(crate) use tallies::{DUE_BYTE, Note, Table};
 
 use crate::cpu::Cpu;
 use crate::engine::Engine;
@@ -36,7 +37,7 @@ impl Counting<'_> {
     /// runs. The first supplies the `book`.
     pub fn add_thread(self, cpu: &mut Cpu, book: impl FnOnce() -> Book) -> io::Result<()> {
         self.0.open_book(book);
-        let account = Arc::new(Account::new(cpu, self.0.with_book(|book| book.detail))?);
+        let account = Arc::new(Account::new(cpu, self.0.with_book(|book| book.detail.keeps_contexts))?);
         cpu.tallies.account = Some(account.clone());
         account.open().calls.resume_at(cpu.regs.rip, self.0);
         self.0.with_book(|book| book.add_account(account));

@@ -13,8 +13,11 @@ use crate::memory::access::{self, Fault};
 
 /// In each [`Table`].
 pub(crate) const MOST_COUNTERS: usize = 1 << 23;
+/// This byte of the cursor is zero once the buffer is due to be emptied.
+pub(crate) const DUE_BYTE: usize = 2;
+const NOTES_UNTIL_DUE: usize = 4096;
 /// The note after these faults, so that code need not look whether there is room.
-const NOTES: usize = 4096;
+const NOTES_OVERDUE: usize = 2048;
 
 /// A thread's counters are three tables, one after another.
 #[derive(Clone, Copy)]
@@ -100,8 +103,7 @@ impl Tallies {
 
     /// Whether the fault says only that the buffer of notes was full.
     pub(crate) fn overflowed_at(&self, fault: Fault) -> bool {
-        self.account.is_some()
-            && fault.address.wrapping_sub(self.counters + Pad::GUARD as u64) < size_of::<Note>() as u64
+        self.account.is_some() && fault.address.wrapping_sub(Pad::guard(self.counters)) < size_of::<Note>() as u64
     }
 
     /// Uncounts the instruction that the thread last stopped for, because it has not been completed after all.
@@ -116,21 +118,29 @@ impl Tallies {
 pub(super) struct Pad(MmapRaw);
 
 impl Pad {
-    const FIRST_NOTE: usize = 3 * MOST_COUNTERS * size_of::<u64>();
-    const GUARD: usize = Pad::FIRST_NOTE + NOTES * size_of::<Note>();
+    const COUNTER_BYTES: u64 = 3 * (MOST_COUNTERS * size_of::<u64>()) as u64;
+    const ALIGNMENT: u64 = 0x100 << (8 * DUE_BYTE);
 
     pub fn new(tallies: &mut Tallies) -> io::Result<Pad> {
-        let pad = Pad(MmapOptions::new().len(Pad::GUARD + PAGE as usize).no_reserve_swap().map_anon()?.into());
+        let bytes = Pad::COUNTER_BYTES + 2 * Pad::ALIGNMENT;
+        let pad = Pad(MmapOptions::new().len(bytes as usize).no_reserve_swap().map_anon()?.into());
+        let counters = pad.0.as_ptr() as u64;
         // SAFETY: the page is ours, and nothing refers to it.
-        if unsafe { libc::mprotect(pad.0.as_mut_ptr().add(Pad::GUARD).cast(), PAGE as usize, libc::PROT_READ) } != 0 {
+        if unsafe { libc::mprotect(Pad::guard(counters) as *mut _, PAGE as usize, libc::PROT_READ) } != 0 {
             return Err(io::Error::last_os_error());
         }
-        *tallies = Tallies { counters: pad.0.as_ptr() as u64, cursor: pad.first_note(), ..Tallies::default() };
+        *tallies = Tallies { counters, cursor: pad.first_note(), ..Tallies::default() };
         Ok(pad)
     }
 
+    /// The end of the buffer, in the pad at `start`.
+    fn guard(start: u64) -> u64 {
+        let due = (start + Pad::COUNTER_BYTES + Pad::ALIGNMENT / 2).next_multiple_of(Pad::ALIGNMENT);
+        due + (NOTES_OVERDUE * size_of::<Note>()) as u64
+    }
+
     fn first_note(&self) -> u64 {
-        self.0.as_ptr() as u64 + Pad::FIRST_NOTE as u64
+        Pad::guard(self.0.as_ptr() as u64) - ((NOTES_UNTIL_DUE + NOTES_OVERDUE) * size_of::<Note>()) as u64
     }
 
     /// In the order of [`Table`].
@@ -144,6 +154,6 @@ impl Pad {
         let first = self.first_note();
         let count = (std::mem::replace(&mut tallies.cursor, first) - first) as usize / size_of::<Note>();
         // SAFETY: the buffer is inside the mapping, and is not written again until the thread next runs.
-        unsafe { std::slice::from_raw_parts(first as *const Note, count.min(NOTES)) }
+        unsafe { std::slice::from_raw_parts(first as *const Note, count) }
     }
 }

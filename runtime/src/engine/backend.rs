@@ -37,6 +37,7 @@ impl Backend {
                 options.cache_bytes,
                 options.machine.alat_entries,
                 options.direct_syscalls,
+                options.counted,
             )?)),
             EngineKind::Epic => Backend::Interpreter(Box::new(Shelf::new(Interpreter::Epic, options)?)),
             EngineKind::Strand => Backend::Interpreter(Box::new(Shelf::new(Interpreter::Strand, options)?)),

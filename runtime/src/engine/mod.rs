@@ -207,6 +207,7 @@ impl Engine {
 
     /// Makes all code count from now on. It comes before any has been translated.
     pub(crate) fn open_book(&self, book: impl FnOnce() -> Book) {
+        assert!(self.options.counted, "only counted code leaves room for the clock");
         self.lock().book.get_or_insert_with(book);
     }
 

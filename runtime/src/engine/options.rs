@@ -47,6 +47,8 @@ pub struct Options {
     pub watched: bool,
     /// Whether translated code charges its instructions to `Reg::BUDGET`, and stops when that is overdrawn.
     pub budgeted: bool,
+    /// Whether translated code counts its instructions. If so, every thread is [added](crate::counting::Counting::add_thread).
+    pub counted: bool,
     /// Whether one region may go straight on to the next.
     pub chaining: bool,
     /// System calls that translated code may make by itself. None of them waits, touches memory or has four arguments.
@@ -72,6 +74,7 @@ impl Options {
             measures: false,
             watched: false,
             budgeted: false,
+            counted: false,
             chaining: true,
             direct_syscalls: &[],
             monitors: Vec::new(),

@@ -10,7 +10,7 @@ pub struct HostCompiler(CodeCache);
 
 impl HostCompiler {
     pub fn new(alat_entries: usize) -> io::Result<HostCompiler> {
-        CodeCache::new(*CodeCache::SIZES.start() * 4, alat_entries, &[]).map(HostCompiler)
+        CodeCache::new(*CodeCache::SIZES.start() * 4, alat_entries, &[], false).map(HostCompiler)
     }
 
     /// The code that the JIT makes of a hot region.

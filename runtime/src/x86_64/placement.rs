@@ -15,12 +15,18 @@ pub struct Placement(u64);
 /// The host's RSP never holds a guest register.
 const UNPINNED: u64 = RSP.0 as u64;
 
+/// Where counted code keeps the profiler's clock. In memory, each addition to it would wait for the one before.
+pub const CLOCK: Gpr = Gpr(15);
+
 impl Placement {
     pub const NOTHING_PINNED: Placement = Placement(UNPINNED * 0x1111_1111_1111_1111);
 
     /// The convention between regions. RCX and R11 are scratch and RSP is the return stack, so three guest registers
     /// stay in memory: R9, R10 and R11, which compilers reach for last. The guest's RCX and RSP take their places.
     pub const SHARED: Placement = Placement(0xfedc_4448_7659_32a0);
+
+    /// The same for counted code, which gives up one more to make room for its [`CLOCK`].
+    pub const COUNTED: Placement = Placement(0x8edc_4444_7659_32a0);
 
     pub fn guest_registers() -> impl Iterator<Item = Reg> {
         (0..16).map(|number| Bank::Integer.reg(number))

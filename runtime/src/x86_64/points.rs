@@ -18,6 +18,8 @@ pub struct Layout {
     pub flags: Option<Reg>,
     /// What has yet to be added to the guest's RSP.
     pub stack_lag: i16,
+    /// Whether the profiler's clock is in its [register](super::placement::CLOCK).
+    pub holds_clock: bool,
     /// The runs that have yet to be counted.
     pub path: Path,
     /// The x87's instruction pointer, while its slot is out of date.
@@ -31,9 +33,11 @@ impl Layout {
         vectors: u16::MAX,
         flags: Some(Reg::FLAGS),
         stack_lag: 0,
+        holds_clock: false,
         path: Path::EMPTY,
         x87_pointer: None,
     };
+    pub const COUNTED: Layout = Layout { integers: Placement::COUNTED, holds_clock: true, ..Layout::SHARED };
     pub const IN_MEMORY: Layout =
         Layout { integers: Placement::NOTHING_PINNED, vectors: 0, flags: None, ..Layout::SHARED };
 }

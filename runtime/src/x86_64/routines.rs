@@ -8,7 +8,8 @@ use plait_frontend::ir::{Bank, Event, Reg, Size};
 
 use super::assembler::{Assembler, Encoding, JMP_SHORT, JRCXZ, R11, RAX, RCX, RDI, RSI, RSP, Rm};
 use super::emit::{load_flags, move_vector, store_flags, through_gate};
-use super::placement::{Placement, field, slot, slot_offset, vector_slots};
+use super::placement::{CLOCK, field, slot, slot_offset, vector_slots};
+use super::points::Layout;
 use crate::cpu::Cpu;
 
 /// Why translated code stopped, as it travels in RCX.
@@ -35,10 +36,14 @@ impl Reason {
 /// Their addresses. Those that translated code jumps to expect the shared layout, and a guest address in R11.
 #[derive(Clone, Copy)]
 pub struct Routines {
+    /// The convention between regions.
+    pub shared: Layout,
     /// `extern "sysv64" fn(code, attention: *const AtomicBool) -> Reason`.
     pub enter: u64,
     /// For a return that is not to the latest call.
     pub stray_return: u64,
+    /// For a return after which the thread is to stop.
+    pub return_and_leave: u64,
     /// Where a return goes when the return stack is empty.
     pub underflow: u64,
     /// From here to `end`, the thread is on its way out.
@@ -89,8 +94,10 @@ fn load_vectors(asm: &mut Assembler, has_avx: bool) {
 }
 
 impl Routines {
-    pub fn emit(asm: &mut Assembler, host: Features, gates: i32) -> Routines {
+    pub fn emit(asm: &mut Assembler, host: Features, gates: i32, shared: Layout) -> Routines {
         let has_avx = host.has(Feature::Avx);
+        let clock = shared.holds_clock.then_some((field!(tallies.clock), CLOCK));
+        let held = || shared.integers.pinned().map(|(reg, host)| (slot(reg), host)).chain(clock);
 
         let ungated = asm.here();
         asm.constant(RCX, Reason::UNGATED.0);
@@ -100,7 +107,7 @@ impl Routines {
         asm.land(with_reason);
         let leave = asm.here();
         asm.store(Size::B64, Rm::Context(offset_of!(Cpu, regs.rip) as i32), R11);
-        Placement::SHARED.pinned().for_each(|(reg, host)| asm.store(Size::B64, slot(reg), host));
+        held().for_each(|(slot, host)| asm.store(Size::B64, slot, host));
         store_flags(asm, slot(Reg::FLAGS));
         vector_slots().for_each(|(number, slot)| move_vector(asm, has_avx, true, number, slot));
         let leave_saved = asm.here();
@@ -127,22 +134,41 @@ impl Routines {
         transfer_float_state(asm, FXRSTOR);
         load_vectors(asm, has_avx);
         load_flags(asm, slot(Reg::FLAGS));
-        Placement::SHARED.pinned().for_each(|(reg, host)| asm.load(Size::B64, host, slot(reg)));
+        held().for_each(|(slot, host)| asm.load(Size::B64, host, slot));
         dynasm!(asm ; .arch x64 ; jmp r11);
 
         let underflow = asm.here();
         dynasm!(asm ; .arch x64 ; lea rsp, [rsp - 16]);
         let look_up = asm.here();
-        let mut routines =
-            Routines { enter, stray_return: 0, underflow, ungated, untranslated, leave, leave_saved, end, gates };
+        let mut routines = Routines {
+            shared,
+            enter,
+            stray_return: 0,
+            return_and_leave: 0,
+            underflow,
+            ungated,
+            untranslated,
+            leave,
+            leave_saved,
+            end,
+            gates,
+        };
         through_gate(asm, &routines, false);
 
-        // The entry is still popped with `ret`, to keep the host's predictor in step, unless it is the bottom one.
-        routines.stray_return = asm.here();
-        asm.load(Size::B64, RCX, Rm::at(RSP, 8));
-        asm.short_jump_back(JRCXZ, look_up);
-        asm.lea(Size::B64, RCX, Rm::Relative(look_up));
-        dynasm!(asm ; .arch x64 ; mov [rsp], rcx ; ret 8);
+        routines.stray_return = return_to(asm, look_up);
+        routines.return_and_leave = return_to(asm, untranslated);
         routines
     }
+}
+
+/// The return stack's entry is still popped with `ret`, to keep the host's predictor in step, unless it is the bottom one.
+fn return_to(asm: &mut Assembler, sequel: u64) -> u64 {
+    let start = asm.here();
+    asm.load(Size::B64, RCX, Rm::at(RSP, 8));
+    let is_empty = asm.skip(JRCXZ);
+    asm.lea(Size::B64, RCX, Rm::Relative(sequel));
+    dynasm!(asm ; .arch x64 ; mov [rsp], rcx ; ret 8);
+    asm.land(is_empty);
+    asm.jump(sequel);
+    start
 }

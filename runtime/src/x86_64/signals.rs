@@ -11,6 +11,7 @@ use libc::{REG_EFL, REG_ERR, REG_RAX, REG_RCX, REG_RDX, REG_RIP, REG_RSP, REG_TR
 use plait_frontend::ir::{Bank, Reg, flag};
 
 use super::cache::Entrance;
+use super::placement::CLOCK;
 use super::points::Exact;
 use super::probes::{self, Probed};
 use super::routines::Reason;
@@ -65,6 +66,9 @@ impl Interrupted<'_> {
         cpu.regs[Reg::RSP] = cpu.regs[Reg::RSP].wrapping_add_signed(exact.layout.stack_lag.into());
         if let Some(pointer) = exact.layout.x87_pointer {
             cpu.regs[Reg::X87_POINTER] = pointer.get();
+        }
+        if exact.layout.holds_clock {
+            cpu.tallies.clock = self.general(CLOCK.0);
         }
         (cpu.tallies.run, cpu.tallies.path) = (exact.run, exact.layout.path);
         cpu.regs.settle(exact.pending);

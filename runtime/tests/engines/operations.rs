@@ -104,10 +104,8 @@ fn agree(opcodes: impl Iterator<Item = Opcode>, forms: u64) -> u32 {
 fn the_evaluator_computes_what_the_host_does() {
     let is_scalar = |opcode: &Opcode| match opcode {
         Opcode::ZeroExtend(from) | Opcode::SignExtend(from) => *from <= Size::B64,
-        _ => !matches!(
-            opcode,
-            Opcode::Vector(_) | Opcode::LaneShiftXor(_) | Opcode::X87(_) | Opcode::Allocate | Opcode::Tally
-        ),
+        Opcode::Tally | Opcode::Note | Opcode::NoteIf(_) => false,
+        _ => !matches!(opcode, Opcode::Vector(_) | Opcode::LaneShiftXor(_) | Opcode::X87(_) | Opcode::Allocate),
     };
     let untried = agree(Opcode::all().into_iter().filter(is_scalar), crate::cases(40).end);
     assert!(untried == 0 || !is_x86_feature_detected!("adx"), "{untried}");

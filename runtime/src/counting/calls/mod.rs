@@ -4,138 +4,68 @@
 //! just end several at once. A tail call gets a frame that ends with the one it came from. A function's cost is taken
 //! only when its outermost frame ends, so recursion is not counted twice.
 
+mod frames;
 mod plain;
 
 use plait_frontend::form::notes::Kind;
 use plait_frontend::ir::Reg;
 use plait_frontend::state::Registers;
 
+use self::frames::{Frame, Role, Stack, Tables};
 use super::links::{Link, Links};
-use super::{Contexts, Detail, Graph, Note};
+use super::{Graph, Note, ThreadContexts};
 use crate::engine::Engine;
 
 /// The size of a return address.
 const WORD: u64 = 8;
 
-#[derive(Clone, Copy, PartialEq)]
-enum Role {
-    Counted,
-    /// Its instructions are its caller's.
-    Stub,
-    /// No selected function has been entered yet.
-    Ignored,
-}
-
-#[derive(Clone, Copy)]
-struct Frame {
-    /// The frame ends when the stack pointer rises above this.
-    stack: u64,
-    /// 0 if it was not called.
-    return_address: u64,
-    entered: u64,
-    function: u32,
-    link: u32,
-    context: u32,
-    role: Role,
-    is_handler: bool,
-    /// A stub jumped to it with more on the stack, as to the dynamic linker, which will pass the call on in its turn.
-    is_resolver: bool,
-}
-
-impl Frame {
-    /// Lies under every stack, and never ends.
-    const FLOOR: Frame = Frame {
-        stack: u64::MAX,
-        return_address: 0,
-        entered: 0,
-        function: u32::MAX,
-        link: 0,
-        context: Contexts::ROOT,
-        role: Role::Ignored,
-        is_handler: false,
-        is_resolver: false,
-    };
-}
-
-/// Where counted frames are charged.
-struct Tables<'a> {
-    links: &'a mut [Link],
-    /// How many frames each function has on the stack.
-    depths: &'a mut [u32],
-    contexts: Option<&'a mut Contexts>,
-}
-
-impl Tables<'_> {
-    /// Completes a frame that is about to go on top of one with that `context`.
-    #[inline(always)]
-    fn begin(&mut self, frame: Frame, mut context: u32) -> Frame {
-        let link = &mut self.links[frame.link as usize];
-        let depth = &mut self.depths[link.callee as usize];
-        *depth += 1;
-        if let Some(contexts) = &mut self.contexts {
-            if link.latest.0 != context {
-                link.latest = (context, contexts.enter_or_stay(context, link.callee, *depth > 1));
-            }
-            context = link.latest.1;
-        }
-        Frame { function: link.callee, context, role: Role::Counted, ..frame }
-    }
-
-    #[inline(always)]
-    fn end(&mut self, frame: &Frame, below: &Frame, now: u64) {
-        let (depth, elapsed) = (&mut self.depths[frame.function as usize], now.wrapping_sub(frame.entered));
-        *depth -= 1;
-        self.links[frame.link as usize].charge(elapsed & u64::from(*depth == 0).wrapping_neg());
-        if let Some(contexts) = &mut self.contexts {
-            contexts.charge(frame.context, elapsed);
-            contexts.charge(below.context, elapsed.wrapping_neg());
-        }
-    }
-}
-
 pub(super) struct Calls {
-    frames: Vec<Frame>,
-    /// The thread's clock at the latest passage, less the instructions that it should have `skipped`.
+    stack: Stack,
+    /// The thread's clock at the latest passage.
     now: u64,
-    skipped: u64,
     /// The instructions of the outermost counted frames that have ended since the last collection.
     counted: u64,
     pub links: Links,
-    contexts: Option<Contexts>,
-    /// Whether no frame is ignored.
-    counts_all: bool,
+    contexts: Option<ThreadContexts>,
     may_be_in_handler: bool,
 }
 
 impl Calls {
-    pub fn new(Detail { counts_all, keeps_contexts }: Detail) -> Calls {
-        let (frames, links, contexts) = (vec![Frame::FLOOR], Links::default(), keeps_contexts.then(Contexts::default));
-        Calls { frames, now: 0, skipped: 0, counted: 0, links, contexts, counts_all, may_be_in_handler: false }
+    pub fn new(keeps_contexts: bool) -> Calls {
+        let contexts = keeps_contexts.then(ThreadContexts::default);
+        Calls {
+            stack: Stack::default(),
+            now: 0,
+            counted: 0,
+            links: Links::default(),
+            contexts,
+            may_be_in_handler: false,
+        }
     }
 
     fn top(&mut self) -> &mut Frame {
-        self.frames.last_mut().expect("the floor stays")
+        self.stack.top()
     }
 
     fn link(&mut self, number: u32) -> &mut Link {
         &mut self.links.all[number as usize]
     }
 
-    fn tables(&mut self) -> Tables<'_> {
-        Tables { links: &mut self.links.all, depths: &mut self.links.frames, contexts: self.contexts.as_mut() }
+    fn tables(&mut self) -> Tables<'_, Option<ThreadContexts>> {
+        Tables { links: &mut self.links.all, depths: &mut self.links.depths, contexts: &mut self.contexts }
     }
 
     pub fn is_counting(&self) -> bool {
-        self.frames.last().is_some_and(|top| top.role != Role::Ignored)
+        self.stack.frames().last().is_some_and(|top| top.role != Role::Ignored)
     }
 
     pub fn advance(&mut self, clock: u64) {
-        self.now = clock.wrapping_sub(self.skipped);
+        self.now = clock;
     }
 
     /// Leaves out one instruction that the clock has counted.
     pub fn uncount(&mut self) {
-        self.skipped += 1;
+        self.stack.frames_mut().iter_mut().for_each(|frame| frame.entered += 1);
     }
 
     /// Follows the notes up to the first that is not of a passage, and gives the rest.
@@ -143,10 +73,7 @@ impl Calls {
     pub fn follow<'a>(&mut self, mut notes: &'a [Note], engine: &Engine) -> &'a [Note] {
         let is_passage = |note: &Note| !note.subject.is(Kind::Run) && !note.subject.is(Kind::Repeat);
         while notes.first().is_some_and(is_passage) {
-            notes = match self.contexts {
-                Some(_) => self.follow_plain::<true>(notes),
-                None => self.follow_plain::<false>(notes),
-            };
+            notes = self.follow_plain(notes);
             if let Some(note) = notes.first().filter(|note| is_passage(note)) {
                 self.follow_any(note, engine);
                 notes = &notes[1..];
@@ -204,21 +131,21 @@ impl Calls {
     /// Goes back to `function` if the top frame came from it by jumps, as a function's cold part does.
     fn return_to(&mut self, function: u32) -> bool {
         let stack = self.top().stack;
-        let mut by_jumps = self.frames.iter().rev().take_while(|frame| frame.stack == stack);
+        let mut by_jumps = self.stack.frames().iter().rev().take_while(|frame| frame.stack == stack);
         let depth = by_jumps.position(|frame| frame.function == function);
-        depth.inspect(|depth| self.truncate(self.frames.len() - depth)).is_some()
+        depth.inspect(|depth| self.truncate(self.stack.frames().len() - depth)).is_some()
     }
 
     /// `siglongjmp` from a higher stack lowers the stack pointer, and so ends no frames by itself.
     fn escape_handler(&mut self, function: u32, stack: u64) -> bool {
         let Some(handler) = self.latest_handler() else { return false };
-        let landing = self.frames[..handler].iter().rposition(|frame| frame.stack >= stack);
-        let landing = landing.filter(|&index| self.frames[index].function == function);
+        let landing = self.stack.frames()[..handler].iter().rposition(|frame| frame.stack >= stack);
+        let landing = landing.filter(|&index| self.stack.frames()[index].function == function);
         landing.inspect(|index| self.truncate(index + 1)).is_some()
     }
 
     fn latest_handler(&mut self) -> Option<usize> {
-        let found = self.may_be_in_handler.then(|| self.frames.iter().rposition(|frame| frame.is_handler))?;
+        let found = self.may_be_in_handler.then(|| self.stack.frames().iter().rposition(|frame| frame.is_handler))?;
         self.may_be_in_handler = found.is_some();
         found
     }
@@ -259,7 +186,7 @@ impl Calls {
     }
 
     fn truncate(&mut self, length: usize) {
-        (length..self.frames.len()).for_each(|_| self.pop());
+        (length..self.stack.frames().len()).for_each(|_| self.pop());
     }
 
     fn call(&mut self, mut link: u32, stack: u64, return_address: u64, engine: &Engine) {
@@ -269,7 +196,7 @@ impl Calls {
             link = self.links.entrance(target, engine);
         }
         self.push(link, stack, return_address);
-        self.link(link).cost.calls += u64::from(self.is_counting());
+        self.link(link).cost.calls += u64::from(self.top().role == Role::Counted);
     }
 
     fn push(&mut self, link: u32, stack: u64, return_address: u64) {
@@ -281,17 +208,18 @@ impl Calls {
         } else if is_to_stub {
             Frame { role: Role::Stub, ..frame }
         } else {
-            self.tables().begin(frame, context)
+            self.tables().begin(frame)
         };
-        self.frames.push(frame);
+        self.stack.push(frame);
     }
 
     fn pop(&mut self) {
-        let Some(frame) = self.frames.pop().filter(|frame| frame.role != Role::Ignored) else { return };
+        let frame = self.stack.pop();
         let (below, now, elapsed) = (*self.top(), self.now, self.now.wrapping_sub(frame.entered));
         match frame.role {
+            Role::Ignored => return,
             Role::Stub => self.link(frame.link).charge(elapsed),
-            _ => self.tables().end(&frame, &below, now),
+            Role::Counted => self.tables().end(&frame, below.context, now),
         }
         match below.role {
             Role::Counted => {}
@@ -302,14 +230,14 @@ impl Calls {
 
     /// Moves everything so far into `graph`, calls under way included, and says how many instructions there were.
     pub fn move_into(&mut self, graph: &mut Graph) -> u64 {
-        let under_way = self.frames[1..].to_vec();
+        let under_way = self.stack.frames()[1..].to_vec();
         self.truncate(1);
         for frame in under_way {
-            self.links.frames[frame.function as usize] += u32::from(frame.role == Role::Counted);
-            self.frames.push(Frame { entered: self.now, ..frame });
+            self.links.depths[frame.function as usize] += u32::from(frame.role == Role::Counted);
+            self.stack.push(Frame { entered: self.now, ..frame });
         }
         self.links.move_into(graph);
-        self.contexts.iter_mut().for_each(|contexts| graph.contexts.take_from(contexts));
+        self.contexts.iter_mut().for_each(|contexts| contexts.move_into(&mut graph.contexts));
         std::mem::take(&mut self.counted)
     }
 }

@@ -116,13 +116,14 @@ impl CodeCache {
     /// The range of sizes that a cache may have. Jumps within it have 32-bit displacements.
     pub const SIZES: std::ops::RangeInclusive<usize> = 4 << 20..=1 << 30;
 
-    pub fn new(bytes: usize, alat_entries: usize, direct_syscalls: &[i64]) -> io::Result<CodeCache> {
+    pub fn new(bytes: usize, alat_entries: usize, direct_syscalls: &[i64], counted: bool) -> io::Result<CodeCache> {
         let memory = Executable::reserve(bytes)?;
         let mut gates = Gates::new()?;
         let mut asm = Assembler::default();
         let whole = memory.range();
         asm.restart(whole.start);
-        let routines = Routines::emit(&mut asm, host_features(), gates.address());
+        let shared = if counted { Layout::COUNTED } else { Layout::SHARED };
+        let routines = Routines::emit(&mut asm, host_features(), gates.address(), shared);
         memory.write(whole.start, &asm.bytes);
         gates.clear(routines.ungated);
 
@@ -199,7 +200,8 @@ impl CodeCache {
         let area = if hot { &mut self.hot } else { &mut self.cold };
         self.asm.restart(if hot { area.next.next_multiple_of(16) } else { area.next });
         let gated = hot && chained && region.traces[0].guest.is_some_and(|head| self.gates.has_seen(head));
-        let home = if hot { Layout { integers: pinning::choose(region), ..Layout::SHARED } } else { Layout::SHARED };
+        let shared = self.routines.shared;
+        let home = if hot { Layout { integers: pinning::choose(region, shared.integers), ..shared } } else { shared };
         let plan = Plan {
             routines: &self.routines,
             gated,

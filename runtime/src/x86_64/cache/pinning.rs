@@ -10,7 +10,7 @@ use crate::x86_64::placement::Placement;
 /// A store and a load on the way out, and the same on the way in.
 const SWAP_COST: u64 = 4;
 
-pub fn choose(region: &Region) -> Placement {
+pub fn choose(region: &Region, shared: Placement) -> Placement {
     let mut uses = [0u64; 16];
     let mut departures = 0;
     for trace in &region.traces {
@@ -26,7 +26,7 @@ pub fn choose(region: &Region) -> Placement {
         }
     }
 
-    let mut placement = Placement::SHARED;
+    let mut placement = shared;
     let uses_of = |reg: &Reg| uses[reg.index()];
     loop {
         let unpinned = Placement::guest_registers().filter(|&reg| placement.host(reg).is_none());

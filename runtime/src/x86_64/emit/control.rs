@@ -1,6 +1,6 @@
 //! Lays out a region's traces, and compiles the ways between them and out of them.
 
-use plait_frontend::ir::{Call, Event, Exit, Op, Opcode, Operand, Size, Target, Trace, TraceId};
+use plait_frontend::ir::{Call, Event, Exit, Op, Opcode, Operand, Reg, Size, Target, Trace, TraceId};
 
 use super::Emitter;
 use super::linkage::{Gate, JUMP, difference, through_gate};
@@ -9,7 +9,7 @@ use super::stretches::straight_length;
 use super::tracking::Facts;
 use crate::counting::{Path, Paths};
 use crate::x86_64::assembler::{JMP_SHORT, JRCXZ, R11, RCX, Rm};
-use crate::x86_64::placement::{Placement, field};
+use crate::x86_64::placement::field;
 use crate::x86_64::points::{Exact, Layout};
 use crate::x86_64::routines::{Reason, Routines};
 
@@ -72,58 +72,18 @@ impl<'a> Emitter<'a> {
         let head = region.traces[0].guest.filter(|_| plan.gated);
         out.gate = head.map(|guest| Gate::emit(self.asm, guest));
         let head_entry = self.asm.here();
-        self.layout = Layout::SHARED;
+        self.layout = plan.routines.shared;
         self.rearrange(self.home.integers);
 
-        'traces: for (index, trace) in region.traces.iter().enumerate() {
-            self.start_trace(TraceId(index as u32), plan, out);
-            let ops = region.ops_of(trace);
-            let mut stretch_end = 0;
-            for (position, op) in ops.iter().enumerate() {
-                if plan.hot && !self.is_speculating(op) && position >= stretch_end {
-                    stretch_end = position + straight_length(&ops[position..]);
-                }
-                self.follow_route(trace.ops.start as usize + position);
-                match (op.exit, hot_exit.filter(|_| index == 0 && position == 0)) {
-                    (Some(_), Some(hot_exit)) => {
-                        self.count_down(op);
-                        self.asm.short_jump_back(JRCXZ, hot_exit);
-                    }
-                    _ if self.is_speculating(op) => self.speculating(trace.ops.start as usize + position, plan, out),
-                    (Some(_), None) => self.control(op, &Facts::NONE, plan, out),
-                    (None, _) => {
-                        self.make_room_in(ops.get(position..stretch_end).unwrap_or_default());
-                        self.carry_if_target(op, &ops[position + 1..]);
-                        if plan.hot {
-                            self.mirroring(op, &ops[position + 1..])
-                        } else {
-                            self.operation(op)
-                        }
-                        if position + 1 == stretch_end {
-                            self.end_stretch();
-                        }
-                    }
-                }
-                if self.is_speculating(op) || op.exit.is_some() && !matches!(op.opcode, Opcode::Branch(_)) {
-                    self.mirror = None;
-                }
-                if matches!(op.opcode, Opcode::X87(_)) {
-                    self.settle_x87_pointer(&ops[position + 1..]);
-                }
-                if matches!(op.opcode, Opcode::Jump) && op.guard.is_none() {
-                    continue 'traces;
-                }
-            }
-            self.settle_stack_pointer();
-            self.change_path(self.path_at_head(index + 1));
-            self.flags_home();
+        for index in 0..region.traces.len() {
+            self.trace(index, hot_exit.filter(|_| index == 0), plan, out);
         }
         // Nothing comes next in line from here on.
         out.traces.push(self.asm.here());
 
         for (index, trace) in region.traces.iter().enumerate() {
             if let Some(guest) = trace.guest.filter(|_| trace.is_entry || index == 0) {
-                let entry = if index == 0 { head_entry } else { self.side_entry(index, out.traces[index]) };
+                let entry = if index == 0 { head_entry } else { self.side_entry(index, out.traces[index], plan) };
                 out.entries.push((guest, entry));
             }
         }
@@ -136,6 +96,51 @@ impl<'a> Emitter<'a> {
         for (field, trace) in out.forward.drain(..) {
             self.asm.redirect(field, out.traces[trace.0 as usize]);
         }
+    }
+
+    fn trace(&mut self, index: usize, hot_exit: Option<u64>, plan: &Plan, out: &mut Compiled) {
+        self.start_trace(TraceId(index as u32), plan, out);
+        let trace = &self.region.traces[index];
+        let ops = self.region.ops_of(trace);
+        let mut stretch_end = 0;
+        for (position, op) in ops.iter().enumerate() {
+            if plan.hot && !self.is_speculating(op) && position >= stretch_end {
+                stretch_end = position + straight_length(&ops[position..]);
+            }
+            self.follow_route(trace.ops.start as usize + position);
+            match (op.exit, hot_exit.filter(|_| position == 0)) {
+                (Some(_), Some(hot_exit)) => {
+                    self.count_down(op);
+                    self.asm.short_jump_back(JRCXZ, hot_exit);
+                }
+                _ if self.is_speculating(op) => self.speculating(trace.ops.start as usize + position, plan, out),
+                (Some(_), None) => self.control(op, &Facts::NONE, plan, out),
+                (None, _) => {
+                    self.make_room_in(ops.get(position..stretch_end).unwrap_or_default());
+                    self.carry_if_target(op, &ops[position + 1..]);
+                    if plan.hot {
+                        self.mirroring(op, &ops[position + 1..])
+                    } else {
+                        self.operation(op)
+                    }
+                    if position + 1 == stretch_end {
+                        self.end_stretch();
+                    }
+                }
+            }
+            if self.is_speculating(op) || op.exit.is_some() && !matches!(op.opcode, Opcode::Branch(_)) {
+                self.mirror = None;
+            }
+            if matches!(op.opcode, Opcode::X87(_)) {
+                self.settle_x87_pointer(&ops[position + 1..]);
+            }
+            if matches!(op.opcode, Opcode::Jump) && op.guard.is_none() {
+                return;
+            }
+        }
+        self.settle_stack_pointer();
+        self.change_path(self.path_at_head(index + 1));
+        self.flags_home();
     }
 
     /// Puts the exit of a cold block's counter before the block, within reach of `jrcxz`.
@@ -171,12 +176,12 @@ impl<'a> Emitter<'a> {
     }
 
     /// Where other regions enter the trace that starts at `start`.
-    fn side_entry(&mut self, trace: usize, start: u64) -> u64 {
-        if self.home.integers == Placement::SHARED && self.path_at_head(trace) == Path::EMPTY {
+    fn side_entry(&mut self, trace: usize, start: u64, plan: &Plan) -> u64 {
+        if self.home.integers == plan.routines.shared.integers && self.path_at_head(trace) == Path::EMPTY {
             return start;
         }
         let entry = self.asm.here();
-        self.layout = Layout::SHARED;
+        self.layout = plan.routines.shared;
         self.rearrange(self.home.integers);
         self.change_path(self.path_at_head(trace));
         self.asm.jump(start);
@@ -196,10 +201,10 @@ impl<'a> Emitter<'a> {
     fn carry_if_target(&mut self, op: &Op, rest: &[Op]) {
         let (Operand::Reg(target), [between @ .., last]) = (op.dst, rest) else { return };
         let spares_r11 = |op: &Op| {
-            let restores_it = op.opcode == Opcode::Note && (op.a, op.c) == (target.into(), Operand::None);
-            (restores_it
-                || matches!(op.opcode, Opcode::Move | Opcode::Lea)
-                    && op.reads().chain(op.writes()).all(|reg| self.pinned(reg).is_some()))
+            let is_plain_note = op.opcode == Opcode::Note && (op.c, op.address.displacement) == (Operand::None, 0);
+            let is_at_hand = |reg: Reg| self.pinned(reg).is_some() || is_plain_note && reg == target;
+            (is_plain_note || matches!(op.opcode, Opcode::Move | Opcode::Lea))
+                && op.reads().chain(op.writes()).all(is_at_hand)
                 && self.region.pending_at(op.site).iter().all(|pending| pending.source != target)
         };
         let is_load = op.opcode == Opcode::Move && op.size == Size::B64 && op.access == Default::default();
@@ -278,7 +283,7 @@ impl<'a> Emitter<'a> {
             Target::Trace(trace) if exit.call.is_none() && self.layout == self.home_of(trace) => {
                 self.goto(opcode, trace, out)
             }
-            Target::Guest(guest) if plan.chained && exit.call.is_none() && self.layout == Layout::SHARED => {
+            Target::Guest(guest) if plan.chained && exit.call.is_none() && self.layout == plan.routines.shared => {
                 self.link(opcode, guest, out)
             }
             _ => {
@@ -321,7 +326,7 @@ impl<'a> Emitter<'a> {
             (self.carried, self.taken) = (None, 0);
         }
         if !matches!(target, Target::Trace(_)) {
-            self.rearrange(Placement::SHARED);
+            self.rearrange(plan.routines.shared.integers);
             call.filter(|_| plan.chained).into_iter().for_each(|call| self.expect_return_to(call.return_address));
         }
         match target {
@@ -333,7 +338,14 @@ impl<'a> Emitter<'a> {
                 return self.asm.jump(plan.routines.untranslated);
             }
             Target::Guest(guest) => self.link(if call.is_some() { CALL } else { JUMP }, guest, out),
-            Target::Return => self.checked_return(plan.routines),
+            Target::Return => {
+                let is_due = (self.region[op.site].run != 0).then(|| self.skip_if_notes_are_due());
+                self.checked_return(plan.routines);
+                if let Some(is_due) = is_due {
+                    self.asm.land(is_due);
+                    self.asm.jump(plan.routines.return_and_leave);
+                }
+            }
             Target::Indirect => through_gate(self.asm, plan.routines, call.is_some()),
             Target::Event(event) => self.raise(event, op, plan, out),
         }

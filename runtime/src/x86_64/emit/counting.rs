@@ -1,4 +1,5 @@
-//! Counters and notes, as [`Tallies`](crate::counting::Tallies) describes them. None of this code changes EFLAGS.
+//! Counters and notes, as [`Tallies`](crate::counting::Tallies) describes them. This code changes EFLAGS only where
+//! the next operation replaces them.
 
 use std::mem::offset_of;
 use std::ops::Range;
@@ -9,10 +10,17 @@ use plait_frontend::ir::{Op, Opcode, Operand, Size};
 
 use super::Emitter;
 use super::linkage::difference;
-use super::route::Route;
-use crate::counting::{Note, Path, Paths, Table};
-use crate::x86_64::assembler::{JRCXZ, R11, RCX, Rm, Skip};
-use crate::x86_64::placement::field;
+use super::route::{Route, replaces_flags};
+use crate::counting::{DUE_BYTE, Note, Path, Paths, Table};
+use crate::cpu::Cpu;
+use crate::x86_64::assembler::{Encoding, JRCXZ, R11, RCX, Rm, Skip};
+use crate::x86_64::placement::{CLOCK, field};
+
+#[derive(Clone, Copy)]
+enum Flags {
+    Live,
+    Dead,
+}
 
 impl<'a> Emitter<'a> {
     /// Counts by paths, unless the runs that the code passes depend on more than its branches, or have no counters.
@@ -30,28 +38,37 @@ impl<'a> Emitter<'a> {
     /// Comes before the region's operation with that index.
     #[inline]
     pub(super) fn follow_route(&mut self, index: usize) {
-        match self.route.as_ref().map(|route| route.at[index]) {
-            Some(path) if self.region.ops[index].opcode == Opcode::Tally => self.layout.path = path,
-            Some(path) => self.change_path(path),
-            None => {}
+        let Some(path) = self.route.as_ref().map(|route| route.at[index]).filter(|&path| path != self.layout.path)
+        else {
+            return;
+        };
+        match &self.region.ops[index] {
+            op if op.opcode == Opcode::Tally => self.layout.path = path,
+            op if replaces_flags(op) && self.layout.flags == op.flags_out => self.chord(path, Flags::Dead),
+            _ => self.chord(path, Flags::Live),
         }
     }
 
-    /// Emits a chord, if one is needed.
     #[inline]
     pub(super) fn change_path(&mut self, to: Path) {
-        let from = std::mem::replace(&mut self.layout.path, to);
-        if let Some(Route { paths, .. }) = self.route.as_mut().filter(|_| from != to) {
-            let (chord, elapsed) =
-                (paths.add_chord(from, to), paths.instructions(from).wrapping_sub(paths.instructions(to)));
-            self.add_to_counter(Table::Chords, chord);
-            self.advance_clock(elapsed as i32);
+        if self.layout.path != to {
+            self.chord(to, Flags::Live);
         }
+    }
+
+    fn chord(&mut self, to: Path, flags: Flags) {
+        let (from, Some(Route { paths, .. })) = (std::mem::replace(&mut self.layout.path, to), &mut self.route) else {
+            return;
+        };
+        let (chord, elapsed) =
+            (paths.add_chord(from, to), paths.instructions(from).wrapping_sub(paths.instructions(to)));
+        self.add_to_counter(Table::Chords, chord, flags);
+        self.advance_clock(elapsed as i32);
     }
 
     pub(super) fn tally(&mut self, op: &Op) {
         if self.route.is_none() {
-            op.a.constant().inspect(|&run| self.add_to_counter(Table::Executions, run as usize));
+            op.a.constant().inspect(|&run| self.add_to_counter(Table::Executions, run as usize, Flags::Live));
             self.advance_clock(op.b.constant().unwrap_or(0) as i32);
         }
     }
@@ -59,26 +76,34 @@ impl<'a> Emitter<'a> {
     /// As [`Tallies::count_failure`](crate::counting::Tallies::count_failure).
     pub(super) fn tally_failure(&mut self, op: &Op) {
         if let run @ 1.. = self.region[op.site].run {
-            self.add_to_counter(Table::Failures, run as usize);
+            self.add_to_counter(Table::Failures, run as usize, Flags::Live);
         }
     }
 
-    fn add_to_counter(&mut self, table: Table, counter: usize) {
+    fn add_to_counter(&mut self, table: Table, counter: usize, flags: Flags) {
         self.mirror = None;
         self.asm.load(Size::B64, R11, field!(tallies.counters));
-        self.add_without_flags(Rm::at(R11, table.offset(counter) as i32), 1);
+        let counter = Rm::at(R11, table.offset(counter) as i32);
+        match flags {
+            Flags::Dead => self.asm.legacy(Encoding::sized(0xff, Size::B64), 0, counter),
+            Flags::Live => {
+                self.asm.load(Size::B64, RCX, counter);
+                self.asm.lea(Size::B64, RCX, Rm::at(RCX, 1));
+                self.asm.store(Size::B64, counter, RCX);
+            }
+        }
     }
 
     fn advance_clock(&mut self, instructions: i32) {
         if instructions != 0 {
-            self.add_without_flags(field!(tallies.clock), instructions);
+            self.asm.lea(Size::B64, CLOCK, Rm::at(CLOCK, instructions));
         }
     }
 
-    fn add_without_flags(&mut self, counter: Rm, amount: i32) {
-        self.asm.load(Size::B64, RCX, counter);
-        self.asm.lea(Size::B64, RCX, Rm::at(RCX, amount));
-        self.asm.store(Size::B64, counter, RCX);
+    /// Leaving when the buffer is nearly full is many times quicker than the fault at its end.
+    pub(super) fn skip_if_notes_are_due(&mut self) -> Skip {
+        self.asm.load_extended(Size::B8, RCX, Rm::Context((offset_of!(Cpu, tallies.cursor) + DUE_BYTE) as i32));
+        self.asm.skip(JRCXZ)
     }
 
     pub(super) fn note(&mut self, op: &Op) {
@@ -93,20 +118,16 @@ impl<'a> Emitter<'a> {
         self.mark(op.site);
         self.put(Size::B32, entry(offset_of!(Note, subject)), Subject::of(op).0 as i32);
         if op.a != Operand::None {
-            self.store_through_r11(op, entry(offset_of!(Note, value)), op.a, 0);
+            self.store_sum(op, entry(offset_of!(Note, value)), op.a, 0);
         }
         let stack = op.address.base.map_or(Operand::None, Operand::Reg);
-        self.store_through_r11(op, entry(offset_of!(Note, stack)), stack, op.address.displacement);
-        self.asm.load(Size::B64, R11, field!(tallies.clock));
-        if let Some(lag @ 1..) = self.route.as_ref().map(|route| route.paths.instructions(self.layout.path)) {
-            self.asm.lea(Size::B64, R11, Rm::at(R11, lag as i32));
-        }
-        self.asm.store(Size::B64, entry(offset_of!(Note, clock)), R11);
-        self.asm.lea(Size::B64, R11, entry(size_of::<Note>()));
-        self.asm.store(Size::B64, field!(tallies.cursor), R11);
-        if self.carried.is_some() {
-            self.asm.load(Size::B64, R11, entry(offset_of!(Note, value)));
-        }
+        self.store_sum(op, entry(offset_of!(Note, stack)), stack, op.address.displacement);
+        let lag = self.route.as_ref().map_or(0, |route| route.paths.instructions(self.layout.path) as i32);
+        self.advance_clock(lag);
+        self.asm.store(Size::B64, entry(offset_of!(Note, clock)), CLOCK);
+        self.advance_clock(-lag);
+        self.asm.lea(Size::B64, RCX, entry(size_of::<Note>()));
+        self.asm.store(Size::B64, field!(tallies.cursor), RCX);
         unwanted.into_iter().for_each(|unwanted| self.asm.land(unwanted));
     }
 
@@ -120,7 +141,8 @@ impl<'a> Emitter<'a> {
         self.asm.skip(JRCXZ)
     }
 
-    fn store_through_r11(&mut self, op: &Op, dst: Rm, value: Operand, addend: i64) {
+    /// Uses R11, unless the value is pinned and there is nothing to add.
+    fn store_sum(&mut self, op: &Op, dst: Rm, value: Operand, addend: i64) {
         let mut source = value.reg().and_then(|reg| self.pinned(reg)).unwrap_or_else(|| {
             self.load(op, R11, value);
             R11

@@ -1,6 +1,6 @@
 //! Chooses the [path](crate::counting::Paths) for each point of a counted region, so that the likely ways need no code.
 
-use plait_frontend::ir::{Exit, ExitId, Op, Opcode, Operand, Region, Target};
+use plait_frontend::ir::{Exit, ExitId, Op, Opcode, Operand, Reg, Region, Target};
 
 use crate::counting::{Path, Paths};
 
@@ -20,27 +20,25 @@ impl<'a> Route<'a> {
         let mut route = Route { paths, heads, at: vec![Path::EMPTY; region.ops.len()] };
         for (index, trace) in region.traces.iter().enumerate() {
             let (mut path, mut flow) = (*route.heads[index].get_or_insert_default(), trace.weight);
-            let ops = region.ops_of(trace);
-            for (position, op) in ops.iter().enumerate() {
+            for (op, position) in region.ops_of(trace).iter().zip(trace.ops.start as usize..) {
                 if op.opcode == Opcode::Tally {
                     let [run, instructions] = [op.a, op.b].map(|operand| operand.constant().unwrap_or(0) as u32);
                     path = route.paths.extend(path, run, instructions);
-                } else if let Some(id) = op.exit {
-                    let exit = region[id];
-                    if let Target::Trace(to) = exit.target
-                        && main_ways[to.0 as usize] == Some(id)
-                    {
-                        route.heads[to.0 as usize] = Some(path);
-                    }
-                    // A chord that comes before its branch saves a jump, but is also paid for when that is not taken.
-                    if matches!(op.opcode, Opcode::Branch(_)) && exit.weight > flow / 2 {
-                        path = route.beyond(exit).unwrap_or(path);
-                    }
-                    flow = flow.saturating_sub(exit.weight);
-                } else if begins_passage(op, ops.get(position + 1)) {
-                    path = Path::EMPTY;
                 }
-                route.at[trace.ops.start as usize + position] = path;
+                route.at[position] = path;
+                let Some((id, exit)) = op.exit.map(|id| (id, region[id])) else { continue };
+                if let Target::Trace(to) = exit.target
+                    && main_ways[to.0 as usize] == Some(id)
+                {
+                    route.heads[to.0 as usize] = Some(path);
+                }
+                // A chord that comes before its branch saves a jump, but is also paid for when that is not taken.
+                if op.opcode == Opcode::Jump || matches!(op.opcode, Opcode::Branch(_)) && exit.weight > flow / 2 {
+                    path = route.beyond(exit).unwrap_or(path);
+                    let first = trace.ops.start as usize;
+                    route.at[first + place_for_chord(&region.ops[first..position])..=position].fill(path);
+                }
+                flow = flow.saturating_sub(exit.weight);
             }
         }
         route
@@ -80,8 +78,22 @@ fn main_ways(region: &Region) -> Vec<Option<ExitId>> {
     ways
 }
 
-/// Whether `op` is a note that is always made, or loads the value for one. The region is about to be left.
-fn begins_passage(op: &Op, next: Option<&Op>) -> bool {
-    let is_certain = |op: &Op| op.opcode == Opcode::Note && op.c == Operand::None;
-    is_certain(op) || next.is_some_and(|next| is_certain(next) && next.a != Operand::None && next.a == op.dst)
+/// Whether the flags that `op` finds are of no more use, even to a signal handler.
+pub fn replaces_flags(op: &Op) -> bool {
+    use Opcode::*;
+    matches!(op.opcode, Add | Sub | Negate | And | Or | Xor | Compare | Test)
+        && op.flags_out == Some(Reg::FLAGS)
+        && !op.may_fault()
+}
+
+/// The index of the operation that a chord had best come before, if it is for the exit after `ops`.
+fn place_for_chord(ops: &[Op]) -> usize {
+    let start = ops.iter().rposition(|op| op.opcode == Opcode::Tally || op.exit.is_some()).map_or(0, |index| index + 1);
+    let run = &ops[start..];
+    // Failing that, it leaves the scratch registers free from where an indirect exit gets its address.
+    let before_note = || {
+        let note = run.iter().rposition(|op| op.opcode == Opcode::Note)?;
+        Some(note - usize::from(note > 0 && run[note].a != Operand::None && run[note - 1].dst == run[note].a))
+    };
+    start + run.iter().rposition(replaces_flags).or_else(before_note).unwrap_or(run.len())
 }
