@@ -52,6 +52,10 @@ impl Runner {
         Runner::new(self.name, &[&[self.prefix[0].as_str()], words].concat())
     }
 
+    pub fn named(self, name: &'static str) -> Runner {
+        Runner { name, ..self }
+    }
+
     pub fn is_installed(&self) -> bool {
         find_in_path(&self.prefix[0]).is_ok()
     }

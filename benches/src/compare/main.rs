@@ -11,6 +11,9 @@ use plait_benches::measure::{Run, Runner};
 use plait_benches::row;
 use plait_benches::workloads::{self, Workload};
 
+/// All the workloads would take callgrind too long.
+const BESIDE_CALLGRIND: [&str; 6] = ["gzip", "bzip2", "lua", "python", "sqlite", "cc1"];
+
 #[derive(Parser)]
 #[command(about = "Compare plait with native execution, QEMU and Valgrind")]
 struct Arguments {
@@ -23,6 +26,14 @@ struct Arguments {
     /// Leave out QEMU and Valgrind
     #[arg(long)]
     alone: bool,
+}
+
+impl Arguments {
+    fn available(&self, peers: impl IntoIterator<Item = Runner>) -> Vec<Runner> {
+        let (peers, missing): (Vec<_>, _) = peers.into_iter().filter(|_| !self.alone).partition(Runner::is_installed);
+        missing.iter().for_each(|peer| eprintln!("compare: {} is not installed, and is left out", peer.name));
+        peers
+    }
 }
 
 struct Comparison {
@@ -49,10 +60,8 @@ impl Comparison {
         let plait = Runner::new("plait", &[&binary.to_string_lossy(), "run", "--"]);
         let peers =
             [Runner::new("QEMU", &["qemu-x86_64"]), Runner::new("Valgrind", &["valgrind", "-q", "--tool=none"])];
-        let (peers, missing): (Vec<_>, _) =
-            peers.into_iter().filter(|_| !arguments.alone).partition(Runner::is_installed);
-        missing.iter().for_each(|peer| eprintln!("compare: {} is not installed, and is left out", peer.name));
-        Ok(Comparison { arguments, runners: [plait.clone()].into_iter().chain(peers).collect(), plait, directory })
+        let runners = [plait.clone()].into_iter().chain(arguments.available(peers)).collect();
+        Ok(Comparison { arguments, runners, plait, directory })
     }
 
     fn print(&self) -> io::Result<()> {
@@ -116,8 +125,17 @@ impl Comparison {
     }
 
     fn profiler(&self) -> io::Result<()> {
-        let wanted = workloads::LONG.iter().filter(|_| self.is_wanted("profile")).collect();
-        self.table("Profiled", wanted, &[self.plait.with_words(&["profile", "-o", "profile.txt", "--"])])
+        if !self.is_wanted("profile") {
+            return Ok(());
+        }
+        let ours = [("Text", "profile.txt"), ("JSON", "profile.json")]
+            .map(|(name, file)| self.plait.with_words(&["profile", "-o", file, "--"]).named(name));
+        self.table("Profiled", workloads::LONG.iter().collect(), &ours)?;
+
+        let callgrind = Runner::new("callgrind", &["valgrind", "-q", "--tool=callgrind", "--callgrind-out-file=calls"]);
+        let peers = self.arguments.available([callgrind]);
+        let is_contested = |workload: &&Workload| !peers.is_empty() && BESIDE_CALLGRIND.contains(&workload.name);
+        self.table("Profiled", workloads::LONG.iter().filter(is_contested).collect(), &[&ours, &peers[..]].concat())
     }
 
     fn memory(&self) -> io::Result<()> {
