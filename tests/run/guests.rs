@@ -4,13 +4,17 @@ use std::path::Path;
 
 use plait_guest_tests::{Guest, compare, installed};
 
-use crate::{CACHE, EVERY_ENGINE, JIT, PLAIT, assert_native, differences};
+use crate::{CACHE, EVERY_ENGINE, JIT, PLAIT, assert_native, runner};
+
+fn match_native(guests: &[Guest], runner: Vec<&str>) {
+    let runners = [runner];
+    let check = |guest: &Guest| compare(&[guest.build(Path::new(CACHE))], guest.ending(), &runners);
+    let found: Vec<_> = guests.iter().flat_map(check).collect();
+    assert!(found.is_empty(), "{}", found.join("\n"));
+}
 
 fn all_match_native(options: &[&str]) {
-    let check =
-        |guest: &Guest| differences(&[guest.build(Path::new(CACHE)).to_str().unwrap()], guest.ending(), &[options]);
-    let found: Vec<_> = Guest::all().iter().flat_map(check).collect();
-    assert!(found.is_empty(), "{}", found.join("\n"));
+    match_native(&Guest::all(), runner(options));
 }
 
 #[test]
@@ -40,13 +44,11 @@ fn while_observed_and_short_of_cache() {
 
 #[test]
 fn while_profiled() {
-    // plait rightly warns that a child which got SIGKILL was not counted.
-    let runners = [vec!["env", "PLAIT_LOG=error", PLAIT, "profile", "--format=json", "-o", "/dev/null", "--"]];
-    let check = |guest: &Guest| compare(&[guest.build(Path::new(CACHE))], guest.ending(), &runners);
+    let mut guests = Guest::all();
     // One thread's counters take more address space than this guest allows itself; see `docs/limits.md`.
-    let fits = |guest: &&Guest| guest.name != "memory_limits_leave_room";
-    let found: Vec<_> = Guest::all().iter().filter(fits).flat_map(check).collect();
-    assert!(found.is_empty(), "{}", found.join("\n"));
+    guests.retain(|guest| guest.name != "memory_limits_leave_room");
+    // plait rightly warns that a child which got SIGKILL was not counted.
+    match_native(&guests, vec!["env", "PLAIT_LOG=error", PLAIT, "profile", "--format=json", "-o", "/dev/null", "--"]);
 }
 
 #[test]

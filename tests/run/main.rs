@@ -32,9 +32,13 @@ fn guest(name: &str) -> PathBuf {
     Guest::named(name).build(Path::new(CACHE))
 }
 
+fn runner<'a>(options: &[&'a str]) -> Vec<&'a str> {
+    [&[PLAIT, "run"], options, &["--"]].concat()
+}
+
 /// How `command` differs from its native run, under each set of options.
 fn differences(command: &[&str], ending: &str, option_sets: &[&[&str]]) -> Vec<String> {
-    let runners: Vec<_> = option_sets.iter().map(|options| [&[PLAIT, "run"], *options, &["--"]].concat()).collect();
+    let runners: Vec<_> = option_sets.iter().map(|options| runner(options)).collect();
     compare(command, ending, &runners)
 }
 

@@ -134,7 +134,10 @@ impl Comparison {
 
         let callgrind = Runner::new("callgrind", &["valgrind", "-q", "--tool=callgrind", "--callgrind-out-file=calls"]);
         let peers = self.arguments.available([callgrind]);
-        let is_contested = |workload: &&Workload| !peers.is_empty() && BESIDE_CALLGRIND.contains(&workload.name);
+        if peers.is_empty() {
+            return Ok(());
+        }
+        let is_contested = |workload: &&Workload| BESIDE_CALLGRIND.contains(&workload.name);
         self.table("Profiled", workloads::LONG.iter().filter(is_contested).collect(), &[&ours, &peers[..]].concat())
     }
 

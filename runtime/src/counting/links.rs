@@ -98,12 +98,10 @@ impl Default for Links {
 }
 
 impl Links {
-    #[inline(always)]
     pub fn of(&mut self, note: &Note, engine: &Engine) -> u32 {
         self.number(note.subject, note.target(), engine)
     }
 
-    #[inline(always)]
     fn number(&mut self, subject: Subject, noted_target: u64, engine: &Engine) -> u32 {
         let slot = slot(subject, noted_target);
         if !self.all[self.recent[slot] as usize].is_for(subject, noted_target) {

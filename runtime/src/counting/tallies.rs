@@ -49,9 +49,8 @@ pub(crate) struct Note {
 
 impl Note {
     /// The target, or 0 if the subject names it.
-    #[inline]
     pub fn target(&self) -> u64 {
-        self.value & u64::from(self.subject.has_target_value()).wrapping_neg()
+        if self.subject.has_target_value() { self.value } else { 0 }
     }
 }
 

@@ -200,9 +200,8 @@ impl Calls {
     }
 
     fn push(&mut self, link: u32, stack: u64, return_address: u64) {
-        let (context, &mut Link { callee: function, is_selected, is_to_stub, .. }) =
-            (self.top().context, self.link(link));
-        let frame = Frame { stack, return_address, entered: self.now, function, link, context, ..Frame::FLOOR };
+        let Link { callee: function, is_selected, is_to_stub, .. } = *self.link(link);
+        let frame = Frame { stack, return_address, function, link, ..self.stack.top().above(self.now) };
         let frame = if !self.is_counting() && !is_selected {
             frame
         } else if is_to_stub {
