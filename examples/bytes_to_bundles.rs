@@ -1,7 +1,7 @@
 //! Uses the crates as a library: x86 bytes in, strands and Itanium 2 bundles out.
 
 use plait_frontend::features::Features;
-use plait_frontend::form::Former;
+use plait_frontend::form::RegionBuilder;
 use plait_frontend::lift::LiftOptions;
 use plait_translator::machine::Machine;
 use plait_translator::{Hints, Techniques, Translation, Translator, bundle, strand};
@@ -12,8 +12,8 @@ const ADDRESS: u64 = 0x1000;
 
 fn main() -> Result<(), Box<dyn std::error::Error>> {
     let mut translation = Translation::default();
-    let former = Former::new(LiftOptions { features: Features::V3 });
-    former.block(&mut (ADDRESS, CODE), ADDRESS, None, &mut translation.code);
+    let builder = RegionBuilder::new(LiftOptions { features: Features::V3 });
+    builder.block(&mut (ADDRESS, CODE), ADDRESS, None, &mut translation.code);
 
     let machine = Machine::load("itanium2")?;
     Translator::new(machine.clone(), Techniques::default_for(&machine)?).optimise(&mut translation, &Hints::default());

@@ -6,7 +6,7 @@ use std::hint::black_box;
 use criterion::{Criterion, Throughput, criterion_group, criterion_main};
 use iced_x86::{Decoder, DecoderOptions, Instruction};
 use plait_frontend::features::Features;
-use plait_frontend::form::{Former, Heat};
+use plait_frontend::form::{BlockCounts, RegionBuilder};
 use plait_frontend::ir::Region;
 use plait_frontend::lift::{LiftOptions, lift};
 use plait_runtime::x86_64::HostCompiler;
@@ -17,9 +17,9 @@ const ORIGIN: u64 = 0x1000;
 const OPTIONS: LiftOptions = LiftOptions { features: Features::V3 };
 
 /// Every branch target of one piece of code, taken to be equally hot.
-struct EvenHeat(Vec<u64>);
+struct EvenCounts(Vec<u64>);
 
-impl Heat for EvenHeat {
+impl BlockCounts for EvenCounts {
     fn count(&self, address: u64) -> u32 {
         if self.0.contains(&address) { 1 << 20 } else { 0 }
     }
@@ -65,9 +65,9 @@ fn frontend(criterion: &mut Criterion) {
 fn region_of(bytes: &[u8]) -> Region {
     let branches = decoder(bytes).into_iter().filter(|instruction| instruction.near_branch_target() != 0);
     let labels = branches.flat_map(|branch| [branch.near_branch_target(), branch.next_ip()]).chain([ORIGIN]);
-    let heat = EvenHeat(labels.filter(|label| (ORIGIN..ORIGIN + bytes.len() as u64).contains(label)).collect());
+    let heat = EvenCounts(labels.filter(|label| (ORIGIN..ORIGIN + bytes.len() as u64).contains(label)).collect());
     let mut region = Region::default();
-    Former::new(OPTIONS).region(&mut (ORIGIN, bytes), &heat, ORIGIN, &mut region);
+    RegionBuilder::new(OPTIONS).region(&mut (ORIGIN, bytes), &heat, ORIGIN, &mut region);
     region
 }
 

@@ -9,14 +9,14 @@ use std::path::PathBuf;
 use clap::builder::NonEmptyStringValueParser;
 use clap::{Args, ValueEnum};
 use iced_x86::{Decoder, DecoderOptions, FlowControl};
-use plait_frontend::form::{Former, Heat};
+use plait_frontend::form::{BlockCounts, RegionBuilder};
 use plait_frontend::ir::Region;
 use plait_frontend::lift::LiftOptions;
 use plait_profile::record::{Counts, Lifted, Wanted, disassemble};
 use plait_profile::render::grouped;
-use plait_profile::symbols::printable;
 use plait_runtime::engine::Options;
 use plait_runtime::x86_64::HostCompiler;
+use plait_symbols::printable;
 use plait_translator::{Hints, Translation, Translator, bundle, strand};
 
 use super::counted::{Counted, Finished, never_ran};
@@ -96,8 +96,8 @@ impl Explain {
         let options = self.engine.resolve()?;
         let bytes = parse_hex(hex).map_err(|message| Failure::own(format!("--bytes: {message}")))?;
         let mut lifted = Region::default();
-        let mut former = Former::new(LiftOptions { features: options.model.features() });
-        former.region(&mut (ORIGIN, &bytes[..]), &LoopNests::new(&bytes), ORIGIN, &mut lifted);
+        let mut builder = RegionBuilder::new(LiftOptions { features: options.model.features() });
+        builder.region(&mut (ORIGIN, &bytes[..]), &LoopNests::new(&bytes), ORIGIN, &mut lifted);
         deliver(&self.view.render(&disassemble(&bytes, ORIGIN), &lifted, &options).map_err(Failure::own)?)?;
         Ok(0)
     }
@@ -211,7 +211,7 @@ impl LoopNests {
     }
 }
 
-impl Heat for LoopNests {
+impl BlockCounts for LoopNests {
     fn count(&self, address: u64) -> u32 {
         const DEEPEST: usize = 4;
         let depth = self.loops.iter().filter(|span| span.contains(&address)).take(DEEPEST).count();

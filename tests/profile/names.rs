@@ -40,7 +40,7 @@ fn damaged_debug_information_costs_only_names() {
 
     for round in 0..300 {
         damaged(1 + round / 3);
-        let Some(object) = plait_profile::symbols::Object::open(&scratch.path("program")) else { continue };
+        let Some(object) = plait_symbols::Object::open(&scratch.path("program")) else { continue };
         for address in (0x1000..0x2000).step_by(61) {
             assert!(object.function_at(address).contains(&address) && !object.name_at(address).is_empty());
             object.line_at(address);

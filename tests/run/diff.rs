@@ -1,4 +1,4 @@
-//! `plait diff` on programs that agree. `lockstep/tests` has the ones that diverge.
+//! `plait diff` on programs that agree. `tools/diff/tests` has the ones that diverge.
 
 use crate::{guest, shell};
 

@@ -55,7 +55,7 @@ fn is_checked<'a>(load: &Op, later: impl Iterator<Item = &'a Op>) -> bool {
 #[cfg(test)]
 mod tests {
     use plait_frontend::features::Features;
-    use plait_frontend::form::{Former, Heat};
+    use plait_frontend::form::{BlockCounts, RegionBuilder};
     use plait_frontend::lift::LiftOptions;
 
     use crate::machine::Machine;
@@ -64,7 +64,7 @@ mod tests {
     /// The loop's head is far hotter than anything else.
     struct LoopAtZero;
 
-    impl Heat for LoopAtZero {
+    impl BlockCounts for LoopAtZero {
         fn count(&self, address: u64) -> u32 {
             if address == 0 { 1000 } else { 10 }
         }
@@ -81,7 +81,7 @@ mod tests {
             \x66\x41\x0f\xb3\xf7\x4d\x8b\xff\x42\x8d\x74\xf9\xff\x44\x33\xcd\x4d\x8d\x64\x24\xff\x41\x83\xfc\x00\
             \x0f\x87\xcc\xff\xff\xff\xc3";
         let mut translation = Translation::default();
-        Former::new(LiftOptions { features: Features::V3 }).region(
+        RegionBuilder::new(LiftOptions { features: Features::V3 }).region(
             &mut (0, code),
             &LoopAtZero,
             0,

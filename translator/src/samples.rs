@@ -4,7 +4,7 @@ use std::mem::offset_of;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 
-use plait_frontend::ir::{Access, Address, Bank, Condition, Op, Opcode, Operand, Pair, Reg, Region, Size};
+use plait_frontend::ir::{Access, Address, Bank, Condition, Op, Opcode, Operand, Pair, Reg, Region, Site, Size};
 use rustc_hash::FxHashMap;
 
 use crate::timing::is_transfer;
@@ -56,6 +56,12 @@ impl Samples {
             block.ops.extend(probes.into_iter().map(|probe| Op { site: op.site, ..probe }).chain([op]));
         }
         block.traces[0].ops.end = block.ops.len() as u32;
+    }
+
+    /// Those of the instructions in `region`.
+    pub(crate) fn of(&self, region: &Region) -> Samples {
+        let sample = |site: &Site| Some((site.address, self.0.get(&site.address)?.clone()));
+        Samples(region.sites.iter().filter_map(sample).collect())
     }
 
     /// Whether `op`, of the instruction at `address`, reads or writes that instruction's sample.

@@ -35,12 +35,19 @@ pub struct Hints {
     pub samples: Samples,
     /// Leaves [`Translation::strands`] empty. The bundles mean the same, and come sooner.
     pub omit_sync_bits: bool,
-    /// Lets an observer follow the guest's path: a branch that is converted away leaves a `safepoint` whose address is
+    /// Lets a sink of operations follow the guest's path: a branch that is converted away leaves a `safepoint` whose address is
     /// the flags that decided it.
     pub shows_every_branch: bool,
 }
 
 impl Hints {
+    /// A copy with only what bears on `region`.
+    pub fn for_region(&self, region: &Region) -> Hints {
+        let addresses = region.sites.iter().map(|site| site.address);
+        let failed_sites = addresses.filter(|address| self.failed_sites.contains(address)).collect();
+        Hints { failed_sites, samples: self.samples.of(region), ..*self }
+    }
+
     /// Notes that a guess about the instruction at `address` keeps failing. Its sampled values are doubted first.
     pub fn blame(&mut self, address: u64) {
         if !self.samples.distrust(address) {

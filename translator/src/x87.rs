@@ -125,7 +125,7 @@ impl StackMap {
 #[cfg(test)]
 mod tests {
     use plait_frontend::features::Features;
-    use plait_frontend::form::Former;
+    use plait_frontend::form::RegionBuilder;
     use plait_frontend::lift::LiftOptions;
 
     use crate::bundle::Listing;
@@ -140,8 +140,8 @@ mod tests {
 
     fn optimised(machine: &Machine, instructions: &[[u8; 2]]) -> Translation {
         let (mut translation, bytes) = (Translation::default(), [instructions, &[UD2]].concat());
-        let former = Former::new(LiftOptions { features: Features::V3 });
-        former.block(&mut (0x1000, bytes.as_flattened()), 0x1000, None, &mut translation.code);
+        let builder = RegionBuilder::new(LiftOptions { features: Features::V3 });
+        builder.block(&mut (0x1000, bytes.as_flattened()), 0x1000, None, &mut translation.code);
         Translator::new(machine.clone(), Techniques::NONE).optimise(&mut translation, &Hints::default());
         translation
     }

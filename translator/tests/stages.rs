@@ -17,7 +17,7 @@ use std::fs;
 use std::path::PathBuf;
 
 use plait_frontend::features::Features;
-use plait_frontend::form::{Former, Heat};
+use plait_frontend::form::{BlockCounts, RegionBuilder};
 use plait_frontend::lift::LiftOptions;
 use plait_translator::machine::Machine;
 use plait_translator::{Hints, Technique, Techniques, Translation, Translator, bundle, strand};
@@ -35,7 +35,7 @@ struct Case<'a> {
     bytes: Vec<u8>,
 }
 
-impl Heat for Case<'_> {
+impl BlockCounts for Case<'_> {
     fn count(&self, address: u64) -> u32 {
         self.runs.get(&address).copied().unwrap_or(0)
     }
@@ -69,7 +69,7 @@ impl<'a> Case<'a> {
     fn translate(&self, techniques: Techniques) -> String {
         let machine = &Machine::named(self.machine).unwrap();
         let mut lifted = Translation::default();
-        Former::new(LiftOptions { features: Features::V3 }).region(
+        RegionBuilder::new(LiftOptions { features: Features::V3 }).region(
             &mut (ORIGIN, &self.bytes[..]),
             self,
             ORIGIN,

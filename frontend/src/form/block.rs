@@ -2,12 +2,13 @@
 
 use iced_x86::{Decoder, DecoderError, DecoderOptions, Instruction};
 
+use super::GuestCode;
 use super::checks::Unchecked;
 use super::user_msr::{self, Decoded};
-use super::{Code, counting};
 use crate::features::Feature;
+use crate::instrument::{LiftedBlock, instrument};
 use crate::ir::{Effect, Event, Exit, Op, Opcode, Reg, Region, Site, Size, Target};
-use crate::lift::{LiftOptions, lift};
+use crate::lift::{LiftOptions, Repeats, lift_with};
 
 pub const MOST_INSTRUCTIONS: u32 = 128;
 pub const LONGEST_INSTRUCTION: usize = 15;
@@ -31,24 +32,40 @@ impl Block {
     /// Appends the block's operations to `region`. It ends early if `stop`, given the number of instructions so far and
     /// the address of the next, says so.
     pub fn lift(
-        code: &mut impl Code,
+        code: &mut impl GuestCode,
         start: u64,
         options: &LiftOptions,
         stop: impl Fn(u32, u64) -> bool,
         region: &mut Region,
     ) -> Block {
         let options = &LiftOptions { features: code.own_features(start).unwrap_or(options.features) };
-        match code.census().map(|census| census.function_at(start)) {
-            Some(function) => counting::lift(code, start, function, options, stop, region),
-            None => Block::decode(code, start, options, stop, region),
+        let Some(instrumenter) = code.instrumenter() else {
+            return Block::decode(code, start, options, Repeats::Whole, stop, |_| {}, region);
+        };
+        let limit = instrumenter.block_limit(start);
+        let repeats = if instrumenter.expands_repeats() { Repeats::ByElement } else { Repeats::Whole };
+        let (first_op, first_site) = (region.ops.len(), region.sites.len());
+        let mut bytes = Vec::with_capacity(WINDOW);
+        let stop = |count, next| next >= limit || stop(count, next);
+        let block = Block::decode(code, start, options, repeats, stop, |more| bytes.extend(more), region);
+        if let Some(instrumenter) = code.instrumenter() {
+            instrument(
+                instrumenter,
+                LiftedBlock { first_op, first_site, bytes: &bytes, falls_to: block.falls_to },
+                region,
+            );
         }
+        block
     }
 
-    pub(super) fn decode(
-        code: &mut impl Code,
+    /// `lifted` is given the bytes of each instruction.
+    fn decode(
+        code: &mut impl GuestCode,
         start: u64,
         options: &LiftOptions,
+        repeats: Repeats,
         stop: impl Fn(u32, u64) -> bool,
+        mut lifted: impl FnMut(&[u8]),
         region: &mut Region,
     ) -> Block {
         let (mut address, mut instructions) = (start, 0);
@@ -84,19 +101,16 @@ impl Block {
                 } else if instruction.is_invalid() && is_too_long(bytes) {
                     raise(address, Event::GeneralProtection, region);
                 } else {
-                    lift(&instruction, options, region);
+                    lift_with(&instruction, options, repeats, region);
+                    lifted(bytes);
                 }
                 let transfer =
                     region.ops[first..].last().filter(|last| last.effect() == Effect::Control).map(|last| last.opcode);
                 if volatile {
-                    unchecked.add(
-                        address,
-                        &window[(address - window_start) as usize..][..instruction.len()],
-                        first,
-                        region,
-                    );
+                    unchecked.add(address, bytes, first, region);
                 }
-                (address, instructions) = (instruction.next_ip(), instructions + 1);
+                address = instruction.next_ip();
+                instructions += 1;
                 if transfer.is_some() || stop(instructions, address) {
                     unchecked.check(region);
                     let falls = transfer != Some(Opcode::Jump);

@@ -1,6 +1,6 @@
 //! Makes the translation of volatile code check its own bytes.
 //!
-//! One check serves a run of instructions up to the first that writes memory, since that one may change the next.
+//! One check serves consecutive instructions up to the first that writes memory, since that one may change the next.
 
 use super::block::leave_before;
 use crate::ir::{Address, Effect, Event, Exit, Op, Opcode, Operand, Region, Size, Target};

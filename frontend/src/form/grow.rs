@@ -9,8 +9,8 @@ use std::ops::Range;
 use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::block::{Block, MOST_INSTRUCTIONS, leave_before};
-use super::{Code, Heat};
-use crate::ir::{Exit, Op, Opcode, Operand, Region, Size, Target};
+use super::{BlockCounts, GuestCode};
+use crate::ir::{Address, Event, Exit, Op, Opcode, Operand, Reg, Region, Size, Target};
 use crate::lift::LiftOptions;
 
 const MOST_IN_REGION: u32 = 500;
@@ -21,20 +21,20 @@ const COLD_RATIO: u32 = 32;
 
 /// A guest address, and the return address of the inlined call that it runs in.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub struct Place {
+pub struct Location {
     pub address: u64,
     pub frame: Option<u64>,
 }
 
 #[derive(Clone, Copy)]
 pub struct Edge {
-    pub to: Place,
+    pub to: Location,
     pub weight: u32,
 }
 
 /// How a block ends. The operation that ends it is kept apart from the rest, to be aimed when the graph is laid out.
 #[derive(Clone, Copy)]
-pub enum Ending {
+pub enum Terminator {
     Goto(Edge),
     Branch {
         op: Op,
@@ -48,22 +48,22 @@ pub enum Ending {
     },
 }
 
-impl Ending {
+impl Terminator {
     pub fn edges(self) -> impl Iterator<Item = Edge> {
         let edges = match self {
-            Ending::Goto(edge) => [Some(edge), None],
-            Ending::Branch { taken, otherwise, .. } => [Some(taken), Some(otherwise)],
-            Ending::Leave { back, .. } => [back, None],
+            Terminator::Goto(edge) => [Some(edge), None],
+            Terminator::Branch { taken, otherwise, .. } => [Some(taken), Some(otherwise)],
+            Terminator::Leave { back, .. } => [back, None],
         };
         edges.into_iter().flatten()
     }
 }
 
 pub struct Node {
-    pub place: Place,
+    pub location: Location,
     pub weight: u32,
     pub ops: Range<usize>,
-    pub ending: Ending,
+    pub terminator: Terminator,
     pub instructions: u32,
 }
 
@@ -73,48 +73,49 @@ pub struct Graph {
     pub lifted: Region,
     /// The head comes first.
     pub nodes: Vec<Node>,
-    pub index: FxHashMap<Place, usize>,
+    pub index: FxHashMap<Location, usize>,
     /// Callees that have proved unfit to inline. This outlasts the region, so that they are not lifted again in vain.
     not_inlined: FxHashSet<u64>,
 }
 
-struct Growth<'a, C, H> {
+struct Grower<'a, C, H> {
     graph: &'a mut Graph,
     code: &'a mut C,
-    heat: &'a H,
+    counts: &'a H,
     options: &'a LiftOptions,
     least_weight: u32,
 }
 
 impl Graph {
-    pub fn grow(&mut self, code: &mut impl Code, heat: &impl Heat, address: u64, options: &LiftOptions) {
+    pub fn grow(&mut self, code: &mut impl GuestCode, counts: &impl BlockCounts, address: u64, options: &LiftOptions) {
         self.lifted.clear();
         self.nodes.clear();
         self.index.clear();
-        let weight = heat.count(address).max(1);
-        let mut growth = Growth { graph: self, code, heat, options, least_weight: (weight / COLD_RATIO).max(1) };
-        growth.explore(Edge { to: Place { address, frame: None }, weight }, MOST_IN_REGION);
+        let weight = counts.count(address).max(1);
+        let mut grower = Grower { graph: self, code, counts, options, least_weight: (weight / COLD_RATIO).max(1) };
+        grower.explore(Edge { to: Location { address, frame: None }, weight }, MOST_IN_REGION);
     }
 }
 
-impl<C: Code, H: Heat> Growth<'_, C, H> {
+impl<C: GuestCode, H: BlockCounts> Grower<'_, C, H> {
     /// Adds the blocks of one frame, hottest first, and says whether all of them fitted in `budget` instructions.
     fn explore(&mut self, first: Edge, budget: u32) -> bool {
         let mut waiting = BinaryHeap::from([(first.weight, first.to)]);
         let (mut used, mut seen) = (0, self.graph.nodes.len());
-        while let Some((weight, place)) = waiting.pop() {
-            let elsewhere = place.frame.is_none() && place != first.to && self.heat.is_optimised(place.address);
-            if elsewhere || self.graph.index.contains_key(&place) {
+        while let Some((weight, location)) = waiting.pop() {
+            let elsewhere =
+                location.frame.is_none() && location != first.to && self.counts.is_optimised(location.address);
+            if elsewhere || self.graph.index.contains_key(&location) {
                 continue;
             }
             if used >= budget {
                 return false;
             }
-            self.add(place, weight);
+            self.add(location, weight);
             for node in &self.graph.nodes[seen..] {
                 used += node.instructions;
                 let hot = node
-                    .ending
+                    .terminator
                     .edges()
                     .filter(|edge| edge.to.frame == first.to.frame && edge.weight >= self.least_weight);
                 waiting.extend(hot.map(|edge| (edge.weight, edge.to)));
@@ -124,57 +125,63 @@ impl<C: Code, H: Heat> Growth<'_, C, H> {
         used <= budget
     }
 
-    fn add(&mut self, place: Place, inflow: u32) {
-        let (heat, least) = (self.heat, self.least_weight);
-        let weight = if place.frame.is_some() { inflow } else { inflow.max(heat.count(place.address)) };
+    fn add(&mut self, location: Location, inflow: u32) {
+        let (counts, least) = (self.counts, self.least_weight);
+        let weight = if location.frame.is_some() { inflow } else { inflow.max(counts.count(location.address)) };
         let lifted = &mut self.graph.lifted;
         let start = lifted.ops.len();
-        let at_hot_label = |count, next| count == MOST_INSTRUCTIONS || heat.count(next) >= least;
+        let at_hot_label = |count, next| count == MOST_INSTRUCTIONS || counts.count(next) >= least;
         let Block { instructions, falls_to } =
-            Block::lift(self.code, place.address, self.options, at_hot_label, lifted);
+            Block::lift(self.code, location.address, self.options, at_hot_label, lifted);
 
-        let edge = |address, weight| Edge { to: Place { address, ..place }, weight };
+        let edge = |address, weight| Edge { to: Location { address, ..location }, weight };
         let last = lifted.ops[start..].last().and_then(|last| Some((*last, lifted[last.exit?])));
-        let ending = match (last, falls_to) {
+        let terminator = match (last, falls_to) {
             (Some((op, Exit { target: Target::Guest(target), .. })), Some(next)) => {
-                let in_all_frames = weight.max(heat.count(place.address));
-                let taken = share(in_all_frames, heat.count(target), heat.count(next));
+                let in_all_frames = weight.max(counts.count(location.address));
+                let taken = share(in_all_frames, counts.count(target), counts.count(next));
                 let taken = (u64::from(taken) * u64::from(weight) / u64::from(in_all_frames)) as u32;
                 lifted.ops.pop();
-                Ending::Branch { op, taken: edge(target, taken), otherwise: edge(next, weight - taken) }
+                Terminator::Branch { op, taken: edge(target, taken), otherwise: edge(next, weight - taken) }
             }
-            (_, Some(next)) => Ending::Goto(edge(next, weight)),
+            (_, Some(next)) => Terminator::Goto(edge(next, weight)),
             (Some((op, exit)), None) => {
                 lifted.ops.pop();
-                match (exit.target, exit.call, place.frame) {
-                    (Target::Guest(target), None, _) => Ending::Goto(edge(target, weight)),
+                match (exit.target, exit.call, location.frame) {
+                    (Target::Guest(target), None, _) => Terminator::Goto(edge(target, weight)),
                     (_, Some(call), _) => {
-                        let returns = if heat.count(call.return_address) > 0 { weight } else { 0 };
-                        Ending::Leave { op, back: Some(edge(call.return_address, returns)) }
+                        let returns = if counts.count(call.return_address) > 0 { weight } else { 0 };
+                        Terminator::Leave { op, back: Some(edge(call.return_address, returns)) }
                     }
                     (Target::Return, None, Some(frame)) => self.inlined_return(op, frame, weight),
                     // A tail call, as from a PLT stub, returns to the inlined call.
                     (Target::Indirect, None, Some(address)) => {
-                        Ending::Leave { op, back: Some(Edge { to: Place { address, frame: None }, weight }) }
+                        Terminator::Leave { op, back: Some(Edge { to: Location { address, frame: None }, weight }) }
                     }
-                    _ => Ending::Leave { op, back: None },
+                    _ => Terminator::Leave { op, back: None },
                 }
             }
             (None, None) => unreachable!("a block that does not fall through ends in a jump"),
         };
         let number = self.graph.nodes.len();
-        self.graph.index.insert(place, number);
-        self.graph.nodes.push(Node { place, weight, ops: start..self.graph.lifted.ops.len(), ending, instructions });
+        self.graph.index.insert(location, number);
+        self.graph.nodes.push(Node {
+            location,
+            weight,
+            ops: start..self.graph.lifted.ops.len(),
+            terminator,
+            instructions,
+        });
 
-        if let (Ending::Leave { op, back: Some(back) }, None) = (ending, place.frame)
+        if let (Terminator::Leave { op, back: Some(back) }, None) = (terminator, location.frame)
             && let Some(Target::Guest(address)) = op.exit.map(|exit| self.graph.lifted[exit].target)
             && back.weight > 0
-            && self.code.census().is_none_or(|census| census.is_stub(address))
+            && self.code.instrumenter().is_none_or(|instrumenter| instrumenter.may_inline(address))
             && !self.graph.not_inlined.contains(&address)
         {
-            let callee = Edge { to: Place { address, frame: Some(back.to.address) }, weight };
+            let callee = Edge { to: Location { address, frame: Some(back.to.address) }, weight };
             if self.inline(callee) {
-                self.graph.nodes[number].ending = Ending::Goto(callee);
+                self.graph.nodes[number].terminator = Terminator::Goto(callee);
             }
         }
     }
@@ -185,8 +192,8 @@ impl<C: Code, H: Heat> Growth<'_, C, H> {
         let (ops, sites) = (self.graph.lifted.ops.len(), self.graph.lifted.sites.len());
         let fits = self.explore(callee, MOST_INLINED);
         let Graph { lifted, nodes, index, not_inlined } = &mut *self.graph;
-        let is_plain = |node: &Node| match node.ending {
-            Ending::Leave { op, .. } => {
+        let is_plain = |node: &Node| match node.terminator {
+            Terminator::Leave { op, .. } => {
                 op.exit.is_some_and(|exit| lifted[exit] == Exit::to(Target::Indirect)) && nodes.len() == first + 1
             }
             _ => true,
@@ -196,22 +203,30 @@ impl<C: Code, H: Heat> Growth<'_, C, H> {
             lifted.ops.truncate(ops);
             lifted.sites.truncate(sites);
             not_inlined.insert(callee.to.address);
-            nodes.drain(first..).for_each(|node| _ = index.remove(&node.place));
+            for node in nodes.drain(first..) {
+                index.remove(&node.location);
+            }
         }
         keep
     }
 
     /// Turns the `ret` at the end of the lifted operations into a check of its address.
-    fn inlined_return(&mut self, jump: Op, frame: u64, weight: u32) -> Ending {
+    fn inlined_return(&mut self, jump: Op, frame: u64, weight: u32) -> Terminator {
         let lifted = &mut self.graph.lifted;
-        let (Some(pop), Some(load)) = (lifted.ops.pop(), lifted.ops.pop()) else {
-            unreachable!("`ret` loads and pops")
-        };
-        let check = Op::new(Opcode::BranchIfDifferent, Size::B64).a(Operand::Memory).b(frame as i64).at(load.address);
-        let address = lifted[jump.site].address;
-        leave_before(address, check, Exit::to(Target::Guest(address)), lifted);
+        let pop = lifted.ops.pop().expect("`ret` loads and then pops");
+        // The load stays if a record has its value.
+        lifted.ops.pop_if(|load| load.dst == jump.b);
+        let top = Address::new(Reg::RSP, 0, Size::B64.bytes());
+        let check = Op::new(Opcode::BranchIfDifferent, Size::B64).a(Operand::Memory).b(frame as i64).at(top);
+        let (address, block) = (lifted[jump.site].address, lifted[jump.site].run);
+        // Otherwise the `ret` runs by itself. If it has been counted already, the runtime must first take that back.
+        let otherwise = if block == 0 { Target::Guest(address) } else { Target::Event(Event::Hot) };
+        leave_before(address, check, Exit::to(otherwise), lifted);
+        if let Some(site) = lifted.sites.last_mut() {
+            site.run = block;
+        }
         lifted.ops.push(pop);
-        Ending::Goto(Edge { to: Place { address: frame, frame: None }, weight })
+        Terminator::Goto(Edge { to: Location { address: frame, frame: None }, weight })
     }
 }
 

@@ -1,7 +1,7 @@
 //! Strings the blocks of a graph into traces, so that likely paths run straight.
 
 use super::block::leave_before;
-use super::grow::{Edge, Ending, Graph, Node, Place};
+use super::grow::{Edge, Graph, Location, Node, Terminator};
 use crate::ir::{Call, Exit, Op, Opcode, Region, Size, Target, Trace, TraceId};
 
 /// The nodes in their final order, and the trace that each one starts, if it starts one.
@@ -19,14 +19,16 @@ fn inverted(opcode: Opcode) -> Opcode {
 }
 
 impl Graph {
-    fn node_at(&self, place: Place) -> Option<usize> {
-        self.index.get(&place).copied()
+    fn node_at(&self, location: Location) -> Option<usize> {
+        self.index.get(&location).copied()
     }
 
     fn order(&self) -> Order {
         let mut arrivals = vec![0; self.nodes.len()];
-        for edge in self.nodes.iter().flat_map(|node| node.ending.edges()) {
-            self.node_at(edge.to).into_iter().for_each(|node| arrivals[node] += 1);
+        for edge in self.nodes.iter().flat_map(|node| node.terminator.edges()) {
+            if let Some(node) = self.node_at(edge.to) {
+                arrivals[node] += 1;
+            }
         }
         let mut order = Order { nodes: Vec::with_capacity(self.nodes.len()), traces: vec![None; self.nodes.len()] };
         let (mut placed, mut traces) = (vec![false; self.nodes.len()], 0);
@@ -40,14 +42,14 @@ impl Graph {
                     order.traces[node] = Some(TraceId(traces));
                     traces += 1;
                 }
-                let ending = self.nodes[node].ending;
-                let likeliest = ending.edges().map(|edge| edge.weight).max().unwrap_or(0);
-                let candidates = ending.edges().filter(|edge| edge.weight >= likeliest / 4);
+                let terminator = self.nodes[node].terminator;
+                let likeliest = terminator.edges().map(|edge| edge.weight).max().unwrap_or(0);
+                let candidates = terminator.edges().filter(|edge| edge.weight >= likeliest / 4);
                 let free =
                     candidates.filter_map(|edge| Some((edge.weight, self.node_at(edge.to).filter(|&to| !placed[to])?)));
                 next = free
                     .max_by_key(|&(weight, _)| weight)
-                    .map(|(_, to)| (to, arrivals[to] > 1 || matches!(ending, Ending::Leave { .. })));
+                    .map(|(_, to)| (to, arrivals[to] > 1 || matches!(terminator, Terminator::Leave { .. })));
             }
         }
         order
@@ -64,10 +66,10 @@ impl Graph {
 
     pub fn lay_out(&self, region: &mut Region) {
         let order = self.order();
-        let trace_at = |place: Place| order.traces[self.node_at(place)?];
-        let call_back_to = |to: Place| Call { return_address: to.address, continuation: trace_at(to) };
+        let trace_at = |location: Location| order.traces[self.node_at(location)?];
+        let call_back_to = |to: Location| Call { return_address: to.address, continuation: trace_at(to) };
         // Leaving an inlined callee makes the call that was put off, so that its return is predicted.
-        let outside = |frame: Option<u64>| frame.map(|address| call_back_to(Place { address, frame: None }));
+        let outside = |frame: Option<u64>| frame.map(|address| call_back_to(Location { address, frame: None }));
         let exit_along = |Edge { to, weight }| match trace_at(to) {
             Some(trace) => Exit { target: Target::Trace(trace), call: None, weight },
             None => Exit { target: Target::Guest(to.address), call: outside(to.frame), weight },
@@ -77,10 +79,10 @@ impl Graph {
         for (position, &number) in order.nodes.iter().enumerate() {
             let node = &self.nodes[number];
             if order.traces[number].is_some() {
-                let (start, is_entry) = (region.ops.len() as u32, node.place.frame.is_none());
+                let (start, is_entry) = (region.ops.len() as u32, node.location.frame.is_none());
                 region.add_trace(Trace {
                     ops: start..start,
-                    guest: Some(node.place.address),
+                    guest: Some(node.location.address),
                     is_entry,
                     weight: node.weight,
                 });
@@ -91,16 +93,16 @@ impl Graph {
             };
             for op in &self.lifted.ops[node.ops.clone()] {
                 let exit = op.exit.map(|exit| self.lifted[exit]).map(|exit| match exit.target {
-                    Target::Guest(_) => Exit { call: outside(node.place.frame), ..exit },
+                    Target::Guest(_) => Exit { call: outside(node.location.frame), ..exit },
                     _ => exit,
                 });
                 push(*op, exit, region);
             }
 
-            let next = order.nodes.get(position + 1).map(|&next| self.nodes[next].place);
-            let onward = match node.ending {
-                Ending::Goto(edge) => Some(edge),
-                Ending::Branch { op, taken, otherwise } => {
+            let next = order.nodes.get(position + 1).map(|&next| self.nodes[next].location);
+            let onward = match node.terminator {
+                Terminator::Goto(edge) => Some(edge),
+                Terminator::Branch { op, taken, otherwise } => {
                     let invert =
                         Some(otherwise.to) != next && (Some(taken.to) == next || otherwise.weight > taken.weight);
                     let (opcode, side, onward) =
@@ -108,7 +110,7 @@ impl Graph {
                     push(Op { opcode, ..op }, Some(exit_along(side)), region);
                     Some(onward)
                 }
-                Ending::Leave { op, back } => {
+                Terminator::Leave { op, back } => {
                     let call = back.map(|back| call_back_to(back.to));
                     push(op, op.exit.map(|exit| Exit { call, weight: node.weight, ..self.lifted[exit] }), region);
                     None
@@ -118,7 +120,9 @@ impl Graph {
                 leave_before(edge.to.address, Op::new(Opcode::Jump, Size::B64), exit_along(edge), region);
             }
             let end = region.ops.len() as u32;
-            region.traces.last_mut().into_iter().for_each(|trace| trace.ops.end = end);
+            if let Some(trace) = region.traces.last_mut() {
+                trace.ops.end = end;
+            }
         }
     }
 }

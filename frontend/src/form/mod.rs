@@ -4,28 +4,27 @@
 //! around it say which paths are worth optimising, and those become the traces of one region.
 
 mod block;
-mod budget;
 mod checks;
-pub mod counting;
 mod grow;
-mod itinerary;
+mod instruction_map;
 mod layout;
-pub mod notes;
 #[cfg(test)]
 mod tests;
 mod user_msr;
 
+#[allow(deprecated)]
+pub use crate::compat::form::*;
 use crate::features::Features;
+use crate::instrument::{self, Instrumenter};
 use crate::ir::{Event, Exit, Op, Opcode, Region, Size, Target, Trace};
 use crate::lift::LiftOptions;
+pub(crate) use block::leave_before;
 use block::{Block, MOST_INSTRUCTIONS};
-pub use budget::{GREATEST_OVERDRAFT, charge_budget};
-use counting::Census;
 use grow::Graph;
-pub use itinerary::{Itinerary, Waypoint};
+pub use instruction_map::{Formation, InstructionMap, MapEntry};
 
 /// Guest code, as much of it as one translation asks for.
-pub trait Code {
+pub trait GuestCode {
     /// Copies executable bytes from `address`, and says how many there were. The buffer never spans two pages.
     fn read(&mut self, address: u64, buffer: &mut [u8]) -> usize;
 
@@ -39,19 +38,19 @@ pub trait Code {
         None
     }
 
-    /// Whether a tool wants [`Event::Breakpoint`] in place of this instruction.
+    /// Whether a tool wants [`Event::Breakpoint`] in location of this instruction.
     fn stops_before(&self, _address: u64, _bytes: &[u8]) -> bool {
         false
     }
 
-    /// Present if the code is to count its instructions.
-    fn census(&mut self) -> Option<&mut dyn Census> {
+    /// Present if a tool adds to the code.
+    fn instrumenter(&mut self) -> Option<&mut dyn Instrumenter> {
         None
     }
 }
 
 /// What has been seen of the guest's behaviour.
-pub trait Heat {
+pub trait BlockCounts {
     /// How often the cold block at `address` has been entered.
     fn count(&self, address: u64) -> u32;
 
@@ -60,7 +59,7 @@ pub trait Heat {
 }
 
 /// Bytes at an address, all of them executable.
-impl Code for (u64, &[u8]) {
+impl GuestCode for (u64, &[u8]) {
     fn read(&mut self, address: u64, buffer: &mut [u8]) -> usize {
         let rest = address.checked_sub(self.0).and_then(|offset| self.1.get(offset as usize..)).unwrap_or_default();
         let length = rest.len().min(buffer.len());
@@ -69,48 +68,48 @@ impl Code for (u64, &[u8]) {
     }
 }
 
-/// Forms regions. It keeps its working space from one to the next.
-pub struct Former {
+/// Builds regions. It keeps its working space from one to the next.
+pub struct RegionBuilder {
     options: LiftOptions,
     graph: Graph,
 }
 
-impl Former {
-    pub fn new(options: LiftOptions) -> Former {
-        Former { options, graph: Graph::default() }
+impl RegionBuilder {
+    pub fn new(options: LiftOptions) -> RegionBuilder {
+        RegionBuilder { options, graph: Graph::default() }
     }
 
     /// One block, which first counts down the 32-bit `counter` at that host address, if there is one.
-    pub fn block(&self, code: &mut impl Code, address: u64, counter: Option<u64>, region: &mut Region) {
+    pub fn block(&self, code: &mut impl GuestCode, address: u64, counter: Option<u64>, region: &mut Region) {
         region.clear();
         if let Some(counter) = counter {
             let count = Op::new(Opcode::CountDown, Size::B32).b(counter as i64);
-            block::leave_before(address, count, Exit::to(Target::Event(Event::Hot)), region);
+            leave_before(address, count, Exit::to(Target::Event(Event::Hot)), region);
         }
         self.single_trace(code, address, MOST_INSTRUCTIONS, region);
     }
 
     /// One instruction.
-    pub fn step(&self, code: &mut impl Code, address: u64, region: &mut Region) {
+    pub fn step(&self, code: &mut impl GuestCode, address: u64, region: &mut Region) {
         region.clear();
         self.single_trace(code, address, 1, region);
     }
 
-    fn single_trace(&self, code: &mut impl Code, address: u64, most: u32, region: &mut Region) {
+    fn single_trace(&self, code: &mut impl GuestCode, address: u64, most: u32, region: &mut Region) {
         let block = Block::lift(code, address, &self.options, |lifted, _| lifted == most, region);
         if let Some(next) = block.falls_to {
-            block::leave_before(next, Op::new(Opcode::Jump, Size::B64), Exit::to(Target::Guest(next)), region);
+            leave_before(next, Op::new(Opcode::Jump, Size::B64), Exit::to(Target::Guest(next)), region);
         }
         region.add_trace(Trace { ops: 0..region.ops.len() as u32, guest: Some(address), is_entry: true, weight: 0 });
     }
 
     /// The hot paths from `address`.
-    pub fn region(&mut self, code: &mut impl Code, heat: &impl Heat, address: u64, region: &mut Region) {
-        self.graph.grow(code, heat, address, &self.options);
+    pub fn region(&mut self, code: &mut impl GuestCode, counts: &impl BlockCounts, address: u64, region: &mut Region) {
+        self.graph.grow(code, counts, address, &self.options);
         region.clear();
         self.graph.lay_out(region);
-        if let Some(census) = code.census() {
-            counting::count_exits(census, region);
+        if let Some(instrumenter) = code.instrumenter().filter(|instrumenter| instrumenter.counts_exits()) {
+            instrument::count_exits(instrumenter, region);
         }
     }
 }

@@ -4,7 +4,7 @@ use crate::features::Features;
 /// Addresses and their counts. Those in the second list are already in a hot region.
 struct Counts(&'static [(u64, u32)], &'static [u64]);
 
-impl Heat for Counts {
+impl BlockCounts for Counts {
     fn count(&self, address: u64) -> u32 {
         self.0.iter().find(|(block, _)| *block == address).map_or(0, |&(_, count)| count)
     }
@@ -14,19 +14,19 @@ impl Heat for Counts {
     }
 }
 
-fn former() -> Former {
-    Former::new(LiftOptions { features: Features::V3 })
+fn builder() -> RegionBuilder {
+    RegionBuilder::new(LiftOptions { features: Features::V3 })
 }
 
 fn hot(bytes: &[u8], counts: Counts) -> String {
     let mut region = Region::default();
-    former().region(&mut (0x1000, bytes), &counts, 0x1000, &mut region);
+    builder().region(&mut (0x1000, bytes), &counts, 0x1000, &mut region);
     region.to_string()
 }
 
-fn cold(code: &mut impl Code, address: u64) -> String {
+fn cold(code: &mut impl GuestCode, address: u64) -> String {
     let mut region = Region::default();
-    former().block(code, address, None, &mut region);
+    builder().block(code, address, None, &mut region);
     region.to_string()
 }
 

@@ -24,7 +24,7 @@ macro_rules! events {
 events! {
     /// A cold block has run often enough to be optimised.
     Hot "hot",
-    /// [`Reg::BUDGET`](super::Reg::BUDGET) is negative.
+    /// The thread's clock has reached its deadline.
     Overdrawn "overdrawn",
     /// The guest bytes are no longer those that were translated.
     Stale "stale",

@@ -4,6 +4,7 @@
 //! apart from the [`Pending`] writes that the operation's [`Site`] lists. Every later stage keeps this form, so that
 //! strands and bundles are arrangements of the same [`Op`].
 
+mod append;
 mod condition;
 mod event;
 mod exchanges;
@@ -18,6 +19,7 @@ mod rotation;
 mod vector;
 mod x87;
 
+pub use append::Append;
 pub use condition::{Condition, flag};
 pub use event::Event;
 pub use exchanges::{Exchanges, Side};

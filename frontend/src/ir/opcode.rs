@@ -264,11 +264,11 @@ opcodes! {
     BranchIfDifferent "br.differs" Branch Ignores Control,
     /// Decrements the 32-bit counter at the constant address `b`, and takes the exit if it was 0.
     CountDown "br.countdown" Branch Ignores Control,
-    /// Adds one to the thread's counter `a`, and adds `b` to its clock. Each is a constant, or is absent. It never faults,
-    /// but keeps its place as if it could. See [`counting`](crate::form::counting).
+    /// Adds one to the thread's counter `a`, and adds `b` to its clock. Each is a constant, or is absent. It stops the
+    /// thread, as a fault would, if the clock would pass its deadline. See [`instrument`](crate::instrument).
     Tally "tally" Alu Ignores Traps,
-    /// Appends to the thread's buffer a subject, `a`, the value of the operation's address, and the clock. It faults if the
-    /// buffer is full. See [`notes`](crate::form::notes) for the constants `b` and `c`.
+    /// Appends a record to the thread's buffer: a tag, `a`, the value of the operation's address, and the clock. It faults
+    /// if the buffer is full. [`Append`](super::Append) reads the constants `b` and `c`.
     Note "note" Alu Ignores Traps,
     /// The same, if the condition holds.
     NoteIf(Condition) "note" Alu Reads Traps,

@@ -116,8 +116,6 @@ impl Reg {
     pub const DETAIL: Reg = Reg(21);
     /// The selectors in ES, DS, FS and GS, in 16 bits each from the lowest up.
     pub const SELECTORS: Reg = Reg(22);
-    /// How many more instructions may run, in code that [keeps count](crate::form::charge_budget).
-    pub const BUDGET: Reg = Reg(31);
     /// The guest's status flags.
     pub const FLAGS: Reg = Bank::Flags.reg(0);
 

@@ -34,7 +34,7 @@ pub struct Site {
     pub address: u64,
     pub length: u8,
     pub pending: Range<u32>,
-    /// The [run](crate::form::counting) that has counted the instruction in advance, or 0.
+    /// The number of the [instrumented block](crate::instrument) that has counted the instruction in advance, or 0.
     pub run: u32,
 }
 

@@ -35,9 +35,23 @@ const NOT_LIFTED: Lifted = Err(Event::NotLifted);
 
 /// Appends a site for `instruction`, and its operations, to `region`.
 pub fn lift(instruction: &Instruction, options: &LiftOptions, region: &mut Region) {
+    lift_with(instruction, options, Repeats::Whole, region);
+}
+
+/// What a repeated string instruction becomes.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Repeats {
+    /// One operation, if there is one for it.
+    Whole,
+    /// A loop that does one element at a time.
+    ByElement,
+}
+
+pub(crate) fn lift_with(instruction: &Instruction, options: &LiftOptions, repeats: Repeats, region: &mut Region) {
     let site = region.add_site(Site::new(instruction.ip(), instruction.len() as u8));
     let start = region.ops.len();
-    let mut lifter = Lifter { instruction, options, region, site, address: Address::default(), temporaries: [0; 2] };
+    let mut lifter =
+        Lifter { instruction, options, repeats, region, site, address: Address::default(), temporaries: [0; 2] };
     if let Err(event) = lifter.any_family() {
         lifter.region.ops.truncate(start);
         lifter.raise(event);
@@ -48,6 +62,7 @@ pub fn lift(instruction: &Instruction, options: &LiftOptions, region: &mut Regio
 struct Lifter<'a> {
     instruction: &'a Instruction,
     options: &'a LiftOptions,
+    repeats: Repeats,
     region: &'a mut Region,
     site: SiteId,
     /// What [`Operand::Memory`] stands for in the operations that are emitted next.

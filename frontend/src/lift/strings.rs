@@ -3,7 +3,7 @@
 use iced_x86::{Mnemonic, OpKind, Register};
 
 use super::operands::scalar_size;
-use super::{Lifted, Lifter, NOT_LIFTED};
+use super::{Lifted, Lifter, NOT_LIFTED, Repeats};
 use crate::ir::{Address, Condition, Exit, Op, Opcode, Operand, Reg, Repeat, Size, Target, flag};
 
 #[derive(Clone, Copy, PartialEq)]
@@ -37,13 +37,14 @@ impl Lifter<'_> {
         }
         let flat = !narrow && !matches!(instruction.segment_prefix(), Register::FS | Register::GS);
         let while_equal = instruction.has_repe_prefix();
+        let is_whole = flat && self.repeats == Repeats::Whole;
         let repeat = match kind {
-            Kind::Copy if flat => Repeat::Copy,
-            Kind::Fill if flat => Repeat::Fill,
-            Kind::Compare if flat && while_equal => Repeat::CompareWhileEqual,
-            Kind::Compare if flat => Repeat::CompareWhileDifferent,
-            Kind::Scan if flat && while_equal => Repeat::ScanWhileEqual,
-            Kind::Scan if flat => Repeat::ScanWhileDifferent,
+            Kind::Copy if is_whole => Repeat::Copy,
+            Kind::Fill if is_whole => Repeat::Fill,
+            Kind::Compare if is_whole && while_equal => Repeat::CompareWhileEqual,
+            Kind::Compare if is_whole => Repeat::CompareWhileDifferent,
+            Kind::Scan if is_whole && while_equal => Repeat::ScanWhileEqual,
+            Kind::Scan if is_whole => Repeat::ScanWhileDifferent,
             _ => {
                 self.element_loop(kind, size, pointer_size);
                 return Ok(());

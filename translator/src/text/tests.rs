@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use fastrand::Rng;
 use plait_frontend::features::Features;
-use plait_frontend::form::Former;
+use plait_frontend::form::RegionBuilder;
 use plait_frontend::ir::{Address, Event, Op, Region, Target};
 use plait_frontend::lift::LiftOptions;
 
@@ -24,20 +24,20 @@ fn itanium2() -> Machine {
 }
 
 /// One block of random instructions, which the lifter knows.
-fn random_block(former: &Former, random: &mut Rng) -> Region {
+fn random_block(builder: &RegionBuilder, random: &mut Rng) -> Region {
     const PREFIXES: [&[u8]; 10] =
         [&[], &[], &[0x48], &[0x66], &[0x0f], &[0x66, 0x0f], &[0xf3, 0x0f], &[0x66, 0x0f, 0x38], &[0xc5], &[0xc4]];
     let (mut bytes, mut region) = (Vec::new(), Region::default());
     for _ in 0..random.u8(1..40) {
         let mut instruction = PREFIXES[random.usize(..PREFIXES.len())].to_vec();
         instruction.extend(std::iter::repeat_with(|| random.u8(..)).take(12));
-        former.step(&mut (0x1000, &instruction[..]), 0x1000, &mut region);
+        builder.step(&mut (0x1000, &instruction[..]), 0x1000, &mut region);
         let is_refused = |target| matches!(target, Target::Event(Event::InvalidOpcode | Event::NotLifted));
         if !region.exits.iter().any(|exit| is_refused(exit.target)) {
             bytes.extend(&instruction[..region.sites[0].length.into()]);
         }
     }
-    former.block(&mut (0x1000, &bytes[..]), 0x1000, None, &mut region);
+    builder.block(&mut (0x1000, &bytes[..]), 0x1000, None, &mut region);
     region
 }
 
@@ -51,13 +51,13 @@ fn essence(region: &Region, op: &Op) -> impl PartialEq + use<> {
 
 #[test]
 fn what_is_printed_parses_back() {
-    let former = Former::new(LiftOptions { features: Features::MAX });
+    let builder = RegionBuilder::new(LiftOptions { features: Features::MAX });
     let mut failures = BTreeMap::new();
     for machine in BUILT_IN.iter().filter_map(|(name, _)| Machine::named(name)) {
         let mut translator = Translator::new(machine.clone(), Techniques::ALL);
         let mut random = Rng::with_seed(machine.name.len() as u64);
         for case in 0..2000 {
-            let mut printed = Translation { code: random_block(&former, &mut random), ..Translation::default() };
+            let mut printed = Translation { code: random_block(&builder, &mut random), ..Translation::default() };
             if case % 2 == 0 {
                 translator.pack(&mut printed)
             } else {

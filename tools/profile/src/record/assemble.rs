@@ -1,0 +1,123 @@
+//! Multiplies a process's counters out into a profile.
+
+use std::collections::BTreeMap;
+
+use rustc_hash::FxHashMap;
+
+use super::Counts;
+use crate::saved::{Call, Function, Line, Process, Profile, Setting, Stack, Thread};
+use plait_symbols::{GENERATED, SourceLine};
+
+/// The functions that a profile mentions, in the order that it first does.
+#[derive(Default)]
+pub(super) struct Mentioned {
+    indices: FxHashMap<u32, usize>,
+    numbers: Vec<u32>,
+}
+
+impl Mentioned {
+    pub fn index(&mut self, function: u32) -> usize {
+        *self.indices.entry(function).or_insert_with(|| {
+            self.numbers.push(function);
+            self.numbers.len() - 1
+        })
+    }
+}
+
+impl Counts<'_> {
+    /// Without `details` there are no source lines, which take long to read.
+    pub fn profile(mut self, details: bool) -> Profile {
+        let (mut part, mut mentioned) =
+            (Profile { setting: self.setting(), ..Profile::default() }, Mentioned::default());
+        self.add_threads(&mut part);
+        part.regions = self.regions(&mut mentioned, details);
+        let source = |function, address| details.then(|| self.functions.line_of(function, address)).flatten();
+
+        let mut own = vec![0u64; self.functions.known.len()];
+        let mut by_address: FxHashMap<(u32, u64), u64> = FxHashMap::default();
+        let mut charge = |function: u32, address: u64, count: u64| {
+            own[function as usize] += count;
+            if details && count > 0 {
+                *by_address.entry((function, address)).or_default() += count;
+            }
+        };
+        for run in self.book.runs().filter(|&run| self.book.executions(run) > 0) {
+            self.book.instructions(run).for_each(|(address, count)| charge(self.book.function_of(run), address, count));
+        }
+        let is_stub = |function: u32| self.functions.known[function as usize].is_stub;
+        let (to_stubs, calls): (Vec<_>, Vec<_>) =
+            self.book.graph.edges.iter().partition(|(edge, _)| is_stub(edge.callee));
+        to_stubs.iter().for_each(|(edge, cost)| charge(edge.caller, edge.from, cost.instructions));
+        for (edge, cost) in to_stubs {
+            own[edge.callee as usize] = own[edge.callee as usize].saturating_sub(cost.instructions);
+        }
+
+        for ((function, address), instructions) in
+            by_address.into_iter().filter(|((function, _), _)| !is_stub(*function))
+        {
+            if let Some(SourceLine { file, line }) = source(function, address) {
+                part.lines.push(Line { function: mentioned.index(function), file, line, instructions });
+            }
+        }
+        for (edge, cost) in calls {
+            let (file, line) = source(edge.caller, edge.from).map(|source| (source.file, source.line)).unzip();
+            let (caller, callee) = (mentioned.index(edge.caller), mentioned.index(edge.callee));
+            part.calls.push(Call { caller, callee, file, line, calls: cost.calls, instructions: cost.instructions });
+        }
+        part.stacks = self.stacks(&mut mentioned);
+        let cost = |function: u32| self.book.graph.functions.get(function as usize).copied().unwrap_or_default();
+        for function in (0..own.len() as u32).filter(|&it| own[it as usize] > 0 || cost(it).instructions > 0) {
+            mentioned.index(function);
+        }
+        part.functions.extend(mentioned.numbers.into_iter().map(|number| {
+            let known = self.functions.known[number as usize];
+            let start = source(number, known.start.wrapping_add(known.bias));
+            let (file, line) = start.map(|source| (source.file, source.line)).unzip();
+            Function {
+                name: self.functions.name_of(number),
+                object: self.functions.object_of(number).map_or(GENERATED.into(), |it| it.path().display().to_string()),
+                address: known.start,
+                instructions: own[number as usize],
+                inclusive: cost(number).instructions.max(own[number as usize]),
+                calls: cost(number).calls,
+                file,
+                line,
+            }
+        }));
+        Profile::sum(vec![part])
+    }
+
+    fn setting(&self) -> Setting {
+        let launch = &self.process.launch;
+        Setting {
+            command: launch.args.iter().map(|arg| arg.to_string_lossy().into_owned()).collect(),
+            cpu: launch.engine.model.level().name().into(),
+            machine: launch.engine.machine.name.clone(),
+            only_in: self.functions.only_in.clone(),
+            ending: String::new(),
+        }
+    }
+
+    fn add_threads(&self, part: &mut Profile) {
+        let mut processes = BTreeMap::new();
+        for (&(pid, tid), &instructions) in self.ids.iter().zip(&self.book.threads) {
+            part.threads.push(Thread { pid, tid, instructions });
+            *processes.entry(pid).or_insert(0) += instructions;
+        }
+        let process = |(pid, instructions)| Process { pid, command: part.setting.command.clone(), instructions };
+        part.processes = processes.into_iter().map(process).collect();
+    }
+
+    fn stacks(&self, mentioned: &mut Mentioned) -> Vec<Stack> {
+        let stack = |(parent, function, instructions): (u32, u32, u64)| Stack {
+            parent: (parent as usize).checked_sub(1),
+            function: Some(function as usize),
+            instructions,
+        };
+        let mut stacks = Stack::prune(&self.book.graph.contexts.iter().map(stack).collect::<Vec<_>>());
+        stacks
+            .iter_mut()
+            .for_each(|stack| stack.function = stack.function.map(|number| mentioned.index(number as u32)));
+        stacks
+    }
+}

@@ -1,0 +1,264 @@
+//! Runs a guest under the cycle models.
+//!
+//! A run has up to three phases: the JIT skips to the part of interest, the EPIC core runs what is measured, and the JIT
+//! runs the rest. Measuring follows the process through `execve`, but not into its children.
+
+mod catalogue;
+mod meter;
+mod recorder;
+mod route;
+mod standing;
+
+use std::ffi::OsString;
+use std::ops::Range;
+use std::path::PathBuf;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicU64};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::{fs, io, process};
+
+use catalogue::Catalogue;
+use meter::{Meter, Window};
+use plait_frontend::form::GREATEST_OVERDRAFT;
+use plait_frontend::ir::{Event, Reg};
+use plait_runtime::engine::{EngineKind, Options, Stop};
+use plait_runtime::linux::{Ending, Launch, MappedFile, Observer, OutputFile, Process, Thread, lift_file_limits};
+use plait_symbols::Symbols;
+use plait_translator::machine::Machine;
+use recorder::Recorder;
+use standing::Standing;
+
+use crate::cores::CoreKind;
+use crate::describe::Describer;
+use crate::measurement::Scope;
+use crate::setup::Setup;
+use crate::simulator::Simulator;
+use crate::stream::{Batch, Place, Sequel};
+use crate::trace::TraceWriter;
+
+/// How far a thread skips before it sees what the others have done.
+const SKIP_AT_A_TIME: u64 = 1 << 22;
+
+pub struct Request {
+    /// At least one.
+    pub cores: Vec<CoreKind>,
+    pub skip: u64,
+    pub limit: Option<u64>,
+    pub exits_at_limit: bool,
+    /// An absolute path.
+    pub trace: Option<PathBuf>,
+    /// An absolute path, at which the session leaves what it has found. If something is there already, it carries on.
+    pub figures: PathBuf,
+    /// What [`Launch::relaunch`] would be for a program that is not measured.
+    pub unmeasured_relaunch: Vec<OsString>,
+}
+
+#[derive(Clone)]
+pub struct Session(Arc<Inner>);
+
+struct Inner {
+    request: Request,
+    process: u32,
+    window: Arc<Window>,
+    /// The engines that measure, and that run what is not measured.
+    measuring: Options,
+    fast: Options,
+    is_skipping: AtomicBool,
+    /// The report has been delivered, or this is a child.
+    is_over: AtomicBool,
+    state: Mutex<State>,
+}
+
+struct State {
+    simulator: Simulator,
+    trace: Option<TraceWriter>,
+    symbols: Symbols,
+    scope: Scope,
+    threads: u32,
+}
+
+impl Session {
+    /// Takes the machine and techniques to measure from `launch`, and sets it up to be observed by the session.
+    pub fn new(launch: &mut Launch, request: Request) -> io::Result<Session> {
+        let host = Machine::named("host").expect("it is built in");
+        let given = &launch.engine;
+        let fast =
+            Options { cache_bytes: given.cache_bytes, ..Options::new(EngineKind::Jit, host, given.model.clone()) };
+        let measuring = Options { kind: EngineKind::Epic, measures: true, watched: true, ..given.clone() };
+        let setup = Setup::new(&measuring.machine, measuring.techniques);
+        let trace = request.trace.clone();
+        let (standing, trace) = match fs::read(&request.figures) {
+            Ok(bytes) => (Standing::unpack(&bytes)?, trace.map(TraceWriter::resume)),
+            Err(_) => {
+                let trace = trace.map(|path| TraceWriter::begin(path, &setup, &request.cores)).transpose()?;
+                (Standing::first(&launch.args, &request), trace)
+            }
+        };
+        let Standing { measurement, scope, threads, to_skip, to_measure } = standing;
+        let is_skipping = to_skip > GREATEST_OVERDRAFT;
+        launch.engine = if is_skipping { Options { budgeted: true, ..fast.clone() } } else { measuring.clone() };
+
+        let simulator = Simulator::new(setup, &request.cores, measurement);
+        let [to_skip, to_measure] = [to_skip, to_measure].map(AtomicU64::new);
+        Ok(Session(Arc::new(Inner {
+            request,
+            process: process::id(),
+            window: Arc::new(Window { to_skip, to_measure, is_closed: AtomicBool::new(false) }),
+            measuring,
+            fast,
+            is_skipping: is_skipping.into(),
+            is_over: false.into(),
+            state: Mutex::new(State { simulator, trace, symbols: Symbols::default(), scope, threads }),
+        })))
+    }
+
+    fn state(&self) -> MutexGuard<'_, State> {
+        self.0.state.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    fn is_measuring(&self) -> bool {
+        !self.0.is_over.load(Relaxed) && process::id() == self.0.process
+    }
+
+    fn place(&self, address: u64, region: Option<u64>) -> Place {
+        let found = self.state().symbols.function(address);
+        Place { region, function: found.function, object: found.object }
+    }
+
+    /// Leaves the batch empty.
+    fn hand_in(&self, thread: u32, batch: &mut Batch) {
+        let mut state = self.state();
+        if self.0.is_over.load(Relaxed) { *batch = Batch::default() } else { state.feed(thread, batch) }
+    }
+
+    fn conclude(&self, thread: &mut Thread) {
+        thread.cpu.watcher = None;
+        let mut state = self.state();
+        if self.0.is_over.swap(true, Relaxed) {
+            return;
+        }
+        self.save(&mut state, true);
+        thread.process.engine.switch_to(self.0.fast.clone());
+    }
+
+    /// Times all that has been handed in, and writes the trace and the figures so far.
+    fn save(&self, state: &mut State, is_final: bool) {
+        for thread in state.simulator.threads() {
+            state.feed(thread, &mut Batch { then: Sequel::Pause, ..Batch::default() });
+        }
+        state.simulator.progress.wipe();
+        let (request, window) = (&self.0.request, &self.0.window);
+        let (to_skip, to_measure) = (window.to_skip.load(Relaxed), window.to_measure.load(Relaxed));
+        let (skipped, reached_limit) = (request.skip - to_skip, window.is_closed.load(Relaxed));
+        let scope = Scope { skipped, reached_limit, is_cut_short: !is_final, ..state.scope.clone() };
+        state.write_trace(|trace| if is_final { trace.finish(&scope) } else { trace.flush() });
+
+        let standing =
+            Standing { measurement: state.simulator.measurement(), scope, threads: state.threads, to_skip, to_measure };
+        if let Err(error) =
+            standing.pack().and_then(|bytes| OutputFile::checked_earlier(&request.figures).write(&bytes))
+        {
+            log::error!("cannot save the figures: {error}");
+        }
+    }
+
+    /// Runs on the JIT, until the guest needs something or the part of interest is near.
+    fn skip(&self, thread: &mut Thread) -> Option<Stop> {
+        let (to_skip, engine) = (&self.0.window.to_skip, &thread.process.engine);
+        while let Some(rest) = to_skip.load(Relaxed).checked_sub(GREATEST_OVERDRAFT + 1) {
+            let budget = rest.min(SKIP_AT_A_TIME);
+            thread.cpu.regs[Reg::BUDGET] = budget;
+            let stop = engine.run(&mut thread.cpu);
+            if !thread.borrows_memory() {
+                meter::take(to_skip, budget.wrapping_sub(thread.cpu.regs[Reg::BUDGET]));
+            }
+            if !matches!(stop, Stop::Event { event: Event::Overdrawn, .. }) {
+                return Some(stop);
+            }
+        }
+        let _in_turn = self.state();
+        if self.0.is_skipping.load(Relaxed) {
+            engine.switch_to(self.0.measuring.clone());
+            self.0.is_skipping.store(false, Relaxed);
+        }
+        None
+    }
+}
+
+impl State {
+    fn feed(&mut self, thread: u32, batch: &mut Batch) {
+        self.write_trace(|trace| trace.record(thread, batch));
+        self.simulator.feed(thread, batch);
+    }
+
+    fn write_trace(&mut self, write: impl FnOnce(&mut TraceWriter) -> io::Result<()>) {
+        if let Some(Err(error)) = self.trace.as_mut().map(write) {
+            log::error!("cannot write the trace, so it is truncated: {error}");
+            self.trace = None;
+        }
+    }
+}
+
+impl Observer for Session {
+    fn run(&self, thread: &mut Thread) -> Option<Stop> {
+        if self.0.window.is_closed.load(Relaxed) && self.is_measuring() {
+            self.conclude(thread);
+            if self.0.request.exits_at_limit {
+                thread.end_process(Ending::Exit(0));
+            }
+        }
+        self.0.is_skipping.load(Relaxed).then(|| self.skip(thread)).flatten()
+    }
+
+    fn thread_started(&self, thread: &mut Thread) {
+        let mut state = self.state();
+        if thread.borrows_memory() {
+            state.scope.unmeasured_children += 1;
+        } else if self.is_measuring() {
+            let describer = Describer::new(self.0.measuring.machine.clone(), self.0.measuring.techniques);
+            let meter = Meter::new(self.0.window.clone(), thread.cpu.attention.clone());
+            thread.cpu.watcher =
+                Some(Box::new(Recorder::new(self.clone(), state.threads, Catalogue::new(describer), meter)));
+            state.threads += 1;
+        }
+    }
+
+    fn thread_exited(&self, thread: &mut Thread) {
+        thread.cpu.watcher = None;
+    }
+
+    fn file_mapped(&self, _: &Process, file: &MappedFile) {
+        self.state().symbols.map(file.range.clone(), &file.path, file.offset);
+    }
+
+    fn unmapped(&self, _: &Process, range: Range<u64>) {
+        self.state().symbols.unmap(range);
+    }
+
+    fn around_fork(&self, fork: &mut dyn FnMut()) {
+        let mut state = self.state();
+        state.scope.unmeasured_children += 1;
+        fork();
+    }
+
+    fn forked(&self, thread: &mut Thread) {
+        self.0.is_skipping.store(false, Relaxed);
+        if !self.0.is_over.swap(true, Relaxed) {
+            thread.cpu.watcher = None;
+            thread.process.engine.switch_to(self.0.fast.clone());
+        }
+    }
+
+    fn before_exec(&self, _: &mut Thread, command: &mut Vec<OsString>) {
+        if self.is_measuring() {
+            self.save(&mut self.state(), false);
+        } else {
+            command.splice(1.., self.0.request.unmeasured_relaunch.iter().cloned());
+        }
+    }
+
+    fn ending(&self, thread: &mut Thread, _: Ending) {
+        lift_file_limits();
+        self.conclude(thread);
+    }
+}
