@@ -10,7 +10,9 @@ use crate::instrument::{LiftedBlock, instrument};
 use crate::ir::{Effect, Event, Exit, Op, Opcode, Reg, Region, Site, Size, Target};
 use crate::lift::{LiftOptions, Repeats, lift_with};
 
+/// In one block.
 pub const MOST_INSTRUCTIONS: u32 = 128;
+/// In bytes.
 pub const LONGEST_INSTRUCTION: usize = 15;
 const PAGE: u64 = 4096;
 /// How much is read at a time. Most blocks are shorter.

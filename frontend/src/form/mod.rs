@@ -18,8 +18,9 @@ use crate::features::Features;
 use crate::instrument::{self, Instrumenter};
 use crate::ir::{Event, Exit, Op, Opcode, Region, Size, Target, Trace};
 use crate::lift::LiftOptions;
+use block::Block;
 pub(crate) use block::leave_before;
-use block::{Block, MOST_INSTRUCTIONS};
+pub use block::{LONGEST_INSTRUCTION, MOST_INSTRUCTIONS};
 use grow::Graph;
 pub use instruction_map::{Formation, InstructionMap, MapEntry};
 

@@ -158,6 +158,10 @@ impl<'a> Block<'a> {
         self.additions.push((self.ops_of(instruction).start, append));
     }
 
+    pub fn is_counted(&self) -> bool {
+        self.is_counted
+    }
+
     /// Whether anything has asked for a record.
     pub fn has_records(&self) -> bool {
         !self.additions.is_empty()

@@ -1,4 +1,4 @@
-//! Instructions that the engine completes in Rust, because they describe the guest's CPU and not the host's.
+//! Instructions that the dispatcher completes in Rust, because they describe the guest's CPU and not the host's.
 
 mod cpuid;
 mod faults;

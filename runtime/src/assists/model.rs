@@ -7,7 +7,7 @@ use plait_frontend::features::{Feature, Features};
 
 use super::UserMsr;
 use super::saved_state::{AVX, SSE, X87};
-use crate::x86_64::host_features;
+use crate::host;
 
 /// A set of extensions that has a name.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -38,7 +38,7 @@ impl Level {
 /// x86-64-v3, or the highest level that the host can carry.
 impl Default for Level {
     fn default() -> Level {
-        Level::default_on(host_features())
+        Level::default_on(host::features())
     }
 }
 
@@ -68,7 +68,7 @@ pub struct Model {
 impl Model {
     /// Fails if the host cannot carry the level, or if two MSRs have one index.
     pub fn new(level: Level, user_msrs: Vec<UserMsr>) -> Result<Model, String> {
-        Model::on(host_features(), level, user_msrs)
+        Model::on(host::features(), level, user_msrs)
     }
 
     fn on(host: Features, level: Level, mut user_msrs: Vec<UserMsr>) -> Result<Model, String> {
@@ -101,7 +101,7 @@ impl Model {
 impl Default for Model {
     fn default() -> Model {
         let level = Level::default();
-        Model { level, features: level.features(host_features()), user_msrs: Vec::new() }
+        Model { level, features: level.features(host::features()), user_msrs: Vec::new() }
     }
 }
 

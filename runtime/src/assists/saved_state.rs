@@ -6,8 +6,8 @@ use plait_frontend::ir::Reg;
 use plait_frontend::state::{FloatState, Registers};
 
 use super::general_protection_unless;
+use crate::host::{always_saves_x87_pointers, mxcsr_mask};
 use crate::memory::access::{self, Fault};
-use crate::x86_64::{host_always_saves_x87_pointers, host_mxcsr_mask};
 
 /// The components of the state, as bits of XCR0.
 pub const X87: u64 = 1;
@@ -40,7 +40,7 @@ pub fn bytes(components: u64) -> usize {
 
 /// Whether an image of this state has the x87's last opcode and pointers. It follows the host, as the rest of the x87 does.
 pub fn saves_x87_pointers(float: &FloatState) -> bool {
-    float.status & ERROR_SUMMARY != 0 || host_always_saves_x87_pointers()
+    float.status & ERROR_SUMMARY != 0 || always_saves_x87_pointers()
 }
 
 /// An image in the standard format, with 64-bit pointers.
@@ -57,7 +57,7 @@ impl Image {
             image.put(6, &float.opcode.to_le_bytes());
             image.put(8, [regs[Reg::X87_POINTER], float.data_pointer].map(u64::to_le_bytes).as_flattened());
         }
-        image.put(MXCSR.start, [float.mxcsr, host_mxcsr_mask()].map(u32::to_le_bytes).as_flattened());
+        image.put(MXCSR.start, [float.mxcsr, mxcsr_mask()].map(u32::to_le_bytes).as_flattened());
         image.put(STACK.start, float.stack.as_flattened());
         for (number, vector) in regs.vectors[..16].iter().enumerate() {
             image.put(LOWER_HALVES.start + 16 * number, &vector[..16]);
@@ -82,7 +82,7 @@ impl Image {
     fn load(&self, regs: &mut Registers, requested: u64, claimed: u64) -> Result<(), Fault> {
         if requested & (SSE | AVX) != 0 {
             let mxcsr = u32::from_le_bytes(self.get(MXCSR.start));
-            general_protection_unless(mxcsr & !host_mxcsr_mask() == 0)?;
+            general_protection_unless(mxcsr & !mxcsr_mask() == 0)?;
             regs.float.mxcsr = mxcsr;
         }
         if requested & X87 != 0 {
@@ -143,7 +143,8 @@ impl Image {
     }
 
     fn store(&self, area: u64, part: Range<usize>) -> Result<(), Fault> {
-        access::write(area.wrapping_add(part.start as u64), &self.0[part])
+        // SAFETY: the guest has chosen the address.
+        unsafe { access::write_unchecked(area.wrapping_add(part.start as u64), &self.0[part]) }
     }
 }
 

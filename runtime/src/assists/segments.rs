@@ -4,8 +4,8 @@ use plait_frontend::ir::{Bank, Event, Reg, flag};
 use plait_frontend::state::{Registers, STACK_SELECTOR, selector_shift};
 
 use super::GENERAL_PROTECTION;
+use crate::host::descriptors;
 use crate::memory::access::Fault;
-use crate::x86_64::descriptors;
 
 const FS: usize = 4;
 const GS: usize = 5;

@@ -4,7 +4,7 @@ use std::ffi::CStr;
 
 use object::pod::{bytes_of_slice, bytes_of_slice_mut};
 
-use super::{Errno, PAGE, Process, pages};
+use super::{Errno, PAGE, Process, lock, pages};
 use crate::memory::access;
 
 pub fn read(address: u64, bytes: &mut [u8]) -> Result<(), Errno> {
@@ -40,22 +40,60 @@ pub fn read_string(address: u64, buffer: &mut [u8]) -> Result<&CStr, Errno> {
 }
 
 impl Process {
-    /// Writes guest memory, also where plait has write-protected it.
-    pub fn write(&self, address: u64, bytes: &[u8]) -> Result<(), Errno> {
-        if access::write(address, bytes).is_ok() {
-            return Ok(());
+    /// Writes to the guest's memory, also where plait has write-protected it. Any other address gives `EFAULT`.
+    pub fn write_memory(&self, address: u64, bytes: &[u8]) -> Result<(), Errno> {
+        let range = address..address.checked_add(bytes.len() as u64).ok_or(Errno::FAULT)?;
+        // The lock keeps the range from being unmapped, and given to plait, before the write.
+        let layout = lock(&self.layout);
+        if layout.holes(range).next().is_some() {
+            return Err(Errno::FAULT);
         }
-        let mut space = self.engine.address_space();
-        space.release_for_write(pages(address, bytes.len() as u64));
-        access::write(address, bytes).map_err(|_| Errno::FAULT)
+        // SAFETY: the guest has mapped all of it.
+        unsafe { self.write_for_guest(address, bytes) }
     }
 
-    pub(super) fn write_words(&self, address: u64, words: &[u64]) -> Result<(), Errno> {
-        self.write(address, bytes_of_slice(words))
+    /// Writes a result where the guest has asked for it, as the kernel would. That may be in a stack which has grown
+    /// unknown to plait.
+    ///
+    /// # Safety
+    /// The guest must have chosen the address: see [`access::store_unchecked`].
+    pub(crate) unsafe fn write_for_guest(&self, address: u64, bytes: &[u8]) -> Result<(), Errno> {
+        // SAFETY: the caller's promise.
+        let write = || unsafe { access::write_unchecked(address, bytes) }.map_err(|_| Errno::FAULT);
+        write().or_else(|_| {
+            let mut space = self.dispatcher().address_space();
+            space.release_for_write(pages(address, bytes.len() as u64));
+            write()
+        })
+    }
+}
+
+/// A place that the guest has named for a result: an argument of its call, or a part of its stack.
+#[derive(Clone, Copy)]
+pub struct GuestPointer(u64);
+
+impl GuestPointer {
+    /// # Safety
+    /// The guest must have chosen the address.
+    pub unsafe fn new(address: u64) -> GuestPointer {
+        GuestPointer(address)
     }
 
-    /// Writes a structure through a pointer that may be null.
-    pub(super) fn write_optional(&self, address: u64, words: &[u64]) -> Result<(), Errno> {
-        if address == 0 { Ok(()) } else { self.write_words(address, words) }
+    pub fn is_null(self) -> bool {
+        self.0 == 0
+    }
+
+    pub fn write(self, process: &Process, bytes: &[u8]) -> Result<(), Errno> {
+        // SAFETY: the promise that was made to `new`.
+        unsafe { process.write_for_guest(self.0, bytes) }
+    }
+
+    pub fn write_words(self, process: &Process, words: &[u64]) -> Result<(), Errno> {
+        self.write(process, bytes_of_slice(words))
+    }
+
+    /// Writes a structure, unless the pointer is null.
+    pub fn write_optional(self, process: &Process, words: &[u64]) -> Result<(), Errno> {
+        if self.is_null() { Ok(()) } else { self.write_words(process, words) }
     }
 }

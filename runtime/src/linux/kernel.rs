@@ -2,13 +2,13 @@
 
 use std::{fmt, io};
 
-use crate::x86_64::syscall;
+use crate::host::syscall;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Errno(pub i32);
 
 /// How a system call ended.
-pub type Outcome = Result<u64, Errno>;
+pub type SyscallResult = Result<u64, Errno>;
 
 impl Errno {
     /// The call had no effect, and the guest makes it again once signals are dealt with.
@@ -36,14 +36,14 @@ impl fmt::Display for Errno {
     }
 }
 
-pub fn decode(result: i64) -> Outcome {
+pub fn decode(result: i64) -> SyscallResult {
     match result {
         -4095..0 => Err(Errno(-result as i32)),
         _ => Ok(result as u64),
     }
 }
 
-pub fn encode(outcome: Outcome) -> u64 {
+pub fn encode(outcome: SyscallResult) -> u64 {
     outcome.unwrap_or_else(|Errno(number)| -i64::from(number) as u64)
 }
 
@@ -56,7 +56,7 @@ pub fn padded<const N: usize>(args: [u64; N]) -> [u64; 6] {
 ///
 /// # Safety
 /// The call must leave alone whatever Rust code relies on.
-pub unsafe fn call<const N: usize>(number: i64, args: [u64; N]) -> Outcome {
+pub unsafe fn call<const N: usize>(number: i64, args: [u64; N]) -> SyscallResult {
     // SAFETY: the caller's promise.
     decode(unsafe { syscall::raw(number, &padded(args)) })
 }
@@ -88,13 +88,13 @@ pub fn soft_limit(resource: u32) -> u64 {
 }
 
 /// Sends a signal to a thread of this process. Signal 0 only asks whether the thread exists.
-pub fn signal_thread(thread: u64, signal: i32) -> Outcome {
+pub fn signal_thread(thread: u64, signal: i32) -> SyscallResult {
     // SAFETY: the call touches no memory.
     unsafe { call(libc::SYS_tgkill, [process_id(), thread, signal as u64]) }
 }
 
 /// Maps fresh memory at `address`, or where the kernel likes if that is 0, replacing nothing.
-pub fn map_fresh(address: u64, length: u64, protection: i32, more_flags: i32) -> Outcome {
+pub fn map_fresh(address: u64, length: u64, protection: i32, more_flags: i32) -> SyscallResult {
     let placement = if address == 0 { 0 } else { libc::MAP_FIXED_NOREPLACE };
     let flags = libc::MAP_PRIVATE | libc::MAP_ANONYMOUS | placement | more_flags;
     // SAFETY: no existing memory changes.

@@ -5,8 +5,8 @@ use std::os::fd::RawFd;
 use std::path::PathBuf;
 
 use super::loader::{self, LoadError, Program};
-use super::{Observer, Process, Thread, host};
-use crate::engine::Options;
+use super::{Process, Thread, Tools, own_memory};
+use crate::dispatcher::Options;
 
 #[derive(Clone)]
 pub struct Launch {
@@ -39,12 +39,12 @@ impl Resume {
 
 impl Launch {
     /// Runs the guest as this process, so returns only if it cannot start.
-    pub fn run(self, observers: Vec<Box<dyn Observer>>) -> LoadError {
+    pub fn start(self, tools: Tools) -> LoadError {
         let loaded = self.find_program().and_then(|program| {
             if program.is_privileged() {
                 return Err(loader::run_natively(&program));
             }
-            self.load_program(program, observers)
+            self.load_program(program, tools)
         });
         match loaded {
             Ok(thread) => thread.run(),
@@ -53,9 +53,9 @@ impl Launch {
     }
 
     /// Maps the guest into this process and makes the calling thread its first, stopped before the first instruction.
-    pub fn load(self, observers: Vec<Box<dyn Observer>>) -> Result<Thread, LoadError> {
+    pub fn prepare(self, tools: Tools) -> Result<Thread, LoadError> {
         let program = self.find_program()?;
-        self.load_program(program, observers)
+        self.load_program(program, tools)
     }
 
     fn find_program(&self) -> Result<Program, LoadError> {
@@ -65,11 +65,11 @@ impl Launch {
         }
     }
 
-    fn load_program(self, program: Program, observers: Vec<Box<dyn Observer>>) -> Result<Thread, LoadError> {
-        host::confine_heap();
+    fn load_program(self, program: Program, tools: Tools) -> Result<Thread, LoadError> {
+        own_memory::confine_heap();
         let mut image = loader::load(program, &self)?;
-        let process = Process::new(self, &mut image, observers).map_err(LoadError::engine)?;
-        host::keep_spare_mapping();
+        let process = Process::new(self, &mut image, tools).map_err(LoadError::engine)?;
+        own_memory::keep_spare_mapping();
         Ok(Thread::first(process, &image))
     }
 }

@@ -1,15 +1,14 @@
 //! Makes translated code a Linux process.
 //!
-//! A [`Launch`] describes a guest. [`Launch::load`] maps it into this process and gives its first [`Thread`], which
-//! runs the engine and answers each stop with a system call or a signal. Tools watch through an [`Observer`].
+//! A [`Launch`] describes a guest. [`Launch::prepare`] maps it into this process and gives its first [`Thread`], which
+//! runs the dispatcher and answers each stop with a system call or a signal. A [`Tool`] sees it all.
 
 mod guest_memory;
-mod host;
 mod kernel;
 mod launch;
 mod loader;
-mod observer;
 mod output;
+mod own_memory;
 mod process;
 mod signals;
 mod stats;
@@ -17,25 +16,31 @@ mod strace;
 mod supervisor;
 mod syscalls;
 mod thread;
+mod tool;
+mod tools;
 
-pub use host::{leave_stack_to_guest, with_spare_mapping};
-pub use kernel::{Errno, Outcome, thread_id};
+#[allow(deprecated)]
+pub use crate::compat::linux::*;
+pub use crate::lock;
+use crate::memory::{PAGE, page_of};
+pub use kernel::{Errno, SyscallResult, thread_id};
 pub use launch::{Launch, Resume};
 pub use loader::LoadError;
-pub use observer::{Ending, MappedFile, Observer};
 pub use output::OutputFile;
+pub use own_memory::{leave_stack_to_guest, with_spare_mapping};
 pub use process::Process;
-pub use signals::{SignalInfo, nudge};
+pub(crate) use signals::on_refused_write;
+pub use signals::{SignalInfo, interrupt_thread};
 pub use stats::StatsFile;
 pub use strace::Strace;
 pub use supervisor::{Supervisor, lift_file_limits};
 pub use syscalls::Syscall;
 pub use thread::Thread;
-
-use crate::memory::{PAGE, page_of};
+pub use tool::{Driver, Ending, MappedFile, Tool};
+pub use tools::Tools;
 
 /// The exit status when plait itself fails, as with `env`.
-pub const OWN_FAILURE: i32 = 125;
+pub const OWN_FAILURE: i32 = crate::OWN_FAILURE;
 
 const END_OF_USER_SPACE: u64 = (1 << 47) - PAGE;
 
@@ -46,9 +51,4 @@ fn page_ceiling(address: u64) -> u64 {
 /// The pages that `length` bytes at `start` touch.
 fn pages(start: u64, length: u64) -> std::ops::Range<u64> {
     page_of(start)..page_ceiling(start.saturating_add(length))
-}
-
-/// Takes a lock. A panic ends the process, so poisoning means nothing.
-pub fn lock<T>(mutex: &std::sync::Mutex<T>) -> std::sync::MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(std::sync::PoisonError::into_inner)
 }

@@ -39,12 +39,17 @@ impl OutputFile {
 
     pub fn write(&self, contents: &[u8]) -> io::Result<()> {
         if self.is_stream() {
-            return fs::File::options().append(true).open(&self.path)?.write_all(contents);
+            return self.append(contents);
         }
         let draft = self.draft();
         fs::write(&draft, contents).and_then(|()| fs::rename(&draft, &self.path)).inspect_err(|_| {
             let _ = fs::remove_file(&draft);
         })
+    }
+
+    /// Adds to the end in one write, so that the threads and processes which share a file do not cut into each other.
+    pub fn append(&self, contents: &[u8]) -> io::Result<()> {
+        fs::File::options().append(true).open(&self.path)?.write_all(contents)
     }
 
     /// A device or a pipe must be written to, not replaced.

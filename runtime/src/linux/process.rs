@@ -7,64 +7,81 @@ use std::sync::{Arc, Mutex};
 
 use super::loader::Image;
 use super::signals::Actions;
-use super::syscalls::{DIRECT_SYSCALLS, FileIdentity, Layout, Remains, affordable_cache};
-use super::{Launch, Observer};
-use crate::engine::{Engine, Options};
+use super::syscalls::{AddressLayout, DIRECT_SYSCALLS, FileIdentity, PendingReclaim, affordable_cache};
+use super::{Launch, Tool, Tools, on_refused_write};
+use crate::dispatcher::{Dispatcher, Needs, Options, Pause};
 
 /// A loaded guest. It lasts as long as the host process.
 pub struct Process {
-    pub engine: Engine,
+    #[deprecated = "use `dispatcher()`"]
+    pub engine: Dispatcher,
     pub launch: Launch,
     /// Where the guest's program was when it was loaded.
     pub executable: PathBuf,
     pub(super) executable_identity: Option<FileIdentity>,
     /// The auxiliary vector, as keys and values.
     pub auxiliary_vector: Vec<[u64; 2]>,
-    pub(super) observers: Vec<Box<dyn Observer>>,
-    /// Taken before the engine's address space.
-    pub(super) layout: Mutex<Layout>,
-    pub(super) remains: Mutex<Remains>,
+    pub(super) tools: Tools,
+    /// Taken before the dispatcher's address space.
+    pub(super) layout: Mutex<AddressLayout>,
+    pub(super) pending_reclaim: Mutex<PendingReclaim>,
     /// The guest has opened a `/proc/PID/mem`, through which writes pass write protection unseen.
     pub(super) opened_memory_file: AtomicBool,
 }
 
 impl Process {
-    pub(super) fn new(
-        launch: Launch,
-        image: &mut Image,
-        observers: Vec<Box<dyn Observer>>,
-    ) -> io::Result<&'static Process> {
-        let direct_syscalls =
-            if observers.iter().any(|observer| observer.watches_every_syscall()) { &[] } else { DIRECT_SYSCALLS };
+    pub(super) fn new(launch: Launch, image: &mut Image, tools: Tools) -> io::Result<&'static Process> {
         let cache_bytes = affordable_cache(launch.engine.cache_bytes);
-        let process = Box::leak(Box::new(Process {
-            // The engine comes after the guest, so that its code cache lands within reach of the guest's data.
-            engine: Engine::new(Options { direct_syscalls, cache_bytes, ..launch.engine.clone() })?,
+        let options = Options { direct_syscalls: DIRECT_SYSCALLS, cache_bytes, ..launch.engine.clone() };
+        #[allow(deprecated)]
+        let process: &Process = Box::leak(Box::new(Process {
+            // The dispatcher comes after the guest, so that its code cache lands within reach of the guest's data.
+            engine: Dispatcher::with_hooks(options, tools.hooks())?,
             launch,
             executable: image.executable.clone(),
             executable_identity: FileIdentity::of(&image.executable),
             auxiliary_vector: image.auxiliary_vector.clone(),
-            observers,
+            tools,
             layout: Mutex::new(std::mem::take(&mut image.layout)),
-            remains: Mutex::default(),
+            pending_reclaim: Mutex::default(),
             opened_memory_file: AtomicBool::new(false),
         }));
+        if let Some(driver) = process.tools.driver().filter(|driver| driver.needs().contains(Needs::PAGE_PROTECTION)) {
+            on_refused_write(|address| driver.allow_write(address));
+        }
         for mapping in &image.mappings {
             process.mappings().add(mapping.range.clone(), mapping.protection, false);
         }
-        process.engine.address_space().mapped_vdso(image.vdso.clone());
+        process.dispatcher().address_space().mapped_vdso(image.vdso.clone());
         for file in &image.code {
-            process.notify(|observer| observer.file_mapped(process, file));
+            process.notify(|tool| tool.file_mapped(process, file));
         }
         Ok(process)
     }
 
-    pub(super) fn notify(&self, mut hook: impl FnMut(&dyn Observer)) {
-        self.observers.iter().for_each(|observer| hook(observer.as_ref()));
+    #[allow(deprecated)]
+    pub fn dispatcher(&self) -> &Dispatcher {
+        &self.engine
     }
 
-    pub(super) fn is_observed(&self) -> bool {
-        !self.observers.is_empty()
+    pub(super) fn notify(&self, hook: impl FnMut(&dyn Tool)) {
+        self.tools.iter().for_each(hook);
+    }
+
+    pub(super) fn has_tools(&self) -> bool {
+        self.tools.iter().next().is_some()
+    }
+
+    /// Has `tools` report. Other threads are held for as long as the result exists.
+    pub(crate) fn report_to(&self, tools: &Tools) -> Option<Pause<'_>> {
+        tools.reporting().next()?;
+        let pause = self.dispatcher().pause();
+        let counts = pause.counts();
+        for tool in tools.reporting() {
+            tool.report(self, &counts);
+        }
+        pause.release_other_processes();
+        Some(pause)
     }
 }
 
@@ -74,11 +91,16 @@ pub struct ThreadGroup {
     pub living: AtomicUsize,
     /// A thread has begun to end the group.
     pub ending: AtomicBool,
-    pub borrows_memory: bool,
+    pub shares_parent_memory: bool,
 }
 
 impl ThreadGroup {
-    pub fn new(actions: Arc<Mutex<Actions>>, borrows_memory: bool) -> Arc<ThreadGroup> {
-        Arc::new(ThreadGroup { actions, living: AtomicUsize::new(1), ending: AtomicBool::new(false), borrows_memory })
+    pub fn new(actions: Arc<Mutex<Actions>>, shares_parent_memory: bool) -> Arc<ThreadGroup> {
+        Arc::new(ThreadGroup {
+            actions,
+            living: AtomicUsize::new(1),
+            ending: AtomicBool::new(false),
+            shares_parent_memory,
+        })
     }
 }

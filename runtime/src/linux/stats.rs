@@ -1,11 +1,11 @@
-//! Writes the engine's counters when the process that plait started ends.
+//! Writes the dispatcher's statistics when the process that plait started ends.
 
 use std::ffi::OsString;
 
 use serde::Serialize;
 
-use super::{Ending, Observer, OutputFile, Thread, kernel};
-use crate::engine::Stats;
+use super::{Ending, OutputFile, Thread, Tool, kernel};
+use crate::dispatcher::Stats;
 
 const VERSION: u32 = 1;
 
@@ -16,9 +16,10 @@ struct Versioned {
     stats: Stats,
 }
 
+#[derive(Clone)]
 pub struct StatsFile {
     output: OutputFile,
-    /// Children inherit the observer but leave the file alone.
+    /// Children inherit the tool but leave the file alone.
     owner: u64,
 }
 
@@ -29,7 +30,7 @@ impl StatsFile {
 
     fn write(&self, thread: &Thread) {
         let written =
-            serde_json::to_string_pretty(&Versioned { version: VERSION, stats: thread.process.engine.stats() })
+            serde_json::to_string_pretty(&Versioned { version: VERSION, stats: thread.process.dispatcher().stats() })
                 .map_err(std::io::Error::from)
                 .and_then(|json| self.output.write((json + "\n").as_bytes()));
         if let Err(error) = written {
@@ -38,7 +39,7 @@ impl StatsFile {
     }
 }
 
-impl Observer for StatsFile {
+impl Tool for StatsFile {
     fn before_exec(&self, thread: &mut Thread, relaunch: &mut Vec<OsString>) {
         if kernel::process_id() == self.owner {
             // The next program writes the file again, unless it runs natively.

@@ -3,26 +3,27 @@
 use std::ffi::OsString;
 
 use super::syscalls::{Argument, Signature};
-use super::{Ending, Errno, Observer, Outcome, SignalInfo, Syscall, Thread, guest_memory, kernel};
+use super::{Ending, Errno, SignalInfo, Syscall, SyscallResult, Thread, Tool, guest_memory, kernel};
+use crate::dispatcher::Needs;
 
 /// The most that is shown of a buffer.
 const SHOWN_BYTES: u64 = 32;
 
 pub struct Strace;
 
-impl Observer for Strace {
-    fn watches_every_syscall(&self) -> bool {
-        true
+impl Tool for Strace {
+    fn needs(&self) -> Needs {
+        Needs::EVERY_SYSCALL
     }
 
-    fn before_syscall(&self, _: &mut Thread, call: &Syscall) -> Option<Outcome> {
+    fn before_syscall(&self, _: &mut Thread, call: &Syscall) -> Option<SyscallResult> {
         if matches!(call.number, libc::SYS_exit | libc::SYS_exit_group | libc::SYS_execve | libc::SYS_execveat) {
             print(format!("{} ...", describe(call, None)));
         }
         None
     }
 
-    fn after_syscall(&self, _: &mut Thread, call: &Syscall, outcome: Outcome) {
+    fn after_syscall(&self, _: &mut Thread, call: &Syscall, outcome: SyscallResult) {
         let result = match outcome {
             Ok(value) if value > u32::MAX.into() || matches!(call.number, libc::SYS_brk | libc::SYS_mmap) => {
                 format!("{value:#x}")

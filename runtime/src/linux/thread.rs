@@ -1,4 +1,4 @@
-//! One guest thread: its loop around the engine, and its end.
+//! One guest thread: its loop around the dispatcher, and its end.
 
 use std::sync::atomic::Ordering;
 use std::sync::{Arc, Mutex};
@@ -11,7 +11,7 @@ use super::signals::{self, Actions, ThreadSignals};
 use super::syscalls::ExecArguments;
 use super::{Ending, OWN_FAILURE, Process, kernel};
 use crate::cpu::Cpu;
-use crate::engine::Stop;
+use crate::dispatcher::StopReason;
 
 pub struct Thread {
     pub cpu: Box<Cpu>,
@@ -31,7 +31,7 @@ impl Thread {
         cpu.regs[Reg::RSP] = image.stack_pointer;
         let mask = signals::host::mask();
         signals::host::set_mask(u64::MAX);
-        let actions = Actions::inherit(process.is_observed());
+        let actions = Actions::inherit(process.has_tools());
         let mut thread = Thread::new(process, ThreadGroup::new(Arc::new(Mutex::new(actions)), false), cpu, mask);
         thread.attach();
         thread
@@ -44,9 +44,9 @@ impl Thread {
 
     /// Makes the calling host thread this guest thread.
     pub(super) fn attach(&mut self) {
-        self.signals.inbox.attach();
+        self.signals.caught.attach();
         signals::host::set_mask(signals::ASYNCHRONOUS);
-        self.process.notify(|observer| observer.thread_started(self));
+        self.process.notify(|tool| tool.thread_started(self));
         self.deliver_signals();
     }
 
@@ -55,9 +55,9 @@ impl Thread {
         (kernel::process_id(), kernel::thread_id())
     }
 
-    /// Whether this is a `vfork` child or the like, whose memory, engine and observers are its parent's.
-    pub fn borrows_memory(&self) -> bool {
-        self.group.borrows_memory
+    /// Whether this is a `vfork` child or the like, whose memory, dispatcher and tools are its parent's.
+    pub fn shares_parent_memory(&self) -> bool {
+        self.group.shares_parent_memory
     }
 
     /// Runs the guest on the first thread of a process.
@@ -68,8 +68,10 @@ impl Thread {
     pub(super) fn run_until_exit(&mut self) -> i32 {
         let process = self.process;
         loop {
-            let stop = process.observers.iter().find_map(|observer| observer.run(self));
-            let stop = stop.unwrap_or_else(|| process.engine.run(&mut self.cpu));
+            let stop = match process.tools.driver() {
+                Some(driver) => driver.run(self),
+                None => process.dispatcher().run(&mut self.cpu),
+            };
             self.answer(stop);
             if let Some(status) = self.exit_status {
                 return status;
@@ -77,15 +79,19 @@ impl Thread {
         }
     }
 
-    /// Does what the kernel would about a stop of the engine. If that ends the process, it does not return.
-    pub fn answer(&mut self, stop: Stop) {
+    /// Does what the kernel would about a stop of the dispatcher. If that ends the process, it does not return.
+    pub fn answer(&mut self, stop: StopReason) {
         match stop {
-            Stop::Attention => self.deliver_signals(),
-            Stop::Event { event: Event::Syscall, length } => self.syscall(length),
-            Stop::Event { event, length } => self.raise_event(event, length),
-            Stop::Fault(fault) => self.raise_fault(fault),
-            Stop::Stepped => self.raise_step(),
-            Stop::OutOfMemory => {
+            StopReason::Attention => self.deliver_signals(),
+            StopReason::Event { event: Event::Syscall, length } => self.syscall(length),
+            StopReason::Event { event: Event::Overdrawn, .. } => {
+                self.cpu.clock.clear_deadline();
+                self.process.notify(|tool| tool.deadline_reached(self));
+            }
+            StopReason::Event { event, length } => self.raise_event(event, length),
+            StopReason::Fault(fault) => self.raise_fault(fault),
+            StopReason::Stepped => self.raise_step(),
+            StopReason::OutOfMemory => {
                 log::error!("out of memory; ulimit -v or vm.max_map_count may be too low");
                 self.end_process(Ending::Exit(OWN_FAILURE))
             }
@@ -94,13 +100,15 @@ impl Thread {
 
     /// Ends the whole process, as by `exit_group` or a fatal signal.
     pub fn end_process(&mut self, ending: Ending) -> ! {
-        if self.process.is_observed() && !self.borrows_memory() {
+        if self.process.has_tools() && !self.shares_parent_memory() {
             signals::host::set_mask(signals::ASYNCHRONOUS);
             while self.group.ending.swap(true, Ordering::AcqRel) {
-                // Another thread is writing the observers' results, and will end this one.
+                // Another thread is writing the tools' results, and will end this one.
                 std::thread::park();
             }
-            self.process.notify(|observer| observer.ending(self, ending));
+            self.process.notify(|tool| tool.ending(self, ending));
+            // The other threads stay held, so that none is killed half way through writing its records.
+            std::mem::forget(self.process.report_to(&self.process.tools));
         }
         match ending {
             Ending::Exit(status) => kernel::exit_process(status),

@@ -3,8 +3,9 @@
 pub mod access;
 mod address_map;
 mod ranges;
-pub mod watch;
 
+#[allow(deprecated)]
+pub use crate::compat::memory::*;
 pub(crate) use address_map::AddressMap;
 pub use ranges::RangeMap;
 

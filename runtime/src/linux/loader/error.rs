@@ -19,7 +19,7 @@ pub enum Cause {
     Privileged,
     Interpreter(PathBuf, Box<Cause>),
     NoRoom(Errno),
-    Engine(io::Error),
+    Dispatcher(io::Error),
 }
 
 impl Cause {
@@ -35,7 +35,7 @@ impl Cause {
         match self {
             Cause::Refused(Errno(libc::ENOENT)) => 127,
             Cause::Interpreter(_, cause) => cause.exit_status(),
-            Cause::Engine(_) => OWN_FAILURE,
+            Cause::Dispatcher(_) => OWN_FAILURE,
             _ => 126,
         }
     }
@@ -57,7 +57,7 @@ impl fmt::Display for Cause {
             Cause::Privileged => write!(out, "gains privileges when run, which translated code cannot"),
             Cause::Interpreter(path, cause) => write!(out, "interpreter {path:?}: {cause}"),
             Cause::NoRoom(errno) => write!(out, "cannot be mapped into memory: {errno}"),
-            Cause::Engine(error) => write!(out, "cannot start the engine: {error}"),
+            Cause::Dispatcher(error) => write!(out, "cannot start the engine: {error}"),
         }
     }
 }
@@ -91,7 +91,7 @@ impl LoadError {
     }
 
     pub(in crate::linux) fn engine(error: io::Error) -> LoadError {
-        LoadError { path: None, cause: Cause::Engine(error) }
+        LoadError { path: None, cause: Cause::Dispatcher(error) }
     }
 
     /// 127 for a missing program and 126 for one that cannot run, as with `env`; 125 for a failure of plait's own.

@@ -14,8 +14,8 @@ use std::path::{Path, PathBuf};
 pub use error::{Cause, LoadError};
 pub use program::{Program, c_string, descriptor_path};
 
-use super::syscalls::{ExecArguments, Layout};
-use super::{Launch, MappedFile, host, kernel};
+use super::syscalls::{AddressLayout, ExecArguments};
+use super::{Launch, MappedFile, kernel, own_memory};
 
 /// A guest in memory, ready for its first instruction.
 #[derive(Default)]
@@ -24,7 +24,7 @@ pub struct Image {
     pub stack_pointer: u64,
     pub executable: PathBuf,
     pub auxiliary_vector: Vec<[u64; 2]>,
-    pub layout: Layout,
+    pub layout: AddressLayout,
     pub mappings: Vec<Mapping>,
     pub vdso: Range<u64>,
     pub code: Vec<MappedFile>,
@@ -37,7 +37,7 @@ pub struct Mapping {
 
 pub fn load(program: Program, launch: &Launch) -> Result<Image, LoadError> {
     let blame = |cause| LoadError::new(&program.name, cause);
-    let mut image = Image { layout: Layout::new(launch.deterministic), ..Image::default() };
+    let mut image = Image { layout: AddressLayout::new(launch.deterministic), ..Image::default() };
     image.executable = real_path(&program.elf, &program.name);
     let placed = segments::map(&program.elf, image.executable.clone(), &mut image).map_err(blame)?;
     image.layout.start_break((!program.elf.is_relocatable).then_some(placed.span.end));
@@ -78,8 +78,9 @@ pub fn run_natively(program: &Program) -> LoadError {
     log::warn!("{}; running it natively", LoadError::new(&program.name, Cause::Privileged));
     let (path, args) = (c_string(program.name.as_os_str()), ExecArguments::new(&program.args));
     // SAFETY: the kernel only reads the strings.
-    let failure =
-        unsafe { kernel::call(libc::SYS_execve, [path.as_ptr() as u64, args.pointer(), host::environment_pointer()]) };
+    let failure = unsafe {
+        kernel::call(libc::SYS_execve, [path.as_ptr() as u64, args.pointer(), own_memory::environment_pointer()])
+    };
     LoadError::new(&program.name, Cause::Refused(failure.err().unwrap_or(kernel::Errno::INVALID)))
 }
 

@@ -14,8 +14,8 @@ use super::elf::PROGRAM_HEADER_SIZE;
 use super::segments::Placed;
 use super::{Image, Mapping};
 use crate::linux::signals::MIN_STACK_BYTES;
-use crate::linux::syscalls::Layout;
-use crate::linux::{Errno, Launch, PAGE, host, kernel, page_ceiling, page_of, pages};
+use crate::linux::syscalls::AddressLayout;
+use crate::linux::{Errno, Launch, PAGE, kernel, own_memory, page_ceiling, page_of, pages};
 
 /// EDX of CPUID leaf 1, with the features that every x86-64 processor has.
 const HARDWARE_CAPABILITIES: u64 = 0x078b_fbff;
@@ -51,14 +51,14 @@ impl Strings {
 
 pub fn build(contents: &Contents, launch: &Launch, image: &mut Image) -> Result<(), Errno> {
     let args: Vec<_> = contents.args.iter().map(|arg| arg.as_bytes()).collect();
-    let environment: Vec<_> = host::environment().into_iter().map(|entry| entry.to_bytes()).collect();
+    let environment: Vec<_> = own_memory::environment().into_iter().map(|entry| entry.to_bytes()).collect();
     let random = random_bytes(launch.deterministic);
     let (platform, name) = (b"x86_64".as_slice(), contents.name.as_os_str().as_bytes());
     let texts = args.iter().chain(&environment).copied().chain([&random[..], platform, name]);
     let string_bytes = texts.map(|text| text.len() as u64 + 1).sum::<u64>() + 8;
 
-    let kernel_stack = if launch.deterministic { None } else { host::take_kernel_stack() };
-    let top = kernel_stack.map_or(Layout::FIXED_STACK_TOP, page_of);
+    let kernel_stack = if launch.deterministic { None } else { own_memory::take_kernel_stack() };
+    let top = kernel_stack.map_or(AddressLayout::FIXED_STACK_TOP, page_of);
     let mut strings = Strings { start: top - string_bytes, bytes: Vec::new() };
     let (random, platform) = (strings.push(&random), strings.push(platform));
     let mut words = vec![args.len() as u64];
@@ -96,7 +96,7 @@ pub fn build(contents: &Contents, launch: &Launch, image: &mut Image) -> Result<
 }
 
 fn auxiliary_vector(contents: &Contents, launch: &Launch) -> Vec<[u64; 2]> {
-    let inherited = |key| [key, host::auxiliary_value(key)];
+    let inherited = |key| [key, own_memory::auxiliary_value(key)];
     let has_fs_gs_base = launch.engine.model.features().has(Feature::FsGsBase);
     vec![
         [libc::AT_MINSIGSTKSZ, MIN_STACK_BYTES],
@@ -130,7 +130,7 @@ fn random_bytes(deterministic: bool) -> [u8; 16] {
 
 /// Lends the guest plait's vDSO, if there is one, and gives the entry that points to it.
 fn vdso(image: &mut Image) -> Vec<[u64; 2]> {
-    let base = host::auxiliary_value(libc::AT_SYSINFO_EHDR);
+    let base = own_memory::auxiliary_value(libc::AT_SYSINFO_EHDR);
     if base == 0 {
         return Vec::new();
     }
@@ -168,7 +168,7 @@ fn stack_limit() -> u64 {
 /// Points `/proc/self/{cmdline,environ,auxv}` and the `[stack]` label at the guest's. This needs no privilege.
 fn describe_to_kernel(image: &Image, program: &Range<u64>, args: Range<u64>, environment: Range<u64>) {
     const KEEP_EXECUTABLE: u64 = (u32::MAX as u64) << 32;
-    let plaits_break = host::program_break();
+    let plaits_break = own_memory::program_break();
     let vector = image.auxiliary_vector.as_slice();
     let map = [
         [program.start, program.end],

@@ -1,7 +1,7 @@
 //! The guest's signal actions, and the host actions that stand for them.
 
-use super::{FAULTS, SIGNALS, UNBLOCKABLE, bit, host, inbox, members};
-use crate::x86_64::syscall::return_from_handler;
+use super::{FAULTS, SIGNALS, UNBLOCKABLE, bit, caught, host, members};
+use crate::host::syscall::return_from_handler;
 
 pub const SA_RESTORER: i32 = 0x0400_0000;
 const SA_EXPOSE_TAGBITS: i32 = 0x800;
@@ -125,7 +125,7 @@ impl Actions {
         if effect == Effect::Handle || bit(signal) & FAULTS != 0 || effect == Effect::Kill && self.catches_fatal {
             let restart = if effect == Effect::Handle { 0 } else { libc::SA_RESTART };
             Action {
-                handler: inbox::catch as *const () as u64,
+                handler: caught::catch as *const () as u64,
                 flags: flags | restart | libc::SA_SIGINFO | libc::SA_ONSTACK | SA_RESTORER,
                 restorer: return_from_handler as *const () as u64,
                 mask: u64::MAX,

@@ -10,7 +10,7 @@ impl Thread {
     /// Acts on every held signal that is not blocked, then lets the kernel send more.
     pub(in crate::linux) fn deliver_signals(&mut self) {
         self.cpu.attention.store(false, SeqCst);
-        while let Some(mut signal) = self.signals.inbox.take(!self.signals.mask) {
+        while let Some(mut signal) = self.signals.caught.take(!self.signals.mask) {
             if signal.number() == libc::SIGSYS && signal.code() > 0 {
                 // A seccomp filter reports where the call was made.
                 signal.0[2] = self.cpu.regs.rip;
@@ -27,7 +27,7 @@ impl Thread {
 
     /// Gives the guest a signal now, whatever its mask.
     pub fn deliver(&mut self, signal: &SignalInfo) {
-        if self.observers_allow(signal) {
+        if self.tools_allow(signal) {
             self.act_on(signal);
         }
     }
@@ -35,7 +35,7 @@ impl Thread {
     /// Delivers a signal that the guest cannot get past: if it is blocked or ignored, it kills.
     pub(in crate::linux) fn force(&mut self, signal: &SignalInfo) {
         let number = signal.number();
-        if !self.observers_allow(signal) {
+        if !self.tools_allow(signal) {
             return;
         }
         if self.signals.mask & bit(number) != 0 || lock(&self.group.actions).get(number).ignores(number) {
@@ -44,8 +44,8 @@ impl Thread {
         self.act_on(signal);
     }
 
-    fn observers_allow(&mut self, signal: &SignalInfo) -> bool {
-        self.process.observers.iter().all(|observer| observer.before_signal(self, signal))
+    fn tools_allow(&mut self, signal: &SignalInfo) -> bool {
+        self.process.tools.iter().all(|tool| tool.before_signal(self, signal))
     }
 
     fn act_on(&mut self, signal: &SignalInfo) {
@@ -76,13 +76,13 @@ impl Thread {
         }
         self.signals.saved_mask = None;
         self.signals.mask |= action.mask | if action.has(libc::SA_NODEFER) { 0 } else { bit(number) };
-        self.process.notify(|observer| observer.handler_entered(self, signal));
+        self.process.notify(|tool| tool.handler_entered(self, signal));
     }
 
     /// Changes the guest's mask. A signal that was caught just before stays held while the new mask blocks it.
     pub(in crate::linux) fn set_signal_mask(&mut self, mask: u64) {
         self.signals.mask = mask & !UNBLOCKABLE;
-        if self.signals.inbox.held() & !mask != 0 {
+        if self.signals.caught.held() & !mask != 0 {
             self.call_attention();
         } else {
             let _ = self.set_host_mask(mask & ASYNCHRONOUS);
@@ -95,14 +95,14 @@ impl Thread {
         self.guarded(libc::SYS_rt_sigprocmask, &args).map(drop)
     }
 
-    /// Whether the thread has caught a signal that it will act on at its next [`Stop::Attention`](crate::engine::Stop).
+    /// Whether the thread has caught a signal that it will act on at its next [`StopReason::Attention`](crate::dispatcher::StopReason).
     pub fn has_signal_waiting(&self) -> bool {
-        self.signals.inbox.held() & !self.signals.mask != 0
+        self.signals.caught.held() & !self.signals.mask != 0
     }
 
     /// Whether a handler or death is due under `mask`.
     pub(in crate::linux) fn has_signal_due(&self, mask: u64) -> bool {
-        members(self.signals.inbox.held() & !mask).any(|signal| !lock(&self.group.actions).get(signal).ignores(signal))
+        members(self.signals.caught.held() & !mask).any(|signal| !lock(&self.group.actions).get(signal).ignores(signal))
     }
 
     /// Whether a call was interrupted only by signals that the guest never notices.

@@ -7,7 +7,8 @@ use plait_frontend::state::{FloatState, Registers};
 use super::actions::SA_RESTORER;
 use super::{Action, SignalInfo};
 use crate::assists::saved_state::{IMAGE_BYTES, Image, LEGACY_BYTES};
-use crate::linux::{Errno, Outcome, Thread, guest_memory};
+use crate::linux::guest_memory::GuestPointer;
+use crate::linux::{Errno, SyscallResult, Thread, guest_memory};
 
 /// Word positions in `struct ucontext`.
 const STACK: usize = 2;
@@ -62,8 +63,10 @@ impl Thread {
         context[RIP..=FLOAT_POINTER].copy_from_slice(&special);
         context[MASK] = old_mask;
         information.copy_from_slice(&signal.0);
-        self.process.write(float, &float_image(regs))?;
-        self.process.write_words(frame, &words)?;
+        // SAFETY: both are on the stack that the guest has chosen for its handler.
+        let (float_pointer, frame_pointer) = unsafe { (GuestPointer::new(float), GuestPointer::new(frame)) };
+        float_pointer.write(self.process, &float_image(regs))?;
+        frame_pointer.write_words(self.process, &words)?;
 
         self.signals.alternate_stack.disarm_if_asked();
         let regs = &mut self.cpu.regs;
@@ -79,9 +82,9 @@ impl Thread {
     }
 
     /// `rt_sigreturn`. Its result is the restored RAX.
-    pub(in crate::linux) fn return_from_handler(&mut self) -> Outcome {
+    pub(in crate::linux) fn return_from_handler(&mut self) -> SyscallResult {
         if self.pop_frame().is_ok() {
-            self.process.notify(|observer| observer.handler_returned(self));
+            self.process.notify(|tool| tool.handler_returned(self));
         } else {
             self.force(&SignalInfo::new(libc::SIGSEGV, libc::SI_KERNEL, 0));
             self.call_attention();

@@ -3,8 +3,8 @@
 use std::sync::atomic::AtomicBool;
 
 use super::{Action, MASK_BYTES, SignalInfo, bit};
+use crate::host::syscall;
 use crate::linux::kernel::{self, input, output};
-use crate::x86_64::syscall;
 
 fn change_mask(how: i32, mask: u64) -> u64 {
     let mut old = 0;

@@ -2,17 +2,18 @@
 //!
 //! The kernel keeps doing the hard parts: queueing, choosing a thread, stopping and killing. For that, the host's masks
 //! and actions mirror the guest's, except that fault signals are always caught and never blocked, because plait needs
-//! them. The host's handler puts a signal in the thread's [`inbox`] and blocks the rest, so they stay with the kernel
+//! them. The host's handler keeps a signal as [`caught`] by its thread and blocks the rest, so they stay with the kernel
 //! until the thread reaches an exact point, builds the guest's [`frame`] and installs the guest's next mask.
 
 mod actions;
 mod alternate_stack;
+mod caught;
 mod deliver;
 mod faults;
 mod frame;
 pub mod host;
-mod inbox;
-mod nudge;
+mod interrupt;
+mod refused_writes;
 mod sent_faults;
 
 use std::sync::Arc;
@@ -20,8 +21,9 @@ use std::sync::atomic::AtomicBool;
 
 pub use actions::{Action, Actions};
 pub use alternate_stack::{AlternateStack, MIN_STACK_BYTES};
-use inbox::Inbox;
-pub use nudge::nudge;
+use caught::CaughtSignals;
+pub use interrupt::interrupt_thread;
+pub use refused_writes::on_refused_write;
 
 pub const SIGNALS: std::ops::RangeInclusive<i32> = 1..=64;
 /// The size of a mask, as system calls take it.
@@ -72,7 +74,7 @@ pub struct Exception {
 }
 
 pub struct ThreadSignals {
-    pub inbox: Inbox,
+    pub caught: CaughtSignals,
     pub mask: u64,
     /// The mask to come back to, when a call such as `sigsuspend` was interrupted under a temporary one.
     pub saved_mask: Option<u64>,
@@ -83,7 +85,7 @@ pub struct ThreadSignals {
 impl ThreadSignals {
     pub fn new(mask: u64, attention: Arc<AtomicBool>) -> ThreadSignals {
         ThreadSignals {
-            inbox: Inbox::new(attention),
+            caught: CaughtSignals::new(attention),
             mask,
             saved_mask: None,
             alternate_stack: AlternateStack::default(),

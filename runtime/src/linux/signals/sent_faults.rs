@@ -5,12 +5,12 @@
 //! around each later call, and hands it back to the kernel meanwhile.
 
 use super::{FAULTS, host, members};
-use crate::linux::{Outcome, Thread, lock};
+use crate::linux::{SyscallResult, Thread, lock};
 
 impl Thread {
     /// The fault signals that the host should block during a call that waits under `mask`.
     pub(in crate::linux) fn unwanted_faults(&self, mask: u64) -> u64 {
-        let sent = self.signals.inbox.ever_held() & FAULTS;
+        let sent = self.signals.caught.ever_held() & FAULTS;
         if sent == 0 {
             return 0;
         }
@@ -20,19 +20,19 @@ impl Thread {
     }
 
     /// Makes a system call that waits under `mask`. `call` must not touch guest memory itself.
-    pub(in crate::linux) fn undisturbed(&self, mask: u64, call: impl FnOnce() -> Outcome) -> Outcome {
+    pub(in crate::linux) fn undisturbed(&self, mask: u64, call: impl FnOnce() -> SyscallResult) -> SyscallResult {
         let unwanted = self.unwanted_faults(mask);
         if unwanted == 0 {
             return call();
         }
         host::block(unwanted);
-        while let Some(signal) = self.signals.inbox.take(unwanted) {
+        while let Some(signal) = self.signals.caught.take(unwanted) {
             host::requeue(&signal);
         }
         let outcome = call();
         // Left to the handler, one that stays blocked would call for attention after every call, and so restart the next.
         while let Some(signal) = host::dequeue(unwanted & self.signals.mask) {
-            self.signals.inbox.hold(&signal);
+            self.signals.caught.hold(&signal);
         }
         host::unblock(unwanted);
         outcome

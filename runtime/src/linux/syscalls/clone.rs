@@ -8,12 +8,13 @@ use object::pod::bytes_of_slice_mut;
 use plait_frontend::ir::Reg;
 
 use super::Syscall;
-use super::borrowers::Lodging;
+use super::shared_vm::StackAndTls;
 use crate::cpu::Cpu;
+use crate::host::syscall;
+use crate::linux::guest_memory::GuestPointer;
 use crate::linux::process::ThreadGroup;
 use crate::linux::signals::ASYNCHRONOUS;
-use crate::linux::{Errno, Observer, Outcome, PAGE, Thread, guest_memory, kernel, lock, pages};
-use crate::x86_64::syscall;
+use crate::linux::{Errno, PAGE, SyscallResult, Thread, guest_memory, kernel, lock, pages};
 
 const CLONE_CLEAR_SIGHAND: u64 = 1 << 32;
 const EXIT_SIGNAL_BITS: u64 = 0xff;
@@ -21,7 +22,7 @@ const EXIT_SIGNAL_BITS: u64 = 0xff;
 /// `struct clone_args`, which can express all four calls.
 #[derive(Clone, Copy, Default)]
 #[repr(C)]
-pub struct Request {
+pub struct CloneRequest {
     flags: u64,
     pidfd: u64,
     child_tid: u64,
@@ -33,19 +34,28 @@ pub struct Request {
     placement: [u64; 3],
 }
 
-impl Request {
-    fn read(call: &Syscall) -> Result<Request, Errno> {
+impl CloneRequest {
+    fn read(call: &Syscall) -> Result<CloneRequest, Errno> {
         let [flags, stack, parent_tid, child_tid, tls, _] = match call.number {
-            libc::SYS_clone3 => return Request::read_structure(call.args[0], call.args[1]),
+            libc::SYS_clone3 => return CloneRequest::read_structure(call.args[0], call.args[1]),
             libc::SYS_fork => kernel::padded([libc::SIGCHLD as u64]),
             libc::SYS_vfork => kernel::padded([(CLONE_VM | CLONE_VFORK | libc::SIGCHLD) as u64]),
             _ => call.args,
         };
         let (flags, exit_signal) = (u64::from(flags as u32) & !EXIT_SIGNAL_BITS, flags & EXIT_SIGNAL_BITS);
-        Ok(Request { flags, pidfd: parent_tid, child_tid, parent_tid, exit_signal, stack, tls, ..Request::default() })
+        Ok(CloneRequest {
+            flags,
+            pidfd: parent_tid,
+            child_tid,
+            parent_tid,
+            exit_signal,
+            stack,
+            tls,
+            ..CloneRequest::default()
+        })
     }
 
-    fn read_structure(address: u64, size: u64) -> Result<Request, Errno> {
+    fn read_structure(address: u64, size: u64) -> Result<CloneRequest, Errno> {
         const FIRST_VERSION_BYTES: u64 = 64;
         let mut words = [0u64; PAGE as usize / 8];
         match size {
@@ -72,7 +82,7 @@ impl Request {
         if unknown.iter().any(|word| *word != 0) {
             return Err(Errno(libc::E2BIG));
         }
-        let request = Request {
+        let request = CloneRequest {
             flags,
             pidfd,
             child_tid,
@@ -99,11 +109,11 @@ impl Request {
     }
 
     /// The places that are to be given the child's id, in the parent's memory and in the child's.
-    pub fn id_addresses(&self) -> [Option<u64>; 2] {
-        [
-            self.has(CLONE_PARENT_SETTID).then_some(self.parent_tid),
-            self.has(CLONE_CHILD_SETTID).then_some(self.child_tid),
-        ]
+    pub fn id_addresses(&self) -> [Option<GuestPointer>; 2] {
+        // SAFETY: the guest has chosen all of its request.
+        let [in_parent, in_child] =
+            [self.parent_tid, self.child_tid].map(|address| unsafe { GuestPointer::new(address) });
+        [self.has(CLONE_PARENT_SETTID).then_some(in_parent), self.has(CLONE_CHILD_SETTID).then_some(in_child)]
     }
 
     /// Has the kernel clear and wake the guest's word when the calling thread ends.
@@ -115,18 +125,29 @@ impl Request {
     }
 
     /// Makes the call through `enter`. On the host, the stack, TLS and handlers are plait's and not the guest's.
-    pub fn pass_on(&self, number: i64, lodging: Option<Lodging>, enter: impl FnOnce(i64, &[u64; 6]) -> i64) -> Outcome {
+    pub fn pass_on(
+        &self,
+        number: i64,
+        stack_and_tls: Option<StackAndTls>,
+        enter: impl FnOnce(i64, &[u64; 6]) -> i64,
+    ) -> SyscallResult {
         let flags = self.flags & !(CLONE_SETTLS as u64 | CLONE_CLEAR_SIGHAND);
-        let host = match lodging {
-            None => Request { flags, stack: 0, stack_size: 0, tls: 0, ..*self },
-            Some(Lodging { stack_top, thread_pointer: tls }) => {
-                Request { flags: flags | CLONE_SETTLS as u64, stack: stack_top - PAGE, stack_size: PAGE, tls, ..*self }
-            }
+        let host = match stack_and_tls {
+            None => CloneRequest { flags, stack: 0, stack_size: 0, tls: 0, ..*self },
+            Some(StackAndTls { stack_top, thread_pointer: tls }) => CloneRequest {
+                flags: flags | CLONE_SETTLS as u64,
+                stack: stack_top - PAGE,
+                stack_size: PAGE,
+                tls,
+                ..*self
+            },
         };
         let args =
             [host.flags | host.exit_signal, host.stack + host.stack_size, host.parent_tid, host.child_tid, host.tls];
         kernel::decode(match number {
-            libc::SYS_clone3 => enter(number, &kernel::padded([kernel::input(&host), size_of::<Request>() as u64])),
+            libc::SYS_clone3 => {
+                enter(number, &kernel::padded([kernel::input(&host), size_of::<CloneRequest>() as u64]))
+            }
             _ => enter(libc::SYS_clone, &kernel::padded(args)),
         })
     }
@@ -148,13 +169,13 @@ impl Request {
 }
 
 impl Thread {
-    pub(super) fn clone(&mut self, call: &Syscall) -> Outcome {
-        let request = Request::read(call)?;
-        // The child must not take a signal before it has an inbox of its own.
+    pub(super) fn clone(&mut self, call: &Syscall) -> SyscallResult {
+        let request = CloneRequest::read(call)?;
+        // The child must not take a signal before it has a place of its own to keep one.
         self.set_host_mask(ASYNCHRONOUS)?;
         self.call_attention();
-        if self.process.engine.protects_writable_pages() {
-            let mut space = self.process.engine.address_space();
+        if self.process.dispatcher().protects_writable_pages() {
+            let mut space = self.process.dispatcher().address_space();
             for address in [request.pidfd, request.parent_tid, request.child_tid] {
                 space.release_for_write(pages(address, 4));
             }
@@ -164,24 +185,26 @@ impl Thread {
         } else if !request.has(CLONE_VM) {
             self.fork(&request, call.number)
         } else {
-            self.start_borrower(request, call.number)
+            self.start_shared_vm_child(request, call.number)
         }
     }
 
     /// A thread for a child that shares this one's memory.
-    pub(super) fn child(&self, request: &Request, group: Arc<ThreadGroup>) -> Thread {
+    pub(super) fn child(&self, request: &CloneRequest, group: Arc<ThreadGroup>) -> Thread {
         let mut cpu = Cpu::new();
         cpu.regs.clone_from(&self.cpu.regs);
         request.set_up_registers(&mut cpu);
         Thread::new(self.process, group, cpu, self.signals.mask)
     }
 
-    fn fork(&mut self, request: &Request, number: i64) -> Outcome {
+    fn fork(&mut self, request: &CloneRequest, number: i64) -> SyscallResult {
         let process = self.process;
         let mut outcome = Err(Errno::INVALID);
-        inside_observers(&process.observers, &mut || {
-            let _locks = (lock(&self.group.actions), lock(&process.remains));
+        let no_translation = process.dispatcher().hold_translation();
+        process.tools.around_fork(&mut || {
+            let _locks = (lock(&self.group.actions), lock(&process.pending_reclaim));
             let mut mappings = process.mappings();
+            let _counts = process.dispatcher().hold_counts();
             outcome = if request.is_plain_fork() {
                 // SAFETY: plait's locks are held, and the C library sees to its own.
                 u64::try_from(unsafe { libc::fork() }).map_err(|_| Errno::last())
@@ -193,11 +216,15 @@ impl Thread {
                 mappings.forked();
             }
         });
+        drop(no_translation);
         let id = outcome?;
         if request.is_plain_fork() {
             let [in_parent, in_child] = request.id_addresses();
             let (address, id) = if id == 0 { (in_child, kernel::thread_id()) } else { (in_parent, id) };
-            address.map(|address| process.write(address, &(id as u32).to_le_bytes()));
+            if let Some(address) = address {
+                // The kernel too lets the child go on if this fails.
+                let _ = address.write(process, &(id as u32).to_le_bytes());
+            }
         }
         if id == 0 {
             self.become_forked_child(request);
@@ -205,26 +232,20 @@ impl Thread {
         Ok(id)
     }
 
-    fn become_forked_child(&mut self, request: &Request) {
+    fn become_forked_child(&mut self, request: &CloneRequest) {
         request.register_clearing();
         request.set_up_registers(&mut self.cpu);
         self.group = ThreadGroup::new(self.group.actions.clone(), false);
-        self.signals.inbox.discard(u64::MAX);
+        self.signals.caught.discard(u64::MAX);
         self.cpu.attention.store(true, SeqCst);
         self.clear_handlers_if_asked(request);
-        self.process.notify(|observer| observer.forked(self));
+        self.process.dispatcher().restart_counts(&self.cpu);
+        self.process.notify(|tool| tool.forked(self));
     }
 
-    pub(super) fn clear_handlers_if_asked(&self, request: &Request) {
+    pub(super) fn clear_handlers_if_asked(&self, request: &CloneRequest) {
         if request.flags & CLONE_CLEAR_SIGHAND != 0 {
             lock(&self.group.actions).clear_handlers();
         }
-    }
-}
-
-fn inside_observers(observers: &[Box<dyn Observer>], fork: &mut dyn FnMut()) {
-    match observers {
-        [] => fork(),
-        [first, rest @ ..] => first.around_fork(&mut || inside_observers(rest, fork)),
     }
 }

@@ -14,7 +14,7 @@ use super::paths::relative_to;
 use crate::linux::guest_memory::{read_string, read_words};
 use crate::linux::loader::{Cause, Program, c_string};
 use crate::linux::signals::{ASYNCHRONOUS, Action, FAULTS, host, members};
-use crate::linux::{Errno, LoadError, Outcome, Resume, Thread, kernel, lock};
+use crate::linux::{Errno, LoadError, Resume, SyscallResult, Thread, kernel, lock};
 
 /// The kernel's limits on one argument, and on all of them under any stack limit.
 const MAX_ARGUMENT_BYTES: usize = 128 << 10;
@@ -42,7 +42,7 @@ impl ExecArguments {
 }
 
 impl Thread {
-    pub(super) fn exec(&mut self, call: &Syscall) -> Outcome {
+    pub(super) fn exec(&mut self, call: &Syscall) -> SyscallResult {
         let [first, second, third, ..] = call.args;
         let request = match call.number {
             libc::SYS_execve => [libc::AT_FDCWD as u64, first, second, third, 0, 0],
@@ -57,7 +57,10 @@ impl Thread {
             Ok(_) | Err(Errno::INVALID | Errno::NO_SUCH_CALL) => {}
             Err(error) => return Err(error),
         }
-        if let Some(descriptor) = self.prepare_relaunch(request)? {
+        let (process, descriptor) = (self.process, self.prepare_relaunch(request)?);
+        // The counts of a child that shares memory stay behind with its parent's.
+        let _paused = if self.shares_parent_memory() { None } else { process.report_to(&process.tools) };
+        if let Some(descriptor) = descriptor {
             let args = [c"/proc/thread-self/exe".as_ptr() as u64, self.exec_arguments.pointer(), environment];
             let outcome = self.replace_process(&Syscall { number: libc::SYS_execve, args: kernel::padded(args) });
             // SAFETY: the descriptor was opened for this attempt.
@@ -85,7 +88,7 @@ impl Thread {
 
         let mut command = vec!["plait".into()];
         command.extend_from_slice(&self.process.launch.relaunch);
-        self.process.notify(|observer| observer.before_exec(self, &mut command));
+        self.process.notify(|tool| tool.before_exec(self, &mut command));
         let (file, name, args) = match opened {
             Ok(opened) => opened,
             Err(error) => {
@@ -133,9 +136,9 @@ impl Thread {
     }
 
     /// Makes the call with the guest's true signal state on the host, since that is what the next program inherits.
-    fn replace_process(&mut self, call: &Syscall) -> Outcome {
+    fn replace_process(&mut self, call: &Syscall) -> SyscallResult {
         self.set_host_mask(self.signals.mask)?;
-        while let Some(signal) = self.signals.inbox.take(self.signals.mask) {
+        while let Some(signal) = self.signals.caught.take(self.signals.mask) {
             host::requeue(&signal);
         }
         let ignored = |signal: &i32| lock(&self.group.actions).get(*signal).ignores(*signal);

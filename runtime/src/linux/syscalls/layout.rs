@@ -3,13 +3,13 @@
 
 use std::ops::Range;
 
-use crate::linux::{host, page_ceiling};
+use crate::linux::{own_memory, page_ceiling};
 use crate::memory::RangeMap;
 
 /// The break of a position-independent program: in the range where the kernel puts one, above plait's own.
 const DETACHED_BREAK: u64 = 0x5670_0000_0000;
 const BREAK_SPREAD: u64 = 32 << 20;
-const FIXED_MAPPINGS_TOP: u64 = Layout::FIXED_STACK_TOP - (1 << 36);
+const FIXED_MAPPINGS_TOP: u64 = AddressLayout::FIXED_STACK_TOP - (1 << 36);
 
 /// What `fork` does with a part of memory.
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
@@ -32,7 +32,7 @@ impl InChild {
 }
 
 #[derive(Default)]
-pub struct Layout {
+pub struct AddressLayout {
     /// What the guest has mapped. It must find the rest unmapped, even where plait has memory.
     pub owned: RangeMap<InChild>,
     /// From where the break started to where it is.
@@ -45,17 +45,17 @@ pub struct Layout {
     floor: Option<u64>,
 }
 
-impl Layout {
+impl AddressLayout {
     /// Below everything that the kernel places at random.
     pub const FIXED_STACK_TOP: u64 = 0x6f00_0000_0000;
 
-    pub fn new(deterministic: bool) -> Layout {
-        Layout { floor: deterministic.then_some(FIXED_MAPPINGS_TOP), ..Layout::default() }
+    pub fn new(deterministic: bool) -> AddressLayout {
+        AddressLayout { floor: deterministic.then_some(FIXED_MAPPINGS_TOP), ..AddressLayout::default() }
     }
 
     pub fn start_break(&mut self, after_program: Option<u64>) {
         // plait's own break is as random as the kernel has been told to make it.
-        let gap = if self.floor.is_some() { 0 } else { page_ceiling(host::program_break() % BREAK_SPREAD) };
+        let gap = if self.floor.is_some() { 0 } else { page_ceiling(own_memory::program_break() % BREAK_SPREAD) };
         let start = after_program.unwrap_or(DETACHED_BREAK) + gap;
         self.heap = start..start;
     }

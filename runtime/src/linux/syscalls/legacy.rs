@@ -3,9 +3,9 @@
 use plait_frontend::ir::Reg;
 
 use super::Syscall;
+use crate::host::syscall::raw_32_bit;
 use crate::linux::guest_memory::read_words;
 use crate::linux::{Errno, Thread, kernel};
-use crate::x86_64::syscall::raw_32_bit;
 
 const VSYSCALLS: [(u64, i64); 3] = [
     (0xffff_ffff_ff60_0000, libc::SYS_gettimeofday),
@@ -64,7 +64,10 @@ impl Thread {
             None => kernel::decode(unsafe { raw_32_bit(number, &args) }.into()),
         };
         match outcome {
-            Err(Errno::RESTART) => self.cpu.regs.rip -= u64::from(length),
+            Err(Errno::RESTART) => {
+                self.cpu.regs.rip -= u64::from(length);
+                self.process.dispatcher().take_back_instruction(&self.cpu);
+            }
             _ => self.cpu.regs[Reg::RAX] = kernel::encode(outcome),
         }
     }

@@ -1,9 +1,9 @@
 //! Keeps the code cache to a small share of the guest's limits on memory, which count it though little of it is used.
 
 use super::Syscall;
-use crate::engine::Options;
+use crate::dispatcher::Options;
 use crate::linux::guest_memory::read_words;
-use crate::linux::{Outcome, Thread, kernel};
+use crate::linux::{SyscallResult, Thread, kernel};
 
 const MEMORY_LIMITS: [u32; 2] = [libc::RLIMIT_AS, libc::RLIMIT_DATA];
 
@@ -18,7 +18,7 @@ pub fn affordable_cache(wanted: usize) -> usize {
 
 impl Thread {
     /// `setrlimit` and `prlimit64`.
-    pub(super) fn set_limit(&self, call: &Syscall) -> Outcome {
+    pub(super) fn set_limit(&self, call: &Syscall) -> SyscallResult {
         let (target, resource, limits) = match call.number {
             libc::SYS_setrlimit => (0, call.args[0], call.args[1]),
             _ => (call.args[0] as u32, call.args[1], call.args[2]),
@@ -27,7 +27,7 @@ impl Thread {
             && (target == 0 || target == std::process::id())
             && let Ok([limit]) = read_words(limits)
         {
-            self.process.engine.shrink_cache(share_of(limit));
+            self.process.dispatcher().shrink_cache(share_of(limit));
         }
         self.forward(call)
     }

@@ -1,4 +1,4 @@
-//! The calls that change the address space, of which the engine must hear before any thread runs stale code.
+//! The calls that change the address space, of which the dispatcher must hear before any thread runs stale code.
 
 use std::ops::Range;
 use std::os::fd::RawFd;
@@ -7,10 +7,12 @@ use std::sync::MutexGuard;
 use libc::{PROT_EXEC, PROT_READ, PROT_WRITE};
 
 use super::layout::InChild;
-use super::{Layout, Syscall};
-use crate::engine::AddressSpace;
+use super::{AddressLayout, Syscall};
+use crate::dispatcher::AddressSpace;
 use crate::linux::loader::descriptor_path;
-use crate::linux::{END_OF_USER_SPACE, Errno, MappedFile, Outcome, Process, Thread, kernel, lock, page_ceiling, pages};
+use crate::linux::{
+    END_OF_USER_SPACE, Errno, MappedFile, Process, SyscallResult, Thread, kernel, lock, page_ceiling, pages,
+};
 
 const PERMISSIONS: i32 = PROT_READ | PROT_WRITE | PROT_EXEC;
 const MADV_POPULATE_WRITE: i32 = 23;
@@ -26,12 +28,12 @@ pub fn host_protection(protection: u64) -> u64 {
 }
 
 /// Makes a call that no signal interrupts.
-fn at_once(call: &Syscall) -> Outcome {
+fn at_once(call: &Syscall) -> SyscallResult {
     // SAFETY: as in `Thread::guarded`.
     unsafe { kernel::call(call.number, call.args) }
 }
 
-fn unmap(range: &Range<u64>) -> Outcome {
+fn unmap(range: &Range<u64>) -> SyscallResult {
     at_once(&Syscall { number: libc::SYS_munmap, args: kernel::padded([range.start, range.end - range.start]) })
 }
 
@@ -53,13 +55,13 @@ fn limited_to(range: &Range<u64>, call: &Syscall) -> Syscall {
 
 /// Both records of the guest's memory, locked.
 pub struct Mappings<'a> {
-    layout: MutexGuard<'a, Layout>,
+    layout: MutexGuard<'a, AddressLayout>,
     pub(super) space: AddressSpace<'a>,
 }
 
 impl Process {
     pub(in crate::linux) fn mappings(&self) -> Mappings<'_> {
-        Mappings { layout: lock(&self.layout), space: self.engine.address_space() }
+        Mappings { layout: lock(&self.layout), space: self.dispatcher().address_space() }
     }
 }
 
@@ -121,7 +123,7 @@ impl Thread {
         wanted
     }
 
-    pub(super) fn mmap(&self, call: &Syscall) -> Outcome {
+    pub(super) fn mmap(&self, call: &Syscall) -> SyscallResult {
         let [hint, length, protection, flags, descriptor, offset] = call.args;
         let (process, flags) = (self.process, flags as i32);
         let mut call = call.with(2, host_protection(protection));
@@ -147,18 +149,19 @@ impl Thread {
         if replaces {
             self.report_unmapped(&range);
         }
-        if process.is_observed()
+        if process.has_tools()
             && protection as i32 & PROT_EXEC != 0
             && flags & libc::MAP_ANONYMOUS == 0
             && let Ok(path) = std::fs::read_link(descriptor_path(&(descriptor as RawFd)))
         {
+            process.dispatcher().forget_blocks(range.clone());
             let file = MappedFile { range: range.clone(), path, offset };
-            process.notify(|observer| observer.file_mapped(process, &file));
+            process.notify(|tool| tool.file_mapped(process, &file));
         }
         Ok(range.start)
     }
 
-    pub(super) fn munmap(&self, call: &Syscall) -> Outcome {
+    pub(super) fn munmap(&self, call: &Syscall) -> SyscallResult {
         let Some(range) = named_pages(call) else { return at_once(call) };
         let mut mappings = self.process.mappings();
         loop {
@@ -173,7 +176,7 @@ impl Thread {
         Ok(0)
     }
 
-    pub(super) fn mprotect(&self, call: &Syscall) -> Outcome {
+    pub(super) fn mprotect(&self, call: &Syscall) -> SyscallResult {
         let Some(mut range) = named_pages(call) else { return at_once(call) };
         let protection = call.args[2];
         let mut mappings = self.process.mappings();
@@ -190,7 +193,7 @@ impl Thread {
         hole.map_or(Ok(0), |_| Err(Errno(libc::ENOMEM)))
     }
 
-    pub(super) fn mremap(&self, call: &Syscall) -> Outcome {
+    pub(super) fn mremap(&self, call: &Syscall) -> SyscallResult {
         let [old_start, old_length, new_length, flags, target, _] = call.args;
         let old = pages(old_start, old_length);
         let mut call = *call;
@@ -218,17 +221,17 @@ impl Thread {
         Ok(new.start)
     }
 
-    pub(super) fn madvise(&self, call: &Syscall) -> Outcome {
+    pub(super) fn madvise(&self, call: &Syscall) -> SyscallResult {
         let Some(range) = named_pages(call) else { return at_once(call) };
         let advice = call.args[2] as i32;
         let runs: Vec<_> = lock(&self.process.layout).owned_runs(range.clone()).collect();
         for run in &runs {
             if advice == MADV_POPULATE_WRITE {
-                self.process.engine.address_space().release_for_write(run.clone());
+                self.process.dispatcher().address_space().release_for_write(run.clone());
             }
             let outcome = at_once(&limited_to(run, call));
             if DISCARDING_ADVICE.contains(&advice) {
-                self.process.engine.address_space().changed(run.clone());
+                self.process.dispatcher().address_space().changed(run.clone());
             }
             outcome?;
             if let Some(fate) = InChild::after(advice) {
@@ -238,7 +241,7 @@ impl Thread {
         if runs.first() == Some(&range) { Ok(0) } else { at_once(&call.with(1, 0)).and(Err(Errno(libc::ENOMEM))) }
     }
 
-    pub(super) fn shmat(&self, call: &Syscall) -> Outcome {
+    pub(super) fn shmat(&self, call: &Syscall) -> SyscallResult {
         const SIZE_WORD: usize = 6;
         let mut status = [0u64; 14];
         let query = kernel::padded([call.args[0], libc::IPC_STAT as u64, kernel::output(&mut status)]);
@@ -254,7 +257,7 @@ impl Thread {
         Ok(range.start)
     }
 
-    pub(super) fn shmdt(&self, call: &Syscall) -> Outcome {
+    pub(super) fn shmdt(&self, call: &Syscall) -> SyscallResult {
         let mut mappings = self.process.mappings();
         at_once(call)?;
         if let Some(index) = mappings.layout.segments.iter().rposition(|segment| segment.start == call.args[0]) {
@@ -265,7 +268,7 @@ impl Thread {
     }
 
     /// A write to `/proc/self/mem` changes code whatever its protection.
-    pub(super) fn write_perhaps_to_memory(&self, call: &Syscall) -> Outcome {
+    pub(super) fn write_perhaps_to_memory(&self, call: &Syscall) -> SyscallResult {
         let written = self.forward(call)?;
         let path = std::fs::read_link(descriptor_path(&(call.args[0] as RawFd))).unwrap_or_default();
         if path.starts_with(format!("/proc/{}", kernel::process_id())) && path.ends_with("mem") {
@@ -275,12 +278,12 @@ impl Thread {
             } else {
                 call.args[3]
             };
-            self.process.engine.address_space().changed(pages(start, written));
+            self.process.dispatcher().address_space().changed(pages(start, written));
         }
         Ok(written)
     }
 
     fn report_unmapped(&self, range: &Range<u64>) {
-        self.process.notify(|observer| observer.unmapped(self.process, range.clone()));
+        self.process.notify(|tool| tool.unmapped(self.process, range.clone()));
     }
 }

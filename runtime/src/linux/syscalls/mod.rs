@@ -1,6 +1,5 @@
 //! Carries out the guest's system calls: the few that concern plait by family, and the rest by passing them on.
 
-mod borrowers;
 mod clone;
 mod exec;
 mod executable;
@@ -11,6 +10,7 @@ mod memory;
 mod outputs;
 mod paths;
 mod settings;
+mod shared_vm;
 mod signals;
 mod table;
 mod threads;
@@ -19,17 +19,18 @@ use std::sync::atomic::Ordering::Relaxed;
 
 pub use exec::ExecArguments;
 pub use executable::FileIdentity;
-pub use layout::Layout;
+pub use layout::AddressLayout;
 use libc::*;
 pub use limits::affordable_cache;
 pub use memory::host_protection;
 pub use paths::find_in_sysroot;
 use plait_frontend::ir::Reg;
 pub use table::{Argument, Signature};
-pub use threads::Remains;
+pub use threads::PendingReclaim;
 
-use super::{Ending, Errno, Outcome, Thread, kernel};
-use crate::x86_64::syscall;
+use super::guest_memory::GuestPointer;
+use super::{Ending, Errno, SyscallResult, Thread, kernel};
+use crate::host::syscall;
 
 const SYS_IO_PGETEVENTS: i64 = 333;
 const SYS_MAP_SHADOW_STACK: i64 = 453;
@@ -63,6 +64,12 @@ impl Syscall {
         Signature::of(self.number).map(|signature| signature.name)
     }
 
+    /// An argument that points to a result. Only the calls that the guest has made get as far as this module's handlers.
+    fn output(&self, index: usize) -> GuestPointer {
+        // SAFETY: the guest has chosen its call's arguments.
+        unsafe { GuestPointer::new(self.args[index]) }
+    }
+
     fn with(mut self, index: usize, value: u64) -> Syscall {
         self.args[index] = value;
         self
@@ -74,27 +81,29 @@ impl Thread {
     pub(super) fn syscall(&mut self, length: u8) {
         let (process, regs) = (self.process, &self.cpu.regs);
         let call = Syscall { number: (regs[Reg::RAX] as i32).into(), args: ARGUMENT_REGISTERS.map(|reg| regs[reg]) };
-        let answer = process.observers.iter().find_map(|observer| observer.before_syscall(self, &call));
+        let answer = process.tools.iter().find_map(|tool| tool.before_syscall(self, &call));
 
         let regs = &mut self.cpu.regs;
         let before = (regs.rip, regs[Reg::RCX], regs[Reg::R11]);
         regs.rip += u64::from(length);
-        (regs[Reg::RCX], regs[Reg::R11]) = (regs.rip, regs.rflags());
+        regs[Reg::RCX] = regs.rip;
+        regs[Reg::R11] = regs.rflags();
         let outcome = answer.unwrap_or_else(|| self.dispatch(&call));
 
         let regs = &mut self.cpu.regs;
         if outcome == Err(Errno::RESTART) {
             (regs.rip, regs[Reg::RCX], regs[Reg::R11]) = before;
+            process.dispatcher().take_back_instruction(&self.cpu);
         } else {
             regs[Reg::RAX] = kernel::encode(outcome);
         }
         if self.exit_status.is_none() {
-            process.notify(|observer| observer.after_syscall(self, &call, outcome));
+            process.notify(|tool| tool.after_syscall(self, &call, outcome));
         }
     }
 
     #[allow(non_upper_case_globals)]
-    fn dispatch(&mut self, call: &Syscall) -> Outcome {
+    fn dispatch(&mut self, call: &Syscall) -> SyscallResult {
         let args = call.args;
         match call.number {
             SYS_brk => Ok(self.brk(args[0])),
@@ -112,12 +121,12 @@ impl Thread {
                 self.write_perhaps_to_memory(call)
             }
 
-            SYS_rt_sigaction => self.sigaction(args),
-            SYS_rt_sigprocmask => self.sigprocmask(args),
-            SYS_rt_sigpending => self.sigpending(args),
+            SYS_rt_sigaction => self.sigaction(call),
+            SYS_rt_sigprocmask => self.sigprocmask(call),
+            SYS_rt_sigpending => self.sigpending(call),
             SYS_rt_sigtimedwait => self.sigtimedwait(call),
             SYS_rt_sigreturn => self.return_from_handler(),
-            SYS_sigaltstack => self.sigaltstack(args),
+            SYS_sigaltstack => self.sigaltstack(call),
             SYS_rt_sigsuspend => self.wait_with_mask(call, 0),
             SYS_ppoll => self.wait_with_mask(call, 3),
             SYS_epoll_pwait | SYS_epoll_pwait2 => self.wait_with_mask(call, 4),
@@ -125,7 +134,9 @@ impl Thread {
             SYS_io_uring_enter => self.io_uring_enter(call),
 
             SYS_fork | SYS_vfork | SYS_clone | SYS_clone3 => self.clone(call),
-            SYS_ptrace if args[0] == u64::from(PTRACE_ATTACH) && self.borrows_memory() => self.attach_to_lender(call),
+            SYS_ptrace if args[0] == u64::from(PTRACE_ATTACH) && self.shares_parent_memory() => {
+                self.attach_to_parent(call)
+            }
             SYS_execve | SYS_execveat => self.exec(call),
             SYS_exit => self.exit(args[0] as i32),
             SYS_exit_group => self.end_process(Ending::Exit(args[0] as i32)),
@@ -135,7 +146,7 @@ impl Thread {
                 self.look_up(call, 1)
             }
 
-            SYS_arch_prctl => self.arch_prctl(args),
+            SYS_arch_prctl => self.arch_prctl(call),
             SYS_setrlimit | SYS_prlimit64 => self.set_limit(call),
             SYS_prctl => self.prctl(call),
             // The kernel would apply these to plait's code and registers, not to the guest's.
@@ -146,13 +157,13 @@ impl Thread {
     }
 
     /// Passes a call on to the kernel.
-    fn forward(&self, call: &Syscall) -> Outcome {
+    fn forward(&self, call: &Syscall) -> SyscallResult {
         self.forward_under(call, self.signals.mask)
     }
 
     /// Passes on a call that waits under `mask`.
-    fn forward_under(&self, call: &Syscall, mask: u64) -> Outcome {
-        if self.process.engine.protects_writable_pages() {
+    fn forward_under(&self, call: &Syscall, mask: u64) -> SyscallResult {
+        if self.process.dispatcher().protects_writable_pages() {
             self.release_outputs(call);
         }
         match self.undisturbed(mask, || self.guarded(call.number, &call.args)) {
@@ -163,7 +174,7 @@ impl Thread {
     }
 
     /// Makes a call, unless a signal comes first.
-    pub(super) fn guarded(&self, number: i64, args: &[u64; 6]) -> Outcome {
+    pub(super) fn guarded(&self, number: i64, args: &[u64; 6]) -> SyscallResult {
         // SAFETY: plait is not a sandbox. It trusts the guest to aim its calls at its own memory, as it does its stores.
         kernel::decode(unsafe { syscall::guarded(number, args, &self.cpu.attention) })
     }

@@ -7,7 +7,7 @@ use std::ops::Range;
 
 use super::{Argument, Signature, Syscall};
 use crate::linux::guest_memory::read_words;
-use crate::linux::{Errno, Outcome, Thread, kernel, pages};
+use crate::linux::{Errno, SyscallResult, Thread, kernel, pages};
 
 /// No fixed-size result is larger.
 const STRUCTURE_BYTES: u64 = 512;
@@ -23,7 +23,7 @@ impl Thread {
         let mut space = None;
         let mut release = |range: Range<u64>| {
             if range.start != 0 {
-                space.get_or_insert_with(|| self.process.engine.address_space()).release_for_write(range);
+                space.get_or_insert_with(|| self.process.dispatcher().address_space()).release_for_write(range);
             }
         };
         for (index, kind) in signature.arguments().enumerate() {
@@ -43,11 +43,11 @@ impl Thread {
     }
 
     /// `io_submit`, whose reads may go on after it has returned.
-    pub(super) fn submit_reads(&self, call: &Syscall) -> Outcome {
+    pub(super) fn submit_reads(&self, call: &Syscall) -> SyscallResult {
         const READ: u16 = 0;
         const READ_VECTORS: u16 = 7;
         let [_, count, list, ..] = call.args;
-        let mut space = self.process.engine.address_space();
+        let mut space = self.process.dispatcher().address_space();
         let mut expect = |range| space.expect_changes_to_code(range);
         let request = |index| read_words(list.wrapping_add(8 * index)).and_then(|[request]| read_words(request)).ok();
         for [_, _, operation, buffer, length] in (0..count).map_while(request) {
@@ -66,15 +66,19 @@ impl Thread {
         let mut word = 0;
         let query = [libc::PR_GET_TID_ADDRESS as u64, kernel::output(&mut word)];
         // SAFETY: the kernel fills exactly that word.
-        if self.process.engine.protects_writable_pages() && unsafe { kernel::call(libc::SYS_prctl, query) }.is_ok() {
-            self.process.engine.address_space().expect_changes_to_code(pages(word, 4));
+        if self.process.dispatcher().protects_writable_pages()
+            && unsafe { kernel::call(libc::SYS_prctl, query) }.is_ok()
+        {
+            self.process.dispatcher().address_space().expect_changes_to_code(pages(word, 4));
         }
     }
 
-    pub(super) fn retry_unprotected(&self, call: &Syscall) -> Outcome {
-        let engine = &self.process.engine;
+    pub(super) fn retry_unprotected(&self, call: &Syscall) -> SyscallResult {
+        let dispatcher = self.process.dispatcher();
         for _ in 0..ATTEMPTS {
-            if !engine.protects_writable_pages() || !engine.address_space().release_for_write(pages(0, u64::MAX)) {
+            if !dispatcher.protects_writable_pages()
+                || !dispatcher.address_space().release_for_write(pages(0, u64::MAX))
+            {
                 break;
             }
             match self.guarded(call.number, &call.args) {

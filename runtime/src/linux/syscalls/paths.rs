@@ -8,9 +8,9 @@ use std::path::{Path, PathBuf};
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::Syscall;
-use crate::linux::guest_memory::{read_string, read_words};
+use crate::linux::guest_memory::{GuestPointer, read_string, read_words};
 use crate::linux::loader::{c_string, descriptor_path};
-use crate::linux::{Errno, Outcome, Thread, kernel};
+use crate::linux::{Errno, SyscallResult, Thread, kernel};
 
 /// What a call does with its path.
 struct Lookup {
@@ -43,7 +43,7 @@ impl Lookup {
 
 impl Thread {
     /// For a call whose argument `index` is a path, after a directory if that is 1.
-    pub(super) fn look_up(&self, call: &Syscall, index: usize) -> Outcome {
+    pub(super) fn look_up(&self, call: &Syscall, index: usize) -> SyscallResult {
         let mut buffer = [0; libc::PATH_MAX as usize];
         let Ok(path) = read_string(call.args[index], &mut buffer) else { return self.forward(call) };
         let path = Path::new(OsStr::from_bytes(path.to_bytes()));
@@ -54,7 +54,7 @@ impl Thread {
         }
         let replacement = match process.guest_behind(directory, path) {
             Some(program) if matches!(call.number, libc::SYS_readlink | libc::SYS_readlinkat) => {
-                return self.give_link(&program.name, call.args[index + 1], call.args[index + 2] as i32);
+                return self.give_link(&program.name, call.output(index + 1), call.args[index + 2] as i32);
             }
             // The kernel refuses to open a running program for writing, and plait is one.
             _ if lookup.writes => None,
@@ -69,13 +69,13 @@ impl Thread {
         }
     }
 
-    fn give_link(&self, target: &Path, buffer: u64, size: i32) -> Outcome {
+    fn give_link(&self, target: &Path, buffer: GuestPointer, size: i32) -> SyscallResult {
         if size <= 0 {
             return Err(Errno::INVALID);
         }
         let target = target.as_os_str().as_bytes();
         let length = target.len().min(size as usize);
-        self.process.write(buffer, &target[..length]).map(|()| length as u64)
+        buffer.write(self.process, &target[..length]).map(|()| length as u64)
     }
 }
 

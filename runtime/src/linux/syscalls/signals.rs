@@ -5,10 +5,11 @@ use plait_frontend::ir::Reg;
 use super::Syscall;
 use crate::linux::guest_memory::{read_optional, read_words};
 use crate::linux::signals::{ASYNCHRONOUS, Action, FAULTS, MASK_BYTES, SIGNALS, UNBLOCKABLE, bit};
-use crate::linux::{Errno, Outcome, Thread, kernel, lock};
+use crate::linux::{Errno, SyscallResult, Thread, kernel, lock};
 
 impl Thread {
-    pub(super) fn sigaction(&mut self, [signal, new, old, size, ..]: [u64; 6]) -> Outcome {
+    pub(super) fn sigaction(&mut self, call: &Syscall) -> SyscallResult {
+        let [signal, new, _, size, ..] = call.args;
         let signal = signal as i32;
         if size != MASK_BYTES {
             return Err(Errno::INVALID);
@@ -22,14 +23,15 @@ impl Thread {
         if let Some(action) = new {
             actions.set(signal, action);
             if action.ignores(signal) {
-                self.signals.inbox.discard(bit(signal));
+                self.signals.caught.discard(bit(signal));
             }
         }
         drop(actions);
-        self.process.write_optional(old, &previous.to_words()).map(|()| 0)
+        call.output(2).write_optional(self.process, &previous.to_words()).map(|()| 0)
     }
 
-    pub(super) fn sigprocmask(&mut self, [how, new, old, size, ..]: [u64; 6]) -> Outcome {
+    pub(super) fn sigprocmask(&mut self, call: &Syscall) -> SyscallResult {
+        let [how, new, _, size, ..] = call.args;
         if size != MASK_BYTES {
             return Err(Errno::INVALID);
         }
@@ -43,49 +45,51 @@ impl Thread {
             };
             if mask & !previous != 0 {
                 // A signal caught up to here is delivered before it is blocked.
-                self.set_host_mask((mask | self.signals.inbox.held()) & ASYNCHRONOUS)?;
+                self.set_host_mask((mask | self.signals.caught.held()) & ASYNCHRONOUS)?;
                 self.signals.mask = mask & !UNBLOCKABLE;
-                if self.signals.inbox.held() != 0 {
+                if self.signals.caught.held() != 0 {
                     self.call_attention();
                 }
             } else if mask != previous {
                 self.set_signal_mask(mask);
             }
         }
-        self.process.write_optional(old, &[previous]).map(|()| 0)
+        call.output(2).write_optional(self.process, &[previous]).map(|()| 0)
     }
 
-    pub(super) fn sigpending(&self, [address, size, ..]: [u64; 6]) -> Outcome {
+    pub(super) fn sigpending(&self, call: &Syscall) -> SyscallResult {
+        let [_, size, ..] = call.args;
         let mut pending = 0u64;
         self.guarded(libc::SYS_rt_sigpending, &kernel::padded([kernel::output(&mut pending), size]))?;
-        let pending = (pending | self.signals.inbox.held()) & self.signals.mask;
-        self.process.write(address, &pending.to_le_bytes()[..size as usize]).map(|()| 0)
+        let pending = (pending | self.signals.caught.held()) & self.signals.mask;
+        call.output(0).write(self.process, &pending.to_le_bytes()[..size as usize]).map(|()| 0)
     }
 
-    pub(super) fn sigtimedwait(&self, call: &Syscall) -> Outcome {
-        let [set, information, _, size, ..] = call.args;
+    pub(super) fn sigtimedwait(&self, call: &Syscall) -> SyscallResult {
+        let [set, _, _, size, ..] = call.args;
         let awaited = if size == MASK_BYTES { read_words::<1>(set)?[0] & self.signals.mask } else { 0 };
-        if let Some(signal) = self.signals.inbox.take(awaited) {
-            return self.process.write_optional(information, &signal.0).map(|()| signal.number() as u64);
+        if let Some(signal) = self.signals.caught.take(awaited) {
+            return call.output(1).write_optional(self.process, &signal.0).map(|()| signal.number() as u64);
         }
         match self.forward(call) {
             // The host lets any thread take a fault signal, even after it has woken this one. That thread hands it back.
-            Err(Errno::INTERRUPTED) if awaited & FAULTS != 0 && self.signals.inbox.held() == 0 => Err(Errno::RESTART),
+            Err(Errno::INTERRUPTED) if awaited & FAULTS != 0 && self.signals.caught.held() == 0 => Err(Errno::RESTART),
             outcome => outcome,
         }
     }
 
-    pub(super) fn sigaltstack(&mut self, [new, old, ..]: [u64; 6]) -> Outcome {
+    pub(super) fn sigaltstack(&mut self, call: &Syscall) -> SyscallResult {
+        let [new, ..] = call.args;
         let stack_pointer = self.cpu.regs[Reg::RSP];
         let previous = self.signals.alternate_stack.reported(stack_pointer);
         if let Some(stack) = read_optional(new)? {
             self.signals.alternate_stack.set(stack, stack_pointer)?;
         }
-        self.process.write_optional(old, &previous).map(|()| 0)
+        call.output(1).write_optional(self.process, &previous).map(|()| 0)
     }
 
     /// For a call whose argument `index` points to a mask, with its size in the next.
-    pub(super) fn wait_with_mask(&mut self, call: &Syscall, index: usize) -> Outcome {
+    pub(super) fn wait_with_mask(&mut self, call: &Syscall, index: usize) -> SyscallResult {
         match read_words(call.args[index]) {
             Ok([mask]) if call.args[index + 1] == MASK_BYTES => {
                 self.wait_under(mask, |thread, host_mask| thread.forward_under(&call.with(index, host_mask), mask))
@@ -95,7 +99,7 @@ impl Thread {
     }
 
     /// For a call whose argument `index` points to `N` words, of which the first two are a mask's address and size.
-    pub(super) fn wait_with_indirect_mask<const N: usize>(&mut self, call: &Syscall, index: usize) -> Outcome {
+    pub(super) fn wait_with_indirect_mask<const N: usize>(&mut self, call: &Syscall, index: usize) -> SyscallResult {
         if let Ok(Some(mut words)) = read_optional::<N>(call.args[index])
             && u64::from(words[1] as u32) == MASK_BYTES
             && let Ok(Some([mask])) = read_optional(words[0])
@@ -108,7 +112,7 @@ impl Thread {
         self.forward(call)
     }
 
-    pub(super) fn io_uring_enter(&mut self, call: &Syscall) -> Outcome {
+    pub(super) fn io_uring_enter(&mut self, call: &Syscall) -> SyscallResult {
         const GET_EVENTS: u64 = 1;
         const EXTENDED_ARGUMENT: u64 = 8;
         match call.args[3] & (GET_EVENTS | EXTENDED_ARGUMENT) {
@@ -120,7 +124,7 @@ impl Thread {
 
     /// Runs `wait`, giving it the address of the host's form of `mask`. If a signal ends the wait, its handler runs under
     /// `mask` and returns to the old one.
-    fn wait_under(&mut self, mask: u64, wait: impl FnOnce(&Thread, u64) -> Outcome) -> Outcome {
+    fn wait_under(&mut self, mask: u64, wait: impl FnOnce(&Thread, u64) -> SyscallResult) -> SyscallResult {
         let mask = mask & !UNBLOCKABLE;
         let outcome = if self.has_signal_due(mask | !self.signals.mask) {
             Err(Errno::INTERRUPTED)

@@ -9,11 +9,11 @@ use std::mem::MaybeUninit;
 use std::sync::atomic::Ordering::SeqCst;
 use std::sync::{Arc, OnceLock};
 
-use super::borrowers::Lodger;
-use super::clone::Request;
-use crate::linux::host::HostStack;
+use super::clone::CloneRequest;
+use super::shared_vm::ChildSlot;
+use crate::linux::own_memory::HostStack;
 use crate::linux::signals::{ASYNCHRONOUS, host};
-use crate::linux::{Ending, Errno, Outcome, Process, Thread, kernel, lock};
+use crate::linux::{Ending, Errno, Process, SyscallResult, Thread, kernel, lock};
 
 pub const STACK_BYTES: u64 = 1 << 20;
 /// The C library installs a handler for this signal when it starts its first thread.
@@ -28,13 +28,13 @@ const NEW_NAMESPACES: i32 = libc::CLONE_NEWCGROUP
 
 /// Memory that can be reclaimed only when the kernel no longer knows its user.
 #[derive(Default)]
-pub struct Remains {
+pub struct PendingReclaim {
     /// The stacks of threads that are ending, with their ids.
     stacks: Vec<(u64, HostStack)>,
-    pub(super) lodgers: Vec<Lodger>,
+    pub(super) child_slots: Vec<ChildSlot>,
 }
 
-impl Remains {
+impl PendingReclaim {
     /// Frees the stacks whose threads are gone, but for one, which it returns.
     fn reap(&mut self) -> Option<HostStack> {
         let is_gone = |(id, _): &mut (u64, HostStack)| kernel::signal_thread(*id, 0) == Err(Errno(libc::ESRCH));
@@ -52,9 +52,9 @@ extern "C" fn run_host_thread(start: *mut c_void) -> *mut c_void {
     // SAFETY: `spawn_host_thread` gave up this box to this thread.
     let Start { process, stack, body } = *unsafe { Box::from_raw(start.cast::<Start>()) };
     body();
-    let mut remains = lock(&process.remains);
-    remains.reap();
-    remains.stacks.push((kernel::thread_id(), stack));
+    let mut pending_reclaim = lock(&process.pending_reclaim);
+    pending_reclaim.reap();
+    pending_reclaim.stacks.push((kernel::thread_id(), stack));
     std::ptr::null_mut()
 }
 
@@ -65,7 +65,7 @@ struct Handshake {
 }
 
 impl Thread {
-    pub(super) fn start_thread(&mut self, request: Request) -> Outcome {
+    pub(super) fn start_thread(&mut self, request: CloneRequest) -> SyscallResult {
         let is_refused = request.has(NEW_NAMESPACES | libc::CLONE_PIDFD | libc::CLONE_VFORK) || request.is_placed();
         if is_refused || !request.has(libc::CLONE_VM) || !request.has(libc::CLONE_SIGHAND) {
             return Err(Errno::INVALID);
@@ -94,7 +94,7 @@ impl Thread {
         let id = id_of(spawned?);
         self.group.living.fetch_add(1, SeqCst);
         for address in request.id_addresses().into_iter().flatten() {
-            let _ = self.process.write(address, &(id as u32).to_le_bytes());
+            let _ = address.write(self.process, &(id as u32).to_le_bytes());
         }
         handshake.ids_written.get_or_init(|| ());
         if private != 0 {
@@ -105,8 +105,8 @@ impl Thread {
 
     pub(super) fn spawn_host_thread(&self, body: impl FnOnce() + Send + 'static) -> Result<libc::pthread_t, Errno> {
         let process = self.process;
-        process.engine.share_memory();
-        let reused = lock(&process.remains).reap();
+        process.dispatcher().share_memory();
+        let reused = lock(&process.pending_reclaim).reap();
         let stack = reused.map_or_else(|| HostStack::new(STACK_BYTES), Ok).map_err(|_| Errno(libc::EAGAIN))?;
         let (base, size) = (stack.base as *mut c_void, stack.size as usize);
         let start = Box::into_raw(Box::new(Start { process, stack, body: Box::new(body) }));
@@ -130,12 +130,12 @@ impl Thread {
         if error == 0 { Ok(thread) } else { Err(Errno(error)) }
     }
 
-    pub(super) fn exit(&mut self, status: i32) -> Outcome {
+    pub(super) fn exit(&mut self, status: i32) -> SyscallResult {
         // From here on, the kernel gives the process's signals to other threads.
         self.set_host_mask(ASYNCHRONOUS)?;
         self.release_cleared_word();
-        if !self.borrows_memory() && self.group.living.load(SeqCst) > 1 {
-            self.process.notify(|observer| observer.thread_exited(self));
+        if !self.shares_parent_memory() && self.group.living.load(SeqCst) > 1 {
+            self.process.notify(|tool| tool.thread_exited(self));
         }
         if self.group.living.fetch_sub(1, SeqCst) == 1 {
             self.end_process(Ending::Exit(status));

@@ -1,0 +1,153 @@
+//! What the threads of a process share: the meaning of their records, and their totals.
+
+use plait_frontend::call_events::{CallSite, block_begun_by};
+use plait_frontend::instrument::BlockId;
+use plait_frontend::ir::{Access, Region};
+use rustc_hash::FxHashMap;
+
+use super::thread::Corrections;
+use super::{Function, FunctionFinder, Graph, Local};
+use crate::dispatcher::Counts;
+use crate::memory::access;
+
+/// A region that was optimised.
+#[non_exhaustive]
+pub struct HotRegion {
+    /// As it was lifted, with its instrumentation.
+    pub code: Region,
+    /// The guest's bytes for each of the code's sites, one after another.
+    pub bytes: Vec<u8>,
+    /// The guest instruction of each load that was then speculated.
+    pub speculated: Vec<u64>,
+}
+
+#[derive(Clone, Copy)]
+#[non_exhaustive]
+pub struct ThreadTotal {
+    pub pid: u64,
+    pub tid: u64,
+    pub instructions: u64,
+}
+
+/// All that a process has counted.
+#[non_exhaustive]
+pub struct Totals<'a> {
+    /// Of the selected functions and their callees, with each repeated string instruction counted once.
+    pub counts: Counts,
+    pub graph: &'a mut Graph,
+    pub regions: &'a [HotRegion],
+    pub threads: &'a [ThreadTotal],
+    block_functions: &'a [u32],
+}
+
+pub(super) struct ProcessCalls {
+    find_function: FunctionFinder,
+    /// The function that was last looked up, as for the block that is being lifted.
+    latest_function: Function,
+    /// By block.
+    block_functions: Vec<u32>,
+    /// The first comes from nowhere.
+    call_sites: Vec<CallSite>,
+    call_site_numbers: FxHashMap<CallSite, u32>,
+    pub regions: Vec<HotRegion>,
+    pub living_threads: Vec<Local>,
+    pub threads: Vec<ThreadTotal>,
+    pub graph: Graph,
+    pub corrections: Corrections,
+}
+
+impl HotRegion {
+    pub(super) fn new(lifted: &Region, optimised: &Region) -> HotRegion {
+        let mut bytes = Vec::new();
+        for site in &lifted.sites {
+            let start = bytes.len();
+            bytes.resize(start + usize::from(site.length), 0);
+            // Code that another thread has unmapped since is shown as zeros.
+            let _ = access::read(site.address, &mut bytes[start..]);
+        }
+        let is_speculated =
+            |access| matches!(access, Access::Speculative | Access::Advanced | Access::SpeculativeAdvanced);
+        let loads = optimised.ops.iter().filter(|op| is_speculated(op.access));
+        HotRegion { code: lifted.clone(), bytes, speculated: loads.map(|op| optimised[op.site].address).collect() }
+    }
+
+    /// Its head comes first.
+    pub fn blocks(&self) -> impl Iterator<Item = BlockId> {
+        self.code.ops.iter().filter_map(block_begun_by)
+    }
+}
+
+impl Totals<'_> {
+    /// The number of the function that a block with instructions lies in.
+    pub fn function_of(&self, block: BlockId) -> u32 {
+        self.block_functions.get(block.0 as usize).copied().unwrap_or(0)
+    }
+}
+
+impl ProcessCalls {
+    pub fn new(find_function: FunctionFinder) -> ProcessCalls {
+        ProcessCalls {
+            find_function,
+            latest_function: Function::default(),
+            block_functions: Vec::new(),
+            call_sites: vec![CallSite::default()],
+            call_site_numbers: FxHashMap::default(),
+            regions: Vec::new(),
+            living_threads: Vec::new(),
+            threads: Vec::new(),
+            graph: Graph::default(),
+            corrections: Corrections::default(),
+        }
+    }
+
+    pub fn function(&mut self, address: u64) -> Function {
+        if !self.latest_function.range.contains(&address) {
+            self.latest_function = (self.find_function)(address);
+        }
+        self.latest_function.clone()
+    }
+
+    pub fn forget_functions(&mut self) {
+        self.latest_function = Function::default();
+    }
+
+    pub fn add_block(&mut self, BlockId(block): BlockId, function: u32) {
+        let block = block as usize;
+        if self.block_functions.len() <= block {
+            self.block_functions.resize(block + 1, 0);
+        }
+        self.block_functions[block] = function;
+    }
+
+    pub fn add_call_site(&mut self, site: CallSite) -> u32 {
+        *self.call_site_numbers.entry(site).or_insert_with(|| {
+            self.call_sites.push(site);
+            self.call_sites.len() as u32 - 1
+        })
+    }
+
+    pub fn call_site(&self, number: u32) -> CallSite {
+        self.call_sites[number as usize]
+    }
+
+    /// Gives its index among the `threads`.
+    pub fn add_thread(&mut self, pid: u64, tid: u64) -> usize {
+        self.threads.push(ThreadTotal { pid, tid, instructions: 0 });
+        self.threads.len() - 1
+    }
+
+    pub fn restart(&mut self) {
+        self.graph = Graph::default();
+        self.corrections = Corrections::default();
+        self.threads.clear();
+        // The other threads were not copied, and may have been in the middle of changing their stacks.
+        std::mem::forget(std::mem::take(&mut self.living_threads));
+    }
+
+    pub fn totals(&mut self, counts: &Counts) -> Totals<'_> {
+        let mut counts = counts.clone();
+        self.corrections.apply_to(&mut counts);
+        let ProcessCalls { graph, regions, threads, block_functions, .. } = self;
+        Totals { counts, graph, regions, threads, block_functions }
+    }
+}

@@ -1,0 +1,115 @@
+//! What each engine keeps for a thread, beside the guest's state.
+
+use std::io;
+
+use memmap2::{MmapOptions, MmapRaw};
+use plait_frontend::ir::Reg;
+use plait_frontend::state::Vector;
+
+use super::alat::Alat;
+use crate::memory::PAGE;
+use crate::memory::access::Fault;
+
+const RETURN_STACK_BYTES: usize = 512 << 10;
+
+/// The part of a `Cpu` that only generated code and its signal handlers use.
+#[repr(C)]
+pub(crate) struct JitState {
+    /// Rust's, while translated code runs.
+    pub stack_pointer: u64,
+    pub return_stack_pointer: u64,
+    /// Free for the code of one operation.
+    pub spare: [u64; 8],
+    /// For each register, the complement of the address in its ALAT entry, or 0.
+    pub alat: [u64; Reg::COUNT],
+    /// The floating-point modes that Rust expects. The back end sets them before each entry.
+    pub float_control: u32,
+    /// Whether the thread is being single-stepped to an exact point.
+    pub stepping: bool,
+    pub fault: Option<Fault>,
+    pub return_stack: Option<ReturnStack>,
+    /// Which filling of which cache the return stack points into.
+    pub generation: u64,
+}
+
+impl Default for JitState {
+    fn default() -> JitState {
+        JitState {
+            stack_pointer: 0,
+            return_stack_pointer: 0,
+            spare: [0; 8],
+            alat: [0; Reg::COUNT],
+            float_control: 0,
+            stepping: false,
+            fault: None,
+            return_stack: None,
+            generation: 0,
+        }
+    }
+}
+
+/// A host and a guest return address for each guest call. They are hints, so when it overflows it starts again empty.
+pub(crate) struct ReturnStack(MmapRaw);
+
+impl ReturnStack {
+    pub fn new() -> io::Result<ReturnStack> {
+        let map = MmapRaw::from(MmapOptions::new().len(RETURN_STACK_BYTES).map_anon()?);
+        // SAFETY: the page is ours, and nothing refers to it.
+        match unsafe { libc::mprotect(map.as_mut_ptr().cast(), PAGE as usize, libc::PROT_NONE) } {
+            0 => Ok(ReturnStack(map)),
+            _ => Err(io::Error::last_os_error()),
+        }
+    }
+
+    /// The stack pointer of the empty stack, from which a return goes to `underflow`.
+    pub fn emptied(&self, underflow: u64) -> u64 {
+        let bottom = self.0.as_mut_ptr().wrapping_add(RETURN_STACK_BYTES - 16).cast::<[u64; 2]>();
+        // SAFETY: it is the last entry of the mapping.
+        unsafe { bottom.write([underflow, 0]) };
+        bottom as u64
+    }
+
+    pub fn overflows_at(&self, address: u64) -> bool {
+        address.wrapping_sub(self.0.as_ptr() as u64) < PAGE
+    }
+}
+
+/// What the interpreters keep from one region to the next.
+pub struct InterpreterState {
+    /// The lengths of the hot schedules that it has run, each up to the exit that it took.
+    pub scheduled_cycles: u64,
+    pub(crate) random: fastrand::Rng,
+    pub(crate) alat: Alat,
+    /// On the EPIC core, what registers held when the group began.
+    pub(crate) old_values: Vec<RegisterValue>,
+    pub(crate) scoreboard: Scoreboard,
+}
+
+impl InterpreterState {
+    /// The seed chooses the strand engine's interleavings. Any but 0 also drops entries from the ALAT at random.
+    pub fn seeded(seed: u64) -> InterpreterState {
+        InterpreterState {
+            scheduled_cycles: 0,
+            random: fastrand::Rng::with_seed(seed),
+            alat: Alat::new((seed != 0).then(|| fastrand::Rng::with_seed(!seed))),
+            old_values: Vec::new(),
+            scoreboard: Scoreboard::default(),
+        }
+    }
+}
+
+/// A register's contents and NaT bit. A scalar is in the first eight bytes.
+#[derive(Clone, Copy)]
+pub(crate) struct RegisterValue {
+    pub reg: Reg,
+    pub bytes: Vector,
+    pub is_nat: bool,
+}
+
+/// The strand engine's. It has a cell for each register, and then one for each token.
+#[derive(Default)]
+pub(crate) struct Scoreboard {
+    pub cells: Vec<u8>,
+    /// The operations that have issued and not written back.
+    pub in_flight: Vec<usize>,
+}

@@ -1,0 +1,121 @@
+//! All that the dispatcher's lock guards: the map of code, the pages that it came from, and what has been learnt by
+//! running it. Nothing is translated under that lock.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use plait_frontend::ir::Event;
+use plait_translator::Hints;
+
+use super::code_map::CodeMap;
+use super::code_pages::CodePages;
+use super::engines::CodeStore;
+use super::hooks::{Configuration, Hooks};
+use super::{Options, Stats};
+use crate::cpu::ExitReason;
+use crate::memory::access::Fault;
+use crate::tier::Tier;
+
+#[derive(Clone, Copy)]
+pub enum Paused {
+    None,
+    All,
+    /// Those of this process, and not those of children that share its memory.
+    Process(u32),
+}
+
+pub struct TranslationCache {
+    pub configuration: Arc<Configuration>,
+    pub tools: Vec<Arc<dyn Hooks>>,
+    pub map: CodeMap,
+    pub pages: CodePages,
+    pub hints: Hints,
+    pub stats: Stats,
+    /// What to start afresh with, once no thread is in translated code.
+    pub next_options: Option<Box<Options>>,
+    /// Which threads are being kept out of translated code.
+    pub paused: Paused,
+}
+
+impl TranslationCache {
+    pub fn new(configuration: Arc<Configuration>, tools: Vec<Arc<dyn Hooks>>, store: CodeStore) -> TranslationCache {
+        TranslationCache {
+            map: CodeMap::new(store, configuration.options.hot_threshold),
+            configuration,
+            tools,
+            pages: CodePages::default(),
+            hints: Hints::default(),
+            stats: Stats::default(),
+            next_options: None,
+            paused: Paused::None,
+        }
+    }
+
+    /// Whether it must be emptied before anything more is installed.
+    pub fn needs_flush(&self) -> bool {
+        self.map.is_full() || self.next_options.is_some()
+    }
+
+    /// Drops every translation. The next will be made with `options`, and for what the tools then need.
+    pub fn reconfigure(&mut self, options: Options) {
+        self.next_options = Some(Box::new(options));
+        self.map.retire_all();
+    }
+
+    /// The options that are in force, or that soon will be.
+    pub fn latest_options(&self) -> &Options {
+        self.next_options.as_deref().unwrap_or(&self.configuration.options)
+    }
+
+    /// Acts on the reason why a thread has come back to the dispatcher at `address`. Says whether the code there should
+    /// now be optimised.
+    pub fn learn_from(&mut self, reason: ExitReason, address: u64) -> bool {
+        self.stats.dispatcher_exits.count(reason);
+        match reason {
+            ExitReason::Indirect => self.map.store.add_indirect_target(address),
+            ExitReason::Event { event: Event::Hot, .. } => return !self.map.is_optimised(address),
+            ExitReason::Event { event: Event::Stale, .. } => self.invalidate(address..address + 1),
+            ExitReason::SpeculationFailing { address } => {
+                self.hints.blame(address);
+                self.invalidate(address..address + 1);
+            }
+            _ => {}
+        }
+        false
+    }
+
+    /// Drops every translation of guest bytes in `range`, also those that are still being made.
+    pub fn invalidate(&mut self, range: Range<u64>) {
+        for region in self.pages.take_regions(range) {
+            self.stats.invalidations += u64::from(self.map.retire(region));
+        }
+    }
+
+    /// Lets the guest write to the pages of `range` again. Says whether any had been write-protected.
+    pub fn release_for_write(&mut self, range: Range<u64>) -> bool {
+        let mut was_protected = false;
+        for page in self.pages.protected_within(range.clone()) {
+            self.invalidate(page.clone());
+            self.pages.unprotect(page.start);
+            was_protected = true;
+        }
+        for hooks in self.configuration.hooks() {
+            was_protected |= hooks.release_for_write(range.clone());
+        }
+        was_protected
+    }
+
+    /// Whether a fault came only from our own write protection, in which case the instruction can now be tried again.
+    pub fn absorbs(&mut self, fault: Fault) -> bool {
+        let byte = fault.address..fault.address.saturating_add(1);
+        // Another thread may have released the page since the fault.
+        fault.is_refused_write() && (self.release_for_write(byte) || self.pages.was_released(fault))
+    }
+
+    /// From now on, speculation must respect other observers of memory.
+    pub fn share_memory(&mut self) {
+        if !std::mem::replace(&mut self.hints.memory_is_shared, true) {
+            self.map.retire_if(|tier| tier == Tier::Hot);
+        }
+    }
+}

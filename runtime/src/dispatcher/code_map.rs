@@ -1,0 +1,186 @@
+//! The map from guest addresses to translations, and the counts that say which blocks are hot.
+
+use std::ops::Range;
+use std::sync::atomic::Ordering::Relaxed;
+
+use super::engines::{CodeGenerator, CodeStore, CompiledRegion, Entry, GeneratedCode};
+use crate::memory::AddressMap;
+use crate::tier::{Chaining, Tier};
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub struct RegionId(u32);
+
+enum RegionState {
+    /// A thread is translating it.
+    Reserved(Tier),
+    Installed(InstalledRegion),
+    Retired,
+}
+
+struct InstalledRegion {
+    code: CompiledRegion,
+    tier: Tier,
+    head: u64,
+    other_entries: Box<[u64]>,
+}
+
+/// A place to enter a region.
+#[derive(Clone, Copy)]
+struct EntryRef {
+    handle: u64,
+    region: RegionId,
+    tier: Tier,
+}
+
+#[derive(Clone, Copy, Default)]
+struct Block {
+    entry: Option<EntryRef>,
+    /// The index of its counter, once it has been translated cold.
+    counter: Option<u32>,
+}
+
+pub struct CodeMap {
+    pub store: CodeStore,
+    blocks: AddressMap<Block>,
+    steps: AddressMap<EntryRef>,
+    regions: Vec<RegionState>,
+    /// Counters count down from here.
+    hot_threshold: u32,
+    counters_used: u32,
+}
+
+impl CodeMap {
+    pub fn new(store: CodeStore, hot_threshold: u32) -> CodeMap {
+        let (blocks, steps) = Default::default();
+        CodeMap { store, blocks, steps, regions: Vec::new(), hot_threshold, counters_used: 0 }
+    }
+
+    /// The code for `address`. Unless one instruction is wanted, it may be of any tier.
+    #[inline]
+    pub fn find(&self, address: u64, tier: Tier) -> Option<Entry> {
+        let EntryRef { handle, region, .. } = self.entry_ref(address, tier)?;
+        let RegionState::Installed(installed) = &self.regions[region.0 as usize] else {
+            unreachable!("only an installed region has entries")
+        };
+        Some(self.store.entry(&installed.code, handle))
+    }
+
+    fn entry_ref(&self, address: u64, tier: Tier) -> Option<EntryRef> {
+        match tier {
+            Tier::Step => self.steps.get(&address).copied(),
+            Tier::Cold | Tier::Hot => self.blocks.get(&address)?.entry,
+        }
+    }
+
+    /// Whether some hot region can be entered at `address`.
+    pub fn is_optimised(&self, address: u64) -> bool {
+        self.entry_ref(address, Tier::Hot).is_some_and(|entry| entry.tier == Tier::Hot)
+    }
+
+    /// How often the cold block at `address` has been entered.
+    pub fn count(&self, address: u64) -> u32 {
+        let Some(counter) = self.blocks.get(&address).and_then(|block| block.counter) else { return 0 };
+        let left = self.store.counters()[counter as usize].load(Relaxed);
+        // One that has run out has wrapped round.
+        self.hot_threshold.checked_sub(left).unwrap_or(self.hot_threshold + 1)
+    }
+
+    /// Starts the count of the block at `address` afresh, and gives the host address of its counter if there is room for one.
+    pub fn restart_counter(&mut self, address: u64) -> Option<u64> {
+        let block = self.blocks.entry(address).or_default();
+        let index = block.counter.unwrap_or(self.counters_used);
+        let counter = self.store.counters().get(index as usize)?;
+        if block.counter.replace(index).is_none() {
+            self.counters_used += 1;
+        }
+        counter.store(self.hot_threshold, Relaxed);
+        Some(counter.as_ptr() as u64)
+    }
+
+    /// Numbers a region that is about to be translated. Retiring it meanwhile keeps it from being installed.
+    pub fn reserve(&mut self, tier: Tier) -> RegionId {
+        self.regions.push(RegionState::Reserved(tier));
+        RegionId(self.regions.len() as u32 - 1)
+    }
+
+    /// Whether a reserved region is still up to date, and no other thread has installed one that is as good.
+    pub fn is_wanted(&self, region: RegionId, head: u64) -> bool {
+        match self.regions[region.0 as usize] {
+            RegionState::Reserved(Tier::Hot) => !self.is_optimised(head),
+            RegionState::Reserved(tier) => self.entry_ref(head, tier).is_none(),
+            RegionState::Installed(_) | RegionState::Retired => false,
+        }
+    }
+
+    /// Gives the addresses of the region's host code, if it has any.
+    pub fn install(
+        &mut self,
+        region: RegionId,
+        head: u64,
+        tier: Tier,
+        chaining: Chaining,
+        code: GeneratedCode,
+    ) -> Option<Range<u64>> {
+        let mut other_entries = Vec::new();
+        let code = self.store.install(code, chaining, |guest, handle| {
+            let entry = EntryRef { handle, region, tier };
+            if tier == Tier::Step {
+                self.steps.insert(guest, entry);
+            } else {
+                self.blocks.entry(guest).or_default().entry = Some(entry);
+            }
+            if guest != head {
+                other_entries.push(guest);
+            }
+        });
+        let host_code = code.host_code();
+        let installed = InstalledRegion { code, tier, head, other_entries: other_entries.into() };
+        self.regions[region.0 as usize] = RegionState::Installed(installed);
+        host_code
+    }
+
+    /// Says whether the region was installed.
+    pub fn retire(&mut self, region: RegionId) -> bool {
+        let state = std::mem::replace(&mut self.regions[region.0 as usize], RegionState::Retired);
+        let RegionState::Installed(installed) = state else { return false };
+        let entries = || installed.other_entries.iter().copied().chain([installed.head]);
+        self.store.retire(&installed.code, entries());
+        if installed.tier == Tier::Step {
+            self.steps.remove(&installed.head);
+        }
+        for address in entries() {
+            if let Some(block) = self.blocks.get_mut(&address) {
+                block.entry.take_if(|entry| entry.region == region);
+            }
+        }
+        true
+    }
+
+    pub fn retire_all(&mut self) {
+        self.retire_if(|_| true);
+    }
+
+    pub fn retire_if(&mut self, is_unwanted: impl Fn(Tier) -> bool) {
+        for index in 0..self.regions.len() {
+            if let RegionState::Reserved(tier) | RegionState::Installed(InstalledRegion { tier, .. }) =
+                self.regions[index]
+                && is_unwanted(tier)
+            {
+                self.retire(RegionId(index as u32));
+            }
+        }
+    }
+
+    pub fn is_full(&self) -> bool {
+        self.store.is_full() || self.counters_used as usize == self.store.counters().len()
+    }
+
+    /// Forgets every region. No thread may be in one, or be translating one.
+    pub fn clear(&mut self, generator: &CodeGenerator) {
+        self.store.clear(generator);
+        self.blocks.clear();
+        self.steps.clear();
+        self.regions.clear();
+        self.counters_used = 0;
+    }
+}

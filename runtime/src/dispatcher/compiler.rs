@@ -1,0 +1,236 @@
+//! Turns guest code into translations. Any number of threads may do so at once.
+//!
+//! A translation reserves its region, is made without the dispatcher's lock, and is installed unless its code has changed
+//! or another thread has been quicker.
+
+use std::sync::{Arc, Mutex};
+use std::time::Instant;
+
+use plait_frontend::form::{Formation, RegionBuilder};
+use plait_frontend::ir::Region;
+use plait_frontend::lift::LiftOptions;
+use plait_translator::{Hints, Technique, Translation, Translator};
+
+use super::EngineKind;
+use super::cache::TranslationCache;
+use super::code_map::RegionId;
+use super::counts::ProcessCounts;
+use super::engines::{CodeGenerator, GeneratedCode};
+use super::hooks::{Configuration, Needs, TranslatedRegion};
+use super::reader::{LiveCounts, Reader};
+use super::stats::Measured;
+use crate::host::{RegionOptions, count_instructions};
+use crate::interpreter::ObservedRegion;
+use crate::lock;
+use crate::tier::{Chaining, Tier};
+
+pub struct Compiler {
+    pub configuration: Arc<Configuration>,
+    pub generator: CodeGenerator,
+    /// There are as many as threads have ever translated at once.
+    #[allow(clippy::vec_box, reason = "they are large, and move in and out")]
+    idle_workspaces: Mutex<Vec<Box<Workspace>>>,
+}
+
+/// What one translation works in. Its buffers serve the next.
+struct Workspace {
+    builder: RegionBuilder,
+    translator: Translator,
+    translation: Translation,
+    /// The region as the translator was given it, if a tool wants to see that.
+    lifted: Region,
+}
+
+/// The cache must be emptied before the translation can be made.
+pub struct CacheFull;
+
+/// One translation that is under way.
+struct Job<'a> {
+    compiler: &'a Compiler,
+    cache: &'a Mutex<TranslationCache>,
+    counts: &'a Mutex<ProcessCounts>,
+    head: u64,
+    region: RegionId,
+    options: RegionOptions,
+    /// The host address of a cold block's counter.
+    counter: Option<u64>,
+    vdso: std::ops::Range<u64>,
+    started: Option<Instant>,
+}
+
+impl Compiler {
+    pub fn new(configuration: Arc<Configuration>, generator: CodeGenerator) -> Compiler {
+        Compiler { configuration, generator, idle_workspaces: Mutex::default() }
+    }
+
+    /// Tries to install code for `head`. The caller looks whether there is some now.
+    pub fn translate(
+        &self,
+        head: u64,
+        tier: Tier,
+        cache: &Mutex<TranslationCache>,
+        counts: &Mutex<ProcessCounts>,
+    ) -> Result<(), CacheFull> {
+        let options = &self.configuration.options;
+        let started = options.measures.then(Instant::now);
+        let job = {
+            let mut locked = lock(cache);
+            if locked.needs_flush() {
+                return Err(CacheFull);
+            }
+            let chaining = if options.chaining && tier != Tier::Step { Chaining::On } else { Chaining::Off };
+            let is_indirect_target = tier == Tier::Hot && locked.map.store.is_indirect_target(head);
+            Job {
+                compiler: self,
+                cache,
+                counts,
+                head,
+                region: locked.map.reserve(tier),
+                options: RegionOptions { tier, chaining, is_indirect_target },
+                counter: if tier == Tier::Cold { locked.map.restart_counter(head) } else { None },
+                vdso: locked.pages.vdso.clone(),
+                started,
+            }
+        };
+        let idle = lock(&self.idle_workspaces).pop();
+        let mut workspace = idle.unwrap_or_else(|| self.new_workspace());
+        job.run(&mut workspace);
+        lock(&self.idle_workspaces).push(workspace);
+        Ok(())
+    }
+
+    fn new_workspace(&self) -> Box<Workspace> {
+        let options = &self.configuration.options;
+        Box::new(Workspace {
+            builder: RegionBuilder::new(LiftOptions { features: options.model.features() }),
+            translator: Translator::new(options.machine.clone(), options.techniques),
+            translation: Translation::default(),
+            lifted: Region::default(),
+        })
+    }
+}
+
+impl Job<'_> {
+    fn run(&self, workspace: &mut Workspace) {
+        let Workspace { builder, translator, translation, lifted } = workspace;
+        let (configuration, tier) = (&*self.compiler.configuration, self.options.tier);
+        let reads_kernel_data = self.form(builder, &mut translation.code);
+        let instructions = translation.code.instruction_count();
+
+        let formation = if tier == Tier::Hot { Formation::Region } else { Formation::Block };
+        let map_of = |region: &Region| builder.instruction_map(region, formation);
+        let instruction_map = configuration.needs.contains(Needs::OPERATIONS).then(|| map_of(&translation.code));
+        if configuration.needs.contains(Needs::TRANSLATIONS) {
+            lifted.clone_from(&translation.code);
+        }
+        for hooks in configuration.hooks() {
+            hooks.formed(&mut translation.code, &map_of);
+        }
+
+        let hints = self.hints(&mut translation.code, reads_kernel_data);
+        match tier {
+            Tier::Hot => translator.optimise(translation, &hints),
+            Tier::Cold | Tier::Step => translator.pack(translation),
+        }
+        for hooks in configuration.hooks_with(Needs::TRANSLATIONS) {
+            hooks.rewrite(lifted, &hints, translation, tier);
+        }
+
+        let observed = || Some(Box::new(ObservedRegion::new(translation, instruction_map?, &hints.samples, tier)));
+        let code = self.generate(translation, observed);
+        let Some(host_code) = self.install(code, translation, instructions) else { return };
+        let region = TranslatedRegion { head: self.head, tier, lifted, hints: &hints, translation, host_code };
+        for hooks in configuration.hooks_with(Needs::TRANSLATIONS) {
+            hooks.translated(&region);
+        }
+    }
+
+    /// Lifts and instruments the region. Says whether it reads data that the kernel changes.
+    fn form(&self, builder: &mut RegionBuilder, region: &mut Region) -> bool {
+        let mut code = Reader {
+            cache: self.cache,
+            counts: self.counts,
+            configuration: &self.compiler.configuration,
+            region: self.region,
+            tier: self.options.tier,
+            vdso: self.vdso.clone(),
+            volatile_pages: Vec::new(),
+            reads_kernel_data: false,
+        };
+        match self.options.tier {
+            Tier::Step => builder.step(&mut code, self.head, region),
+            Tier::Cold => builder.block(&mut code, self.head, self.counter, region),
+            Tier::Hot => builder.region(&mut code, &LiveCounts(self.cache), self.head, region),
+        }
+        code.reads_kernel_data
+    }
+
+    /// What has been learnt that bears on the region. A cold block is also made to sample values, if a technique uses them.
+    fn hints(&self, region: &mut Region, reads_kernel_data: bool) -> Hints {
+        let Configuration { options, needs, .. } = &*self.compiler.configuration;
+        let samples =
+            [Technique::ValuePrediction, Technique::WidthPacking].iter().any(|it| options.techniques.has(*it));
+        let mut hints = match self.options.tier {
+            Tier::Hot => lock(self.cache).hints.for_region(region),
+            Tier::Cold if samples => {
+                let hints = &mut lock(self.cache).hints;
+                hints.samples.instrument(region, options.techniques);
+                hints.for_region(region)
+            }
+            Tier::Cold | Tier::Step => Hints::default(),
+        };
+        hints.memory_is_shared |= reads_kernel_data;
+        hints.omit_sync_bits = options.kind != EngineKind::Strand && !options.measures;
+        hints.shows_every_branch = needs.contains(Needs::OPERATIONS);
+        hints
+    }
+
+    fn generate(
+        &self,
+        translation: &Translation,
+        observed: impl FnOnce() -> Option<Box<ObservedRegion>>,
+    ) -> Option<GeneratedCode<'_>> {
+        let Compiler { configuration, generator, .. } = self.compiler;
+        let counts_paths = self.options.tier == Tier::Hot && configuration.needs.contains(Needs::COUNTERS);
+        let mut paths = None;
+        let slot = &mut paths;
+        let begin_paths = move || counts_paths.then(move || slot.insert(lock(self.counts).paths.continuation()));
+        let code = generator.generate(translation, self.options, observed, begin_paths)?;
+        // No other thread can have added paths, since this one still has its turn at the JIT.
+        if let Some(paths) = paths {
+            lock(self.counts).paths.append(paths);
+        }
+        Some(code)
+    }
+
+    /// None if the region is not wanted after all. Otherwise, where its host code is.
+    fn install(
+        &self,
+        code: Option<GeneratedCode>,
+        translation: &Translation,
+        instructions: usize,
+    ) -> Option<Option<std::ops::Range<u64>>> {
+        let RegionOptions { tier, chaining, .. } = self.options;
+        let measured = self.started.zip(code.as_ref()).map(|(started, code)| Measured {
+            time: started.elapsed(),
+            counts: translation.counts(),
+            guest_instructions: instructions as u64,
+            host_bytes: code.host_code().len() as u64,
+            host_instructions: count_instructions(code.host_code()),
+        });
+        let mut cache = lock(self.cache);
+        let Some(code) = code.filter(|_| cache.map.is_wanted(self.region, self.head) && !cache.map.store.is_full())
+        else {
+            cache.map.retire(self.region);
+            if tier == Tier::Hot {
+                // Its counter has run out, and would not ask again.
+                cache.map.restart_counter(self.head);
+            }
+            return None;
+        };
+        if let Some(measured) = measured {
+            cache.stats.add_translation(tier, measured);
+        }
+        Some(cache.map.install(self.region, self.head, tier, chaining, code))
+    }
+}

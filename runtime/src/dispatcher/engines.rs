@@ -1,0 +1,237 @@
+//! What differs between the engines: how a translation is made ready, how it is kept, and how it is run.
+
+use std::io;
+use std::ops::Range;
+use std::sync::atomic::AtomicU32;
+use std::sync::{Arc, Mutex, MutexGuard};
+
+use memmap2::{MmapOptions, MmapRaw};
+use plait_translator::Translation;
+use plait_translator::machine::Machine;
+
+use super::hooks::Configuration;
+use super::{EngineKind, Needs};
+use crate::cpu::{Cpu, ExitReason, Paths};
+use crate::host::{
+    self, CacheAccess, ClockUse, CodeCache, Encoder, InstalledCode, JitEntry, JitOptions, RegionOptions,
+};
+use crate::interpreter::{
+    EntryHandle, EntryPoint, InterpretedRegion, Interpreter, InterpreterCache, ObservedRegion, RunObserved,
+};
+use crate::lock;
+use crate::tier::Chaining;
+
+/// The part of the cache's size that the interpreters add for the counters of cold blocks.
+const COUNTER_SHARE: usize = 16;
+
+/// Makes translations ready to run, without the dispatcher's lock.
+pub enum CodeGenerator {
+    /// The JIT's code depends on where it goes, so threads take turns at this last stage.
+    Jit(Mutex<Encoder>),
+    Interpreter(Interpreter, Machine),
+}
+
+/// A translation that is ready to be installed.
+pub enum GeneratedCode<'a> {
+    Jit(MutexGuard<'a, Encoder>),
+    Interpreter(InterpretedRegion, Option<Box<ObservedRegion>>),
+}
+
+/// Keeps the code that has been installed.
+pub enum CodeStore {
+    Jit(CodeCache),
+    Interpreter { cache: InterpreterCache, counters: MmapRaw },
+}
+
+/// One region, as its engine keeps it.
+pub enum CompiledRegion {
+    Jit(InstalledCode),
+    Interpreter(Vec<Arc<EntryPoint>>),
+}
+
+/// Lets a thread run a region without the lock.
+pub enum Entry {
+    Jit(JitEntry),
+    Interpreter(EntryHandle),
+}
+
+pub fn new_engine(configuration: &Configuration) -> io::Result<(CodeGenerator, CodeStore)> {
+    let Configuration { options, needs, .. } = configuration;
+    let interpreter = match options.kind {
+        EngineKind::Epic => Interpreter::Epic,
+        EngineKind::Strand => Interpreter::Strand,
+        EngineKind::Jit => {
+            let clock = if needs.contains(Needs::DEADLINES) {
+                ClockUse::Checked
+            } else if needs.contains(Needs::CLOCK) {
+                ClockUse::Advanced
+            } else {
+                ClockUse::Unused
+            };
+            let (encoder, cache) = host::new_jit(JitOptions {
+                cache_bytes: options.cache_bytes,
+                alat_entries: options.machine.alat_entries,
+                direct_syscalls: if needs.contains(Needs::EVERY_SYSCALL) { &[] } else { options.direct_syscalls },
+                clock,
+                has_counters: configuration.has_counters(),
+            })?;
+            return Ok((CodeGenerator::Jit(Mutex::new(encoder)), CodeStore::Jit(cache)));
+        }
+    };
+    let counters = MmapOptions::new().len(options.cache_bytes / COUNTER_SHARE).no_reserve_swap().map_anon()?.into();
+    let cache = InterpreterCache::new(options.cache_bytes, options.seed);
+    Ok((CodeGenerator::Interpreter(interpreter, options.machine.clone()), CodeStore::Interpreter { cache, counters }))
+}
+
+impl CodeGenerator {
+    /// None if the cache is full. `paths` is asked for what the JIT may add to, once it is this thread's turn.
+    pub fn generate<'p>(
+        &self,
+        translation: &Translation,
+        options: RegionOptions,
+        observed: impl FnOnce() -> Option<Box<ObservedRegion>>,
+        paths: impl FnOnce() -> Option<&'p mut Paths>,
+    ) -> Option<GeneratedCode<'_>> {
+        match self {
+            CodeGenerator::Jit(encoder) => {
+                let mut encoder = lock(encoder);
+                encoder.encode(&translation.code, options, paths()).then_some(GeneratedCode::Jit(encoder))
+            }
+            CodeGenerator::Interpreter(interpreter, machine) => {
+                Some(GeneratedCode::Interpreter(InterpretedRegion::new(translation, *interpreter, machine), observed()))
+            }
+        }
+    }
+}
+
+impl GeneratedCode<'_> {
+    /// Nothing, for a region that is interpreted.
+    pub fn host_code(&self) -> &[u8] {
+        match self {
+            GeneratedCode::Jit(encoder) => encoder.code(),
+            GeneratedCode::Interpreter(..) => &[],
+        }
+    }
+}
+
+impl CompiledRegion {
+    pub fn host_code(&self) -> Option<Range<u64>> {
+        match self {
+            CompiledRegion::Jit(installed) => Some(installed.code.clone()),
+            CompiledRegion::Interpreter(_) => None,
+        }
+    }
+}
+
+const MIXED_ENGINES: &str = "code goes to the engine that it was made for";
+
+impl CodeStore {
+    pub fn code_cache(&self) -> Option<&CodeCache> {
+        match self {
+            CodeStore::Jit(cache) => Some(cache),
+            CodeStore::Interpreter { .. } => None,
+        }
+    }
+
+    /// The counters of cold blocks.
+    pub fn counters(&self) -> &[AtomicU32] {
+        match self {
+            CodeStore::Jit(cache) => cache.counters(),
+            // SAFETY: the mapping is aligned and this long, and any bits make a valid counter.
+            CodeStore::Interpreter { counters, .. } => unsafe {
+                std::slice::from_raw_parts(counters.as_ptr().cast(), counters.len() / size_of::<AtomicU32>())
+            },
+        }
+    }
+
+    /// Tells `add_entry` each guest address at which the region can be entered, with a handle for [`Self::entry`].
+    pub fn install(
+        &mut self,
+        code: GeneratedCode,
+        chaining: Chaining,
+        mut add_entry: impl FnMut(u64, u64),
+    ) -> CompiledRegion {
+        match (self, code) {
+            (CodeStore::Jit(cache), GeneratedCode::Jit(mut encoder)) => {
+                let installed = cache.install(&mut encoder, chaining);
+                for &(guest, host) in encoder.entries() {
+                    add_entry(guest, host);
+                }
+                CompiledRegion::Jit(installed)
+            }
+            (CodeStore::Interpreter { cache, .. }, GeneratedCode::Interpreter(region, observed)) => {
+                let entry_points = cache.install(region, observed, chaining);
+                for (entry_point, index) in entry_points.iter().zip(0..) {
+                    add_entry(entry_point.address, index);
+                }
+                CompiledRegion::Interpreter(entry_points)
+            }
+            _ => unreachable!("{MIXED_ENGINES}"),
+        }
+    }
+
+    /// Installs a region that nothing else will enter, and gives its entry for `address`, if it has one.
+    pub fn install_alone(&mut self, code: GeneratedCode, address: u64) -> Option<Entry> {
+        let mut found = None;
+        let region = self.install(code, Chaining::Off, |guest, handle| {
+            if guest == address && found.is_none() {
+                found = Some(handle);
+            }
+        });
+        Some(self.entry(&region, found?))
+    }
+
+    pub fn entry(&self, region: &CompiledRegion, handle: u64) -> Entry {
+        match (self, region) {
+            (CodeStore::Jit(cache), _) => Entry::Jit(cache.entry(handle)),
+            (CodeStore::Interpreter { cache, .. }, CompiledRegion::Interpreter(entry_points)) => {
+                Entry::Interpreter(cache.handle(&entry_points[handle as usize]))
+            }
+            _ => unreachable!("{MIXED_ENGINES}"),
+        }
+    }
+
+    pub fn add_indirect_target(&mut self, guest: u64) {
+        if let CodeStore::Jit(cache) = self {
+            cache.add_indirect_target(guest);
+        }
+    }
+
+    pub fn is_indirect_target(&self, guest: u64) -> bool {
+        self.code_cache().is_some_and(|cache| cache.is_indirect_target(guest))
+    }
+
+    /// Makes threads leave the region, and keeps them out.
+    pub fn retire(&mut self, region: &CompiledRegion, entries: impl Iterator<Item = u64>) {
+        match (self, region) {
+            (CodeStore::Jit(cache), CompiledRegion::Jit(installed)) => cache.retire(installed, entries),
+            (_, CompiledRegion::Interpreter(entry_points)) => InterpreterCache::retire(entry_points),
+            _ => unreachable!("{MIXED_ENGINES}"),
+        }
+    }
+
+    pub fn is_full(&self) -> bool {
+        match self {
+            CodeStore::Jit(cache) => cache.is_full(),
+            CodeStore::Interpreter { cache, .. } => cache.is_full(),
+        }
+    }
+
+    /// Forgets every region. No thread may be in one.
+    pub fn clear(&mut self, generator: &CodeGenerator) {
+        match (self, generator) {
+            (CodeStore::Jit(cache), CodeGenerator::Jit(encoder)) => cache.clear(&mut lock(encoder)),
+            (CodeStore::Interpreter { cache, .. }, _) => cache.clear(),
+            _ => unreachable!("{MIXED_ENGINES}"),
+        }
+    }
+}
+
+impl Entry {
+    pub fn run(&self, cpu: &mut Cpu, cache: &dyn CacheAccess, run_observed: RunObserved) -> io::Result<ExitReason> {
+        match self {
+            Entry::Jit(entry) => entry.run(cpu, cache),
+            Entry::Interpreter(handle) => Ok(handle.run(cpu, run_observed)),
+        }
+    }
+}

@@ -1,0 +1,237 @@
+//! The dispatcher: finds or translates the code for a thread's next instruction, runs it, and sees to whatever it stops
+//! for, until that is something that only the operating system can deal with.
+//!
+//! It has three parts. The [compiler] makes translations, the [map of code](code_map) finds them, and the
+//! [tracker of code pages](code_pages) says when they are out of date. The last two are under [one lock](cache), which
+//! is never held while code is translated. Locks are taken in this order:
+//!
+//! 1. The compiler's, for reading by each translation, and for writing to empty the cache or to fork.
+//! 2. Those of tools.
+//! 3. The JIT's encoder.
+//! 4. The cache's.
+//! 5. The counts'.
+
+mod address_space;
+mod cache;
+mod code_map;
+mod code_pages;
+mod compiler;
+mod counts;
+mod engines;
+mod hooks;
+mod options;
+mod reader;
+mod run;
+mod settle;
+mod standalone;
+mod stats;
+
+use std::io;
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
+use std::sync::{Arc, Condvar, Mutex, MutexGuard, PoisonError, RwLock, RwLockReadGuard};
+
+use plait_translator::Samples;
+
+use crate::host::{CacheAccess, CodeCache};
+use crate::lock;
+pub use crate::tier::Tier;
+pub use address_space::AddressSpace;
+use cache::TranslationCache;
+use code_map::CodeMap;
+use compiler::Compiler;
+pub use counts::Counts;
+pub(crate) use counts::ProcessCounts;
+use hooks::Configuration;
+pub(crate) use hooks::Hooks;
+pub use hooks::{Needs, Remap, TranslatedRegion};
+pub use options::{EngineKind, Options};
+pub use run::{RegionExit, StopReason};
+pub use settle::Pause;
+pub(crate) use settle::take_back;
+pub use standalone::Standalone;
+pub use stats::Stats;
+
+/// One for each process, shared by its threads.
+pub struct Dispatcher {
+    options: Options,
+    compiler: RwLock<Compiler>,
+    cache: Mutex<TranslationCache>,
+    unpaused: Condvar,
+    pub(crate) counts: Arc<Mutex<ProcessCounts>>,
+    /// How many threads are [`Running`]. It grows only under the cache's lock.
+    running: AtomicUsize,
+    protects_writable_pages: Arc<AtomicBool>,
+}
+
+/// While it exists, its thread may be in translated code: the cache is not emptied, and no [`Pause`] begins.
+struct Running<'a>(&'a AtomicUsize);
+
+impl<'a> Running<'a> {
+    #[inline]
+    fn new(dispatcher: &'a Dispatcher, _cache: MutexGuard<TranslationCache>) -> Running<'a> {
+        dispatcher.running.fetch_add(1, Ordering::Relaxed);
+        Running(&dispatcher.running)
+    }
+}
+
+impl Drop for Running<'_> {
+    #[inline]
+    fn drop(&mut self) {
+        self.0.fetch_sub(1, Ordering::Release);
+    }
+}
+
+impl Dispatcher {
+    pub fn new(options: Options) -> io::Result<Dispatcher> {
+        Dispatcher::with_hooks(options, Vec::new())
+    }
+
+    pub(crate) fn with_hooks(options: Options, tools: Vec<Arc<dyn Hooks>>) -> io::Result<Dispatcher> {
+        let configuration = Arc::new(Configuration::new(options.clone(), &tools));
+        if configuration.hooks_with(Needs::RECORDS).count() > 1 {
+            return Err(io::Error::other("only one tool at a time can append records"));
+        }
+        let (generator, store) = engines::new_engine(&configuration)?;
+        let cache = TranslationCache::new(configuration.clone(), tools, store);
+        let dispatcher = Dispatcher {
+            options,
+            compiler: RwLock::new(Compiler::new(configuration.clone(), generator)),
+            protects_writable_pages: cache.pages.has_protected.clone(),
+            cache: Mutex::new(cache),
+            unpaused: Condvar::new(),
+            counts: Arc::default(),
+            running: AtomicUsize::new(0),
+        };
+        dispatcher.provide_for(configuration.needs);
+        Ok(dispatcher)
+    }
+
+    /// Those that it was made with.
+    pub fn options(&self) -> &Options {
+        &self.options
+    }
+
+    pub fn stats(&self) -> Stats {
+        self.lock().stats.clone()
+    }
+
+    /// Keeps threads from finding or installing code while the guest's mappings change.
+    pub fn address_space(&self) -> AddressSpace<'_> {
+        AddressSpace { cache: self.lock(), running: &self.running }
+    }
+
+    /// Says that another thread is about to see the guest's memory.
+    pub fn share_memory(&self) {
+        self.lock().share_memory();
+    }
+
+    /// Drops every translation, and goes on with another kind of engine or machine. Tools are asked again what they need.
+    /// The guest's CPU stays as it was.
+    pub fn switch_to(&self, options: Options) {
+        let mut cache = self.lock();
+        let cache_bytes = options.cache_bytes.min(cache.latest_options().cache_bytes);
+        cache.reconfigure(Options { cache_bytes, ..options });
+    }
+
+    /// Gives up the code cache for a smaller one, unless it is small enough.
+    pub fn shrink_cache(&self, cache_bytes: usize) {
+        let mut cache = self.lock();
+        if cache_bytes < cache.latest_options().cache_bytes {
+            let options = Options { cache_bytes, ..cache.latest_options().clone() };
+            cache.reconfigure(options);
+            drop(cache);
+            self.make_room();
+        }
+    }
+
+    /// Whether any page that the guest may write has ever been write-protected.
+    pub fn protects_writable_pages(&self) -> bool {
+        self.protects_writable_pages.load(Ordering::Relaxed)
+    }
+
+    /// Adds a tool's hooks, at the price of all translations.
+    pub(crate) fn attach(&self, hooks: Arc<dyn Hooks>) {
+        let mut cache = self.lock();
+        cache.tools.push(hooks);
+        let options = cache.latest_options().clone();
+        cache.reconfigure(options);
+        drop(cache);
+        self.make_room();
+    }
+
+    /// Waits for the translations that are under way, and lets none begin while the result exists. Their memory is then
+    /// fit to be copied, and their threads to be stopped.
+    pub(crate) fn hold_translation(&self) -> impl Sized + '_ {
+        self.compiler.write().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    /// Keeps threads from counting while the result exists. This lock is taken last.
+    pub(crate) fn hold_counts(&self) -> impl Sized + '_ {
+        lock(&self.counts)
+    }
+
+    fn translate(&self, address: u64, tier: Tier) {
+        while { self.compiler().translate(address, tier, &self.cache, &self.counts) }.is_err() {
+            self.make_room();
+        }
+    }
+
+    /// Empties the cache if it is full or the options have changed, once every thread has left it.
+    fn make_room(&self) {
+        if !self.lock().needs_flush() {
+            return;
+        }
+        let mut compiler = self.compiler.write().unwrap_or_else(PoisonError::into_inner);
+        let mut cache = self.lock();
+        if !cache.needs_flush() {
+            return;
+        }
+        if self.running.load(Ordering::Acquire) != 0 {
+            cache.map.retire_all();
+        }
+        while self.running.load(Ordering::Acquire) != 0 {
+            drop(cache);
+            std::thread::yield_now();
+            cache = self.lock();
+        }
+        cache.map.clear(&compiler.generator);
+        cache.pages.forget_regions();
+        cache.hints.samples = Samples::default();
+        cache.stats.evictions += 1;
+
+        let Some(options) = cache.next_options.take() else { return };
+        let configuration = Arc::new(Configuration::new(*options, &cache.tools));
+        match engines::new_engine(&configuration) {
+            Ok((generator, store)) => {
+                self.provide_for(configuration.needs);
+                cache.map = CodeMap::new(store, configuration.options.hot_threshold);
+                cache.hints.failed_sites.clear();
+                cache.configuration = configuration.clone();
+                *compiler = Compiler::new(configuration, generator);
+            }
+            Err(error) => log::error!("cannot replace the code cache: {error}"),
+        }
+    }
+
+    fn provide_for(&self, needs: Needs) {
+        lock(&self.counts).keeps_totals = needs.contains(Needs::COUNTERS);
+        self.protects_writable_pages.fetch_or(needs.contains(Needs::PAGE_PROTECTION), Ordering::Relaxed);
+    }
+
+    fn compiler(&self) -> RwLockReadGuard<'_, Compiler> {
+        self.compiler.read().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    #[inline]
+    fn lock(&self) -> MutexGuard<'_, TranslationCache> {
+        lock(&self.cache)
+    }
+}
+
+impl CacheAccess for Dispatcher {
+    fn with_cache(&self, use_it: &mut dyn FnMut(&CodeCache)) {
+        if let Some(cache) = self.lock().map.store.code_cache() {
+            use_it(cache);
+        }
+    }
+}

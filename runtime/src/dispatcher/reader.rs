@@ -1,0 +1,115 @@
+//! What region formation sees of the process: the guest's code, how hot it is, and the tools that instrument it.
+//!
+//! Each question takes the dispatcher's lock for a moment, and no tool is called with it held.
+
+use std::sync::Mutex;
+
+use plait_frontend::features::Features;
+use plait_frontend::form::{BlockCounts, GuestCode};
+use plait_frontend::instrument::{Block, BlockId, Instrumenter};
+use plait_frontend::ir::Site;
+
+use super::cache::TranslationCache;
+use super::code_map::RegionId;
+use super::code_pages::PageKind;
+use super::counts::ProcessCounts;
+use super::hooks::{Configuration, Needs};
+use crate::memory::{access, page_of};
+use crate::tier::Tier;
+use crate::{host, lock};
+
+/// Reads guest code for one region.
+pub struct Reader<'a> {
+    pub cache: &'a Mutex<TranslationCache>,
+    pub counts: &'a Mutex<ProcessCounts>,
+    pub configuration: &'a Configuration,
+    pub region: RegionId,
+    pub tier: Tier,
+    pub vdso: std::ops::Range<u64>,
+    pub volatile_pages: Vec<u64>,
+    /// Whether it has read the vDSO, whose data the kernel changes from other processors.
+    pub reads_kernel_data: bool,
+}
+
+impl GuestCode for Reader<'_> {
+    /// The page is watched before it is read, so that any later change retires the region.
+    fn read(&mut self, address: u64, buffer: &mut [u8]) -> usize {
+        match lock(self.cache).pages.add_reader(self.region, self.tier, address, buffer.len()) {
+            PageKind::NotExecutable => return 0,
+            PageKind::Volatile => self.volatile_pages.push(page_of(address)),
+            PageKind::Watched => {}
+        }
+        self.reads_kernel_data |= self.vdso.contains(&address);
+        access::read(address, buffer).map_or(0, |()| buffer.len())
+    }
+
+    fn is_volatile(&self, address: u64) -> bool {
+        self.volatile_pages.contains(&page_of(address))
+    }
+
+    /// The kernel has fitted the vDSO to the host.
+    fn own_features(&self, address: u64) -> Option<Features> {
+        self.vdso.contains(&address).then(host::features)
+    }
+
+    /// A call is a breakpoint too: the dispatcher makes it, and then steps past.
+    #[inline]
+    fn stops_before(&self, address: u64, bytes: &[u8]) -> bool {
+        let configuration = self.configuration;
+        configuration.needs.intersects(Needs::BREAKPOINTS | Needs::CALLS)
+            && self.tier != Tier::Step
+            && (configuration.hooks_with(Needs::BREAKPOINTS).any(|hooks| hooks.stops_before(address, bytes))
+                || configuration.hooks_with(Needs::CALLS).any(|hooks| hooks.wants_call(address, bytes)))
+    }
+
+    fn instrumenter(&mut self) -> Option<&mut dyn Instrumenter> {
+        if self.configuration.is_instrumented() { Some(self) } else { None }
+    }
+}
+
+impl Instrumenter for Reader<'_> {
+    fn block_limit(&mut self, start: u64) -> u64 {
+        self.configuration.hooks().map(|hooks| hooks.block_limit(start)).min().unwrap_or(u64::MAX)
+    }
+
+    fn may_inline(&mut self, callee: u64) -> bool {
+        self.configuration.hooks().all(|hooks| hooks.may_inline(callee))
+    }
+
+    fn expands_repeats(&self) -> bool {
+        self.configuration.needs.contains(Needs::ACCESSES)
+    }
+
+    fn counts_exits(&self) -> bool {
+        self.configuration.needs.contains(Needs::EXIT_COUNTERS)
+    }
+
+    fn keeps_clock(&self) -> bool {
+        self.configuration.needs.contains(Needs::CLOCK)
+    }
+
+    fn add_block(&mut self, sites: &[Site], bytes: &[u8]) -> BlockId {
+        lock(self.counts).add_block(sites, bytes, self.tier)
+    }
+
+    fn instrument(&mut self, block: &mut Block) {
+        for hooks in self.configuration.hooks() {
+            hooks.instrument(block, self.tier);
+        }
+        let needs = self.configuration.needs;
+        assert!(!block.is_counted() || needs.contains(Needs::COUNTERS), "a tool that counts must need COUNTERS");
+        assert!(!block.has_records() || needs.contains(Needs::RECORDS), "a tool that records must need RECORDS");
+    }
+}
+
+pub struct LiveCounts<'a>(pub &'a Mutex<TranslationCache>);
+
+impl BlockCounts for LiveCounts<'_> {
+    fn count(&self, address: u64) -> u32 {
+        lock(self.0).map.count(address)
+    }
+
+    fn is_optimised(&self, address: u64) -> bool {
+        lock(self.0).map.is_optimised(address)
+    }
+}

@@ -1,0 +1,330 @@
+//! The dispatch loop, and the ways in which a driver can run a thread a piece at a time.
+
+use std::io;
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+use std::sync::{Arc, MutexGuard};
+
+use plait_frontend::form::LONGEST_INSTRUCTION;
+use plait_frontend::instruction_length;
+use plait_frontend::ir::{Event, Reg, flag};
+use plait_translator::Translation;
+
+use super::cache::TranslationCache;
+use super::engines::Entry;
+use super::hooks::{Configuration, Needs};
+use super::{Dispatcher, Running, stats};
+use crate::assists;
+use crate::cpu::{Cpu, ExitReason};
+use crate::host::RegionOptions;
+use crate::interpreter::{OperationSink, RegionRun, RunObserved};
+use crate::memory::access::{self, Fault};
+use crate::tier::Tier;
+
+/// Why [`Dispatcher::run`] returned. Guest state is exact.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum StopReason {
+    /// [`Cpu::attention`] is set.
+    Attention,
+    /// The instruction at `rip`, which is `length` bytes long, needs the operating system; or a driver's breakpoint or the
+    /// clock's deadline comes before it.
+    Event { event: Event, length: u8 },
+    /// The instruction at `rip` faulted.
+    Fault(Fault),
+    /// One instruction has been completed, as the caller or the guest's trap flag asked.
+    Stepped,
+    /// The host refused memory that the thread needs in order to run.
+    OutOfMemory,
+}
+
+/// How a run of one region ended. Guest state is exact.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum RegionExit {
+    /// Through one of its exits.
+    Exit,
+    /// Perhaps before that, or before it began, for a reason that the guest cannot see. One is that the clock is
+    /// [near its deadline](crate::cpu::Clock::is_near_deadline).
+    Interrupted,
+    /// At an instruction that faulted, or that has an event. CPU assists are events too.
+    Stop(StopReason),
+}
+
+/// How far [`Dispatcher::dispatch`] goes.
+#[derive(Clone, Copy, PartialEq)]
+enum Extent {
+    UntilStop,
+    OneInstruction,
+}
+
+/// What an exit from translated code comes to.
+enum Progress {
+    /// The thread has got past the instruction that it started at.
+    Made,
+    /// That instruction may have to be tried again.
+    Uncertain,
+    Stop(StopReason),
+}
+
+/// One thread's turn in the dispatcher. Without a sink, the tools may still observe its regions.
+struct Turn<'a> {
+    cpu: &'a mut Cpu,
+    sink: Option<RunObserved<'a>>,
+    /// Why translated code last came back.
+    previous: ExitReason,
+}
+
+impl<'a> Turn<'a> {
+    fn new(cpu: &'a mut Cpu) -> Turn<'a> {
+        Turn { cpu, sink: None, previous: ExitReason::Next }
+    }
+}
+
+impl Dispatcher {
+    pub fn run(&self, cpu: &mut Cpu) -> StopReason {
+        self.dispatch(Turn::new(cpu), Extent::UntilStop)
+    }
+
+    /// Runs one instruction, whatever breakpoint it has.
+    pub fn step(&self, cpu: &mut Cpu) -> StopReason {
+        self.dispatch(Turn::new(cpu), Extent::OneInstruction)
+    }
+
+    /// As [`run`](Self::run), for a driver that needs [`Needs::OPERATIONS`].
+    pub fn run_with_sink(&self, cpu: &mut Cpu, sink: &mut impl OperationSink) -> StopReason {
+        let mut execute = |run: &RegionRun, cpu: &mut Cpu| run.execute(cpu, sink);
+        self.dispatch(Turn { sink: Some(&mut execute), ..Turn::new(cpu) }, Extent::UntilStop)
+    }
+
+    /// Runs the region for `rip`. [`Options::chaining`](super::Options::chaining) must be off.
+    pub fn run_region(&self, cpu: &mut Cpu) -> RegionExit {
+        let mut turn = Turn::new(cpu);
+        let reason = loop {
+            match self.execute(&mut turn, Tier::Cold) {
+                Ok(ExitReason::Event { event: Event::Hot, .. }) => {}
+                Ok(reason) => break reason,
+                Err(_) => return RegionExit::Stop(StopReason::OutOfMemory),
+            }
+        };
+        if reason != ExitReason::Next {
+            self.lock().learn_from(reason, cpu.regs.rip);
+        }
+        self.region_exit(reason, cpu)
+    }
+
+    /// Runs `translation` once, in place of the dispatcher's own. None if it has no entry for `rip`.
+    pub fn run_translation(&self, translation: &Translation, tier: Tier, cpu: &mut Cpu) -> Option<RegionExit> {
+        let (entry, cache) = loop {
+            self.make_room();
+            let compiler = self.compiler();
+            let code = compiler.generator.generate(translation, RegionOptions::unchained(tier), || None, || None);
+            let mut cache = self.lock_unpaused();
+            if let Some(code) = code.filter(|_| !cache.needs_flush()) {
+                break (cache.map.store.install_alone(code, cpu.regs.rip)?, cache);
+            }
+        };
+        Some(match self.enter(entry, cache, &mut Turn::new(cpu)) {
+            Ok(reason) => self.region_exit(reason, cpu),
+            Err(_) => RegionExit::Stop(StopReason::OutOfMemory),
+        })
+    }
+
+    fn dispatch(&self, mut turn: Turn, extent: Extent) -> StopReason {
+        loop {
+            let cpu = &mut *turn.cpu;
+            if cpu.attention.load(Relaxed) {
+                return StopReason::Attention;
+            }
+            if cpu.clock.is_at_deadline() {
+                return StopReason::Event { event: Event::Overdrawn, length: 0 };
+            }
+            let flags = cpu.regs[Reg::CONTROL_FLAGS];
+            let checks_alignment = flags & flag::ALIGNMENT_CHECK != 0;
+            if checks_alignment && let Some(fault) = assists::check_alignment(&cpu.regs) {
+                return StopReason::Fault(fault);
+            }
+            let stops_after_one = extent == Extent::OneInstruction || flags & flag::TRAP != 0;
+            let progress = if stops_after_one || checks_alignment || cpu.clock.is_near_deadline() {
+                self.call_and_step(&mut turn)
+            } else {
+                match self.advance(&mut turn, Tier::Cold) {
+                    Progress::Stop(StopReason::Event { event: Event::Breakpoint, .. })
+                        if self.is_only_a_call(turn.cpu) =>
+                    {
+                        self.call_and_step(&mut turn)
+                    }
+                    progress => progress,
+                }
+            };
+            match progress {
+                Progress::Stop(reason) => return reason,
+                Progress::Made if stops_after_one => return StopReason::Stepped,
+                Progress::Made | Progress::Uncertain => {}
+            }
+        }
+    }
+
+    /// Whether the breakpoint at `rip` is none of the driver's.
+    fn is_only_a_call(&self, cpu: &Cpu) -> bool {
+        let Some(configuration) = self.configuration_with(Needs::CALLS) else { return false };
+        let mut buffer = [0; LONGEST_INSTRUCTION];
+        let bytes = fetch(cpu.regs.rip, &mut buffer);
+        !configuration.hooks_with(Needs::BREAKPOINTS).any(|hooks| hooks.stops_before(cpu.regs.rip, bytes))
+    }
+
+    /// Runs the instruction at `rip`, after any calls that tools want before it.
+    fn call_and_step(&self, turn: &mut Turn) -> Progress {
+        let Some(configuration) = self.configuration_with(Needs::CALLS) else { return self.advance(turn, Tier::Step) };
+        let (address, mut buffer) = (turn.cpu.regs.rip, [0; LONGEST_INSTRUCTION]);
+        let bytes = fetch(address, &mut buffer);
+        for hooks in
+            configuration.hooks_with(Needs::CALLS).filter(|hooks| !bytes.is_empty() && hooks.wants_call(address, bytes))
+        {
+            hooks.call(turn.cpu);
+            if turn.cpu.regs.rip != address {
+                return Progress::Made;
+            }
+        }
+        // A signal waits until the instruction has run, or else the calls would be made again.
+        let mut wanted_attention = false;
+        let progress = loop {
+            wanted_attention |= turn.cpu.attention.swap(false, SeqCst);
+            match self.advance(turn, Tier::Step) {
+                Progress::Uncertain if !turn.cpu.clock.is_at_deadline() => {}
+                progress => break progress,
+            }
+        };
+        turn.cpu.attention.fetch_or(wanted_attention, SeqCst);
+        progress
+    }
+
+    /// Runs translated code once, and does what it leaves for, unless that takes the operating system.
+    #[inline]
+    fn advance(&self, turn: &mut Turn, tier: Tier) -> Progress {
+        let start = turn.cpu.regs.rip;
+        let Ok(reason) = self.execute(turn, tier) else { return Progress::Stop(StopReason::OutOfMemory) };
+        let cpu = &mut *turn.cpu;
+        match reason {
+            // Having been stopped or retired before it began looks the same as having jumped to itself.
+            ExitReason::Next | ExitReason::Indirect | ExitReason::SpeculationFailing { .. } => {
+                if cpu.regs.rip != start || !cpu.attention.load(Relaxed) { Progress::Made } else { Progress::Uncertain }
+            }
+            ExitReason::Event { event: Event::Hot | Event::Stale, .. } => Progress::Uncertain,
+            ExitReason::Event { event: Event::Overdrawn, .. } if cpu.clock.is_near_deadline() => Progress::Uncertain,
+            ExitReason::Event { event: Event::FlagsLoaded, .. } => {
+                cpu.regs.rip = cpu.regs[Reg::ARGUMENT];
+                Progress::Made
+            }
+            ExitReason::Event { event, length } => {
+                match assists::perform(event, length, &mut cpu.regs, &self.options.model) {
+                    None => Progress::Stop(StopReason::Event { event, length }),
+                    Some(Ok(())) => Progress::Made,
+                    Some(Err(fault)) => {
+                        self.take_back_instruction(cpu);
+                        self.after_fault(fault, cpu)
+                    }
+                }
+            }
+            ExitReason::Fault(fault) if cpu.counters.overflowed_at(fault) => {
+                turn.previous = ExitReason::Next;
+                Progress::Uncertain
+            }
+            ExitReason::Fault(fault) => self.after_fault(fault, cpu),
+        }
+    }
+
+    fn after_fault(&self, fault: Fault, cpu: &Cpu) -> Progress {
+        if self.lock().absorbs(fault) {
+            Progress::Uncertain
+        } else {
+            Progress::Stop(StopReason::Fault(assists::guest_fault(fault, &cpu.regs)))
+        }
+    }
+
+    fn region_exit(&self, reason: ExitReason, cpu: &mut Cpu) -> RegionExit {
+        match reason {
+            ExitReason::Event { event: Event::FlagsLoaded, .. } => {
+                cpu.regs.rip = cpu.regs[Reg::ARGUMENT];
+                RegionExit::Exit
+            }
+            ExitReason::Next | ExitReason::Event { event: Event::Overdrawn, .. } if cpu.clock.is_near_deadline() => {
+                RegionExit::Interrupted
+            }
+            ExitReason::Next | ExitReason::Indirect if !cpu.attention.load(Relaxed) => RegionExit::Exit,
+            ExitReason::Event { event: Event::Hot | Event::Stale, .. } => RegionExit::Interrupted,
+            ExitReason::Event { event, length } => RegionExit::Stop(StopReason::Event { event, length }),
+            ExitReason::Fault(fault) if !cpu.counters.overflowed_at(fault) => match self.after_fault(fault, cpu) {
+                Progress::Stop(reason) => RegionExit::Stop(reason),
+                Progress::Made | Progress::Uncertain => RegionExit::Interrupted,
+            },
+            _ => RegionExit::Interrupted,
+        }
+    }
+
+    /// Runs from `rip` until translated code stops. If there is no code there, it is translated at `tier`.
+    #[inline]
+    fn execute(&self, turn: &mut Turn, tier: Tier) -> io::Result<ExitReason> {
+        let address = turn.cpu.regs.rip;
+        let mut cache = self.lock_unpaused();
+        if cache.learn_from(turn.previous, address) {
+            drop(cache);
+            self.translate(address, Tier::Hot);
+            cache = self.lock_unpaused();
+        }
+        loop {
+            if let Some(entry) = cache.map.find(address, tier) {
+                turn.previous = self.enter(entry, cache, turn)?;
+                return Ok(turn.previous);
+            }
+            cache.stats.dispatcher_exits.untranslated += 1;
+            drop(cache);
+            self.translate(address, tier);
+            cache = self.lock_unpaused();
+        }
+    }
+
+    #[inline]
+    fn enter(&self, entry: Entry, cache: MutexGuard<TranslationCache>, turn: &mut Turn) -> io::Result<ExitReason> {
+        let is_plain = !cache.configuration.needs.intersects(Needs::COUNTERS | Needs::CLOCK | Needs::OPERATIONS);
+        let configuration = if is_plain { None } else { Some(cache.configuration.clone()) };
+        let running = Running::new(self, cache);
+        let reason = match configuration {
+            None => entry.run(turn.cpu, self, &mut |run, cpu| run.execute(cpu, &mut ()))?,
+            Some(configuration) => self.enter_instrumented(entry, &configuration, turn)?,
+        };
+        drop(running);
+        if stats::counted_by(turn.cpu).iter().any(|count| **count != 0) {
+            self.lock().stats.collect(turn.cpu);
+        }
+        Ok(reason)
+    }
+
+    fn enter_instrumented(
+        &self,
+        entry: Entry,
+        configuration: &Configuration,
+        turn: &mut Turn,
+    ) -> io::Result<ExitReason> {
+        let mut without_sink = |run: &RegionRun, cpu: &mut Cpu| {
+            let by_tool = configuration.hooks().find_map(|hooks| hooks.run_observed(run, cpu));
+            by_tool.unwrap_or_else(|| run.execute(cpu, &mut ()))
+        };
+        self.prepare(turn.cpu, configuration)?;
+        let reason = match &mut turn.sink {
+            Some(sink) => entry.run(turn.cpu, self, sink)?,
+            None => entry.run(turn.cpu, self, &mut without_sink)?,
+        };
+        self.settle(turn.cpu, reason, configuration);
+        Ok(reason)
+    }
+
+    fn configuration_with(&self, needs: Needs) -> Option<Arc<Configuration>> {
+        let cache = self.lock();
+        cache.configuration.needs.contains(needs).then(|| cache.configuration.clone())
+    }
+}
+
+/// The bytes of the guest's instruction at `address`, or as many of them as can be read.
+fn fetch(address: u64, buffer: &mut [u8; LONGEST_INSTRUCTION]) -> &[u8] {
+    let readable = (0..=buffer.len()).rev().find(|&length| access::read(address, &mut buffer[..length]).is_ok());
+    let bytes = &buffer[..readable.unwrap_or(0)];
+    &bytes[..instruction_length(bytes).min(bytes.len())]
+}

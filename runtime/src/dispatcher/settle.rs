@@ -1,0 +1,151 @@
+//! Makes a thread's clock, counters and records exact when it leaves instrumented code, and gathers those of all threads.
+
+use std::io;
+use std::sync::atomic::Ordering;
+use std::sync::{Mutex, MutexGuard, PoisonError};
+use std::time::Duration;
+
+use plait_frontend::instrument::BlockId;
+use plait_frontend::ir::{Event, Reg};
+
+use super::cache::{Paused, TranslationCache};
+use super::counts::{Counts, ProcessCounts};
+use super::hooks::{Configuration, Needs};
+use super::{Dispatcher, Running};
+use crate::cpu::{ClockReader, Cpu, ExitReason, Path, Position};
+use crate::lock;
+
+/// `int3`, `into`, and the gate for 32-bit system calls. The others fault.
+const OPEN_VECTORS: [u64; 3] = [3, 4, 0x80];
+/// How long to sleep between looks at whether threads have left translated code.
+const POLL: Duration = Duration::from_micros(200);
+
+/// Whether the runtime is about to complete the instruction that the thread has left for. One that faults does not count.
+fn will_complete(reason: ExitReason, cpu: &Cpu) -> bool {
+    use Event::*;
+    match reason {
+        ExitReason::Event { event: Interrupt, .. } => OPEN_VECTORS.contains(&cpu.regs[Reg::ARGUMENT]),
+        ExitReason::Event { event, .. } => {
+            !matches!(event, Hot | Stale | Overdrawn | InvalidOpcode | NotLifted | GeneralProtection | FetchFault)
+        }
+        _ => false,
+    }
+}
+
+/// While it exists, no thread is in translated code, and every record has been drained.
+pub struct Pause<'a>(&'a Dispatcher);
+
+impl Dispatcher {
+    /// Makes a thread ready for instrumented code.
+    pub(super) fn prepare(&self, cpu: &mut Cpu, configuration: &Configuration) -> io::Result<()> {
+        if configuration.has_counters() && cpu.counters.pages().is_none() {
+            let pages = cpu.counters.map_pages()?;
+            lock(&self.counts).add_thread(pages);
+        }
+        cpu.clock.running = cpu.clock.instructions();
+        Ok(())
+    }
+
+    /// Takes back what the thread's last block counted in advance and did not do, and drains its buffer.
+    pub(super) fn settle(&self, cpu: &mut Cpu, reason: ExitReason, configuration: &Configuration) {
+        let block = BlockId(std::mem::take(&mut cpu.counters.block));
+        let path = std::mem::take(&mut cpu.counters.path);
+        let mut pending = None;
+        if block.0 != 0 || path != Path::EMPTY {
+            let mut counts = lock(&self.counts);
+            counts.count_path(path, 1);
+            cpu.clock.running = cpu.clock.running.wrapping_add(counts.paths.instructions(path).into());
+            if let Some(stop) = counts.totals.find(block, cpu.regs.rip) {
+                pending = will_complete(reason, cpu).then_some(stop);
+                let completed = stop.index + u32::from(pending.is_some());
+                counts.cut_short(Position { block, index: completed });
+                if configuration.needs.contains(Needs::CLOCK) {
+                    cpu.clock.running -= u64::from(counts.totals.length(block) - completed);
+                }
+            }
+        }
+        cpu.clock.settle(pending);
+
+        let mut records = cpu.counters.take_records();
+        // An instruction that was not completed will make its records again.
+        while let [earlier @ .., last] = records
+            && last.clock > cpu.clock.running
+        {
+            records = earlier;
+        }
+        if !records.is_empty() {
+            for hooks in configuration.hooks_with(Needs::RECORDS) {
+                hooks.drain(records, &mut cpu.locals);
+            }
+        }
+    }
+
+    /// Uncounts the instruction that the thread last stopped for, because it has not been completed after all.
+    pub fn take_back_instruction(&self, cpu: &Cpu) {
+        let _not_paused = Running::new(self, self.lock_unpaused());
+        take_back(&cpu.clock.reader(), &self.counts);
+    }
+
+    /// Brings every thread out of translated code, at the price of all translations if any is in it. The caller must be
+    /// outside it too.
+    pub fn pause(&self) -> Pause<'_> {
+        let mut cache = self.lock_unpaused();
+        cache.paused = Paused::All;
+        if self.running.load(Ordering::Acquire) != 0 {
+            cache.map.retire_all();
+        }
+        drop(cache);
+        while self.running.load(Ordering::Acquire) != 0 {
+            std::thread::sleep(POLL);
+        }
+        Pause(self)
+    }
+
+    /// Waits for any [`Pause`] to end.
+    #[inline]
+    pub(super) fn lock_unpaused(&self) -> MutexGuard<'_, TranslationCache> {
+        let must_wait = |cache: &mut TranslationCache| match cache.paused {
+            Paused::None => false,
+            Paused::All => true,
+            Paused::Process(id) => id == std::process::id(),
+        };
+        self.unpaused.wait_while(self.lock(), must_wait).unwrap_or_else(PoisonError::into_inner)
+    }
+
+    /// Says that the code in `range` now comes from another file, and so its blocks are new even where their bytes are not.
+    pub(crate) fn forget_blocks(&self, range: std::ops::Range<u64>) {
+        lock(&self.counts).forget_blocks(range);
+    }
+
+    /// For the only thread of a forked child, whose counts start from zero.
+    pub(crate) fn restart_counts(&self, cpu: &Cpu) {
+        lock(&self.counts).restart(cpu.counters.pages());
+    }
+}
+
+pub(crate) fn take_back(clock: &ClockReader, counts: &Mutex<ProcessCounts>) {
+    if let Some(instruction) = clock.take_back() {
+        lock(counts).cut_short(instruction);
+    }
+}
+
+impl Pause<'_> {
+    pub fn counts(&self) -> Counts {
+        let mut counts = lock(&self.0.counts);
+        counts.take_in_all();
+        counts.totals.clone()
+    }
+
+    /// Lets children that share memory run on, since they may outlive this process.
+    pub(crate) fn release_other_processes(&self) {
+        self.0.lock().paused = Paused::Process(std::process::id());
+        self.0.unpaused.notify_all();
+    }
+}
+
+impl Drop for Pause<'_> {
+    fn drop(&mut self) {
+        self.0.lock().paused = Paused::None;
+        self.0.unpaused.notify_all();
+    }
+}

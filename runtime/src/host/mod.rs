@@ -1,0 +1,62 @@
+//! The interface to the host back end: the JIT, and all else that is written in the host's instructions.
+//!
+//! The back end's directory is private, and the rest of the runtime uses only the names below. One for another
+//! instruction set would stand beside it, and supply the same names and the probes of [`access`](crate::memory::access).
+
+#[cfg(target_arch = "x86_64")]
+mod x86_64;
+
+#[cfg(target_arch = "x86_64")]
+use x86_64 as back_end;
+
+// The JIT.
+pub use back_end::HostCompiler;
+pub(crate) use back_end::{CacheAccess, CodeCache, Encoder, InstalledCode, JitEntry, count_instructions, new_jit};
+// Single operations, for the interpreters.
+pub use back_end::Thunk;
+// What a signal handler does about generated code.
+pub use back_end::{claim_fault, fault_cause, interrupt};
+// What the host's CPU is and has.
+pub use back_end::features;
+pub(crate) use back_end::{always_saves_x87_pointers, descriptors, mxcsr_mask};
+// Entering the kernel.
+pub(crate) use back_end::syscall;
+
+use crate::tier::{Chaining, Tier};
+
+/// What holds for all the code in one cache.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct JitOptions {
+    pub cache_bytes: usize,
+    pub alat_entries: usize,
+    /// System calls that translated code may make by itself.
+    pub direct_syscalls: &'static [i64],
+    pub clock: ClockUse,
+    /// Whether threads have counters and a buffer.
+    pub has_counters: bool,
+}
+
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+pub(crate) enum ClockUse {
+    #[default]
+    Unused,
+    Advanced,
+    /// Each block also looks whether it fits before the deadline.
+    Checked,
+}
+
+/// How to compile one region.
+#[derive(Clone, Copy)]
+pub(crate) struct RegionOptions {
+    pub tier: Tier,
+    pub chaining: Chaining,
+    /// Whether indirect jumps are known to go to its head.
+    pub is_indirect_target: bool,
+}
+
+impl RegionOptions {
+    /// For a region that is run by itself.
+    pub fn unchained(tier: Tier) -> RegionOptions {
+        RegionOptions { tier, chaining: Chaining::Off, is_indirect_target: false }
+    }
+}

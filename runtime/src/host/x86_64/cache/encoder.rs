@@ -1,0 +1,84 @@
+//! Compiles regions into the free part of the code cache, where no thread can come until they are installed.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use plait_frontend::ir::Region;
+
+use super::{Area, pinning};
+use crate::cpu::Paths;
+use crate::host::x86_64::assembler::Assembler;
+use crate::host::x86_64::emit::{Compiled, Emitter, Plan};
+use crate::host::x86_64::executable::Executable;
+use crate::host::x86_64::features;
+use crate::host::x86_64::routines::Routines;
+use crate::host::x86_64::state_map::{RegisterState, StateMap};
+use crate::host::{JitOptions, RegionOptions};
+use crate::tier::{Chaining, Tier};
+
+/// Where the code of a hot region starts.
+const HOT_ALIGNMENT: u64 = 16;
+
+/// The half of the JIT that translation uses. It holds one region, until the next takes its place.
+pub struct Encoder {
+    pub(super) memory: Arc<Executable>,
+    pub(super) routines: Routines,
+    pub(super) options: JitOptions,
+    /// The address of the table of direct system calls, if there are any.
+    pub(super) direct_syscalls: Option<u64>,
+    pub(super) cold: Area,
+    pub(super) hot: Area,
+    pub(super) latest: Encoded,
+}
+
+/// A region that has been compiled and not installed.
+#[derive(Default)]
+pub(super) struct Encoded {
+    asm: Assembler,
+    pub code: Range<u64>,
+    pub compiled: Compiled,
+    pub state_map: StateMap,
+}
+
+impl Encoder {
+    /// Compiles `region`, whose operations are in bundle order, unless the cache is full. Counted code is quicker if it
+    /// may add to `paths`.
+    pub(crate) fn encode(&mut self, region: &Region, options: RegionOptions, paths: Option<&mut Paths>) -> bool {
+        let is_hot = options.tier == Tier::Hot;
+        let area = if is_hot { &self.hot } else { &self.cold };
+        if area.is_full() {
+            return false;
+        }
+        let shared = self.routines.shared;
+        let (origin, home) = if is_hot {
+            let integers = pinning::choose(region, shared.integers);
+            (area.next.next_multiple_of(HOT_ALIGNMENT), RegisterState { integers, ..shared })
+        } else {
+            (area.next, shared)
+        };
+        let chained = options.chaining == Chaining::On;
+        let plan = Plan {
+            routines: &self.routines,
+            is_indirect_target: is_hot && chained && options.is_indirect_target,
+            hot: is_hot,
+            chained,
+            alat_entries: self.options.alat_entries,
+            direct_syscalls: self.direct_syscalls,
+        };
+        let Encoded { asm, code, compiled, state_map } = &mut self.latest;
+        asm.restart(origin);
+        state_map.clear();
+        Emitter::new(asm, state_map, region, features(), home, self.options).region(&plan, paths, compiled);
+        *code = area.write(&self.memory, asm);
+        true
+    }
+
+    /// The guest and host address of each of the region's entries.
+    pub fn entries(&self) -> &[(u64, u64)] {
+        &self.latest.compiled.entries
+    }
+
+    pub fn code(&self) -> &[u8] {
+        &self.latest.asm.bytes
+    }
+}

@@ -1,0 +1,52 @@
+//! Runs code from the cache.
+
+use std::io;
+use std::ops::Range;
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+
+use plait_frontend::ir::{Reg, flag};
+
+use crate::cpu::Cpu;
+use crate::cpu::{ExitReason, ReturnStack};
+use crate::host::x86_64::routines::{Reason, Routines};
+use crate::host::x86_64::thread::{CacheAccess, Running};
+
+/// A way into the cache, which needs no lock to use. It is good until the cache is cleared.
+pub struct JitEntry {
+    pub(super) entry: u64,
+    pub(in crate::host::x86_64) routines: Routines,
+    pub(super) cache: Range<u64>,
+    pub(super) generation: u64,
+}
+
+impl JitEntry {
+    pub fn contains(&self, address: u64) -> bool {
+        self.cache.contains(&address)
+    }
+
+    pub(crate) fn run(&self, cpu: &mut Cpu, source: &dyn CacheAccess) -> io::Result<ExitReason> {
+        if cpu.jit.generation != self.generation {
+            let stack = cpu.jit.return_stack.take().map_or_else(ReturnStack::new, Ok)?;
+            cpu.jit.return_stack_pointer = stack.emptied(self.routines.underflow);
+            cpu.jit.return_stack = Some(stack);
+            cpu.jit.generation = self.generation;
+        }
+        let attention = Arc::as_ptr(&cpu.attention);
+        let reason = Reason(Running::Cache(self, source).during(cpu, || {
+            type Enter = extern "sysv64" fn(u64, *const AtomicBool) -> u64;
+            // SAFETY: `enter` has this signature, and the dispatcher does not clear the cache while a thread has an entry.
+            unsafe { std::mem::transmute::<u64, Enter>(self.routines.enter)(self.entry, attention) }
+        }));
+        cpu.regs[Reg::FLAGS] &= flag::STATUS;
+        Ok(match (reason.as_event(), cpu.jit.fault.take()) {
+            (Some((event, length)), _) => ExitReason::Event { event, length },
+            (None, Some(fault)) if reason == Reason::FAULT => ExitReason::Fault(fault),
+            _ if reason == Reason::INDIRECT_MISS => ExitReason::Indirect,
+            _ => cpu
+                .failures
+                .take_failing()
+                .map_or(ExitReason::Next, |address| ExitReason::SpeculationFailing { address }),
+        })
+    }
+}

@@ -1,0 +1,313 @@
+//! The JIT's code cache.
+//!
+//! Every guest address that code refers to has a [`Destination`]: where to go for it now, and the jumps that go there.
+//! Installing, promoting and invalidating all come down to aiming those jumps again. Space is reclaimed only by
+//! emptying the whole cache.
+//!
+//! Code is written by the [`Encoder`], which is apart from the cache so that threads can use the one while the other is
+//! busy.
+
+mod encoder;
+mod entry;
+mod indirect;
+mod pinning;
+
+use std::io;
+use std::ops::Range;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU32, AtomicU64, Ordering};
+
+use super::assembler::{Assembler, R11};
+use super::emit::{DIRECT_SYSCALL_TABLE, IndirectStub};
+use super::executable::Executable;
+use super::features;
+use super::routines::Routines;
+use super::state_map::{RegisterState, Snapshot, StateMap};
+use crate::host::{ClockUse, JitOptions};
+use crate::memory::{AddressMap, PAGE};
+use crate::tier::Chaining;
+use encoder::Encoded;
+pub(crate) use encoder::Encoder;
+pub(crate) use entry::JitEntry;
+use indirect::IndirectTargets;
+
+const HUGE_PAGE: u64 = 2 << 20;
+/// More than the code of any one region. A cache with less room than this counts as full.
+const HEADROOM: u64 = 256 << 10;
+const BREAKPOINT: u8 = 0xcc;
+const NO_LINK: u32 = u32::MAX;
+
+/// Numbers each filling of each cache.
+static GENERATIONS: AtomicU64 = AtomicU64::new(1);
+
+/// A part of the cache that fills from the bottom. Hot code has its own, so that it lies close together.
+struct Area {
+    range: Range<u64>,
+    next: u64,
+}
+
+impl Area {
+    fn new(range: Range<u64>) -> Area {
+        Area { next: range.start, range }
+    }
+
+    fn is_full(&self) -> bool {
+        self.next + HEADROOM > self.range.end
+    }
+
+    /// Copies code into the free part, which stays free until `next` is moved past it.
+    fn write(&self, memory: &Executable, asm: &Assembler) -> Range<u64> {
+        assert!(asm.here() <= self.range.end, "a region outgrew the cache's headroom");
+        let start = asm.here() - asm.bytes.len() as u64;
+        memory.write(start, &asm.bytes);
+        start..asm.here()
+    }
+}
+
+#[derive(Clone, Copy)]
+struct Destination {
+    /// Code that leaves for the dispatcher with this address, or 0 until something links to it.
+    stub: u64,
+    /// The translation, or 0.
+    code: u64,
+    /// The first of a list in [`CodeCache::links`].
+    links: u32,
+}
+
+impl Destination {
+    fn target(&self) -> u64 {
+        if self.code == 0 { self.stub } else { self.code }
+    }
+}
+
+impl Default for Destination {
+    fn default() -> Destination {
+        Destination { stub: 0, code: 0, links: NO_LINK }
+    }
+}
+
+/// A jump to a [`Destination`]: the offset of its displacement in the cache, and the next such jump.
+struct Incoming {
+    field: u32,
+    next: u32,
+    /// Whether it is in a region that has been retired.
+    retired: bool,
+}
+
+/// The host code of one region.
+#[derive(Clone, Debug)]
+pub struct InstalledCode {
+    pub code: Range<u64>,
+    has_indirect_stub: bool,
+    /// Its jumps to other regions, in [`CodeCache::links`].
+    links: Range<u32>,
+}
+
+pub struct CodeCache {
+    memory: Arc<Executable>,
+    routines: Routines,
+    generation: u64,
+    cold_states: StateMap,
+    hot_states: StateMap,
+    /// Hot code lies from here up.
+    hot_start: u64,
+    /// Whether the encoder has run out of room.
+    is_full: bool,
+    /// The stubs that stand apart from regions.
+    stubs: Area,
+    counters: Range<u64>,
+    destinations: AddressMap<Destination>,
+    links: Vec<Incoming>,
+    indirect_targets: IndirectTargets,
+    asm: Assembler,
+}
+
+/// Reserves a cache, and gives the two halves of the JIT that share it.
+pub(crate) fn new_jit(options: JitOptions) -> io::Result<(Encoder, CodeCache)> {
+    let memory = Arc::new(Executable::reserve(options.cache_bytes)?);
+    let mut indirect_targets = IndirectTargets::new()?;
+    let mut asm = Assembler::default();
+    let whole = memory.range();
+    asm.restart(whole.start);
+    let shared = if options.clock == ClockUse::Unused { RegisterState::SHARED } else { RegisterState::WITH_CLOCK };
+    let routines = Routines::emit(&mut asm, features(), indirect_targets.address(), shared);
+    memory.write(whole.start, &asm.bytes);
+    indirect_targets.clear(routines.indirect_miss);
+
+    let syscall_table = asm.here();
+    for &number in options.direct_syscalls {
+        memory.write(syscall_table + number as u64, &[1]);
+    }
+    let sixteenths = |count: u64| (whole.start + options.cache_bytes as u64 / 16 * count).next_multiple_of(PAGE);
+    let stubs = syscall_table + DIRECT_SYSCALL_TABLE..sixteenths(2);
+    let counters = sixteenths(2)..sixteenths(3);
+    let cold = sixteenths(3)..sixteenths(10);
+    let hot = sixteenths(10)..whole.end;
+    // Short programs never get this far, and so never pay for clearing a huge page.
+    for area in [&cold, &hot] {
+        let start = (area.start + HEADROOM).next_multiple_of(HUGE_PAGE);
+        if start < area.end {
+            memory.prefer_huge_pages(start..area.end);
+        }
+    }
+    let cache = CodeCache {
+        memory: memory.clone(),
+        routines,
+        generation: GENERATIONS.fetch_add(1, Ordering::Relaxed),
+        cold_states: StateMap::default(),
+        hot_states: StateMap::default(),
+        hot_start: hot.start,
+        is_full: false,
+        stubs: Area::new(stubs),
+        counters,
+        destinations: AddressMap::default(),
+        links: Vec::new(),
+        indirect_targets,
+        asm,
+    };
+    let direct_syscalls = (!options.direct_syscalls.is_empty()).then_some(syscall_table);
+    let (cold, hot) = (Area::new(cold), Area::new(hot));
+    Ok((Encoder { memory, routines, options, direct_syscalls, cold, hot, latest: Encoded::default() }, cache))
+}
+
+impl CodeCache {
+    /// The range of sizes that a cache may have. Jumps within it have 32-bit displacements.
+    pub const SIZES: std::ops::RangeInclusive<usize> = 4 << 20..=1 << 30;
+
+    /// Memory that translated code can reach, for the counters of cold blocks.
+    pub fn counters(&self) -> &[AtomicU32] {
+        self.memory.counters(self.counters.clone())
+    }
+
+    pub fn is_full(&self) -> bool {
+        self.is_full || self.stubs.is_full()
+    }
+
+    /// Forgets all code. No thread may be in it.
+    pub fn clear(&mut self, encoder: &mut Encoder) {
+        for area in [&mut encoder.cold, &mut encoder.hot, &mut self.stubs] {
+            area.next = area.range.start;
+        }
+        self.cold_states = StateMap::default();
+        self.hot_states = StateMap::default();
+        self.is_full = false;
+        self.destinations.clear();
+        self.links.clear();
+        self.indirect_targets.clear(self.routines.indirect_miss);
+        self.generation = GENERATIONS.fetch_add(1, Ordering::Relaxed);
+    }
+
+    /// Takes over the region that `encoder` holds. If it is chained, everything that goes to its entries now comes to it.
+    pub(crate) fn install(&mut self, encoder: &mut Encoder, chaining: Chaining) -> InstalledCode {
+        let Encoded { code, compiled, state_map, .. } = &encoder.latest;
+        let (area, states) = if code.start >= self.hot_start {
+            (&mut encoder.hot, &mut self.hot_states)
+        } else {
+            (&mut encoder.cold, &mut self.cold_states)
+        };
+        area.next = code.end;
+        self.is_full |= area.is_full();
+        states.append(state_map);
+
+        let first_link = self.links.len() as u32;
+        for link in &compiled.links {
+            self.link(link.field, link.guest);
+        }
+        if chaining == Chaining::On {
+            for &(guest, host) in &compiled.entries {
+                self.send(guest, host);
+            }
+        }
+        if let (Some(stub), Some(&(head, _))) = (compiled.stub, compiled.entries.first()) {
+            self.indirect_targets.set(head, Some(stub), &self.memory);
+        }
+        let links = first_link..self.links.len() as u32;
+        InstalledCode { code: code.clone(), has_indirect_stub: compiled.stub.is_some(), links }
+    }
+
+    /// Stops every thread that is in this code, or comes to it, at the next exact point.
+    pub fn retire(&mut self, installed: &InstalledCode, entries: impl Iterator<Item = u64>) {
+        for link in installed.links.clone() {
+            self.links[link as usize].retired = true;
+        }
+        for guest in entries {
+            if self.destinations.get(&guest).is_some_and(|destination| installed.code.contains(&destination.code)) {
+                self.send(guest, 0);
+                if installed.has_indirect_stub {
+                    self.indirect_targets.set(guest, None, &self.memory);
+                }
+            }
+        }
+        for point in self.states_at(installed.code.start).within(installed.code.clone()) {
+            self.memory.write(point, &[BREAKPOINT]);
+        }
+    }
+
+    pub fn entry(&self, entry: u64) -> JitEntry {
+        JitEntry { entry, routines: self.routines, cache: self.memory.range(), generation: self.generation }
+    }
+
+    pub fn is_indirect_target(&self, guest: u64) -> bool {
+        self.indirect_targets.has_seen(guest)
+    }
+
+    /// Lets indirect jumps reach `guest` without the dispatcher.
+    pub fn add_indirect_target(&mut self, guest: u64) {
+        if self.is_indirect_target(guest) || self.stubs.is_full() {
+            return;
+        }
+        self.asm.restart(self.stubs.next);
+        let stub = IndirectStub::emit(&mut self.asm, guest);
+        let field = self.asm.patchable_transfer(&[0xe9], 0);
+        self.stubs.next = self.stubs.write(&self.memory, &self.asm).end;
+        self.link(field, guest);
+        self.indirect_targets.set(guest, Some(stub), &self.memory);
+    }
+
+    pub fn bytes_of(&self, installed: &InstalledCode) -> Vec<u8> {
+        self.memory.read(installed.code.clone())
+    }
+
+    pub(super) fn snapshot_at(&self, address: u64) -> Option<Snapshot<'_>> {
+        self.states_at(address).at(address)
+    }
+
+    pub(super) fn deferral_at(&self, address: u64) -> Option<u64> {
+        self.states_at(address).deferral_at(address)
+    }
+
+    fn states_at(&self, address: u64) -> &StateMap {
+        if address >= self.hot_start { &self.hot_states } else { &self.cold_states }
+    }
+
+    fn link(&mut self, field: u64, guest: u64) {
+        let destination = self.destinations.entry(guest).or_default();
+        let next = std::mem::replace(&mut destination.links, self.links.len() as u32);
+        self.links.push(Incoming { field: (field - self.memory.range().start) as u32, next, retired: false });
+        // The stub is made now even if it is not needed yet, so that retiring code never needs room.
+        if destination.stub == 0 {
+            self.asm.restart(self.stubs.next);
+            self.asm.constant(R11, guest);
+            self.asm.jump(self.routines.untranslated);
+            destination.stub = self.stubs.next;
+            self.stubs.next = self.stubs.write(&self.memory, &self.asm).end;
+        }
+        self.memory.aim(field, destination.target());
+    }
+
+    /// Aims every jump for `guest` at `code`, or at the dispatcher if that is 0.
+    fn send(&mut self, guest: u64, code: u64) {
+        let destination = self.destinations.entry(guest).or_default();
+        destination.code = code;
+        let mut rest = std::mem::replace(&mut destination.links, NO_LINK);
+        while let Some(link) = self.links.get_mut(rest as usize) {
+            // A return can still land in retired code, so its jumps are left going to the dispatcher as they drop out.
+            let target = if link.retired { destination.stub } else { destination.target() };
+            self.memory.aim(self.memory.range().start + u64::from(link.field), target);
+            let this = std::mem::replace(&mut rest, link.next);
+            if !link.retired {
+                link.next = std::mem::replace(&mut destination.links, this);
+            }
+        }
+    }
+}

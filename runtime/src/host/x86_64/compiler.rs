@@ -1,0 +1,36 @@
+//! Compiles regions without running them, for showing to people and for benchmarks.
+
+use std::io;
+
+use plait_frontend::ir::Region;
+
+use super::{CodeCache, Encoder, new_jit};
+use crate::host::{JitOptions, RegionOptions};
+use crate::tier::{Chaining, Tier};
+
+pub struct HostCompiler {
+    encoder: Encoder,
+    cache: CodeCache,
+}
+
+impl HostCompiler {
+    pub fn new(alat_entries: usize) -> io::Result<HostCompiler> {
+        let cache_bytes = *CodeCache::SIZES.start() * 4;
+        let (encoder, cache) = new_jit(JitOptions { cache_bytes, alat_entries, ..JitOptions::default() })?;
+        Ok(HostCompiler { encoder, cache })
+    }
+
+    /// The code that the JIT makes of a hot region.
+    pub fn compile(&mut self, region: &Region) -> Vec<u8> {
+        let options = RegionOptions { tier: Tier::Hot, chaining: Chaining::On, is_indirect_target: false };
+        while self.cache.is_full() || !self.encoder.encode(region, options, None) {
+            self.cache.clear(&mut self.encoder);
+        }
+        let installed = self.cache.install(&mut self.encoder, options.chaining);
+        self.cache.bytes_of(&installed)
+    }
+}
+
+pub(crate) fn count_instructions(code: &[u8]) -> u64 {
+    iced_x86::Decoder::new(64, code, iced_x86::DecoderOptions::NONE).into_iter().count() as u64
+}

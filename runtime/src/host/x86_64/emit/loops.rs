@@ -1,0 +1,96 @@
+//! Loop branches. Rotating registers live in their slots, so a rotation moves their values along.
+
+use std::ops::Range;
+
+use dynasmrt::dynasm;
+use plait_frontend::ir::{Op, Opcode, Operand, Reg, Rotation, Size};
+
+use super::speculation::{entry_of, nat_of, spare};
+use super::tracking::{Facts, Set};
+use super::{Compiled, Emitter, Plan};
+use crate::host::x86_64::assembler::{JMP_SHORT, JRCXZ, R11, RCX, Rm};
+use crate::host::x86_64::placement::slot_offset;
+
+impl Emitter<'_> {
+    pub(super) fn safe_point(&mut self, op: &Op) {
+        self.mark(op.site);
+        dynasm!(self.asm ; .arch x64 ; nop);
+    }
+
+    pub(super) fn counted_loop(&mut self, op: &Op, plan: &Plan, out: &mut Compiled) {
+        self.load(op, RCX, op.a);
+        self.count_into(op.dst);
+        self.exit_if_rcx(false, op, plan, out);
+    }
+
+    /// Writes one less than RCX, or 0 if that is 0, and leaves the same in R11.
+    fn count_into(&mut self, dst: Operand) {
+        self.asm.load(Size::B64, R11, RCX);
+        self.unless_rcx_is_zero(|emitter| emitter.asm.lea(Size::B64, R11, Rm::at(RCX, -1)));
+        self.deliver(dst, R11);
+    }
+
+    pub(super) fn end_kernel(&mut self, op: &Op, facts: &Facts, plan: &Plan, out: &mut Compiled) {
+        let rotation = Rotation::of(op).unwrap_or_default();
+        let stages_left = op.dst2.map_or(Operand::None, Operand::Reg);
+        let (is_taken, stage) = (spare(0), spare(1));
+        if self.state.flags.is_some_and(|held| rotation.runs().any(|run| run.contains(&held.index()))) {
+            self.clobber_flags();
+        }
+
+        // Both ways leave RCX zero if nothing rotates.
+        self.load(op, RCX, op.a);
+        let draining = self.asm.skip(JRCXZ);
+        self.load(op, R11, op.b);
+        self.asm.lea(Size::B64, RCX, Rm::at(RCX, -1));
+        self.deliver(op.dst, RCX);
+        self.deliver(stages_left, R11);
+        self.asm.constant(RCX, 1);
+        self.asm.store(Size::B64, is_taken, RCX);
+        self.put(Size::B64, stage, (op.opcode == Opcode::CountedKernel).into());
+        let decided = self.asm.skip(JMP_SHORT);
+        self.asm.land(draining);
+        self.asm.store(Size::B64, stage, RCX);
+        self.load(op, R11, op.b);
+        self.deliver(op.dst, RCX);
+        self.asm.load(Size::B64, RCX, R11);
+        self.count_into(stages_left);
+        self.asm.store(Size::B64, is_taken, R11);
+        self.asm.land(decided);
+
+        let drained = self.bypass_if_rcx(true);
+        rotation.runs().for_each(|run| self.rotate(run, facts));
+        if let Some(predicate) = rotation.stage_predicate() {
+            self.asm.load(Size::B64, RCX, stage);
+            self.deliver(predicate, RCX);
+            self.put(Size::B8, nat_of(predicate), 0);
+        }
+        self.rejoin(drained);
+        self.asm.load(Size::B64, RCX, is_taken);
+        self.exit_if_rcx(false, op, plan, out);
+    }
+
+    fn rotate(&mut self, run: Range<usize>, facts: &Facts) {
+        let words = if Reg::from_index(run.start).is_vector() { 4 } else { 1 };
+        for word in 0..words {
+            self.rotate_cells(&run, Size::B64, |reg| Rm::Context(slot_offset(reg) + 8 * word));
+        }
+        let is_needed = |set: Set| set.iter().any(|reg| run.contains(&reg.index()));
+        if is_needed(facts.needed_after.nats) {
+            self.rotate_cells(&run, Size::B8, nat_of);
+        }
+        if is_needed(facts.needed_after.entries) {
+            self.rotate_cells(&run, Size::B64, entry_of);
+        }
+    }
+
+    fn rotate_cells(&mut self, run: &Range<usize>, size: Size, cell_of: impl Fn(Reg) -> Rm) {
+        let cell = |index: usize| cell_of(Reg::from_index(index));
+        self.asm.load_extended(size, R11, cell(run.end - 1));
+        for to in (run.start + 1..run.end).rev() {
+            self.asm.load_extended(size, RCX, cell(to - 1));
+            self.asm.store(size, cell(to), RCX);
+        }
+        self.asm.store(size, cell(run.start), R11);
+    }
+}

@@ -1,0 +1,266 @@
+//! Brings operands to where a host instruction can use them.
+//!
+//! Resolve memory first: it needs scratch registers for a moment.
+
+use dynasmrt::DynasmApi;
+use plait_frontend::features::Feature;
+use plait_frontend::ir::{Access, Address, Bank, Class, Op, Operand, Reg, Size};
+
+use super::Emitter;
+use crate::host::x86_64::assembler::{Assembler, Encoding, Gpr, R11, RCX, Rm};
+use crate::host::x86_64::placement::{Placement, slot};
+
+/// The order in which host registers are taken. Those past the first two are borrowed from the guest.
+const SCRATCH: [Gpr; 10] = [RCX, R11, Gpr(8), Gpr(10), Gpr(7), Gpr(6), Gpr(2), Gpr(0), Gpr(3), Gpr(9)];
+
+/// Copies a whole vector register to or from memory or another register.
+pub fn move_vector(asm: &mut Assembler, has_avx: bool, store: bool, reg: u8, rm: Rm) {
+    let encoding = Encoding::new(0x0f10 + u32::from(store));
+    if has_avx { asm.vex(encoding, true, reg, 0, rm) } else { asm.legacy(encoding, reg, rm) }
+}
+
+fn move_registers(asm: &mut Assembler, mut now: Placement, wanted: Placement) {
+    for (reg, host) in now.pinned().filter(|&(reg, _)| wanted.host(reg).is_none()) {
+        asm.store(Size::B64, slot(reg), host);
+        now.set(reg, None);
+    }
+    for (reg, target) in wanted.pinned() {
+        let Some(host) = now.host(reg).filter(|&host| host != target) else { continue };
+        match now.owner(target) {
+            Some(other) => {
+                asm.legacy(Encoding::sized(0x87, Size::B64), target.0, host);
+                now.set(other, Some(host));
+            }
+            None => asm.load(Size::B64, target, host),
+        }
+        now.set(reg, Some(target));
+    }
+    for (reg, host) in wanted.pinned().filter(|&(reg, _)| now.host(reg).is_none()) {
+        asm.load(Size::B64, host, slot(reg));
+    }
+}
+
+impl Emitter<'_> {
+    #[inline]
+    pub(super) fn pinned(&self, reg: Reg) -> Option<Gpr> {
+        if self.carried == Some(reg) { Some(R11) } else { self.state.integers.host(reg) }
+    }
+
+    #[inline]
+    pub(super) fn location(&self, reg: Reg) -> Rm {
+        self.pinned(reg).map_or_else(|| slot(reg), Rm::from)
+    }
+
+    /// Takes one particular host register for this operation. A guest register there moves to its slot.
+    pub(super) fn take(&mut self, host: Gpr) -> Gpr {
+        self.taken |= 1 << host.0;
+        self.mirror.take_if(|_| host == R11);
+        if host != RCX
+            && host != R11
+            && let Some(owner) = self.state.integers.owner(host)
+        {
+            self.asm.store(Size::B64, slot(owner), host);
+            self.state.integers.set(owner, None);
+        }
+        host
+    }
+
+    /// Takes any host register that `op` does not use.
+    pub(super) fn scratch(&mut self, op: &Op) -> Gpr {
+        let used = |host: Gpr| op.reads().chain(op.writes()).any(|reg| self.pinned(reg) == Some(host));
+        let free = SCRATCH.into_iter().find(|&host| {
+            self.taken >> host.0 & 1 == 0
+                && (host == RCX || (host == R11 && self.carried.is_none()) || (host != R11 && !used(host)))
+        });
+        self.take(free.expect("no operation uses every register"))
+    }
+
+    /// Puts a guest register in the host register that an instruction implies, for this operation.
+    pub(super) fn pin(&mut self, reg: Reg, host: Gpr) {
+        self.taken |= 1 << host.0;
+        if self.pinned(reg) != Some(host) {
+            self.take(host);
+            self.asm.load(Size::B64, host, self.location(reg));
+            self.state.integers.set(reg, Some(host));
+        }
+    }
+
+    /// Moves guest registers until they are as `wanted` says. Uses no scratch register.
+    #[inline]
+    pub(super) fn rearrange(&mut self, wanted: Placement) {
+        if self.state.integers != wanted {
+            move_registers(self.asm, std::mem::replace(&mut self.state.integers, wanted), wanted);
+        }
+    }
+
+    /// Ends an operation: returns what it borrowed.
+    #[inline]
+    pub(super) fn give_back(&mut self) {
+        self.rearrange(self.resting);
+        let borrowed = self.home.vectors & !self.state.vectors;
+        if borrowed != 0 {
+            for number in (0..16).filter(|number| borrowed >> number & 1 == 1) {
+                self.move_vector(false, number, slot(Bank::Vector.reg(number.into())));
+            }
+        }
+        (self.state.vectors, self.taken, self.taken_vectors) = (self.home.vectors, 0, 0);
+    }
+
+    pub(super) fn pinned_vector(&self, reg: Reg) -> Option<u8> {
+        (reg.number() < 16 && self.state.vectors >> reg.number() & 1 == 1).then_some(reg.number() as u8)
+    }
+
+    /// Takes one particular host vector register for this operation. A guest register there moves to its slot.
+    pub(super) fn take_vector(&mut self, number: u8) -> u8 {
+        self.taken_vectors |= 1 << number;
+        if self.state.vectors >> number & 1 == 1 {
+            self.move_vector(true, number, slot(Bank::Vector.reg(number.into())));
+            self.state.vectors &= !(1 << number);
+        }
+        number
+    }
+
+    /// Takes any host vector register that `op` does not name, other than XMM0, which some instructions imply.
+    pub(super) fn scratch_vector(&mut self, op: &Op) -> u8 {
+        let named = |number: u8| op.reads().chain(op.writes()).any(|reg| reg == Bank::Vector.reg(number.into()));
+        let free = (1..16).rev().find(|&number| self.taken_vectors >> number & 1 == 0 && !named(number));
+        self.take_vector(free.expect("no operation uses every vector register"))
+    }
+
+    pub(super) fn move_vector(&mut self, store: bool, reg: u8, rm: Rm) {
+        move_vector(self.asm, self.host.has(Feature::Avx), store, reg, rm);
+    }
+
+    /// The host form of `op`'s address, whose index must not be a vector.
+    pub(super) fn address(&mut self, op: &Op) -> Rm {
+        let Address { base, index, shift, displacement, .. } = op.address;
+        let displacement =
+            displacement.wrapping_add(if base == Some(Reg::RSP) { self.state.stack_lag.into() } else { 0 });
+        let Ok(near) = i32::try_from(displacement) else { return self.far_address(op) };
+        let taken_before = self.taken;
+        let [base, index] = [base, index].map(|reg| reg.map(|reg| self.in_register(op, reg.into())));
+        let address = Rm::Memory { base, index: index.map(|index| index.0), shift, displacement: near };
+        match (base, index) {
+            (Some(base), Some(index)) if (self.taken ^ taken_before).count_ones() == 2 => {
+                self.asm.lea(Size::B64, index, address);
+                self.taken &= !(1 << base.0);
+                Rm::at(index, 0)
+            }
+            _ => address,
+        }
+    }
+
+    fn far_address(&mut self, op: &Op) -> Rm {
+        let Address { base, index, shift, displacement, .. } = op.address;
+        if base.is_none() && index.is_none() && self.asm.reaches(displacement as u64) {
+            return Rm::Relative(displacement as u64);
+        }
+        let sum = self.scratch(op);
+        self.asm.constant(sum, displacement as u64);
+        for (reg, shift) in [(base, 0), (index, shift)] {
+            let Some(reg) = reg else { continue };
+            let taken_before = self.taken;
+            let term = self.in_register(op, reg.into());
+            self.asm.lea(Size::B64, sum, Rm::indexed(Some(sum), term, shift, 0));
+            self.taken = taken_before;
+        }
+        Rm::at(sum, 0)
+    }
+
+    /// A scalar operand as a register or memory.
+    #[inline]
+    pub(super) fn source(&mut self, op: &Op, operand: Operand) -> Rm {
+        match operand {
+            Operand::Reg(reg) => self.location(reg),
+            Operand::Memory => self.address(op),
+            Operand::Constant(_) | Operand::None => self.in_register(op, operand).into(),
+        }
+    }
+
+    /// A scalar operand in a register, which must not be changed.
+    #[inline]
+    pub(super) fn in_register(&mut self, op: &Op, operand: Operand) -> Gpr {
+        operand.reg().and_then(|reg| self.pinned(reg)).unwrap_or_else(|| {
+            let scratch = self.scratch(op);
+            self.load(op, scratch, operand);
+            scratch
+        })
+    }
+
+    /// Loads all of a register or constant, or memory at the operation's size. No operand counts as 0.
+    pub(super) fn load(&mut self, op: &Op, into: Gpr, operand: Operand) {
+        match operand {
+            Operand::None => self.asm.constant(into, 0),
+            Operand::Constant(value) => self.asm.constant(into, value as u64),
+            Operand::Reg(reg) if self.pinned(reg) == Some(into) => {}
+            Operand::Reg(reg) => self.asm.load(Size::B64, into, self.location(reg)),
+            Operand::Memory => {
+                let address = self.address(op);
+                self.mark(op.site);
+                self.asm.load_extended(op.size, into, address);
+            }
+        }
+    }
+
+    /// The register in which to compute `op.dst`, for an instruction that does not read it. See [`Self::deliver`].
+    #[inline]
+    pub(super) fn output(&mut self, op: &Op) -> Gpr {
+        op.dst.reg().and_then(|dst| self.pinned(dst)).unwrap_or_else(|| self.scratch(op))
+    }
+
+    /// The same for an instruction that does read it: it starts with the value of `a`, if there is an `a`.
+    #[inline]
+    pub(super) fn accumulator(&mut self, op: &Op) -> Gpr {
+        if op.a == Operand::None && !op.size.merges() {
+            return self.output(op);
+        }
+        let harmless = op.a == op.dst || !(op.accesses_memory() || op.reads().any(|reg| op.dst == reg.into()));
+        let direct = op.dst.reg().and_then(|dst| self.pinned(dst)).filter(|_| harmless);
+        let work = direct.unwrap_or_else(|| self.scratch(op));
+        self.load(op, work, op.a);
+        work
+    }
+
+    /// The operand that an instruction updates in place, or only reads if `op` is a comparison.
+    #[inline]
+    pub(super) fn updated(&mut self, op: &Op) -> Rm {
+        match op.dst {
+            Operand::Memory => self.address(op),
+            Operand::None if op.opcode.properties().class == Class::Compare => self.source(op, op.a),
+            _ => self.accumulator(op).into(),
+        }
+    }
+
+    /// Moves a result from where it was computed to its register, if it has one.
+    #[inline]
+    pub(super) fn deliver(&mut self, dst: impl Into<Operand>, work: impl Into<Rm>) {
+        if let (Operand::Reg(dst), Rm::Reg(work)) = (dst.into(), work.into())
+            && self.pinned(dst) != Some(Gpr(work))
+        {
+            self.asm.store(Size::B64, self.location(dst), Gpr(work));
+        }
+    }
+
+    /// Emits the instruction that does `op`'s work, marked if it can fault.
+    #[inline]
+    pub(super) fn instruction(&mut self, op: &Op, encoding: Encoding, reg: u8, rm: Rm) {
+        self.mark_if_memory(op, rm);
+        if op.access == Access::Locked {
+            self.asm.push(0xf0);
+        }
+        self.asm.legacy(encoding, reg, rm);
+    }
+
+    #[inline]
+    pub(super) fn mark_if_memory(&mut self, op: &Op, rm: Rm) {
+        if matches!(rm, Rm::Memory { .. } | Rm::Relative(_)) {
+            self.mark(op.site);
+        }
+    }
+}
+
+/// A constant as the immediate of an instruction of that size, if it fits.
+pub(super) fn immediate(operand: Operand, size: Size) -> Option<i32> {
+    let unused = u64::BITS.saturating_sub(size.bits());
+    i32::try_from(operand.constant()? << unused >> unused).ok()
+}

@@ -1,0 +1,251 @@
+//! Finds where a region's code must keep NaT bits and ALAT entries, so that everywhere else it need not.
+//!
+//! A register's bit or entry in the `Cpu` is right wherever it is *needed*: some path leads from there to an operation
+//! that looks at it. An operation looks only at what is *possible*: some path leads to it from a speculative load.
+
+use plait_frontend::ir::{Access, Effect, Op, Opcode, Reg, Region, Rotation, Target};
+
+use crate::cpu::{NatUse, STACKED, nat_use};
+
+#[derive(Clone, Copy, Default, PartialEq)]
+pub struct Set([u64; Reg::COUNT / 64]);
+
+impl Set {
+    pub fn has(&self, reg: Reg) -> bool {
+        self.0[reg.index() / 64] >> (reg.index() % 64) & 1 == 1
+    }
+
+    fn put(&mut self, reg: Reg, is_member: bool) {
+        let word = &mut self.0[reg.index() / 64];
+        *word = *word & !(1 << (reg.index() % 64)) | u64::from(is_member) << (reg.index() % 64);
+    }
+
+    fn add(&mut self, regs: impl IntoIterator<Item = Reg>) {
+        regs.into_iter().for_each(|reg| self.put(reg, true));
+    }
+
+    pub fn iter(self) -> impl Iterator<Item = Reg> {
+        let words = self.0.into_iter().enumerate().filter(|&(_, word)| word != 0);
+        words
+            .flat_map(|(at, word)| (0..64).filter(move |bit| word >> bit & 1 == 1).map(move |bit| at * 64 + bit))
+            .map(Reg::from_index)
+    }
+}
+
+/// Some registers for their NaT bits, and some for their ALAT entries.
+#[derive(Clone, Copy, PartialEq)]
+pub struct Sets {
+    pub nats: Set,
+    pub entries: Set,
+}
+
+impl Sets {
+    const EMPTY: Sets = Sets { nats: Set([0; Reg::COUNT / 64]), entries: Set([0; Reg::COUNT / 64]) };
+
+    /// Returns whether it grew.
+    fn absorb(&mut self, other: &Sets) -> bool {
+        let before = *self;
+        let words = self.nats.0.iter_mut().chain(&mut self.entries.0);
+        words.zip(other.nats.0.iter().chain(&other.entries.0)).for_each(|(word, more)| *word |= more);
+        *self != before
+    }
+
+    /// Adds the second of each pair whose first is a member.
+    fn spread(&mut self, pairs: impl Iterator<Item = (Reg, Reg)>) {
+        let before = *self;
+        for (from, to) in pairs {
+            self.nats.add(before.nats.has(from).then_some(to));
+            self.entries.add(before.entries.has(from).then_some(to));
+        }
+    }
+}
+
+/// What is known at one operation.
+#[derive(Clone, Copy)]
+pub struct Facts {
+    pub possible_before: Sets,
+    pub needed_after: Sets,
+}
+
+impl Facts {
+    pub const NONE: Facts = Facts { possible_before: Sets::EMPTY, needed_after: Sets::EMPTY };
+
+    /// The sources of `op` whose NaT bits it must pass or refuse.
+    pub fn suspects(&self, op: &Op) -> Set {
+        let mut suspects = Set::default();
+        suspects.add(nat_use(op).sources(op).filter(|&reg| self.possible_before.nats.has(reg)));
+        suspects
+    }
+
+    /// The entries that a store here could wrongly leave alive.
+    pub fn watched(&self) -> impl Iterator<Item = Reg> {
+        self.possible_before.entries.iter().filter(|&reg| self.needed_after.entries.has(reg))
+    }
+}
+
+pub struct Tracking {
+    /// One for each operation.
+    pub facts: Vec<Facts>,
+    /// What is needed at the head of each trace.
+    pub needed: Vec<Sets>,
+    /// For each register, the most bytes that its entry may cover.
+    pub entry_bytes: [u8; Reg::COUNT],
+}
+
+pub fn is_advanced(op: &Op) -> bool {
+    matches!(op.access, Access::Advanced | Access::SpeculativeAdvanced)
+}
+
+pub fn defers(op: &Op) -> bool {
+    matches!(op.access, Access::Speculative | Access::SpeculativeAdvanced)
+}
+
+/// Whether no ALAT entry survives `op`.
+pub fn empties_alat(op: &Op) -> bool {
+    op.effect() == Effect::Barrier || changes_frame(op)
+}
+
+fn changes_frame(op: &Op) -> bool {
+    matches!(op.opcode, Opcode::CallFrame | Opcode::ReturnFrame)
+}
+
+/// The traces that `br.ret` may go on at.
+pub fn continuations(region: &Region) -> impl Iterator<Item = usize> {
+    let calls = |ops: &[Op]| ops.iter().any(|op| op.opcode == Opcode::CallFrame);
+    (1..region.traces.len()).filter(move |&next| calls(region.ops_of(&region.traces[next - 1])))
+}
+
+fn targets(region: &Region, op: &Op) -> Vec<usize> {
+    match op.exit.map(|exit| region[exit].target) {
+        Some(Target::Trace(trace)) if op.opcode != Opcode::ReturnFrame => vec![trace.0 as usize],
+        Some(Target::Trace(trace)) => continuations(region).chain([trace.0 as usize]).collect(),
+        _ if op.opcode == Opcode::ReturnFrame => continuations(region).collect(),
+        _ => Vec::new(),
+    }
+}
+
+fn falls_through(op: &Op) -> bool {
+    op.guard.is_some() || !matches!(op.opcode, Opcode::Jump | Opcode::CallFrame | Opcode::ReturnFrame)
+}
+
+fn always_writes(op: &Op) -> bool {
+    op.guard.is_none() && op.access != Access::Check
+}
+
+fn stacked() -> impl Iterator<Item = Reg> {
+    STACKED.map(Reg::from_index)
+}
+
+impl Tracking {
+    /// `None` if the region has no speculative load.
+    pub fn of(region: &Region) -> Option<Box<Tracking>> {
+        if region.ops.iter().all(|op| matches!(op.access, Access::Plain | Access::Locked)) {
+            return None;
+        }
+        let mut tracking = Box::new(Tracking {
+            facts: vec![Facts::NONE; region.ops.len()],
+            needed: vec![Sets::EMPTY; region.traces.len() + 1],
+            entry_bytes: entry_bytes(region),
+        });
+        let mut possible = tracking.needed.clone();
+        while tracking.find_possible(region, &mut possible) {}
+        while tracking.find_needed(region) {}
+        Some(tracking)
+    }
+
+    /// One pass forward. Returns whether it changed the head of a trace that it had been through.
+    fn find_possible(&mut self, region: &Region, heads: &mut [Sets]) -> bool {
+        let mut changed = false;
+        for (at, trace) in region.traces.iter().enumerate() {
+            let mut possible = if trace.guest.is_some() { Sets::EMPTY } else { heads[at] };
+            for (op, facts) in region.ops_of(trace).iter().zip(&mut self.facts[trace.ops.start as usize..]) {
+                facts.possible_before = possible;
+                step_forward(op, facts, &mut possible);
+                for target in targets(region, op) {
+                    changed |= heads[target].absorb(&possible) && target <= at;
+                }
+                if !falls_through(op) {
+                    possible = Sets::EMPTY;
+                } else if let (Opcode::CheckNat, None, Some(checked)) = (op.opcode, op.guard, op.a.reg()) {
+                    possible.nats.put(checked, false);
+                }
+            }
+            heads[at + 1].absorb(&possible);
+        }
+        changed
+    }
+
+    /// One pass backward. Returns whether it changed the head of any trace.
+    fn find_needed(&mut self, region: &Region) -> bool {
+        let mut changed = false;
+        for (at, trace) in region.traces.iter().enumerate().rev() {
+            // A trace with whole guest state clears what it needs, and so asks nothing of those before it.
+            let asked_by = |target: usize| match region.traces.get(target) {
+                Some(trace) if trace.guest.is_none() => self.needed[target],
+                _ => Sets::EMPTY,
+            };
+            let mut needed = asked_by(at + 1);
+            for index in trace.ops.clone().rev().map(|index| index as usize) {
+                let op = &region.ops[index];
+                if !falls_through(op) {
+                    needed = Sets::EMPTY;
+                }
+                targets(region, op).into_iter().for_each(|target| _ = needed.absorb(&asked_by(target)));
+                self.facts[index].needed_after = needed;
+                step_backward(op, &self.facts[index], &mut needed);
+            }
+            changed |= self.needed[at].absorb(&needed);
+        }
+        changed
+    }
+}
+
+fn step_forward(op: &Op, facts: &Facts, possible: &mut Sets) {
+    let passes_nat = nat_use(op) == NatUse::Passes && facts.suspects(op) != Set::default();
+    if defers(op) || passes_nat {
+        possible.nats.add(op.writes());
+    } else if always_writes(op) {
+        op.writes().for_each(|reg| possible.nats.put(reg, false));
+    }
+    possible.entries.add(op.dst.reg().filter(|_| is_advanced(op)));
+    if changes_frame(op) {
+        possible.nats.add(stacked());
+    }
+    if let Some(rotation) = Rotation::of(op) {
+        possible.spread(rotation.moves().map(|(to, from)| (from, to)));
+    }
+}
+
+fn step_backward(op: &Op, facts: &Facts, needed: &mut Sets) {
+    if let Some(rotation) = Rotation::of(op) {
+        needed.spread(rotation.moves());
+    }
+    let is_passed_on = op.writes().any(|reg| needed.nats.has(reg));
+    if always_writes(op) {
+        op.writes().for_each(|reg| needed.nats.put(reg, false));
+        op.dst.reg().filter(|_| is_advanced(op)).into_iter().for_each(|dst| needed.entries.put(dst, false));
+    }
+    if is_passed_on || is_advanced(op) || nat_use(op) != NatUse::Passes {
+        needed.nats.add(facts.suspects(op).iter());
+    }
+    let Sets { nats, entries } = facts.possible_before;
+    needed.nats.add(op.guard.filter(|&guard| nats.has(guard)));
+    match op.opcode {
+        Opcode::CheckNat | Opcode::TestNat => needed.nats.add(op.a.reg().filter(|&reg| nats.has(reg))),
+        Opcode::CheckAlat => needed.entries.add(op.a.reg().filter(|&reg| entries.has(reg))),
+        _ if op.access == Access::Check => needed.entries.add(op.dst.reg().filter(|&reg| entries.has(reg))),
+        _ if changes_frame(op) => needed.nats.add(stacked()),
+        _ => {}
+    }
+}
+
+fn entry_bytes(region: &Region) -> [u8; Reg::COUNT] {
+    let mut bytes = [0; Reg::COUNT];
+    for op in region.ops.iter().filter(|op| is_advanced(op)) {
+        op.dst.reg().into_iter().for_each(|dst| bytes[dst.index()] = op.address.bytes.max(bytes[dst.index()]));
+    }
+    let runs = || region.ops.iter().filter_map(Rotation::of).flat_map(Rotation::runs);
+    let most = runs().flat_map(|run| &bytes[run]).copied().max().unwrap_or(0);
+    runs().for_each(|run| bytes[run].fill(most));
+    bytes
+}

@@ -1,0 +1,26 @@
+//! The back end for x86-64 hosts.
+
+mod assembler;
+mod cache;
+mod compiler;
+pub(crate) mod descriptors;
+mod emit;
+mod executable;
+mod features;
+mod placement;
+mod probes;
+mod routines;
+mod signals;
+mod state_map;
+pub(crate) mod syscall;
+mod thread;
+mod thunk;
+
+pub(crate) use cache::{CodeCache, Encoder, InstalledCode, JitEntry, new_jit};
+pub use compiler::HostCompiler;
+pub(crate) use compiler::count_instructions;
+pub use features::features;
+pub(crate) use features::{always_saves_x87_pointers, mxcsr_mask};
+pub use signals::{claim_fault, fault_cause, interrupt};
+pub(crate) use thread::CacheAccess;
+pub use thunk::Thunk;

@@ -1,0 +1,174 @@
+//! The fixed code that enters and leaves translated code.
+
+use std::mem::offset_of;
+
+use dynasmrt::{DynasmApi, dynasm};
+use plait_frontend::features::{Feature, Features};
+use plait_frontend::ir::{Bank, Event, Reg, Size};
+
+use super::assembler::{Assembler, Encoding, JMP_SHORT, JRCXZ, R11, RAX, RCX, RDI, RSI, RSP, Rm};
+use super::emit::{indirect_transfer, load_flags, move_vector, store_flags};
+use super::placement::{CLOCK, field, slot, slot_offset, vector_slots};
+use super::state_map::RegisterState;
+use crate::cpu::Cpu;
+
+/// Why translated code stopped, as it travels in RCX.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub struct Reason(pub u64);
+
+impl Reason {
+    /// There is no code for `rip` yet, or the thread was asked to stop.
+    pub const NEXT: Reason = Reason(0);
+    /// An indirect jump found no stub for its target.
+    pub const INDIRECT_MISS: Reason = Reason(1);
+    /// The thread's `Cpu` has the fault.
+    pub const FAULT: Reason = Reason(2);
+
+    pub fn event(event: Event, length: u8) -> Reason {
+        Reason((event as u64 + 1) << 8 | u64::from(length))
+    }
+
+    pub fn as_event(self) -> Option<(Event, u8)> {
+        Some((Event::ALL[(self.0 as usize >> 8).checked_sub(1)?], self.0 as u8))
+    }
+}
+
+/// Their addresses. Those that translated code jumps to expect the shared register state, and a guest address in R11.
+#[derive(Clone, Copy)]
+pub struct Routines {
+    /// The convention between regions.
+    pub shared: RegisterState,
+    /// `extern "sysv64" fn(code, attention: *const AtomicBool) -> Reason`.
+    pub enter: u64,
+    /// For a return that is not to the latest call.
+    pub stray_return: u64,
+    /// For a return after which the thread is to stop.
+    pub return_and_leave: u64,
+    /// Where a return goes when the return stack is empty.
+    pub underflow: u64,
+    /// From here to `end`, the thread is on its way out.
+    pub indirect_miss: u64,
+    pub untranslated: u64,
+    /// Stops with the reason in RCX.
+    pub leave: u64,
+    /// The same, when integer and vector registers are already saved.
+    pub leave_saved: u64,
+    pub end: u64,
+    /// The table of indirect targets, indexed by the low 16 bits of a guest address.
+    pub indirect_targets: i32,
+}
+
+pub const FXSAVE: u8 = 0;
+pub const FXRSTOR: u8 = 1;
+
+/// Saves or restores the guest's x87 state and MXCSR. Restoring also changes the XMM registers.
+pub fn transfer_float_state(asm: &mut Assembler, direction: u8) {
+    asm.legacy(Encoding::sized(0x0fae, Size::B64), direction, field!(regs.float));
+    if direction == FXSAVE {
+        asm.legacy(Encoding::new(0x0fae), 2, field!(jit.float_control));
+    }
+}
+
+/// Leaves the upper halves alone if the guest's are all zero, since many processors run SSE code slowly once they have
+/// been written. Changes EFLAGS.
+fn load_vectors(asm: &mut Assembler, has_avx: bool) {
+    const POR: Encoding = Encoding::new(0x66_0feb);
+    const JZ: &[u8] = &[0x0f, 0x84];
+    let load_all = |asm: &mut Assembler, whole: bool| {
+        vector_slots().for_each(|(number, slot)| move_vector(asm, whole, false, number, slot));
+    };
+    if !has_avx {
+        return load_all(asm, false);
+    }
+    dynasm!(asm ; .arch x64 ; vzeroupper ; vpxor xmm0, xmm0, xmm0);
+    for number in 0..16 {
+        asm.vex(POR, false, 0, 0, Rm::Context(slot_offset(Bank::Vector.reg(number)) + 16));
+    }
+    dynasm!(asm ; .arch x64 ; vptest xmm0, xmm0);
+    let all_zero = asm.transfer(JZ, 0);
+    load_all(asm, true);
+    let loaded = asm.transfer(&[0xe9], 0);
+    asm.redirect(all_zero, asm.here());
+    load_all(asm, false);
+    asm.redirect(loaded, asm.here());
+}
+
+impl Routines {
+    pub fn emit(asm: &mut Assembler, host: Features, indirect_targets: i32, shared: RegisterState) -> Routines {
+        let has_avx = host.has(Feature::Avx);
+        let clock = shared.holds_clock.then_some((field!(clock.running), CLOCK));
+        let held = || shared.integers.pinned().map(|(reg, host)| (slot(reg), host)).chain(clock);
+
+        let indirect_miss = asm.here();
+        asm.constant(RCX, Reason::INDIRECT_MISS.0);
+        let with_reason = asm.skip(JMP_SHORT);
+        let untranslated = asm.here();
+        asm.constant(RCX, Reason::NEXT.0);
+        asm.land(with_reason);
+        let leave = asm.here();
+        asm.store(Size::B64, Rm::Context(offset_of!(Cpu, regs.rip) as i32), R11);
+        held().for_each(|(slot, host)| asm.store(Size::B64, slot, host));
+        store_flags(asm, slot(Reg::FLAGS));
+        vector_slots().for_each(|(number, slot)| move_vector(asm, has_avx, true, number, slot));
+        let leave_saved = asm.here();
+        if has_avx {
+            dynasm!(asm ; .arch x64 ; vzeroupper);
+        }
+        transfer_float_state(asm, FXSAVE);
+        asm.store(Size::B64, field!(jit.return_stack_pointer), RSP);
+        asm.load(Size::B64, RSP, field!(jit.stack_pointer));
+        dynasm!(asm ; .arch x64 ; mov rax, rcx ; pop r15 ; pop r14 ; pop r13 ; pop r12 ; pop rbp ; pop rbx ; ret);
+        let end = asm.here();
+
+        // From here on a signal makes the thread step to an exact point; one that came earlier has set the flag.
+        let enter = asm.here();
+        asm.load_extended(Size::B8, RCX, Rm::at(RSI, 0));
+        let unattended = asm.skip(JRCXZ);
+        asm.constant(RAX, Reason::NEXT.0);
+        dynasm!(asm ; .arch x64 ; ret);
+        asm.land(unattended);
+        dynasm!(asm ; .arch x64 ; push rbx ; push rbp ; push r12 ; push r13 ; push r14 ; push r15);
+        asm.store(Size::B64, field!(jit.stack_pointer), RSP);
+        asm.load(Size::B64, RSP, field!(jit.return_stack_pointer));
+        asm.load(Size::B64, R11, RDI);
+        transfer_float_state(asm, FXRSTOR);
+        load_vectors(asm, has_avx);
+        load_flags(asm, slot(Reg::FLAGS));
+        held().for_each(|(slot, host)| asm.load(Size::B64, host, slot));
+        dynasm!(asm ; .arch x64 ; jmp r11);
+
+        let underflow = asm.here();
+        dynasm!(asm ; .arch x64 ; lea rsp, [rsp - 16]);
+        let look_up = asm.here();
+        let mut routines = Routines {
+            shared,
+            enter,
+            stray_return: 0,
+            return_and_leave: 0,
+            underflow,
+            indirect_miss,
+            untranslated,
+            leave,
+            leave_saved,
+            end,
+            indirect_targets,
+        };
+        indirect_transfer(asm, &routines, false);
+
+        routines.stray_return = return_to(asm, look_up);
+        routines.return_and_leave = return_to(asm, untranslated);
+        routines
+    }
+}
+
+/// The return stack's entry is still popped with `ret`, to keep the host's predictor in step, unless it is the bottom one.
+fn return_to(asm: &mut Assembler, sequel: u64) -> u64 {
+    let start = asm.here();
+    asm.load(Size::B64, RCX, Rm::at(RSP, 8));
+    let is_empty = asm.skip(JRCXZ);
+    asm.lea(Size::B64, RCX, Rm::Relative(sequel));
+    dynasm!(asm ; .arch x64 ; mov [rsp], rcx ; ret 8);
+    asm.land(is_empty);
+    asm.jump(sequel);
+    start
+}

@@ -1,0 +1,189 @@
+//! What the process's signal handlers do about generated code.
+//!
+//! Translated code never polls. A fault is at an exact point already. Any other signal sets the trap flag, and the
+//! thread steps to the next exact point, which is seldom more than a few instructions away. Code that must not run again
+//! has a breakpoint written over each of its points. In all three cases the handler saves guest state and sends the
+//! thread out to the dispatcher.
+//!
+//! A thread in generated code holds no lock, so these handlers may take one.
+
+use libc::{REG_EFL, REG_ERR, REG_RAX, REG_RCX, REG_RDX, REG_RIP, REG_RSP, REG_TRAPNO, siginfo_t, ucontext_t};
+use plait_frontend::ir::{Bank, Reg, flag};
+
+use super::cache::JitEntry;
+use super::placement::CLOCK;
+use super::probes;
+use super::routines::Reason;
+use super::state_map::Snapshot;
+use super::thread::{CacheAccess, Running};
+use crate::cpu::Cpu;
+use crate::memory::access::{Fault, ProbeResult};
+
+/// The registers of the interrupted code.
+struct Interrupted<'a>(&'a mut ucontext_t);
+
+impl Interrupted<'_> {
+    fn get(&self, index: libc::c_int) -> u64 {
+        self.0.uc_mcontext.gregs[index as usize] as u64
+    }
+
+    fn set(&mut self, index: libc::c_int, value: u64) {
+        self.0.uc_mcontext.gregs[index as usize] = value as i64;
+    }
+
+    fn general(&self, number: u8) -> u64 {
+        use libc::{REG_RBP, REG_RBX, REG_RDI, REG_RSI};
+        let legacy = [REG_RAX, REG_RCX, REG_RDX, REG_RBX, REG_RSP, REG_RBP, REG_RSI, REG_RDI];
+        self.get(legacy.get(usize::from(number)).copied().unwrap_or(libc::REG_R8 + i32::from(number) - 8))
+    }
+
+    fn vector(&self, number: usize) -> [u8; 32] {
+        const XMM: usize = 160;
+        const XSAVE_MAGIC: (usize, [u8; 4]) = (464, *b"SXPF");
+        const COMPONENTS_IN_USE: usize = 512;
+        const YMM_UPPER: usize = 576;
+        // SAFETY: the kernel's frame has an FXSAVE image, and the rest of an XSAVE image if it has the magic number.
+        let sixteen_at =
+            |offset: usize| unsafe { self.0.uc_mcontext.fpregs.byte_add(offset).cast::<[u8; 16]>().read() };
+        let mut vector = [0; 32];
+        vector[..16].copy_from_slice(&sixteen_at(XMM + 16 * number));
+        if sixteen_at(XSAVE_MAGIC.0)[..4] == XSAVE_MAGIC.1 && sixteen_at(COMPONENTS_IN_USE)[0] & 4 != 0 {
+            vector[16..].copy_from_slice(&sixteen_at(YMM_UPPER + 16 * number));
+        }
+        vector
+    }
+
+    fn save(&self, snapshot: &Snapshot, cpu: &mut Cpu) {
+        for (reg, host) in snapshot.state.integers.pinned() {
+            cpu.regs[reg] = self.general(host.0);
+        }
+        for number in (0..16).filter(|number| snapshot.state.vectors >> number & 1 == 1) {
+            *cpu.regs.vector_mut(Bank::Vector.reg(number)) = self.vector(number);
+        }
+        if let Some(flags) = snapshot.state.flags {
+            cpu.regs[flags] = self.get(REG_EFL) & flag::STATUS;
+        }
+        cpu.regs[Reg::RSP] = cpu.regs[Reg::RSP].wrapping_add_signed(snapshot.state.stack_lag.into());
+        if let Some(pointer) = snapshot.state.x87_pointer {
+            cpu.regs[Reg::X87_POINTER] = pointer.get();
+        }
+        if snapshot.state.holds_clock {
+            cpu.clock.running = self.general(CLOCK.0);
+        }
+        cpu.counters.block = snapshot.block;
+        cpu.counters.path = snapshot.state.path;
+        cpu.regs.settle(snapshot.pending);
+    }
+
+    fn divert(&mut self, to: u64) {
+        self.set(REG_RIP, to);
+        self.set(REG_EFL, self.get(REG_EFL) & !(flag::TRAP | flag::DIRECTION));
+    }
+
+    /// Sends the thread to the dispatcher, if `at` is an exact point.
+    fn leave(&mut self, at: u64, reason: Reason, entry: &JitEntry, source: &dyn CacheAccess, cpu: &mut Cpu) -> bool {
+        let mut left = false;
+        source.with_cache(&mut |cache| {
+            let Some(snapshot) = cache.snapshot_at(at) else { return };
+            self.save(&snapshot, cpu);
+            cpu.regs.rip = snapshot.rip;
+            cpu.jit.stepping = false;
+            left = true;
+            self.set(REG_RCX, reason.0);
+            self.divert(entry.routines.leave_saved);
+        });
+        left
+    }
+}
+
+/// Deals with a fault or trap that generated code or [`access`](crate::memory::access) caused, and says whether it was
+/// one. If so, the handler has only to return.
+pub fn claim_fault(signal: libc::c_int, info: &siginfo_t, context: &mut ucontext_t) -> bool {
+    let sent_by_a_process = info.si_code <= 0;
+    if sent_by_a_process {
+        return false;
+    }
+    let mut thread = Interrupted(context);
+    let at = thread.get(REG_RIP);
+    if signal == libc::SIGTRAP {
+        return claim_trap(info.si_code == libc::TRAP_TRACE, thread);
+    }
+    // SAFETY: the kernel fills in `si_addr` for every signal that it raises for a fault.
+    let address = unsafe { info.si_addr() } as u64;
+    let fault = Fault { signal, code: info.si_code, address, trap: thread.get(REG_TRAPNO), error: thread.get(REG_ERR) };
+    if let Some(return_address) = probes::return_address(at) {
+        let ProbeResult { value, failure } = ProbeResult::failed(fault);
+        thread.set(REG_RAX, value);
+        thread.set(REG_RDX, failure);
+        thread.divert(return_address);
+        return true;
+    }
+    let claimed = Running::at(at, |running, cpu| match running {
+        Running::Thunk(thunk) => {
+            if let Some(snapshot) = thunk.state_map.at(at) {
+                thread.save(&snapshot, cpu);
+                cpu.regs.rip = snapshot.rip;
+            }
+            cpu.jit.fault = Some(fault);
+            thread.divert(thunk.epilogue);
+            true
+        }
+        Running::Cache(entry, source) => {
+            let pushed = thread.get(REG_RSP) - 8;
+            if let Some(stack) =
+                cpu.jit.return_stack.as_ref().filter(|stack| address == pushed && stack.overflows_at(address))
+            {
+                thread.set(REG_RSP, stack.emptied(entry.routines.underflow));
+                return true;
+            }
+            let mut deferral = None;
+            source.with_cache(&mut |cache| deferral = cache.deferral_at(at));
+            if let Some(onward) = deferral {
+                thread.set(REG_RIP, onward);
+                return true;
+            }
+            cpu.jit.fault = Some(fault);
+            thread.leave(at, Reason::FAULT, entry, source, cpu)
+        }
+    });
+    claimed == Some(true)
+}
+
+/// The processor's exception vector and error code.
+pub fn fault_cause(context: &ucontext_t) -> (u64, u64) {
+    let registers = &context.uc_mcontext.gregs;
+    (registers[REG_TRAPNO as usize] as u64, registers[REG_ERR as usize] as u64)
+}
+
+fn claim_trap(is_step: bool, mut thread: Interrupted) -> bool {
+    let at = thread.get(REG_RIP);
+    if is_step {
+        thread.set(REG_EFL, thread.get(REG_EFL) & !flag::TRAP);
+        let was_ours = Running::stop_stepping();
+        if was_ours {
+            interrupt(thread.0);
+        }
+        return was_ours;
+    }
+    let breakpoint = at - 1;
+    let claimed = Running::at(breakpoint, |running, cpu| match running {
+        Running::Cache(entry, source) => thread.leave(breakpoint, Reason::NEXT, entry, source, cpu),
+        Running::Thunk(_) => false,
+    });
+    claimed == Some(true)
+}
+
+/// Makes translated code return to the dispatcher soon. The caller has set [`Cpu::attention`].
+pub fn interrupt(context: &mut ucontext_t) {
+    let mut thread = Interrupted(context);
+    let at = thread.get(REG_RIP);
+    Running::at(at, |running, cpu| {
+        if let Running::Cache(entry, source) = running
+            && !(entry.routines.indirect_miss..entry.routines.end).contains(&at)
+            && !thread.leave(at, Reason::NEXT, entry, source, cpu)
+        {
+            cpu.jit.stepping = true;
+            thread.set(REG_EFL, thread.get(REG_EFL) | flag::TRAP);
+        }
+    });
+}

@@ -1,0 +1,160 @@
+//! The side table that gives exact guest state at host instructions, so that running code pays nothing for it.
+
+use std::num::NonZeroU64;
+use std::ops::Range;
+
+use plait_frontend::ir::{Pending, Reg};
+
+use super::placement::Placement;
+use crate::cpu::Path;
+
+/// Where guest state is at one moment of translated code. What it does not name is in its slot.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct RegisterState {
+    pub integers: Placement,
+    /// Bit n says that the host's vector register n holds the guest's.
+    pub vectors: u16,
+    /// The flags register that EFLAGS holds.
+    pub flags: Option<Reg>,
+    /// What has yet to be added to the guest's RSP.
+    pub stack_lag: i16,
+    /// Whether the clock is in its [register](super::placement::CLOCK).
+    pub holds_clock: bool,
+    /// The blocks that have yet to be counted.
+    pub path: Path,
+    /// The x87's instruction pointer, while its slot is out of date.
+    pub x87_pointer: Option<NonZeroU64>,
+}
+
+impl RegisterState {
+    /// The convention between regions.
+    pub const SHARED: RegisterState = RegisterState {
+        integers: Placement::SHARED,
+        vectors: u16::MAX,
+        flags: Some(Reg::FLAGS),
+        stack_lag: 0,
+        holds_clock: false,
+        path: Path::EMPTY,
+        x87_pointer: None,
+    };
+    pub const WITH_CLOCK: RegisterState =
+        RegisterState { integers: Placement::WITH_CLOCK, holds_clock: true, ..RegisterState::SHARED };
+    pub const IN_MEMORY: RegisterState =
+        RegisterState { integers: Placement::NOTHING_PINNED, vectors: 0, flags: None, ..RegisterState::SHARED };
+}
+
+/// Guest state before one host instruction.
+pub struct Snapshot<'a> {
+    pub rip: u64,
+    pub state: RegisterState,
+    pub pending: &'a [Pending],
+    /// As [`Site::run`](plait_frontend::ir::Site::run).
+    pub block: u32,
+}
+
+struct Point {
+    rip: u64,
+    /// The low half of the host address, which is enough within one area of code.
+    host: u32,
+    /// Most points differ in their addresses alone, so the rest is shared.
+    detail: u32,
+}
+
+#[derive(PartialEq)]
+struct Detail {
+    state: RegisterState,
+    pending: Range<u32>,
+    block: u32,
+}
+
+/// The exact points of some code, in address order.
+#[derive(Default)]
+pub struct StateMap {
+    start: u64,
+    points: Vec<Point>,
+    details: Vec<Detail>,
+    pending: Vec<Pending>,
+    /// The instructions of speculative loads, where state is not exact, and where each goes if it faults.
+    deferrals: Vec<(u64, u64)>,
+}
+
+impl StateMap {
+    pub fn add(&mut self, host: u64, snapshot: Snapshot) {
+        if self.points.is_empty() {
+            self.start = host;
+        }
+        let same = |detail: &Detail| {
+            (detail.state, detail.block) == (snapshot.state, snapshot.block)
+                && self.pending_of(detail) == snapshot.pending
+        };
+        if !self.details.last().is_some_and(same) {
+            let first = self.pending.len() as u32;
+            self.pending.extend_from_slice(snapshot.pending);
+            self.details.push(Detail {
+                state: snapshot.state,
+                pending: first..self.pending.len() as u32,
+                block: snapshot.block,
+            });
+        }
+        let host = (host - self.start) as u32;
+        // Of two points at one address, the later is that of the instruction which is there.
+        self.points.pop_if(|last| last.host == host);
+        self.points.push(Point { rip: snapshot.rip, host, detail: self.details.len() as u32 - 1 });
+    }
+
+    /// Adds the points of code that comes later.
+    pub fn append(&mut self, later: &StateMap) {
+        if self.points.is_empty() {
+            self.start = later.start;
+        }
+        let offset = later.start.wrapping_sub(self.start) as u32;
+        // Regions mostly begin as the one before ended.
+        let shared = match (self.details.last(), later.details.first()) {
+            (Some(last), Some(first)) => usize::from(last == first && first.pending.is_empty()),
+            _ => 0,
+        };
+        let (first_detail, first_pending) = ((self.details.len() - shared) as u32, self.pending.len() as u32);
+        let moved = |point: &Point| Point { host: point.host + offset, detail: point.detail + first_detail, ..*point };
+        self.points.extend(later.points.iter().map(moved));
+        for detail in &later.details[shared..] {
+            let Range { start, end } = detail.pending;
+            let pending = if start == end { 0..0 } else { start + first_pending..end + first_pending };
+            self.details.push(Detail { pending, ..*detail });
+        }
+        self.pending.extend_from_slice(&later.pending);
+        self.deferrals.extend_from_slice(&later.deferrals);
+    }
+
+    pub fn clear(&mut self) {
+        self.points.clear();
+        self.details.clear();
+        self.pending.clear();
+        self.deferrals.clear();
+    }
+
+    pub fn defer(&mut self, host: u64, onward: u64) {
+        self.deferrals.push((host, onward));
+    }
+
+    pub fn deferral_at(&self, host: u64) -> Option<u64> {
+        self.deferrals.binary_search_by_key(&host, |&(at, _)| at).ok().map(|found| self.deferrals[found].1)
+    }
+
+    pub fn at(&self, host: u64) -> Option<Snapshot<'_>> {
+        let host = u32::try_from(host.checked_sub(self.start)?).ok()?;
+        let point = &self.points[self.points.binary_search_by_key(&host, |point| point.host).ok()?];
+        let detail = &self.details[point.detail as usize];
+        Some(Snapshot { rip: point.rip, state: detail.state, pending: self.pending_of(detail), block: detail.block })
+    }
+
+    /// The host addresses of the points in `range`.
+    pub fn within(&self, range: Range<u64>) -> impl Iterator<Item = u64> {
+        let address = |point: &Point| self.start + u64::from(point.host);
+        let first = self.points.partition_point(|point| address(point) < range.start);
+        self.points[first..].iter().map(address).take_while(move |host| *host < range.end)
+    }
+
+    fn pending_of(&self, detail: &Detail) -> &[Pending] {
+        &self.pending[detail.pending.start as usize..detail.pending.end as usize]
+    }
+}

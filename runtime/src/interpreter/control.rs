@@ -1,0 +1,131 @@
+//! Jumps, checks, loop branches, frames and instrumentation.
+
+use plait_frontend::ir::{Append, Op, Opcode, Reg, Rotation, TraceId};
+
+use super::decoded::DecodedOp;
+use super::executor::{Executor, Flow};
+use super::sink::OperationSink;
+use crate::cpu::{Overflow, Record, STACKED, Table};
+use crate::memory::access;
+
+fn exit_if(is_taken: bool) -> Flow {
+    if is_taken { Flow::Exit } else { Flow::Onward }
+}
+
+impl<Sink: OperationSink> Executor<'_, Sink> {
+    pub fn control(&mut self, decoded: &DecodedOp, index: usize) -> Flow {
+        let op = &self.region.code.ops[index];
+        let [mut a, mut b] = [decoded.a.read(&self.cpu.regs), decoded.b.read(&self.cpu.regs)];
+        if decoded.loads {
+            match access::load(decoded.address(&self.cpu.regs), decoded.bytes) {
+                Ok(loaded) if decoded.a.is_memory => a = loaded,
+                Ok(loaded) => b = loaded,
+                Err(fault) => return self.fail(fault),
+            }
+        }
+        match decoded.opcode {
+            Opcode::Jump => {
+                self.destination = b;
+                Flow::Exit
+            }
+            Opcode::BranchIfEqual => exit_if((a ^ b) & decoded.size.mask() == 0),
+            Opcode::BranchIfDifferent => exit_if((a ^ b) & decoded.size.mask() != 0),
+            Opcode::CountDown => {
+                // SAFETY: it is one of the dispatcher's counters, which are atomic.
+                let decrement = |old: u64| unsafe { access::store_unchecked(b, 4, old.wrapping_sub(1)) }.map(|()| old);
+                access::load(b, 4).and_then(decrement).map_or_else(|fault| self.fail(fault), |old| exit_if(old == 0))
+            }
+            Opcode::Tally => self.count_block(op),
+            Opcode::NoteIf(condition) if !condition.holds(self.cpu.regs[decoded.flags_in]) => Flow::Onward,
+            Opcode::Note | Opcode::NoteIf(_) => self.append_record(op, a, decoded.address(&self.cpu.regs)),
+            Opcode::CheckNat if self.is_nat(op.a.reg()) => {
+                self.cpu.failures.nat_recoveries += 1;
+                self.count_block_failure(op);
+                Flow::Exit
+            }
+            Opcode::CheckNat => Flow::Onward,
+            Opcode::CheckAlat => exit_if(!self.check_alat(op, op.a.reg())),
+            Opcode::CheckValue if (a ^ b) & decoded.size.mask() == 0 => Flow::Onward,
+            Opcode::CheckValue => {
+                self.count_failure(op, |failures| &mut failures.value_mispredictions);
+                Flow::Exit
+            }
+            Opcode::Packed(pair) => self.run_pair(pair, decoded, op, index),
+            Opcode::TestNat => {
+                self.write(decoded.dst, self.is_nat(op.a.reg()).into());
+                Flow::Onward
+            }
+            Opcode::CountedLoop => {
+                self.write(decoded.dst, a.saturating_sub(1));
+                exit_if(a != 0)
+            }
+            Opcode::CountedKernel | Opcode::WhileKernel => self.end_kernel(op, a, b),
+            _ => self.change_frame(op, a as usize, b as usize).unwrap_or_else(|Overflow| self.illegal(op)),
+        }
+    }
+
+    fn count_block(&mut self, op: &Op) -> Flow {
+        if !self.cpu.clock.advance(op.b.constant().unwrap_or(0) as u64) {
+            return Flow::Deadline;
+        }
+        if let Some(block) = op.a.constant() {
+            self.cpu.counters.increment(Table::Executions, block as u32);
+        }
+        Flow::Onward
+    }
+
+    fn append_record(&mut self, op: &Op, value: u64, address: u64) -> Flow {
+        let Append { tag, later_instructions, unless_within, .. } = Append::of(op).unwrap_or_default();
+        if unless_within.is_some_and(|values| values.contains(&value)) {
+            return Flow::Onward;
+        }
+        let clock = self.cpu.clock.running.wrapping_sub(later_instructions.into());
+        match self.cpu.counters.append(Record { tag, value, address, clock }) {
+            Ok(()) => Flow::Onward,
+            Err(fault) => self.fail(fault),
+        }
+    }
+
+    pub fn write(&mut self, reg: Option<Reg>, value: u64) {
+        if let Some(reg) = reg {
+            self.cpu.regs[reg] = value;
+            self.cpu.nat[reg.index()] = false;
+        }
+    }
+
+    fn end_kernel(&mut self, op: &Op, count: u64, stages: u64) -> Flow {
+        let goes_on = count != 0;
+        self.write(op.dst.reg(), count.saturating_sub(1));
+        self.write(op.dst2, if goes_on { stages } else { stages.saturating_sub(1) });
+        if let Some(rotation) = Rotation::of(op).filter(|_| goes_on || stages != 0) {
+            for run in rotation.runs() {
+                match run.start.checked_sub(Reg::SCALARS) {
+                    Some(first) => self.cpu.regs.vectors[first..][..run.len()].rotate_right(1),
+                    None => self.cpu.regs.scalars[run.clone()].rotate_right(1),
+                }
+                self.cpu.nat[run.clone()].rotate_right(1);
+                self.cpu.interpreter.alat.rotate(run);
+            }
+            self.write(rotation.stage_predicate(), (goes_on && op.opcode == Opcode::CountedKernel).into());
+        }
+        exit_if(goes_on || stages > 1)
+    }
+
+    fn change_frame(&mut self, op: &Op, locals: usize, outputs: usize) -> Result<Flow, Overflow> {
+        if op.opcode == Opcode::Allocate {
+            return self.cpu.allocate_frame(locals, outputs).map(|()| Flow::Onward);
+        }
+        self.cpu.interpreter.alat.clear();
+        if op.opcode == Opcode::CallFrame {
+            if !self.has_nat {
+                // They are saved with the frame, and may be in use by the time that it comes back.
+                self.cpu.nat[STACKED].fill(false);
+            }
+            return self.cpu.call_frame(TraceId(self.trace.0 + 1)).map(|()| Flow::Exit);
+        }
+        Ok(self.cpu.return_frame().map_or(Flow::Exit, |TraceId(continuation)| {
+            self.destination = continuation.into();
+            Flow::Resume
+        }))
+    }
+}

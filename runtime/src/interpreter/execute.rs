@@ -1,0 +1,130 @@
+//! Carries out one operation on the registers and memory.
+
+use plait_frontend::ir::{Effect, Opcode, Reg};
+use plait_frontend::state::Registers;
+
+use super::decoded::{DecodedOp, Work};
+use super::executor::{Executor, Flow};
+use super::scalar::{self, Inputs};
+use super::sink::{IssueOutcome, OperationSink};
+use crate::memory::access;
+
+impl<Sink: OperationSink> Executor<'_, Sink> {
+    #[inline(always)]
+    pub fn issue(&mut self, decoded: &DecodedOp, index: usize) -> Flow {
+        if decoded.is_plain && !self.has_nat {
+            let address = decoded.address(&self.cpu.regs);
+            let flow = self.perform(decoded, index);
+            self.report(index, flow, address)
+        } else {
+            self.issue_in_group(decoded, index)
+        }
+    }
+
+    #[inline(always)]
+    pub fn report(&mut self, index: usize, flow: Flow, address: u64) -> Flow {
+        let outcome = match flow {
+            Flow::Onward => IssueOutcome::Done { address },
+            Flow::Exit | Flow::Resume => IssueOutcome::Taken,
+            Flow::Fault | Flow::Deadline => IssueOutcome::Faulted,
+        };
+        self.sink.issued(index, outcome);
+        flow
+    }
+
+    /// Does the operation's work, whatever its guard and the NaT bits say.
+    #[inline(always)]
+    pub fn perform(&mut self, decoded: &DecodedOp, index: usize) -> Flow {
+        let regs = &self.cpu.regs;
+        match decoded.work {
+            Work::Copy => self.replace(decoded, decoded.b.read(regs)),
+            Work::Lea => self.replace(decoded, decoded.address(regs)),
+            Work::Load => match access::load(decoded.address(regs), decoded.bytes) {
+                Ok(value) => self.replace(decoded, value),
+                Err(fault) => self.fail(fault),
+            },
+            Work::Store => self.store(decoded, decoded.address(regs), decoded.b.read(regs)),
+            Work::Compute => self.compute::<false>(decoded, index),
+            Work::ComputeWithFlags => self.compute::<true>(decoded, index),
+            Work::Branch => match decoded.opcode {
+                Opcode::Branch(condition) if condition.holds(regs[decoded.flags_in]) => Flow::Exit,
+                _ => Flow::Onward,
+            },
+            Work::Control => self.control(decoded, index),
+            Work::Host => self.on_host(decoded, index),
+            Work::Nothing => Flow::Onward,
+        }
+    }
+
+    #[inline(always)]
+    fn replace(&mut self, decoded: &DecodedOp, value: u64) -> Flow {
+        if let Some(dst) = decoded.dst {
+            self.cpu.regs[dst] = value & decoded.size.mask();
+        }
+        Flow::Onward
+    }
+
+    #[inline(always)]
+    fn store(&mut self, decoded: &DecodedOp, address: u64, value: u64) -> Flow {
+        self.cpu.interpreter.alat.invalidate(address, decoded.bytes);
+        // SAFETY: the guest has chosen the address.
+        let stored = unsafe { access::store_unchecked(address, decoded.bytes, value) };
+        stored.map_or_else(|fault| self.fail(fault), |()| Flow::Onward)
+    }
+
+    /// An operation that goes wrong is run again on the host, which knows best what fault it gives.
+    #[inline(always)]
+    fn compute<const FLAGS: bool>(&mut self, decoded: &DecodedOp, index: usize) -> Flow {
+        let regs = &self.cpu.regs;
+        let [a, b, c] = [decoded.a.read(regs), decoded.b.read(regs), decoded.c.read(regs)];
+        let mut inputs = Inputs { a, b, c, flags: regs[decoded.flags_in] };
+        if decoded.loads {
+            let Ok(loaded) = access::load(decoded.address(regs), decoded.bytes) else {
+                return self.on_host(decoded, index);
+            };
+            for (input, source) in
+                [(&mut inputs.a, &decoded.a), (&mut inputs.b, &decoded.b), (&mut inputs.c, &decoded.c)]
+            {
+                *input = if source.is_memory { loaded } else { *input };
+            }
+        } else if matches!(decoded.opcode, Opcode::Lea) {
+            inputs.b = decoded.address(regs);
+        }
+        let Some(outputs) = scalar::evaluate(decoded.opcode, decoded.size, inputs) else {
+            return self.on_host(decoded, index);
+        };
+        if decoded.stores && self.store(decoded, decoded.address(&self.cpu.regs), outputs.first) == Flow::Fault {
+            return Flow::Fault;
+        }
+        if let Some(dst) = decoded.dst {
+            self.cpu.regs[dst] = outputs.first;
+        }
+        if let Some(dst2) = decoded.dst2 {
+            self.cpu.regs[dst2] = outputs.second;
+        }
+        if FLAGS {
+            self.cpu.regs[decoded.flags_out] = outputs.flags;
+        }
+        Flow::Onward
+    }
+
+    #[inline(never)]
+    fn on_host(&mut self, decoded: &DecodedOp, index: usize) -> Flow {
+        let op = &self.region.code.ops[index];
+        if op.effect() == Effect::Barrier {
+            self.cpu.interpreter.alat.clear();
+        } else if decoded.stores {
+            self.cpu.interpreter.alat.invalidate(decoded.address(&self.cpu.regs), decoded.bytes);
+        }
+        let pointers = |regs: &Registers| [regs[Reg::RSI], regs[Reg::RDI]];
+        let before = pointers(&self.cpu.regs);
+        let flow = decoded
+            .thunk(op, &self.region.code[op.site])
+            .run(self.cpu)
+            .map_or_else(|fault| self.fail(fault), |()| Flow::Onward);
+        if matches!(op.opcode, Opcode::String(_)) {
+            self.sink.repeated(index, before, pointers(&self.cpu.regs));
+        }
+        flow
+    }
+}

@@ -1,0 +1,123 @@
+//! Keeps plait's own stacks and heap out of the guest's way.
+
+use std::ffi::CStr;
+use std::process::exit;
+use std::sync::atomic::{AtomicU64, Ordering};
+
+use super::{Errno, PAGE, kernel};
+use crate::host::syscall::switch_stack;
+
+/// A stack for plait's own code, with a guard page.
+pub struct HostStack {
+    pub base: u64,
+    pub size: u64,
+}
+
+impl HostStack {
+    pub fn new(size: u64) -> Result<HostStack, Errno> {
+        let base =
+            kernel::map_fresh(0, size, libc::PROT_READ | libc::PROT_WRITE, libc::MAP_STACK | libc::MAP_NORESERVE)?;
+        let stack = HostStack { base, size };
+        // SAFETY: the page is this stack's own.
+        unsafe { kernel::call(libc::SYS_mprotect, [base, PAGE, libc::PROT_NONE as u64]) }?;
+        Ok(stack)
+    }
+}
+
+impl Drop for HostStack {
+    fn drop(&mut self) {
+        // SAFETY: the mapping is this stack's own, and its thread is gone.
+        let _ = unsafe { kernel::call(libc::SYS_munmap, [self.base, self.size]) };
+    }
+}
+
+/// Where plait left the stack that the kernel made, or 0.
+static LEFT_STACK_AT: AtomicU64 = AtomicU64::new(0);
+
+/// Runs `main` on a stack of its own and exits with its result.
+///
+/// The guest can then have the stack that the kernel made, which grows, overflows and follows `ulimit -s` natively.
+pub fn leave_stack_to_guest(main: impl Fn() -> i32) -> ! {
+    const SIZE: u64 = 4 << 20;
+    match HostStack::new(SIZE) {
+        // SAFETY: `stack` is never dropped, since this frame never ends.
+        Ok(stack) => unsafe { switch_stack(stack.base + stack.size, LEFT_STACK_AT.as_ptr(), &mut || exit(main())) },
+        Err(_) => exit(main()),
+    }
+}
+
+/// The top of the unused part of the kernel's stack. Only one guest can have it.
+pub fn take_kernel_stack() -> Option<u64> {
+    const RED_ZONE: u64 = 128;
+    LEFT_STACK_AT.swap(0, Ordering::Relaxed).checked_sub(RED_ZONE)
+}
+
+/// Keeps the whole heap at the real program break. Elsewhere it would settle in holes that the guest has unmapped and
+/// means to map again, and would reserve 64 MiB for each thread.
+pub fn confine_heap() {
+    const SETTINGS: [(i32, i32); 4] = [
+        (libc::M_ARENA_MAX, 1),
+        (libc::M_MMAP_THRESHOLD, 32 << 20),
+        (libc::M_TRIM_THRESHOLD, 16 << 20),
+        (libc::M_TOP_PAD, 1 << 20),
+    ];
+    for (parameter, value) in SETTINGS {
+        // SAFETY: these only tune the allocator.
+        unsafe { libc::mallopt(parameter, value) };
+    }
+}
+
+/// A mapping that is kept only to be given up, or 0.
+static SPARE_MAPPING: AtomicU64 = AtomicU64::new(0);
+
+pub fn keep_spare_mapping() {
+    // No guest asks for these attributes, so the kernel does not merge it with a neighbour.
+    let spare = kernel::map_fresh(0, PAGE, libc::PROT_WRITE, libc::MAP_NORESERVE);
+    SPARE_MAPPING.store(spare.unwrap_or(0), Ordering::Relaxed);
+}
+
+/// Calls `allocate` with one mapping fewer. The kernel does not grow the heap of a process that has all it may have.
+pub fn with_spare_mapping<Output>(allocate: impl FnOnce() -> Output) -> Output {
+    let spare = SPARE_MAPPING.swap(0, Ordering::Relaxed);
+    // SAFETY: nothing uses the page.
+    let is_freed = spare != 0 && unsafe { kernel::call(libc::SYS_munmap, [spare, PAGE]) }.is_ok();
+    let output = allocate();
+    if is_freed {
+        keep_spare_mapping();
+    }
+    output
+}
+
+/// The end of plait's heap.
+pub fn program_break() -> u64 {
+    // SAFETY: `brk(0)` only reports the break.
+    kernel::encode(unsafe { kernel::call(libc::SYS_brk, [0]) })
+}
+
+unsafe extern "C" {
+    static environ: *const *const libc::c_char;
+}
+
+/// The environment as `execve` takes it.
+pub fn environment_pointer() -> u64 {
+    // SAFETY: plait never changes its environment.
+    unsafe { environ as u64 }
+}
+
+/// Every entry of the environment, with the duplicates and malformed ones that `std::env` leaves out.
+pub fn environment() -> Vec<&'static CStr> {
+    // SAFETY: plait never changes its environment, which is a null-terminated array of strings.
+    unsafe {
+        (0..)
+            .map(|index| *environ.add(index))
+            .take_while(|entry| !entry.is_null())
+            .map(|entry| CStr::from_ptr(entry))
+            .collect()
+    }
+}
+
+/// An entry of plait's own auxiliary vector, or 0.
+pub fn auxiliary_value(key: u64) -> u64 {
+    // SAFETY: the call has no effects.
+    unsafe { libc::getauxval(key) }
+}
