@@ -1,4 +1,4 @@
-//! Links the `plait` binary statically, if the C library allows.
+//! Links the `plait` binary and the examples statically, if the C library allows.
 //!
 //! The environment is the guest's, so a dynamic plait would obey an `LD_PRELOAD` or `LD_LIBRARY_PATH` meant for it, and
 //! would pay for its own dynamic linking at every `execve`. `-C target-feature=+crt-static` cannot be set from a package
@@ -32,7 +32,9 @@ fn main() -> io::Result<()> {
     for name in SHARED {
         fs::write(directory.join(format!("lib{name}.so")), &script)?;
     }
-    println!("cargo::rustc-link-arg-bins=-L{}", directory.display());
-    println!("cargo::rustc-link-arg-bins=-static-pie");
+    for targets in ["bins", "examples"] {
+        println!("cargo::rustc-link-arg-{targets}=-L{}", directory.display());
+        println!("cargo::rustc-link-arg-{targets}=-static-pie");
+    }
     Ok(())
 }

@@ -9,7 +9,7 @@ use plait_frontend::features::Features;
 use plait_frontend::form::{BlockCounts, RegionBuilder};
 use plait_frontend::ir::Region;
 use plait_frontend::lift::{LiftOptions, lift};
-use plait_runtime::x86_64::HostCompiler;
+use plait_runtime::host::HostCompiler;
 use plait_translator::machine::Machine;
 use plait_translator::{Hints, Techniques, Translation, Translator};
 

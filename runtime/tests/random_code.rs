@@ -12,8 +12,8 @@ use plait_frontend::ir::{Event, Reg, flag};
 use plait_frontend::state::Registers;
 use plait_runtime::assists::{Level, Model};
 use plait_runtime::cpu::Cpu;
-use plait_runtime::engine::{Engine, EngineKind, Options, Standalone, Stop};
-use plait_runtime::x86_64::signals;
+use plait_runtime::dispatcher::{Dispatcher, EngineKind, Options, Standalone, StopReason};
+use plait_runtime::host;
 use plait_translator::machine::Machine;
 
 const CASES: u64 = 150;
@@ -25,7 +25,7 @@ const CODE: u64 = 0x1000_0000;
 const DATA: u64 = CODE + PAGE;
 const BYTES: u64 = 4 * PAGE;
 const CODE_BYTES: u64 = 160;
-/// An endless loop is interrupted after a tick. An engine has hung if it ignores this many.
+/// An endless loop is interrupted after a tick. An dispatcher has hung if it ignores this many.
 const TICK: Duration = Duration::from_millis(2);
 const PATIENCE: u32 = 60_000;
 
@@ -33,7 +33,7 @@ static STOPS: AtomicU64 = AtomicU64::new(0);
 
 extern "C" fn interrupt(_: c_int, _: *mut libc::siginfo_t, context: *mut c_void) {
     // SAFETY: the kernel passes a context to a handler that has SA_SIGINFO.
-    signals::interrupt(unsafe { &mut *context.cast() });
+    host::interrupt(unsafe { &mut *context.cast() });
 }
 
 /// Interrupts the calling thread whenever it has not stopped for a tick, until `attention` has no other owner.
@@ -52,7 +52,7 @@ fn watch(attention: Arc<AtomicBool>) -> std::thread::JoinHandle<()> {
             std::thread::sleep(TICK);
             ignored = if STOPS.load(Relaxed) == before { ignored + 1 } else { 0 };
             if ignored > PATIENCE {
-                eprintln!("the engine hung after {before} stops");
+                eprintln!("the dispatcher hung after {before} stops");
                 std::process::abort();
             } else if ignored > 0 {
                 attention.store(true, Relaxed);
@@ -63,7 +63,7 @@ fn watch(attention: Arc<AtomicBool>) -> std::thread::JoinHandle<()> {
     })
 }
 
-fn write_random_code(engine: &Engine, random: &mut Rng) -> u64 {
+fn write_random_code(dispatcher: &Dispatcher, random: &mut Rng) -> u64 {
     const ESCAPES: [&[u8]; 8] =
         [&[0x0f], &[0x48], &[0x66, 0x0f], &[0x66, 0x0f, 0x38], &[0xc5], &[0xc4, 0xe2], &[0xf3], &[0x0f, 0x05]];
     // Some of it runs on into the data, which cannot be executed.
@@ -73,7 +73,7 @@ fn write_random_code(engine: &Engine, random: &mut Rng) -> u64 {
         bytes.push(random.u8(..));
     }
     let everything = libc::PROT_READ | libc::PROT_WRITE | libc::PROT_EXEC;
-    let mut space = engine.address_space();
+    let mut space = dispatcher.address_space();
     space.release_for_write(CODE..DATA);
     // SAFETY: the page is mapped and writable, and no guest is running.
     unsafe { (start as *mut u8).copy_from_nonoverlapping(bytes.as_ptr(), CODE_BYTES as usize) };
@@ -107,23 +107,23 @@ fn random_bytes_neither_panic_nor_hang() {
 
     let mut random = Rng::with_seed(1);
     for (kind, machine) in EngineKind::ALL.into_iter().flat_map(|kind| [(kind, "host"), (kind, "itanium2")]) {
-        let (engine, mut refused, mut faults) = (Engine::new(options(kind, machine)).unwrap(), 0, 0);
+        let (dispatcher, mut refused, mut faults) = (Dispatcher::new(options(kind, machine)).unwrap(), 0, 0);
         for _ in 0..CASES {
-            let code = write_random_code(&engine, &mut random);
+            let code = write_random_code(&dispatcher, &mut random);
             cpu.regs = Registers::default();
             for _ in 0..STARTS {
                 aim(&mut cpu.regs, code, &mut random);
                 cpu.attention.store(false, Relaxed);
-                match engine.run(&mut cpu) {
-                    Stop::Event { event: Event::Syscall, .. } => refused += 1,
-                    Stop::Fault(_) => faults += 1,
-                    stop => assert_ne!(stop, Stop::OutOfMemory),
+                match dispatcher.run(&mut cpu) {
+                    StopReason::Event { event: Event::Syscall, .. } => refused += 1,
+                    StopReason::Fault(_) => faults += 1,
+                    stop => assert_ne!(stop, StopReason::OutOfMemory),
                 }
                 STOPS.fetch_add(1, Relaxed);
             }
         }
-        assert!(refused > 0 && faults > 0 && engine.stats().hot.guest_instructions > 0, "{kind:?} on {machine}");
-        engine.address_space().release_for_write(CODE..DATA);
+        assert!(refused > 0 && faults > 0 && dispatcher.stats().hot.guest_instructions > 0, "{kind:?} on {machine}");
+        dispatcher.address_space().release_for_write(CODE..DATA);
     }
     drop(cpu);
     watcher.join().unwrap();

@@ -7,12 +7,13 @@ use std::path::PathBuf;
 use clap::Args;
 use plait_frontend::ir::{Bank, Opcode, Reg};
 use plait_runtime::cpu::Cpu;
-use plait_runtime::engine::{Leave, Options, Standalone};
+use plait_runtime::cpu::ExitReason;
+use plait_runtime::dispatcher::{Options, Standalone};
 use plait_runtime::memory::access::Fault;
 use plait_translator::machine::Machine;
 use plait_translator::text::{self, Assembly, TextError};
 
-use super::options::EngineOptions;
+use plait_tool::command_line::EngineOptions;
 use super::{Failure, print};
 
 /// The status when the text, or its run, is at fault.
@@ -100,20 +101,20 @@ impl Asm {
         let before = cpu.regs.clone();
         let left = engine.run(&assembly.runnable(&options.machine), &mut cpu).map_err(cannot)?;
 
-        let ended = left == Leave::Next && cpu.regs.rip == text::END_OF_TEXT;
+        let ended = left == ExitReason::Next && cpu.regs.rip == text::END_OF_TEXT;
         let describe = |reg: Reg| match cpu.regs[reg] {
             _ if ended && cpu.regs[text::final_nat_of(reg)] != 0 => Some(format!("r{} = NaT\n", reg.number())),
             value if value != before[reg] => Some(format!("r{} = {} ({value:#x})\n", reg.number(), value as i64)),
             _ => None,
         };
         match left {
-            Leave::Fault(fault) => {
+            ExitReason::Fault(fault) => {
                 return Ok(reject(
                     name,
                     &[TextError { line: cpu.regs.rip as usize, message: explain_fault(fault, &cpu) }],
                 ));
             }
-            Leave::Event { event, .. } => report(&format!("{name}:{}: stopped for `{}`", cpu.regs.rip, event.name())),
+            ExitReason::Event { event, .. } => report(&format!("{name}:{}: stopped for `{}`", cpu.regs.rip, event.name())),
             _ if !ended => report(&format!("{name}: left for guest address {:#x}", cpu.regs.rip)),
             _ => {}
         }

@@ -4,11 +4,11 @@ use std::path::PathBuf;
 
 use clap::Args;
 use plait_profile::record::{Counts, Recorder, Wanted};
-use plait_profile::{Parts, Spool};
-use plait_runtime::linux::{Ending, Launch, OWN_FAILURE, Observer, Supervisor};
+use plait_tool::{Parts, Spool};
+use plait_runtime::linux::{Ending, Launch, OWN_FAILURE, Supervisor, Tools};
 
 use super::Failure;
-use super::options::option;
+use plait_tool::command_line::option;
 
 #[derive(Args)]
 pub struct Counted {
@@ -27,20 +27,19 @@ impl Counted {
     /// Each of the guest's processes calls `write_up`, and then this one calls `report`. Gives the exit status.
     pub fn run(
         &self,
-        mut launch: Launch,
+        launch: Launch,
         wanted: Wanted,
         write_up: impl Fn(Counts) -> Vec<u8> + Send + Sync + 'static,
         report: impl FnOnce(Finished) -> Result<(), Failure>,
     ) -> Result<i32, Failure> {
-        launch.engine.counted = true;
-        self.run_observed(launch, |_, spool| Ok(Box::new(Recorder::new(spool, wanted, write_up))), report)
+        self.run_tools(launch, |_, spool| Ok(Recorder::new(spool, wanted, write_up).tools()), report)
     }
 
-    /// The same, for any observer that leaves its parts in the spool.
-    pub fn run_observed(
+    /// The same, for any tools that leave their parts in the spool.
+    pub fn run_tools(
         &self,
         mut launch: Launch,
-        observe: impl FnOnce(&mut Launch, Spool) -> Result<Box<dyn Observer>, Failure>,
+        make_tools: impl FnOnce(&mut Launch, Spool) -> Result<Tools, Failure>,
         report: impl FnOnce(Finished) -> Result<(), Failure>,
     ) -> Result<i32, Failure> {
         let spool = match &self.spool {
@@ -58,8 +57,8 @@ impl Counted {
         };
         launch.deterministic = true;
         launch.relaunch.push(option("spool", spool.path()));
-        let observer = observe(&mut launch, spool)?;
-        Err(launch.run(vec![observer]).into())
+        let tools = make_tools(&mut launch, spool)?;
+        Err(launch.start(tools).into())
     }
 }
 

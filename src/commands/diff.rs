@@ -8,7 +8,7 @@ use clap::Args;
 use plait_lockstep::{Lockstep, Ticket, Verdict};
 
 use super::Failure;
-use super::options::{EngineOptions, GuestOptions};
+use plait_tool::command_line::{EngineOptions, GuestOptions};
 
 const DIVERGED: i32 = 1;
 const INCONCLUSIVE: i32 = 2;
@@ -34,7 +34,7 @@ pub struct Diff {
 
 impl Diff {
     pub fn execute(self) -> Result<i32, Failure> {
-        let mut launch = self.guest.launch("diff", &self.engine)?;
+        let mut launch = self.guest.launch_as("diff", &self.engine)?;
         launch.relaunch.extend(self.thorough.then(|| "--thorough".into()));
         let command = [&["plait".into()], &launch.relaunch[..], &["--".into()], &launch.args].concat();
         let lockstep = Lockstep { launch, thorough: self.thorough, rewrite: None };

@@ -14,13 +14,13 @@ use plait_frontend::ir::Region;
 use plait_frontend::lift::LiftOptions;
 use plait_profile::record::{Counts, Lifted, Wanted, disassemble};
 use plait_profile::render::grouped;
-use plait_runtime::engine::Options;
-use plait_runtime::x86_64::HostCompiler;
+use plait_runtime::dispatcher::Options;
+use plait_runtime::host::HostCompiler;
 use plait_symbols::printable;
 use plait_translator::{Hints, Translation, Translator, bundle, strand};
 
 use super::counted::{Counted, Finished, never_ran};
-use super::options::{EngineOptions, GuestOptions, option};
+use plait_tool::command_line::{EngineOptions, GuestOptions, option};
 use super::{Failure, print, save};
 
 /// Where `--bytes` are taken to be.
@@ -104,7 +104,7 @@ impl Explain {
 
     fn explain_program(&self, deliver: impl FnOnce(&str) -> Result<(), Failure>) -> Result<i32, Failure> {
         let most = self.hottest.map_or(if self.function.is_some() { usize::MAX } else { 1 }, NonZero::get);
-        let mut launch = self.guest.launch("explain", &self.engine)?;
+        let mut launch = self.guest.launch_as("explain", &self.engine)?;
         launch.relaunch.extend(self.view.to_args().chain([option("hottest", most.to_string())]));
         launch.relaunch.extend(self.function.iter().map(|name| option("function", name)));
 

@@ -8,7 +8,7 @@ use clap::Args;
 use plait_testing::fuzz::{Fuzzer, Summary};
 
 use super::Failure;
-use super::options::EngineOptions;
+use plait_tool::command_line::EngineOptions;
 
 const DIVERGED: i32 = 1;
 

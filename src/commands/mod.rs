@@ -1,4 +1,4 @@
-//! The subcommands, one to a file, and how they fail.
+//! The subcommands, one to a file.
 
 mod asm;
 mod compare;
@@ -8,17 +8,16 @@ mod explain;
 mod fuzz;
 mod machines;
 mod manual;
-mod options;
 mod profile;
 mod report;
 mod run;
 mod sim;
 
-use std::fmt::Display;
 use std::io::{self, Write};
 
 use clap::{Parser, Subcommand};
-use plait_runtime::linux::{LoadError, OWN_FAILURE, OutputFile};
+use plait_runtime::linux::OutputFile;
+use plait_tool::command_line::Failure;
 
 /// Runs, profiles and tests x86-64 Linux programs by translating them
 #[derive(Parser)]
@@ -74,22 +73,4 @@ fn print(text: &str) -> Result<(), Failure> {
 
 fn save(output: &OutputFile, text: &str) -> Result<(), Failure> {
     output.write(text.as_bytes()).map_err(|error| Failure::own(format!("cannot write {:?}: {error}", output.path())))
-}
-
-/// One line for stderr, and the status to exit with.
-pub struct Failure {
-    pub message: String,
-    pub status: i32,
-}
-
-impl Failure {
-    fn own(message: impl Display) -> Failure {
-        Failure { message: message.to_string(), status: OWN_FAILURE }
-    }
-}
-
-impl From<LoadError> for Failure {
-    fn from(error: LoadError) -> Failure {
-        Failure { message: error.to_string(), status: error.exit_status() }
-    }
 }

@@ -10,7 +10,7 @@ use plait_profile::render::Format;
 use plait_runtime::linux::Ending;
 
 use super::counted::{Counted, Finished, never_ran};
-use super::options::{EngineOptions, GuestOptions, option};
+use plait_tool::command_line::{EngineOptions, GuestOptions, option};
 use super::report::format_parser;
 use super::{Failure, save};
 
@@ -41,7 +41,7 @@ impl ProfileCommand {
     pub fn execute(self) -> Result<i32, Failure> {
         let format = self.format.or(self.output.as_deref().map(Format::for_file)).unwrap_or(Format::Text);
         let output = self.output.as_deref().map(|path| self.guest.output_file(path)).transpose()?;
-        let mut launch = self.guest.launch("profile", &self.engine)?;
+        let mut launch = self.guest.launch_as("profile", &self.engine)?;
         launch.relaunch.push(option("format", format.name()));
         launch.relaunch.extend(self.only_in.iter().map(|name| option("only-in", name)));
 

@@ -1,14 +1,16 @@
 //! `plait run`: becomes the guest.
 
 use std::path::PathBuf;
+use std::sync::Arc;
 
 use clap::Args;
-use plait_debug::{Debugger, PerfMap};
-use plait_runtime::engine::EngineKind;
-use plait_runtime::linux::{Observer, StatsFile, Strace};
+use plait_debug::Debugger;
+use plait_perf_map::PerfMap;
+use plait_runtime::dispatcher::EngineKind;
+use plait_runtime::linux::{StatsFile, Strace, Tools};
 
 use super::Failure;
-use super::options::{EngineOptions, GuestOptions};
+use plait_tool::command_line::{EngineOptions, GuestOptions};
 
 /// Runs a program under translation
 #[derive(Args)]
@@ -34,25 +36,27 @@ pub struct Run {
 
 impl Run {
     pub fn execute(self) -> Result<i32, Failure> {
-        let mut launch = self.guest.launch("run", &self.engine)?;
+        let mut launch = self.guest.launch_as("run", &self.engine)?;
         launch.engine.measures = self.stats.is_some();
-        let mut observers: Vec<Box<dyn Observer>> = Vec::new();
+        let mut tools = match self.gdb_port {
+            Some(port) => {
+                let refusal = |error| Failure::own(format!("cannot serve gdb on port {port}: {error}"));
+                Tools::driven_by(Arc::new(Debugger::bind(port).map_err(refusal)?))
+            }
+            None => Tools::default(),
+        };
         if let Some(path) = &self.stats {
-            observers.push(Box::new(StatsFile::new(self.guest.output_file(path)?)));
+            tools = tools.with(Arc::new(StatsFile::new(self.guest.output_file(path)?)));
         }
         if self.strace {
-            observers.push(Box::new(Strace));
+            tools = tools.with(Arc::new(Strace));
         }
         if self.perf_map {
             if launch.engine.kind != EngineKind::Jit {
                 return Err(Failure::own("--perf-map needs --engine jit, since the others make no host code"));
             }
-            observers.push(Box::new(PerfMap::start(&mut launch).map_err(Failure::own)?));
+            tools = tools.with(Arc::new(PerfMap::create(&launch).map_err(Failure::own)?));
         }
-        if let Some(port) = self.gdb_port {
-            let refusal = |error| Failure::own(format!("cannot serve gdb on port {port}: {error}"));
-            observers.push(Box::new(Debugger::listen(port, &mut launch).map_err(refusal)?));
-        }
-        Err(launch.run(observers).into())
+        Err(launch.start(tools).into())
     }
 }

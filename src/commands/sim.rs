@@ -3,19 +3,20 @@
 use std::ffi::OsString;
 use std::fs::File;
 use std::io::{self, BufReader, Write};
+use std::sync::Arc;
 use std::path::{Path, PathBuf};
 
 use clap::Args;
 use clap::builder::{PossibleValue, PossibleValuesParser, TypedValueParser};
-use plait_profile::Spool;
-use plait_runtime::engine::EngineKind;
-use plait_runtime::linux::{Launch, Observer, OutputFile};
+use plait_tool::Spool;
+use plait_runtime::dispatcher::EngineKind;
+use plait_runtime::linux::{Launch, OutputFile, Tools};
 use plait_sim::{CoreKind, Format, Replay, Report, Request, Session};
 use plait_translator::machine::Machine;
 
 use super::counted::{Counted, Finished};
-use super::options::{EngineOptions, GuestOptions, option};
-use super::{Failure, print};
+use plait_tool::command_line::{EngineOptions, GuestOptions, option};
+use super::{Failure, print, save};
 
 /// Translating costs the modelled machine nothing, so it is done sooner than on the JIT.
 const HOT_THRESHOLD: &str = "200";
@@ -92,7 +93,7 @@ impl Sim {
             self.cores.push(CoreKind::all()[0]);
         }
         self.engine.machine.get_or_insert_with(|| CoreKind::machine_for(&self.cores).into());
-        let mut launch = self.guest.launch("sim", &self.engine)?;
+        let mut launch = self.guest.launch_as("sim", &self.engine)?;
         let machine = &mut launch.engine.machine;
         self.settings.iter().try_for_each(|(key, value)| machine.set(key, value)).map_err(Failure::own)?;
         machine.parts.check().map_err(Failure::own)?;
@@ -108,21 +109,21 @@ impl Sim {
         let (engine, unmeasured_relaunch) = (launch.engine.clone(), without_the_model(&launch.relaunch));
         launch.relaunch.extend(self.to_args(trace.as_deref()));
 
-        let observe = |launch: &mut Launch, spool: Spool| {
+        let make_tools = |launch: &mut Launch, spool: Spool| {
             let (cores, figures) = (self.cores.clone(), spool.path().join("simulation"));
             let Sim { skip, limit, exit_at_limit: exits_at_limit, .. } = self;
             let request = Request { cores, skip, limit, exits_at_limit, trace, figures, unmeasured_relaunch };
             let session =
                 Session::new(launch, request).map_err(|error| Failure::own(format!("cannot begin: {error}")))?;
-            Ok(Box::new(session) as Box<dyn Observer>)
+            Ok(Tools::driven_by(Arc::new(session)))
         };
-        self.counted.run_observed(launch, observe, |Finished { parts, .. }| {
+        self.counted.run_tools(launch, make_tools, |Finished { parts, .. }| {
             let report = Report::of_run(&parts.finished[0], &engine, &self.cores);
             let text = report
                 .map_err(|error| Failure::own(format!("the figures are damaged: {error}")))?
                 .render(self.format());
             match &output {
-                Some(output) => save(&text, output)?,
+                Some(output) => save(output, &text)?,
                 None => _ = io::stderr().write_all(text.as_bytes()),
             }
             Ok(())
@@ -163,7 +164,7 @@ impl Sim {
             replay.cores.clone_from(&self.cores);
         }
         let text = replay.run().map_err(|error| unusable(&error))?.render(self.format());
-        output.map_or_else(|| print(&text), |output| save(&text, &output))
+        output.map_or_else(|| print(&text), |output| save(&output, &text))
     }
 }
 
@@ -172,10 +173,6 @@ fn without_the_model(relaunch: &[OsString]) -> Vec<OsString> {
     let options = ["--engine=", "--machine=", "--enable=", "--disable=", "--hot-threshold="];
     let is_of_the_model = |arg: &OsString| options.iter().any(|it| arg.as_encoded_bytes().starts_with(it.as_bytes()));
     ["run".into()].into_iter().chain(relaunch[1..].iter().filter(|arg| !is_of_the_model(arg)).cloned()).collect()
-}
-
-fn save(text: &str, output: &OutputFile) -> Result<(), Failure> {
-    output.write(text.as_bytes()).map_err(|error| Failure::own(format!("cannot write {:?}: {error}", output.path())))
 }
 
 fn list_keys(machine: &Machine) -> String {

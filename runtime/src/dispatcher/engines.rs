@@ -73,7 +73,7 @@ pub fn new_engine(configuration: &Configuration) -> io::Result<(CodeGenerator, C
                 alat_entries: options.machine.alat_entries,
                 direct_syscalls: if needs.contains(Needs::EVERY_SYSCALL) { &[] } else { options.direct_syscalls },
                 clock,
-                has_counters: configuration.has_counters(),
+                has_counters: needs.has_counters(),
             })?;
             return Ok((CodeGenerator::Jit(Mutex::new(encoder)), CodeStore::Jit(cache)));
         }

@@ -45,6 +45,18 @@ bitflags::bitflags! {
     }
 }
 
+impl Needs {
+    /// Whether blocks may have counters, records or the clock.
+    pub(crate) fn instruments(self) -> bool {
+        self.intersects(Needs::COUNTERS | Needs::CLOCK)
+    }
+
+    /// Whether threads need counters and a buffer.
+    pub(crate) fn has_counters(self) -> bool {
+        self.contains(Needs::COUNTERS) || self.contains(Needs::RECORDS)
+    }
+}
+
 /// What the guest has done to a range of addresses.
 #[derive(Clone, Copy, Debug)]
 pub enum Remap {
@@ -144,15 +156,5 @@ impl Configuration {
 
     pub fn hooks(&self) -> impl Iterator<Item = &dyn Hooks> {
         self.hooks_with(Needs::empty())
-    }
-
-    /// Whether blocks may have counters, records or the clock.
-    pub fn is_instrumented(&self) -> bool {
-        self.needs.intersects(Needs::COUNTERS | Needs::CLOCK)
-    }
-
-    /// Whether threads need counters and a buffer.
-    pub fn has_counters(&self) -> bool {
-        self.needs.contains(Needs::COUNTERS) || self.needs.contains(Needs::RECORDS)
     }
 }

@@ -63,7 +63,7 @@ impl GuestCode for Reader<'_> {
     }
 
     fn instrumenter(&mut self) -> Option<&mut dyn Instrumenter> {
-        if self.configuration.is_instrumented() { Some(self) } else { None }
+        if self.configuration.needs.instruments() { Some(self) } else { None }
     }
 }
 

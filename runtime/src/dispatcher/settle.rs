@@ -38,7 +38,7 @@ pub struct Pause<'a>(&'a Dispatcher);
 impl Dispatcher {
     /// Makes a thread ready for instrumented code.
     pub(super) fn prepare(&self, cpu: &mut Cpu, configuration: &Configuration) -> io::Result<()> {
-        if configuration.has_counters() && cpu.counters.pages().is_none() {
+        if configuration.needs.has_counters() && cpu.counters.pages().is_none() {
             let pages = cpu.counters.map_pages()?;
             lock(&self.counts).add_thread(pages);
         }

@@ -74,10 +74,12 @@ impl Process {
 
     /// Has `tools` report. Other threads are held for as long as the result exists.
     pub(crate) fn report_to(&self, tools: &Tools) -> Option<Pause<'_>> {
-        tools.reporting().next()?;
+        if !tools.have_counters() {
+return None;
+}
         let pause = self.dispatcher().pause();
         let counts = pause.counts();
-        for tool in tools.reporting() {
+        for tool in tools.iter() {
             tool.report(self, &counts);
         }
         pause.release_other_processes();

@@ -128,7 +128,7 @@ pub trait Tool: Send + Sync + 'static {
     /// Called once, while other threads may still be running, and never in a child that shares memory.
     fn ending(&self, thread: &mut Thread, ending: Ending) {}
 
-    /// With [`Needs::COUNTERS`] or [`Needs::RECORDS`], this follows each of the last two, but for a child that shares
+    /// If any tool needs [counters](Needs::COUNTERS) or [records](Needs::RECORDS), this follows each of the last two, but for a child that shares
     /// memory. Other threads are held, and have drained their records. If an `execve` fails, it comes again later, with
     /// counts that include these.
     fn report(&self, process: &Process, counts: &Counts) {}

@@ -36,9 +36,9 @@ impl Tools {
         self.driver.as_deref()
     }
 
-    /// Those that are owed a [`report`](Tool::report).
-    pub(crate) fn reporting(&self) -> impl Iterator<Item = &dyn Tool> {
-        self.iter().filter(|tool| tool.needs().contains(Needs::COUNTERS) || tool.needs().contains(Needs::RECORDS))
+    /// Whether there is anything to [`report`](Tool::report).
+    pub(crate) fn have_counters(&self) -> bool {
+        self.iter().any(|tool| tool.needs().has_counters())
     }
 
     /// Calls `fork` inside every tool's [`around_fork`](Tool::around_fork).

@@ -6,8 +6,9 @@ use plait_frontend::ir::{Bank, Reg, flag};
 use plait_frontend::state::{Registers, Vector};
 use plait_runtime::assists::{Level, Model};
 use plait_runtime::cpu::Cpu;
-use plait_runtime::engine::{EngineKind, Leave, Options, Standalone};
-use plait_runtime::epic::{Failures, RegisterStack};
+use plait_runtime::cpu::ExitReason;
+use plait_runtime::dispatcher::{EngineKind, Options, Standalone};
+use plait_runtime::cpu::{Failures, RegisterStack};
 use plait_translator::Translation;
 use plait_translator::machine::Machine;
 use plait_translator::text::{self, START_OF_TEXT, STATIC_REGISTERS};
@@ -66,7 +67,7 @@ impl Bench {
         assembly.runnable(&self.machine)
     }
 
-    pub fn enter(&mut self, engine: EngineKind, translation: &Translation, state: u64) -> Leave {
+    pub fn enter(&mut self, engine: EngineKind, translation: &Translation, state: u64) -> ExitReason {
         let random = &mut Rng::with_seed(state);
         self.memory.chunks_mut(8).for_each(|word| word.copy_from_slice(&awkward_number(random).to_le_bytes()));
         let regs = &mut self.cpu.regs;
@@ -84,7 +85,7 @@ impl Bench {
     pub fn run(&mut self, engine: EngineKind, translation: &Translation, state: u64) -> Outcome {
         let left = self.enter(engine, translation, state);
         let regs = &self.cpu.regs;
-        let fault = if let Leave::Fault(fault) = left { Some((fault.signal, regs.rip)) } else { None };
+        let fault = if let ExitReason::Fault(fault) = left { Some((fault.signal, regs.rip)) } else { None };
         let numbers = |count| (0..count).filter(|_| fault.is_none());
         let integer = |reg: Reg| (regs[text::final_nat_of(reg)] == 0).then_some(regs[reg]);
         Outcome {

@@ -1,6 +1,7 @@
 //! What each feature of the EPIC machine does, on every engine.
 
-use plait_runtime::engine::{EngineKind, Leave};
+use plait_runtime::cpu::ExitReason;
+use plait_runtime::dispatcher::{EngineKind};
 use plait_translator::machine::Machine;
 
 use crate::bench::{Bench, Outcome};
@@ -129,7 +130,7 @@ fn a_guest_instruction_that_keeps_failing_is_reported_where_state_is_whole() {
         translation.code.sites.iter_mut().for_each(|site| site.length = 1);
         translation.code.traces[1].guest = Some(3);
         for engine in EngineKind::ALL {
-            assert_eq!(bench.enter(engine, &translation, 0), Leave::SpeculationFailing { address: 3 });
+            assert_eq!(bench.enter(engine, &translation, 0), ExitReason::SpeculationFailing { address: 3 });
             assert!(bench.cpu.regs.rip == 3 && (255..=256).contains(&bench.cpu.regs.scalars[8]), "{engine:?}");
         }
     }

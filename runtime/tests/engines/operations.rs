@@ -3,7 +3,7 @@
 use fastrand::Rng;
 use plait_frontend::ir::flag::{ADJUST, CARRY, OVERFLOW, PARITY, SIGN, STATUS, ZERO};
 use plait_frontend::ir::{Effect, FlagUse, Op, Opcode, Size};
-use plait_runtime::engine::EngineKind;
+use plait_runtime::dispatcher::EngineKind;
 use plait_translator::text;
 
 use crate::bench::{Bench, awkward_number, differences};

@@ -1,7 +1,7 @@
 //! Random programs full of guards, speculation, rotation and calls, of a kind that no translator would write.
 
 use fastrand::Rng;
-use plait_runtime::engine::EngineKind;
+use plait_runtime::dispatcher::EngineKind;
 
 use crate::bench::{Bench, Outcome, differences};
 

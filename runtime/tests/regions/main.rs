@@ -9,7 +9,8 @@ mod rig;
 use std::ops::Range;
 
 use plait_frontend::ir::{Access, Class, Op, Opcode, Size};
-use plait_runtime::engine::{EngineKind, Leave};
+use plait_runtime::cpu::ExitReason;
+use plait_runtime::dispatcher::{EngineKind};
 use plait_translator::machine::{BUILT_IN, Machine};
 use plait_translator::{Counts, Hints, Technique, Techniques, Translation, Translator, bundle, strand, text};
 use rig::Rig;
@@ -71,7 +72,7 @@ fn agree(machine: &Machine, seeds: Range<u64>, techniques: impl Fn(u64) -> Techn
                 sequential.code
             );
             let events = &mut events[engine as usize];
-            events.faults += u64::from(matches!(found.left, Leave::Fault(_)));
+            events.faults += u64::from(matches!(found.left, ExitReason::Fault(_)));
             events.nat_recoveries += rig.cpu.failures.nat_recoveries;
             events.alat_misses += rig.cpu.failures.alat_misses;
             events.value_mispredictions += rig.cpu.failures.value_mispredictions;

@@ -8,9 +8,10 @@ use plait_frontend::ir::{Bank, Reg, flag};
 use plait_frontend::state::{Registers, Vector};
 use plait_runtime::assists::{Level, Model};
 use plait_runtime::cpu::Cpu;
-use plait_runtime::engine::{EngineKind, Leave, Options, Standalone};
-use plait_runtime::epic::Failures;
-use plait_runtime::interpret::ThreadState;
+use plait_runtime::cpu::ExitReason;
+use plait_runtime::dispatcher::{EngineKind, Options, Standalone};
+use plait_runtime::cpu::Failures;
+use plait_runtime::cpu::InterpreterState;
 use plait_runtime::memory::access::Fault;
 use plait_translator::Translation;
 use plait_translator::machine::Machine;
@@ -24,7 +25,7 @@ const SIGNAL_STACK: usize = 256 << 10;
 /// All that a guest could see afterwards.
 #[derive(Debug, PartialEq)]
 pub struct Outcome {
-    pub left: Leave,
+    pub left: ExitReason,
     rip: u64,
     integers: [u64; 16],
     flags: u64,
@@ -63,7 +64,7 @@ impl Rig {
         interleaving: u64,
     ) -> Option<Outcome> {
         self.prepare(&mut Rng::with_seed(state));
-        (self.cpu.failures, self.cpu.interpreter) = (Failures::default(), ThreadState::seeded(interleaving));
+        (self.cpu.failures, self.cpu.interpreter) = (Failures::default(), InterpreterState::seeded(interleaving));
         let left = catch_unwind(AssertUnwindSafe(|| self.engines[engine as usize].run(translation, &mut self.cpu)))
             .ok()?
             .unwrap();
@@ -71,7 +72,7 @@ impl Rig {
         Some(Outcome {
             left: match left {
                 // The address of a division's fault is that of the host's instruction.
-                Leave::Fault(fault) if fault.signal == libc::SIGFPE => Leave::Fault(Fault { address: 0, ..fault }),
+                ExitReason::Fault(fault) if fault.signal == libc::SIGFPE => ExitReason::Fault(Fault { address: 0, ..fault }),
                 _ => left,
             },
             rip: regs.rip,

@@ -12,7 +12,7 @@ mod stub;
 mod supervisor;
 mod verdict;
 
-use plait_runtime::engine::Tier;
+use plait_runtime::dispatcher::Tier;
 use plait_runtime::linux::{Launch, lock};
 use plait_translator::Translation;
 

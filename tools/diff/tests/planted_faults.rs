@@ -6,7 +6,7 @@ use plait_frontend::ir::{Access, Op, Opcode, Operand, Reg, Size};
 use plait_guest_tests::Guest;
 use plait_lockstep::{Lockstep, Rewrite, Verdict};
 use plait_runtime::assists::{Level, Model};
-use plait_runtime::engine::{EngineKind, Options, Tier};
+use plait_runtime::dispatcher::{EngineKind, Options, Tier};
 use plait_runtime::linux::Launch;
 use plait_translator::Translation;
 use plait_translator::machine::Machine;

@@ -1,6 +1,6 @@
-//! Names guest code, and turns counts into reports.
+//! Turns counts into reports.
 //!
-//! Each process of a guest is watched by a [`record::Recorder`], and leaves a [`Profile`] in a [`Spool`]. Those are
+//! Each process of a guest is watched by a [`record::Recorder`], and leaves a [`Profile`] in a [`Spool`](plait_tool::Spool). Those are
 //! added up, and then [rendered](render), [compared](compare) or saved.
 #![forbid(unsafe_code)]
 
@@ -9,9 +9,7 @@ mod compat;
 pub mod record;
 pub mod render;
 pub mod saved;
-mod spool;
 
 #[allow(deprecated)]
 pub use compat::*;
 pub use saved::Profile;
-pub use spool::{Parts, Spool};

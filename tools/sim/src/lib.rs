@@ -6,6 +6,7 @@
 
 mod calendar;
 mod cause;
+mod compat;
 mod cores;
 mod describe;
 mod events;

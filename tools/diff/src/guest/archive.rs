@@ -5,7 +5,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 
 use iced_x86::{FlowControl, Instruction};
 use plait_frontend::ir::{Region, flag};
-use plait_runtime::engine::Tier;
+use plait_runtime::dispatcher::Tier;
 use plait_testing::undefined_after;
 use plait_translator::{Hints, Translation};
 use rustc_hash::FxHashMap;

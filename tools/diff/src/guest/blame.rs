@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use plait_frontend::ir::{Exit, Op, Opcode, Region, Size, Target};
-use plait_runtime::engine::Passage;
+use plait_runtime::dispatcher::RegionExit;
 use plait_runtime::memory::access;
 
 use super::archive::Record;
@@ -78,7 +78,7 @@ impl Search<'_, '_> {
         let mut last_writes = vec![None; values.len()];
         for position in 0u64.. {
             address = self.pair.rip();
-            if self.pair.step_engine() != Passage::Exit {
+            if self.pair.step_engine() != RegionExit::Exit {
                 break;
             }
             let earlier = std::mem::replace(&mut values, self.values(mismatch));

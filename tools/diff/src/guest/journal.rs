@@ -8,7 +8,7 @@ use std::collections::BTreeMap;
 use std::ops::Range;
 
 use libc::{PROT_EXEC, PROT_READ, PROT_WRITE};
-use plait_runtime::engine::Remap;
+use plait_runtime::dispatcher::Remap;
 use plait_runtime::memory::{PAGE, RangeMap, access, page_of};
 
 use crate::Page;

@@ -19,7 +19,7 @@ use std::sync::atomic::AtomicUsize;
 use std::sync::{Arc, Mutex};
 
 use plait_frontend::ir::{Reg, Region};
-use plait_runtime::engine::{Monitor, Options, Remap, Tier};
+use plait_runtime::dispatcher::{Monitor, Options, Remap, Tier};
 use plait_runtime::linux::OWN_FAILURE;
 use plait_runtime::memory::watch::watch_writes;
 use plait_translator::{Hints, Technique, Techniques, Translation, Translator};

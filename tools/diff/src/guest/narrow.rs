@@ -8,7 +8,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 use plait_frontend::ir::{Region, Target};
-use plait_runtime::engine::{Passage, Stop, Tier};
+use plait_runtime::dispatcher::{RegionExit, StopReason, Tier};
 use plait_testing::undefined_after;
 use plait_translator::Translation;
 
@@ -53,7 +53,7 @@ impl Finding {
 
 /// What came of running one translation from the checkpoint.
 pub enum Trial {
-    Agreed(Passage),
+    Agreed(RegionExit),
     Differed(Box<Mismatch>),
     /// The twin kept coming to the engine's address, and never matched. It may only be behind.
     Unmatched(Box<Mismatch>),
@@ -171,8 +171,8 @@ impl<'a, 'b> Search<'a, 'b> {
         !self.is_certain && self.pair.is_disturbed()
     }
 
-    fn go_on(&mut self, passage: Passage) -> Result<(), Outcome> {
-        if matches!(passage, Passage::Stop(_)) {
+    fn go_on(&mut self, passage: RegionExit) -> Result<(), Outcome> {
+        if matches!(passage, RegionExit::Stop(_)) {
             return Err(Outcome::Nothing);
         }
         self.pair.commit();
@@ -185,7 +185,7 @@ impl<'a, 'b> Search<'a, 'b> {
         let (entry, started) = (self.pair.rip(), Instant::now());
         let passage = self.run(translation, region.tier)?;
         let (exit, patience) = (self.pair.rip(), LEAST_PATIENCE + 20 * started.elapsed());
-        let is_event = matches!(passage, Passage::Stop(Stop::Event { .. }));
+        let is_event = matches!(passage, RegionExit::Stop(StopReason::Event { .. }));
         if is_event && exit == entry {
             return None;
         }
@@ -206,15 +206,15 @@ impl<'a, 'b> Search<'a, 'b> {
     }
 
     /// Runs a translation to an exit or a stop, starting again if something unseen comes between.
-    fn run(&mut self, translation: &Translation, tier: Tier) -> Option<Passage> {
+    fn run(&mut self, translation: &Translation, tier: Tier) -> Option<RegionExit> {
         const ATTEMPTS: usize = 4;
         for _ in 0..ATTEMPTS {
             self.pair.defer_attention();
             self.pair.start_watch(self.deadline.saturating_duration_since(Instant::now()) / ATTEMPTS as u32);
-            let passage = self.pair.thread.process.engine.run_translation(translation, tier, &mut self.pair.thread.cpu);
+            let passage = self.pair.thread.process.dispatcher().run_translation(translation, tier, &mut self.pair.thread.cpu);
             self.pair.end_watch();
             match passage? {
-                Passage::Interrupted => self.pair.rewind(),
+                RegionExit::Interrupted => self.pair.rewind(),
                 passage => return Some(passage),
             }
         }
@@ -229,12 +229,12 @@ impl<'a, 'b> Search<'a, 'b> {
             return None;
         }
         let (passage, undefined) = (self.pair.step_engine(), undefined_after(&instruction, undefined));
-        if matches!(passage, Passage::Stop(Stop::Event { .. })) {
+        if matches!(passage, RegionExit::Stop(StopReason::Event { .. })) {
             return None;
         }
         match self.pair.follow_step(address, passage, undefined) {
             Some(mismatch) => Some(Err(mismatch)),
-            None => (passage == Passage::Exit).then_some(Ok(undefined)),
+            None => (passage == RegionExit::Exit).then_some(Ok(undefined)),
         }
     }
 }

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use plait_frontend::ir::{Event, Reg, flag};
 use plait_frontend::state::Registers;
-use plait_runtime::engine::{Passage, Stop};
+use plait_runtime::dispatcher::{RegionExit, StopReason};
 use plait_runtime::linux::Thread;
 use plait_runtime::memory::access::Fault;
 
@@ -28,7 +28,7 @@ pub struct Mismatch {
     pub translated: State,
     /// Why each side stopped.
     pub halt: Halt,
-    pub passage: Passage,
+    pub passage: RegionExit,
     pub stops_differ: bool,
     pub fields: Vec<Field>,
     pub words: Vec<Word>,
@@ -117,26 +117,26 @@ impl Pair<'_> {
     }
 
     /// Runs the twin until it next comes to where the engine is, or faults as that did, and compares them.
-    pub fn follow(&mut self, passage: Passage, undefined: u64, patience: Duration) -> Option<Box<Mismatch>> {
-        let breakpoint = (!matches!(passage, Passage::Stop(Stop::Fault(_)))).then_some(self.rip());
+    pub fn follow(&mut self, passage: RegionExit, undefined: u64, patience: Duration) -> Option<Box<Mismatch>> {
+        let breakpoint = (!matches!(passage, RegionExit::Stop(StopReason::Fault(_)))).then_some(self.rip());
         let halt = self.twin.advance(Request::Run { breakpoint, patience }, self.journal);
         self.compare(halt, passage, undefined)
     }
 
     /// Runs the engine alone for one instruction.
-    pub fn step_engine(&mut self) -> Passage {
+    pub fn step_engine(&mut self) -> RegionExit {
         loop {
             self.defer_attention();
-            match self.thread.process.engine.step(&mut self.thread.cpu) {
-                Stop::Attention => {}
-                Stop::Stepped => return Passage::Exit,
-                stop => return Passage::Stop(stop),
+            match self.thread.process.dispatcher().step(&mut self.thread.cpu) {
+                StopReason::Attention => {}
+                StopReason::Stepped => return RegionExit::Exit,
+                stop => return RegionExit::Stop(stop),
             }
         }
     }
 
     /// Runs the twin for the instruction at `address`, which the engine has just run, and compares them.
-    pub fn follow_step(&mut self, address: u64, passage: Passage, undefined: u64) -> Option<Box<Mismatch>> {
+    pub fn follow_step(&mut self, address: u64, passage: RegionExit, undefined: u64) -> Option<Box<Mismatch>> {
         let (instruction, _) = fetch(address);
         // A step would stop after one repetition, or show the trap flag.
         let request = if instruction.is_string_instruction() || exposes_flags(&instruction) {
@@ -149,26 +149,26 @@ impl Pair<'_> {
     }
 
     /// Checks that the instruction at the checkpoint raises `signal` natively too, as the engine says with `stop`.
-    pub fn confirm_trap(&mut self, stop: Stop, signal: i32) -> Option<Box<Mismatch>> {
+    pub fn confirm_trap(&mut self, stop: StopReason, signal: i32) -> Option<Box<Mismatch>> {
         let halt = self.twin.advance(Request::Step, self.journal);
         if matches!(halt, Halt::Signal { signal: raised, .. } if raised == signal) {
             return None;
         }
-        let mut mismatch = self.differences(halt, Passage::Stop(stop), 0);
+        let mut mismatch = self.differences(halt, RegionExit::Stop(stop), 0);
         mismatch.stops_differ = true;
         Some(mismatch)
     }
 
-    fn compare(&mut self, halt: Halt, passage: Passage, undefined: u64) -> Option<Box<Mismatch>> {
+    fn compare(&mut self, halt: Halt, passage: RegionExit, undefined: u64) -> Option<Box<Mismatch>> {
         Some(self.differences(halt, passage, undefined)).filter(|found| found.stops_differ || found.size() > 0)
     }
 
-    fn differences(&mut self, halt: Halt, passage: Passage, undefined: u64) -> Box<Mismatch> {
+    fn differences(&mut self, halt: Halt, passage: RegionExit, undefined: u64) -> Box<Mismatch> {
         let (native, translated) = (self.twin.state().clone(), State::of(&self.thread.cpu.regs));
         let stops_differ = match passage {
-            Passage::Stop(Stop::Fault(fault)) => !is_same_fault(halt, fault),
+            RegionExit::Stop(StopReason::Fault(fault)) => !is_same_fault(halt, fault),
             // No breakpoint can be put outside user space.
-            Passage::Stop(Stop::Event { event: Event::FetchFault, .. }) => false,
+            RegionExit::Stop(StopReason::Event { event: Event::FetchFault, .. }) => false,
             _ => halt != Halt::Arrived,
         };
         let (fields, words) = (native.differences(&translated, undefined), self.twin.differences());

@@ -3,7 +3,7 @@
 use std::fmt::{self, Display, Formatter};
 
 use plait_frontend::ir::flag;
-use plait_runtime::engine::{Passage, Stop, Tier};
+use plait_runtime::dispatcher::{RegionExit, StopReason, Tier};
 use plait_runtime::linux::Process;
 use plait_testing::hexadecimal;
 use plait_translator::{Hints, bundle, strand};
@@ -90,7 +90,7 @@ fn row(out: &mut Formatter, differs: bool, name: impl Display, [native, translat
 fn states(mismatch: &Mismatch, out: &mut Formatter) -> fmt::Result {
     let Mismatch { native, translated, fields, words, undefined, .. } = mismatch;
     row(out, false, "", ["real CPU".into(), "plait".into()])?;
-    if mismatch.stops_differ || mismatch.passage != Passage::Exit {
+    if mismatch.stops_differ || mismatch.passage != RegionExit::Exit {
         row(out, mismatch.stops_differ, "stopped by", [halt(mismatch.halt), passage(mismatch.passage)])?;
     }
     let is_zero = |field| [native, translated].iter().all(|state| state.value(field) == [0; 32]);
@@ -122,10 +122,10 @@ fn halt(halt: Halt) -> String {
     }
 }
 
-fn passage(passage: Passage) -> String {
+fn passage(passage: RegionExit) -> String {
     match passage {
-        Passage::Stop(Stop::Fault(fault)) => format!("signal {} at {:#x}", fault.signal, fault.address),
-        Passage::Stop(Stop::Event { event, .. }) => event.name().replace('_', " "),
+        RegionExit::Stop(StopReason::Fault(fault)) => format!("signal {} at {:#x}", fault.signal, fault.address),
+        RegionExit::Stop(StopReason::Event { event, .. }) => event.name().replace('_', " "),
         _ => "nothing".into(),
     }
 }

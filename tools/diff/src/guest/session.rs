@@ -4,7 +4,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 use plait_frontend::ir::{Event, Reg, flag};
-use plait_runtime::engine::{Passage, Stop};
+use plait_runtime::dispatcher::{RegionExit, StopReason};
 use rustc_hash::FxHashMap;
 
 use super::Shared;
@@ -44,7 +44,7 @@ impl Default for Habits {
 
 /// Why a stretch is over.
 enum End {
-    Reached(Passage),
+    Reached(RegionExit),
     /// A signal or a thread is waiting, and the stretch shows no sign of reaching an end.
     Abandoned,
     Suspected,
@@ -58,17 +58,17 @@ pub struct Session<'a> {
 
 impl Session<'_> {
     /// Both sides agree on the state that it leaves. None if the thread only gives way to another.
-    pub fn run(&mut self) -> Option<Stop> {
+    pub fn run(&mut self) -> Option<StopReason> {
         loop {
             self.pair.defer_attention();
             if self.shared.baton.is_wanted() && self.habits.turn_started.elapsed() > TIME_SLICE {
                 return None;
             }
             if self.pair.owes_attention {
-                return Some(Stop::Attention);
+                return Some(StopReason::Attention);
             }
             if self.pair.checkpoint[Reg::CONTROL_FLAGS] & flag::TRAP != 0 {
-                return Some(self.step().unwrap_or(Stop::Stepped));
+                return Some(self.step().unwrap_or(StopReason::Stepped));
             }
             let checks_alignment = self.pair.checkpoint[Reg::CONTROL_FLAGS] & flag::ALIGNMENT_CHECK != 0;
             if let Some(stop) = if checks_alignment { self.step() } else { self.stretch() } {
@@ -77,14 +77,14 @@ impl Session<'_> {
         }
     }
 
-    fn stretch(&mut self) -> Option<Stop> {
+    fn stretch(&mut self) -> Option<StopReason> {
         self.habits.stretches += 1;
         let (mut stretch, started) = (Stretch::new(self.habits.stretches), Instant::now());
         self.pair.start_watch(Duration::ZERO);
         let end = self.run_engine(&mut stretch, started);
         self.pair.end_watch();
         let passage = match end {
-            End::Reached(Passage::Stop(Stop::OutOfMemory)) => return Some(Stop::OutOfMemory),
+            End::Reached(RegionExit::Stop(StopReason::OutOfMemory)) => return Some(StopReason::OutOfMemory),
             End::Reached(passage) => passage,
             End::Abandoned => {
                 self.crawl(&stretch, TIME_SLICE);
@@ -97,12 +97,12 @@ impl Session<'_> {
             }
         };
         let event = match passage {
-            Passage::Stop(Stop::Event { event, length }) => Some((event, length)),
+            RegionExit::Stop(StopReason::Event { event, length }) => Some((event, length)),
             _ => None,
         };
         if self.pair.rip() & !0xfff == VSYSCALL_PAGE {
             self.skip(Gap::VsyscallPage);
-            return event.map(|(event, length)| Stop::Event { event, length });
+            return event.map(|(event, length)| StopReason::Event { event, length });
         }
         // An event at the very start has left the engine at the checkpoint.
         if event.is_none() || self.pair.rip() != self.pair.checkpoint.rip {
@@ -113,8 +113,8 @@ impl Session<'_> {
         tally.region_runs.fetch_add(stretch.runs, Relaxed);
         tally.optimised_runs.fetch_add(stretch.optimised_runs, Relaxed);
         match passage {
-            Passage::Stop(Stop::Event { .. }) => self.step(),
-            Passage::Stop(stop) => Some(stop),
+            RegionExit::Stop(StopReason::Event { .. }) => self.step(),
+            RegionExit::Stop(stop) => Some(stop),
             _ => None,
         }
     }
@@ -124,7 +124,7 @@ impl Session<'_> {
         let comparisons = self.shared.mailbox.tally.comparisons.load(Relaxed);
         loop {
             let entry = self.pair.rip();
-            let passage = self.pair.thread.process.engine.run_region(&mut self.pair.thread.cpu);
+            let passage = self.pair.thread.process.dispatcher().run_region(&mut self.pair.thread.cpu);
             let exit = self.pair.rip();
             let Some(way) = self.habits.ways.count(entry, exit, &self.shared.archive) else {
                 return End::Reached(passage);
@@ -135,8 +135,8 @@ impl Session<'_> {
             let is_due = way.is_due(stretch.runs, comparisons);
             let is_due = is_due || stretch.runs >= LONG_STRETCH || is_pressed || must_step || self.shared.thorough;
             match passage {
-                Passage::Stop(_) => return End::Reached(passage),
-                Passage::Exit if is_due && (stretch.is_one_lap_from(exit) || stretch.can_end_at(exit)) => {
+                RegionExit::Stop(_) => return End::Reached(passage),
+                RegionExit::Exit if is_due && (stretch.is_one_lap_from(exit) || stretch.can_end_at(exit)) => {
                     way.note_comparison();
                     return End::Reached(passage);
                 }
@@ -173,7 +173,7 @@ impl Session<'_> {
     }
 
     /// Deals with the instruction at the checkpoint by itself. None if it has been completed.
-    fn step(&mut self) -> Option<Stop> {
+    fn step(&mut self) -> Option<StopReason> {
         let address = self.pair.rip();
         let (instruction, features) = (fetch(address).0, self.shared.options.model.features());
         let is_trapping = self.pair.checkpoint[Reg::CONTROL_FLAGS] & flag::TRAP != 0;
@@ -183,7 +183,7 @@ impl Session<'_> {
             || is_trapping && (exposes_flags(&instruction) || instruction.is_string_instruction());
         let passage = self.pair.step_engine();
         match passage {
-            Passage::Stop(stop @ Stop::Event { event, .. }) => {
+            RegionExit::Stop(stop @ StopReason::Event { event, .. }) => {
                 // The host may have what the guest's CPU lacks.
                 let is_withheld =
                     event == Event::InvalidOpcode && !instruction.is_invalid() && !features.admit(instruction.code());
@@ -200,10 +200,10 @@ impl Session<'_> {
                 self.settle(mismatch, |_, mismatch| Finding::alone(address, mismatch));
             }
         }
-        if let Passage::Stop(stop) = passage { Some(stop) } else { None }
+        if let RegionExit::Stop(stop) = passage { Some(stop) } else { None }
     }
 
-    fn confirm_event(&mut self, stop: Stop, event: Event) {
+    fn confirm_event(&mut self, stop: StopReason, event: Event) {
         let signal = match (event, self.pair.thread.cpu.regs[Reg::ARGUMENT]) {
             (Event::Syscall, _) | (Event::Interrupt, SYSCALL_GATE) => return,
             (Event::Interrupt, 3) | (Event::DebugTrap, _) => libc::SIGTRAP,

@@ -5,7 +5,7 @@
 
 use std::sync::Arc;
 
-use plait_runtime::engine::Tier;
+use plait_runtime::dispatcher::Tier;
 use rustc_hash::FxHashSet;
 
 use super::archive::Record;

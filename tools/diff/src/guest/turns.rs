@@ -10,7 +10,7 @@ use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
 use plait_frontend::ir::{Event, Reg};
-use plait_runtime::engine::Stop;
+use plait_runtime::dispatcher::StopReason;
 use plait_runtime::linux::{Ending, MappedFile, OWN_FAILURE, Observer, Outcome, Process, Syscall, Thread};
 use plait_runtime::memory::access;
 
@@ -48,7 +48,7 @@ impl Turns {
     }
 
     /// None if the thread is only giving way.
-    fn take_turn(&self, thread: &mut Thread, id: i32) -> Option<Stop> {
+    fn take_turn(&self, thread: &mut Thread, id: i32) -> Option<StopReason> {
         let Shared { baton, journal, .. } = &*self.shared;
         let is_new_turn = baton.take(id);
         self.reclaim_loans();
@@ -88,7 +88,7 @@ impl Turns {
         })
     }
 
-    /// The seat of a child that borrows memory, which it has only once it has tried to execute a program.
+    /// The seat of a child that shares memory, which it has only once it has tried to execute a program.
     fn own_seat(&self) -> Option<usize> {
         self.shared.mailbox.occupants.iter().position(|occupant| occupant.process.load(SeqCst) == process_id())
     }
@@ -111,16 +111,16 @@ fn is_exclusive(call: &Syscall) -> bool {
 }
 
 impl Observer for Turns {
-    fn run(&self, thread: &mut Thread) -> Option<Stop> {
+    fn run(&self, thread: &mut Thread) -> Option<StopReason> {
         loop {
             let id = thread_id();
             let stop = self.take_turn(thread, id);
-            // A child that borrows memory may end at any stop, and must not take the baton with it.
-            if stop.is_none() || thread.borrows_memory() {
+            // A child that shares memory may end at any stop, and must not take the baton with it.
+            if stop.is_none() || thread.shares_parent_memory() {
                 self.shared.baton.give_up(id);
             }
             match stop {
-                Some(Stop::Event { event: Event::Syscall, .. })
+                Some(StopReason::Event { event: Event::Syscall, .. })
                     if thread.cpu.regs[Reg::RAX] as i32 == libc::SYS_exit as i32 =>
                 {
                     return stop;
@@ -143,10 +143,10 @@ impl Observer for Turns {
         let (word, operation) = (call.args[0], call.args[1] as i32);
         let only_reads =
             [libc::FUTEX_WAIT, libc::FUTEX_WAIT_BITSET, libc::FUTEX_WAKE].contains(&(operation & libc::FUTEX_CMD_MASK));
-        let lend = |range| _ = thread.process.engine.address_space().release_for_write(range);
+        let lend = |range| _ = thread.process.dispatcher().address_space().release_for_write(range);
         match call.number {
             // The kernel clears a thread's id, and marks the locks that it held, after the call.
-            libc::SYS_exit if !thread.borrows_memory() => lend(EVERYTHING),
+            libc::SYS_exit if !thread.shares_parent_memory() => lend(EVERYTHING),
             libc::SYS_futex if !only_reads => lend(word..word.saturating_add(4)),
             // The kernel refuses a shared futex in memory that cannot be written.
             libc::SYS_futex if operation & libc::FUTEX_PRIVATE_FLAG == 0 => {
@@ -162,7 +162,7 @@ impl Observer for Turns {
     fn after_syscall(&self, thread: &mut Thread, call: &Syscall, outcome: Outcome) {
         let mailbox = self.shared.mailbox;
         match call.number {
-            libc::SYS_execve | libc::SYS_execveat if thread.borrows_memory() => {
+            libc::SYS_execve | libc::SYS_execveat if thread.shares_parent_memory() => {
                 self.own_seat().inspect(|&seat| mailbox.occupants[seat].is_finished.store(true, SeqCst));
             }
             libc::SYS_exit => lock(&self.shared.journal).finish_loans(Some(thread_id())),
@@ -191,7 +191,7 @@ impl Observer for Turns {
 
     fn before_exec(&self, thread: &mut Thread, relaunch: &mut Vec<OsString>) {
         let Shared { mailbox, ticket, seat, .. } = &*self.shared;
-        let seat = match thread.borrows_memory() {
+        let seat = match thread.shares_parent_memory() {
             false => seat.load(SeqCst),
             true => self.own_seat().unwrap_or_else(|| self.reserve_seat()),
         };

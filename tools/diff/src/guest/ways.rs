@@ -4,7 +4,7 @@ use std::collections::hash_map::Entry;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Mutex};
 
-use plait_runtime::engine::Tier;
+use plait_runtime::dispatcher::Tier;
 use rustc_hash::FxHashMap;
 
 use super::archive::{Archive, FlagEffect, Record};

@@ -9,7 +9,7 @@ use std::sync::Mutex;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::atomic::{AtomicBool, AtomicI32};
 
-use plait_runtime::linux::{Ending, OWN_FAILURE, nudge};
+use plait_runtime::linux::{Ending, OWN_FAILURE, interrupt_thread};
 
 use crate::mailbox::{End, Mailbox, Message, Occupant, Request, SEATS, TICK, Ticket};
 use crate::{Gap, Lockstep, Summary, Verdict, lock};
@@ -204,7 +204,7 @@ impl Supervisor {
 fn nudge_runner(process: i32, occupant: &Occupant) {
     let runner = occupant.runner.load(SeqCst);
     if runner > 0 && occupant.runner.compare_exchange(runner, Occupant::NUDGING, SeqCst, SeqCst).is_ok() {
-        nudge(process, runner);
+        interrupt_thread(process, runner);
         occupant.runner.store(runner, SeqCst);
     }
 }

@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 
+use plait_runtime::call_graph::ThreadTotal;
 use rustc_hash::FxHashMap;
 
 use super::Counts;
@@ -27,11 +28,11 @@ impl Mentioned {
 impl Counts<'_> {
     /// Without `details` there are no source lines, which take long to read.
     pub fn profile(mut self, details: bool) -> Profile {
-        let (mut part, mut mentioned) =
-            (Profile { setting: self.setting(), ..Profile::default() }, Mentioned::default());
+let mut part = Profile { setting: self.setting(), ..Profile::default() };
+let mut mentioned = Mentioned::default();
         self.add_threads(&mut part);
         part.regions = self.regions(&mut mentioned, details);
-        let source = |function, address| details.then(|| self.functions.line_of(function, address)).flatten();
+        let source = |function, address| if details { self.functions.line_of(function, address) } else { None };
 
         let mut own = vec![0u64; self.functions.known.len()];
         let mut by_address: FxHashMap<(u32, u64), u64> = FxHashMap::default();
@@ -41,13 +42,17 @@ impl Counts<'_> {
                 *by_address.entry((function, address)).or_default() += count;
             }
         };
-        for run in self.book.runs().filter(|&run| self.book.executions(run) > 0) {
-            self.book.instructions(run).for_each(|(address, count)| charge(self.book.function_of(run), address, count));
+        for block in self.totals.counts.blocks().filter(|&block| self.totals.counts.executions(block) > 0) {
+            for (address, count) in self.totals.counts.instructions(block) {
+charge(self.totals.function_of(block), address, count);
+}
         }
         let is_stub = |function: u32| self.functions.known[function as usize].is_stub;
         let (to_stubs, calls): (Vec<_>, Vec<_>) =
-            self.book.graph.edges.iter().partition(|(edge, _)| is_stub(edge.callee));
-        to_stubs.iter().for_each(|(edge, cost)| charge(edge.caller, edge.from, cost.instructions));
+            self.totals.graph.edges.iter().partition(|(edge, _)| is_stub(edge.callee));
+for (edge, cost) in &to_stubs {
+charge(edge.caller, edge.from, cost.instructions);
+}
         for (edge, cost) in to_stubs {
             own[edge.callee as usize] = own[edge.callee as usize].saturating_sub(cost.instructions);
         }
@@ -65,7 +70,7 @@ impl Counts<'_> {
             part.calls.push(Call { caller, callee, file, line, calls: cost.calls, instructions: cost.instructions });
         }
         part.stacks = self.stacks(&mut mentioned);
-        let cost = |function: u32| self.book.graph.functions.get(function as usize).copied().unwrap_or_default();
+        let cost = |function: u32| self.totals.graph.functions.get(function as usize).copied().unwrap_or_default();
         for function in (0..own.len() as u32).filter(|&it| own[it as usize] > 0 || cost(it).instructions > 0) {
             mentioned.index(function);
         }
@@ -100,7 +105,7 @@ impl Counts<'_> {
 
     fn add_threads(&self, part: &mut Profile) {
         let mut processes = BTreeMap::new();
-        for (&(pid, tid), &instructions) in self.ids.iter().zip(&self.book.threads) {
+        for &ThreadTotal { pid, tid, instructions, .. } in self.totals.threads {
             part.threads.push(Thread { pid, tid, instructions });
             *processes.entry(pid).or_insert(0) += instructions;
         }
@@ -114,10 +119,10 @@ impl Counts<'_> {
             function: Some(function as usize),
             instructions,
         };
-        let mut stacks = Stack::prune(&self.book.graph.contexts.iter().map(stack).collect::<Vec<_>>());
-        stacks
-            .iter_mut()
-            .for_each(|stack| stack.function = stack.function.map(|number| mentioned.index(number as u32)));
+        let mut stacks = Stack::prune(&self.totals.graph.contexts.iter().map(stack).collect::<Vec<_>>());
+for stack in &mut stacks {
+stack.function = stack.function.map(|number| mentioned.index(number as u32));
+}
         stacks
     }
 }

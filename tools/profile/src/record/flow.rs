@@ -2,14 +2,14 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use plait_frontend::form::counting::run_of;
+use plait_frontend::call_events::block_begun_by;
 use plait_frontend::ir::{Event, Exit, ExitId, Op, Opcode, Region, Target, TraceId};
-use plait_runtime::counting::Book;
+use plait_runtime::dispatcher::Counts;
 
 use crate::saved::Class;
 
 /// One of a region's exits, and how often it was taken.
-pub struct Way {
+pub struct ExitCount {
     pub trace: usize,
     /// The guest address of the instruction.
     pub from: u64,
@@ -20,7 +20,7 @@ pub struct Way {
     pub passed: u64,
 }
 
-impl Way {
+impl ExitCount {
     /// The trace that it leads to, at once or after a call.
     fn onward(&self) -> Option<usize> {
         let trace = match self.exit.target {
@@ -32,23 +32,23 @@ impl Way {
 }
 
 /// A trace that control comes back to.
-pub struct Cycle {
+pub struct NaturalLoop {
     pub trace: usize,
     pub back_edges: usize,
     pub entries: u64,
     pub iterations: u64,
 }
 
-pub struct Flow {
+pub struct ControlFlow {
     /// How often each trace began.
     pub traces: Vec<u64>,
-    pub ways: Vec<Way>,
-    pub cycles: Vec<Cycle>,
+    pub edges: Vec<ExitCount>,
+    pub cycles: Vec<NaturalLoop>,
     pub entries: u64,
 }
 
 /// What else the class of a region depends on.
-pub struct Surroundings {
+pub struct RegionContext {
     pub cycles_per_entry: f64,
     pub instructions_per_call: u64,
     pub call_sites: usize,
@@ -56,31 +56,31 @@ pub struct Surroundings {
     pub tail_calls: u64,
 }
 
-fn count_of(op: &Op, book: &Book) -> Option<u64> {
-    run_of(op).map(|run| book.executions(run))
+fn count_of(op: &Op, counts: &Counts) -> Option<u64> {
+    block_begun_by(op).map(|block| counts.executions(block))
 }
 
-impl Flow {
-    pub fn of(code: &Region, book: &Book) -> Flow {
-        let (mut traces, mut ways) = (Vec::new(), Vec::new());
+impl ControlFlow {
+    pub fn of(code: &Region, counts: &Counts) -> ControlFlow {
+        let (mut traces, mut edges) = (Vec::new(), Vec::new());
         for (trace, ops) in code.traces.iter().map(|trace| code.ops_of(trace)).enumerate() {
-            let next_count = |from: usize| ops[from..].iter().find_map(|op| count_of(op, book));
+            let next_count = |from: usize| ops[from..].iter().find_map(|op| count_of(op, counts));
             let mut reached = next_count(0).unwrap_or(0);
             traces.push(reached);
             for (position, op) in ops.iter().enumerate() {
-                reached = count_of(op, book).unwrap_or(reached);
+                reached = count_of(op, counts).unwrap_or(reached);
                 let is_guests = |exit: &Exit| exit.target != Target::Event(Event::Stale);
                 let Some((id, exit)) = op.exit.map(|id| (id, code[id])).filter(|(_, exit)| is_guests(exit)) else {
                     continue;
                 };
                 let passed = if op.opcode == Opcode::Jump { 0 } else { next_count(position).unwrap_or(0).min(reached) };
-                ways.push(Way { trace, from: code[op.site].address, id, exit, taken: reached - passed, passed });
+                edges.push(ExitCount { trace, from: code[op.site].address, id, exit, taken: reached - passed, passed });
                 reached = passed;
             }
         }
-        let internal: u64 = ways.iter().filter(|way| way.onward().is_some()).map(|way| way.taken).sum();
+        let internal: u64 = edges.iter().filter(|edge| edge.onward().is_some()).map(|edge| edge.taken).sum();
         let entries = traces.iter().sum::<u64>().saturating_sub(internal).max(1);
-        let mut flow = Flow { traces, ways, cycles: Vec::new(), entries };
+        let mut flow = ControlFlow { traces, edges, cycles: Vec::new(), entries };
         let mut back_edges = BTreeMap::new();
         flow.find_back_edges(0, &mut Vec::new(), &mut vec![false; code.traces.len()], &mut back_edges);
         flow.cycles = back_edges.into_iter().map(|(head, latches)| flow.cycle(head, &latches)).collect();
@@ -96,16 +96,20 @@ impl Flow {
     /// Replaces the estimates in `code` with the counts. The translator then shares them out among the traces it adds.
     pub fn weigh(&self, code: &mut Region) {
         let weight = |count: u64| (count >> self.shift()) as u32;
-        code.traces.iter_mut().zip(&self.traces).for_each(|(trace, &count)| trace.weight = weight(count));
-        self.ways.iter().for_each(|way| code[way.id].weight = weight(way.taken));
+        for (trace, &count) in code.traces.iter_mut().zip(&self.traces) {
+trace.weight = weight(count);
+}
+        for edge in &self.edges {
+code[edge.id].weight = weight(edge.taken);
+}
     }
 
-    /// The two ends of each way between traces that was taken, and how often.
+    /// The two ends of each edge between traces that was taken, and how often.
     fn steps(&self) -> impl Iterator<Item = (usize, usize, u64)> {
-        self.ways.iter().filter(|way| way.taken > 0).filter_map(|way| Some((way.trace, way.onward()?, way.taken)))
+        self.edges.iter().filter(|edge| edge.taken > 0).filter_map(|edge| Some((edge.trace, edge.onward()?, edge.taken)))
     }
 
-    /// Searches depth first. A way back to a trace on the `path` closes a loop, and is listed under that trace.
+    /// Searches depth first. An edge back to a trace on the `path` closes a loop, and is listed under that trace.
     fn find_back_edges(
         &self,
         trace: usize,
@@ -126,7 +130,7 @@ impl Flow {
     }
 
     /// The loop's body is what leads to its `latches` without passing its `head`. It may be entered anywhere.
-    fn cycle(&self, head: usize, latches: &[usize]) -> Cycle {
+    fn cycle(&self, head: usize, latches: &[usize]) -> NaturalLoop {
         let (mut body, mut waiting) = (BTreeSet::from([head]), latches.to_vec());
         while let Some(trace) = waiting.pop() {
             if body.insert(trace) {
@@ -136,17 +140,17 @@ impl Flow {
         let within = self.steps().filter(|(from, to, _)| body.contains(from) && body.contains(to));
         let begun: u64 = body.iter().map(|&trace| self.traces[trace]).sum();
         let entries = begun.saturating_sub(within.map(|(.., taken)| taken).sum()).max(1);
-        Cycle { trace: head, back_edges: latches.len(), entries, iterations: self.traces[head] }
+        NaturalLoop { trace: head, back_edges: latches.len(), entries, iterations: self.traces[head] }
     }
 
-    pub fn class(&self, around: &Surroundings) -> Class {
+    pub fn class(&self, around: &RegionContext) -> Class {
         const SHORT_CYCLES: f64 = 30.0;
         const LARGE_ROUTINE: u64 = 200;
         const MANY_CALL_SITES: usize = 8;
-        let taken = |wanted: &dyn Fn(&Way) -> bool| {
-            self.ways.iter().filter(|way| wanted(way)).map(|way| way.taken).sum::<u64>()
+        let taken = |wanted: &dyn Fn(&ExitCount) -> bool| {
+            self.edges.iter().filter(|edge| wanted(edge)).map(|edge| edge.taken).sum::<u64>()
         };
-        let is_dispatch = |way: &Way| way.exit.target == Target::Indirect && way.exit.call.is_none();
+        let is_dispatch = |edge: &ExitCount| edge.exit.target == Target::Indirect && edge.exit.call.is_none();
         let main_loop = self
             .cycles
             .first()
@@ -157,17 +161,17 @@ impl Flow {
         if taken(&is_dispatch).saturating_sub(around.tail_calls).saturating_mul(3) >= passes {
             return Class::Switch;
         }
-        let makes_calls = is_common(taken(&|way| way.exit.call.is_some()));
+        let makes_calls = is_common(taken(&|edge| edge.exit.call.is_some()));
         if main_loop.is_some() {
             // A nest has one branch that goes both ways for each of its loops.
-            let forks = self.ways.iter().filter(|way| is_common(way.taken) && is_common(way.passed)).count();
+            let forks = self.edges.iter().filter(|edge| is_common(edge.taken) && is_common(edge.passed)).count();
             let short_loops = self.cycles.iter().filter(|cycle| is_common(cycle.entries)).count();
             let is_tangled = self.cycles.iter().any(|cycle| cycle.back_edges > 2) || forks > short_loops;
             return if is_tangled || makes_calls { Class::ComplexLoop } else { Class::SimpleLoop };
         }
         match around {
-            Surroundings { call_sites: MANY_CALL_SITES.., .. } => Class::Library,
-            Surroundings { instructions_per_call: ..LARGE_ROUTINE, cycles_per_entry: ..=SHORT_CYCLES, .. } => {
+            RegionContext { call_sites: MANY_CALL_SITES.., .. } => Class::Library,
+            RegionContext { instructions_per_call: ..LARGE_ROUTINE, cycles_per_entry: ..=SHORT_CYCLES, .. } => {
                 Class::ShortAcyclic
             }
             _ => Class::Bulky,

@@ -1,6 +1,6 @@
 //! Numbers the functions that a process runs.
 
-use plait_runtime::counting::Function;
+use plait_runtime::call_graph::Function;
 use rustc_hash::FxHashMap;
 
 use plait_symbols::{GENERATED, Object, SourceLine, Symbols, is_named};
@@ -9,7 +9,7 @@ use plait_symbols::{GENERATED, Object, SourceLine, Symbols, is_named};
 const WIDEST: u64 = 1 << 30;
 
 #[derive(Clone, Copy)]
-pub struct Known {
+pub struct KnownFunction {
     /// For [`Symbols::object`].
     object: Option<usize>,
     pub bias: u64,
@@ -22,7 +22,7 @@ pub struct Known {
 pub struct Functions {
     pub symbols: Symbols,
     pub only_in: Option<String>,
-    pub known: Vec<Known>,
+    pub known: Vec<KnownFunction>,
     numbers: FxHashMap<(Option<usize>, u64), u32>,
 }
 
@@ -42,7 +42,7 @@ impl Functions {
         let number = *self.numbers.entry((origin.object, extent.start)).or_insert_with(|| {
             let name = || object.map_or(GENERATED.into(), |object| object.name_at(within));
             let is_selected = self.only_in.as_ref().is_none_or(|wanted| !is_stub && is_named(&name(), wanted));
-            self.known.push(Known {
+            self.known.push(KnownFunction {
                 object: origin.object,
                 bias: origin.bias,
                 start: extent.start,
@@ -66,14 +66,14 @@ impl Functions {
     }
 
     pub fn name_of(&self, function: u32) -> String {
-        let Known { start, is_stub, .. } = self.known[function as usize];
+        let KnownFunction { start, is_stub, .. } = self.known[function as usize];
         self.object_of(function)
             .map_or(GENERATED.into(), |object| if is_stub { "[plt]".into() } else { object.name_at(start) })
     }
 
     /// The name of a guest address in `function`.
     pub fn label(&self, function: u32, address: u64) -> String {
-        let Known { start, bias, .. } = self.known[function as usize];
+        let KnownFunction { start, bias, .. } = self.known[function as usize];
         let (name, within) = (self.name_of(function), address.wrapping_sub(bias));
         match name.strip_suffix(&format!("+{start:#x}")) {
             Some(object) => format!("{object}+{within:#x}"),

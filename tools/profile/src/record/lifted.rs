@@ -1,7 +1,7 @@
 //! Hands out the code that a process ran, as the lifter gave it, for `plait explain`.
 
 use iced_x86::{Decoder, DecoderOptions, Formatter, IntelFormatter};
-use plait_frontend::form::counting::remove_counting;
+use plait_frontend::instrument::remove_instrumentation;
 use plait_frontend::form::{BlockCounts, RegionBuilder};
 use plait_frontend::ir;
 use plait_frontend::lift::LiftOptions;
@@ -66,7 +66,7 @@ impl Counts<'_> {
         let mut lifted: Vec<_> = hot
             .map(|(hot, instructions, function)| {
                 let mut code = hot.code.clone();
-                remove_counting(&mut code);
+                remove_instrumentation(&mut code);
                 let x86 = self.code_of(hot, 0).into_iter().map(|it| (it.address, it.text)).collect();
                 Lifted { name: self.functions.label(function, head_of(&code)), instructions, x86, code }
             })
@@ -80,11 +80,11 @@ impl Counts<'_> {
 
     fn lift_function(&self, function: u32) -> Option<Lifted> {
         let (mut executed, mut instructions, mut end) = (Executed(FxHashMap::default()), 0, 0);
-        for run in self.book.runs().filter(|&run| self.book.function_of(run) == function) {
-            instructions += self.book.instructions(run).map(|(_, count)| count).sum::<u64>();
-            if let Some((start, count @ 1..)) = self.book.instructions(run).next() {
+        for block in self.totals.counts.blocks().filter(|&block| self.totals.function_of(block) == function) {
+            instructions += self.totals.counts.instructions(block).map(|(_, count)| count).sum::<u64>();
+            if let Some((start, count @ 1..)) = self.totals.counts.instructions(block).next() {
                 *executed.0.entry(start).or_default() += count;
-                end = end.max(self.book.end_of(run));
+                end = end.max(self.totals.counts.range(block).end);
             }
         }
         let start = *executed.0.keys().min()?;

@@ -6,16 +6,14 @@ mod functions;
 mod lifted;
 mod regions;
 
-use std::ffi::OsString;
 use std::ops::Range;
 use std::sync::{Arc, Mutex};
 
-use plait_runtime::counting::{Book, Counting, Detail};
-use plait_runtime::linux::{
-    self, Ending, Errno, MappedFile, Observer, Outcome, OutputFile, Process, SignalInfo, Syscall, Thread, lock,
-};
+use plait_runtime::call_graph::{CallGraph, Detail, Totals};
+use plait_runtime::dispatcher;
+use plait_runtime::linux::{self, Ending, MappedFile, OutputFile, Process, Thread, Tool, Tools, lock};
+use plait_tool::Spool;
 
-use crate::Spool;
 use functions::Functions;
 pub use lifted::{Lifted, disassemble};
 
@@ -31,32 +29,28 @@ pub struct Wanted {
 /// What a process has counted so far.
 pub struct Counts<'a> {
     pub process: &'a Process,
-    book: &'a Book,
+    totals: &'a Totals<'a>,
     functions: &'a mut Functions,
-    /// The process and thread id for each of the book's threads.
-    ids: &'a [(u64, u64)],
 }
 
 impl Counts<'_> {
     pub fn has_threads(&self) -> bool {
-        self.ids.len() > 1
+        self.totals.threads.len() > 1
     }
 }
 
 type WriteUp = Box<dyn Fn(Counts) -> Vec<u8> + Send + Sync>;
 
-struct State {
-    part: Option<OutputFile>,
-    ids: Vec<(u64, u64)>,
-}
+pub struct Recorder(Arc<PartWriter>);
 
-pub struct Recorder {
+/// Names functions for the call graph, and writes up what that has counted.
+struct PartWriter {
+    call_graph: Arc<CallGraph>,
     spool: Spool,
-    detail: Detail,
     write_up: WriteUp,
-    /// Locked only under `state` or under the engine's lock. A fork holds both, so the child finds it free.
+    /// Locked only under `part` or by the call graph. A fork holds the locks of both, so the child finds it free.
     functions: Arc<Mutex<Functions>>,
-    state: Mutex<State>,
+    part: Mutex<Option<OutputFile>>,
 }
 
 impl Recorder {
@@ -67,95 +61,56 @@ impl Recorder {
         write_up: impl Fn(Counts) -> Vec<u8> + Send + Sync + 'static,
     ) -> Recorder {
         let detail = Detail { counts_all: only_in.is_none(), keeps_contexts: stacks };
-        let (functions, state) = (Mutex::new(Functions::new(only_in)), State { part: None, ids: Vec::new() });
-        Recorder {
-            spool,
-            detail,
-            write_up: Box::new(write_up),
-            functions: Arc::new(functions),
-            state: Mutex::new(state),
-        }
+        let functions = Arc::new(Mutex::new(Functions::new(only_in)));
+        let shared = functions.clone();
+        let call_graph = Arc::new(CallGraph::new(Box::new(move |address| lock(&shared).at(address)), detail));
+        Recorder(Arc::new(PartWriter { call_graph, spool, write_up: Box::new(write_up), functions, part: Mutex::default() }))
     }
 
-    fn write(&self, process: &Process) {
-        let state = lock(&self.state);
-        let contents = Counting(&process.engine).collect(|book| {
-            (self.write_up)(Counts { process, book, functions: &mut lock(&self.functions), ids: &state.ids })
-        });
-        // The supervisor sees what is missing, and has a stderr to say so on.
-        let _ = state.part.as_ref().map(|part| part.write(&contents));
+    /// What to launch the guest with.
+    pub fn tools(&self) -> Tools {
+        Tools::default().with(self.0.clone()).with(self.0.call_graph.clone())
     }
 }
 
-impl Observer for Recorder {
-    fn thread_started(&self, thread: &mut Thread) {
-        let mut state = lock(&self.state);
-        state.part.get_or_insert_with(|| self.spool.reserve());
-        state.ids.push(thread.ids());
-        let open_book = || {
-            let functions = self.functions.clone();
-            Book::new(Box::new(move |address| lock(&functions).at(address)), self.detail)
-        };
-        if let Err(error) = Counting(&thread.process.engine).add_thread(&mut thread.cpu, open_book) {
-            log::error!("cannot map a thread's counters: {error}");
-            drop(state);
-            thread.end_process(Ending::Exit(linux::OWN_FAILURE));
-        }
+impl Tool for PartWriter {
+    fn thread_started(&self, _: &mut Thread) {
+        lock(&self.part).get_or_insert_with(|| self.spool.reserve());
     }
 
-    fn thread_exited(&self, thread: &mut Thread) {
-        Counting(&thread.process.engine).remove_thread(&mut thread.cpu);
-    }
-
-    fn file_mapped(&self, process: &Process, file: &MappedFile) {
-        let state = lock(&self.state);
+    fn file_mapped(&self, _: &Process, file: &MappedFile) {
+        let _part = lock(&self.part);
         lock(&self.functions).symbols.map(file.range.clone(), &file.path, file.offset);
-        if state.part.is_some() {
-            Counting(&process.engine).forget_functions();
-        }
+        self.call_graph.forget_functions();
     }
 
-    fn unmapped(&self, process: &Process, range: Range<u64>) {
-        let _state = lock(&self.state);
+    fn unmapped(&self, _: &Process, range: Range<u64>) {
+        let _part = lock(&self.part);
         let held_a_file = lock(&self.functions).symbols.unmap(range);
         if held_a_file {
-            Counting(&process.engine).forget_functions();
+            self.call_graph.forget_functions();
         }
-    }
-
-    fn after_syscall(&self, thread: &mut Thread, _: &Syscall, outcome: Outcome) {
-        if outcome == Err(Errno::RESTART) {
-            thread.cpu.tallies.take_back_instruction();
-        }
-    }
-
-    fn handler_entered(&self, thread: &mut Thread, _: &SignalInfo) {
-        Counting(&thread.process.engine).enter_handler(&thread.cpu);
-    }
-
-    fn handler_returned(&self, thread: &mut Thread) {
-        Counting(&thread.process.engine).leave_handler(&thread.cpu);
     }
 
     fn around_fork(&self, fork: &mut dyn FnMut()) {
-        let _state = lock(&self.state);
+        let _part = lock(&self.part);
         fork();
     }
 
-    fn forked(&self, thread: &mut Thread) {
-        *lock(&self.state) = State { part: Some(self.spool.reserve()), ids: vec![thread.ids()] };
-        Counting(&thread.process.engine).start_afresh(&mut thread.cpu);
+    fn forked(&self, _: &mut Thread) {
+        *lock(&self.part) = Some(self.spool.reserve());
     }
 
-    fn before_exec(&self, thread: &mut Thread, _: &mut Vec<OsString>) {
-        // The counts of a child that borrows memory stay behind with its parent's.
-        if !thread.borrows_memory() {
-            self.write(thread.process);
-        }
-    }
-
-    fn ending(&self, thread: &mut Thread, _: Ending) {
+    fn ending(&self, _: &mut Thread, _: Ending) {
         linux::lift_file_limits();
-        self.write(thread.process);
+    }
+
+    fn report(&self, process: &Process, counts: &dispatcher::Counts) {
+        let Some(part) = &*lock(&self.part) else { return };
+        let contents = self.call_graph.with_totals(counts, |totals| {
+            (self.write_up)(Counts { process, totals: &totals, functions: &mut lock(&self.functions) })
+        });
+        // The supervisor sees what is missing, and has a stderr to say so on.
+        let _ = part.write(&contents);
     }
 }

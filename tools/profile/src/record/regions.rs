@@ -1,10 +1,11 @@
-//! Describes the hottest regions. Each is translated again without its counting, which is no part of the guest.
+//! Describes the hottest regions. Each is translated again without its instrumentation, which is no part of the guest.
 
 use std::cmp::Reverse;
 
-use plait_frontend::form::counting::{remove_counting, run_of};
+use plait_frontend::call_events::block_begun_by;
+use plait_frontend::instrument::remove_instrumentation;
 use plait_frontend::ir::{self, Target};
-use plait_runtime::counting::HotRegion;
+use plait_runtime::call_graph::HotRegion;
 use plait_translator::machine::Machine;
 use plait_translator::strand::{self, Crossing, Signal};
 use plait_translator::{Hints, Translation, Translator};
@@ -12,19 +13,19 @@ use rustc_hash::FxHashMap;
 
 use super::Counts;
 use super::assemble::Mentioned;
-use super::flow::{Flow, Surroundings, Way};
+use super::flow::{ControlFlow, RegionContext, ExitCount};
 use super::lifted::disassemble;
 use crate::saved::{Bundle, Exit, Instruction, Loop, MOST_REGIONS, Operation, Region, Speculation, Trace, Wait};
 
 impl<'a> Counts<'a> {
     /// The hot regions that have run, hottest first, with their instructions and functions.
     pub(super) fn ranked(&self) -> Vec<(&'a HotRegion, u64, u32)> {
-        let book = self.book;
+        let totals = self.totals;
         let rank = |hot: &'a HotRegion| {
-            let instructions = hot.runs.clone().flat_map(|run| book.instructions(run)).map(|(_, count)| count).sum();
-            (instructions > 0).then(|| (hot, instructions, book.function_of(hot.runs.start)))
+            let instructions = hot.blocks().flat_map(|block| totals.counts.instructions(block)).map(|(_, count)| count).sum();
+            Some((hot, instructions, totals.function_of(hot.blocks().next()?))).filter(|_| instructions > 0)
         };
-        let mut ranked: Vec<_> = book.regions.iter().filter_map(rank).collect();
+        let mut ranked: Vec<_> = totals.regions.iter().filter_map(rank).collect();
         ranked.retain(|&(.., function)| !self.functions.known[function as usize].is_stub);
         ranked.sort_by_key(|&(_, instructions, _)| Reverse(instructions));
         ranked
@@ -38,7 +39,7 @@ impl<'a> Counts<'a> {
         }
         let mut code = Vec::new();
         for (trace, ops) in hot.code.traces.iter().map(|trace| hot.code.ops_of(trace)).enumerate() {
-            for (address, count) in ops.iter().filter_map(run_of).flat_map(|run| self.book.instructions(run)) {
+            for (address, count) in ops.iter().filter_map(block_begun_by).flat_map(|block| self.totals.counts.instructions(block)) {
                 let decoded = disassemble(bytes[&address], address.wrapping_sub(bias)).into_iter().take(1);
                 code.extend(decoded.map(|(address, text)| Instruction { address, text, count, trace, source: None }));
             }
@@ -52,22 +53,24 @@ impl<'a> Counts<'a> {
         let ranked = self.ranked();
         let describe = |(hot, instructions, function): (&HotRegion, u64, u32)| {
             let mut translation = Translation { code: hot.code.clone(), ..Translation::default() };
-            let flow = Flow::of(&hot.code, self.book);
+            let flow = ControlFlow::of(&hot.code, &self.totals.counts);
             flow.weigh(&mut translation.code);
-            remove_counting(&mut translation.code);
+            remove_instrumentation(&mut translation.code);
             translator.optimise(&mut translation, &Hints { memory_is_shared: self.has_threads(), ..Hints::default() });
             let mut region = self.describe(hot, function, &flow, &translation);
             let bias = self.functions.known[function as usize].bias;
-            for instruction in region.code.iter_mut().filter(|_| details) {
+            if details {
+for instruction in &mut region.code {
                 let source = self.functions.line_of(function, instruction.address.wrapping_add(bias));
                 instruction.source = source.map(|source| format!("{}:{}", source.file, source.line));
             }
+}
             Region { function: mentioned.index(function), instructions, ..region }
         };
         ranked.into_iter().take(MOST_REGIONS).map(describe).collect()
     }
 
-    fn describe(&mut self, hot: &HotRegion, function: u32, flow: &Flow, translation: &Translation) -> Region {
+    fn describe(&mut self, hot: &HotRegion, function: u32, flow: &ControlFlow, translation: &Translation) -> Region {
         let (machine, bias) = (&self.process.launch.engine.machine, self.functions.known[function as usize].bias);
         let (code, head, counts) = (self.code_of(hot, bias), head_of(&hot.code), translation.counts());
         let count_of = |trace: usize| u64::from(translation.code.traces[trace].weight) << flow.shift();
@@ -77,17 +80,17 @@ impl<'a> Counts<'a> {
         let weighted =
             |of: &dyn Fn(&Trace) -> usize| traces.iter().map(|it| it.count as f64 * of(it) as f64).sum::<f64>();
         let cycles = weighted(&|trace| trace.cycles as usize).max(1.0);
-        let class = flow.class(&self.surroundings(function, flow, cycles));
+        let class = flow.class(&self.context(function, flow, cycles));
         let [_, limit, remedy] = class.describe().map(String::from);
 
-        let runs_of =
+        let count_at =
             |address: &u64| code.iter().filter(|it| it.address == address.wrapping_sub(bias)).map(|it| it.count).max();
         let mut speculated = hot.speculated.clone();
         speculated.sort();
         speculated.dedup();
-        let failures = hot.runs.clone().map(|run| self.book.failures(run)).sum();
-        let successes = speculated.iter().filter_map(runs_of).sum::<u64>().saturating_sub(failures);
-        let leaving = flow.ways.iter().filter(|way| way.taken > 0 && !matches!(way.exit.target, Target::Trace(_)));
+        let failures = hot.blocks().map(|block| self.totals.counts.failures(block)).sum();
+        let successes = speculated.iter().filter_map(count_at).sum::<u64>().saturating_sub(failures);
+        let leaving = flow.edges.iter().filter(|edge| edge.taken > 0 && !matches!(edge.exit.target, Target::Trace(_)));
         let loops = flow.cycles.iter().map(|cycle| {
             let address = hot.code.traces[cycle.trace].guest.unwrap_or(head);
             Loop::new(address.wrapping_sub(bias), cycle.entries, cycle.iterations)
@@ -107,26 +110,26 @@ impl<'a> Counts<'a> {
             bundles: counts.bundles,
             bundle_fill: (weighted(&|trace| trace.operations.len()) / (cycles * machine.issue_width as f64)).min(1.0),
             speculation: Speculation { successes, failures },
-            exits: leaving.map(|way| self.exit(way, bias)).collect(),
+            exits: leaving.map(|edge| self.exit(edge, bias)).collect(),
             loops: loops.collect(),
             code,
             traces,
         }
     }
 
-    fn surroundings(&self, function: u32, flow: &Flow, cycles: f64) -> Surroundings {
-        let (book, edges) = (self.book, &self.book.graph.edges);
-        let runs = book.runs().filter(|&run| book.function_of(run) == function);
-        let own: u64 = runs.flat_map(|run| book.instructions(run)).map(|(_, count)| count).sum();
-        let calls = book.graph.functions.get(function as usize).map_or(0, |cost| cost.calls);
+    fn context(&self, function: u32, flow: &ControlFlow, cycles: f64) -> RegionContext {
+        let (totals, edges) = (self.totals, &self.totals.graph.edges);
+        let blocks = totals.counts.blocks().filter(|&block| totals.function_of(block) == function);
+        let own: u64 = blocks.flat_map(|block| totals.counts.instructions(block)).map(|(_, count)| count).sum();
+        let calls = totals.graph.functions.get(function as usize).map_or(0, |cost| cost.calls);
         let jumps: Vec<_> = flow
-            .ways
+            .edges
             .iter()
-            .filter(|way| way.exit == ir::Exit { weight: way.exit.weight, ..ir::Exit::to(Target::Indirect) })
+            .filter(|edge| edge.exit == ir::Exit { weight: edge.exit.weight, ..ir::Exit::to(Target::Indirect) })
             .collect();
         // An edge is known by the last byte of its instruction, and an indirect jump has at most eight.
-        let is_jump = |from: u64| jumps.iter().any(|way| (way.from..way.from + 8).contains(&from));
-        Surroundings {
+        let is_jump = |from: u64| jumps.iter().any(|edge| (edge.from..edge.from + 8).contains(&from));
+        RegionContext {
             cycles_per_entry: cycles / flow.entries as f64,
             instructions_per_call: own / calls.max(1),
             call_sites: edges.keys().filter(|edge| edge.callee == function && edge.caller != function).count(),
@@ -138,8 +141,8 @@ impl<'a> Counts<'a> {
         }
     }
 
-    fn exit(&mut self, way: &Way, bias: u64) -> Exit {
-        let to = match way.exit.target {
+    fn exit(&mut self, edge: &ExitCount, bias: u64) -> Exit {
+        let to = match edge.exit.target {
             Target::Guest(address) => {
                 let function = self.functions.at(address).number;
                 self.functions.label(function, address)
@@ -148,8 +151,8 @@ impl<'a> Counts<'a> {
             Target::Return => "return".into(),
             _ => "indirect".into(),
         };
-        let to = if way.exit.call.is_some() { format!("call {to}") } else { to };
-        Exit { from: way.from.wrapping_sub(bias), to, taken: way.taken }
+        let to = if edge.exit.call.is_some() { format!("call {to}") } else { to };
+        Exit { from: edge.from.wrapping_sub(bias), to, taken: edge.taken }
     }
 }
 

@@ -1,11 +1,11 @@
-//! Counts one thread's instructions by place, between `--skip` and `--limit`.
+//! Counts one thread's instructions by place, up to `--limit`.
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicU64};
 
 /// How many instructions a thread takes from the limit at a time.
-const RATION: u64 = 1024;
+const QUOTA: u64 = 1024;
 
 /// What the threads of a process have still to pass over, and to measure.
 pub struct Window {
@@ -25,7 +25,7 @@ pub struct Meter {
     window: Arc<Window>,
     attention: Arc<AtomicBool>,
     is_on: bool,
-    ration: u64,
+    quota: u64,
     counts: Vec<u64>,
     /// The places whose counts are not 0.
     counted: Vec<u32>,
@@ -34,8 +34,7 @@ pub struct Meter {
 impl Meter {
     /// It sets the thread's `attention` when the window closes.
     pub fn new(window: Arc<Window>, attention: Arc<AtomicBool>) -> Meter {
-        let is_on = window.to_skip.load(Relaxed) == 0;
-        Meter { window, attention, is_on, ration: 0, counts: Vec::new(), counted: Vec::new() }
+        Meter { window, attention, is_on: true, quota: 0, counts: Vec::new(), counted: Vec::new() }
     }
 
     #[inline]
@@ -50,8 +49,8 @@ impl Meter {
 
     #[inline]
     pub fn count(&mut self, place: u32) {
-        if self.ration > 0 || self.renew() {
-            self.ration -= 1;
+        if self.quota > 0 || self.renew() {
+            self.quota -= 1;
             match self.counts.get_mut(place as usize) {
                 Some(count) if *count > 0 => *count += 1,
                 _ => self.count_first(place),
@@ -69,19 +68,18 @@ impl Meter {
     /// Says whether the instruction in hand is measured.
     #[cold]
     fn renew(&mut self) -> bool {
-        let is_skipped = take(&self.window.to_skip, 1) == 1;
-        self.ration = if is_skipped { 0 } else { take(&self.window.to_measure, RATION) };
-        self.is_on = self.ration > 0 || (is_skipped && self.window.to_skip.load(Relaxed) == 0);
-        if self.ration == 0 && !is_skipped {
+        self.quota = take(&self.window.to_measure, QUOTA);
+        self.is_on = self.quota > 0;
+        if self.quota == 0 {
             self.window.is_closed.store(true, Relaxed);
             self.attention.store(true, Relaxed);
         }
-        self.ration > 0
+        self.quota > 0
     }
 
-    /// Gives back what is left of the ration, for other threads to use.
+    /// Gives back what is left of the quota, for other threads to use.
     pub fn settle(&mut self) {
-        self.window.to_measure.fetch_add(std::mem::take(&mut self.ration), Relaxed);
+        self.window.to_measure.fetch_add(std::mem::take(&mut self.quota), Relaxed);
     }
 
     pub fn empty_into(&mut self, retired: &mut Vec<(u32, u64)>) {

@@ -6,7 +6,6 @@
 mod catalogue;
 mod meter;
 mod recorder;
-mod route;
 mod standing;
 
 use std::ffi::OsString;
@@ -19,10 +18,9 @@ use std::{fs, io, process};
 
 use catalogue::Catalogue;
 use meter::{Meter, Window};
-use plait_frontend::form::GREATEST_OVERDRAFT;
-use plait_frontend::ir::{Event, Reg};
-use plait_runtime::engine::{EngineKind, Options, Stop};
-use plait_runtime::linux::{Ending, Launch, MappedFile, Observer, OutputFile, Process, Thread, lift_file_limits};
+use plait_frontend::ir::Event;
+use plait_runtime::dispatcher::{EngineKind, Needs, Options, StopReason};
+use plait_runtime::linux::{Driver, Ending, Launch, MappedFile, OutputFile, Process, Thread, Tool, lift_file_limits};
 use plait_symbols::Symbols;
 use plait_translator::machine::Machine;
 use recorder::Recorder;
@@ -78,13 +76,13 @@ struct State {
 }
 
 impl Session {
-    /// Takes the machine and techniques to measure from `launch`, and sets it up to be observed by the session.
+    /// Takes the machine and techniques to measure from `launch`, and sets it up to be driven by the session.
     pub fn new(launch: &mut Launch, request: Request) -> io::Result<Session> {
         let host = Machine::named("host").expect("it is built in");
         let given = &launch.engine;
         let fast =
             Options { cache_bytes: given.cache_bytes, ..Options::new(EngineKind::Jit, host, given.model.clone()) };
-        let measuring = Options { kind: EngineKind::Epic, measures: true, watched: true, ..given.clone() };
+        let measuring = Options { kind: EngineKind::Epic, measures: true, ..given.clone() };
         let setup = Setup::new(&measuring.machine, measuring.techniques);
         let trace = request.trace.clone();
         let (standing, trace) = match fs::read(&request.figures) {
@@ -95,8 +93,8 @@ impl Session {
             }
         };
         let Standing { measurement, scope, threads, to_skip, to_measure } = standing;
-        let is_skipping = to_skip > GREATEST_OVERDRAFT;
-        launch.engine = if is_skipping { Options { budgeted: true, ..fast.clone() } } else { measuring.clone() };
+        let is_skipping = to_skip > 0;
+        launch.engine = if is_skipping { fast.clone() } else { measuring.clone() };
 
         let simulator = Simulator::new(setup, &request.cores, measurement);
         let [to_skip, to_measure] = [to_skip, to_measure].map(AtomicU64::new);
@@ -132,13 +130,13 @@ impl Session {
     }
 
     fn conclude(&self, thread: &mut Thread) {
-        thread.cpu.watcher = None;
+        thread.cpu.locals.remove::<Recorder>();
         let mut state = self.state();
         if self.0.is_over.swap(true, Relaxed) {
             return;
         }
         self.save(&mut state, true);
-        thread.process.engine.switch_to(self.0.fast.clone());
+        thread.process.dispatcher().switch_to(self.0.fast.clone());
     }
 
     /// Times all that has been handed in, and writes the trace and the figures so far.
@@ -162,24 +160,24 @@ impl Session {
         }
     }
 
-    /// Runs on the JIT, until the guest needs something or the part of interest is near.
-    fn skip(&self, thread: &mut Thread) -> Option<Stop> {
-        let (to_skip, engine) = (&self.0.window.to_skip, &thread.process.engine);
-        while let Some(rest) = to_skip.load(Relaxed).checked_sub(GREATEST_OVERDRAFT + 1) {
-            let budget = rest.min(SKIP_AT_A_TIME);
-            thread.cpu.regs[Reg::BUDGET] = budget;
-            let stop = engine.run(&mut thread.cpu);
-            if !thread.borrows_memory() {
-                meter::take(to_skip, budget.wrapping_sub(thread.cpu.regs[Reg::BUDGET]));
+    /// Runs on the JIT, until the guest needs something or the part of interest has come.
+    fn skip(&self, thread: &mut Thread) -> Option<StopReason> {
+        let (to_skip, dispatcher) = (&self.0.window.to_skip, thread.process.dispatcher());
+        while let rest @ 1.. = to_skip.load(Relaxed) {
+            let before = thread.cpu.clock.instructions();
+            thread.cpu.clock.stop_after(rest.min(SKIP_AT_A_TIME));
+            let stop = dispatcher.run(&mut thread.cpu);
+            thread.cpu.clock.clear_deadline();
+            if !thread.shares_parent_memory() {
+                meter::take(to_skip, thread.cpu.clock.instructions() - before);
             }
-            if !matches!(stop, Stop::Event { event: Event::Overdrawn, .. }) {
+            if !matches!(stop, StopReason::Event { event: Event::Overdrawn, .. }) {
                 return Some(stop);
             }
         }
         let _in_turn = self.state();
-        if self.0.is_skipping.load(Relaxed) {
-            engine.switch_to(self.0.measuring.clone());
-            self.0.is_skipping.store(false, Relaxed);
+        if self.0.is_skipping.swap(false, Relaxed) {
+            dispatcher.switch_to(self.0.measuring.clone());
         }
         None
     }
@@ -199,32 +197,52 @@ impl State {
     }
 }
 
-impl Observer for Session {
-    fn run(&self, thread: &mut Thread) -> Option<Stop> {
+impl Driver for Session {
+    fn run(&self, thread: &mut Thread) -> StopReason {
         if self.0.window.is_closed.load(Relaxed) && self.is_measuring() {
             self.conclude(thread);
             if self.0.request.exits_at_limit {
                 thread.end_process(Ending::Exit(0));
             }
         }
-        self.0.is_skipping.load(Relaxed).then(|| self.skip(thread)).flatten()
+        if self.0.is_skipping.load(Relaxed)
+            && let Some(stop) = self.skip(thread)
+        {
+            return stop;
+        }
+        let (dispatcher, cpu) = (thread.process.dispatcher(), &mut thread.cpu);
+        let Some(mut recorder) = cpu.locals.remove::<Recorder>() else { return dispatcher.run(cpu) };
+        let stop = dispatcher.run_with_sink(cpu, &mut *recorder);
+        cpu.locals.insert(recorder);
+        stop
+    }
+}
+
+impl Tool for Session {
+    fn needs(&self) -> Needs {
+        if self.0.is_over.load(Relaxed) {
+            Needs::empty()
+        } else if self.0.is_skipping.load(Relaxed) {
+            Needs::DEADLINES
+        } else {
+            Needs::OPERATIONS
+        }
     }
 
     fn thread_started(&self, thread: &mut Thread) {
         let mut state = self.state();
-        if thread.borrows_memory() {
+        if thread.shares_parent_memory() {
             state.scope.unmeasured_children += 1;
         } else if self.is_measuring() {
             let describer = Describer::new(self.0.measuring.machine.clone(), self.0.measuring.techniques);
             let meter = Meter::new(self.0.window.clone(), thread.cpu.attention.clone());
-            thread.cpu.watcher =
-                Some(Box::new(Recorder::new(self.clone(), state.threads, Catalogue::new(describer), meter)));
+thread.cpu.locals.insert(Box::new(Recorder::new(self.clone(), state.threads, Catalogue::new(describer), meter)));
             state.threads += 1;
         }
     }
 
     fn thread_exited(&self, thread: &mut Thread) {
-        thread.cpu.watcher = None;
+        thread.cpu.locals.remove::<Recorder>();
     }
 
     fn file_mapped(&self, _: &Process, file: &MappedFile) {
@@ -244,8 +262,8 @@ impl Observer for Session {
     fn forked(&self, thread: &mut Thread) {
         self.0.is_skipping.store(false, Relaxed);
         if !self.0.is_over.swap(true, Relaxed) {
-            thread.cpu.watcher = None;
-            thread.process.engine.switch_to(self.0.fast.clone());
+            thread.cpu.locals.remove::<Recorder>();
+            thread.process.dispatcher().switch_to(self.0.fast.clone());
         }
     }
 

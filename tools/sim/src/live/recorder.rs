@@ -1,14 +1,12 @@
 //! Turns what one thread executes into batches.
 
 use plait_frontend::ir::Event;
-use plait_runtime::cpu::Cpu;
-use plait_runtime::engine::{Leave, Tour, Watcher};
-use plait_runtime::interpret::{self, Observer};
+use plait_runtime::cpu::ExitReason;
+use plait_runtime::interpreter::{IssueOutcome, ObservedRegion, OperationSink};
 
 use super::Session;
 use super::catalogue::{Catalogue, Entry};
 use super::meter::Meter;
-use super::route::{Clue, Walk};
 use crate::stream::{Batch, Executed, Outcome, Sequel};
 
 const BATCH_OPERATIONS: usize = 4096;
@@ -16,24 +14,20 @@ const BATCH_OPERATIONS: usize = 4096;
 const PIECE: u64 = 32;
 
 pub struct Recorder {
-    catalogue: Catalogue,
-    outbox: Outbox,
-}
-
-struct Outbox {
     session: Session,
     thread: u32,
+    catalogue: Catalogue,
+    /// That of the region which the thread is in.
+    entry: Entry,
     batch: Batch,
     meter: Meter,
 }
 
 impl Recorder {
     pub fn new(session: Session, thread: u32, catalogue: Catalogue, meter: Meter) -> Recorder {
-        Recorder { catalogue, outbox: Outbox { session, thread, batch: Batch::default(), meter } }
+        Recorder { session, thread, catalogue, entry: Entry::default(), batch: Batch::default(), meter }
     }
-}
 
-impl Outbox {
     #[cold]
     fn send(&mut self, then: Sequel) {
         self.batch.then = then;
@@ -52,82 +46,67 @@ impl Outbox {
     }
 }
 
-impl Watcher for Recorder {
-    fn watch(&mut self, tour: &Tour, cpu: &mut Cpu) -> Leave {
-        let Recorder { catalogue, outbox } = self;
-        if catalogue.is_full() {
-            outbox.send(Sequel::NewCode);
-            catalogue.forget_code();
+impl OperationSink for Recorder {
+    #[inline]
+    fn enter(&mut self, region: &ObservedRegion) {
+        if self.catalogue.is_full() {
+            self.send(Sequel::NewCode);
+            self.catalogue.forget_code();
         }
-        let entry = catalogue.entry(tour.region, &outbox.session, &mut outbox.batch);
-        let mut listener = Listener { entry, walk: Walk::new(&entry.route, tour.entry), outbox };
-        let left = tour.take(cpu, &mut listener);
-        let Listener { mut walk, outbox, .. } = listener;
-        walk.stop_at(cpu.regs.rip, &mut |place| outbox.meter.count(place));
+        self.entry = self.catalogue.entry(region, &self.session, &mut self.batch);
+    }
 
-        let is_on = outbox.meter.is_on();
-        if let Some(last) = outbox.batch.ops.last_mut().filter(|last| is_on && last.outcome == Outcome::Taken) {
-            last.address = cpu.regs.rip;
+    #[inline(always)]
+    fn issued(&mut self, op: usize, outcome: IssueOutcome) {
+        let (outcome, address) = match outcome {
+            IssueOutcome::Done { address } => (Outcome::Done, address),
+            IssueOutcome::Taken => (Outcome::Taken, 0),
+            IssueOutcome::Skipped => (Outcome::Skipped, 0),
+            IssueOutcome::Deferred => (Outcome::Deferred, 0),
+            IssueOutcome::Faulted => (Outcome::Faulted, 0),
+        };
+        self.push(Executed { step: self.entry.first_step + op as u32, outcome, address });
+    }
+
+    /// It issues twice, and the second has to wait for the first's results.
+    fn replayed(&mut self, op: usize) {
+        self.push(Executed { step: self.entry.first_step + op as u32, outcome: Outcome::Done, address: 0 });
+    }
+
+    fn repeated(&mut self, op: usize, before: [u64; 2], after: [u64; 2]) {
+        let first_piece = self.catalogue.first_piece(self.entry.first_step + op as u32);
+        let lengths = [0, 1].map(|pointer| before[pointer].abs_diff(after[pointer]));
+        for offset in (0..lengths[1]).step_by(PIECE as usize) {
+            for pointer in (0..2).filter(|&pointer| lengths[pointer] > 0) {
+                let address = if before[1] < after[1] { before[pointer] + offset } else { before[pointer] - offset };
+                self.push(Executed { step: first_piece + pointer as u32, outcome: Outcome::Done, address });
+            }
+        }
+    }
+
+    #[inline]
+    fn retired(&mut self, instruction: u32) {
+        self.meter.count(self.catalogue.place_of(self.entry, instruction));
+    }
+
+    #[inline]
+    fn leave(&mut self, reason: ExitReason, rip: u64) {
+        if self.meter.is_on()
+            && let Some(last) = self.batch.ops.last_mut().filter(|last| last.outcome == Outcome::Taken)
+        {
+            last.address = rip;
         }
         // The thread may now block or end, or its process may.
-        let goes_on = matches!(left, Leave::Next | Leave::Event { event: Event::Hot, .. });
-        if !goes_on || outbox.meter.is_interrupted() {
-            outbox.send(Sequel::More);
-            outbox.meter.settle();
+        let goes_on = matches!(reason, ExitReason::Next | ExitReason::Event { event: Event::Hot, .. });
+        if !goes_on || self.meter.is_interrupted() {
+            self.send(Sequel::More);
+            self.meter.settle();
         }
-        left
     }
 }
 
 impl Drop for Recorder {
     fn drop(&mut self) {
-        self.outbox.send(Sequel::End);
-    }
-}
-
-struct Listener<'a> {
-    entry: &'a Entry,
-    walk: Walk<'a>,
-    outbox: &'a mut Outbox,
-}
-
-impl Listener<'_> {
-    #[inline(never)]
-    fn follow(&mut self, clue: &Clue, fate: interpret::Outcome) {
-        self.walk.follow(clue, fate, &mut |place| self.outbox.meter.count(place));
-    }
-}
-
-impl Observer for Listener<'_> {
-    #[inline(always)]
-    fn issued(&mut self, op: usize, fate: interpret::Outcome) {
-        let (outcome, address) = match fate {
-            interpret::Outcome::Done { address } => (Outcome::Done, address),
-            interpret::Outcome::Taken => (Outcome::Taken, 0),
-            interpret::Outcome::Skipped => (Outcome::Skipped, 0),
-            interpret::Outcome::Deferred => (Outcome::Deferred, 0),
-            interpret::Outcome::Faulted => (Outcome::Faulted, 0),
-        };
-        self.outbox.push(Executed { step: self.entry.first_step + op as u32, outcome, address });
-        let clue = &self.entry.route.clues[op];
-        if clue.is_telling() {
-            self.follow(clue, fate);
-        }
-    }
-
-    /// It issues twice, and the second has to wait for the first's results.
-    fn replayed(&mut self, op: usize) {
-        self.outbox.push(Executed { step: self.entry.first_step + op as u32, outcome: Outcome::Done, address: 0 });
-    }
-
-    fn repeated(&mut self, op: usize, before: [u64; 2], after: [u64; 2]) {
-        let lengths = [0, 1].map(|pointer| before[pointer].abs_diff(after[pointer]));
-        for offset in (0..lengths[1]).step_by(PIECE as usize) {
-            for pointer in (0..2).filter(|&pointer| lengths[pointer] > 0) {
-                let address = if before[1] < after[1] { before[pointer] + offset } else { before[pointer] - offset };
-                let step = self.entry.first_piece(op) + pointer as u32;
-                self.outbox.push(Executed { step, outcome: Outcome::Done, address });
-            }
-        }
+        self.send(Sequel::End);
     }
 }

@@ -4,7 +4,7 @@
 use std::ffi::OsString;
 use std::io;
 
-use plait_runtime::engine::Options;
+use plait_runtime::dispatcher::Options;
 use serde::{Deserialize, Serialize};
 
 use super::Request;

@@ -18,7 +18,7 @@ use gdbstub::target::ext::thread_extra_info::{ThreadExtraInfo, ThreadExtraInfoOp
 use gdbstub::target::{Target, TargetError, TargetResult};
 use plait_runtime::linux::Process;
 
-use super::control::{Control, Motion};
+use super::control::{Control, ResumeAction};
 use super::registers::{Packet, X86_64};
 use super::signals;
 
@@ -33,24 +33,24 @@ pub struct Guest<'a> {
     memory: File,
     /// Those that gdb has opened, by handle.
     pub(super) files: BTreeMap<u32, File>,
-    orders: BTreeMap<Tid, (Motion, Option<i32>)>,
+    orders: BTreeMap<Tid, (ResumeAction, Option<i32>)>,
     /// For the threads that have no orders.
-    others: Motion,
+    others: ResumeAction,
 }
 
 impl<'a> Guest<'a> {
     pub fn new(control: &'a Control, process: &'static Process, memory: File) -> Self {
-        Guest { control, process, memory, files: BTreeMap::new(), orders: BTreeMap::new(), others: Motion::Hold }
+        Guest { control, process, memory, files: BTreeMap::new(), orders: BTreeMap::new(), others: ResumeAction::Hold }
     }
 
-    fn order(&mut self, thread: Tid, motion: Motion, signal: Option<Signal>) -> Done {
+    fn order(&mut self, thread: Tid, action: ResumeAction, signal: Option<Signal>) -> Done {
         // The first order that names a thread is the one that counts.
-        self.orders.entry(thread).or_insert((motion, signal.and_then(signals::from_gdb)));
+        self.orders.entry(thread).or_insert((action, signal.and_then(signals::from_gdb)));
         Ok(())
     }
 
     fn set_breakpoint(&self, address: u64, is_wanted: bool) -> TargetResult<bool, Self> {
-        self.control.breakpoints.set(address, is_wanted, &self.process.engine);
+        self.control.breakpoints.set(address, is_wanted, self.process.dispatcher());
         Ok(true)
     }
 }
@@ -101,12 +101,12 @@ impl MultiThreadBase for Guest<'_> {
     }
 
     fn write_addrs(&mut self, address: u64, bytes: &[u8], _: Tid) -> TargetResult<(), Self> {
-        self.process.engine.address_space().changed(address..address.saturating_add(bytes.len() as u64));
+        self.process.dispatcher().address_space().changed(address..address.saturating_add(bytes.len() as u64));
         Ok(self.memory.write_all_at(bytes, address)?)
     }
 
     fn list_active_threads(&mut self, list: &mut dyn FnMut(Tid)) -> Done {
-        self.control.world().members.keys().copied().for_each(list);
+        self.control.inferior().threads.keys().copied().for_each(list);
         Ok(())
     }
 
@@ -122,12 +122,12 @@ impl ThreadExtraInfo for Guest<'_> {
 
 impl MultiThreadResume for Guest<'_> {
     fn clear_resume_actions(&mut self) -> Done {
-        (self.orders, self.others) = (BTreeMap::new(), Motion::Continue);
+        (self.orders, self.others) = (BTreeMap::new(), ResumeAction::Continue);
         Ok(())
     }
 
     fn set_resume_action_continue(&mut self, thread: Tid, signal: Option<Signal>) -> Done {
-        self.order(thread, Motion::Continue, signal)
+        self.order(thread, ResumeAction::Continue, signal)
     }
 
     fn resume(&mut self) -> Done {
@@ -140,13 +140,13 @@ impl MultiThreadResume for Guest<'_> {
 
 impl MultiThreadSingleStep for Guest<'_> {
     fn set_resume_action_step(&mut self, thread: Tid, signal: Option<Signal>) -> Done {
-        self.order(thread, Motion::Step, signal)
+        self.order(thread, ResumeAction::Step, signal)
     }
 }
 
 impl MultiThreadSchedulerLocking for Guest<'_> {
     fn set_resume_action_scheduler_lock(&mut self) -> Done {
-        self.others = Motion::Hold;
+        self.others = ResumeAction::Hold;
         Ok(())
     }
 }
@@ -173,12 +173,12 @@ impl HwWatchpoint for Guest<'_> {
         let mut value = vec![0; length as usize];
         // Memory that is not mapped yet may be later.
         let _ = self.memory.read_exact_at(&mut value, address);
-        self.control.world().watches.push((address, value));
+        self.control.inferior().watches.push((address, value));
         Ok(true)
     }
 
     fn remove_hw_watchpoint(&mut self, address: u64, length: u64, _: WatchKind) -> TargetResult<bool, Self> {
-        let watches = &mut self.control.world().watches;
+        let watches = &mut self.control.inferior().watches;
         let position = watches.iter().position(|(start, value)| (*start, value.len() as u64) == (address, length));
         Ok(position.map(|position| watches.remove(position)).is_some())
     }

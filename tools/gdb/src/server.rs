@@ -17,7 +17,7 @@ use gdbstub::conn::Connection;
 use gdbstub::stub::state_machine::GdbStubStateMachine as Stub;
 use gdbstub::stub::{DisconnectReason, GdbStub};
 
-use super::control::{Control, Input, Phase, Place, Reason};
+use super::control::{Control, Input, Phase, Location, Reason};
 use super::target::Guest;
 
 const PACKET_BYTES: usize = 16 << 10;
@@ -110,9 +110,9 @@ fn serve(
     socket.set_nodelay(true)?;
     let (reader, sender) = (socket.try_clone()?, control.inputs.clone());
     std::thread::Builder::new().spawn(move || forward(reader, sender))?;
-    let mut world = control.world();
-    (world.phase, world.is_halted) = (Phase::Connected, true);
-    drop(world);
+    let mut inferior = control.inferior();
+    (inferior.phase, inferior.is_halted) = (Phase::Connected, true);
+    drop(inferior);
     control.announce();
 
     let stub = GdbStub::builder(Replies(BufWriter::new(socket))).packet_buffer_size(PACKET_BYTES).build()?;
@@ -152,17 +152,17 @@ fn serve(
 
 /// A stop is reported only once no thread is running guest code.
 fn next_report(control: &Control) -> Option<Reason> {
-    let mut world = control.world();
-    let reason = world.reports.pop_front()?;
-    drop(control.wait_until(world, |world| {
-        !world.is_halted || world.members.values().all(|member| !matches!(member.place, Place::Engine))
+    let mut inferior = control.inferior();
+    let reason = inferior.reports.pop_front()?;
+    drop(control.wait_until(inferior, |inferior| {
+        !inferior.is_halted || inferior.threads.values().all(|state| !matches!(state.location, Location::Engine))
     }));
     Some(reason)
 }
 
 fn interrupt(control: &Control) {
-    let mut world = control.world();
-    if let Some(&tid) = world.members.keys().next() {
-        control.halt(&mut world, Reason::SignalWithThread { tid, signal: Signal::SIGINT });
+    let mut inferior = control.inferior();
+    if let Some(&tid) = inferior.threads.keys().next() {
+        control.halt(&mut inferior, Reason::SignalWithThread { tid, signal: Signal::SIGINT });
     }
 }

@@ -1,4 +1,4 @@
-//! The options that mean the same in every subcommand.
+//! The options that mean the same in every command.
 
 use std::ffi::OsString;
 use std::os::fd::RawFd;
@@ -7,12 +7,12 @@ use std::path::{Path, PathBuf};
 use clap::Args;
 use clap::builder::{PossibleValue, PossibleValuesParser, TypedValueParser};
 use plait_runtime::assists::{Level, Model};
-use plait_runtime::engine::{EngineKind, Options};
+use plait_runtime::dispatcher::{EngineKind, Options};
 use plait_runtime::linux::{Launch, OutputFile, Resume};
 use plait_translator::machine::Machine;
 use plait_translator::{Technique, Techniques};
 
-use super::Failure;
+use crate::failure::Failure;
 
 const ALL_TECHNIQUES: &str = "all";
 
@@ -95,7 +95,7 @@ impl EngineOptions {
     }
 }
 
-/// For the subcommands that run a program.
+/// For the commands that run a program.
 #[derive(Args)]
 #[command(next_help_heading = "Guest")]
 pub struct GuestOptions {
@@ -113,9 +113,16 @@ pub struct GuestOptions {
 
 impl GuestOptions {
     /// A launch whose `execve` carries on under `plait SUBCOMMAND` with these options.
-    pub fn launch(&self, subcommand: &str, engine: &EngineOptions) -> Result<Launch, Failure> {
+    pub fn launch_as(&self, subcommand: &str, engine: &EngineOptions) -> Result<Launch, Failure> {
+        let mut launch = self.launch(engine)?;
+        launch.relaunch.insert(0, subcommand.into());
+        Ok(launch)
+    }
+
+    /// The same, for a program that has no subcommands.
+    pub(crate) fn launch(&self, engine: &EngineOptions) -> Result<Launch, Failure> {
         let sysroot = self.sysroot.as_deref().map(find_sysroot).transpose()?;
-        let mut relaunch = [vec![subcommand.into()], engine.to_args()].concat();
+        let mut relaunch = engine.to_args();
         relaunch.extend(sysroot.iter().map(|path| option("sysroot", path)));
         let resume = self.resume_descriptor.zip(self.resume_name.clone());
         Ok(Launch {
@@ -129,7 +136,7 @@ impl GuestOptions {
     }
 
     /// Whether this plait was started by a guest's `execve`.
-    fn is_resumed(&self) -> bool {
+    pub(crate) fn is_resumed(&self) -> bool {
         self.resume_descriptor.is_some()
     }
 

@@ -5,14 +5,13 @@ use std::fs::{self, File};
 use std::io::{self, Write};
 use std::ops::Range;
 use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
-use std::sync::{Arc, Mutex};
+use std::sync::Mutex;
 
-use plait_runtime::engine::{Monitor, Tier};
-use plait_runtime::linux::{Launch, MappedFile, Observer, Process, Thread, lock};
+use plait_runtime::dispatcher::{Needs, Tier, TranslatedRegion};
+use plait_runtime::linux::{Launch, MappedFile, Process, Thread, Tool, lock};
 use plait_symbols::{Symbols, printable};
 
-#[derive(Clone)]
-pub struct PerfMap(Arc<Mutex<Map>>);
+pub struct PerfMap(Mutex<Map>);
 
 struct Map {
     path: String,
@@ -23,16 +22,26 @@ struct Map {
 
 impl PerfMap {
     /// The program before an `execve` had the same process id, so its names are kept.
-    pub fn start(launch: &mut Launch) -> io::Result<PerfMap> {
+    pub fn create(launch: &Launch) -> io::Result<PerfMap> {
         let path = own_path();
         let started = open(&path).and_then(|file| match launch.resume {
             Some(_) => file.metadata().map(|metadata| metadata.len() as usize),
             None => file.set_len(0).map(|()| 0),
         });
         let length = started.map_err(|error| io::Error::other(format!("cannot write {path}: {error}")))?;
-        let map = PerfMap(Arc::new(Mutex::new(Map { path, length, symbols: Symbols::default() })));
-        launch.engine.monitors.push(Arc::new(map.clone()));
-        Ok(map)
+        Ok(PerfMap(Mutex::new(Map { path, length, symbols: Symbols::default() })))
+    }
+
+    /// Names the `host` code of the region that starts at the guest address `head`.
+    pub fn add(&self, head: u64, tier: Tier, host: Range<u64>) {
+        let map = &mut *lock(&self.0);
+        let place = map.symbols.function(head);
+        let (name, tier) = (printable(&place.function), if tier == Tier::Hot { "hot" } else { "cold" });
+        let line = format!("{:x} {:x} {name} [{tier} +{:#x}]\n", host.start, host.end - host.start, place.offset);
+        // It is opened each time, because the descriptors are the guest's.
+        if open(&map.path).and_then(|mut file| file.write_all(line.as_bytes())).is_ok() {
+            map.length += line.len();
+        }
     }
 }
 
@@ -50,26 +59,28 @@ fn open(path: &str) -> io::Result<File> {
     if is_own { Ok(file) } else { Err(io::Error::other("it is not a plain file of this user's")) }
 }
 
-impl Monitor for PerfMap {
-    fn compiled(&self, head: u64, tier: Tier, host: Range<u64>) {
-        let map = &mut *lock(&self.0);
-        let place = map.symbols.function(head);
-        let (name, tier) = (printable(&place.function), if tier == Tier::Hot { "hot" } else { "cold" });
-        let line = format!("{:x} {:x} {name} [{tier} +{:#x}]\n", host.start, host.end - host.start, place.offset);
-        // It is opened each time, because the descriptors are the guest's.
-        if open(&map.path).and_then(|mut file| file.write_all(line.as_bytes())).is_ok() {
-            map.length += line.len();
+impl Tool for PerfMap {
+    fn needs(&self) -> Needs {
+        Needs::TRANSLATIONS
+    }
+
+    fn translated(&self, region: &TranslatedRegion) {
+        if let Some(host) = region.host_code.clone() {
+            self.add(region.head, region.tier, host);
         }
     }
-}
 
-impl Observer for PerfMap {
     fn file_mapped(&self, _: &Process, file: &MappedFile) {
         lock(&self.0).symbols.map(file.range.clone(), &file.path, file.offset);
     }
 
     fn unmapped(&self, _: &Process, range: Range<u64>) {
         lock(&self.0).symbols.unmap(range);
+    }
+
+    fn around_fork(&self, fork: &mut dyn FnMut()) {
+        let _map = lock(&self.0);
+        fork();
     }
 
     fn forked(&self, _: &mut Thread) {

@@ -44,7 +44,7 @@ impl Spool {
     }
 
     /// An empty file for the calling process to replace. If it never does, that shows.
-    pub(crate) fn reserve(&self) -> OutputFile {
+    pub fn reserve(&self) -> OutputFile {
         let path = self.0.join(fresh_name());
         let _ = fs::File::create(&path);
         OutputFile::checked_earlier(&path)

@@ -1,0 +1,12 @@
+//! Released names that have since been replaced. Nothing in plait uses them.
+#![allow(deprecated)]
+
+use std::sync::Arc;
+
+use plait_runtime::linux::{Observer, Tools};
+
+impl Observer for crate::Session {
+    fn tools(&self) -> Tools {
+        Tools::driven_by(Arc::new(self.clone()))
+    }
+}
