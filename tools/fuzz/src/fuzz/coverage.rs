@@ -84,7 +84,8 @@ fn the_manual_has_the_count_for_each_extension() {
     let mut counts = BTreeMap::new();
     known(Features::MAX).for_each(|code| *counts.entry(extension(code)).or_insert(0) += 1);
     counts.insert("All".into(), counts.values().sum());
-    let manual = std::fs::read_to_string(concat!(env!("CARGO_MANIFEST_DIR"), "/../docs/instruction-set.md")).unwrap();
+    let manual =
+        std::fs::read_to_string(concat!(env!("CARGO_MANIFEST_DIR"), "/../../docs/instruction-set.md")).unwrap();
     let rows = counts.iter().map(|(extension, count)| format!("| {extension} | {count} |"));
     let missing: Vec<String> = rows.filter(|row| !manual.contains(row)).collect();
     assert!(missing.is_empty(), "the manual lacks\n{}", missing.join("\n"));
