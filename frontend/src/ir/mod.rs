@@ -16,7 +16,10 @@ mod print;
 mod reg;
 mod region;
 mod rotation;
+#[doc(hidden)]
+pub mod signature;
 mod vector;
+mod verify;
 mod x87;
 
 pub use append::Append;
@@ -31,4 +34,5 @@ pub use reg::{Bank, Reg};
 pub use region::{Call, Exit, ExitId, Pending, Region, Site, SiteId, Target, Trace, TraceId};
 pub use rotation::Rotation;
 pub use vector::{Form, Place, Shape, VectorOp};
+pub use verify::{VerifyError, verify};
 pub use x87::X87Op;

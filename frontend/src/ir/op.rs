@@ -37,6 +37,11 @@ impl Size {
         matches!(self, Size::B8 | Size::B16 | Size::Low128)
     }
 
+    /// The bits of a count that a scalar shift of this size uses.
+    pub(crate) fn shift_count_mask(self) -> i64 {
+        if self == Size::B64 { 63 } else { 31 }
+    }
+
     pub fn name(self) -> &'static str {
         ["8", "16", "32", "64", "low128", "128", "256"][self as usize]
     }

@@ -104,6 +104,6 @@ impl Lifter<'_> {
 
 /// Only a count of zero lets a shift's incoming flags through.
 fn by_count(op: Op, count: Operand) -> Op {
-    let mask = if op.size == Size::B64 { 63 } else { 31 };
+    let mask = op.size.shift_count_mask();
     if count.constant().is_some_and(|count| count & mask != 0) { Op { flags_in: None, ..op } } else { op }
 }

@@ -1,7 +1,7 @@
 //! What each x86 instruction means, as IR. There is a file for each family of instructions.
 //!
 //! An instruction does everything that can fault before it changes a guest register, so that a fault shows the state
-//! before it.
+//! before it. [`verify`](crate::ir::verify) checks that, and lists the exceptions.
 
 mod arithmetic;
 mod bits;

@@ -5,10 +5,10 @@ mod dependences;
 mod ia64;
 mod lexer;
 mod names;
+mod operands;
 mod operation;
 mod parser;
 mod program;
-mod signature;
 
 use std::fmt::{self, Display, Formatter};
 

@@ -9,7 +9,7 @@ use rustc_hash::FxHashMap;
 
 use super::lexer::{split_assignment, split_word};
 use super::names::{MOST_STACKED, Names, Symbol, terms};
-use super::{quoted, signature};
+use super::{operands, quoted};
 
 static OPCODES: LazyLock<FxHashMap<String, Opcode>> =
     LazyLock::new(|| Opcode::all().into_iter().map(|opcode| (opcode.to_string(), opcode)).collect());
@@ -78,7 +78,7 @@ fn read_operands(op: &mut Op, text: &str, names: &Names) -> Result<(), String> {
         return Err(format!("`{}` needs an address as its last source", op.opcode));
     }
     op.address = address.unwrap_or_default();
-    signature::assign(op, results, sources)?;
+    operands::assign(op, results, sources)?;
     op.c = exchanges.map_or(op.c, Operand::from);
     if op.accesses_memory() {
         op.address.bytes = bytes_accessed(op);
