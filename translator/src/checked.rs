@@ -1,7 +1,7 @@
 //! Proves that no speculative load goes unchecked.
 //!
 //! An advanced load needs a check of its own register. Any other is also covered by a check of something that its NaT bit
-//! would reach. A pipelined kernel is followed for as many turns as it has stages.
+//! would reach. A pipelined kernel is followed for as many iterations as it has stages.
 
 use plait_frontend::ir::{Access, Op, Opcode, Reg, Rotation};
 
@@ -13,9 +13,9 @@ pub fn unchecked_loads(translation: &Translation) -> Vec<usize> {
     let mut unchecked = Vec::new();
     for (trace, schedule) in translation.code.traces.iter().zip(&translation.schedules) {
         let ops = translation.code.ops_of(trace);
-        let turns = schedule.pipeline.map_or(1, |pipeline| pipeline.stages as usize);
+        let iterations = schedule.pipeline.map_or(1, |pipeline| pipeline.stages as usize);
         for (index, load) in ops.iter().enumerate() {
-            let later = ops.iter().cycle().take(turns * ops.len()).skip(index + 1);
+            let later = ops.iter().cycle().take(iterations * ops.len()).skip(index + 1);
             if matches!(load.access, Access::Speculative | Access::SpeculativeAdvanced | Access::Advanced)
                 && !is_checked(load, later)
             {
@@ -28,8 +28,9 @@ pub fn unchecked_loads(translation: &Translation) -> Vec<usize> {
 
 fn is_checked<'a>(load: &Op, later: impl Iterator<Item = &'a Op>) -> bool {
     let is_advanced = load.access != Access::Speculative;
-    let mut witnesses = RegSet::default();
-    witnesses.extend(load.dst.reg());
+    // The registers whose check would notice that the load has failed.
+    let mut carriers = RegSet::default();
+    carriers.extend(load.dst.reg());
     for op in later {
         let checked = match (op.opcode, op.access) {
             (Opcode::CheckAlat, _) => op.a.reg(),
@@ -37,16 +38,22 @@ fn is_checked<'a>(load: &Op, later: impl Iterator<Item = &'a Op>) -> bool {
             (_, Access::Check) if is_advanced => op.dst.reg(),
             _ => None,
         };
-        if checked.is_some_and(|reg| witnesses.contains(reg)) {
+        if checked.is_some_and(|reg| carriers.contains(reg)) {
             return true;
         }
-        let inherits = !is_advanced && op.reads().any(|reg| witnesses.contains(reg));
-        op.writes().for_each(|reg| if inherits { witnesses.insert(reg) } else { witnesses.remove(reg) });
+        let inherits = !is_advanced && op.reads().any(|reg| carriers.contains(reg));
+        for reg in op.writes() {
+            if inherits {
+                carriers.insert(reg);
+            } else {
+                carriers.remove(reg);
+            }
+        }
         if let Some(rotation) = Rotation::of(op) {
             let moved: Vec<Reg> =
-                rotation.moves().filter(|&(_, from)| witnesses.contains(from)).map(|(to, _)| to).collect();
-            witnesses = RegSet::default();
-            witnesses.extend(moved);
+                rotation.moves().filter(|&(_, from)| carriers.contains(from)).map(|(to, _)| to).collect();
+            carriers = RegSet::default();
+            carriers.extend(moved);
         }
     }
     false

@@ -3,10 +3,12 @@
 
 pub mod bundle;
 mod checked;
+mod compat;
 mod counts;
 mod dependence;
 pub mod label;
 pub mod machine;
+mod op_list;
 mod pipeline;
 mod registers;
 mod rewrite;

@@ -25,7 +25,9 @@ impl RegSet {
 
 impl Extend<Reg> for RegSet {
     fn extend<I: IntoIterator<Item = Reg>>(&mut self, registers: I) {
-        registers.into_iter().for_each(|reg| self.insert(reg));
+        for reg in registers {
+            self.insert(reg);
+        }
     }
 }
 

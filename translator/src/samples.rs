@@ -7,7 +7,7 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use plait_frontend::ir::{Access, Address, Bank, Condition, Op, Opcode, Operand, Pair, Reg, Region, Site, Size};
 use rustc_hash::FxHashMap;
 
-use crate::timing::is_transfer;
+use crate::timing::is_move;
 use crate::{Technique, Techniques};
 
 /// A load is predicted if its value changes at most once in this many runs.
@@ -23,7 +23,7 @@ struct Sample {
     latest: AtomicU64,
     /// Every bit that has been set in a source.
     bits: AtomicU64,
-    has_misled: AtomicBool,
+    is_distrusted: AtomicBool,
 }
 
 /// By guest address. Code that has been instrumented for them must not run once they are dropped.
@@ -48,7 +48,7 @@ impl Samples {
             // Only at the start of an instruction is guest state exact and every temporary free.
             let is_first = previous_site.replace(op.site) != Some(op.site) && block[op.site].length > 0;
             let mut sample = || Arc::as_ptr(self.0.entry(block[op.site].address).or_default()) as u64;
-            let probes = match as_slice(&op) {
+            let probes = match as_alu_slice(&op) {
                 Some((_, sources)) if is_first && packs => gather_bits(sources, op.size, sample()),
                 _ if is_first && predicts && is_predictable(&op) => gather_values(op, sample()),
                 _ => Vec::new(),
@@ -71,7 +71,7 @@ impl Samples {
     }
 
     fn trusted(&self, address: u64) -> Option<&Sample> {
-        self.0.get(&address).map(Arc::as_ref).filter(|sample| !sample.has_misled.load(Relaxed))
+        self.0.get(&address).map(Arc::as_ref).filter(|sample| !sample.is_distrusted.load(Relaxed))
     }
 
     /// What the load at `address` is expected to give.
@@ -87,20 +87,20 @@ impl Samples {
         self.trusted(address).is_some_and(|sample| sample.bits.load(Relaxed) <= WIDEST_SOURCE)
     }
 
-    /// Stops guessing at the values of an instruction. Says whether it may have been doing so.
+    /// Stops predicting the values of an instruction. Says whether it may have been doing so.
     pub(crate) fn distrust(&mut self, address: u64) -> bool {
-        self.0.get(&address).is_some_and(|sample| !sample.has_misled.swap(true, Relaxed))
+        self.0.get(&address).is_some_and(|sample| !sample.is_distrusted.swap(true, Relaxed))
     }
 }
 
 /// Whether the operation just loads an integer register.
 pub(crate) fn is_predictable(op: &Op) -> bool {
     let is_whole_integer = matches!(op.size, Size::B32 | Size::B64) && op.dst.reg().is_some();
-    op.loads() && is_transfer(op) && is_whole_integer && op.access == Access::Plain && op.guard.is_none()
+    op.loads() && is_move(op) && is_whole_integer && op.access == Access::Plain && op.guard.is_none()
 }
 
 /// The opcode and sources with which a slice of an ALU could do the operation, flags aside.
-pub(crate) fn as_slice(op: &Op) -> Option<(Opcode, [Operand; 2])> {
+pub(crate) fn as_alu_slice(op: &Op) -> Option<(Opcode, [Operand; 2])> {
     let (opcode, sources) = match (op.opcode, op.address) {
         (Opcode::Increment, _) => (Opcode::Add, [op.a, 1.into()]),
         // At 64 bits it is address arithmetic.

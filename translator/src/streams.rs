@@ -9,10 +9,10 @@ use plait_frontend::ir::{Access, Op, Rotation, Target, TraceId};
 use serde::{Deserialize, Serialize};
 
 use crate::Translation;
-use crate::dependence::{Addresses, Place};
+use crate::dependence::{AddressTracker, MemoryLocation};
 
 /// The buffer is divided among a loop's streams, and each needs a useful part of it.
-const MOST_STREAMS: usize = 32;
+const MAX_STREAMS: usize = 32;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Stream {
@@ -36,7 +36,8 @@ impl Translation {
 }
 
 pub(crate) fn find(translation: &Translation) -> Vec<(usize, Stream)> {
-    let (code, mut streams) = (&translation.code, Vec::new());
+    let code = &translation.code;
+    let mut streams = Vec::new();
     for ((id, trace), schedule) in (0..).map(TraceId).zip(&code.traces).zip(&translation.schedules) {
         let repeats = |op: &Op| op.exit.is_some_and(|exit| code[exit].target == Target::Trace(id));
         let Some(last) = code.ops_of(trace).iter().rposition(repeats) else { continue };
@@ -51,29 +52,36 @@ pub(crate) fn find(translation: &Translation) -> Vec<(usize, Stream)> {
 
 /// The position and stride of each. `stages` is given if the loop is a pipelined kernel.
 fn strided_loads(body: &[Op], stages: Option<u32>) -> Vec<(usize, i32)> {
-    let mut addresses = Addresses::default();
-    let mut turn = || -> Vec<Place> {
+    let mut addresses = AddressTracker::default();
+    let mut iterate = || -> Vec<MemoryLocation> {
         let step = |op: &Op| {
-            let place = addresses.place(op);
+            let location = addresses.location(op);
             // Once a pipeline is full, every stage runs.
-            addresses.follow(&Op { guard: op.guard.filter(|_| stages.is_none()), ..*op });
-            Rotation::of(op).into_iter().for_each(|rotation| addresses.rotate(rotation));
-            place
+            let guard = if stages.is_some() { None } else { op.guard };
+            addresses.advance(&Op { guard, ..*op });
+            if let Some(rotation) = Rotation::of(op) {
+                addresses.rotate(rotation);
+            }
+            location
         };
         body.iter().map(step).collect()
     };
-    (0..2 * stages.unwrap_or(1)).for_each(|_| _ = turn());
-    let [first, second, third] = [turn(), turn(), turn()];
+    // These fill the pipeline and reach a steady state.
+    for _ in 0..2 * stages.unwrap_or(1) {
+        iterate();
+    }
+    let [first, second, third] = [iterate(), iterate(), iterate()];
 
     let stride_of = |position: usize, load: &Op| {
         let stride = first[position].distance_to(&second[position])?;
         let is_steady = stride != 0 && second[position].distance_to(&third[position]) == Some(stride);
-        let is_ahead =
-            |place: &Place| third[position].distance_to(place).is_some_and(|gap| gap.signum() == stride.signum());
-        let is_overwritten = body.iter().zip(&third).any(|(op, place)| op.stores() && is_ahead(place));
+        let is_ahead = |location: &MemoryLocation| {
+            third[position].distance_to(location).is_some_and(|gap| gap.signum() == stride.signum())
+        };
+        let is_overwritten = body.iter().zip(&third).any(|(op, location)| op.stores() && is_ahead(location));
         let always_loads = load.access != Access::Check && (load.guard.is_none() || stages.is_some());
-        i32::try_from(stride).ok().filter(|_| is_steady && always_loads && !is_overwritten)
+        if is_steady && always_loads && !is_overwritten { i32::try_from(stride).ok() } else { None }
     };
     let loads = body.iter().enumerate().filter(|(_, op)| op.loads());
-    loads.filter_map(|(position, load)| Some((position, stride_of(position, load)?))).take(MOST_STREAMS).collect()
+    loads.filter_map(|(position, load)| Some((position, stride_of(position, load)?))).take(MAX_STREAMS).collect()
 }

@@ -7,7 +7,7 @@ use crate::machine::Machine;
 /// The cycles from the issue of `op`, whose class is `class`, until its results may be used.
 #[inline]
 pub fn result_latency(machine: &Machine, op: &Op, class: Class) -> u32 {
-    if !matches!(class, Class::Load | Class::Store) || is_transfer(op) {
+    if !matches!(class, Class::Load | Class::Store) || is_move(op) {
         return machine.latency(class);
     }
     let fetch = if op.loads() { machine.latency(Class::Load) } else { 0 };
@@ -16,7 +16,7 @@ pub fn result_latency(machine: &Machine, op: &Op, class: Class) -> u32 {
 
 /// Whether the operation only moves a value, perhaps widening it.
 #[inline]
-pub(crate) fn is_transfer(op: &Op) -> bool {
+pub(crate) fn is_move(op: &Op) -> bool {
     use VectorOp::{From32, From64, MoveAligned, Movq, Vbroadcastsd, Vbroadcastss};
     match op.opcode {
         Opcode::Move | Opcode::ZeroExtend(_) | Opcode::SignExtend(_) => true,

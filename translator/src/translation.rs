@@ -48,7 +48,7 @@ impl Hints {
         Hints { failed_sites, samples: self.samples.of(region), ..*self }
     }
 
-    /// Notes that a guess about the instruction at `address` keeps failing. Its sampled values are doubted first.
+    /// Notes that speculation about the instruction at `address` keeps failing. Its sampled values are distrusted first.
     pub fn blame(&mut self, address: u64) {
         if !self.samples.distrust(address) {
             self.failed_sites.insert(address);

@@ -3,11 +3,11 @@
 use plait_frontend::ir::TraceId;
 
 use crate::bundle::{self, Automaton, Packer, Schedule};
-use crate::dependence::{Context, Graph, Liveness, Rules};
+use crate::dependence::{Context, Graph, Liveness, OrderingRules};
 use crate::machine::Machine;
 use crate::pipeline::Kernel;
 use crate::rewrite::rewrite;
-use crate::schedule::{Automata, Scheduler};
+use crate::schedule::{Automata, Bundling, Scheduler};
 use crate::strand::{self, Accumulators, Chains, Synchroniser, TraceStrands};
 use crate::x87::fold_exchanges;
 use crate::{Hints, Technique, Techniques, Translation, streams};
@@ -31,11 +31,12 @@ pub struct Translator {
 impl Translator {
     pub fn new(machine: Machine, techniques: Techniques) -> Translator {
         let templates = Automaton::new(machine.clone());
-        let bundles_while_scheduling = techniques.has(Technique::AutomatonBundling);
+        let bundling =
+            if techniques.has(Technique::AutomatonBundling) { Bundling::WhileScheduling } else { Bundling::Afterwards };
         Translator {
             machine,
             techniques,
-            automata: Automata { units: templates.without_templates(), templates, bundles_while_scheduling },
+            automata: Automata { units: templates.without_templates(), templates, bundling },
             packer: Packer::new(),
             kernels: Vec::new(),
             liveness: Liveness::default(),
@@ -69,21 +70,25 @@ impl Translator {
         translation.clear_forms();
         fold_exchanges(&mut translation.code);
         let stays_in_blocks = !self.keeps_order() && !self.techniques.has(Technique::Global);
-        let rules = Rules { memory_is_shared: hints.memory_is_shared, stays_in_blocks };
+        let rules = OrderingRules { memory_is_shared: hints.memory_is_shared, stays_in_blocks };
         if !self.keeps_order() {
             (self.kernels, translation.motions) =
                 rewrite(&mut translation.code, &self.machine, self.techniques, hints, rules, &mut self.automata);
         }
         self.liveness.compute(&translation.code);
         let traces = (0..translation.code.traces.len() as u32).map(TraceId);
-        traces.clone().for_each(|trace| self.schedule(translation, trace, rules));
+        for trace in traces.clone() {
+            self.schedule(translation, trace, rules);
+        }
         if self.techniques.has(Technique::ArrayPrefetch) {
             translation.streams = streams::find(translation);
         }
         if hints.omit_sync_bits {
             translation.strands.clear();
         } else {
-            traces.for_each(|trace| self.synchronise(translation, trace, Rules { stays_in_blocks: false, ..rules }));
+            for trace in traces {
+                self.synchronise(translation, trace, OrderingRules { stays_in_blocks: false, ..rules });
+            }
         }
         if cfg!(debug_assertions) {
             self.assert_valid(translation, hints);
@@ -95,17 +100,18 @@ impl Translator {
         self.machine.out_of_order && self.machine.memory_operands && self.techniques == Techniques::NONE
     }
 
-    fn build_graph(&mut self, translation: &Translation, trace: TraceId, rules: Rules) {
+    fn build_graph(&mut self, translation: &Translation, trace: TraceId, rules: OrderingRules) {
         let region = &translation.code;
         let context = Context { region, liveness: &self.liveness, machine: &self.machine, rules };
         self.graph.build(context, region.ops_of(&region[trace]));
     }
 
-    fn schedule(&mut self, translation: &mut Translation, id: TraceId, rules: Rules) {
+    fn schedule(&mut self, translation: &mut Translation, id: TraceId, rules: OrderingRules) {
         self.build_graph(translation, id, rules);
         self.chains.partition(&self.graph);
         let Translation { code, bundles, schedules, issue_cycles, strands, motions, .. } = translation;
-        let (trace, first_bundle) = (code[id].clone(), bundles.len() as u32);
+        let trace = code[id].clone();
+        let first_bundle = bundles.len() as u32;
         let kernel = self.kernels.iter().find(|kernel| kernel.trace == id);
         if let Some(kernel) = kernel {
             self.scheduler.adopt(&self.graph, &kernel.cycles, &mut self.automata.templates, trace.ops.start, bundles);
@@ -126,7 +132,7 @@ impl Translator {
         strands.traces.push(TraceStrands { count, tokens: 0, awaited: 0..0 });
     }
 
-    fn synchronise(&mut self, translation: &mut Translation, id: TraceId, rules: Rules) {
+    fn synchronise(&mut self, translation: &mut Translation, id: TraceId, rules: OrderingRules) {
         if !self.machine.out_of_order && translation.schedules[id.0 as usize].pipeline.is_none() {
             self.accumulators.allocate(&mut translation.code, id, &self.liveness, &translation.strands.ops);
         }
@@ -144,8 +150,8 @@ impl Translator {
         if let Some(load) = crate::unchecked_loads(translation).first() {
             panic!("operation {load} is never checked, in\n{listing}");
         }
-        if let Some(flaw) = strand::verify(translation, &self.machine, hints.memory_is_shared).first() {
-            panic!("{flaw}, in\n{}", strand::Listing(translation));
+        if let Some(violation) = strand::verify(translation, &self.machine, hints.memory_is_shared).first() {
+            panic!("{violation}, in\n{}", strand::Listing(translation));
         }
     }
 }

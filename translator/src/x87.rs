@@ -8,6 +8,8 @@ use plait_frontend::ir::X87Op::{self, *};
 use plait_frontend::ir::{Exchanges, Op, Opcode, Operand, Region, Side};
 
 const DEPTH: usize = 8;
+/// The set of all positions.
+const WHOLE_STACK: u8 = u8::MAX;
 
 /// Takes out each `fxch` that has an x87 instruction next to it.
 pub(crate) fn fold_exchanges(region: &mut Region) {
@@ -33,7 +35,8 @@ fn joined(region: &Region, first: &Op, second: &Op) -> Option<Op> {
     let is_plain = |op: &Op| Exchanges::suit(op.opcode) && op.guard.is_none() && region.pending_at(op.site).is_empty();
     let is_exchange =
         |op: &Op| op.opcode == Opcode::X87(Fxch) && region[op.site].length == Exchanges::INSTRUCTION_BYTES;
-    let (exchanges, site) = (Exchanges::of(first).unwrap_or_default(), &region[first.site]);
+    let exchanges = Exchanges::of(first).unwrap_or_default();
+    let site = &region[first.site];
     let length = site.length + Exchanges::INSTRUCTION_BYTES * exchanges.on(Side::After).count() as u8;
     if !is_plain(first) || !is_plain(second) || site.address + u64::from(length) != region[second.site].address {
         return None;
@@ -44,8 +47,10 @@ fn joined(region: &Region, first: &Op, second: &Op) -> Option<Op> {
             return Some(second.c(before));
         }
     }
-    let may_follow = is_exchange(second) && first.writes().next().is_none();
-    Some(first.c(exchanges.with(Side::After, position(second.b)?).filter(|_| may_follow)?))
+    if !is_exchange(second) || first.writes().next().is_some() {
+        return None;
+    }
+    Some(first.c(exchanges.with(Side::After, position(second.b)?)?))
 }
 
 fn position(operand: Operand) -> Option<u8> {
@@ -65,7 +70,8 @@ fn stack_use(op: &Op, operation: X87Op) -> StackUse {
     const TOP: u8 = 1;
     const NEXT: u8 = 2;
     let [a, b] = [op.a, op.b].map(|operand| position(operand).map(|position| 1 << position));
-    let (result, source) = (a.unwrap_or(TOP), b.unwrap_or(0));
+    let result = a.unwrap_or(TOP);
+    let source = b.unwrap_or(0);
     let (reads, writes, pushes) = match operation {
         Fld | FldExtended | Fild | Fbld | Fld1 | Fldz | Fldpi | Fldl2e | Fldl2t | Fldlg2 | Fldln2 => (source, 0, 1),
         Fst | Fist => (TOP, source, 0),
@@ -83,7 +89,7 @@ fn stack_use(op: &Op, operation: X87Op) -> StackUse {
         Fxch | Ffree | Fnop => (0, 0, 0),
         Ffreep => (0, 0, -1),
         // MMX, and whatever works on the whole unit.
-        _ => (u8::MAX, u8::MAX, 0),
+        _ => (WHOLE_STACK, WHOLE_STACK, 0),
     };
     StackUse { reads, writes, pushes }
 }
@@ -91,33 +97,41 @@ fn stack_use(op: &Op, operation: X87Op) -> StackUse {
 /// For each stack position, the operation of the trace whose result is there.
 #[derive(Clone, Copy, Default)]
 pub(crate) struct StackMap {
-    makers: [Option<u32>; DEPTH],
+    producers: [Option<u32>; DEPTH],
     /// The latest comparison or store, which only the status word shows.
-    reporter: Option<u32>,
+    status_writer: Option<u32>,
 }
 
 impl StackMap {
     /// Moves past the operation with that index, and gives those whose results it needs.
-    pub fn follow(&mut self, index: u32, op: &Op, operation: X87Op) -> Vec<u32> {
+    pub fn advance(&mut self, index: u32, op: &Op, operation: X87Op) -> Vec<u32> {
         let exchanges = Exchanges::of(op).unwrap_or_default();
-        let own = position(op.b).filter(|_| operation == Fxch);
-        exchanges.on(Side::Before).chain(own).for_each(|other| self.makers.swap(0, other.into()));
+        let own = if operation == Fxch { position(op.b) } else { None };
+        for other in exchanges.on(Side::Before).chain(own) {
+            self.producers.swap(0, other.into());
+        }
 
         let StackUse { reads, writes, pushes } = stack_use(op, operation);
         let within = |set: u8| (0..DEPTH).filter(move |position| set >> position & 1 == 1);
-        let needed = within(reads).map(|position| self.makers[position]);
-        let mut needed: Vec<u32> = needed.chain([self.reporter.filter(|_| reads == u8::MAX)]).flatten().collect();
+        let mut needed: Vec<u32> = within(reads).filter_map(|position| self.producers[position]).collect();
+        if reads == WHOLE_STACK {
+            needed.extend(self.status_writer);
+        }
         needed.sort_unstable();
         needed.dedup();
 
-        within(writes).for_each(|position| self.makers[position] = Some(index));
-        self.makers.rotate_right(pushes.rem_euclid(DEPTH as i8) as usize);
-        if pushes > 0 {
-            self.makers[0] = Some(index);
-        } else if writes == 0 {
-            self.reporter = Some(index);
+        for position in within(writes) {
+            self.producers[position] = Some(index);
         }
-        exchanges.on(Side::After).for_each(|other| self.makers.swap(0, other.into()));
+        self.producers.rotate_right(pushes.rem_euclid(DEPTH as i8) as usize);
+        if pushes > 0 {
+            self.producers[0] = Some(index);
+        } else if writes == 0 {
+            self.status_writer = Some(index);
+        }
+        for other in exchanges.on(Side::After) {
+            self.producers.swap(0, other.into());
+        }
         needed
     }
 }
@@ -139,7 +153,8 @@ mod tests {
     const UD2: [u8; 2] = [0x0f, 0x0b];
 
     fn optimised(machine: &Machine, instructions: &[[u8; 2]]) -> Translation {
-        let (mut translation, bytes) = (Translation::default(), [instructions, &[UD2]].concat());
+        let mut translation = Translation::default();
+        let bytes = [instructions, &[UD2]].concat();
         let builder = RegionBuilder::new(LiftOptions { features: Features::V3 });
         builder.block(&mut (0x1000, bytes.as_flattened()), 0x1000, None, &mut translation.code);
         Translator::new(machine.clone(), Techniques::NONE).optimise(&mut translation, &Hints::default());

@@ -57,7 +57,9 @@ impl<'a> Case<'a> {
                 }
                 ["show", ref stages @ ..] => case.stages = stages.to_vec(),
                 ["shared"] => case.hints.memory_is_shared = true,
-                ["runs", count] => _ = case.runs.insert(here, count.parse().unwrap()),
+                ["runs", count] => {
+                    case.runs.insert(here, count.parse().unwrap());
+                }
                 ["value", value] => case.hints.samples.assume(here, value.parse().unwrap()),
                 ["failing"] => case.hints.blame(here),
                 ref bytes => case.bytes.extend(bytes.iter().map(|byte| u8::from_str_radix(byte, 16).unwrap())),
@@ -75,8 +77,9 @@ impl<'a> Case<'a> {
             ORIGIN,
             &mut lifted.code,
         );
-        let (mut translator, mut hot, mut cold) =
-            (Translator::new(machine.clone(), techniques), lifted.clone(), lifted.clone());
+        let mut translator = Translator::new(machine.clone(), techniques);
+        let mut hot = lifted.clone();
+        let mut cold = lifted.clone();
         translator.optimise(&mut hot, &self.hints);
         translator.pack(&mut cold);
         let show = |&stage: &&str| match stage {

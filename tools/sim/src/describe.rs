@@ -4,7 +4,7 @@ use plait_frontend::ir::{Access, Class, Effect, Op, Opcode, Reg, Region, Repeat,
 use plait_translator::bundle::is_forwarded;
 use plait_translator::label::label;
 use plait_translator::machine::Machine;
-use plait_translator::strand::Stranded;
+use plait_translator::strand::StrandOp;
 use plait_translator::{Techniques, Translation, result_latency};
 
 use crate::stream::{Branch, BranchKind, Operand, Role, Step};
@@ -33,7 +33,7 @@ impl Describer {
         for trace in &code.traces {
             let (mut signallers, mut arriving) = (Vec::new(), trace.weight);
             for (position, op) in (0..).zip(code.ops_of(trace)) {
-                let (index, stranded) = (steps.len(), strands.op(steps.len()));
+                let (index, strand_op) = (steps.len(), strands.op(steps.len()));
                 let waits = signallers.iter().filter(|(token, _)| strands.waits_of(index).contains(token));
                 steps.push(Step {
                     place: place_of(code[op.site].address),
@@ -42,9 +42,9 @@ impl Describer {
                     label: labels[index],
                     stream: translation.stream_of(index),
                     branch: branch(code, op, arriving),
-                    ..self.step(op, stranded)
+                    ..self.step(op, strand_op)
                 });
-                signallers.extend(stranded.signal.map(|token| (token, position)));
+                signallers.extend(strand_op.signal.map(|token| (token, position)));
                 arriving = arriving.saturating_sub(op.exit.map_or(0, |exit| code[exit].weight));
             }
         }
@@ -52,13 +52,13 @@ impl Describer {
         steps
     }
 
-    fn step(&self, op: &Op, stranded: &Stranded) -> Step {
+    fn step(&self, op: &Op, strand_op: &StrandOp) -> Step {
         let (machine, class) = (&self.machine, op.class());
         let source = |(position, reg): (usize, Reg)| {
-            Operand::new(reg).with_sync_bit(stranded.frees >> position & 1 == 1).with_forwarding(is_forwarded(reg, op))
+            Operand::new(reg).with_sync_bit(strand_op.frees >> position & 1 == 1).with_forwarding(is_forwarded(reg, op))
         };
         let destination =
-            |(position, reg): (usize, Reg)| Operand::new(reg).with_sync_bit(stranded.claims >> position & 1 == 1);
+            |(position, reg): (usize, Reg)| Operand::new(reg).with_sync_bit(strand_op.claims >> position & 1 == 1);
         // `chk.a` looks in the ALAT, and not at the value.
         let needs = |&(_, reg): &(usize, Reg)| op.opcode != Opcode::CheckAlat || Some(reg) == op.guard;
         let fetches = op.loads() && matches!(class, Class::Load | Class::Store);
@@ -73,10 +73,10 @@ impl Describer {
             loads: op.loads() || op.opcode == Opcode::Prefetch,
             stores: op.stores(),
             role: role(op),
-            strand: stranded.strand,
-            cluster: stranded.cluster,
+            strand: strand_op.strand,
+            cluster: strand_op.cluster,
             rotates: runs.map(|run| run.start as u16..run.end as u16).collect(),
-            ..self.served(class, stranded.cluster)
+            ..self.served(class, strand_op.cluster)
         }
     }
 

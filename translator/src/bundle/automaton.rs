@@ -1,4 +1,4 @@
-//! An automaton, built from a machine's description, that says what fits in one cycle.
+//! A hazard-detection automaton (Proebsting and Fraser), built from a machine's description. It says what fits in a cycle.
 //!
 //! A state stands for the operations that the cycle holds so far. States are made as they are first reached, so that
 //! start-up pays nothing for them and a later step costs one table lookup.
@@ -7,40 +7,40 @@ use plait_frontend::ir::Class;
 use rustc_hash::FxHashMap;
 
 use super::MAX_SLOTS;
-use super::layout::{Shape, has_units, lay_out};
+use super::layout::{BundleLayout, has_units, lay_out};
 use crate::machine::{CLASSES, Machine};
 
-/// A set of units, any one of which will do for an operation.
+/// Numbers a set of units, any one of which will do for an operation.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub(crate) struct Need(u8);
+pub(crate) struct UnitSetId(u8);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) struct State(u32);
+pub(crate) struct StateId(u32);
 
-impl State {
-    pub const EMPTY: State = State(0);
-    const UNEXPLORED: State = State(u32::MAX);
-    const FULL: State = State(u32::MAX - 1);
+impl StateId {
+    pub const EMPTY: StateId = StateId(0);
+    const UNEXPLORED: StateId = StateId(u32::MAX);
+    const FULL: StateId = StateId(u32::MAX - 1);
 }
 
 #[derive(Clone, Default)]
-struct Contents {
-    needs: Vec<Need>,
-    shapes: Vec<Shape>,
+struct StateData {
+    unit_sets: Vec<UnitSetId>,
+    layouts: Vec<BundleLayout>,
 }
 
 #[derive(Clone)]
 pub(crate) struct Automaton {
     machine: Machine,
-    /// The units of each [`Need`].
+    /// The units of each [`UnitSetId`].
     units: Vec<u32>,
-    /// The need of each class, and the same within each cluster.
-    anywhere: [Need; CLASSES.len()],
-    by_cluster: Vec<[Option<Need>; CLASSES.len()]>,
-    states: Vec<Contents>,
-    by_needs: FxHashMap<Vec<Need>, State>,
-    /// A row for each state, with a column for each need.
-    transitions: Vec<State>,
+    /// The unit set of each class, and the same within each cluster.
+    anywhere: [UnitSetId; CLASSES.len()],
+    by_cluster: Vec<[Option<UnitSetId>; CLASSES.len()]>,
+    states: Vec<StateData>,
+    by_unit_sets: FxHashMap<Vec<UnitSetId>, StateId>,
+    /// A row for each state, with a column for each unit set.
+    transitions: Vec<StateId>,
 }
 
 impl Automaton {
@@ -51,7 +51,7 @@ impl Automaton {
             if !units.contains(&usable) {
                 units.push(usable);
             }
-            Need(units.iter().take_while(|&&known| known != usable).count() as u8)
+            UnitSetId(units.iter().take_while(|&&known| known != usable).count() as u8)
         };
         let anywhere = CLASSES.map(|(class, _)| intern(machine.units_for(class)));
         let on_cluster = |cluster| {
@@ -61,12 +61,13 @@ impl Automaton {
             usable.map(|usable| (usable != 0 && lay_out(&machine, &[usable]).is_some()).then(|| intern(usable)))
         };
         let by_cluster = (0..machine.clusters).map(on_cluster).collect();
-        let transitions = vec![State::UNEXPLORED; units.len()];
-        let (states, by_needs) = (vec![Contents::default()], FxHashMap::default());
-        Automaton { machine, units, anywhere, by_cluster, states, by_needs, transitions }
+        let transitions = vec![StateId::UNEXPLORED; units.len()];
+        let states = vec![StateData::default()];
+        let by_unit_sets = FxHashMap::default();
+        Automaton { machine, units, anywhere, by_cluster, states, by_unit_sets, transitions }
     }
 
-    /// An automaton with the same needs as this unused one, that counts units and knows nothing of templates.
+    /// An automaton with the same unit sets as this unused one, that counts units and knows nothing of templates.
     pub fn without_templates(&self) -> Automaton {
         let mut automaton = self.clone();
         automaton.machine.templates.clear();
@@ -78,59 +79,63 @@ impl Automaton {
     }
 
     #[inline]
-    pub fn need(&self, class: Class) -> Need {
+    pub fn unit_set(&self, class: Class) -> UnitSetId {
         self.anywhere[class as usize]
     }
 
     /// There is none if the cluster cannot serve the class.
-    pub fn need_on(&self, class: Class, cluster: u8) -> Option<Need> {
+    pub fn unit_set_on(&self, class: Class, cluster: u8) -> Option<UnitSetId> {
         self.by_cluster[usize::from(cluster)][class as usize]
     }
 
-    fn units(&self, need: Need) -> u32 {
-        self.units[usize::from(need.0)]
+    fn units(&self, unit_set: UnitSetId) -> u32 {
+        self.units[usize::from(unit_set.0)]
     }
 
     /// The state with one more operation, if it fits. Anything fits in an empty cycle.
     #[inline]
-    pub fn step(&mut self, state: State, need: Need) -> Option<State> {
-        let cell = state.0 as usize * self.units.len() + usize::from(need.0);
-        if self.transitions[cell] == State::UNEXPLORED {
-            self.transitions[cell] = self.explore(state, need).unwrap_or(State::FULL);
+    pub fn step(&mut self, state: StateId, unit_set: UnitSetId) -> Option<StateId> {
+        let cell = state.0 as usize * self.units.len() + usize::from(unit_set.0);
+        if self.transitions[cell] == StateId::UNEXPLORED {
+            self.transitions[cell] = self.explore(state, unit_set).unwrap_or(StateId::FULL);
         }
-        Some(self.transitions[cell]).filter(|&next| next != State::FULL)
+        let next = self.transitions[cell];
+        (next != StateId::FULL).then_some(next)
     }
 
     /// The bundles that hold the operations of a state.
     #[inline]
-    pub(super) fn shapes(&self, state: State) -> &[Shape] {
-        &self.states[state.0 as usize].shapes
+    pub(super) fn layouts(&self, state: StateId) -> &[BundleLayout] {
+        &self.states[state.0 as usize].layouts
     }
 
     /// The units that each operation of a state may use.
-    pub(super) fn contents(&self, state: State) -> impl Iterator<Item = u32> {
-        self.states[state.0 as usize].needs.iter().map(|&need| self.units(need))
+    pub(super) fn contents(&self, state: StateId) -> impl Iterator<Item = u32> {
+        self.states[state.0 as usize].unit_sets.iter().map(|&unit_set| self.units(unit_set))
     }
 
     #[cold]
-    fn explore(&mut self, state: State, need: Need) -> Option<State> {
-        let mut needs = self.states[state.0 as usize].needs.clone();
-        if needs.len() == self.machine.issue_width.min(MAX_SLOTS) {
+    fn explore(&mut self, state: StateId, unit_set: UnitSetId) -> Option<StateId> {
+        let mut unit_sets = self.states[state.0 as usize].unit_sets.clone();
+        if unit_sets.len() == self.machine.issue_width.min(MAX_SLOTS) {
             return None;
         }
-        needs.push(need);
+        unit_sets.push(unit_set);
         if self.machine.templates.is_empty() {
-            needs.sort_unstable();
+            unit_sets.sort_unstable();
         }
-        if let Some(&known) = self.by_needs.get(&needs) {
+        if let Some(&known) = self.by_unit_sets.get(&unit_sets) {
             return Some(known);
         }
-        let units: Vec<u32> = needs.iter().map(|&need| self.units(need)).collect();
-        let shapes = has_units(&units).then(|| lay_out(&self.machine, &units))??;
-        let next = State(self.states.len() as u32);
-        self.by_needs.insert(needs.clone(), next);
-        self.states.push(Contents { needs, shapes });
-        self.transitions.resize(self.states.len() * self.units.len(), State::UNEXPLORED);
+        let units: Vec<u32> = unit_sets.iter().map(|&unit_set| self.units(unit_set)).collect();
+        if !has_units(&units) {
+            return None;
+        }
+        let layouts = lay_out(&self.machine, &units)?;
+        let next = StateId(self.states.len() as u32);
+        self.by_unit_sets.insert(unit_sets.clone(), next);
+        self.states.push(StateData { unit_sets, layouts });
+        self.transitions.resize(self.states.len() * self.units.len(), StateId::UNEXPLORED);
         Some(next)
     }
 }

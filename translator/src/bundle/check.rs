@@ -85,11 +85,11 @@ pub fn check_with(
         let mut group = Vec::new();
         for index in translation.schedules[trace].bundles.clone() {
             let bundle = &translation.bundles[index as usize];
-            violations.extend(misfit(bundle, index as usize, ops, machine));
+            violations.extend(check_template(bundle, index as usize, ops, machine));
             for slot in bundle.slots() {
                 if let Some(second) = slot.op {
-                    let rivals = group.iter().filter(|&&first| !are_exclusive(first, second));
-                    violations.extend(rivals.filter_map(|&first| conflict(ops, first, second)));
+                    let concurrent = group.iter().filter(|&&first| !are_exclusive(first, second));
+                    violations.extend(concurrent.filter_map(|&first| conflict(ops, first, second)));
                     group.push(second);
                 }
                 if slot.has_stop {
@@ -105,19 +105,20 @@ fn is_covered(translation: &Translation, trace: usize) -> bool {
     if trace >= translation.schedules.len() {
         return false;
     }
-    let (bundles, ops) = (translation.bundles_of(trace), &translation.code.traces[trace].ops);
+    let bundles = translation.bundles_of(trace);
+    let ops = &translation.code.traces[trace].ops;
     let ends_in_stop = bundles.last().is_none_or(|last| last.slots().last().is_some_and(|slot| slot.has_stop));
     ends_in_stop && bundles.iter().flat_map(Bundle::ops).eq(ops.start as usize..ops.end as usize)
 }
 
-fn misfit(bundle: &Bundle, index: usize, ops: &[Op], machine: &Machine) -> Option<Violation> {
+fn check_template(bundle: &Bundle, index: usize, ops: &[Op], machine: &Machine) -> Option<Violation> {
     let illegal = Some(Violation::Template { bundle: index });
     if bundle.slots().count() > machine.bundle_size() {
         return illegal;
     }
     if machine.templates.is_empty() {
         let classes: Vec<_> = ops[bundle.ops()].iter().map(Op::class).collect();
-        return illegal.filter(|_| !machine.issues_together(&classes));
+        return if machine.issues_together(&classes) { None } else { illegal };
     }
     let Some(template) = machine.templates.get(usize::from(bundle.template)) else { return illegal };
     if bundle.stops & !(1 << (template.slots.len() - 1)) != inner_stops(&template.slots) {

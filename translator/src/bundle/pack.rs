@@ -31,7 +31,8 @@ impl Packer {
     ) -> Schedule {
         let first_bundle = out.len() as u32;
         let start = self.clock + GAP_BETWEEN_TRACES;
-        let (mut cycle, mut floor) = (start, start);
+        let mut cycle = start;
+        let mut floor = start;
         let mut writer = Writer::new(automaton, out, trace.start);
         for op in &ops[trace.start as usize..trace.end as usize] {
             let is_barrier = op.effect() == Effect::Barrier;
@@ -45,7 +46,7 @@ impl Packer {
                 cycle = earliest;
             }
             let class = op.class();
-            cycle += u64::from(writer.add(writer.automaton.need(class)));
+            cycle += u64::from(writer.add(writer.automaton.unit_set(class)));
             let done = cycle + u64::from(result_latency(writer.automaton.machine(), op, class));
             op.writes().for_each(|reg| self.ready[reg.index()] = done);
             if is_barrier {

@@ -54,7 +54,9 @@ impl Display for Listing<'_> {
                 write!(out, ", {pipeline}")?;
             }
             writeln!(out)?;
-            self.translation.bundles_of(index).iter().try_for_each(|bundle| self.bundle(bundle, out))?;
+            for bundle in self.translation.bundles_of(index) {
+                self.bundle(bundle, out)?;
+            }
         }
         Ok(())
     }

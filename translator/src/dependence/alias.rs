@@ -1,24 +1,31 @@
 //! Whether two accesses of a trace overlap, judged by what their addresses are built from.
 
-use plait_frontend::ir::{Access, Address, Effect, Op, Opcode, Operand, Reg, Rotation, Size};
+use plait_frontend::ir::{Access, Address, Bank, Effect, Op, Opcode, Operand, Reg, Rotation, Size};
 
 use crate::registers::RegMap;
 
 const PAGE_SIZE: u64 = 4096;
 
-/// An unknown number, plus a known one.
+/// A symbol plus a constant.
 #[derive(Clone, Copy, Default)]
 struct Term {
-    /// Equal names are equal numbers. The name 0 is the number 0.
-    name: u32,
+    /// Equal symbols are equal values. The symbol 0 is the value 0.
+    symbol: u32,
     offset: i64,
+}
+
+/// `base + (index << shift)`, in symbols.
+#[derive(Clone, Copy, PartialEq, Eq)]
+struct SymbolicAddress {
+    base: u32,
+    index: u32,
+    shift: u8,
 }
 
 /// The bytes that an access touches.
 #[derive(Clone, Copy)]
-pub(crate) struct Place {
-    /// The names of the base and the index, and the index's shift.
-    unknown: (u32, u32, u8),
+pub(crate) struct MemoryLocation {
+    symbolic: SymbolicAddress,
     offset: i64,
     bytes: u8,
 }
@@ -30,71 +37,78 @@ pub(crate) enum Overlap {
     Always,
 }
 
-impl Place {
+impl MemoryLocation {
     /// How far on from this `other` starts, if that is known.
-    pub fn distance_to(&self, other: &Place) -> Option<i64> {
-        (self.unknown == other.unknown && self.bytes != 0 && other.bytes != 0)
+    pub fn distance_to(&self, other: &MemoryLocation) -> Option<i64> {
+        (self.symbolic == other.symbolic && self.bytes != 0 && other.bytes != 0)
             .then(|| other.offset.wrapping_sub(self.offset))
     }
 
-    pub fn overlap(&self, other: &Place, memory_is_shared: bool) -> Overlap {
-        let Some(distance) = self.distance_to(other).map(i64::cast_unsigned) else { return Overlap::Maybe };
-        let meet =
-            |mask: u64| distance & mask < self.bytes.into() || distance.wrapping_neg() & mask < other.bytes.into();
-        if meet(u64::MAX) {
-            Overlap::Always
-        } else if memory_is_shared && meet(PAGE_SIZE - 1) {
-            // Two pages may be one.
-            Overlap::Maybe
-        } else {
-            Overlap::Never
+    pub fn overlap(&self, other: &MemoryLocation) -> Overlap {
+        match self.distance_to(other) {
+            None => Overlap::Maybe,
+            Some(distance) if self.meets(other, distance, u64::MAX) => Overlap::Always,
+            Some(_) => Overlap::Never,
         }
+    }
+
+    /// The same in shared memory, where two pages may be one.
+    pub fn overlap_if_shared(&self, other: &MemoryLocation) -> Overlap {
+        match (self.overlap(other), self.distance_to(other)) {
+            (Overlap::Never, Some(distance)) if self.meets(other, distance, PAGE_SIZE - 1) => Overlap::Maybe,
+            (overlap, _) => overlap,
+        }
+    }
+
+    /// Whether the two have a byte in common, if only the address bits in `mask` count.
+    fn meets(&self, other: &MemoryLocation, distance: i64, mask: u64) -> bool {
+        let distance = distance.cast_unsigned();
+        distance & mask < self.bytes.into() || distance.wrapping_neg() & mask < other.bytes.into()
     }
 }
 
-/// Follows the values of registers through a trace.
+/// Local value numbering, for addresses: it follows each register through a trace as a symbol plus a constant.
 #[derive(Clone, Default)]
-pub(crate) struct Addresses {
+pub(crate) struct AddressTracker {
     /// A register that is absent has its value from the trace's entrance.
     terms: RegMap<Option<Term>>,
-    names: u32,
+    symbols: u32,
 }
 
-impl Addresses {
+impl AddressTracker {
     pub fn clear(&mut self) {
         self.terms.clear();
-        self.names = 0;
+        self.symbols = 0;
     }
 
     fn term(&self, reg: Option<Reg>) -> Term {
         reg.map_or(Term::default(), |reg| {
-            self.terms.get(reg).unwrap_or(Term { name: reg.index() as u32 + 1, offset: 0 })
+            self.terms.get(reg).unwrap_or(Term { symbol: reg.index() as u32 + 1, offset: 0 })
         })
     }
 
     /// Where an operation that comes next accesses memory.
-    pub fn place(&self, op: &Op) -> Place {
+    pub fn location(&self, op: &Op) -> MemoryLocation {
         let Address { base, index, shift, bytes, displacement } = op.address;
         let is_plain = op.access != Access::Locked && !index.is_some_and(Reg::is_vector);
         let (base, index) = (self.term(base), self.term(index));
-        Place {
-            unknown: (base.name, index.name, shift),
+        MemoryLocation {
+            symbolic: SymbolicAddress { base: base.symbol, index: index.symbol, shift },
             offset: displacement.wrapping_add(base.offset).wrapping_add(index.offset << shift),
             bytes: if is_plain { bytes } else { 0 },
         }
     }
 
     /// Moves past `op`.
-    pub fn follow(&mut self, op: &Op) {
+    pub fn advance(&mut self, op: &Op) {
         let sum = constant_sum(op).map(|(reg, addend)| {
             let term = self.term(Some(reg));
             Term { offset: term.offset.wrapping_add(addend), ..term }
         });
         if op.effect() == Effect::Barrier {
-            (0..Reg::FLAGS.index())
-                .map(Reg::from_index)
-                .take_while(|reg| reg.is_guest())
-                .for_each(|reg| self.forget(reg));
+            for number in 0..Bank::Integer.first_temporary() {
+                self.forget(Bank::Integer.reg(number));
+            }
         }
         op.writes().for_each(|reg| self.forget(reg));
         if let (Some(dst), Some(_)) = (op.dst.reg(), sum) {
@@ -104,12 +118,14 @@ impl Addresses {
 
     pub fn rotate(&mut self, rotation: Rotation) {
         let moved: Vec<(Reg, Term)> = rotation.moves().map(|(to, from)| (to, self.term(Some(from)))).collect();
-        moved.into_iter().for_each(|(to, term)| *self.terms.at(to) = Some(term));
+        for (to, term) in moved {
+            *self.terms.at(to) = Some(term);
+        }
     }
 
     fn forget(&mut self, reg: Reg) {
-        self.names += 1;
-        *self.terms.at(reg) = Some(Term { name: Reg::COUNT as u32 + self.names, offset: 0 });
+        self.symbols += 1;
+        *self.terms.at(reg) = Some(Term { symbol: Reg::COUNT as u32 + self.symbols, offset: 0 });
     }
 }
 

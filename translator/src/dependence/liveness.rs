@@ -1,4 +1,4 @@
-//! Which temporaries are live between traces. Guest registers always are.
+//! Which temporaries are live between traces, by iterative backward data-flow analysis. Guest registers always are.
 
 use plait_frontend::ir::{Access, Op, Reg, Region, Rotation, Target, TraceId};
 
@@ -15,10 +15,13 @@ impl Liveness {
         self.at_head.clear();
         self.at_head.resize(region.traces.len() + 1, RegSet::default());
         let mut has_changed = true;
-        while std::mem::take(&mut has_changed) {
+        while has_changed {
+            has_changed = false;
             for (index, trace) in region.traces.iter().enumerate().rev().filter(|(_, trace)| trace.guest.is_none()) {
                 let mut live = self.at_head[index + 1];
-                region.ops_of(trace).iter().rev().for_each(|op| self.step_back(region, op, &mut live));
+                for op in region.ops_of(trace).iter().rev() {
+                    self.step_back(region, op, &mut live);
+                }
                 has_changed |= live != self.at_head[index];
                 self.at_head[index] = live;
             }
@@ -49,7 +52,9 @@ impl Liveness {
         }
         live.extend(Rotation::of(op).into_iter().flat_map(Rotation::runs).flatten().map(Reg::from_index));
         if op.guard.is_none() && op.access != Access::Check {
-            op.writes().for_each(|reg| live.remove(reg));
+            for reg in op.writes() {
+                live.remove(reg);
+            }
         }
         let pending = if op.may_fault() { region.pending_at(op.site) } else { &[] };
         live.extend(op.reads().chain(pending.iter().map(|write| write.source)).filter(|reg| !reg.is_guest()));

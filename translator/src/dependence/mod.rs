@@ -10,12 +10,13 @@ mod liveness;
 
 use std::ops::Range;
 
-pub(crate) use alias::{Addresses, Overlap, Place, constant_sum};
+pub(crate) use alias::{AddressTracker, MemoryLocation, Overlap, constant_sum};
 pub(crate) use liveness::Liveness;
 use plait_frontend::ir::{Access, Class, Effect, Op, Opcode, Reg, Region};
 
 use crate::bundle::is_forwarded;
 use crate::machine::Machine;
+use crate::op_list::{OpList, OpLists};
 use crate::registers::RegMap;
 use crate::timing::result_latency;
 use crate::x87::StackMap;
@@ -47,7 +48,7 @@ pub(crate) struct Edge {
 }
 
 #[derive(Clone, Copy, Debug, Default)]
-pub(crate) struct Rules {
+pub(crate) struct OrderingRules {
     /// Loads keep their order, and one page may have two addresses.
     pub memory_is_shared: bool,
     /// Nothing crosses a branch.
@@ -60,7 +61,7 @@ pub(crate) struct Context<'a> {
     pub region: &'a Region,
     pub liveness: &'a Liveness,
     pub machine: &'a Machine,
-    pub rules: Rules,
+    pub rules: OrderingRules,
 }
 
 #[derive(Clone, Debug)]
@@ -73,10 +74,10 @@ pub(crate) struct Node {
 
 /// What has happened to a register's current value.
 #[derive(Clone, Copy, Default)]
-struct History {
+struct DefUse {
     writer: Option<u32>,
-    /// The head of a list in [`Graph::readers`].
-    readers: Option<u32>,
+    /// In [`Graph::readers`].
+    readers: OpList,
     /// The last commit point that observed it, if it is a temporary.
     observer: Option<u32>,
 }
@@ -86,7 +87,7 @@ struct History {
 struct Latest {
     commit: Option<u32>,
     /// Nothing crosses it.
-    wall: Option<u32>,
+    barrier: Option<u32>,
     locked: Option<u32>,
     load: Option<u32>,
     x87: StackMap,
@@ -96,15 +97,14 @@ struct Latest {
 pub(crate) struct Graph {
     pub nodes: Vec<Node>,
     edges: Vec<Edge>,
-    histories: RegMap<History>,
-    /// Linked lists: an operation, and the rest.
-    readers: Vec<(u32, Option<u32>)>,
-    addresses: Addresses,
-    stores: Vec<(u32, Place)>,
+    def_uses: RegMap<DefUse>,
+    readers: OpLists,
+    addresses: AddressTracker,
+    stores: Vec<(u32, MemoryLocation)>,
     /// The writers of guest registers since the last commit point.
     unobserved: Vec<u32>,
     /// The speculative loads since the last store.
-    loose_loads: Vec<u32>,
+    speculative_loads: Vec<u32>,
     latest: Latest,
 }
 
@@ -129,128 +129,135 @@ impl Graph {
     pub fn build(&mut self, context: Context, ops: &[Op]) {
         self.nodes.clear();
         self.edges.clear();
-        self.histories.clear();
+        self.def_uses.clear();
         self.readers.clear();
         self.addresses.clear();
         self.stores.clear();
         self.unobserved.clear();
-        self.loose_loads.clear();
+        self.speculative_loads.clear();
         self.latest = Latest::default();
         for (index, op) in (0..).zip(ops) {
             let first_edge = self.edges.len() as u32;
             let class = op.class();
-            self.follow_walls(context, index, op, class);
-            self.follow_writers(index, op);
+            self.add_barrier_edges(context, index, op, class);
+            self.add_flow_edges(index, op);
             if op.accesses_memory() {
-                self.follow_accesses(context, index, op);
+                self.add_memory_edges(context, index, op);
             }
             let previous_commit = self.latest.commit;
             if is_commit_point(op) {
-                self.commit(context, index, op);
+                self.add_commit_edges(context, index, op);
             }
-            self.overwrite(index, op, previous_commit);
-            self.addresses.follow(op);
+            self.add_overwrite_edges(index, op, previous_commit);
+            self.addresses.advance(op);
             let latency = if op.access == Access::Check { 0 } else { result_latency(context.machine, op, class) };
             self.nodes.push(Node { class, latency, edges: first_edge..self.edges.len() as u32 });
         }
     }
 
     #[inline]
-    fn follow(&mut self, from: Option<u32>, latency: u32, kind: Dependence) {
-        self.edges.extend(from.map(|from| Edge { from, latency, kind }));
+    fn add_edge(&mut self, from: Option<u32>, latency: u32, kind: Dependence) {
+        if let Some(from) = from {
+            self.edges.push(Edge { from, latency, kind });
+        }
     }
 
     fn latency_of(&self, op: Option<u32>) -> u32 {
         op.map_or(0, |op| self.nodes[op as usize].latency)
     }
 
-    fn follow_walls(&mut self, context: Context, index: u32, op: &Op, class: Class) {
-        let wall = self.latest.wall;
-        self.follow(wall, self.latency_of(wall), Dependence::Order);
+    fn add_barrier_edges(&mut self, context: Context, index: u32, op: &Op, class: Class) {
+        let barrier = self.latest.barrier;
+        self.add_edge(barrier, self.latency_of(barrier), Dependence::Order);
         let is_barrier = op.effect() == Effect::Barrier;
         if is_barrier || ends_trace(op) || (context.rules.stays_in_blocks && class == Class::Branch) {
-            for earlier in (wall.map_or(0, |wall| wall + 1)..index).map(Some) {
-                self.follow(earlier, if is_barrier { self.latency_of(earlier).max(1) } else { 0 }, Dependence::Order);
+            for earlier in (barrier.map_or(0, |barrier| barrier + 1)..index).map(Some) {
+                self.add_edge(earlier, if is_barrier { self.latency_of(earlier).max(1) } else { 0 }, Dependence::Order);
             }
-            self.latest.wall = Some(index);
+            self.latest.barrier = Some(index);
         }
         // These pass their values in the x87 stack, which no operand names.
         if let Opcode::X87(operation) = op.opcode {
-            for maker in self.latest.x87.follow(index, op, operation).into_iter().map(Some) {
-                self.follow(maker, self.latency_of(maker), Dependence::Order);
+            for producer in self.latest.x87.advance(index, op, operation).into_iter().map(Some) {
+                self.add_edge(producer, self.latency_of(producer), Dependence::Order);
             }
         }
     }
 
-    fn follow_writers(&mut self, index: u32, op: &Op) {
+    fn add_flow_edges(&mut self, index: u32, op: &Op) {
         op.reads().for_each(|reg| {
-            let history = self.histories.at(reg);
-            let (writer, earlier_readers) = (history.writer, history.readers.replace(self.readers.len() as u32));
-            self.readers.push((index, earlier_readers));
+            let def_use = self.def_uses.at(reg);
+            let writer = def_use.writer;
+            self.readers.push(&mut def_use.readers, index);
             let latency = self.latency_of(writer).saturating_sub(is_forwarded(reg, op).into());
-            self.follow(writer, latency, Dependence::Flow(reg));
+            self.add_edge(writer, latency, Dependence::Flow(reg));
         });
     }
 
-    fn follow_accesses(&mut self, context: Context, index: u32, op: &Op) {
-        let place = self.addresses.place(op);
+    fn add_memory_edges(&mut self, context: Context, index: u32, op: &Op) {
+        let location = self.addresses.location(op);
         if op.loads() {
             let store = match op.access {
                 Access::Advanced | Access::SpeculativeAdvanced | Access::Check => self.latest.locked,
-                _ => blocking_store(&self.stores, &place, context.rules.memory_is_shared).map(|(store, _)| store),
+                _ => blocking_store(&self.stores, &location, context.rules).map(|(store, _)| store),
             };
-            self.follow(store, self.latency_of(store), Dependence::Memory);
+            self.add_edge(store, self.latency_of(store), Dependence::Memory);
             if context.rules.memory_is_shared {
                 let previous = self.latest.load.replace(index);
-                self.follow(previous, 0, Dependence::Memory);
+                self.add_edge(previous, 0, Dependence::Memory);
             }
             if !op.may_fault() {
-                self.loose_loads.push(index);
+                self.speculative_loads.push(index);
             }
         }
         if op.stores() {
-            self.edges.extend(self.loose_loads.drain(..).map(|from| Edge {
+            self.edges.extend(self.speculative_loads.drain(..).map(|from| Edge {
                 from,
                 latency: 0,
                 kind: Dependence::Memory,
             }));
-            self.stores.push((index, place));
+            self.stores.push((index, location));
         }
         if op.access == Access::Locked {
             self.latest.locked = Some(index);
         }
     }
 
-    fn commit(&mut self, context: Context, index: u32, op: &Op) {
+    fn add_commit_edges(&mut self, context: Context, index: u32, op: &Op) {
         let previous = self.latest.commit.replace(index);
-        self.follow(previous, 0, Dependence::Order);
+        self.add_edge(previous, 0, Dependence::Order);
         self.edges.extend(self.unobserved.drain(..).map(|from| Edge { from, latency: 0, kind: Dependence::Order }));
         let mut observe = |reg: Reg| {
-            let history = self.histories.at(reg);
-            let writer = history.observer.replace(index).map_or(history.writer, |_| None);
-            self.follow(writer, 0, Dependence::Order);
+            let def_use = self.def_uses.at(reg);
+            // A later observer follows the first, and so needs no edge of its own.
+            let is_first = def_use.observer.replace(index).is_none();
+            let writer = if is_first { def_use.writer } else { None };
+            self.add_edge(writer, 0, Dependence::Order);
         };
         if op.may_fault() {
-            context.region.pending_at(op.site).iter().for_each(|write| observe(write.source));
+            for write in context.region.pending_at(op.site).iter() {
+                observe(write.source);
+            }
         }
         if let Some(live) = context.liveness.at_exit(context.region, op) {
-            live.iter().for_each(observe);
+            for reg in live.iter() {
+                observe(reg);
+            }
         }
     }
 
-    fn overwrite(&mut self, index: u32, op: &Op, previous_commit: Option<u32>) {
+    fn add_overwrite_edges(&mut self, index: u32, op: &Op, previous_commit: Option<u32>) {
         let is_commit_point = self.latest.commit == Some(index);
         let other = |op: Option<u32>| op.filter(|&op| op != index);
         op.writes().for_each(|reg| {
-            let old = std::mem::replace(self.histories.at(reg), History { writer: Some(index), ..History::default() });
-            self.follow(other(old.writer), self.latency_of(other(old.writer)).max(1), Dependence::Output(reg));
-            let mut link = old.readers;
-            while let Some((reader, rest)) = link.map(|link| self.readers[link as usize]) {
-                self.follow(other(Some(reader)), 0, Dependence::Anti(reg));
-                link = rest;
+            let old = std::mem::replace(self.def_uses.at(reg), DefUse { writer: Some(index), ..DefUse::default() });
+            self.add_edge(other(old.writer), self.latency_of(other(old.writer)).max(1), Dependence::Output(reg));
+            let mut readers = old.readers;
+            while let Some(reader) = self.readers.pop(&mut readers) {
+                self.add_edge(other(Some(reader)), 0, Dependence::Anti(reg));
             }
             if !is_commit_point {
-                self.follow(if reg.is_guest() { previous_commit } else { old.observer }, 0, Dependence::Order);
+                self.add_edge(if reg.is_guest() { previous_commit } else { old.observer }, 0, Dependence::Order);
             }
         });
         if !is_commit_point && op.writes().any(Reg::is_guest) {
@@ -259,14 +266,20 @@ impl Graph {
     }
 }
 
-/// The latest of `stores` that a load from `place` cannot be shown to miss.
+/// The latest of `stores` that a load from `location` cannot be shown to miss.
 pub(crate) fn blocking_store<T: Copy>(
-    stores: &[(T, Place)],
-    place: &Place,
-    memory_is_shared: bool,
+    stores: &[(T, MemoryLocation)],
+    location: &MemoryLocation,
+    rules: OrderingRules,
 ) -> Option<(T, Overlap)> {
     stores.iter().rev().enumerate().find_map(|(age, (store, written))| {
-        let overlap = if age < STORES_EXAMINED { written.overlap(place, memory_is_shared) } else { Overlap::Maybe };
+        let overlap = if age >= STORES_EXAMINED {
+            Overlap::Maybe
+        } else if rules.memory_is_shared {
+            written.overlap_if_shared(location)
+        } else {
+            written.overlap(location)
+        };
         (overlap != Overlap::Never).then_some((*store, overlap))
     })
 }

@@ -38,7 +38,8 @@ impl Footprint {
 }
 
 pub(super) fn mark(translation: &Translation, parts: &Parts, labels: &mut [Label]) {
-    let (region, groups) = (&translation.code, group_numbers(translation));
+    let region = &translation.code;
+    let groups = group_numbers(translation);
     // Chains take the bits in turn. Two that share one wait for each other, which is safe.
     let mut bits = (0..parts.dependency_bits).map(|bit| 1 << bit).cycle();
     for trace in 0..region.traces.len() {
@@ -47,9 +48,14 @@ pub(super) fn mark(translation: &Translation, parts: &Parts, labels: &mut [Label
             footprint.writes.extend(op.writes());
             let later = numbered(region, trace).skip_while(|&(index, _)| index <= load);
             let chain = chain(later, &groups, &mut footprint);
-            let Some(&last) = chain.last().filter(|_| chain.len() <= parts.dependency_queue as usize) else { continue };
+            let Some(&last) = chain.last() else { continue };
+            if chain.len() > parts.dependency_queue as usize {
+                continue;
+            }
             let bit = bits.next().expect("there is at least one bit");
-            chain.iter().for_each(|&index| labels[index].chains |= bit);
+            for &index in chain.iter() {
+                labels[index].chains |= bit;
+            }
             for barrier in barriers(region, trace, chain[0]..last + 1, &footprint) {
                 labels[barrier].barriers |= bit;
             }
@@ -58,9 +64,12 @@ pub(super) fn mark(translation: &Translation, parts: &Parts, labels: &mut [Label
 }
 
 fn group_numbers(translation: &Translation) -> Vec<u32> {
-    let (mut groups, mut group) = (vec![0; translation.code.ops.len()], 0);
+    let mut groups = vec![0; translation.code.ops.len()];
+    let mut group = 0;
     for slot in translation.bundles.iter().flat_map(Bundle::slots) {
-        slot.op.into_iter().for_each(|op| groups[op] = group);
+        if let Some(op) = slot.op {
+            groups[op] = group;
+        }
         group += u32::from(slot.has_stop);
     }
     groups
@@ -90,7 +99,7 @@ fn barriers(region: &Region, trace: usize, span: std::ops::Range<usize>, footpri
     let mut seen = vec![false; region.traces.len()];
     let mut paths = vec![(trace, span)];
     'paths: while let Some((trace, span)) = paths.pop() {
-        let mut follow = |next: usize| {
+        let mut visit = |next: usize| {
             if !std::mem::replace(&mut seen[next], true) {
                 paths.push((next, 0..0));
             }
@@ -101,11 +110,14 @@ fn barriers(region: &Region, trace: usize, span: std::ops::Range<usize>, footpri
                 continue 'paths;
             }
             match target_trace(region, op) {
-                Some(next) => follow(next),
-                None => barriers.extend(op.exit.map(|_| index)),
+                Some(next) => visit(next),
+                None if op.exit.is_some() => barriers.push(index),
+                None => {}
             }
         }
-        falls_into(region, trace).into_iter().for_each(follow);
+        if let Some(next) = falls_into(region, trace) {
+            visit(next);
+        }
     }
     barriers
 }

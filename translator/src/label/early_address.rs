@@ -5,17 +5,19 @@
 
 use std::cmp::Reverse;
 
-use plait_frontend::ir::{Address, Reg, Region};
+use plait_frontend::ir::{Address, Op, Reg, Region};
 
-use super::{AddressLabel, Label, is_in_loop, numbered, spread};
+use super::{AddressLabel, Label, is_in_loop, numbered, propagate_taint};
 use crate::registers::RegSet;
 
 pub(super) fn mark(region: &Region, labels: &mut [Label]) {
     for trace in 0..region.traces.len() {
         let loops = is_in_loop(region, trace);
-        // The first round finds what one iteration loads for the next.
+        // The first pass finds what one iteration loads for the next.
         let mut loaded = RegSet::default();
-        numbered(region, trace).for_each(|(_, op)| _ = spread(&mut loaded, op, op.loads()));
+        for (_, op) in numbered(region, trace) {
+            track_loaded(&mut loaded, op);
+        }
 
         let mut candidates: Vec<(Reg, usize)> = Vec::new();
         for (index, op) in numbered(region, trace) {
@@ -23,15 +25,25 @@ pub(super) fn mark(region: &Region, labels: &mut [Label]) {
             let mut registers = base.into_iter().chain(scaled);
             if op.loads() && registers.all(|reg| loops && !loaded.contains(reg)) {
                 labels[index].address = AddressLabel::Predicted;
-            } else if let (true, Some(base), None) = (op.loads(), base, scaled) {
+            } else if op.loads()
+                && let (Some(base), None) = (base, scaled)
+            {
                 candidates.push((base, index));
             }
-            spread(&mut loaded, op, op.loads());
+            track_loaded(&mut loaded, op);
         }
         candidates.sort_unstable();
         let groups = candidates.chunk_by(|one, other| one.0 == other.0);
         for &(_, index) in groups.min_by_key(|group| Reverse(group.len())).unwrap_or_default() {
             labels[index].address = AddressLabel::Early;
         }
+    }
+}
+
+/// Moves `loaded`, the registers whose values come from loads, past `op`.
+fn track_loaded(loaded: &mut RegSet, op: &Op) {
+    propagate_taint(loaded, op);
+    if op.loads() {
+        loaded.extend(op.writes());
     }
 }

@@ -61,7 +61,7 @@ fn target_trace(region: &Region, op: &Op) -> Option<usize> {
 /// The trace that follows if this one runs out.
 fn falls_into(region: &Region, trace: usize) -> Option<usize> {
     let ends = region.ops_of(&region.traces[trace]).last().is_some_and(crate::dependence::ends_trace);
-    Some(trace + 1).filter(|&next| !ends && next < region.traces.len())
+    (!ends && trace + 1 < region.traces.len()).then_some(trace + 1)
 }
 
 /// Whether control can come back to the trace without leaving the region.
@@ -70,20 +70,27 @@ fn is_in_loop(region: &Region, trace: usize) -> bool {
     let mut waiting = vec![trace];
     while let Some(from) = waiting.pop() {
         let exits = numbered(region, from).filter_map(|(_, op)| target_trace(region, op));
-        waiting.extend(exits.chain(falls_into(region, from)).filter(|&to| !std::mem::replace(&mut seen[to], true)));
+        for to in exits.chain(falls_into(region, from)) {
+            if !seen[to] {
+                seen[to] = true;
+                waiting.push(to);
+            }
+        }
     }
     seen[trace]
 }
 
-/// Follows values through `op`: its results are in the set if any source is, or if `is_origin`. Says whether a source was.
-fn spread(tainted: &mut RegSet, op: &Op, is_origin: bool) -> bool {
-    let is_fed = op.reads().any(|reg| tainted.contains(reg));
-    if is_fed || is_origin {
+/// Puts the results of `op` in the set exactly if a source is, and says whether one was.
+fn propagate_taint(tainted: &mut RegSet, op: &Op) -> bool {
+    let has_tainted_source = op.reads().any(|reg| tainted.contains(reg));
+    if has_tainted_source {
         tainted.extend(op.writes());
     } else if op.guard.is_none() {
-        op.writes().for_each(|reg| tainted.remove(reg));
+        for reg in op.writes() {
+            tainted.remove(reg);
+        }
     }
-    is_fed
+    has_tainted_source
 }
 
 #[cfg(test)]

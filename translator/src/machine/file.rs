@@ -7,16 +7,19 @@ use plait_frontend::ir::{Bank, Class};
 use serde::Deserialize;
 use toml::Spanned;
 
-use super::{CLASSES, ClassSet, Machine, MachineError, Parts, RegisterCounts, Template, Unit};
+use super::{CLASSES, ClassSet, MAX_UNITS, Machine, MachineError, Parts, RegisterCounts, Template, Unit};
 use crate::Technique;
 
 const VERSION: i64 = 1;
-const MOST_UNITS: usize = 32;
-const MOST_TEMPLATES: usize = 64;
-const MOST_SLOTS: usize = 8;
+const MAX_CLUSTER: usize = 7;
+const MAX_BUNDLES_PER_CYCLE: usize = 8;
+const MAX_ALAT_ENTRIES: usize = 64;
+const DEFAULT_ALAT_ENTRIES: usize = 32;
+const MAX_TEMPLATES: usize = 64;
+const MAX_SLOTS: usize = 8;
 const LONGEST_LATENCY: usize = 1000;
 /// What the lifter needs for one instruction, and the scheduler to make any progress.
-const FEWEST_TEMPORARIES: usize = 8;
+const MIN_TEMPORARIES: usize = 8;
 
 type Number = Spanned<i64>;
 type Text = Spanned<String>;
@@ -83,62 +86,71 @@ struct Registers {
 }
 
 /// What is wrong, and at which bytes.
-struct Flaw(Option<Range<usize>>, String);
+struct SpannedError {
+    span: Option<Range<usize>>,
+    message: String,
+}
 
-fn flaw<T>(place: &Spanned<T>, message: impl Into<String>) -> Flaw {
-    Flaw(Some(place.span()), message.into())
+fn error_at<T>(value: &Spanned<T>, message: impl Into<String>) -> SpannedError {
+    SpannedError { span: Some(value.span()), message: message.into() }
 }
 
 pub(super) fn parse(text: &str) -> Result<Machine, MachineError> {
     let text = text.strip_prefix('\u{feff}').unwrap_or(text);
     let description = toml::from_str(text).map_err(|error| explain_syntax(text, &error));
-    description.and_then(build).map_err(|Flaw(span, message)| {
+    description.and_then(build).map_err(|SpannedError { span, message }| {
         let line = span.map(|span| 1 + text.bytes().take(span.start).filter(|&byte| byte == b'\n').count());
         MachineError { file: None, line, message }
     })
 }
 
 /// A later version may have other keys, so its number is the better complaint.
-fn explain_syntax(text: &str, error: &toml::de::Error) -> Flaw {
+fn explain_syntax(text: &str, error: &toml::de::Error) -> SpannedError {
     #[derive(Deserialize)]
     struct Versioned {
         version: Number,
     }
     let wrong_version = toml::from_str(text).ok().and_then(|Versioned { version }| check_version(&version).err());
-    wrong_version.unwrap_or_else(|| Flaw(error.span(), error.message().replace(" field ", " key ")))
+    wrong_version
+        .unwrap_or_else(|| SpannedError { span: error.span(), message: error.message().replace(" field ", " key ") })
 }
 
-fn check_version(version: &Number) -> Result<(), Flaw> {
+fn check_version(version: &Number) -> Result<(), SpannedError> {
     match *version.get_ref() {
         VERSION => Ok(()),
         other => {
-            Err(flaw(version, format!("this is version {other} of the format, and plait reads version {VERSION}")))
+            Err(error_at(version, format!("this is version {other} of the format, and plait reads version {VERSION}")))
         }
     }
 }
 
-fn within(number: &Number, key: &str, range: RangeInclusive<usize>) -> Result<usize, Flaw> {
+fn within(number: &Number, key: &str, range: RangeInclusive<usize>) -> Result<usize, SpannedError> {
     let value = usize::try_from(*number.get_ref()).ok().filter(|value| range.contains(value));
-    value.ok_or_else(|| flaw(number, format!("`{key}` must be from {} to {}", range.start(), range.end())))
+    value.ok_or_else(|| error_at(number, format!("`{key}` must be from {} to {}", range.start(), range.end())))
 }
 
-fn optional(number: &Option<Number>, key: &str, range: RangeInclusive<usize>, default: usize) -> Result<usize, Flaw> {
+fn optional(
+    number: &Option<Number>,
+    key: &str,
+    range: RangeInclusive<usize>,
+    default: usize,
+) -> Result<usize, SpannedError> {
     number.as_ref().map_or(Ok(default), |number| within(number, key, range))
 }
 
-fn class_named(name: &Text) -> Result<Class, Flaw> {
+fn class_named(name: &Text) -> Result<Class, SpannedError> {
     CLASSES.iter().find(|(_, known)| known == name.get_ref()).map(|(class, _)| *class).ok_or_else(|| {
         let known = CLASSES.map(|(_, name)| name).join(", ");
-        flaw(name, format!("unknown class {:?}, expected one of {known}", name.get_ref()))
+        error_at(name, format!("unknown class {:?}, expected one of {known}", name.get_ref()))
     })
 }
 
-fn technique(name: Text) -> Result<String, Flaw> {
-    name.get_ref().parse::<Technique>().map_err(|error| flaw(&name, error.to_string()))?;
+fn technique(name: Text) -> Result<String, SpannedError> {
+    name.get_ref().parse::<Technique>().map_err(|error| error_at(&name, error.to_string()))?;
     Ok(name.into_inner())
 }
 
-fn build(file: Description) -> Result<Machine, Flaw> {
+fn build(file: Description) -> Result<Machine, SpannedError> {
     check_version(&file.version)?;
     let units = units(&file.units, file.bundles.is_some())?;
     let mut units_by_class = [0; CLASSES.len()];
@@ -146,19 +158,22 @@ fn build(file: Description) -> Result<Machine, Flaw> {
         let serving = units.iter().enumerate().filter(|(_, unit)| unit.classes.contains(class));
         units_by_class[class as usize] = serving.map(|(index, _)| 1 << index).sum();
         if units_by_class[class as usize] == 0 {
-            return Err(flaw(&file.units, format!("no unit serves the class `{name}`")));
+            return Err(error_at(&file.units, format!("no unit serves the class `{name}`")));
         }
     }
     let (templates, bundles_per_cycle) = match &file.bundles {
-        Some(bundles) => (templates(&bundles.templates, &units)?, within(&bundles.per_cycle, "per-cycle", 1..=8)?),
+        Some(bundles) => (
+            templates(&bundles.templates, &units)?,
+            within(&bundles.per_cycle, "per-cycle", 1..=MAX_BUNDLES_PER_CYCLE)?,
+        ),
         None => (Vec::new(), 1),
     };
-    let slots = templates.first().map_or(MOST_UNITS, |template| template.slots.len() * bundles_per_cycle);
+    let slots = templates.first().map_or(MAX_UNITS, |template| template.slots.len() * bundles_per_cycle);
     let mut machine = Machine {
         issue_width: within(&file.issue_width, "issue-width", 1..=units.len().min(slots))?,
         out_of_order: file.out_of_order,
         memory_operands: file.memory_operands,
-        alat_entries: optional(&file.alat_entries, "alat-entries", 0..=64, 32)?,
+        alat_entries: optional(&file.alat_entries, "alat-entries", 0..=MAX_ALAT_ENTRIES, DEFAULT_ALAT_ENTRIES)?,
         clusters: units.iter().map(|unit| unit.cluster + 1).max().unwrap_or(1),
         crossing_latency: optional(&file.crossing_latency, "crossing-latency", 0..=LONGEST_LATENCY, 0)? as u32,
         registers: registers(&file.registers)?,
@@ -172,11 +187,11 @@ fn build(file: Description) -> Result<Machine, Flaw> {
         bundles_per_cycle,
         parts: Parts::default(),
     };
-    fit_parts(&mut machine, file.parts)?;
+    set_parts(&mut machine, file.parts)?;
     Ok(machine)
 }
 
-fn fit_parts(machine: &mut Machine, parts: BTreeMap<String, BTreeMap<Text, Scalar>>) -> Result<(), Flaw> {
+fn set_parts(machine: &mut Machine, parts: BTreeMap<String, BTreeMap<Text, Scalar>>) -> Result<(), SpannedError> {
     machine.parts.l1d_latency = machine.latency(Class::Load);
     machine.parts.alat_entries = machine.alat_entries as u32;
     let keys = || parts.iter().flat_map(|(part, keys)| keys.iter().map(move |(key, value)| (part, key, value)));
@@ -186,20 +201,20 @@ fn fit_parts(machine: &mut Machine, parts: BTreeMap<String, BTreeMap<Text, Scala
             Scalar::Text(text) => text.clone(),
             Scalar::Switch(is_on) => is_on.to_string(),
         };
-        machine.set(&format!("{part}.{}", key.get_ref()), &value).map_err(|error| flaw(key, error.0))?;
+        machine.set(&format!("{part}.{}", key.get_ref()), &value).map_err(|error| error_at(key, error.0))?;
     }
     machine.parts.check().map_err(|error| {
         let blamed = keys().find(|(part, ..)| error.0.starts_with(&format!("`{part}.")));
-        Flaw(blamed.map(|(_, key, _)| key.span()), error.0)
+        SpannedError { span: blamed.map(|(_, key, _)| key.span()), message: error.0 }
     })
 }
 
-fn units(entries: &Spanned<Vec<UnitEntry>>, has_templates: bool) -> Result<Vec<Unit>, Flaw> {
+fn units(entries: &Spanned<Vec<UnitEntry>>, has_templates: bool) -> Result<Vec<Unit>, SpannedError> {
     let mut units: Vec<Unit> = Vec::new();
     for entry in entries.get_ref() {
         let name = entry.name.get_ref();
         let problem = match &entry.slot {
-            _ if units.len() == MOST_UNITS => Some("is one too many: a machine has at most 32 units"),
+            _ if units.len() == MAX_UNITS => Some("is one too many: a machine has at most 32 units"),
             _ if units.iter().any(|unit| unit.name == *name) => Some("is described twice"),
             _ if entry.classes.is_empty() => Some("serves no class"),
             None if has_templates => Some("needs a `slot`, because the machine has templates"),
@@ -208,7 +223,7 @@ fn units(entries: &Spanned<Vec<UnitEntry>>, has_templates: bool) -> Result<Vec<U
             _ => None,
         };
         if let Some(problem) = problem {
-            return Err(flaw(&entry.name, format!("unit {name:?} {problem}")));
+            return Err(error_at(&entry.name, format!("unit {name:?} {problem}")));
         }
         units.push(Unit {
             name: name.clone(),
@@ -216,45 +231,50 @@ fn units(entries: &Spanned<Vec<UnitEntry>>, has_templates: bool) -> Result<Vec<U
                 .classes
                 .iter()
                 .try_fold(ClassSet::default(), |set, name| Ok(set.with(class_named(name)?)))?,
-            cluster: optional(&entry.cluster, "cluster", 0..=7, 0)?,
+            cluster: optional(&entry.cluster, "cluster", 0..=MAX_CLUSTER, 0)?,
             slot: entry.slot.as_ref().map(|slot| *slot.get_ref()),
         });
     }
     if !units.iter().any(|unit| unit.classes.contains(Class::Combined)) {
         let shifters = units.iter_mut().filter(|unit| unit.classes.contains(Class::Shift));
-        shifters.for_each(|unit| unit.classes = unit.classes.with(Class::Combined));
+        for unit in shifters {
+            unit.classes = unit.classes.with(Class::Combined);
+        }
     }
     let follows_gap = |unit: &Unit| unit.cluster > 0 && units.iter().all(|other| other.cluster != unit.cluster - 1);
     match units.iter().position(follows_gap) {
         Some(index) => {
-            Err(flaw(&entries.get_ref()[index].name, format!("cluster {} has no unit", units[index].cluster - 1)))
+            Err(error_at(&entries.get_ref()[index].name, format!("cluster {} has no unit", units[index].cluster - 1)))
         }
         None => Ok(units),
     }
 }
 
-fn templates(entries: &Spanned<Vec<Text>>, units: &[Unit]) -> Result<Vec<Template>, Flaw> {
+fn templates(entries: &Spanned<Vec<Text>>, units: &[Unit]) -> Result<Vec<Template>, SpannedError> {
     let mut templates: Vec<Template> = Vec::new();
     for entry in entries.get_ref() {
-        let template = Template::parse(entry.get_ref(), units).map_err(|message| flaw(entry, message))?;
-        if templates.len() == MOST_TEMPLATES || template.slots.len() > MOST_SLOTS {
-            return Err(flaw(entry, format!("a machine has at most {MOST_TEMPLATES} templates of {MOST_SLOTS} slots")));
+        let template = Template::parse(entry.get_ref(), units).map_err(|message| error_at(entry, message))?;
+        if templates.len() == MAX_TEMPLATES || template.slots.len() > MAX_SLOTS {
+            return Err(error_at(
+                entry,
+                format!("a machine has at most {MAX_TEMPLATES} templates of {MAX_SLOTS} slots"),
+            ));
         }
         if templates.first().is_some_and(|first| first.slots.len() != template.slots.len()) {
-            return Err(flaw(entry, format!("template \"{template}\" is not as long as \"{}\"", templates[0])));
+            return Err(error_at(entry, format!("template \"{template}\" is not as long as \"{}\"", templates[0])));
         }
         templates.push(template);
     }
     let holds = |class| templates.iter().flat_map(|template| &template.slots).any(|slot| slot.classes.contains(class));
     match CLASSES.into_iter().find(|&(class, _)| !holds(class)) {
-        Some((_, name)) => Err(flaw(entries, format!("no template has a slot for the class `{name}`"))),
+        Some((_, name)) => Err(error_at(entries, format!("no template has a slot for the class `{name}`"))),
         None => Ok(templates),
     }
 }
 
-fn registers(file: &Registers) -> Result<RegisterCounts, Flaw> {
+fn registers(file: &Registers) -> Result<RegisterCounts, SpannedError> {
     let count = |number, key, bank: Bank| {
-        optional(number, key, bank.first_temporary() + FEWEST_TEMPORARIES..=bank.count(), bank.count())
+        optional(number, key, bank.first_temporary() + MIN_TEMPORARIES..=bank.count(), bank.count())
     };
     Ok(RegisterCounts {
         integer: count(&file.integer, "integer", Bank::Integer)?,
@@ -266,7 +286,7 @@ fn registers(file: &Registers) -> Result<RegisterCounts, Flaw> {
     })
 }
 
-fn latencies(table: &Spanned<BTreeMap<Text, Number>>) -> Result<[u32; CLASSES.len()], Flaw> {
+fn latencies(table: &Spanned<BTreeMap<Text, Number>>) -> Result<[u32; CLASSES.len()], SpannedError> {
     let mut latencies = [0; CLASSES.len()];
     for (name, cycles) in table.get_ref() {
         latencies[class_named(name)? as usize] = within(cycles, name.get_ref(), 1..=LONGEST_LATENCY)? as u32;
@@ -275,7 +295,7 @@ fn latencies(table: &Spanned<BTreeMap<Text, Number>>) -> Result<[u32; CLASSES.le
         latencies[Class::Combined as usize] = latencies[Class::Shift as usize];
     }
     match latencies.iter().position(|&cycles| cycles == 0) {
-        Some(class) => Err(flaw(table, format!("the class `{}` has no latency", CLASSES[class].1))),
+        Some(class) => Err(error_at(table, format!("the class `{}` has no latency", CLASSES[class].1))),
         None => Ok(latencies),
     }
 }

@@ -24,6 +24,9 @@ pub const BUILT_IN: &[(&str, &str)] = &[
     ("strands", include_str!("../../machines/strands.toml")),
 ];
 
+/// So that a set of units is a `u32`.
+pub(crate) const MAX_UNITS: usize = 32;
+
 /// No description comes near this, so a longer file is something else.
 const LARGEST_FILE: usize = 1 << 20;
 
@@ -163,16 +166,16 @@ impl Machine {
 
     /// Whether operations of these classes can each have a unit in one cycle.
     pub fn issues_together(&self, classes: &[Class]) -> bool {
-        let mut occupants = [None; 32];
-        classes.len() <= self.issue_width && classes.iter().all(|&class| self.seat(class, &mut occupants, &mut 0))
+        let mut occupants = [None; MAX_UNITS];
+        classes.len() <= self.issue_width && classes.iter().all(|&class| self.augment(class, &mut occupants, &mut 0))
     }
 
-    /// Finds `class` a unit, moving earlier occupants to others where that helps.
-    fn seat(&self, class: Class, occupants: &mut [Option<Class>; 32], tried: &mut u32) -> bool {
+    /// One step of bipartite matching: finds `class` a unit along an augmenting path, which moves earlier occupants.
+    fn augment(&self, class: Class, occupants: &mut [Option<Class>; MAX_UNITS], tried: &mut u32) -> bool {
         while self.units_for(class) & !*tried != 0 {
             let unit = (self.units_for(class) & !*tried).trailing_zeros() as usize;
             *tried |= 1 << unit;
-            if occupants[unit].is_none_or(|occupant| self.seat(occupant, occupants, tried)) {
+            if occupants[unit].is_none_or(|occupant| self.augment(occupant, occupants, tried)) {
                 occupants[unit] = Some(class);
                 return true;
             }

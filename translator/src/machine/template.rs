@@ -26,8 +26,10 @@ impl Template {
         let mut slots: Vec<Slot> = Vec::new();
         for letter in text.chars() {
             if letter == ';' {
-                let slot = slots.last_mut().filter(|slot| !slot.stop);
-                slot.ok_or_else(|| format!("template {text:?} has a stop that follows no slot"))?.stop = true;
+                match slots.last_mut() {
+                    Some(slot) if !slot.stop => slot.stop = true,
+                    _ => return Err(format!("template {text:?} has a stop that follows no slot")),
+                }
                 continue;
             }
             let mut slot = Slot { letter, units: 0, classes: ClassSet::default(), stop: false };
@@ -55,6 +57,9 @@ impl Template {
 
 impl fmt::Display for Template {
     fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
-        self.slots.iter().try_for_each(|slot| write!(out, "{}{}", slot.letter, if slot.stop { ";" } else { "" }))
+        for slot in &self.slots {
+            write!(out, "{}{}", slot.letter, if slot.stop { ";" } else { "" })?;
+        }
+        Ok(())
     }
 }

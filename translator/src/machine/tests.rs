@@ -29,7 +29,7 @@ fn operations_are_moved_between_units_to_make_room() {
 }
 
 #[test]
-fn flaws_are_reported_with_their_line() {
+fn errors_are_reported_with_their_line() {
     let cases = [
         ("version = 1", "version = 2\nfuture = true", "version 2"),
         ("issue-width = 6", "issue-wdith = 6", "unknown key `issue-wdith`"),

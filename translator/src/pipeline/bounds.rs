@@ -1,26 +1,28 @@
-//! Lower bounds on the interval between a loop's iterations.
+//! Lower bounds on a loop's initiation interval.
 
 use plait_frontend::ir::Class;
 
 use super::body::Body;
 use crate::machine::Machine;
 
-/// The cycles that the busiest set of units needs for one iteration and the loop's branch.
+/// ResMII: the cycles that the busiest set of units needs for one iteration and the loop's branch.
 pub(super) fn resources(body: &Body, machine: &Machine) -> u32 {
-    let needs: Vec<u32> = body.classes.iter().chain(&[Class::Branch]).map(|&class| machine.units_for(class)).collect();
-    let cycles_on =
-        |units: u32| (needs.iter().filter(|&&need| need & !units == 0).count() as u32).div_ceil(units.count_ones());
-    needs.iter().map(|&units| cycles_on(units)).fold(needs.len().div_ceil(machine.issue_width) as u32, u32::max)
+    let unit_sets: Vec<u32> =
+        body.classes.iter().chain(&[Class::Branch]).map(|&class| machine.units_for(class)).collect();
+    let cycles_on = |units: u32| {
+        (unit_sets.iter().filter(|&&unit_set| unit_set & !units == 0).count() as u32).div_ceil(units.count_ones())
+    };
+    unit_sets.iter().map(|&units| cycles_on(units)).fold(unit_sets.len().div_ceil(machine.issue_width) as u32, u32::max)
 }
 
-/// The least interval at which no cycle of dependences needs more time than its iterations give it.
+/// RecMII: the least interval at which no cycle of dependences needs more time than its iterations give it.
 pub(super) fn recurrences(body: &Body) -> u32 {
     let longest: u32 = body.edges.iter().map(|edge| edge.latency).sum();
     let intervals: Vec<u32> = (1..=longest).collect();
     intervals.partition_point(|&interval| heights(body, interval).is_none()) as u32 + 1
 }
 
-/// The longest path from each operation. There are none if the interval is too short.
+/// The longest path from each operation, by Bellman-Ford. There are none if the interval is too short.
 pub(super) fn heights(body: &Body, interval: u32) -> Option<Vec<i64>> {
     let mut heights = vec![0; body.ops.len()];
     for _ in 0..=body.ops.len() {

@@ -14,7 +14,7 @@ use body::Body;
 use plait_frontend::ir::{Reg, TraceId};
 
 use crate::bundle::Pipeline;
-use crate::rewrite::{Draft, Settings};
+use crate::rewrite::{RegionEditor, RenameOptions};
 use crate::schedule::Automata;
 
 /// What it costs, beyond the stages, to get into a kernel and out again.
@@ -31,7 +31,7 @@ pub(crate) struct Kernel {
 
 /// A guest register that the loop changes, and the temporary that stands for it as an iteration begins.
 #[derive(Clone, Copy)]
-pub(crate) struct Carried {
+pub(crate) struct LoopCarried {
     pub home: Reg,
     pub name: Reg,
 }
@@ -39,7 +39,7 @@ pub(crate) struct Carried {
 /// A loop of one trace, which has been renamed without writing a guest register until its end.
 pub(crate) struct Loop {
     pub trace: TraceId,
-    pub carried: Vec<Carried>,
+    pub carried: Vec<LoopCarried>,
     /// How often it is entered.
     pub entries: u32,
     /// The cycles that an iteration would take by itself.
@@ -48,23 +48,25 @@ pub(crate) struct Loop {
 
 /// Makes the loop's trace into a preheader and adds a kernel, unless that would be no faster.
 pub(crate) fn pipeline(
-    draft: &mut Draft,
+    editor: &mut RegionEditor,
     source: &Loop,
-    settings: &Settings,
+    options: &RenameOptions,
     automata: &mut Automata,
 ) -> Option<Kernel> {
-    let body = Body::new(draft, source, settings)?;
-    let (resource_bound, recurrence_bound) = (bounds::resources(&body, settings.machine), bounds::recurrences(&body));
+    let body = Body::new(editor, source, options)?;
+    let resource_bound = bounds::resources(&body, options.machine);
+    let recurrence_bound = bounds::recurrences(&body);
     let mut intervals = resource_bound.max(recurrence_bound)..source.length_alone;
-    let (iterations, entries) = (u64::from(draft.region[source.trace].weight), u64::from(source.entries));
+    let iterations = u64::from(editor.region[source.trace].weight);
+    let entries = u64::from(source.entries);
     intervals.find_map(|interval| {
-        let timing = modulo::schedule(&body, interval, automata)?;
-        let stages = timing.stages();
+        let schedule = modulo::schedule(&body, interval, automata)?;
+        let stages = schedule.stages();
         let cycles = (iterations + entries * u64::from(stages - 1)) * u64::from(interval) + entries * SET_UP_CYCLES;
         if stages == 1 || cycles >= iterations * u64::from(source.length_alone) {
             return None;
         }
-        let (trace, cycles) = kernel::build(draft, source, &body, &timing, settings)?;
+        let (trace, cycles) = kernel::build(editor, source, &body, &schedule, options)?;
         Some(Kernel { trace, cycles, pipeline: Pipeline { interval, resource_bound, recurrence_bound, stages } })
     })
 }

@@ -1,6 +1,7 @@
-//! Iterative modulo scheduling: places each operation in turn, tallest first, and displaces whatever is in its way.
+//! Rau's iterative modulo scheduling: places each operation in turn, tallest first, and evicts whatever is in its way.
 //!
-//! Operations whose times differ by a multiple of the interval share a *row*, which is one cycle of the kernel.
+//! Operations whose times differ by a multiple of the interval share a row of the modulo reservation table. A row is one
+//! cycle of the kernel.
 
 use std::cmp::Reverse;
 
@@ -8,12 +9,12 @@ use plait_frontend::ir::Class;
 
 use super::body::Body;
 use super::bounds::heights;
-use crate::schedule::{Automata, Group, Member};
+use crate::schedule::{Automata, Bundling, Group, Member};
 
 /// How many placements to try, for each operation, before giving up on an interval.
-const EFFORT: usize = 12;
+const BUDGET_RATIO: usize = 12;
 
-pub(super) struct Timing {
+pub(super) struct ModuloSchedule {
     pub interval: u32,
     /// When each operation issues, from the start of its iteration.
     pub times: Vec<u32>,
@@ -21,7 +22,7 @@ pub(super) struct Timing {
     pub rows: Vec<Vec<usize>>,
 }
 
-impl Timing {
+impl ModuloSchedule {
     pub fn stage(&self, op: usize) -> u32 {
         self.times[op] / self.interval
     }
@@ -31,7 +32,7 @@ impl Timing {
     }
 }
 
-struct Table<'a> {
+struct ModuloReservationTable<'a> {
     body: &'a Body,
     automata: &'a mut Automata,
     interval: u32,
@@ -41,20 +42,30 @@ struct Table<'a> {
     group: Group,
 }
 
-pub(super) fn schedule(body: &Body, interval: u32, automata: &mut Automata) -> Option<Timing> {
-    let (heights, count) = (heights(body, interval)?, body.ops.len());
+pub(super) fn schedule(body: &Body, interval: u32, automata: &mut Automata) -> Option<ModuloSchedule> {
+    let heights = heights(body, interval)?;
+    let count = body.ops.len();
     let mut incoming = vec![Vec::new(); count];
-    body.edges.iter().enumerate().for_each(|(index, edge)| incoming[edge.to].push(index));
-    let mut table = Table { body, automata, interval, times: vec![None; count], incoming, group: Group::default() };
+    for (index, edge) in body.edges.iter().enumerate() {
+        incoming[edge.to].push(index);
+    }
+    let mut table = ModuloReservationTable {
+        body,
+        automata,
+        interval,
+        times: vec![None; count],
+        incoming,
+        group: Group::default(),
+    };
     let mut last_tried: Vec<Option<u32>> = vec![None; count];
-    for _ in 0..count * EFFORT {
+    for _ in 0..count * BUDGET_RATIO {
         let waiting = (0..count).filter(|&op| table.times[op].is_none());
         let Some(op) = waiting.max_by_key(|&op| (heights[op], Reverse(op))) else {
             let rows = (0..interval).map(|row| table.arrange(row)).collect::<Option<_>>()?;
-            return Some(Timing { interval, times: table.times.into_iter().flatten().collect(), rows });
+            return Some(ModuloSchedule { interval, times: table.times.into_iter().flatten().collect(), rows });
         };
         let earliest = table.earliest(op);
-        // Never going back to the same time keeps two operations from displacing each other for ever.
+        // Never going back to the same time keeps two operations from evicting each other for ever.
         let forced = last_tried[op].map_or(earliest, |time| earliest.max(time + 1));
         let time = (earliest..earliest + interval).find(|&time| table.place(op, time)).unwrap_or(forced);
         table.force(op, time, &heights)?;
@@ -63,7 +74,7 @@ pub(super) fn schedule(body: &Body, interval: u32, automata: &mut Automata) -> O
     None
 }
 
-impl Table<'_> {
+impl ModuloReservationTable<'_> {
     fn earliest(&self, op: usize) -> u32 {
         let edges = self.incoming[op].iter().map(|&edge| &self.body.edges[edge]).filter(|edge| edge.from != op);
         edges.filter_map(|edge| Some(i64::from(self.times[edge.from]?) + edge.gap(self.interval))).fold(0, i64::max)
@@ -76,17 +87,19 @@ impl Table<'_> {
         self.arrange(time % self.interval).is_some()
     }
 
-    /// Places the operation, and displaces its successors that are now too early and rivals until its row fits.
+    /// Places the operation, and evicts its successors that are now too early, and then others until its row fits.
     fn force(&mut self, op: usize, time: u32, heights: &[i64]) -> Option<()> {
         for edge in self.body.edges.iter().filter(|edge| edge.from == op && edge.to != op) {
-            self.times[edge.to].take_if(|&mut later| i64::from(later) < i64::from(time) + edge.gap(self.interval));
+            if self.times[edge.to].is_some_and(|later| i64::from(later) < i64::from(time) + edge.gap(self.interval)) {
+                self.times[edge.to] = None;
+            }
         }
         while !self.place(op, time) {
             let machine = self.automata.units.machine();
             let units = |op: usize| machine.units_for(self.body.classes[op]);
-            let rivals = self.members(time % self.interval).filter(|&other| other != op);
-            let rival = rivals.min_by_key(|&other| (units(other) & units(op) == 0, heights[other]))?;
-            self.times[rival] = None;
+            let others = self.members(time % self.interval).filter(|&other| other != op);
+            let victim = others.min_by_key(|&other| (units(other) & units(op) == 0, heights[other]))?;
+            self.times[victim] = None;
         }
         Some(())
     }
@@ -101,13 +114,13 @@ impl Table<'_> {
         // Older iterations first, which puts the two ends of every edge in order.
         members.sort_by_key(|&op| (Reverse(self.times[op]), op));
         self.group.clear();
-        for (seat, &op) in members.iter().enumerate() {
+        for (position, &op) in members.iter().enumerate() {
             let edges = self.incoming[op].iter().map(|&edge| &self.body.edges[edge]);
             let at_once = edges.filter(|edge| {
                 self.times[edge.from] == self.times[op].map(|time| time + edge.distance * self.interval)
             });
-            let seats = at_once.filter_map(|edge| members[..seat].iter().position(|&other| other == edge.from));
-            let follows = seats.fold(0, |mask, seat| mask | 1 << seat);
+            let positions = at_once.filter_map(|edge| members[..position].iter().position(|&other| other == edge.from));
+            let follows = positions.fold(0, |mask, position| mask | 1 << position);
             self.admit(op, self.body.classes[op], follows)?;
         }
         let branch = self.times.len();
@@ -118,7 +131,7 @@ impl Table<'_> {
     }
 
     fn admit(&mut self, op: usize, class: Class, follows: u64) -> Option<()> {
-        let member = Member { op: op as u32, need: self.automata.units.need(class), follows };
-        self.group.admit_if_bundled(self.automata, member).then_some(())
+        let member = Member { op: op as u32, unit_set: self.automata.units.unit_set(class), follows };
+        self.group.admit(self.automata, member, Bundling::WhileScheduling).then_some(())
     }
 }

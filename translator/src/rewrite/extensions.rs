@@ -45,21 +45,30 @@ fn examined_by(op: &Op) -> Option<Size> {
 
 impl Extensions {
     /// Moves past an operation.
-    pub fn follow(&mut self, op: &Op) {
+    pub fn advance(&mut self, op: &Op) {
         if op.effect() == Effect::Barrier {
             self.widths.clear();
             self.intact.clear();
         }
-        op.writes().for_each(|reg| *self.widths.at(reg) = None);
+        for reg in op.writes() {
+            *self.widths.at(reg) = None;
+        }
         self.intact.retain(|known| op.writes().all(|reg| reg != known.result && reg != known.source));
-        let Some(result) = op.dst.reg().filter(|_| op.guard.is_none() && examined_by(op).is_some()) else { return };
+        if op.guard.is_some() || examined_by(op).is_none() {
+            return;
+        }
+        let Some(result) = op.dst.reg() else { return };
         *self.widths.at(result) = kept_by(op).or((op.size == Size::B32).then_some(Size::B32));
-        let source = op.b.reg().filter(|&source| source != result && source.bank() == Bank::Integer);
-        self.intact.extend(source.zip(kept_by(op)).map(|(source, kept)| Extension { result, source, kept }));
+        if let (Some(source), Some(kept)) = (op.b.reg(), kept_by(op))
+            && source != result
+            && source.bank() == Bank::Integer
+        {
+            self.intact.push(Extension { result, source, kept });
+        }
     }
 
     /// Whether `op` is an extension that would not change `source`.
-    pub fn is_idle(&self, op: &Op, source: Reg) -> bool {
+    pub fn is_redundant(&self, op: &Op, source: Reg) -> bool {
         kept_by(op).zip(self.widths.get(source)).is_some_and(|(kept, width)| width <= kept)
     }
 

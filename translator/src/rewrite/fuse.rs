@@ -1,7 +1,7 @@
 //! Fuses a shift by a constant with the XOR that uses it, as in rolling hashes.
 //!
 //! The shift itself is emitted as usual, because a fault or an exit may need its result. If none does, it is
-//! [pruned](super::prune).
+//! [dead code](super::dead_code).
 
 use plait_frontend::ir::{Address, Op, Opcode, Operand, Reg, Size, VectorOp};
 
@@ -12,13 +12,16 @@ fn as_shift(op: &Op) -> Option<Op> {
         (Opcode::Add, _) if op.a == op.b => left(op.a, 1),
         (Opcode::Lea, Address { base, index: Some(index), shift, displacement: 0, .. }) => match base {
             None => left(index.into(), shift),
-            Some(base) => Some(left(index.into(), 1)).filter(|_| base == index && shift == 0)?,
+            Some(base) if base == index && shift == 0 => left(index.into(), 1),
+            Some(_) => return None,
         },
         _ => *op,
     };
-    let count = shift.b.constant().filter(|_| shift.guard.is_none() && shift.a.reg().and(shift.dst.reg()).is_some())?;
+    let count = shift.b.constant()?;
+    let is_between_registers = shift.guard.is_none() && shift.a.reg().is_some() && shift.dst.reg().is_some();
     let is_scalar = matches!(shift.size, Size::B32 | Size::B64) && (1..shift.size.bits().into()).contains(&count);
-    shift.opcode.fused_with_xor().filter(|_| is_scalar || matches!(shift.opcode, Opcode::Vector(_))).and(Some(shift))
+    let has_size = is_scalar || matches!(shift.opcode, Opcode::Vector(_));
+    (is_between_registers && has_size && shift.opcode.fused_with_xor().is_some()).then_some(shift)
 }
 
 /// The XOR's other operand, if it can take in `shift`.
@@ -34,7 +37,7 @@ fn other_operand(xor: &Op, shift: &Op) -> Option<Operand> {
 }
 
 /// Whether the first of `ops` is a shift whose register is next used by an XOR that overwrites it.
-pub(super) fn is_about_to_vanish(ops: &[Op]) -> bool {
+pub(super) fn will_be_fused(ops: &[Op]) -> bool {
     let Some(shift) = ops.first().and_then(as_shift) else { return false };
     let next_use =
         ops[1..].iter().find(|op| op.exit.is_some() || op.stores() || op.reads().any(|reg| shift.dst == reg.into()));
@@ -47,10 +50,14 @@ pub(super) struct Shifts(Vec<Op>);
 
 impl Shifts {
     /// Moves past an operation.
-    pub fn follow(&mut self, op: &Op) {
+    pub fn advance(&mut self, op: &Op) {
         let overwrites = |reg: Operand| op.writes().any(|written: Reg| reg == written.into());
         self.0.retain(|shift| !overwrites(shift.a) && !overwrites(shift.dst));
-        self.0.extend(as_shift(op).filter(|shift| shift.a != shift.dst));
+        if let Some(shift) = as_shift(op)
+            && shift.a != shift.dst
+        {
+            self.0.push(shift);
+        }
     }
 
     pub fn forget(&mut self) {

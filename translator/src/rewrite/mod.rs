@@ -1,34 +1,35 @@
 //! Rewrites a region so that its dependences leave a wide machine more to do at once.
 
+mod asap;
 mod compensate;
-mod cross;
-mod draft;
+mod dead_code;
+mod editor;
 mod extensions;
-mod forecast;
 mod fuse;
-mod joins;
-mod locations;
+mod hoist_over_loops;
+mod if_conversion;
 mod loops;
-mod narrow;
-mod predicate;
-mod predict;
-mod prune;
+mod pool;
 mod rename;
+mod rename_table;
 mod speculate;
 mod split;
 mod store_buffer;
 mod straighten;
+mod tail_duplication;
+mod value_prediction;
+mod width_packing;
 
 use std::cmp::Reverse;
 
-pub(crate) use draft::Draft;
-use joins::{Joiner, is_loop};
-use locations::Pool;
-pub(crate) use locations::copy;
+pub(crate) use editor::RegionEditor;
 use plait_frontend::ir::{Region, TraceId};
+use pool::TemporaryPool;
 use rename::Renamer;
+pub(crate) use rename_table::copy;
+use tail_duplication::{TailDuplicator, is_loop};
 
-use crate::dependence::{Context, Liveness, Rules};
+use crate::dependence::{Context, Liveness, OrderingRules};
 use crate::machine::Machine;
 use crate::pipeline::Kernel;
 use crate::schedule::Automata;
@@ -36,14 +37,14 @@ use crate::{Counts, Hints, Technique, Techniques};
 
 /// How one trace is renamed.
 #[derive(Clone, Copy)]
-pub(crate) struct Settings<'a> {
+pub(crate) struct RenameOptions<'a> {
     pub machine: &'a Machine,
-    pub pool: &'a Pool,
-    pub rules: Rules,
+    pub pool: &'a TemporaryPool,
+    pub rules: OrderingRules,
     hints: &'a Hints,
     /// Whether loads may be speculated past commit points, and past stores.
-    control: bool,
-    data: bool,
+    speculates_control: bool,
+    speculates_data: bool,
     predicts: bool,
     buffers_stores: bool,
     fuses: bool,
@@ -59,31 +60,31 @@ pub(crate) fn rewrite(
     machine: &Machine,
     techniques: Techniques,
     hints: &Hints,
-    rules: Rules,
+    rules: OrderingRules,
     automata: &mut Automata,
 ) -> (Vec<Kernel>, Counts) {
     let mut kernels = Vec::new();
-    let Some(spare) = Pool::new(region, machine) else { return (kernels, Counts::default()) };
-    let mut draft = Draft::new(region);
-    let has_inner_cycle = draft.traces().any(|trace| leads_back_to_inner_trace(&draft, trace));
-    reshape(&mut draft, machine, techniques, hints, &spare);
-    draft.publish();
+    let Some(spare) = TemporaryPool::new(region, machine) else { return (kernels, Counts::default()) };
+    let mut editor = RegionEditor::new(region);
+    let has_inner_cycle = editor.traces().any(|trace| leads_back_to_inner_trace(&editor, trace));
+    form_superblocks(&mut editor, machine, techniques, hints, &spare);
+    editor.flush();
 
-    let Some(pool) = Pool::new(draft.region, machine) else { return (kernels, draft.motions) };
+    let Some(pool) = TemporaryPool::new(editor.region, machine) else { return (kernels, editor.motions) };
     let mut liveness = Liveness::default();
-    liveness.compute(draft.region);
+    liveness.compute(editor.region);
     let mut renamed = Vec::new();
-    for trace in draft.traces() {
+    for trace in editor.traces() {
         // A signal waits for a guest address or a possible fault, so a cycle with neither must not be made.
-        let may_speculate = draft.region[trace].guest.is_some() || !has_inner_cycle;
-        let settings = Settings {
+        let may_speculate = editor.region[trace].guest.is_some() || !has_inner_cycle;
+        let options = RenameOptions {
             machine,
             pool: &pool,
             rules,
             hints,
-            control: may_speculate && techniques.has(Technique::ControlSpeculation),
+            speculates_control: may_speculate && techniques.has(Technique::ControlSpeculation),
             // The ALAT sees neither other threads' stores nor a page's second address.
-            data: may_speculate && techniques.has(Technique::DataSpeculation) && !hints.memory_is_shared,
+            speculates_data: may_speculate && techniques.has(Technique::DataSpeculation) && !hints.memory_is_shared,
             predicts: may_speculate && techniques.has(Technique::ValuePrediction),
             // Another thread's store could come between a store and the load that it serves.
             buffers_stores: techniques.has(Technique::SpeculativeStores) && !hints.memory_is_shared,
@@ -93,54 +94,72 @@ pub(crate) fn rewrite(
             speculates_floats: false,
         };
         let may_pipeline = techniques.has(Technique::Pipelining) && machine.registers.rotating;
-        match may_pipeline.then(|| loops::pipeline(&mut draft, trace, &liveness, &settings, automata)).flatten() {
-            Some(kernel) => kernels.push(kernel),
-            None => *draft.body_mut(trace) = Renamer::new(&mut draft, trace, &liveness, &settings).run().0,
+        if may_pipeline && let Some(kernel) = loops::pipeline(&mut editor, trace, &liveness, &options, automata) {
+            kernels.push(kernel);
+        } else {
+            *editor.body_mut(trace) = Renamer::new(&mut editor, trace, &liveness, &options).run().body;
         }
-        renamed.push((trace, settings));
+        renamed.push((trace, options));
     }
-    draft.publish();
-    liveness.compute(draft.region);
-    renamed.into_iter().for_each(|(trace, settings)| tighten(&mut draft, trace, &liveness, &settings));
-    draft.publish();
-    (kernels, draft.motions)
+    editor.flush();
+    liveness.compute(editor.region);
+    for (trace, options) in renamed {
+        clean_up(&mut editor, trace, &liveness, &options);
+    }
+    editor.flush();
+    (kernels, editor.motions)
 }
 
 /// The passes that need to know which of a renamed trace's results are used.
-fn tighten(draft: &mut Draft, trace: TraceId, liveness: &Liveness, settings: &Settings) {
-    let (region, body) = (&*draft.region, &mut draft.bodies[trace.0 as usize]);
-    prune::prune(body, region, liveness);
-    if settings.packs {
-        let context = Context { region, liveness, machine: settings.machine, rules: settings.rules };
-        narrow::pack(body, context, &settings.hints.samples);
+fn clean_up(editor: &mut RegionEditor, trace: TraceId, liveness: &Liveness, options: &RenameOptions) {
+    let region = &*editor.region;
+    let body = &mut editor.bodies[trace.0 as usize];
+    dead_code::eliminate(body, region, liveness);
+    if options.packs {
+        let context = Context { region, liveness, machine: options.machine, rules: options.rules };
+        width_packing::pack(body, context, &options.hints.samples);
     }
 }
 
-/// Makes the likely paths into long traces, hottest first. Only traces with guest addresses grow, so that every cycle
-/// still passes an exact point.
-fn reshape(draft: &mut Draft, machine: &Machine, techniques: Techniques, hints: &Hints, spare: &Pool) {
-    let mut traces: Vec<TraceId> = draft.traces().filter(|&trace| draft.region[trace].guest.is_some()).collect();
-    traces.sort_by_key(|&trace| Reverse(draft.region[trace].weight));
-    let mut joiner = Joiner::new(draft);
-    for &trace in traces.iter().filter(|_| techniques.has(Technique::IfConversion)) {
-        while let Some(join) = predicate::convert(draft, trace, hints, spare) {
-            if join == trace || is_loop(draft, join) || !joiner.append(draft, trace, join) {
-                break;
+/// Superblock formation: makes the likely paths into long traces, hottest first. Only traces with guest addresses grow,
+/// so that every cycle still passes an exact point.
+fn form_superblocks(
+    editor: &mut RegionEditor,
+    machine: &Machine,
+    techniques: Techniques,
+    hints: &Hints,
+    spare: &TemporaryPool,
+) {
+    let mut traces: Vec<TraceId> = editor.traces().filter(|&trace| editor.region[trace].guest.is_some()).collect();
+    traces.sort_by_key(|&trace| Reverse(editor.region[trace].weight));
+    let mut duplicator = TailDuplicator::new(editor);
+    if techniques.has(Technique::IfConversion) {
+        for &trace in &traces {
+            while let Some(join) = if_conversion::convert(editor, trace, hints, spare) {
+                if join == trace || is_loop(editor, join) || !duplicator.append(editor, trace, join) {
+                    break;
+                }
             }
         }
     }
-    for &trace in traces.iter().filter(|_| techniques.has(Technique::Global) || techniques.has(Technique::Pipelining)) {
-        straighten::straighten(draft, trace);
+    if techniques.has(Technique::Global) || techniques.has(Technique::Pipelining) {
+        for &trace in &traces {
+            straighten::straighten(editor, trace);
+        }
     }
-    for &trace in traces.iter().filter(|_| techniques.has(Technique::PReady)) {
-        joiner.hoist_p_ready(draft, trace);
+    if techniques.has(Technique::PReady) {
+        for &trace in &traces {
+            duplicator.hoist_p_ready(editor, trace);
+        }
     }
-    for &trace in traces.iter().filter(|_| techniques.has(Technique::Global)) {
-        cross::hoist_over_loop(draft, trace, spare, machine);
+    if techniques.has(Technique::Global) {
+        for &trace in &traces {
+            hoist_over_loops::hoist_over_loop(editor, trace, spare, machine);
+        }
     }
 }
 
-fn leads_back_to_inner_trace(draft: &Draft, trace: TraceId) -> bool {
-    let mut successors = draft.body(trace).iter().filter_map(|op| draft.successor(op));
-    successors.any(|successor| successor <= trace && draft.region[successor].guest.is_none())
+fn leads_back_to_inner_trace(editor: &RegionEditor, trace: TraceId) -> bool {
+    let mut successors = editor.body(trace).iter().filter_map(|op| editor.successor(op));
+    successors.any(|successor| successor <= trace && editor.region[successor].guest.is_none())
 }

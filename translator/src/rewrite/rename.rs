@@ -2,19 +2,19 @@
 //! them.
 //!
 //! A register of the original code is a *home*. A result goes straight home if that costs no time. Otherwise the write
-//! is put off: operations that may fault list it as pending, and it is made on the way out of the trace.
+//! is deferred: operations that may fault list it as pending, and it is made on the way out of the trace.
 
 use plait_frontend::ir::{
-    Access, Bank, Effect, Op, Opcode, Operand, Pending, Reg, Shape, Site, SiteId, Size, TraceId, VectorOp,
+    Access, Bank, Effect, Op, Opcode, Operand, Pending, Reg, Shape, SiteId, Size, TraceId, VectorOp,
 };
 
-use super::Settings;
-use super::draft::Draft;
+use super::RenameOptions;
+use super::asap::AsapSchedule;
+use super::editor::RegionEditor;
 use super::extensions::Extensions;
-use super::forecast::Forecast;
-use super::fuse::{Shifts, is_about_to_vanish};
-use super::locations::{Binding, Locations, copy};
-use super::speculate::Speculation;
+use super::fuse::{Shifts, will_be_fused};
+use super::rename_table::{Binding, RenameTable, copy};
+use super::speculate::{Deferral, Speculation};
 use super::split::{separate_load, store_back, with_loaded};
 use super::store_buffer::StoreBuffer;
 use crate::dependence::{Liveness, constant_sum, is_commit_point};
@@ -24,11 +24,11 @@ use crate::registers::RegSet;
 const LARGEST_ADDEND: i64 = 1 << 24;
 
 pub(super) struct Renamer<'a, 'r> {
-    pub draft: &'a mut Draft<'r>,
-    pub settings: &'a Settings<'a>,
+    pub editor: &'a mut RegionEditor<'r>,
+    pub options: &'a RenameOptions<'a>,
     pub liveness: &'a Liveness,
-    pub locations: Locations<'a>,
-    pub forecast: Forecast<'a>,
+    pub table: RenameTable<'a>,
+    pub asap: AsapSchedule<'a>,
     pub speculation: Speculation,
     shifts: Shifts,
     extensions: Extensions,
@@ -36,20 +36,31 @@ pub(super) struct Renamer<'a, 'r> {
     /// The temporaries of the original code that have been given values.
     defined: RegSet,
     pub input: Vec<Op>,
-    /// The index in `input` of the operation in hand.
+    /// The index in `input` of the current operation.
     pub position: usize,
     /// How often control gets that far.
     pub weight: u32,
     pub output: Vec<Op>,
 }
 
+pub(super) struct RenamedTrace {
+    pub body: Vec<Op>,
+    /// About how long it will take.
+    pub cycles: u32,
+}
+
 impl<'a, 'r> Renamer<'a, 'r> {
-    pub fn new(draft: &'a mut Draft<'r>, trace: TraceId, liveness: &'a Liveness, settings: &'a Settings<'a>) -> Self {
+    pub fn new(
+        editor: &'a mut RegionEditor<'r>,
+        trace: TraceId,
+        liveness: &'a Liveness,
+        options: &'a RenameOptions<'a>,
+    ) -> Self {
         Renamer {
-            input: draft.body(trace).to_vec(),
-            weight: draft.region[trace].weight,
-            locations: Locations::new(settings.pool),
-            forecast: Forecast::new(settings.machine, settings.rules),
+            input: editor.body(trace).to_vec(),
+            weight: editor.region[trace].weight,
+            table: RenameTable::new(options.pool),
+            asap: AsapSchedule::new(options.machine, options.rules),
             speculation: Speculation::default(),
             shifts: Shifts::default(),
             extensions: Extensions::default(),
@@ -57,27 +68,27 @@ impl<'a, 'r> Renamer<'a, 'r> {
             defined: *liveness.at_head(trace),
             position: 0,
             output: Vec::new(),
-            draft,
-            settings,
+            editor,
+            options,
             liveness,
         }
     }
 
-    /// Returns the trace's new body, and about how many cycles it will take. It adds traces for compensation and recovery.
-    pub fn run(mut self) -> (Vec<Op>, u32) {
+    /// It adds traces for compensation and recovery.
+    pub fn run(mut self) -> RenamedTrace {
         let mut live = RegSet::default();
         let mut live_before: Vec<RegSet> = Vec::new();
         for op in self.input.iter().rev() {
-            self.liveness.step_back(self.draft.region, op, &mut live);
+            self.liveness.step_back(self.editor.region, op, &mut live);
             live_before.push(live);
         }
         for (position, live) in live_before.iter().rev().enumerate() {
             self.position = position;
-            self.locations.in_hand.clear();
-            self.locations.bindings.retain(|binding| binding.home.is_guest() || live.contains(binding.home));
+            self.table.in_use.clear();
+            self.table.bindings.retain(|binding| binding.home.is_guest() || live.contains(binding.home));
             let op = self.input[position];
-            if op.effect() == Effect::Barrier || !self.locations.has_room() {
-                self.go_home();
+            if op.effect() == Effect::Barrier || !self.table.has_room() {
+                self.write_back_all();
             }
             match op.effect() {
                 Effect::Barrier => self.emit(op),
@@ -87,8 +98,8 @@ impl<'a, 'r> Renamer<'a, 'r> {
         }
         self.write_slow_path();
         let cycles =
-            (self.forecast.horizon + 1).max(self.output.len().div_ceil(self.settings.machine.issue_width) as u32);
-        (self.output, cycles)
+            (self.asap.last_issue + 1).max(self.output.len().div_ceil(self.options.machine.issue_width) as u32);
+        RenamedTrace { body: self.output, cycles }
     }
 
     fn operation(&mut self, op: Op) {
@@ -103,7 +114,7 @@ impl<'a, 'r> Renamer<'a, 'r> {
                 let resolved = self.resolve(op);
                 match self.forward(resolved).or_else(|| self.predict(resolved)) {
                     Some(known) => match (known.dst.reg(), constant_sum(&known)) {
-                        (Some(home), Some((source, _))) => self.locations.bind(Binding::new(home, source, 0)),
+                        (Some(home), Some((source, _))) => self.table.bind(Binding::new(home, source, 0)),
                         _ => self.define(known, &op),
                     },
                     None => self.speculate_or_define(resolved, &op),
@@ -120,22 +131,22 @@ impl<'a, 'r> Renamer<'a, 'r> {
 
     /// What can stand for `resolved`, if it is a load that the store buffer serves.
     fn forward(&mut self, resolved: Op) -> Option<Op> {
-        let served = self.store_buffer.serve(resolved, self.forecast.place(&resolved))?;
-        self.draft.motions.forwarded_loads += 1;
+        let served = self.store_buffer.serve(resolved, self.asap.location(&resolved))?;
+        self.editor.motions.forwarded_loads += 1;
         Some(served)
     }
 
     pub fn emit(&mut self, op: Op) {
-        if self.settings.buffers_stores {
-            self.store_buffer.follow(&op, self.forecast.place(&op));
+        if self.options.buffers_stores {
+            self.store_buffer.advance(&op, self.asap.location(&op));
         }
-        self.forecast.record(&op);
-        self.speculation.follow(&op);
-        self.extensions.follow(&op);
+        self.asap.record(&op);
+        self.speculation.advance(&op);
+        self.extensions.advance(&op);
         if op.effect() == Effect::Barrier {
             self.shifts.forget();
-        } else if self.settings.fuses {
-            self.shifts.follow(&op);
+        } else if self.options.fuses {
+            self.shifts.advance(&op);
         }
         self.output.push(op);
     }
@@ -144,22 +155,24 @@ impl<'a, 'r> Renamer<'a, 'r> {
         self.input[self.position].site
     }
 
-    /// A copy, or the addition of a constant, needs no operation until its result is wanted in a register.
+    /// Copy propagation. A copy, or the addition of a constant, needs no operation until its result is wanted in a
+    /// register.
     fn propagate_copy(&mut self, op: &Op) -> bool {
-        let whole_vector = op.b.reg().filter(|_| op.opcode == Opcode::Vector(VectorOp::Move) && op.size == Size::V256);
-        let is_idle = |&source: &Reg| {
-            let from = self.locations.find(source);
-            from.addend == 0 && self.extensions.is_idle(op, from.source)
+        let copies_whole_vector = op.opcode == Opcode::Vector(VectorOp::Move) && op.size == Size::V256;
+        let is_redundant = |&source: &Reg| {
+            let from = self.table.find(source);
+            from.addend == 0 && self.extensions.is_redundant(op, from.source)
         };
-        let sum = constant_sum(op).or(whole_vector.or(op.b.reg().filter(is_idle)).map(|source| (source, 0)));
+        let copied = op.b.reg().filter(|source| copies_whole_vector || is_redundant(source));
+        let sum = constant_sum(op).or(copied.map(|source| (source, 0)));
         let (Some(home), Some((source, addend)), None, None) = (op.dst.reg(), sum, op.flags_out, op.guard) else {
             return false;
         };
-        let from = self.locations.find(source);
+        let from = self.table.find(source);
         let addend = addend.saturating_add(from.addend.into());
         let is_simple = home.bank() == source.bank() && addend.unsigned_abs() < LARGEST_ADDEND as u64;
         if is_simple {
-            self.locations.bind(Binding::new(home, from.source, addend as i32));
+            self.table.bind(Binding::new(home, from.source, addend as i32));
         }
         is_simple
     }
@@ -168,17 +181,18 @@ impl<'a, 'r> Renamer<'a, 'r> {
     fn gains_by_splitting(&self, op: &Op, load: &Op) -> bool {
         let may_defer = self.may_speculate(load);
         if op.stores() {
-            may_defer && self.settings.control
+            may_defer && self.options.speculates_control
         } else {
-            may_defer || !self.settings.machine.memory_operands
+            may_defer || !self.options.machine.memory_operands
         }
     }
 
     fn split(&mut self, op: Op, load: Op) {
         let like = if matches!(load.opcode, Opcode::Vector(_)) { Bank::Vector.reg(0) } else { Reg::RAX };
-        let load = self.resolve(load).to(self.locations.fresh(like));
+        let load = self.resolve(load).to(self.table.fresh(like));
         let Operand::Reg(loaded) = load.dst else { unreachable!("the load was just given a register") };
-        match (self.forward(load), self.plan_speculation(&load, op.stores())) {
+        let deferral = if op.stores() { Deferral::Required } else { Deferral::IfFaster };
+        match (self.forward(load), self.plan_speculation(&load, deferral)) {
             (Some(served), _) => self.emit(served),
             (None, Some(access)) => self.speculate(Op { access, ..load }, None),
             (None, None) => self.commit(load),
@@ -192,13 +206,13 @@ impl<'a, 'r> Renamer<'a, 'r> {
             return self.speculate_or_define(resolved, &rest);
         }
         // The flags change only once the store has succeeded.
-        let result = self.locations.fresh(like);
+        let result = self.table.fresh(like);
         resolved.dst = result.into();
-        resolved.flags_out = op.flags_out.map(|flags| self.locations.fresh(flags));
+        resolved.flags_out = op.flags_out.map(|flags| self.table.fresh(flags));
         self.emit(resolved);
         self.commit(store_back(&op, load.address, result));
         if let Some((home, flags)) = op.flags_out.zip(resolved.flags_out) {
-            self.locations.bind(Binding::new(home, flags, 0));
+            self.table.bind(Binding::new(home, flags, 0));
         }
     }
 
@@ -211,83 +225,93 @@ impl<'a, 'r> Renamer<'a, 'r> {
         let can_fold = address.displacement.unsigned_abs() < 64 * LARGEST_ADDEND as u64;
         for (term, shift) in [(&mut address.base, 0), (&mut address.index, address.shift)] {
             let Some(home) = *term else { continue };
-            let binding = self.locations.find(home);
-            *term = Some(if can_fold { binding.source } else { self.register_with(home) });
-            address.displacement += if can_fold { i64::from(binding.addend) << shift } else { 0 };
+            let binding = self.table.find(home);
+            if can_fold {
+                *term = Some(binding.source);
+                address.displacement += i64::from(binding.addend) << shift;
+            } else {
+                *term = Some(self.register_with(home));
+            }
         }
         // An operand that supplies only an upper half need not wait for the lower.
         let upper_half =
-            op.a.reg().filter(|&home| uses_only_upper_half(&op) && self.locations.find(home).shares_upper_half);
+            op.a.reg().filter(|&home| uses_only_upper_half(&op) && self.table.find(home).shares_upper_half);
         op.rename_reads(|home| self.register_with(home));
         let resolved = self.extensions.bypass(Op { a: upper_half.map_or(op.a, Operand::Reg), address, ..op });
-        self.locations.in_hand.extend(resolved.reads());
+        self.table.in_use.extend(resolved.reads());
         resolved
     }
 
     /// A register that holds exactly the value of `home`.
     fn register_with(&mut self, home: Reg) -> Reg {
-        let Binding { source, addend, .. } = self.locations.find(home);
+        let Binding { source, addend, .. } = self.table.find(home);
         if addend == 0 {
             return source;
         }
-        let sum = self.locations.fresh(home);
-        self.locations.in_hand.push(source);
+        let sum = self.table.fresh(home);
+        self.table.in_use.push(source);
         self.emit(Op { site: self.site(), ..copy(Pending { guest: sum, source, addend }) });
-        self.locations.bind(Binding::new(home, sum, 0));
+        self.table.bind(Binding::new(home, sum, 0));
         sum
     }
 
     /// Chooses where the results of `resolved` go, and emits it. `original` is the same operation before renaming.
     fn define(&mut self, resolved: Op, original: &Op) {
         let mut resolved = self.shifts.fuse(resolved);
-        self.locations.in_hand.extend(resolved.reads());
-        if is_commit_point(&resolved) || resolved.guard.is_some_and(|guard| self.speculation.is_doubtful(guard)) {
+        self.table.in_use.extend(resolved.reads());
+        if is_commit_point(&resolved) || resolved.guard.is_some_and(|guard| self.speculation.may_be_nat(guard)) {
             self.close_window();
         }
-        let issue = self.forecast.earliest(&resolved);
+        let issue = self.asap.earliest(&resolved);
         let mut bindings: Vec<Binding> = Vec::new();
         resolved.rename_writes(|home| {
             let same = bindings.iter().find(|binding| binding.home == home);
-            let place = same.map(|binding| binding.source).unwrap_or_else(|| self.place_for(home, original, issue));
-            bindings.push(self.binding_for(home, place, original));
-            place
+            let destination =
+                same.map(|binding| binding.source).unwrap_or_else(|| self.destination_for(home, original, issue));
+            bindings.push(self.binding_for(home, destination, original));
+            destination
         });
         if is_commit_point(&resolved) {
             self.commit(resolved)
         } else {
             self.emit(resolved)
         }
-        bindings.into_iter().for_each(|binding| self.locations.bind(binding));
+        for binding in bindings {
+            self.table.bind(binding);
+        }
     }
 
-    pub fn binding_for(&self, home: Reg, place: Reg, original: &Op) -> Binding {
+    pub fn binding_for(&self, home: Reg, destination: Reg, original: &Op) -> Binding {
         let keeps_upper_half = original.size == Size::Low128 && original.a == Operand::Reg(home);
-        let shares_upper_half = keeps_upper_half && self.locations.find(home).shares_upper_half;
-        Binding { shares_upper_half, ..Binding::new(home, place, 0) }
+        let shares_upper_half = keeps_upper_half && self.table.find(home).shares_upper_half;
+        Binding { shares_upper_half, ..Binding::new(home, destination, 0) }
     }
 
-    fn place_for(&mut self, home: Reg, original: &Op, issue: u32) -> Reg {
-        let old = self.locations.find(home);
+    fn destination_for(&mut self, home: Reg, original: &Op, issue: u32) -> Reg {
+        let old = self.table.find(home);
         let is_guarded = original.guard.is_some();
         let holds_old_value = !is_guarded || (old.is_written_back && old.source == home);
-        let free_at = self.forecast.released(home).max(self.forecast.commit).max(self.speculation.closes_at());
+        let free_at = self.asap.released(home).max(self.asap.commit).max(self.speculation.closes_at());
         let is_free =
-            !self.settings.is_for_pipeline && free_at <= issue + u32::from(is_guarded && !self.speculation.is_open());
-        let is_fleeting = self.settings.fuses && is_about_to_vanish(&self.input[self.position..]);
-        if home.is_guest() && !is_fleeting && holds_old_value && is_free && !self.locations.is_shared(home, home) {
+            !self.options.is_for_pipeline && free_at <= issue + u32::from(is_guarded && !self.speculation.is_open());
+        let is_fused_away = self.options.fuses && will_be_fused(&self.input[self.position..]);
+        if home.is_guest() && !is_fused_away && holds_old_value && is_free && !self.table.is_shared(home, home) {
             self.close_window();
             return home;
         }
         if !is_guarded || !(home.is_guest() || self.defined.contains(home)) {
-            return self.locations.fresh(home);
+            return self.table.fresh(home);
         }
-        let is_private = !self.locations.is_shared(old.source, home) && !self.locations.reserved.contains(&old.source);
-        if is_private && old.addend == 0 && self.settings.pool.contains(old.source) {
+        let is_private = !self.table.is_shared(old.source, home) && !self.table.reserved.contains(&old.source);
+        if is_private && old.addend == 0 && self.options.pool.contains(old.source) {
             return old.source;
         }
-        let place = self.locations.fresh(home);
-        self.emit(Op { site: self.site(), ..copy(Pending { guest: place, source: old.source, addend: old.addend }) });
-        place
+        let destination = self.table.fresh(home);
+        self.emit(Op {
+            site: self.site(),
+            ..copy(Pending { guest: destination, source: old.source, addend: old.addend })
+        });
+        destination
     }
 
     /// Emits a commit point, with a site that lists the writes which are pending.
@@ -296,20 +320,18 @@ impl<'a, 'r> Renamer<'a, 'r> {
         if !op.may_fault() {
             return self.emit(op);
         }
-        let region = &mut *self.draft.region;
+        let region = &*self.editor.region;
         let already = region.pending_at(op.site).iter().map(|write| {
-            let from = self.locations.find(write.source);
+            let from = self.table.find(write.source);
             Pending { source: from.source, addend: write.addend + from.addend, ..*write }
         });
         let mut pending: Vec<Pending> = already.collect();
         let is_overridden = |write: &Pending| region.pending_at(op.site).iter().any(|other| other.guest == write.guest);
-        pending.extend(self.locations.owed().filter(|write| write.guest.is_guest() && !is_overridden(write)));
+        pending.extend(self.table.pending().filter(|write| write.guest.is_guest() && !is_overridden(write)));
         if pending.is_empty() {
             return self.emit(op);
         }
-        let start = region.pending.len() as u32;
-        region.pending.extend(pending);
-        let site = region.add_site(Site { pending: start..region.pending.len() as u32, ..region[op.site] });
+        let site = self.editor.site_with_pending(op.site, pending);
         self.emit(Op { site, ..op });
     }
 }

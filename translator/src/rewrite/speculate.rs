@@ -9,17 +9,23 @@
 //! In a pipelined loop, floating-point arithmetic is speculated as if it were a load. It fails if it would trap or raise
 //! a status flag that is still clear, so no flag leaks from an iteration that never happens.
 
-use plait_frontend::ir::{Access, Effect, Op, Opcode, Operand, Pending, Reg, SiteId, Size, TraceId};
+use plait_frontend::ir::{Access, Bank, Effect, Op, Opcode, Operand, Pending, Reg, SiteId, Size, TraceId};
 
-use super::draft::Share;
+use super::editor::Fraction;
 use super::rename::Renamer;
 use super::split::separate_load;
 use crate::dependence::{Overlap, is_commit_point};
 use crate::registers::{RegMap, ones};
 
-/// A load that has not been checked.
+/// Whether a load has to defer its faults.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Deferral {
+    IfFaster,
+    Required,
+}
+
 #[derive(Clone, Copy)]
-struct Doubt {
+struct UncheckedLoad {
     reg: Reg,
     site: SiteId,
     is_advanced: bool,
@@ -30,9 +36,9 @@ struct Doubt {
 struct Window {
     /// The index of its first operation in the original trace.
     start: usize,
-    /// The writes that were owed then.
-    owed: Vec<Pending>,
-    loads: Vec<Doubt>,
+    /// The writes that were pending then.
+    pending: Vec<Pending>,
+    loads: Vec<UncheckedLoad>,
     /// When its checks can issue.
     closes_at: u32,
 }
@@ -57,30 +63,33 @@ impl Speculation {
     }
 
     /// Whether the register may have its NaT bit set.
-    pub fn is_doubtful(&self, reg: Reg) -> bool {
+    pub fn may_be_nat(&self, reg: Reg) -> bool {
         self.sources.get(reg) != 0
     }
 
     /// Moves past an operation of the renamed trace.
-    pub fn follow(&mut self, op: &Op) {
-        // Pruning may yet take the flags out of the operation, so what comes in with them is not sure to get through.
+    pub fn advance(&mut self, op: &Op) {
+        // Dead-code elimination may yet take the flags out of the operation, so a NaT that comes in with them may
+        // not get through.
         let brings =
-            |reg| if op.flags_in == Some(reg) && self.is_doubtful(reg) { UNRELIABLE } else { self.sources.get(reg) };
+            |reg| if op.flags_in == Some(reg) && self.may_be_nat(reg) { UNRELIABLE } else { self.sources.get(reg) };
         let inherited = op.reads().fold(0, |loads, reg| loads | brings(reg));
-        // A guarded operation may not run, so its result vouches for nothing.
+        // A guarded operation may not run, so its result proves nothing.
         let sources = if op.guard.is_some() && self.is_open() { UNRELIABLE } else { inherited };
-        op.writes().for_each(|reg| *self.sources.at(reg) = sources);
+        for reg in op.writes() {
+            *self.sources.at(reg) = sources;
+        }
     }
 }
 
 /// The bit of a mask of loads that says only that there may be a NaT. The others stand for the loads of a window.
-const UNRELIABLE: u64 = 1 << MOST_LOADS;
-const MOST_LOADS: usize = 63;
+const UNRELIABLE: u64 = 1 << MAX_LOADS;
+const MAX_LOADS: usize = 63;
 
 impl Renamer<'_, '_> {
     pub fn may_speculate(&self, load: &Op) -> bool {
         let is_plain = load.loads() && !load.stores() && load.access == Access::Plain && load.effect() == Effect::Pure;
-        (self.settings.control || self.settings.data)
+        (self.options.speculates_control || self.options.speculates_data)
             && is_plain
             && load.guard.is_none()
             && load.flags_out.is_none()
@@ -89,14 +98,14 @@ impl Renamer<'_, '_> {
     }
 
     pub fn has_failed(&self, op: &Op) -> bool {
-        self.settings.hints.failed_sites.contains(&self.draft.region[op.site].address)
+        self.options.hints.failed_sites.contains(&self.editor.region[op.site].address)
     }
 
     /// Takes the guard off an operation that has one only because its load may fault. That load must then be speculated.
     pub fn promote(&self, op: Op) -> Op {
         let bare = Op { guard: None, ..op };
         let is_harmless = || op.effect() == Effect::Pure && !op.stores() && !op.writes().any(Reg::is_guest);
-        let can_defer = || self.settings.control && self.may_speculate(&separate_load(&bare).unwrap_or(bare));
+        let can_defer = || self.options.speculates_control && self.may_speculate(&separate_load(&bare).unwrap_or(bare));
         if op.guard.is_some() && is_harmless() && can_defer() { bare } else { op }
     }
 
@@ -104,35 +113,38 @@ impl Renamer<'_, '_> {
         self.input[self.position].guard.is_some()
     }
 
-    /// How to make a load, if speculating it saves time or it `must_defer` its faults.
-    pub fn plan_speculation(&self, load: &Op, must_defer: bool) -> Option<Access> {
+    /// The access with which to speculate a load, if it should be.
+    pub fn plan_speculation(&self, load: &Op, deferral: Deferral) -> Option<Access> {
         if !self.may_speculate(load) {
-            let is_free_float = self.settings.speculates_floats && load.is_float_arithmetic() && !self.has_failed(load);
+            let is_free_float = self.options.speculates_floats && load.is_float_arithmetic() && !self.has_failed(load);
             return is_free_float.then_some(Access::Speculative);
         }
-        let operands = self.forecast.operands_ready(load);
-        let (store, overlap) = self.forecast.store_before(load);
-        let has_entry = self.speculation.advanced_loads < self.settings.machine.alat_entries;
-        let is_worth_advancing = match self.settings.is_for_pipeline {
-            true => self.overlap_with_previous_turn() == Overlap::Maybe,
-            false => overlap == Overlap::Maybe && operands < store,
+        let operands = self.asap.operands_ready(load);
+        let (store, overlap) = self.asap.store_before(load);
+        let has_entry = self.speculation.advanced_loads < self.options.machine.alat_entries;
+        let is_worth_advancing = if self.options.is_for_pipeline {
+            self.overlap_with_previous_iteration() == Overlap::Maybe
+        } else {
+            overlap == Overlap::Maybe && operands < store
         };
-        if self.settings.data && has_entry && is_worth_advancing && !self.forecast.is_forwarded_from_store(load) {
+        if self.options.speculates_data && has_entry && is_worth_advancing && !self.asap.is_forwarded_from_store(load) {
             return Some(Access::SpeculativeAdvanced);
         }
-        let in_place = self.forecast.horizon.max(self.speculation.closes_at());
-        let gains = operands.max(store) < in_place || self.settings.is_for_pipeline;
-        (self.settings.control && (gains || must_defer || self.is_promoted())).then_some(Access::Speculative)
+        let in_place = self.asap.last_issue.max(self.speculation.closes_at());
+        let gains = operands.max(store) < in_place || self.options.is_for_pipeline;
+        (self.options.speculates_control && (gains || deferral == Deferral::Required || self.is_promoted()))
+            .then_some(Access::Speculative)
     }
 
     /// Speculates `resolved`, if it is a load that gains by it. `original` is the same operation before renaming.
     pub fn speculate_into_home(&mut self, resolved: Op, original: &Op) -> bool {
-        let (Some(access), Some(home)) = (self.plan_speculation(&resolved, false), original.dst.reg()) else {
+        let (Some(access), Some(home)) = (self.plan_speculation(&resolved, Deferral::IfFaster), original.dst.reg())
+        else {
             return false;
         };
-        let place = self.locations.fresh(home);
-        let load = Op { access, ..resolved.to(place) };
-        let can_reload = !self.settings.is_for_pipeline && !self.is_promoted();
+        let destination = self.table.fresh(home);
+        let load = Op { access, ..resolved.to(destination) };
+        let can_reload = !self.options.is_for_pipeline && !self.is_promoted();
         if access == Access::SpeculativeAdvanced && can_reload && !self.has_early_users(home) {
             self.speculation.advanced_loads += 1;
             self.close_window();
@@ -141,11 +153,11 @@ impl Renamer<'_, '_> {
         } else {
             self.speculate(load, None);
         }
-        self.locations.bind(self.binding_for(home, place, original));
+        self.table.bind(self.binding_for(home, destination, original));
         true
     }
 
-    /// Whether something that could rise with the load in hand uses its result. If not, `ld.c` is all the recovery it needs.
+    /// Whether something that could rise with the current load uses its result. If not, `ld.c` is all the recovery it needs.
     pub fn has_early_users(&self, result: Reg) -> bool {
         let users = self.input[self.position + 1..].iter().filter(|op| op.reads().any(|reg| reg == result));
         users.take(1).any(|op| !is_commit_point(op) || (op.loads() && !op.stores()))
@@ -154,52 +166,61 @@ impl Renamer<'_, '_> {
     /// Emits a load that defers its faults.
     pub fn speculate(&mut self, load: Op, prediction: Option<i64>) {
         let Operand::Reg(reg) = load.dst else { unreachable!("a speculated load has a register") };
-        if self.speculation.window.as_ref().is_some_and(|window| window.loads.len() == MOST_LOADS) {
+        if self.speculation.window.as_ref().is_some_and(|window| window.loads.len() == MAX_LOADS) {
             self.close_window();
         }
-        let mut window = self.speculation.window.take().unwrap_or_else(|| {
-            let owed: Vec<Pending> = self.locations.owed().collect();
-            self.locations.reserved.extend(owed.iter().map(|write| write.source));
-            Window { start: self.position, owed, loads: Vec::new(), closes_at: self.forecast.horizon }
-        });
+        let mut window = match self.speculation.window.take() {
+            Some(window) => window,
+            None => self.open_window(),
+        };
         let is_advanced = load.access == Access::SpeculativeAdvanced;
         self.emit(load);
         *self.speculation.sources.at(reg) |= 1 << window.loads.len();
         self.speculation.advanced_loads += usize::from(is_advanced);
-        self.locations.reserved.push(reg);
-        window.loads.push(Doubt { reg, site: load.site, is_advanced, prediction });
-        window.closes_at = window.closes_at.max(self.forecast.ready(reg));
+        self.table.reserved.push(reg);
+        window.loads.push(UncheckedLoad { reg, site: load.site, is_advanced, prediction });
+        window.closes_at = window.closes_at.max(self.asap.ready(reg));
         self.speculation.window = Some(window);
+    }
+
+    fn open_window(&mut self) -> Window {
+        let pending: Vec<Pending> = self.table.pending().collect();
+        self.table.reserved.extend(pending.iter().map(|write| write.source));
+        Window { start: self.position, pending, loads: Vec::new(), closes_at: self.asap.last_issue }
     }
 
     /// Emits the checks of the open window, if there is one.
     pub fn close_window(&mut self) {
         let Some(window) = self.speculation.window.take() else { return };
-        let resumption = self.draft.add_trace(Vec::new(), 0);
+        let resumption = self.editor.add_trace(Vec::new(), 0);
         self.speculation.slow_path.push((window.start, resumption));
         let mut shared = None;
         for check in self.choose_checks(&window) {
             // Checks in different stages of a pipeline find the same state in different registers.
-            let recovery = shared.filter(|_| !self.settings.is_for_pipeline);
-            let recovery = *shared.insert(recovery.unwrap_or_else(|| self.recovery(&window, resumption)));
-            let check = self.draft.redirect(check, recovery, 0);
+            let recovery = match shared {
+                Some(recovery) if !self.options.is_for_pipeline => recovery,
+                _ => self.recovery(&window, resumption),
+            };
+            shared = Some(recovery);
+            let check = self.editor.redirect(check, recovery, 0);
             self.emit(check);
         }
-        self.locations.reserved.clear();
+        self.table.reserved.clear();
         self.speculation.sources.clear();
     }
 
     /// The trace that puts back the state from the window's start, and goes on to the slow path.
     fn recovery(&mut self, window: &Window, resumption: TraceId) -> TraceId {
-        let mut restoration = self.copies(window.owed.clone());
+        let mut restoration = self.copies(window.pending.clone());
         if restoration.is_empty() {
             return resumption;
         }
-        restoration.push(self.draft.jump(resumption, 0, self.site()));
-        self.draft.add_trace(restoration, 0)
+        restoration.push(self.editor.jump(resumption, 0, self.site()));
+        self.editor.add_trace(restoration, 0)
     }
 
-    /// NaT bits flow to consumers, so one check of a consumer can be the sentinel for several loads.
+    /// Sentinel scheduling: NaT bits flow to consumers, so one check of a consumer can cover several loads. The sentinels
+    /// are chosen by greedy set cover.
     fn choose_checks(&self, window: &Window) -> Vec<Op> {
         let check = |opcode, reg: Reg, site| Op { site, ..Op::new(opcode, Size::B64).a(reg) };
         let covered = |reg| self.speculation.sources.get(reg) & !UNRELIABLE;
@@ -209,9 +230,9 @@ impl Renamer<'_, '_> {
             checks.push(check(Opcode::CheckAlat, load.reg, load.site));
             unchecked &= !covered(load.reg);
         }
-        let consumers = self.locations.bindings.iter().map(|binding| binding.source);
-        let deadline = window.closes_at.max(self.forecast.horizon);
-        let consumers = consumers.filter(|&reg| reg.bank() == Reg::RAX.bank() && self.forecast.ready(reg) <= deadline);
+        let consumers = self.table.bindings.iter().map(|binding| binding.source);
+        let deadline = window.closes_at.max(self.asap.last_issue);
+        let consumers = consumers.filter(|&reg| reg.bank() == Bank::Integer && self.asap.ready(reg) <= deadline);
         let sentinels: Vec<Reg> = consumers.chain(window.loads.iter().map(|load| load.reg)).collect();
         while let Some(&sentinel) = sentinels.iter().max_by_key(|&&reg| (covered(reg) & unchecked).count_ones())
             && let Some(first) = ones(covered(sentinel) & unchecked).next()
@@ -229,9 +250,12 @@ impl Renamer<'_, '_> {
         for (index, &(start, trace)) in pieces.iter().enumerate() {
             let next = pieces.get(index + 1);
             let originals = &self.input[start..next.map_or(self.input.len(), |&(end, _)| end)];
-            let mut body: Vec<Op> = originals.iter().map(|&op| self.draft.share_exit(op, Share::default())).collect();
-            body.extend(next.map(|&(end, next)| self.draft.jump(next, 0, self.input[end].site)));
-            *self.draft.body_mut(trace) = body;
+            let mut body: Vec<Op> =
+                originals.iter().map(|&op| self.editor.clone_exit(op, Fraction::default())).collect();
+            if let Some(&(end, next)) = next {
+                body.push(self.editor.jump(next, 0, self.input[end].site));
+            }
+            *self.editor.body_mut(trace) = body;
         }
     }
 }

@@ -2,7 +2,7 @@
 
 use plait_frontend::ir::{Access, Address, Effect, Op, Opcode, Operand, Reg, Size, VectorOp};
 
-use crate::timing::is_transfer;
+use crate::timing::is_move;
 
 /// A load, with no destination yet, that can stand in for the operation's memory source.
 pub(super) fn separate_load(op: &Op) -> Option<Op> {
@@ -13,7 +13,7 @@ pub(super) fn separate_load(op: &Op) -> Option<Op> {
     let load = match (op.opcode, op.address.bytes) {
         (Opcode::Vector(_), _) => return VectorOp::separate_load(op),
         (Opcode::X87(_), _) => return None,
-        _ if is_transfer(op) && !op.size.merges() => return None,
+        _ if is_move(op) && !op.size.merges() => return None,
         (_, 1) => Op::new(Opcode::ZeroExtend(Size::B8), Size::B32),
         (_, 2) => Op::new(Opcode::ZeroExtend(Size::B16), Size::B32),
         (_, 4) => Op::new(Opcode::Move, Size::B32),

@@ -7,41 +7,46 @@
 use plait_frontend::ir::{Access, Effect, Op, Opcode, Operand, Size};
 
 use super::split::with_loaded;
-use crate::dependence::{Overlap, Place};
-use crate::timing::is_transfer;
+use crate::dependence::{MemoryLocation, Overlap};
+use crate::timing::is_move;
 
 const ENTRIES: usize = 8;
 
-struct Entry {
-    place: Place,
+struct BufferedStore {
+    location: MemoryLocation,
     bytes: u8,
     value: Operand,
 }
 
 #[derive(Default)]
-pub(super) struct StoreBuffer(Vec<Entry>);
+pub(super) struct StoreBuffer(Vec<BufferedStore>);
 
-fn is_scalar_transfer(op: &Op) -> bool {
-    is_transfer(op) && op.size <= Size::B64 && op.access == Access::Plain && op.guard.is_none()
+fn is_scalar_move(op: &Op) -> bool {
+    is_move(op) && op.size <= Size::B64 && op.access == Access::Plain && op.guard.is_none()
 }
 
 impl StoreBuffer {
-    /// Moves past an operation of the renamed trace, which accesses `place` if it accesses anything.
-    pub fn follow(&mut self, op: &Op, place: Place) {
+    /// Moves past an operation of the renamed trace, which accesses `location` if it accesses anything.
+    pub fn advance(&mut self, op: &Op, location: MemoryLocation) {
         self.0.retain(|entry| {
-            let may_be_stale = op.stores() && entry.place.overlap(&place, false) != Overlap::Never;
+            let may_be_stale = op.stores() && entry.location.overlap(&location) != Overlap::Never;
             op.effect() != Effect::Barrier && !may_be_stale && op.writes().all(|reg| entry.value != reg.into())
         });
-        if op.stores() && op.opcode == Opcode::Move && is_scalar_transfer(op) {
+        if op.stores() && op.opcode == Opcode::Move && is_scalar_move(op) {
             self.0.drain(..self.0.len().saturating_sub(ENTRIES - 1));
-            self.0.push(Entry { place, bytes: op.address.bytes, value: op.b });
+            self.0.push(BufferedStore { location, bytes: op.address.bytes, value: op.b });
         }
     }
 
     /// `load`, reading the buffer in place of memory, if an entry has all of its bytes.
-    pub fn serve(&self, load: Op, place: Place) -> Option<Op> {
-        let covers = |entry: &&Entry| entry.place.distance_to(&place) == Some(0) && entry.bytes >= load.address.bytes;
-        let entry = self.0.iter().find(covers).filter(|_| load.loads() && is_scalar_transfer(&load))?;
+    pub fn serve(&self, load: Op, location: MemoryLocation) -> Option<Op> {
+        if !load.loads() || !is_scalar_move(&load) {
+            return None;
+        }
+        let covers = |entry: &&BufferedStore| {
+            entry.location.distance_to(&location) == Some(0) && entry.bytes >= load.address.bytes
+        };
+        let entry = self.0.iter().find(covers)?;
         Some(with_loaded(load, entry.value))
     }
 }

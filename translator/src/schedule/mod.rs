@@ -3,11 +3,11 @@
 mod group;
 mod list;
 
-pub(crate) use group::{Automata, Group, Member};
+pub(crate) use group::{Automata, Bundling, Group, Member};
 use list::ListScheduler;
 use plait_frontend::ir::{Class, Op, Region, Trace};
 
-use crate::bundle::{Automaton, Bundle, Need, Writer};
+use crate::bundle::{Automaton, Bundle, UnitSetId, Writer};
 use crate::dependence::{Graph, ends_trace};
 use crate::strand::Chains;
 
@@ -16,7 +16,7 @@ use crate::strand::Chains;
 pub(crate) struct Issue {
     /// Its index in the trace, before scheduling.
     pub op: u32,
-    pub need: Need,
+    pub unit_set: UnitSetId,
     pub cycle: u32,
     pub cluster: u8,
 }
@@ -42,9 +42,9 @@ impl Scheduler {
             if earliest > cycle {
                 writer.stop();
             }
-            let need = writer.automaton.need(node.class);
-            cycle = earliest + u32::from(writer.add(need));
-            self.issues.push(Issue { op: op as u32, need, cycle, cluster: 0 });
+            let unit_set = writer.automaton.unit_set(node.class);
+            cycle = earliest + u32::from(writer.add(unit_set));
+            self.issues.push(Issue { op: op as u32, unit_set, cycle, cluster: 0 });
         }
         writer.stop();
     }
@@ -60,7 +60,7 @@ impl Scheduler {
         bundles: &mut Vec<Bundle>,
     ) {
         self.issues.clear();
-        let reach = flow_through(region, region.ops_of(trace), trace.weight).map(|flow| flow.arriving);
+        let reach = execution_counts(region, region.ops_of(trace), trace.weight).map(|count| count.arriving);
         self.list.schedule(graph, chains, reach, automata, &mut self.issues);
         write_bundles(&mut self.issues, &mut automata.templates, trace.ops.start, bundles);
         let ops = &mut region.ops[trace.ops.start as usize..trace.ops.end as usize];
@@ -72,13 +72,14 @@ impl Scheduler {
     /// How many operations of the latest trace come before a branch that they used to follow.
     pub fn hoisted_over_branches(&self, graph: &Graph) -> u64 {
         let mut first_branch_to_come = u32::MAX;
-        let is_hoisted = |issue: &&Issue| {
+        let mut hoisted = 0;
+        for issue in self.issues.iter().rev() {
             if graph.nodes[issue.op as usize].class == Class::Branch {
                 first_branch_to_come = issue.op;
             }
-            issue.op > first_branch_to_come
-        };
-        self.issues.iter().rev().filter(is_hoisted).count() as u64
+            hoisted += u64::from(issue.op > first_branch_to_come);
+        }
+        hoisted
     }
 
     /// Bundles a trace whose operations have their cycles already, and are in slot order.
@@ -94,8 +95,8 @@ impl Scheduler {
         for ((op, node), &cycle) in (0..).zip(&graph.nodes).zip(cycles) {
             let clusters = 0..automaton.machine().clusters as u8;
             let cluster =
-                clusters.into_iter().find(|&cluster| automaton.need_on(node.class, cluster).is_some()).unwrap_or(0);
-            self.issues.push(Issue { op, need: automaton.need(node.class), cycle, cluster });
+                clusters.into_iter().find(|&cluster| automaton.unit_set_on(node.class, cluster).is_some()).unwrap_or(0);
+            self.issues.push(Issue { op, unit_set: automaton.unit_set(node.class), cycle, cluster });
         }
         write_bundles(&mut self.issues, automaton, first, bundles);
     }
@@ -107,7 +108,7 @@ fn write_bundles(issues: &mut [Issue], automaton: &mut Automaton, first: u32, bu
     let mut delay = 0;
     for group in issues.chunk_by_mut(|one, other| one.cycle == other.cycle) {
         for issue in group {
-            delay += u32::from(writer.add(issue.need));
+            delay += u32::from(writer.add(issue.unit_set));
             issue.cycle += delay;
         }
         writer.stop();
@@ -116,17 +117,21 @@ fn write_bundles(issues: &mut [Issue], automaton: &mut Automaton, first: u32, bu
 
 /// How often control arrives at an operation, and how often it leaves by the operation's exit.
 #[derive(Clone, Copy)]
-pub(crate) struct Flow {
+pub(crate) struct ExecutionCount {
     pub arriving: u32,
     pub leaving: u32,
 }
 
-pub(crate) fn flow_through<'a>(region: &'a Region, ops: &'a [Op], weight: u32) -> impl Iterator<Item = Flow> + use<'a> {
+pub(crate) fn execution_counts<'a>(
+    region: &'a Region,
+    ops: &'a [Op],
+    weight: u32,
+) -> impl Iterator<Item = ExecutionCount> + use<'a> {
     ops.iter().scan(weight, |remaining, op| {
         let arriving = *remaining;
         let leaving =
             op.exit.map_or(0, |exit| if ends_trace(op) { arriving } else { region[exit].weight.min(arriving) });
         *remaining -= leaving;
-        Some(Flow { arriving, leaving })
+        Some(ExecutionCount { arriving, leaving })
     })
 }

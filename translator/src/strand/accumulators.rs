@@ -2,7 +2,7 @@
 
 use plait_frontend::ir::{Access, Bank, Reg, Region, TraceId};
 
-use super::{MAX_STRANDS, Stranded};
+use super::{MAX_STRANDS, StrandOp};
 use crate::dependence::{Liveness, ends_trace};
 use crate::registers::RegMap;
 
@@ -25,8 +25,8 @@ pub(crate) struct Accumulators {
 }
 
 impl Accumulators {
-    /// `places` has an entry for each operation of the region.
-    pub fn allocate(&mut self, region: &mut Region, trace: TraceId, liveness: &Liveness, places: &[Stranded]) {
+    /// `strand_ops` has an entry for each operation of the region.
+    pub fn allocate(&mut self, region: &mut Region, trace: TraceId, liveness: &Liveness, strand_ops: &[StrandOp]) {
         self.users.clear();
         let ops = region[trace].ops.start as usize..region[trace].ops.end as usize;
         if !region.ops[ops.clone()].last().is_some_and(ends_trace) {
@@ -34,7 +34,8 @@ impl Accumulators {
         }
         let mut next_write = [usize::MAX; MAX_STRANDS];
         for index in ops.rev() {
-            let (op, own) = (region.ops[index], places[index].strand);
+            let op = region.ops[index];
+            let own = strand_ops[index].strand;
             let is_whole_write = op.guard.is_none() && matches!(op.access, Access::Plain | Access::Speculative);
             if let Some(reg) = op.dst.reg().filter(|&reg| is_whole_write && is_candidate(reg) && op.dst2 != Some(reg))
                 && let Users::Strand { strand, last } = self.users.get(reg)
@@ -48,7 +49,9 @@ impl Accumulators {
                 }
                 next_write[usize::from(own)] = index;
             }
-            op.writes().for_each(|reg| *self.users.at(reg) = if is_whole_write { Users::Nobody } else { Users::Many });
+            for reg in op.writes() {
+                *self.users.at(reg) = if is_whole_write { Users::Nobody } else { Users::Many };
+            }
             for reg in op.reads() {
                 *self.users.at(reg) = match self.users.get(reg) {
                     Users::Nobody => Users::Strand { strand: own, last: index },
@@ -59,12 +62,16 @@ impl Accumulators {
             if op.may_fault() {
                 self.share(region.pending_at(op.site).iter().map(|write| write.source));
             }
-            self.share(liveness.at_exit(region, &op).into_iter().flat_map(|live| live.iter()));
+            if let Some(live) = liveness.at_exit(region, &op) {
+                self.share(live.iter());
+            }
         }
     }
 
     fn share(&mut self, registers: impl Iterator<Item = Reg>) {
-        registers.for_each(|reg| *self.users.at(reg) = Users::Many);
+        for reg in registers {
+            *self.users.at(reg) = Users::Many;
+        }
     }
 }
 

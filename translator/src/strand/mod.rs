@@ -25,8 +25,8 @@
 mod accumulators;
 mod partition;
 mod print;
-mod progress;
 mod sync;
+mod vector_clock;
 mod verify;
 
 use std::ops::Range;
@@ -35,9 +35,12 @@ pub(crate) use accumulators::Accumulators;
 pub(crate) use partition::Chains;
 pub use print::{Crossing, Drawing, Listing, Signal, crossings};
 pub(crate) use sync::Synchroniser;
-pub use verify::{Flaw, FlawKind, verify};
+pub use verify::{Violation, ViolationKind, verify};
 
 use plait_frontend::ir::{Op, Reg};
+
+#[allow(deprecated)]
+pub use crate::compat::strand::*;
 
 /// The most strands that a trace may have.
 pub const MAX_STRANDS: usize = 16;
@@ -48,7 +51,7 @@ pub struct Strands {
     /// One for each trace of the region.
     pub traces: Vec<TraceStrands>,
     /// One for each operation of the region.
-    pub ops: Vec<Stranded>,
+    pub ops: Vec<StrandOp>,
     pub awaited: Vec<Reg>,
     pub waits: Vec<Token>,
 }
@@ -69,7 +72,7 @@ pub struct Token(pub u16);
 
 /// What the strand form adds to one operation.
 #[derive(Clone, Debug, Default, PartialEq)]
-pub struct Stranded {
+pub struct StrandOp {
     pub strand: u8,
     /// The cluster that its strand runs on.
     pub cluster: u8,
@@ -83,7 +86,7 @@ pub struct Stranded {
     pub waits: Range<u32>,
 }
 
-impl Stranded {
+impl StrandOp {
     /// The sources of `op` that have a sync bit: it is the last reader of their values.
     pub fn freed(&self, op: &Op) -> impl Iterator<Item = Reg> + use<> {
         marked(op.reads(), self.frees)
@@ -113,9 +116,9 @@ impl Strands {
         self.traces.get(trace).unwrap_or(SINGLE)
     }
 
-    /// The place of the region's operation with this index.
-    pub fn op(&self, op: usize) -> &Stranded {
-        const PLAIN: &Stranded = &Stranded { strand: 0, cluster: 0, frees: 0, claims: 0, signal: None, waits: 0..0 };
+    /// The strand form of the region's operation with this index.
+    pub fn op(&self, op: usize) -> &StrandOp {
+        const PLAIN: &StrandOp = &StrandOp { strand: 0, cluster: 0, frees: 0, claims: 0, signal: None, waits: 0..0 };
         self.ops.get(op).unwrap_or(PLAIN)
     }
 

@@ -53,17 +53,27 @@ pub fn crossings(translation: &Translation, trace: usize) -> Vec<Crossing> {
     let mut signallers = vec![None; strands.trace(trace).tokens.into()];
     let mut crossings = Vec::new();
     for to in op_indices(translation, trace) {
-        let (op, place) = (&code.ops[to], strands.op(to));
+        let op = &code.ops[to];
+        let strand_op = strands.op(to);
         let values = op.reads().map(|reg| (writers.get(reg), Signal::Value(reg)));
-        let claims = place.claimed(op).map(|reg| (freers.get(reg), Signal::Freed(reg)));
+        let claims = strand_op.claimed(op).map(|reg| (freers.get(reg), Signal::Freed(reg)));
         let tokens = strands.waits_of(to).iter().map(|&token| (signallers[usize::from(token.0)], Signal::Token(token)));
         for (from, by) in values.chain(claims).chain(tokens) {
-            let from = from.filter(|&from| strands.op(from).strand != place.strand);
-            crossings.extend(from.map(|from| Crossing { from, to, by }));
+            if let Some(from) = from
+                && strands.op(from).strand != strand_op.strand
+            {
+                crossings.push(Crossing { from, to, by });
+            }
         }
-        place.freed(op).for_each(|reg| *freers.at(reg) = Some(to));
-        op.writes().for_each(|reg| *writers.at(reg) = Some(to));
-        place.signal.inspect(|token| signallers[usize::from(token.0)] = Some(to));
+        for reg in strand_op.freed(op) {
+            *freers.at(reg) = Some(to);
+        }
+        for reg in op.writes() {
+            *writers.at(reg) = Some(to);
+        }
+        if let Some(token) = strand_op.signal {
+            signallers[usize::from(token.0)] = Some(to);
+        }
     }
     crossings.dedup();
     crossings
@@ -72,16 +82,23 @@ pub fn crossings(translation: &Translation, trace: usize) -> Vec<Crossing> {
 /// An operation of the translation, with its sync bits and tokens.
 fn describe(translation: &Translation, index: usize) -> String {
     let Translation { code, strands, .. } = translation;
-    let (op, place) = (&code.ops[index], strands.op(index));
+    let op = &code.ops[index];
+    let strand_op = strands.op(index);
     let mut text = code.describe(op);
     let sources = op.writes().next().and(text.find(" = ")).unwrap_or(0);
-    place.freed(op).for_each(|reg| mark(&mut text, reg, sources));
-    place.claimed(op).for_each(|reg| mark(&mut text, reg, 0));
+    for reg in strand_op.freed(op) {
+        mark(&mut text, reg, sources);
+    }
+    for reg in strand_op.claimed(op) {
+        mark(&mut text, reg, 0);
+    }
     let waits: Vec<String> = strands.waits_of(index).iter().map(Token::to_string).collect();
     if !waits.is_empty() {
         text += &format!("  waits {}", waits.join(" "));
     }
-    place.signal.inspect(|token| text += &format!("  signals {token}"));
+    if let Some(token) = strand_op.signal {
+        text += &format!("  signals {token}");
+    }
     text
 }
 
@@ -108,12 +125,16 @@ impl Display for Listing<'_> {
     fn fmt(&self, out: &mut Formatter) -> fmt::Result {
         for (index, trace) in self.0.code.traces.iter().enumerate() {
             write!(out, "{}:", TraceId(index as u32))?;
-            trace.guest.map_or(Ok(()), |address| write!(out, " // {address:#x}"))?;
+            if let Some(address) = trace.guest {
+                write!(out, " // {address:#x}")?;
+            }
             writeln!(out)?;
             for (strand, ops) in members(self.0, index) {
                 let Some(&head) = ops.first() else { continue };
                 writeln!(out, "  strand {strand}, cluster {}", self.0.strands.op(head).cluster)?;
-                ops.into_iter().try_for_each(|op| writeln!(out, "    {}", describe(self.0, op)))?;
+                for op in ops {
+                    writeln!(out, "    {}", describe(self.0, op))?;
+                }
             }
         }
         Ok(())
@@ -127,9 +148,12 @@ impl Display for Drawing<'_> {
             writeln!(out, "  subgraph cluster_t{trace} {{\n    label=\"t{trace}\";")?;
             for (strand, ops) in members(self.0, trace) {
                 writeln!(out, "    subgraph cluster_t{trace}_{strand} {{\n      label=\"strand {strand}\";")?;
-                ops.iter().try_for_each(|&op| writeln!(out, "      op{op} [label={:?}];", describe(self.0, op)))?;
-                ops.windows(2)
-                    .try_for_each(|pair| writeln!(out, "      op{} -> op{} [weight=8];", pair[0], pair[1]))?;
+                for &op in ops.iter() {
+                    writeln!(out, "      op{op} [label={:?}];", describe(self.0, op))?;
+                }
+                for pair in ops.windows(2) {
+                    writeln!(out, "      op{} -> op{} [weight=8];", pair[0], pair[1])?;
+                }
                 writeln!(out, "    }}")?;
             }
             for Crossing { from, to, by } in crossings(self.0, trace) {

@@ -6,8 +6,8 @@
 
 use plait_frontend::ir::{Bank, Op, Reg};
 
-use super::progress::{Progress, Timeline};
-use super::{Stranded, Strands, Token};
+use super::vector_clock::{VectorClock, VectorClocks};
+use super::{StrandOp, Strands, Token};
 use crate::dependence::{Dependence, Graph};
 use crate::registers::RegMap;
 
@@ -24,45 +24,57 @@ enum Distinct {
     Never,
 }
 
+/// A dependence of the current operation that the scoreboard enforces.
+#[derive(Clone, Copy)]
+struct ScoreboardEdge {
+    from: u32,
+    /// It holds only if the current operation is known to follow this one.
+    provided_after: Option<u32>,
+}
+
 #[derive(Clone, Default)]
 pub(crate) struct Synchroniser {
-    timeline: Timeline,
+    clocks: VectorClocks,
     distinct: RegMap<Distinct>,
-    /// Dependences that the scoreboard enforces: the earlier operation, and one that the later must be known to follow.
-    offers: Vec<(u32, Option<u32>)>,
+    scoreboard_edges: Vec<ScoreboardEdge>,
     unmet: Vec<u32>,
 }
 
 impl Synchroniser {
     /// Completes the strand form of a trace, whose operations start at `first` in the region.
     pub fn synchronise(&mut self, graph: &Graph, ops: &[Op], trace: usize, first: usize, strands: &mut Strands) {
-        let Strands { traces, ops: places, awaited, waits } = strands;
-        let (trace, places) = (&mut traces[trace], &mut places[first..]);
-        self.timeline.clear();
+        let Strands { traces, ops: strand_ops, awaited, waits } = strands;
+        let trace = &mut traces[trace];
+        let strand_ops = &mut strand_ops[first..];
+        self.clocks.clear();
         self.distinct.clear();
         trace.awaited.start = awaited.len() as u32;
         for (index, op) in ops.iter().enumerate() {
-            self.offers.clear();
+            self.scoreboard_edges.clear();
             self.await_sources(graph, index, op);
             for (position, reg) in op.writes().enumerate().filter(|(_, reg)| reg.bank() != Bank::Accumulator) {
                 let is_first = self.distinct.get(reg) == Distinct::Untouched;
-                awaited.extend(is_first.then_some(reg));
-                let freer = self.claim(graph, ops, index, reg, places);
-                places[index].claims |= u8::from(freer.is_some()) << position;
+                if is_first {
+                    awaited.push(reg);
+                }
+                let freer = self.claim(graph, ops, index, reg, strand_ops);
+                strand_ops[index].claims |= u8::from(freer.is_some()) << position;
                 *self.distinct.at(reg) =
                     if is_first { Distinct::Always } else { freer.map_or(Distinct::Never, Distinct::After) };
             }
 
-            let mut known = self.timeline.start(places[index].strand);
+            let mut known = self.clocks.start(strand_ops[index].strand);
             let first_wait = waits.len() as u32;
             while let Some(earlier) = self.next_token(graph, index, &mut known) {
-                waits.push(*places[earlier as usize].signal.get_or_insert_with(|| {
+                let signal = &mut strand_ops[earlier as usize].signal;
+                if signal.is_none() {
+                    *signal = Some(Token(trace.tokens));
                     trace.tokens += 1;
-                    Token(trace.tokens - 1)
-                }));
+                }
+                waits.extend(*signal);
             }
-            places[index].waits = first_wait..waits.len() as u32;
-            self.timeline.push(places[index].strand, known);
+            strand_ops[index].waits = first_wait..waits.len() as u32;
+            self.clocks.push(strand_ops[index].strand, known);
         }
         trace.awaited.end = awaited.len() as u32;
     }
@@ -71,8 +83,12 @@ impl Synchroniser {
         for edge in graph.edges_to(index) {
             let Dependence::Flow(reg) = edge.kind else { continue };
             match self.distinct.get(reg) {
-                Distinct::Always => self.offers.push((edge.from, None)),
-                Distinct::After(freer) => self.offers.push((edge.from, Some(freer))),
+                Distinct::Always => {
+                    self.scoreboard_edges.push(ScoreboardEdge { from: edge.from, provided_after: None })
+                }
+                Distinct::After(freer) => {
+                    self.scoreboard_edges.push(ScoreboardEdge { from: edge.from, provided_after: Some(freer) })
+                }
                 Distinct::Untouched | Distinct::Never => {}
             }
         }
@@ -84,33 +100,34 @@ impl Synchroniser {
     }
 
     /// Has the last reader of the value in `reg` free it for the operation at `index`, if one is surely last.
-    fn claim(&mut self, graph: &Graph, ops: &[Op], index: usize, reg: Reg, places: &mut [Stranded]) -> Option<u32> {
+    fn claim(&mut self, graph: &Graph, ops: &[Op], index: usize, reg: Reg, strand_ops: &mut [StrandOp]) -> Option<u32> {
         let earlier = |kind| graph.edges_to(index).iter().filter(move |edge| edge.kind == kind).map(|edge| edge.from);
         let freer = earlier(Dependence::Anti(reg)).max()?;
-        let is_last = earlier(Dependence::Anti(reg)).all(|op| self.timeline.has_issued(self.timeline.after(freer), op));
+        let is_last = earlier(Dependence::Anti(reg)).all(|op| self.clocks.has_issued(self.clocks.after(freer), op));
         if !is_last || ops[index].reads().any(|read| read == reg) {
             return None;
         }
-        places[freer as usize].frees |= 1 << ops[freer as usize].reads().position(|read| read == reg)?;
-        self.offers.push((freer, earlier(Dependence::Output(reg)).next()));
+        strand_ops[freer as usize].frees |= 1 << ops[freer as usize].reads().position(|read| read == reg)?;
+        self.scoreboard_edges
+            .push(ScoreboardEdge { from: freer, provided_after: earlier(Dependence::Output(reg)).next() });
         Some(freer)
     }
 
     /// Adds to `known` all that the scoreboard ensures, and then one more operation, which needs a token.
-    fn next_token(&mut self, graph: &Graph, index: usize, known: &mut Progress) -> Option<u32> {
-        let timeline = &self.timeline;
+    fn next_token(&mut self, graph: &Graph, index: usize, known: &mut VectorClock) -> Option<u32> {
+        let clocks = &self.clocks;
         let holds =
-            |known: &Progress, condition: Option<u32>| condition.is_none_or(|op| timeline.has_issued(known, op));
-        while let Some(offer) = self.offers.iter().position(|&(_, condition)| holds(known, condition)) {
-            timeline.learn(known, self.offers.swap_remove(offer).0);
+            |known: &VectorClock, condition: Option<u32>| condition.is_none_or(|op| clocks.has_issued(known, op));
+        while let Some(position) = self.scoreboard_edges.iter().position(|edge| holds(known, edge.provided_after)) {
+            clocks.join(known, self.scoreboard_edges.swap_remove(position).from);
         }
         self.unmet.clear();
         self.unmet
-            .extend(graph.edges_to(index).iter().map(|edge| edge.from).filter(|&op| !timeline.has_issued(known, op)));
+            .extend(graph.edges_to(index).iter().map(|edge| edge.from).filter(|&op| !clocks.has_issued(known, op)));
         // The latest implies the most. One that the scoreboard may yet enforce is left until last.
-        let is_offered = |op: u32| self.offers.iter().any(|&(offered, _)| offered == op);
-        let earlier = self.unmet.iter().copied().max_by_key(|&op| (!is_offered(op), op))?;
-        timeline.learn(known, earlier);
+        let may_be_enforced = |op: u32| self.scoreboard_edges.iter().any(|edge| edge.from == op);
+        let earlier = self.unmet.iter().copied().max_by_key(|&op| (!may_be_enforced(op), op))?;
+        clocks.join(known, earlier);
         Some(earlier)
     }
 }

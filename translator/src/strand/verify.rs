@@ -13,22 +13,22 @@ use std::fmt::{self, Display, Formatter};
 
 use plait_frontend::ir::{Bank, Op, Reg};
 
-use super::progress::{Progress, Timeline};
+use super::vector_clock::{VectorClock, VectorClocks};
 use super::{MAX_STRANDS, Token};
 use crate::Translation;
-use crate::dependence::{Context, Dependence, Graph, Liveness, Rules};
+use crate::dependence::{Context, Dependence, Graph, Liveness, OrderingRules};
 use crate::machine::Machine;
 use crate::registers::RegMap;
 
 /// What is wrong with one operation. Operations are named by their indices in the region.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Flaw {
+pub struct Violation {
     pub op: usize,
-    pub kind: FlawKind,
+    pub kind: ViolationKind,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum FlawKind {
+pub enum ViolationKind {
     /// It may issue before an operation that it depends on. With [`Dependence::Output`], this breaks the first rule.
     Race {
         earlier: usize,
@@ -50,49 +50,55 @@ pub enum FlawKind {
     NoSuchStrand,
 }
 
-impl Display for Flaw {
+impl Display for Violation {
     fn fmt(&self, out: &mut Formatter) -> fmt::Result {
         write!(out, "operation {} ", self.op)?;
         match self.kind {
-            FlawKind::Race { earlier, dependence } => write!(out, "races with operation {earlier} ({dependence:?})"),
-            FlawKind::FreesTooSoon { reader, reg } => write!(out, "may free {reg} before operation {reader} reads it"),
-            FlawKind::FreesAndClaims(reg) => write!(out, "has sync bits on {reg} as both source and destination"),
-            FlawKind::Deadlock(reg) => write!(out, "waits for ever for {reg}"),
-            FlawKind::BadToken(token) => write!(out, "uses {token}, which is not written exactly once, beforehand"),
-            FlawKind::BadAccumulator(reg) => write!(out, "misuses the accumulator {reg}"),
-            FlawKind::NoSuchStrand => write!(out, "is in a strand that its trace does not have"),
+            ViolationKind::Race { earlier, dependence } => {
+                write!(out, "races with operation {earlier} ({dependence:?})")
+            }
+            ViolationKind::FreesTooSoon { reader, reg } => {
+                write!(out, "may free {reg} before operation {reader} reads it")
+            }
+            ViolationKind::FreesAndClaims(reg) => write!(out, "has sync bits on {reg} as both source and destination"),
+            ViolationKind::Deadlock(reg) => write!(out, "waits for ever for {reg}"),
+            ViolationKind::BadToken(token) => {
+                write!(out, "uses {token}, which is not written exactly once, beforehand")
+            }
+            ViolationKind::BadAccumulator(reg) => write!(out, "misuses the accumulator {reg}"),
+            ViolationKind::NoSuchStrand => write!(out, "is in a strand that its trace does not have"),
         }
     }
 }
 
-/// Every flaw in the translation's strands.
-pub fn verify(translation: &Translation, machine: &Machine, memory_is_shared: bool) -> Vec<Flaw> {
+/// Every violation in the translation's strands.
+pub fn verify(translation: &Translation, machine: &Machine, memory_is_shared: bool) -> Vec<Violation> {
     let mut liveness = Liveness::default();
     liveness.compute(&translation.code);
-    let rules = Rules { memory_is_shared, stays_in_blocks: false };
+    let rules = OrderingRules { memory_is_shared, stays_in_blocks: false };
     let context = Context { region: &translation.code, liveness: &liveness, machine, rules };
     let (mut graph, mut verifier) = (Graph::default(), Verifier::default());
     for (index, trace) in translation.code.traces.iter().enumerate() {
         graph.build(context, translation.code.ops_of(trace));
         verifier.trace(translation, index, &graph);
     }
-    verifier.flaws
+    verifier.violations
 }
 
 /// A register's current value, if operations issue in the order that the region lists them.
 #[derive(Clone, Copy, Default)]
-struct Value {
+struct RegisterValue {
     writer: Option<u32>,
     /// Whether the register is unavailable from the entrance until the writer writes it.
     is_awaited: bool,
     /// The operation that freed the value before.
-    made_room: Option<u32>,
+    previous_freer: Option<u32>,
     freer: Option<u32>,
     /// The latest reader in each strand.
     readers: [Option<u32>; MAX_STRANDS],
 }
 
-impl Value {
+impl RegisterValue {
     fn is_available(&self) -> bool {
         self.freer.is_none() && (self.writer.is_some() || !self.is_awaited)
     }
@@ -100,89 +106,101 @@ impl Value {
 
 #[derive(Default)]
 struct Verifier {
-    timeline: Timeline,
-    values: RegMap<Value>,
+    clocks: VectorClocks,
+    values: RegMap<RegisterValue>,
     token_writers: Vec<Option<u32>>,
-    /// The region's indices for the trace's first operation, and for the one in hand.
+    /// The region's indices for the trace's first operation, and for the current one.
     first: usize,
     current: usize,
-    flaws: Vec<Flaw>,
+    violations: Vec<Violation>,
 }
 
 impl Verifier {
-    fn flag(&mut self, kind: FlawKind) {
-        self.flaws.push(Flaw { op: self.current, kind });
+    fn report(&mut self, kind: ViolationKind) {
+        self.violations.push(Violation { op: self.current, kind });
     }
 
     fn trace(&mut self, translation: &Translation, trace: usize, graph: &Graph) {
         let Translation { code, strands, .. } = translation;
-        self.timeline.clear();
+        self.clocks.clear();
         self.values.clear();
         self.token_writers = vec![None; strands.trace(trace).tokens.into()];
-        strands.awaited_in(trace).iter().for_each(|&reg| self.values.at(reg).is_awaited = true);
+        for &reg in strands.awaited_in(trace).iter() {
+            self.values.at(reg).is_awaited = true;
+        }
         self.first = code.traces[trace].ops.start as usize;
         for (index, op) in (0..).zip(code.ops_of(&code.traces[trace])) {
             self.current = self.first + index as usize;
-            let place = strands.op(self.current);
-            if place.strand >= strands.trace(trace).count.min(MAX_STRANDS as u8) {
-                return self.flag(FlawKind::NoSuchStrand);
+            let strand_op = strands.op(self.current);
+            if strand_op.strand >= strands.trace(trace).count.min(MAX_STRANDS as u8) {
+                return self.report(ViolationKind::NoSuchStrand);
             }
-            let (freed, claimed): (Vec<Reg>, Vec<Reg>) = (place.freed(op).collect(), place.claimed(op).collect());
-            self.check_operands(op, place.strand, &freed, &claimed);
-            let mut known = self.timeline.start(place.strand);
+            let (freed, claimed): (Vec<Reg>, Vec<Reg>) =
+                (strand_op.freed(op).collect(), strand_op.claimed(op).collect());
+            self.check_operands(op, strand_op.strand, &freed, &claimed);
+            let mut known = self.clocks.start(strand_op.strand);
             self.read_tokens(strands.waits_of(self.current), &mut known);
             self.consult_scoreboard(op, &claimed, &mut known);
             for edge in graph.edges_to(index as usize) {
-                if !self.timeline.has_issued(&known, edge.from) {
-                    self.flag(FlawKind::Race { earlier: self.first + edge.from as usize, dependence: edge.kind });
+                if !self.clocks.has_issued(&known, edge.from) {
+                    self.report(ViolationKind::Race {
+                        earlier: self.first + edge.from as usize,
+                        dependence: edge.kind,
+                    });
                 }
             }
-            freed.iter().for_each(|&reg| self.free(reg, index, &known));
-            self.issue(op, index, place.strand, place.signal, known);
+            for &reg in freed.iter() {
+                self.free(reg, index, &known);
+            }
+            self.issue(op, index, strand_op.strand, strand_op.signal, known);
         }
     }
 
     fn check_operands(&mut self, op: &Op, strand: u8, freed: &[Reg], claimed: &[Reg]) {
         for reg in op.reads().chain(op.writes()).filter(|reg| reg.bank() == Bank::Accumulator) {
             if reg.number() != usize::from(strand) || freed.contains(&reg) || claimed.contains(&reg) {
-                self.flag(FlawKind::BadAccumulator(reg));
+                self.report(ViolationKind::BadAccumulator(reg));
             }
         }
         for &reg in claimed {
             if freed.contains(&reg) {
-                self.flag(FlawKind::FreesAndClaims(reg));
+                self.report(ViolationKind::FreesAndClaims(reg));
             } else if self.values.get(reg).is_available() {
-                self.flag(FlawKind::Deadlock(reg));
+                self.report(ViolationKind::Deadlock(reg));
             }
         }
         for reg in op.reads() {
             if !self.values.get(reg).is_available() {
-                self.flag(FlawKind::Deadlock(reg));
+                self.report(ViolationKind::Deadlock(reg));
             }
         }
     }
 
-    fn read_tokens(&mut self, tokens: &[Token], known: &mut Progress) {
+    fn read_tokens(&mut self, tokens: &[Token], known: &mut VectorClock) {
         for &token in tokens {
             match self.token_writers.get(usize::from(token.0)) {
-                Some(&Some(writer)) => self.timeline.learn(known, writer),
-                _ => self.flag(FlawKind::BadToken(token)),
+                Some(&Some(writer)) => self.clocks.join(known, writer),
+                _ => self.report(ViolationKind::BadToken(token)),
             }
         }
     }
 
     /// Adds what must have happened for the operation's registers to be ready, given what is known already.
-    fn consult_scoreboard(&self, op: &Op, claimed: &[Reg], known: &mut Progress) {
+    fn consult_scoreboard(&self, op: &Op, claimed: &[Reg], known: &mut VectorClock) {
         loop {
             let before = *known;
-            let has_issued = |op: u32| self.timeline.has_issued(&before, op);
+            let has_issued = |op: u32| self.clocks.has_issued(&before, op);
             for value in op.reads().map(|reg| self.values.get(reg)) {
-                let cannot_be_stale = value.is_awaited || value.made_room.is_some_and(has_issued);
-                value.writer.filter(|_| cannot_be_stale).inspect(|&writer| self.timeline.learn(known, writer));
+                let cannot_be_stale = value.is_awaited || value.previous_freer.is_some_and(has_issued);
+                if cannot_be_stale && let Some(writer) = value.writer {
+                    self.clocks.join(known, writer);
+                }
             }
             for value in claimed.iter().map(|&reg| self.values.get(reg)) {
                 let has_arrived = value.writer.is_none_or(has_issued);
-                value.freer.filter(|_| has_arrived).inspect(|&freer| self.timeline.learn(known, freer));
+                if has_arrived && let Some(freer) = value.freer {
+                    self.clocks.join(known, freer);
+                }
             }
             if *known == before {
                 return;
@@ -190,30 +208,33 @@ impl Verifier {
         }
     }
 
-    fn free(&mut self, reg: Reg, index: u32, known: &Progress) {
+    fn free(&mut self, reg: Reg, index: u32, known: &VectorClock) {
         for reader in self.values.get(reg).readers.into_iter().flatten() {
-            if !self.timeline.has_issued(known, reader) {
-                self.flag(FlawKind::FreesTooSoon { reader: self.first + reader as usize, reg });
+            if !self.clocks.has_issued(known, reader) {
+                self.report(ViolationKind::FreesTooSoon { reader: self.first + reader as usize, reg });
             }
         }
         self.values.at(reg).freer = Some(index);
     }
 
-    fn issue(&mut self, op: &Op, index: u32, strand: u8, signal: Option<Token>, known: Progress) {
-        op.reads().for_each(|reg| self.values.at(reg).readers[usize::from(strand)] = Some(index));
+    fn issue(&mut self, op: &Op, index: u32, strand: u8, signal: Option<Token>, known: VectorClock) {
+        for reg in op.reads() {
+            self.values.at(reg).readers[usize::from(strand)] = Some(index);
+        }
         for reg in op.writes() {
             let old = self.values.get(reg);
             let is_awaited = old.is_awaited && old.writer.is_none();
             // An operation that frees and rewrites a register leaves no moment at which it is unavailable.
-            let made_room = old.freer.filter(|&freer| freer != index);
-            *self.values.at(reg) = Value { writer: Some(index), is_awaited, made_room, ..Value::default() };
+            let previous_freer = old.freer.filter(|&freer| freer != index);
+            *self.values.at(reg) =
+                RegisterValue { writer: Some(index), is_awaited, previous_freer, ..RegisterValue::default() };
         }
         if let Some(token) = signal {
             match self.token_writers.get_mut(usize::from(token.0)) {
                 Some(writer @ None) => *writer = Some(index),
-                _ => self.flag(FlawKind::BadToken(token)),
+                _ => self.report(ViolationKind::BadToken(token)),
             }
         }
-        self.timeline.push(strand, known);
+        self.clocks.push(strand, known);
     }
 }

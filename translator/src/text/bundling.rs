@@ -5,12 +5,12 @@ use std::ops::Range;
 use plait_frontend::ir::{Class, Opcode};
 
 use super::parser::{Braces, Source};
-use super::{Instruction, Need, TextError, quoted};
-use crate::bundle::MAX_SLOTS;
+use super::{Instruction, SlotKind, TextError, quoted};
+use crate::bundle::{MAX_SLOTS, inner_stops};
 use crate::machine::{Machine, Slot, class_name};
 
 /// A bundle of instructions.
-pub(super) struct Placed {
+pub(super) struct PlacedBundle {
     pub instructions: Range<usize>,
     pub template: usize,
     /// The slot of each instruction.
@@ -23,7 +23,7 @@ fn is_call(instruction: &Instruction) -> bool {
     instruction.ops.iter().any(|op| op.opcode == Opcode::CallFrame)
 }
 
-pub(super) fn bundle(source: &Source, machine: &Machine, errors: &mut Vec<TextError>) -> Vec<Placed> {
+pub(super) fn bundle(source: &Source, machine: &Machine, errors: &mut Vec<TextError>) -> Vec<PlacedBundle> {
     let instructions = &source.instructions[..];
     let mut braces = source.braces.iter().peekable();
     let mut labelled = source.labels.iter().map(|&(_, index)| index).peekable();
@@ -58,7 +58,7 @@ pub(super) fn bundle(source: &Source, machine: &Machine, errors: &mut Vec<TextEr
     bundles
 }
 
-fn fit_written(braces: &Braces, instructions: &[Instruction], machine: &Machine) -> Result<Placed, String> {
+fn fit_written(braces: &Braces, instructions: &[Instruction], machine: &Machine) -> Result<PlacedBundle, String> {
     let contents = &instructions[braces.instructions.clone()];
     let letters = braces.template.map(str::to_ascii_lowercase);
     let mut known: Vec<String> = machine.templates.iter().map(|template| template.letters()).collect();
@@ -72,7 +72,7 @@ fn fit_written(braces: &Braces, instructions: &[Instruction], machine: &Machine)
     }
     fit(braces.instructions.clone(), letters.as_deref(), instructions, machine).ok_or_else(|| {
         let describe = |instruction: &Instruction| {
-            let kind = if let Need::Unit(class) = instruction.need { class_name(class) } else { "nop" };
+            let kind = if let SlotKind::Unit(class) = instruction.slot { class_name(class) } else { "nop" };
             format!("{kind}{}", if instruction.has_stop { " ;;" } else { "" })
         };
         let shown: Vec<String> = contents.iter().take(MAX_SLOTS + 1).map(describe).collect();
@@ -81,42 +81,58 @@ fn fit_written(braces: &Braces, instructions: &[Instruction], machine: &Machine)
     })
 }
 
-fn fit(range: Range<usize>, letters: Option<&str>, instructions: &[Instruction], machine: &Machine) -> Option<Placed> {
+fn fit(
+    range: Range<usize>,
+    letters: Option<&str>,
+    instructions: &[Instruction],
+    machine: &Machine,
+) -> Option<PlacedBundle> {
     let contents = &instructions[range.clone()];
-    let last = contents.last().filter(|_| contents.len() <= machine.bundle_size().min(MAX_SLOTS))?;
+    if contents.len() > machine.bundle_size().min(MAX_SLOTS) {
+        return None;
+    }
+    let last = contents.last()?;
     if machine.templates.is_empty() {
-        let needs = contents.iter().map(|instruction| instruction.need);
+        let kinds = contents.iter().map(|instruction| instruction.slot);
         let classes: Vec<Class> =
-            needs.filter_map(|need| if let Need::Unit(class) = need { Some(class) } else { None }).collect();
+            kinds.filter_map(|kind| if let SlotKind::Unit(class) = kind { Some(class) } else { None }).collect();
         let stops =
             contents.iter().enumerate().map(|(slot, instruction)| u16::from(instruction.has_stop) << slot).sum();
-        let placed = Placed { instructions: range, template: 0, slots: (0..contents.len()).collect(), stops };
+        let placed = PlacedBundle { instructions: range, template: 0, slots: (0..contents.len()).collect(), stops };
         return machine.issues_together(&classes).then_some(placed);
     }
-    let mut candidates = machine.templates.iter().enumerate();
-    candidates.find_map(|(template, shape)| {
+    for (index, template) in machine.templates.iter().enumerate() {
         let mut slots = Vec::new();
-        let is_named = letters.is_none_or(|letters| letters == shape.letters());
-        (is_named && place(contents, &shape.slots, 0, false, &mut slots)).then(|| {
-            let inner: u16 = shape.slots.iter().enumerate().map(|(at, slot)| u16::from(slot.stop) << at).sum();
-            let stops = inner | u16::from(last.has_stop) << (shape.slots.len() - 1);
-            Placed { instructions: range.clone(), template, slots, stops }
-        })
-    })
+        let is_named = letters.is_none_or(|letters| letters == template.letters());
+        if is_named && assign_slots(contents, &template.slots, 0, false, &mut slots) {
+            let stops = inner_stops(&template.slots) | u16::from(last.has_stop) << (template.slots.len() - 1);
+            return Some(PlacedBundle { instructions: range, template: index, slots, stops });
+        }
+    }
+    None
 }
 
 /// Gives `contents` slots from `from` on. There must be a stop before the first exactly if it `follows_stop`.
-fn place(contents: &[Instruction], slots: &[Slot], from: usize, follows_stop: bool, chosen: &mut Vec<usize>) -> bool {
+fn assign_slots(
+    contents: &[Instruction],
+    slots: &[Slot],
+    from: usize,
+    follows_stop: bool,
+    chosen: &mut Vec<usize>,
+) -> bool {
     let stop_before = |at: usize| slots[from.saturating_sub(1)..at].iter().any(|slot| slot.stop);
     let [first, rest @ ..] = contents else { return follows_stop || !stop_before(slots.len()) };
     (from..slots.len()).any(|at| {
-        let suits = match first.need {
-            Need::Unit(class) => slots[at].classes.contains(class),
-            Need::Nop(letter) => letter.is_none_or(|letter| letter == slots[at].letter),
+        let suits = match first.slot {
+            SlotKind::Unit(class) => slots[at].classes.contains(class),
+            SlotKind::Nop(letter) => letter.is_none_or(|letter| letter == slots[at].letter),
         };
         chosen.push(at);
-        let fits = suits && stop_before(at) == follows_stop && place(rest, slots, at + 1, first.has_stop, chosen);
-        chosen.truncate(chosen.len() - usize::from(!fits));
+        let fits =
+            suits && stop_before(at) == follows_stop && assign_slots(rest, slots, at + 1, first.has_stop, chosen);
+        if !fits {
+            chosen.pop();
+        }
         fits
     })
 }

@@ -3,7 +3,7 @@
 use plait_frontend::ir::{Bank, Condition, Op, Opcode, Operand, Reg, Rotation};
 
 use super::names::is_scratch;
-use super::{Instruction, MOST_ERRORS, TextError, quoted};
+use super::{Instruction, MAX_ERRORS, TextError, quoted};
 use crate::bundle::{Violation, conflict};
 
 /// Every instruction is compared with all before it in its group.
@@ -29,7 +29,9 @@ impl Exclusions {
     }
 
     fn remove(&mut self, predicate: usize) {
-        self.0.iter_mut().for_each(|others| *others &= !(1 << predicate));
+        for others in &mut self.0 {
+            *others &= !(1 << predicate);
+        }
         self.0[predicate] = 0;
     }
 }
@@ -53,24 +55,36 @@ impl Relations {
             .fold(0, |all, some| all | some)
     }
 
-    /// Control may arrive here from elsewhere.
-    pub fn forget(&mut self, is_entry: bool) {
-        *self =
-            Relations { stated: if is_entry { Exclusions::default() } else { self.stated }, ..Relations::default() };
+    /// For a label, where control may arrive from elsewhere.
+    pub fn forget_inferred(&mut self) {
+        *self = Relations { stated: self.stated, ..Relations::default() };
+    }
+
+    /// For an entry point.
+    pub fn forget_all(&mut self) {
+        *self = Relations::default();
     }
 
     pub fn state(&mut self, kind: &str, predicates: &[Reg]) -> Result<(), String> {
         match (kind, predicates) {
             ("mutex", [_, _, ..]) => {
                 let set = predicates.iter().fold(0u64, |set, predicate| set | 1 << predicate.number());
-                predicates.iter().for_each(|one| self.stated.0[one.number()] |= set & !(1 << one.number()));
+                for one in predicates.iter() {
+                    self.stated.0[one.number()] |= set & !(1 << one.number());
+                }
             }
             ("imply", &[cause, effect]) => {
                 let excluded = self.excluded_by(effect);
-                (0..PREDICATES).filter(|n| excluded >> n & 1 == 1).for_each(|n| self.stated.add(cause.number(), n));
+                for n in (0..PREDICATES).filter(|n| excluded >> n & 1 == 1) {
+                    self.stated.add(cause.number(), n);
+                }
             }
-            ("clear", []) => self.forget(true),
-            ("clear", _) => predicates.iter().for_each(|&predicate| self.overwritten(predicate)),
+            ("clear", []) => self.forget_all(),
+            ("clear", _) => {
+                for &predicate in predicates {
+                    self.overwritten(predicate);
+                }
+            }
             _ => return Err("`.pred.rel` takes \"mutex\" and some predicates, \"imply\" and two, or \"clear\"".into()),
         }
         Ok(())
@@ -85,19 +99,25 @@ impl Relations {
     }
 
     /// Goes past an instruction. If it `is_exclusive`, it leaves at most one of the predicates that it writes set.
-    pub fn follow(&mut self, ops: &[Op], is_exclusive: bool) {
+    pub fn advance(&mut self, ops: &[Op], is_exclusive: bool) {
         let rotated = ops.iter().filter_map(Rotation::of).flat_map(Rotation::runs).flatten().map(Reg::from_index);
-        ops.iter().flat_map(Op::writes).chain(rotated).for_each(|reg| self.overwritten(reg));
+        for reg in ops.iter().flat_map(Op::writes).chain(rotated) {
+            self.overwritten(reg);
+        }
         let targets = || ops.iter().flat_map(Op::writes).filter(|reg| reg.bank() == Bank::Predicate);
-        if let (true, Some(first)) = (is_exclusive, targets().next()) {
-            targets().for_each(|other| self.inferred.add(first.number(), other.number()));
+        if is_exclusive && let Some(first) = targets().next() {
+            for other in targets() {
+                self.inferred.add(first.number(), other.number());
+            }
         }
         if let [Op { opcode: Opcode::Set(condition), guard: None, dst: Operand::Reg(dst), flags_in: Some(flags), .. }] =
             *ops
             && dst.bank() == Bank::Predicate
         {
             let opposites = self.conditions.iter().filter(|known| (known.1, known.2) == (condition.opposite(), flags));
-            opposites.for_each(|(other, ..)| self.inferred.add(dst.number(), other.number()));
+            for (other, ..) in opposites {
+                self.inferred.add(dst.number(), other.number());
+            }
             self.conditions.push((dst, condition, flags));
         }
     }
@@ -116,8 +136,12 @@ fn clash(earlier: &Instruction, later: &Instruction) -> Option<String> {
         Violation::ReadAfterWrite { reg, .. } => !is_scratch(reg),
         _ => true,
     });
-    let both = || (quoted(&later.text), format!("{} on line {}", quoted(&earlier.text), earlier.line));
-    let (this, that) = (violation.is_some() || is_alloc && !earlier.ops.is_empty()).then(both)?;
+    let is_late_alloc = is_alloc && !earlier.ops.is_empty();
+    if violation.is_none() && !is_late_alloc {
+        return None;
+    }
+    let this = quoted(&later.text);
+    let that = format!("{} on line {}", quoted(&earlier.text), earlier.line);
     Some(match violation {
         Some(Violation::ReadAfterWrite { reg, .. }) => {
             format!("read after write (RAW): {this} reads {}, which {that} writes in the same group", name(reg))
@@ -141,13 +165,15 @@ pub(super) fn separate(instructions: &mut [Instruction], errors: &mut Vec<TextEr
     let mut start = 0;
     for index in 0..instructions.len() {
         let (before, [later, ..]) = instructions.split_at_mut(index) else { return };
-        let is_too_long = index - start == LONGEST_GROUP;
-        let too_long = is_too_long.then(|| format!("a group may have at most {LONGEST_GROUP} instructions"));
-        let problem = too_long.or_else(|| before[start..].iter().rev().find_map(|earlier| clash(earlier, later)));
+        let problem = if index - start == LONGEST_GROUP {
+            Some(format!("a group may have at most {LONGEST_GROUP} instructions"))
+        } else {
+            before[start..].iter().rev().find_map(|earlier| clash(earlier, later))
+        };
         if let (Some(message), Some(previous)) = (problem, before.last_mut()) {
             if previous.is_automatic || later.is_automatic {
                 previous.has_stop = true;
-            } else if errors.len() < MOST_ERRORS {
+            } else if errors.len() < MAX_ERRORS {
                 errors.push(TextError { line: later.line, message });
             } else {
                 return;

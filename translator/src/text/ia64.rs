@@ -103,7 +103,7 @@ const PARALLEL: [(&str, bool, Parallel); 6] = [
     ("and.orcm", false, Parallel::ClearsAndSets),
 ];
 
-struct Written<'a> {
+struct SplitInstruction<'a> {
     guard: Option<&'a str>,
     /// The mnemonic's parts, without its hints.
     parts: Vec<&'a str>,
@@ -118,7 +118,7 @@ pub(super) fn expand(text: &str, guard: Option<&str>, names: &Names) -> Result<E
     if results.iter().any(|result| result.eq_ignore_ascii_case("r0")) {
         return Err("r0 is always zero, and cannot be written".into());
     }
-    let written = Written {
+    let written = SplitInstruction {
         guard,
         parts: lower.split('.').filter(|part| !HINTS.contains(part)).collect(),
         results: results.into_iter().map(|text| if text.eq_ignore_ascii_case("p0") { "$sink" } else { text }).collect(),
@@ -135,7 +135,7 @@ pub(super) fn expand(text: &str, guard: Option<&str>, names: &Names) -> Result<E
     expansion.ok_or_else(|| format!("{} has the wrong completers or operands", quoted(mnemonic)))
 }
 
-fn plain(written: &Written, names: &Names) -> Result<Expansion, String> {
+fn plain(written: &SplitInstruction, names: &Names) -> Result<Expansion, String> {
     let mnemonic = written.parts.join(".");
     let operands = || written.results.iter().chain(&written.sources);
     let fits = |form: &str| {
@@ -179,7 +179,7 @@ fn bits_accessed(mnemonic: &str) -> Option<u32> {
     Some(8 * mnemonic[2..].parse::<u32>().ok()?)
 }
 
-fn load(written: &Written) -> Option<Expansion> {
+fn load(written: &SplitInstruction) -> Option<Expansion> {
     let ([result], [address, increment @ ..]) = (&written.results[..], &written.sources[..]) else { return None };
     let access = match written.parts[1..] {
         [] => String::new(),
@@ -194,9 +194,10 @@ fn load(written: &Written) -> Option<Expansion> {
     Some(format!("{operation}{access} {result} = {address}{}", advance(address, increment)?).into())
 }
 
-fn store(written: &Written) -> Option<Expansion> {
+fn store(written: &SplitInstruction) -> Option<Expansion> {
     let ([address], [value, increment @ ..]) = (&written.results[..], &written.sources[..]) else { return None };
-    let (bits, address) = (bits_accessed(written.parts[0])?, zero_based(address));
+    let bits = bits_accessed(written.parts[0])?;
+    let address = zero_based(address);
     Some(format!("mov.{bits} {address} = {value}{}", advance(address, increment)?).into())
 }
 
@@ -205,7 +206,7 @@ fn zero_based(address: &str) -> &str {
 }
 
 /// The operation that makes flags, and the condition on them that the instruction asks about.
-fn relation(written: &Written) -> Option<(String, &'static str)> {
+fn relation(written: &SplitInstruction) -> Option<(String, &'static str)> {
     let is_set = || [("z", "e"), ("nz", "ne")].into_iter().find(|(name, _)| *name == written.parts[1]);
     let ordering = || RELATIONS.into_iter().find(|(name, _)| *name == written.parts[1]);
     let (operation, (_, condition)) = match (written.parts[0], &written.sources[..]) {
@@ -218,7 +219,7 @@ fn relation(written: &Written) -> Option<(String, &'static str)> {
     Some((operation, condition))
 }
 
-fn compare(written: &Written) -> Option<Expansion> {
+fn compare(written: &SplitInstruction) -> Option<Expansion> {
     let [first, second] = written.results[..] else { return None };
     let (operation, condition) = relation(written)?;
     let kind = written.parts[2..].join(".");
@@ -251,7 +252,7 @@ fn compare(written: &Written) -> Option<Expansion> {
     })
 }
 
-fn set_rotating_predicates(written: &Written, names: &Names) -> Option<Expansion> {
+fn set_rotating_predicates(written: &SplitInstruction, names: &Names) -> Option<Expansion> {
     let [bits] = written.sources[..] else { return None };
     let bits = names.constant(bits).ok()?;
     let moves = (FIRST_ROTATING_PREDICATE..Bank::Predicate.count()).map(|n| format!("mov.64 p{n} = {}", bits >> n & 1));
@@ -259,7 +260,7 @@ fn set_rotating_predicates(written: &Written, names: &Names) -> Option<Expansion
 }
 
 /// Its guard is the loop's condition, and it acts even when that is 0.
-fn while_loop(written: &Written, names: &Names) -> Option<Expansion> {
+fn while_loop(written: &SplitInstruction, names: &Names) -> Option<Expansion> {
     let ([], [label], Some(guard)) = (&written.results[..], &written.sources[..], written.guard) else { return None };
     let operation = format!("br.wtop.64 ar.ec = {guard}, ar.ec, rotate({}) -> {label}", rotating(names));
     Some(Expansion { uses_guard: true, ..operation.into() })

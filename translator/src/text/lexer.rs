@@ -26,7 +26,9 @@ pub(super) fn items(text: &str) -> Vec<(usize, Item<'_>)> {
         let mut rest = line.split("//").next().unwrap_or_default().trim();
         while !rest.is_empty() {
             let (item, length) = first_item(rest, matches!(items.last(), Some((_, Item::Open))));
-            items.extend(item.map(|item| (index + 1, item)));
+            if let Some(item) = item {
+                items.push((index + 1, item));
+            }
             rest = rest[length..].trim_start();
         }
     }
@@ -49,7 +51,7 @@ fn first_item(text: &str, follows_brace: bool) -> (Option<Item<'_>>, usize) {
         return (Some(Item::Label { name, is_global }), name.len() + 1 + usize::from(is_global));
     }
     let letters = name.strip_prefix('.').filter(|letters| letters.chars().all(|c| c.is_ascii_alphabetic()));
-    if let (Some(letters), true) = (letters, follows_brace) {
+    if follows_brace && let Some(letters) = letters {
         return (Some(Item::Template(letters)), name.len());
     }
     let length = text.find([';', '{', '}']).unwrap_or(text.len());

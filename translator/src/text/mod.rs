@@ -22,7 +22,7 @@ pub const LARGEST_TEXT: usize = 4 << 20;
 /// Where the bytes of `.data` must be when the code runs.
 pub const DATA_ADDRESS: u64 = 0x1000_0000;
 
-const MOST_ERRORS: usize = 20;
+const MAX_ERRORS: usize = 20;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct TextError {
@@ -41,7 +41,7 @@ impl Display for TextError {
 struct Instruction {
     line: usize,
     text: String,
-    need: Need,
+    slot: SlotKind,
     ops: Vec<Op>,
     guard: Option<Reg>,
     /// Compares of one parallel kind may share a target within a group.
@@ -63,7 +63,7 @@ impl Instruction {
 
 /// The slot that an instruction needs.
 #[derive(Clone, Copy, Debug, PartialEq)]
-enum Need {
+enum SlotKind {
     Unit(Class),
     /// A nop, which may name the letter of its slot.
     Nop(Option<char>),
@@ -84,7 +84,7 @@ pub fn assemble(text: &str, machine: &Machine) -> Result<Assembly, Vec<TextError
         }
     }
     errors.sort_by_key(|error| error.line);
-    errors.truncate(MOST_ERRORS);
+    errors.truncate(MAX_ERRORS);
     Err(errors)
 }
 

@@ -8,7 +8,7 @@ use rustc_hash::FxHashMap;
 use super::quoted;
 
 pub(super) const FIRST_STACKED: usize = 32;
-pub(super) const MOST_STACKED: usize = 96;
+pub(super) const MAX_STACKED: usize = 96;
 pub(super) const FIRST_ROTATING_PREDICATE: usize = 16;
 
 /// IA-64's special registers live above the 128 that it numbers.
@@ -123,7 +123,8 @@ impl Names<'_> {
                 (Some(reg), None) if sign > 0 && address.base.is_none() => address.base = Some(reg),
                 (Some(reg), _) if sign > 0 && address.index.is_none() => {
                     let shift = ["1", "2", "4", "8"].iter().position(|&known| known == scale.unwrap_or("1").trim());
-                    (address.index, address.shift) = (Some(reg), shift.ok_or("a scale must be 1, 2, 4 or 8")? as u8);
+                    address.index = Some(reg);
+                    address.shift = shift.ok_or("a scale must be 1, 2, 4 or 8")? as u8;
                 }
                 _ => return Err(format!("{} is not of the form base+index*scale+displacement", quoted(text))),
             }

@@ -8,7 +8,7 @@ use plait_frontend::ir::{
 use rustc_hash::FxHashMap;
 
 use super::lexer::{split_assignment, split_word};
-use super::names::{MOST_STACKED, Names, Symbol, terms};
+use super::names::{MAX_STACKED, Names, Symbol, terms};
 use super::{operands, quoted};
 
 static OPCODES: LazyLock<FxHashMap<String, Opcode>> =
@@ -44,11 +44,11 @@ pub(super) fn parse(text: &str, line: usize, names: &Names, code: &mut Region) -
 
     let mut op = Op { access, ..Op::new(opcode, size) };
     read_operands(&mut op, operands, names)?;
-    op.exit = match (exit, op.effect() == Effect::Control) {
-        (Some(exit), true) => Some(code.add_exit(read_exit(&op, exit, names)?)),
-        (None, false) => None,
-        (None, true) => return Err(format!("`{opcode}` needs a target, after `->`")),
-        (Some(_), false) => return Err(format!("`{opcode}` has no target")),
+    op.exit = match (exit, op.effect()) {
+        (Some(exit), Effect::Control) => Some(code.add_exit(read_exit(&op, exit, names)?)),
+        (None, Effect::Control) => return Err(format!("`{opcode}` needs a target, after `->`")),
+        (Some(_), _) => return Err(format!("`{opcode}` has no target")),
+        (None, _) => None,
     };
     let first = code.pending.len() as u32;
     for write in pending.split_whitespace() {
@@ -85,9 +85,9 @@ fn read_operands(op: &mut Op, text: &str, names: &Names) -> Result<(), String> {
     }
     match (op.opcode, op.a, op.b) {
         (Opcode::Allocate, Operand::Constant(locals), Operand::Constant(outputs))
-            if locals < 0 || outputs < 0 || locals.saturating_add(outputs) > MOST_STACKED as i64 =>
+            if locals < 0 || outputs < 0 || locals.saturating_add(outputs) > MAX_STACKED as i64 =>
         {
-            Err(format!("a frame has at most {MOST_STACKED} registers"))
+            Err(format!("a frame has at most {MAX_STACKED} registers"))
         }
         _ => Ok(()),
     }

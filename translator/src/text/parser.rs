@@ -7,12 +7,12 @@ use plait_frontend::ir::{Bank, Op, Opcode, Reg, Region};
 use super::dependences::Relations;
 use super::ia64::{self, Expansion};
 use super::lexer::{self, Item, split_assignment, split_list, split_word};
-use super::names::{FIRST_ROTATING_PREDICATE, FIRST_STACKED, Frame, MOST_STACKED, Names, Symbol, is_special};
-use super::{DATA_ADDRESS, Instruction, MOST_ERRORS, Need, TextError, operation, quoted};
+use super::names::{FIRST_ROTATING_PREDICATE, FIRST_STACKED, Frame, MAX_STACKED, Names, Symbol, is_special};
+use super::{DATA_ADDRESS, Instruction, MAX_ERRORS, SlotKind, TextError, operation, quoted};
 use crate::machine::Machine;
 
-const MOST_INSTRUCTIONS: usize = 1 << 16;
-const MOST_DATA: usize = 16 << 20;
+const MAX_INSTRUCTIONS: usize = 1 << 16;
+const MAX_DATA: usize = 16 << 20;
 
 /// Directives that matter only to a linker or an unwinder, or that excuse a dependence which is allowed here anyway.
 const IGNORED: [&str; 11] =
@@ -47,26 +47,31 @@ struct Parser<'a> {
     is_automatic: bool,
 }
 
-type Parsed = Result<(), String>;
+type ParseResult = Result<(), String>;
 
 pub(super) fn parse<'a>(text: &'a str, machine: &Machine, errors: &mut Vec<TextError>) -> Source<'a> {
     let items = lexer::items(text);
     let mut parser = Parser::default();
-    let mut note = |line: usize, outcome: Parsed| {
-        errors.extend(outcome.err().map(|message| TextError { line, message }));
-        errors.len() < MOST_ERRORS
+    let mut report = |line: usize, outcome: ParseResult| {
+        if let Err(message) = outcome {
+            errors.push(TextError { line, message });
+        }
+        errors.len() < MAX_ERRORS
     };
     // Labels may be used before they are defined, so the first pass only finds them.
-    let is_sound = items.iter().all(|&(line, item)| note(line, parser.find_labels(item)));
+    let is_sound = items.iter().all(|&(line, item)| report(line, parser.find_labels(item)));
     parser = Parser { names: parser.names, ..Parser::default() };
-    if is_sound && items.iter().all(|&(line, item)| note(line, parser.read(item, line, machine))) {
-        parser.open.iter().for_each(|open| _ = note(open.line, Err("this bundle is never closed".into())));
+    if is_sound
+        && items.iter().all(|&(line, item)| report(line, parser.read(item, line, machine)))
+        && let Some(open) = &parser.open
+    {
+        report(open.line, Err("this bundle is never closed".into()));
     }
     parser.source
 }
 
 impl<'a> Parser<'a> {
-    fn find_labels(&mut self, item: Item<'a>) -> Parsed {
+    fn find_labels(&mut self, item: Item<'a>) -> ParseResult {
         match item {
             Item::Label { name, .. } => {
                 if name.starts_with(|c: char| c.is_ascii_digit()) || self.names.register(name).is_some() {
@@ -78,10 +83,10 @@ impl<'a> Parser<'a> {
                     self.source.labels.push((name, 0));
                     Symbol::Code(self.source.labels.len() as u32 - 1)
                 };
-                self.names
-                    .symbols
-                    .insert(name, symbol)
-                    .map_or(Ok(()), |_| Err(format!("{} is defined twice", quoted(name))))
+                if self.names.symbols.insert(name, symbol).is_some() {
+                    return Err(format!("{} is defined twice", quoted(name)));
+                }
+                Ok(())
             }
             Item::Directive(name, arguments) => {
                 // The second pass reports what is wrong.
@@ -92,7 +97,7 @@ impl<'a> Parser<'a> {
         }
     }
 
-    fn read(&mut self, item: Item<'a>, line: usize, machine: &Machine) -> Parsed {
+    fn read(&mut self, item: Item<'a>, line: usize, machine: &Machine) -> ParseResult {
         let next = self.source.instructions.len();
         match item {
             Item::Label { .. } if self.in_data => {}
@@ -101,7 +106,11 @@ impl<'a> Parser<'a> {
             }
             Item::Label { name, is_global } => {
                 self.source.labels.push((name, next));
-                self.relations.forget(is_global);
+                if is_global {
+                    self.relations.forget_all();
+                } else {
+                    self.relations.forget_inferred();
+                }
             }
             Item::Directive(name, arguments) => return self.directive(&name.to_ascii_lowercase(), arguments),
             _ if self.in_data => return Err("code belongs after `.text`".into()),
@@ -110,17 +119,27 @@ impl<'a> Parser<'a> {
                     return Err("the bundle before this one is not closed".into());
                 }
             }
-            Item::Template(letters) => self.open.iter_mut().for_each(|open| open.template = Some(letters)),
+            Item::Template(letters) => {
+                if let Some(open) = &mut self.open {
+                    open.template = Some(letters);
+                }
+            }
             Item::Close => {
                 let mut braces = self.open.take().ok_or("no bundle is open")?;
                 braces.instructions.end = next;
-                self.source.braces.extend((!self.is_automatic && !braces.instructions.is_empty()).then_some(braces));
+                if !self.is_automatic && !braces.instructions.is_empty() {
+                    self.source.braces.push(braces);
+                }
             }
             Item::Stop => {
-                self.source.instructions.last_mut().into_iter().for_each(|last| last.has_stop |= !last.is_automatic)
+                if let Some(last) = self.source.instructions.last_mut()
+                    && !last.is_automatic
+                {
+                    last.has_stop = true;
+                }
             }
-            Item::Instruction(_) if next == MOST_INSTRUCTIONS => {
-                return Err(format!("there may be at most {MOST_INSTRUCTIONS} instructions"));
+            Item::Instruction(_) if next == MAX_INSTRUCTIONS => {
+                return Err(format!("there may be at most {MAX_INSTRUCTIONS} instructions"));
             }
             Item::Instruction(text) => return self.instruction(text, line, machine),
         }
@@ -153,14 +172,14 @@ impl<'a> Parser<'a> {
             }
             _ => return Ok(false),
         };
-        if !self.in_data || new_length > MOST_DATA {
+        if !self.in_data || new_length > MAX_DATA {
             return Err("data belongs after `.data`, and may not exceed 16 MiB".into());
         }
         self.source.data.resize(new_length, 0);
         Ok(true)
     }
 
-    fn directive(&mut self, name: &str, arguments: &'a str) -> Parsed {
+    fn directive(&mut self, name: &str, arguments: &'a str) -> ParseResult {
         if self.lay_out_data(name, arguments, |names, value| names.constant(value))? || IGNORED.contains(&name) {
             return Ok(());
         }
@@ -171,7 +190,7 @@ impl<'a> Parser<'a> {
             ".auto" | ".explicit" | ".default" => self.is_automatic = name == ".auto",
             ".version" if arguments.trim() == "1" => {}
             ".version" => return Err("this plait reads only version 1 of bundle text".into()),
-            ".entry" => self.relations.forget(true),
+            ".entry" => self.relations.forget_all(),
             ".regstk" => return self.set_frame(&split_list(arguments)),
             ".rotr" => {
                 return self.name_rotating(arguments, Bank::Integer.reg(FIRST_STACKED), self.names.frame.rotating);
@@ -192,7 +211,7 @@ impl<'a> Parser<'a> {
         Ok(())
     }
 
-    fn relate(&mut self, kind: &str, predicates: &str) -> Parsed {
+    fn relate(&mut self, kind: &str, predicates: &str) -> ParseResult {
         let predicates: Result<Vec<Reg>, String> =
             split_list(predicates).into_iter().map(|name| self.predicate(name)).collect();
         self.relations.state(kind, &predicates?)
@@ -203,21 +222,21 @@ impl<'a> Parser<'a> {
         predicate.ok_or_else(|| format!("{} is not a predicate", quoted(name)))
     }
 
-    fn set_frame(&mut self, counts: &[&str]) -> Parsed {
+    fn set_frame(&mut self, counts: &[&str]) -> ParseResult {
         let counts: Option<Vec<usize>> = counts.iter().map(|count| count.parse::<u8>().ok().map(usize::from)).collect();
         let Some(&[inputs, locals, outputs, rotating]) = counts.as_deref() else {
             return Err("a frame is four counts: inputs, locals, outputs and rotating registers".into());
         };
         let size = inputs + locals + outputs;
-        if size > MOST_STACKED || rotating > size || rotating % 8 != 0 {
-            return Err(format!("a frame has at most {MOST_STACKED} registers, of which a multiple of 8 may rotate"));
+        if size > MAX_STACKED || rotating > size || rotating % 8 != 0 {
+            return Err(format!("a frame has at most {MAX_STACKED} registers, of which a multiple of 8 may rotate"));
         }
         self.names.frame = Frame { inputs, locals, outputs, rotating };
         Ok(())
     }
 
     /// Hands out the `count` registers from `first` on, to a list like `a[3], b[2]`.
-    fn name_rotating(&mut self, list: &'a str, first: Reg, count: usize) -> Parsed {
+    fn name_rotating(&mut self, list: &'a str, first: Reg, count: usize) -> ParseResult {
         let mut next = first.index();
         for entry in split_list(list) {
             let parts = entry.strip_suffix(']').and_then(|entry| entry.split_once('['));
@@ -240,7 +259,7 @@ impl<'a> Parser<'a> {
         Ok((Some(guard).filter(|&guard| guard != Bank::Predicate.reg(0)), rest.trim_start()))
     }
 
-    fn instruction(&mut self, text: &str, line: usize, machine: &Machine) -> Parsed {
+    fn instruction(&mut self, text: &str, line: usize, machine: &Machine) -> ParseResult {
         let (guard, body) = self.split_guard(text)?;
         if guard.is_some_and(|guard| guard.bank() != Bank::Predicate) {
             return Err("a guard must be a predicate".into());
@@ -249,7 +268,7 @@ impl<'a> Parser<'a> {
         let mut instruction = Instruction {
             line,
             text: text.split_whitespace().collect::<Vec<_>>().join(" "),
-            need: Need::Nop(None),
+            slot: SlotKind::Nop(None),
             ops: Vec::new(),
             guard,
             parallel: None,
@@ -260,7 +279,9 @@ impl<'a> Parser<'a> {
         match mnemonic.to_ascii_lowercase().as_bytes() {
             b"nop" | [b'n', b'o', b'p', b'.', _] if self.is_automatic => return Ok(()),
             b"nop" => {}
-            [b'n', b'o', b'p', b'.', letter] => instruction.need = Need::Nop(Some(letter.to_ascii_uppercase().into())),
+            [b'n', b'o', b'p', b'.', letter] => {
+                instruction.slot = SlotKind::Nop(Some(letter.to_ascii_uppercase().into()))
+            }
             name => {
                 if name == b"alloc" {
                     self.set_frame(split_assignment(operands).1.get(1..).unwrap_or_default())?;
@@ -272,31 +293,36 @@ impl<'a> Parser<'a> {
         Ok(())
     }
 
-    fn add_operations(&mut self, instruction: &mut Instruction, body: &str, machine: &Machine) -> Parsed {
-        let is_native = operation::is_operation(body);
-        let expansion: Expansion = match instruction.guard.map(|guard| guard.to_string()) {
-            _ if is_native => body.to_owned().into(),
-            guard => ia64::expand(body, guard.as_deref(), &self.names)?,
+    fn add_operations(&mut self, instruction: &mut Instruction, body: &str, machine: &Machine) -> ParseResult {
+        let expansion: Expansion = if operation::is_operation(body) {
+            body.to_owned().into()
+        } else {
+            let guard = instruction.guard.map(|guard| guard.to_string());
+            ia64::expand(body, guard.as_deref(), &self.names)?
         };
         for text in expansion.operations.split(';') {
             let (own_guard, text) = self.split_guard(text.trim())?;
             let op = operation::parse(text, instruction.line, &self.names, &mut self.source.code)?;
-            let guard = own_guard.or(instruction.guard.filter(|_| !expansion.uses_guard));
+            let guard = if expansion.uses_guard { own_guard } else { own_guard.or(instruction.guard) };
             instruction.ops.push(Op { guard, ..op });
         }
-        instruction.ops.iter().try_for_each(|op| check_machine(op, machine))?;
-        instruction.need = Need::Unit(expansion.class.unwrap_or(instruction.ops[0].class()));
+        for op in &instruction.ops {
+            check_machine(op, machine)?;
+        }
+        instruction.slot = SlotKind::Unit(expansion.class.unwrap_or(instruction.ops[0].class()));
         instruction.parallel = expansion.parallel;
-        self.relations.follow(&instruction.ops, expansion.is_exclusive);
+        self.relations.advance(&instruction.ops, expansion.is_exclusive);
         Ok(())
     }
 }
 
-fn check_machine(op: &Op, machine: &Machine) -> Parsed {
+fn check_machine(op: &Op, machine: &Machine) -> ParseResult {
     if matches!(op.opcode, Opcode::CountedKernel | Opcode::WhileKernel) && !machine.registers.rotating {
         return Err(format!("{} has no rotating registers", quoted(&machine.name)));
     }
     let is_missing = |reg: &Reg| reg.number() >= machine.registers.of(reg.bank()) && !is_special(*reg);
-    let missing = op.reads().chain(op.writes()).find(is_missing);
-    missing.map_or(Ok(()), |reg| Err(format!("{} has no register {reg}", quoted(&machine.name))))
+    match op.reads().chain(op.writes()).find(is_missing) {
+        Some(reg) => Err(format!("{} has no register {reg}", quoted(&machine.name))),
+        None => Ok(()),
+    }
 }

@@ -2,9 +2,9 @@
 
 use std::fmt::Write;
 
-use plait_frontend::ir::{Bank, Exit, Op, Opcode, Reg, Region, Rotation, Site, Size, Target, Trace, TraceId};
+use plait_frontend::ir::{Bank, Call, Exit, Op, Opcode, Reg, Region, Rotation, Site, Size, Target, Trace, TraceId};
 
-use super::bundling::Placed;
+use super::bundling::PlacedBundle;
 use super::parser::Source;
 use crate::bundle::{Bundle, Schedule};
 use crate::machine::Machine;
@@ -39,7 +39,7 @@ pub fn final_nat_of(reg: Reg) -> Reg {
 }
 
 impl Assembly {
-    pub(super) fn new(source: Source, bundles: &[Placed], machine: &Machine) -> Assembly {
+    pub(super) fn new(source: Source, bundles: &[PlacedBundle], machine: &Machine) -> Assembly {
         let mut translation = Translation { code: source.code.clone(), ..Translation::default() };
         let mut listing = String::new();
         let mut labels = source.labels.iter().peekable();
@@ -123,12 +123,13 @@ fn end_group(translation: &mut Translation, machine: &Machine) {
 
 fn start_trace(translation: &mut Translation, machine: &Machine) -> TraceId {
     end_group(translation, machine);
-    let (ops, bundles) = (translation.code.ops.len() as u32, translation.bundles.len() as u32);
+    let ops = translation.code.ops.len() as u32;
+    let bundles = translation.bundles.len() as u32;
     translation.schedules.push(Schedule { bundles: bundles..bundles, ..Schedule::default() });
     translation.code.add_trace(Trace { ops: ops..ops, guest: None, is_entry: false, weight: 0 })
 }
 
-fn add_bundle(translation: &mut Translation, placed: &Placed, source: &Source) {
+fn add_bundle(translation: &mut Translation, placed: &PlacedBundle, source: &Source) {
     let Translation { code, bundles, schedules, .. } = translation;
     let mut bundle =
         Bundle { first: code.ops.len() as u32, template: placed.template as u16, filled: 0, stops: placed.stops };
@@ -144,7 +145,7 @@ fn add_bundle(translation: &mut Translation, placed: &Placed, source: &Source) {
     }
 }
 
-fn list(placed: &Placed, source: &Source, machine: &Machine, out: &mut String) {
+fn list(placed: &PlacedBundle, source: &Source, machine: &Machine, out: &mut String) {
     let template = machine.templates.get(placed.template);
     *out += &template.map_or("{\n".into(), |template| format!("{{ .{}\n", template.letters()));
     for slot in 0..template.map_or(placed.slots.len(), |template| template.slots.len()) {
@@ -159,8 +160,10 @@ fn list(placed: &Placed, source: &Source, machine: &Machine, out: &mut String) {
 
 fn resolve_labels(code: &mut Region, traces_of_labels: &[TraceId]) {
     for exit in &mut code.exits {
-        let target = if let Target::Trace(trace) = &mut exit.target { Some(trace) } else { None };
-        for trace in target.into_iter().chain(exit.call.as_mut().and_then(|call| call.continuation.as_mut())) {
+        if let Target::Trace(trace) = &mut exit.target {
+            *trace = traces_of_labels[trace.0 as usize];
+        }
+        if let Some(Call { continuation: Some(trace), .. }) = &mut exit.call {
             *trace = traces_of_labels[trace.0 as usize];
         }
     }

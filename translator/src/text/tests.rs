@@ -27,7 +27,8 @@ fn itanium2() -> Machine {
 fn random_block(builder: &RegionBuilder, random: &mut Rng) -> Region {
     const PREFIXES: [&[u8]; 10] =
         [&[], &[], &[0x48], &[0x66], &[0x0f], &[0x66, 0x0f], &[0xf3, 0x0f], &[0x66, 0x0f, 0x38], &[0xc5], &[0xc4]];
-    let (mut bytes, mut region) = (Vec::new(), Region::default());
+    let mut bytes = Vec::new();
+    let mut region = Region::default();
     for _ in 0..random.u8(1..40) {
         let mut instruction = PREFIXES[random.usize(..PREFIXES.len())].to_vec();
         instruction.extend(std::iter::repeat_with(|| random.u8(..)).take(12));
@@ -122,14 +123,16 @@ fn damaged_text_never_panics() {
         "<%rax=r33>",
     ];
     let machines = [itanium2(), Machine::named("elbrus").unwrap()];
-    let (mut random, mut accepted) = (Rng::with_seed(1), 0);
+    let mut random = Rng::with_seed(1);
+    let mut accepted = 0;
     for case in 0..6000 {
         let mut words: Vec<&str> = EXAMPLES[case % 3].split_inclusive([' ', '\n', '.', ',', '[']).collect();
         for _ in 0..random.u8(1..4) {
             let (at, from) = (random.usize(..words.len()), random.usize(..words.len()));
             words[at] = [words[from], "", PIECES[from % PIECES.len()]][random.usize(..3)];
         }
-        let (text, machine) = (words.concat(), &machines[usize::from(case % 8 == 7)]);
+        let text = words.concat();
+        let machine = &machines[usize::from(case % 8 == 7)];
         match assemble(&text, machine) {
             Ok(assembly) => accepted += u32::from(bundle::check(&assembly.runnable(machine), machine).is_empty()),
             Err(errors) => assert!(errors.iter().all(|error| (1..=text.lines().count()).contains(&error.line))),

@@ -1,12 +1,12 @@
-//! A region taken apart, so that traces can grow, shrink and be added.
+//! Holds a region with one vector of operations for each trace, so that traces can grow, shrink and be added.
 
-use plait_frontend::ir::{Exit, Op, Opcode, Region, SiteId, Size, Target, Trace, TraceId};
+use plait_frontend::ir::{Exit, Op, Opcode, Pending, Region, Site, SiteId, Size, Target, Trace, TraceId};
 
 use crate::Counts;
 use crate::dependence::ends_trace;
 
-/// Every body ends in a jump, so the order of traces does not matter until [`Draft::publish`].
-pub(crate) struct Draft<'a> {
+/// Every body ends in a jump, so the order of traces does not matter until [`RegionEditor::flush`].
+pub(crate) struct RegionEditor<'a> {
     /// Its operations are out of date.
     pub region: &'a mut Region,
     pub bodies: Vec<Vec<Op>>,
@@ -15,28 +15,29 @@ pub(crate) struct Draft<'a> {
 
 /// A fraction of a trace's runs.
 #[derive(Clone, Copy, Default)]
-pub(crate) struct Share {
+pub(crate) struct Fraction {
     part: u32,
     whole: u32,
 }
 
-impl<'a> Draft<'a> {
-    pub fn new(region: &'a mut Region) -> Draft<'a> {
+impl<'a> RegionEditor<'a> {
+    pub fn new(region: &'a mut Region) -> RegionEditor<'a> {
         let bodies = region.traces.iter().map(|trace| region.ops_of(trace).to_vec()).collect();
-        let mut draft = Draft { region, bodies, motions: Counts::default() };
-        for next in 1..draft.bodies.len() {
-            let body = &mut draft.bodies[next - 1];
+        let mut editor = RegionEditor { region, bodies, motions: Counts::default() };
+        for next in 1..editor.bodies.len() {
+            let body = &mut editor.bodies[next - 1];
             if let Some(end) = body.iter().position(ends_trace) {
                 body.truncate(end + 1);
                 continue;
             }
             let left: u32 =
-                body.iter().filter_map(|op| Some(draft.region[op.exit?].weight)).fold(0, u32::saturating_add);
-            let (weight, site) = (draft.region.traces[next - 1].weight, body.last().map_or(SiteId(0), |op| op.site));
-            let jump = draft.jump(TraceId(next as u32), weight.saturating_sub(left), site);
-            draft.bodies[next - 1].push(jump);
+                body.iter().filter_map(|op| Some(editor.region[op.exit?].weight)).fold(0, u32::saturating_add);
+            let weight = editor.region.traces[next - 1].weight;
+            let site = body.last().map_or(SiteId(0), |op| op.site);
+            let jump = editor.jump(TraceId(next as u32), weight.saturating_sub(left), site);
+            editor.bodies[next - 1].push(jump);
         }
-        draft
+        editor
     }
 
     pub fn traces(&self) -> impl Iterator<Item = TraceId> + use<> {
@@ -57,6 +58,13 @@ impl<'a> Draft<'a> {
         self.region.add_trace(Trace { ops: 0..0, guest: None, is_entry: false, weight })
     }
 
+    /// A copy of `site` that has these pending writes.
+    pub fn site_with_pending(&mut self, site: SiteId, pending: impl IntoIterator<Item = Pending>) -> SiteId {
+        let start = self.region.pending.len() as u32;
+        self.region.pending.extend(pending);
+        self.region.add_site(Site { pending: start..self.region.pending.len() as u32, ..self.region[site] })
+    }
+
     /// `op`, with an exit of its own to `target`.
     pub fn redirect(&mut self, op: Op, target: TraceId, weight: u32) -> Op {
         Op { exit: Some(self.region.add_exit(Exit { weight, ..Exit::to(Target::Trace(target)) })), ..op }
@@ -67,14 +75,14 @@ impl<'a> Draft<'a> {
     }
 
     /// Takes `runs` off a trace's weight, for a copy of it that will have them.
-    pub fn take_share(&mut self, trace: TraceId, runs: u32) -> Share {
+    pub fn take_weight(&mut self, trace: TraceId, runs: u32) -> Fraction {
         let whole = self.region[trace].weight.max(runs);
         self.region[trace].weight = whole - runs;
-        Share { part: runs, whole }
+        Fraction { part: runs, whole }
     }
 
     /// A copy of `op` with an exit of its own, which takes a share of the original's weight.
-    pub fn share_exit(&mut self, op: Op, Share { part, whole }: Share) -> Op {
+    pub fn clone_exit(&mut self, op: Op, Fraction { part, whole }: Fraction) -> Op {
         let Some(exit) = op.exit else { return op };
         let weight = (u64::from(self.region[exit].weight) * u64::from(part) / u64::from(whole.max(1))) as u32;
         self.region[exit].weight -= weight;
@@ -96,23 +104,26 @@ impl<'a> Draft<'a> {
     }
 
     /// Runs `attempt`, which may add traces and change the body of `trace`. If it gives up, all that is undone.
-    pub fn try_on<T>(&mut self, trace: TraceId, attempt: impl FnOnce(&mut Self) -> Option<T>) -> Option<T> {
+    pub fn transaction<T>(&mut self, trace: TraceId, attempt: impl FnOnce(&mut Self) -> Option<T>) -> Option<T> {
         let Region { traces, exits, sites, pending, .. } = &*self.region;
-        let (lengths, body) = ([traces.len(), exits.len(), sites.len(), pending.len()], self.body(trace).to_vec());
-        let (motions, outcome) = (self.motions, attempt(self));
-        if outcome.is_none() {
-            (*self.body_mut(trace), self.motions) = (body, motions);
-            self.bodies.truncate(lengths[0]);
-            self.region.traces.truncate(lengths[0]);
-            self.region.exits.truncate(lengths[1]);
-            self.region.sites.truncate(lengths[2]);
-            self.region.pending.truncate(lengths[3]);
+        let [traces, exits, sites, pending] = [traces.len(), exits.len(), sites.len(), pending.len()];
+        let body = self.body(trace).to_vec();
+        let motions = self.motions;
+        let result = attempt(self);
+        if result.is_none() {
+            *self.body_mut(trace) = body;
+            self.motions = motions;
+            self.bodies.truncate(traces);
+            self.region.traces.truncate(traces);
+            self.region.exits.truncate(exits);
+            self.region.sites.truncate(sites);
+            self.region.pending.truncate(pending);
         }
-        outcome
+        result
     }
 
     /// Brings the region's operations up to date. A jump to the next trace becomes a fall into it.
-    pub fn publish(&mut self) {
+    pub fn flush(&mut self) {
         self.region.ops.clear();
         for trace in self.traces() {
             let falls = |op: &Op| ends_trace(op) && self.successor(op) == Some(TraceId(trace.0 + 1));

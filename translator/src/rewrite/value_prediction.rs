@@ -5,20 +5,24 @@
 use plait_frontend::ir::{Access, Op, Opcode, Size};
 
 use super::rename::Renamer;
+use super::speculate::Deferral;
 use crate::samples::is_predictable;
 
 impl Renamer<'_, '_> {
     /// If `resolved` is a load worth predicting, emits it and gives an operation to stand for it.
     pub fn predict(&mut self, resolved: Op) -> Option<Op> {
-        let home = resolved.dst.reg().filter(|_| self.settings.predicts && is_predictable(&resolved))?;
-        let address = self.draft.region[resolved.site].address;
-        let value = self.settings.hints.samples.prediction(address)? as i64;
-        let is_critical = self.forecast.earliest(&resolved) >= self.forecast.horizon || self.settings.is_for_pipeline;
+        if !self.options.predicts || !is_predictable(&resolved) {
+            return None;
+        }
+        let home = resolved.dst.reg()?;
+        let address = self.editor.region[resolved.site].address;
+        let value = self.options.hints.samples.prediction(address)? as i64;
+        let is_critical = self.asap.earliest(&resolved) >= self.asap.last_issue || self.options.is_for_pipeline;
         if !is_critical || !self.has_early_users(home) || self.has_failed(&resolved) {
             return None;
         }
-        let access = self.plan_speculation(&resolved, true).unwrap_or(Access::Speculative);
-        let actual = self.locations.fresh(home);
+        let access = self.plan_speculation(&resolved, Deferral::Required).unwrap_or(Access::Speculative);
+        let actual = self.table.fresh(home);
         self.speculate(Op { access, ..resolved.to(actual) }, Some(value));
         Some(Op { site: resolved.site, ..Op::new(Opcode::Move, Size::B64).to(home).b(value) })
     }

@@ -4,12 +4,12 @@ use plait_frontend::ir::{Address, Class, Op, Opcode, Operand, Pair};
 
 use crate::Samples;
 use crate::dependence::{Context, Graph};
-use crate::samples::as_slice;
+use crate::samples::as_alu_slice;
 
 /// Each pair takes the place of its first operation.
 pub(super) fn pack(body: &mut Vec<Op>, context: Context, samples: &Samples) {
     let is_narrow = |op: &Op| {
-        op.flags_out.is_none() && as_slice(op).is_some() && samples.is_narrow(context.region[op.site].address)
+        op.flags_out.is_none() && as_alu_slice(op).is_some() && samples.is_narrow(context.region[op.site].address)
     };
     let mut unpaired: Vec<usize> = (0..body.len()).filter(|&index| is_narrow(&body[index])).collect();
     if unpaired.len() < 2 {
@@ -27,24 +27,27 @@ pub(super) fn pack(body: &mut Vec<Op>, context: Context, samples: &Samples) {
     let alus = machine.issue_width.min(machine.units_for(Class::Alu).count_ones() as usize);
     let mut absorbed: Vec<usize> = Vec::new();
     while let Some(second) = unpaired.pop() {
-        let rivals = (0..body.len()).filter(|other| earliest[*other] == earliest[second] && !absorbed.contains(other));
-        let is_crowded = rivals.count() > alus;
+        let simultaneous =
+            (0..body.len()).filter(|other| earliest[*other] == earliest[second] && !absorbed.contains(other));
+        let is_crowded = simultaneous.count() > alus;
         let can_join = |&first: &usize| {
             let is_free = graph.edges_to(second).iter().all(|edge| (edge.from as usize) < first);
             is_crowded && is_free && earliest[first] == earliest[second] && body[first].size == body[second].size
         };
-        if let Some(first) = unpaired.iter().rposition(can_join).map(|position| unpaired.remove(position))
-            && let Some(pair) = join(&body[first], &body[second])
-        {
+        let Some(position) = unpaired.iter().rposition(can_join) else { continue };
+        let first = unpaired.remove(position);
+        if let Some(pair) = join(&body[first], &body[second]) {
             body[first] = pair;
             absorbed.push(second);
         }
     }
-    absorbed.into_iter().for_each(|second| _ = body.remove(second));
+    for second in absorbed {
+        body.remove(second);
+    }
 }
 
 fn join(first: &Op, second: &Op) -> Option<Op> {
-    let ((one, [a, b]), (other, [c, last])) = (as_slice(first)?, as_slice(second)?);
+    let ((one, [a, b]), (other, [c, last])) = (as_alu_slice(first)?, as_alu_slice(second)?);
     let last = match last {
         Operand::Reg(reg) => Address::new(reg, 0, 0),
         _ => Address::absolute(last.constant()? as u64, 0),

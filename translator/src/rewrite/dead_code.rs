@@ -1,12 +1,12 @@
-//! Drops results that renaming has shown to be unused: most flags, and operations that only a fault could have seen.
+//! Dead-code elimination, after renaming. It drops most flags, and operations that only a fault could have seen.
 
 use plait_frontend::ir::{Access, Class, Effect, Op, Opcode, Operand, Reg, Region};
 
 use crate::dependence::Liveness;
 use crate::registers::RegSet;
 
-/// Prunes a body that ends in a jump.
-pub(super) fn prune(body: &mut Vec<Op>, region: &Region, liveness: &Liveness) {
+/// `body` must end in a jump.
+pub(super) fn eliminate(body: &mut Vec<Op>, region: &Region, liveness: &Liveness) {
     let mut live = RegSet::default();
     body.reverse();
     body.retain_mut(|op| {
