@@ -6,20 +6,23 @@ use iced_x86::{
 };
 
 use crate::ir::Reg;
-use crate::state::Registers;
+use crate::state::{ADDRESS_BITS, Registers};
 
-/// Whether it goes astray through RSP or RBP, and so raises a stack fault and not a general-protection fault.
+/// Whether it reaches a non-canonical address through RSP or RBP, and so raises a stack fault and not a
+/// general-protection fault.
 pub fn is_stack_fault(bytes: &[u8], regs: &Registers) -> bool {
-    let is_canonical = |address: u64| address.wrapping_add(1 << 47) >> 48 == 0;
-    let is_astray =
-        |access: &Access| !is_canonical(access.address) || !is_canonical(access.address.wrapping_add(access.bytes - 1));
+    let is_canonical = |address: u64| address.wrapping_add(1 << (ADDRESS_BITS - 1)) >> ADDRESS_BITS == 0;
+    let is_non_canonical = |access: &MemoryAccess| {
+        !is_canonical(access.address) || !is_canonical(access.address.wrapping_add(access.bytes - 1))
+    };
     let (instruction, accesses) = accesses(bytes, regs);
-    let first = accesses.into_iter().find(is_astray);
+    let first = accesses.into_iter().find(is_non_canonical);
     first.is_some_and(|access| access.is_on_stack && access.address.is_multiple_of(alignment(&instruction)))
 }
 
 /// Whether it would fail an alignment check. Vendors differ on whole vectors, which are not checked here.
 pub fn is_misaligned(bytes: &[u8], regs: &Registers) -> bool {
+    // The odd sizes are far pointers, and the x87's numbers, environments and saved states.
     let natural = |bytes: u64| match bytes {
         2 | 14 | 94 => 2,
         4 | 6 | 28 | 108 => 4,
@@ -29,13 +32,13 @@ pub fn is_misaligned(bytes: &[u8], regs: &Registers) -> bool {
     accesses(bytes, regs).1.iter().any(|access| !access.address.is_multiple_of(natural(access.bytes)))
 }
 
-struct Access {
+struct MemoryAccess {
     address: u64,
     bytes: u64,
     is_on_stack: bool,
 }
 
-fn accesses(bytes: &[u8], regs: &Registers) -> (Instruction, Vec<Access>) {
+fn accesses(bytes: &[u8], regs: &Registers) -> (Instruction, Vec<MemoryAccess>) {
     let instruction = Decoder::with_ip(64, bytes, regs.rip, DecoderOptions::NONE).decode();
     let value = |register: Register, _, _| {
         Some(match register {
@@ -47,11 +50,15 @@ fn accesses(bytes: &[u8], regs: &Registers) -> (Instruction, Vec<Access>) {
         })
     };
     let is_string = instruction.is_string_instruction();
-    let is_idle = is_string && (instruction.has_rep_prefix() || instruction.has_repne_prefix()) && regs[Reg::RCX] == 0;
+    let repeats_no_times =
+        is_string && (instruction.has_rep_prefix() || instruction.has_repne_prefix()) && regs[Reg::RCX] == 0;
+    if repeats_no_times {
+        return (instruction, Vec::new());
+    }
     let mut factory = InstructionInfoFactory::new();
     let used = factory.info(&instruction).used_memory().iter();
-    let accesses = used.filter(|memory| memory.access() != OpAccess::NoMemAccess && !is_idle).filter_map(|memory| {
-        Some(Access {
+    let accesses = used.filter(|memory| memory.access() != OpAccess::NoMemAccess).filter_map(|memory| {
+        Some(MemoryAccess {
             address: memory.virtual_address(0, value)?,
             bytes: if is_string { instruction.memory_size() } else { memory.memory_size() }.size().max(1) as u64,
             is_on_stack: matches!(memory.base(), Register::RSP | Register::RBP)

@@ -76,11 +76,11 @@ impl Features {
             && code
                 .cpuid_features()
                 .iter()
-                .all(|&needed| Features::bringing(needed).is_some_and(|set| self.includes(set)))
+                .all(|&needed| Features::required_for(needed).is_some_and(|set| self.includes(set)))
     }
 
     /// The least set that has one of the decoder's extensions, if plait implements it.
-    fn bringing(extension: CpuidFeature) -> Option<Features> {
+    fn required_for(extension: CpuidFeature) -> Option<Features> {
         use CpuidFeature as C;
         let feature = match extension {
             C::INTEL8086 | C::INTEL186 | C::INTEL286 | C::INTEL386 | C::INTEL486 | C::X64 | C::CMOV | C::CPUID => None,

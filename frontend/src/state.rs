@@ -4,6 +4,15 @@ use std::ops::{Index, IndexMut};
 
 use crate::ir::{Pending, Reg, flag};
 
+/// How many bits a virtual address has. It is canonical if the rest repeat the highest.
+pub(crate) const ADDRESS_BITS: u32 = 48;
+
+/// Every exception is masked, and rounding is to nearest. The x87 has its full precision.
+const INITIAL_X87_CONTROL: u16 = 0x37f;
+const INITIAL_MXCSR: u32 = 0x1f80;
+/// The bits of MXCSR that may be set.
+const MXCSR_MASK: u32 = 0xffff;
+
 /// The bytes of one vector register.
 pub type Vector = [u8; 32];
 
@@ -38,14 +47,14 @@ pub struct FloatState {
 impl Default for FloatState {
     fn default() -> FloatState {
         FloatState {
-            control: 0x37f,
+            control: INITIAL_X87_CONTROL,
             status: 0,
             tags: 0,
             opcode: 0,
             instruction_pointer: 0,
             data_pointer: 0,
-            mxcsr: 0x1f80,
-            mxcsr_mask: 0xffff,
+            mxcsr: INITIAL_MXCSR,
+            mxcsr_mask: MXCSR_MASK,
             stack: [[0; 16]; 8],
             unused: [0; 352],
         }
@@ -82,7 +91,7 @@ impl Registers {
         self[Reg::CONTROL_FLAGS] = rflags & flag::CONTROL;
     }
 
-    /// Carries out the writes that were put off at a site.
+    /// Carries out the writes that were deferred at a site.
     pub fn settle(&mut self, pending: &[Pending]) {
         if pending.is_empty() {
             return;

@@ -35,8 +35,8 @@ pub struct Hints {
     pub samples: Samples,
     /// Leaves [`Translation::strands`] empty. The bundles mean the same, and come sooner.
     pub omit_sync_bits: bool,
-    /// Lets a sink of operations follow the guest's path: a branch that is converted away leaves a `safepoint` whose address is
-    /// the flags that decided it.
+    /// Lets a sink of operations follow the guest's path: a branch that is converted away leaves a `safepoint` whose
+    /// address is the flags that decided it.
     pub shows_every_branch: bool,
 }
 

@@ -9,7 +9,8 @@ use super::{Op, Opcode, Operand};
 #[non_exhaustive]
 pub struct Append {
     pub tag: u32,
-    /// How many instructions of the block come after this one. The clock has counted them already, and the record must not.
+    /// How many instructions of the block come after this one. The clock has counted them already, and the record
+    /// must not.
     pub later_instructions: u32,
     /// The values of `a` for which no record is made: fewer than 2^31, and only at a block's last instruction.
     pub unless_within: Option<Range<u64>>,
@@ -21,7 +22,8 @@ impl Append {
             return None;
         }
         let packed = op.b.constant().unwrap_or(0) as u64;
-        let (tag, count) = (packed as u32, packed >> u32::BITS);
+        let tag = packed as u32;
+        let count = packed >> u32::BITS;
         Some(match op.c.constant().map(|start| start as u64) {
             Some(start) => Append { tag, later_instructions: 0, unless_within: Some(start..start.wrapping_add(count)) },
             None => Append { tag, later_instructions: count as u32, unless_within: None },

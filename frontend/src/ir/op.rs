@@ -241,8 +241,8 @@ impl Op {
         !defers && (self.accesses_memory() || !matches!(self.effect(), Effect::Pure | Effect::Control))
     }
 
-    /// The registers that it names as inputs, with repeats. Where every translated operation passes, use `for_each` on
-    /// this and on [`Op::writes`]: it compiles to faster code than a `for` loop does.
+    /// The registers that it names as inputs, with repeats. On hot paths, use `for_each` on this and on
+    /// [`Op::writes`]: it compiles to faster code than a `for` loop does.
     #[inline]
     pub fn reads(&self) -> impl Iterator<Item = Reg> + use<> {
         let Address { base, index, .. } = self.address;

@@ -14,7 +14,8 @@ impl Pair {
     pub const BITS: u32 = 16;
 
     pub const ALL: [Pair; SLICES.len() * SLICES.len()] = {
-        let (mut all, mut number) = ([Pair(0); SLICES.len() * SLICES.len()], 0);
+        let mut all = [Pair(0); SLICES.len() * SLICES.len()];
+        let mut number = 0;
         while number < all.len() {
             all[number] = Pair(number as u8);
             number += 1;

@@ -41,7 +41,10 @@ impl Display for Opcode {
             }
             Opcode::ShiftXor(shift) => write!(out, ".{}", shift.name()),
             Opcode::LaneShiftXor(shift) => write!(out, ".{}", shift.name()),
-            Opcode::Packed(pair) => pair.opcodes().iter().try_for_each(|half| write!(out, ".{half}")),
+            Opcode::Packed(pair) => {
+                let [first, second] = pair.opcodes();
+                write!(out, ".{first}.{second}")
+            }
             Opcode::String(repeat) => write!(out, ".{}", repeat.name()),
             _ => Ok(()),
         }
@@ -72,7 +75,10 @@ impl Display for Exit {
         }
         let Some(call) = self.call else { return Ok(()) };
         write!(out, " then {:#x}", call.return_address)?;
-        call.continuation.map_or(Ok(()), |trace| write!(out, " at {trace}"))
+        if let Some(trace) = call.continuation {
+            write!(out, " at {trace}")?;
+        }
+        Ok(())
     }
 }
 
@@ -96,8 +102,11 @@ impl Display for Op {
         let list = |items: &[Option<String>]| items.iter().flatten().cloned().collect::<Vec<_>>().join(", ");
         let bare_address = self.opcode.has_bare_address().then(|| self.address.to_string());
         let outputs = list(&[operand(self.dst), named(self.dst2), named(self.flags_out)]);
-        let third = Rotation::of(self).map_or(operand(self.c), |rotation| Some(rotation.to_string()));
-        let third = Exchanges::of(self).map_or(third, |exchanges| Some(exchanges.to_string()));
+        let third = match (Exchanges::of(self), Rotation::of(self)) {
+            (Some(exchanges), _) => Some(exchanges.to_string()),
+            (_, Some(rotation)) => Some(rotation.to_string()),
+            _ => operand(self.c),
+        };
         let inputs = list(&[operand(self.a), operand(self.b), third, bare_address, named(self.flags_in)]);
 
         if let Some(guard) = self.guard {

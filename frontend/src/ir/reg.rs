@@ -19,7 +19,7 @@ pub enum Bank {
     Vector,
 }
 
-struct Layout {
+struct BankLayout {
     letter: char,
     first: u16,
     count: u16,
@@ -29,7 +29,7 @@ struct Layout {
 impl Bank {
     pub const ALL: [Bank; 5] = [Bank::Integer, Bank::Flags, Bank::Predicate, Bank::Accumulator, Bank::Vector];
 
-    const fn layout(self) -> Layout {
+    const fn layout(self) -> BankLayout {
         let (letter, first, count, reserved) = match self {
             Bank::Integer => ('r', 0, 256, 32),
             Bank::Flags => ('c', 256, 128, 1),
@@ -37,7 +37,7 @@ impl Bank {
             Bank::Accumulator => ('a', 448, 64, 0),
             Bank::Vector => ('v', 512, 128, 32),
         };
-        Layout { letter, first, count, reserved }
+        BankLayout { letter, first, count, reserved }
     }
 
     /// The letter that its registers print with.

@@ -44,7 +44,7 @@ impl Site {
     }
 }
 
-/// A write to guest state that has been put off: `guest = source + addend`. Those of one site happen at once.
+/// A write to guest state that has been deferred: `guest = source + addend`. Those of one site happen at once.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Pending {
     pub guest: Reg,

@@ -10,7 +10,14 @@ use super::{Bank, Op, Opcode, Operand, Reg};
 /// A rotation moves each value, with its NaT bit and ALAT entry, to the next register of its run, and the last to the
 /// first. The first predicate gets the new stage predicate instead. [`Op::reads`] and [`Op::writes`] leave all this out.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Rotation([[u8; 2]; 4]);
+pub struct Rotation([RegisterRun; BANKS.len()]);
+
+/// Consecutive registers of one bank, by number.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+struct RegisterRun {
+    first: u8,
+    count: u8,
+}
 
 const BANKS: [Bank; 4] = [Bank::Integer, Bank::Flags, Bank::Predicate, Bank::Vector];
 
@@ -21,20 +28,24 @@ impl Rotation {
             return None;
         };
         let bytes = bits.to_le_bytes();
-        Some(Rotation(std::array::from_fn(|bank| [bytes[2 * bank], bytes[2 * bank + 1]])))
+        Some(Rotation(std::array::from_fn(|bank| RegisterRun { first: bytes[2 * bank], count: bytes[2 * bank + 1] })))
     }
 
     /// The same, but in the bank of `first` it rotates `count` registers from there on.
     pub fn with(mut self, first: Reg, count: usize) -> Rotation {
         assert!(!first.is_guest() && first.number() + count <= first.bank().count());
         let bank = BANKS.iter().position(|&bank| bank == first.bank()).expect("accumulators do not rotate");
-        self.0[bank] = if count == 0 { [0, 0] } else { [first.number() as u8, count as u8] };
+        self.0[bank] = if count == 0 {
+            RegisterRun::default()
+        } else {
+            RegisterRun { first: first.number() as u8, count: count as u8 }
+        };
         self
     }
 
     /// Its runs, as ranges of [`Reg::index`]. None is empty.
     pub fn runs(self) -> impl Iterator<Item = Range<usize>> {
-        BANKS.into_iter().zip(self.0).filter(|(_, [_, count])| *count > 0).map(|(bank, [first, count])| {
+        BANKS.into_iter().zip(self.0).filter(|(_, run)| run.count > 0).map(|(bank, RegisterRun { first, count })| {
             let first = bank.reg(first.into()).index();
             first..first + usize::from(count)
         })
@@ -57,6 +68,7 @@ impl Rotation {
 /// A loop branch holds its rotation as the constant `c`.
 impl From<Rotation> for Operand {
     fn from(Rotation(runs): Rotation) -> Operand {
+        let runs = runs.map(|run| [run.first, run.count]);
         Operand::Constant(i64::from_le_bytes(std::array::from_fn(|byte| runs[byte / 2][byte % 2])))
     }
 }

@@ -17,7 +17,7 @@ pub enum Shape {
     Unary,
     /// `dst = f(a, b*)`.
     Binary,
-    /// `dst = f(a, b*, c)`, where the vector `c` steers.
+    /// `dst = f(a, b*, c)`, where the vector `c` is a mask or a third input.
     Selected,
     /// `dst = f(a, b, c*)`, with one rounding.
     Fused,

@@ -2,12 +2,12 @@
 
 use iced_x86::Mnemonic;
 
-use super::{Lifted, Lifter, NOT_LIFTED, merging};
+use super::{LiftResult, Lifter, NOT_LIFTED, merging};
 use crate::features::Feature;
 use crate::ir::{Access, Op, Opcode, Operand, Reg, Size};
 
 impl Lifter<'_> {
-    pub(super) fn arithmetic(&mut self) -> Lifted {
+    pub(super) fn arithmetic(&mut self) -> LiftResult {
         use Mnemonic::*;
         match self.instruction.mnemonic() {
             Add => self.binary(Opcode::Add),
@@ -23,8 +23,14 @@ impl Lifter<'_> {
             Dec => self.in_place(Opcode::Decrement),
             Neg => self.in_place(Opcode::Negate),
             Not => self.in_place(Opcode::Not),
-            Adcx => self.require(Feature::Adx).map(|()| self.binary(Opcode::AddThroughCarry))?,
-            Adox => self.require(Feature::Adx).map(|()| self.binary(Opcode::AddThroughOverflow))?,
+            Adcx => {
+                self.require(Feature::Adx)?;
+                self.binary(Opcode::AddThroughCarry);
+            }
+            Adox => {
+                self.require(Feature::Adx)?;
+                self.binary(Opcode::AddThroughOverflow);
+            }
             Imul if self.instruction.op_count() == 2 => self.binary(Opcode::Multiply),
             Imul if self.instruction.op_count() == 3 => {
                 let (dst, source, factor) = (self.operand(0), self.operand(1), self.operand(2));
@@ -78,7 +84,7 @@ impl Lifter<'_> {
         self.emit(Op::new(opcode, self.size(0)).a(first).b(second));
     }
 
-    /// A step of an instruction's own working, in 64 bits, which leaves the flags alone.
+    /// An intermediate value, in 64 bits, which leaves the flags alone.
     pub(super) fn calculate(&mut self, opcode: Opcode, a: impl Into<Operand>, b: impl Into<Operand>) -> Reg {
         self.compute(Op::new(opcode, Size::B64).a(a).b(b).flagless())
     }

@@ -2,12 +2,12 @@
 
 use iced_x86::{Mnemonic, OpKind};
 
-use super::{Lifted, Lifter, NOT_LIFTED};
+use super::{LiftResult, Lifter, NOT_LIFTED};
 use crate::features::Feature::{self, Bmi1, Bmi2, Sse42};
 use crate::ir::{Address, Op, Opcode, Operand, Size};
 
 impl Lifter<'_> {
-    pub(super) fn bits(&mut self) -> Lifted {
+    pub(super) fn bits(&mut self) -> LiftResult {
         use Mnemonic::*;
         let has = |feature| self.options.features.has(feature);
         match self.instruction.mnemonic() {
@@ -63,7 +63,9 @@ impl Lifter<'_> {
     }
 
     fn bit(&mut self, opcode: Opcode) {
-        let (size, word, mut position) = (self.size(0), self.operand(0), self.operand(1));
+        let size = self.size(0);
+        let word = self.operand(0);
+        let mut position = self.operand(1);
         if word == Operand::Memory && self.instruction.op1_kind() == OpKind::Register {
             // A position in a register is signed, and may lie in another word.
             let shift = size.bytes().trailing_zeros() as u8;
@@ -82,19 +84,22 @@ impl Lifter<'_> {
         self.emit(if opcode == Opcode::BitTest { op } else { op.to(word) });
     }
 
-    fn gated_unary(&mut self, feature: Feature, opcode: Opcode) -> Lifted {
-        self.require(feature).map(|()| self.unary_source(opcode))
+    fn gated_unary(&mut self, feature: Feature, opcode: Opcode) -> LiftResult {
+        self.require(feature)?;
+        self.unary_source(opcode);
+        Ok(())
     }
 
     /// `sources` says which of the instruction's operands are `a` and `b`.
-    fn three_address(&mut self, feature: Feature, opcode: Opcode, sources: [u32; 2]) -> Lifted {
+    fn three_address(&mut self, feature: Feature, opcode: Opcode, sources: [u32; 2]) -> LiftResult {
         self.require(feature)?;
-        let (dst, [a, b]) = (self.operand(0), sources.map(|source| self.operand(source)));
+        let dst = self.operand(0);
+        let [a, b] = sources.map(|source| self.operand(source));
         self.emit(Op::new(opcode, self.size(0)).to(dst).a(a).b(b));
         Ok(())
     }
 
-    fn flagless_shift(&mut self, opcode: Opcode) -> Lifted {
+    fn flagless_shift(&mut self, opcode: Opcode) -> LiftResult {
         self.require(Bmi2)?;
         let (dst, value, count) = (self.operand(0), self.operand(1), self.operand(2));
         self.emit(Op::new(opcode, self.size(0)).to(dst).a(value).b(count).flagless());

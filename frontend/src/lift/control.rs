@@ -2,11 +2,13 @@
 
 use iced_x86::{Code, Mnemonic, OpKind};
 
-use super::{Lifted, Lifter, NOT_LIFTED};
+use super::{LiftResult, Lifter, NOT_LIFTED};
 use crate::ir::{Address, Call, Event, Exit, Op, Opcode, Operand, Reg, Size, Target};
 
+const BREAKPOINT_VECTOR: u8 = 3;
+
 impl Lifter<'_> {
-    pub(super) fn control(&mut self) -> Lifted {
+    pub(super) fn control(&mut self) -> LiftResult {
         use Mnemonic::*;
         let instruction = self.instruction;
         let target = Exit::to(Target::Guest(instruction.near_branch_target()));
@@ -39,7 +41,7 @@ impl Lifter<'_> {
             Loop | Loope | Loopne => self.counted_loop(target),
             Syscall => self.raise(Event::Syscall),
             Int | Int3 => {
-                let vector = if instruction.mnemonic() == Int { instruction.immediate8() } else { 3 };
+                let vector = if instruction.mnemonic() == Int { instruction.immediate8() } else { BREAKPOINT_VECTOR };
                 self.assign(Size::B64, Reg::ARGUMENT, i64::from(vector));
                 self.raise(Event::Interrupt);
             }

@@ -1,13 +1,13 @@
-//! Instructions that compute nothing from the program's data: nops, prefetches, fences, the clock and random numbers.
+//! Instructions that use none of the program's data: nops, prefetches, fences, the time stamp and random numbers.
 
 use iced_x86::{Mnemonic, OpKind};
 
-use super::{Lifted, Lifter, NOT_LIFTED, merging};
+use super::{LiftResult, Lifter, NOT_LIFTED, merging};
 use crate::features::Feature;
 use crate::ir::{Op, Opcode, Size};
 
 impl Lifter<'_> {
-    pub(super) fn hints(&mut self) -> Lifted {
+    pub(super) fn hints(&mut self) -> LiftResult {
         use Mnemonic::*;
         let bare = |opcode| Op::new(opcode, Size::B64);
         match self.instruction.mnemonic() {
@@ -24,7 +24,10 @@ impl Lifter<'_> {
             Lfence => self.emit(bare(Opcode::LoadFence)),
             Sfence => self.emit(bare(Opcode::StoreFence)),
             Rdtsc => self.emit(bare(Opcode::ReadClock)),
-            Rdtscp => self.require(Feature::Rdtscp).map(|()| self.emit(bare(Opcode::ReadClockAndProcessor)))?,
+            Rdtscp => {
+                self.require(Feature::Rdtscp)?;
+                self.emit(bare(Opcode::ReadClockAndProcessor));
+            }
             Rdrand => self.random(Feature::Rdrand, Opcode::Random)?,
             Rdseed => self.random(Feature::Rdseed, Opcode::RandomSeed)?,
             _ => return NOT_LIFTED,
@@ -32,7 +35,7 @@ impl Lifter<'_> {
         Ok(())
     }
 
-    fn random(&mut self, feature: Feature, opcode: Opcode) -> Lifted {
+    fn random(&mut self, feature: Feature, opcode: Opcode) -> LiftResult {
         self.require(feature)?;
         let dst = self.operand(0);
         self.emit(merging(Op::new(opcode, self.size(0)).to(dst)));

@@ -28,10 +28,10 @@ pub struct LiftOptions {
 }
 
 /// Why an instruction has no operations. It raises the event instead.
-type Lifted = Result<(), Event>;
+type LiftResult = Result<(), Event>;
 
 /// Says that the instruction belongs to another family.
-const NOT_LIFTED: Lifted = Err(Event::NotLifted);
+const NOT_LIFTED: LiftResult = Err(Event::NotLifted);
 
 /// Appends a site for `instruction`, and its operations, to `region`.
 pub fn lift(instruction: &Instruction, options: &LiftOptions, region: &mut Region) {
@@ -50,8 +50,16 @@ pub(crate) enum Repeats {
 pub(crate) fn lift_with(instruction: &Instruction, options: &LiftOptions, repeats: Repeats, region: &mut Region) {
     let site = region.add_site(Site::new(instruction.ip(), instruction.len() as u8));
     let start = region.ops.len();
-    let mut lifter =
-        Lifter { instruction, options, repeats, region, site, address: Address::default(), temporaries: [0; 2] };
+    let mut lifter = Lifter {
+        instruction,
+        options,
+        repeats,
+        region,
+        site,
+        address: Address::default(),
+        integer_temporaries: 0,
+        vector_temporaries: 0,
+    };
     if let Err(event) = lifter.any_family() {
         lifter.region.ops.truncate(start);
         lifter.raise(event);
@@ -67,12 +75,13 @@ struct Lifter<'a> {
     site: SiteId,
     /// What [`Operand::Memory`] stands for in the operations that are emitted next.
     address: Address,
-    /// How many integer and vector temporaries are taken. They die with the instruction.
-    temporaries: [usize; 2],
+    /// How many temporaries are taken. They die with the instruction.
+    integer_temporaries: usize,
+    vector_temporaries: usize,
 }
 
 impl Lifter<'_> {
-    fn any_family(&mut self) -> Lifted {
+    fn any_family(&mut self) -> LiftResult {
         let families = [
             Self::moves,
             Self::arithmetic,
@@ -85,10 +94,16 @@ impl Lifter<'_> {
             Self::x87,
             Self::system,
         ];
-        families.iter().map(|family| family(self)).find(|lifted| *lifted != NOT_LIFTED).unwrap_or(NOT_LIFTED)
+        for family in families {
+            let result = family(self);
+            if result != NOT_LIFTED {
+                return result;
+            }
+        }
+        NOT_LIFTED
     }
 
-    fn require(&self, feature: Feature) -> Lifted {
+    fn require(&self, feature: Feature) -> LiftResult {
         if self.options.features.has(feature) { Ok(()) } else { Err(Event::InvalidOpcode) }
     }
 
@@ -102,7 +117,7 @@ impl Lifter<'_> {
     }
 
     fn temporary(&mut self, bank: Bank) -> Reg {
-        let taken = &mut self.temporaries[usize::from(bank == Bank::Vector)];
+        let taken = if bank == Bank::Vector { &mut self.vector_temporaries } else { &mut self.integer_temporaries };
         *taken += 1;
         bank.reg(bank.first_temporary() + *taken - 1)
     }

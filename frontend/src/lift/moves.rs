@@ -2,12 +2,12 @@
 
 use iced_x86::{ConditionCode, Mnemonic, OpKind};
 
-use super::{Lifted, Lifter, NOT_LIFTED, merging};
+use super::{LiftResult, Lifter, NOT_LIFTED, merging};
 use crate::features::Feature;
 use crate::ir::{Access, Address, Condition, Op, Opcode, Operand, Reg, Size};
 
 impl Lifter<'_> {
-    pub(super) fn moves(&mut self) -> Lifted {
+    pub(super) fn moves(&mut self) -> LiftResult {
         use Mnemonic::*;
         match self.instruction.mnemonic() {
             Mov | Movnti if self.has_general_operands() => {
@@ -18,7 +18,8 @@ impl Lifter<'_> {
             Movzx => self.unary_source(Opcode::ZeroExtend(self.size(1))),
             Movsx | Movsxd => self.unary_source(Opcode::SignExtend(self.size(1))),
             Lea => {
-                let (dst, address) = (self.operand(0), self.offset());
+                let dst = self.operand(0);
+                let address = self.offset();
                 self.emit(merging(Op::new(Opcode::Lea, self.size(0)).to(dst).at(address)));
             }
             Cmovo | Cmovno | Cmovb | Cmovae | Cmove | Cmovne | Cmovbe | Cmova | Cmovs | Cmovns | Cmovp | Cmovnp
@@ -41,13 +42,19 @@ impl Lifter<'_> {
                 self.assign(Size::B16, dst, 0);
             }
             Bswap => self.in_place(Opcode::ByteSwap),
-            Movbe => self.require(Feature::Movbe).map(|()| self.move_swapped())?,
+            Movbe => {
+                self.require(Feature::Movbe)?;
+                self.move_swapped();
+            }
             Xlatb => self.translate_byte(),
             Xchg => self.exchange(Opcode::Exchange),
             Xadd => self.exchange(Opcode::ExchangeAdd),
             Cmpxchg => self.compare_exchange(),
             Cmpxchg8b => self.compare_exchange_pair(Size::B32),
-            Cmpxchg16b => self.require(Feature::CompareExchange16).map(|()| self.compare_exchange_pair(Size::B64))?,
+            Cmpxchg16b => {
+                self.require(Feature::CompareExchange16)?;
+                self.compare_exchange_pair(Size::B64);
+            }
             _ => return NOT_LIFTED,
         }
         Ok(())
@@ -69,7 +76,9 @@ impl Lifter<'_> {
     }
 
     fn move_swapped(&mut self) {
-        let (size, dst, source) = (self.size(0), self.operand(0), self.operand(1));
+        let size = self.size(0);
+        let dst = self.operand(0);
+        let source = self.operand(1);
         if size != Size::B16 && source == Operand::Memory {
             self.assign(size, dst, source);
             return self.emit(Op::new(Opcode::ByteSwap, size).to(dst).a(dst));
@@ -92,7 +101,9 @@ impl Lifter<'_> {
     }
 
     fn exchange(&mut self, opcode: Opcode) {
-        let (size, first, second) = (self.size(0), self.operand(0), self.operand(1));
+        let size = self.size(0);
+        let first = self.operand(0);
+        let second = self.operand(1);
         if let (Operand::Memory, Operand::Reg(reg)) = (first, second) {
             let access = if opcode == Opcode::Exchange { Access::Locked } else { self.access() };
             self.emit(Op { access, ..Op::new(opcode, size).to(first).and_to(reg).a(first).b(second) });
@@ -109,7 +120,9 @@ impl Lifter<'_> {
     }
 
     fn compare_exchange(&mut self) {
-        let (size, dst, new) = (self.size(0), self.operand(0), self.operand(1));
+        let size = self.size(0);
+        let dst = self.operand(0);
+        let new = self.operand(1);
         if dst == Reg::RAX.into() {
             self.emit(Op::new(Opcode::Compare, size).a(dst).b(dst));
             return self.assign(size, dst, new);

@@ -6,7 +6,7 @@ use super::Lifter;
 use crate::ir::{Address, Bank, Op, Opcode, Operand, Reg, Size};
 
 /// The guest register that a general, XMM or YMM register is part of.
-pub(super) fn whole(register: Register) -> Reg {
+pub(super) fn full_register(register: Register) -> Reg {
     let from = |first: Register| register as usize - first as usize;
     match register {
         _ if register >= Register::YMM0 => Bank::Vector.reg(from(Register::YMM0)),
@@ -45,9 +45,9 @@ impl Lifter<'_> {
             OpKind::Register => {
                 let register = self.instruction.op_register(operand);
                 if is_high_byte(register) {
-                    return self.compute(Op::new(Opcode::HighByte, Size::B32).b(whole(register))).into();
+                    return self.compute(Op::new(Opcode::HighByte, Size::B32).b(full_register(register))).into();
                 }
-                whole(register).into()
+                full_register(register).into()
             }
             OpKind::Memory => {
                 let offset = self.offset();
@@ -62,7 +62,9 @@ impl Lifter<'_> {
     pub(super) fn write_back(&mut self, operand: u32, value: Operand) {
         let register = self.instruction.op_register(operand);
         if is_high_byte(register) {
-            self.emit(Op::new(Opcode::SetHighByte, Size::B64).to(whole(register)).a(whole(register)).b(value));
+            self.emit(
+                Op::new(Opcode::SetHighByte, Size::B64).to(full_register(register)).a(full_register(register)).b(value),
+            );
         }
     }
 
@@ -75,7 +77,7 @@ impl Lifter<'_> {
             return Address::absolute(displacement, bytes);
         }
         let (base, index) = (instruction.memory_base(), instruction.memory_index());
-        let present = |register: Register| (register != Register::None).then(|| whole(register));
+        let present = |register: Register| (register != Register::None).then(|| full_register(register));
         let shift = instruction.memory_index_scale().trailing_zeros() as u8;
         let address =
             Address { base: present(base), index: present(index), shift, bytes, displacement: displacement as i64 };

@@ -2,16 +2,23 @@
 
 use iced_x86::{Code, Mnemonic, OpKind, Register};
 
-use super::operands::{scalar_size, whole};
-use super::{Lifted, Lifter, NOT_LIFTED};
+use super::operands::{full_register, scalar_size};
+use super::{LiftResult, Lifter, NOT_LIFTED};
 use crate::ir::{Address, Event, Exit, Op, Opcode, Operand, Reg, Size, Target, flag};
-use crate::state::{CODE_SELECTOR, STACK_SELECTOR, selector_shift};
+use crate::state::{ADDRESS_BITS, CODE_SELECTOR, STACK_SELECTOR, selector_shift};
 
 /// The code segment of 32-bit programs, which plait does not run.
 const COMPATIBILITY_SELECTOR: i64 = 0x23;
+/// The bits of a selector that hold its requested privilege level.
+const PRIVILEGE_BITS: i64 = 3;
+
+/// Fields of [`Reg::DETAIL`], for [`Event::LoadSegment`] and for the events that inspect a segment.
+const SEGMENT_SHIFT: u32 = 16;
+const DESTINATION_SHIFT: u32 = 24;
+const SIZE_SHIFT: u32 = 8;
 
 impl Lifter<'_> {
-    pub(super) fn segments(&mut self) -> Lifted {
+    pub(super) fn segments(&mut self) -> LiftResult {
         let instruction = self.instruction;
         let step = i64::from(instruction.stack_pointer_increment());
         match instruction.mnemonic() {
@@ -58,10 +65,12 @@ impl Lifter<'_> {
     }
 
     fn write_base(&mut self, base: Reg) {
-        let value = whole(self.instruction.op0_register());
+        let value = full_register(self.instruction.op0_register());
         if self.size(0) == Size::B64 {
-            let biased = self.compute(Op::new(Opcode::Lea, Size::B64).at(Address::new(value, 1 << 47, 0)));
-            let excess = self.compute(Op::new(Opcode::ShiftRight, Size::B64).a(biased).b(48).flagless());
+            let biased =
+                self.compute(Op::new(Opcode::Lea, Size::B64).at(Address::new(value, 1 << (ADDRESS_BITS - 1), 0)));
+            let excess =
+                self.compute(Op::new(Opcode::ShiftRight, Size::B64).a(biased).b(i64::from(ADDRESS_BITS)).flagless());
             self.raise_when(Opcode::BranchIfDifferent, excess, 0, Event::GeneralProtection);
         }
         self.assign(self.size(0), base, value);
@@ -84,7 +93,7 @@ impl Lifter<'_> {
     /// If the load succeeds, `also` gets `value`.
     fn load_segment(&mut self, segment: Register, selector: Operand, also: Reg, value: Reg) {
         let selector = self.fetch_selector(selector);
-        let numbers = (segment.number() << 16 | also.number() << 24) as i64;
+        let numbers = (segment.number() << SEGMENT_SHIFT | also.number() << DESTINATION_SHIFT) as i64;
         let detail = self.compute(Op::new(Opcode::Lea, Size::B64).at(Address::new(selector, numbers, 0)));
         self.raise_with(Event::LoadSegment, value, detail);
     }
@@ -93,7 +102,8 @@ impl Lifter<'_> {
         let selector = self.operand(self.instruction.op_count() - 1);
         let selector = self.fetch_selector(selector);
         let dst = self.instruction.op0_register();
-        let detail = if self.instruction.op0_kind() == OpKind::Register { dst.number() | dst.size() << 8 } else { 0 };
+        let detail =
+            if self.instruction.op0_kind() == OpKind::Register { dst.number() | dst.size() << SIZE_SHIFT } else { 0 };
         self.raise_with(event, selector, detail as i64);
     }
 
@@ -108,7 +118,7 @@ impl Lifter<'_> {
     }
 
     fn load_far_pointer(&mut self, segment: Register) {
-        let dst = whole(self.instruction.op0_register());
+        let dst = full_register(self.instruction.op0_register());
         let (size, offset) = self.far_offset();
         let value = self.fetch(Size::B64, dst.into());
         self.assign(size, value, offset);
@@ -128,7 +138,7 @@ impl Lifter<'_> {
         let (size, target) = self.far_offset();
         let selector = self.fetch_selector(Operand::Memory);
         // Any requested privilege level will do.
-        let selector = self.calculate(Opcode::Or, selector, 3);
+        let selector = self.calculate(Opcode::Or, selector, PRIVILEGE_BITS);
         self.require_code_selector(selector);
         if self.instruction.mnemonic() == Mnemonic::Call {
             let word = i64::from(size.bytes());
@@ -142,7 +152,7 @@ impl Lifter<'_> {
     }
 
     /// Fetches `read` bits of the stack's word at `depth`, where words have `size` bits.
-    fn stacked(&mut self, size: Size, depth: i64, read: Size) -> Reg {
+    fn fetch_from_stack(&mut self, size: Size, depth: i64, read: Size) -> Reg {
         let slot = self.memory(Reg::RSP, depth * i64::from(size.bytes()), read);
         self.fetch(read, slot)
     }
@@ -153,7 +163,8 @@ impl Lifter<'_> {
             Code::Retfd | Code::Retfd_imm16 => Size::B32,
             _ => Size::B64,
         };
-        let (target, selector) = (self.stacked(size, 0, size), self.stacked(size, 1, Size::B16));
+        let target = self.fetch_from_stack(size, 0, size);
+        let selector = self.fetch_from_stack(size, 1, Size::B16);
         self.require_code_selector(selector);
         self.advance(Reg::RSP, step);
         self.jump_to(target);
@@ -162,8 +173,8 @@ impl Lifter<'_> {
     fn interrupt_return(&mut self, size: Size) {
         let nested = self.calculate(Opcode::And, Reg::CONTROL_FLAGS, flag::NESTED_TASK as i64);
         self.raise_when(Opcode::BranchIfDifferent, nested, 0, Event::GeneralProtection);
-        let [target, rflags, top] = [0, 2, 3].map(|depth| self.stacked(size, depth, size));
-        let [code, stack] = [1, 4].map(|depth| self.stacked(size, depth, Size::B16));
+        let [target, rflags, top] = [0, 2, 3].map(|depth| self.fetch_from_stack(size, depth, size));
+        let [code, stack] = [1, 4].map(|depth| self.fetch_from_stack(size, depth, Size::B16));
         self.require_code_selector(code);
         self.raise_when(Opcode::BranchIfDifferent, stack, STACK_SELECTOR.into(), Event::GeneralProtection);
         self.assign(Size::B64, Reg::RSP, top);

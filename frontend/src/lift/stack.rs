@@ -3,12 +3,15 @@
 use iced_x86::{Mnemonic, Register};
 
 use super::operands::scalar_size;
-use super::{Lifted, Lifter, NOT_LIFTED};
+use super::{LiftResult, Lifter, NOT_LIFTED};
 use crate::features::Feature;
 use crate::ir::{Address, Event, Exit, Op, Opcode, Operand, Reg, Size, Target, flag};
 
+/// `enter` takes its level modulo this.
+const NESTING_LEVELS: u8 = 32;
+
 impl Lifter<'_> {
-    pub(super) fn stack(&mut self) -> Lifted {
+    pub(super) fn stack(&mut self) -> LiftResult {
         use Mnemonic::*;
         let size = scalar_size(self.instruction.stack_pointer_increment().unsigned_abs() as usize);
         match self.instruction.mnemonic() {
@@ -73,7 +76,8 @@ impl Lifter<'_> {
     }
 
     fn pop_operand(&mut self, size: Size) {
-        let (top, step) = (self.memory(Reg::RSP, 0, size), i64::from(size.bytes()));
+        let top = self.memory(Reg::RSP, 0, size);
+        let step = i64::from(size.bytes());
         let register = self.instruction.op0_register();
         if register.is_gpr() && register.full_register() != Register::RSP {
             let dst = self.operand(0);
@@ -90,14 +94,17 @@ impl Lifter<'_> {
         self.assign(size, dst, value);
         // The destination's address sees RSP as it is after the pop.
         for Op { address, .. } in &mut self.region.ops[first..] {
-            address.displacement += step * i64::from(address.base == Some(Reg::RSP) || address.index == Some(Reg::RSP));
+            if address.base == Some(Reg::RSP) || address.index == Some(Reg::RSP) {
+                address.displacement += step;
+            }
         }
         self.advance(Reg::RSP, step);
     }
 
     fn enter(&mut self) {
         let size = if self.instruction.code() == iced_x86::Code::Enterw_imm16_imm8 { Size::B16 } else { Size::B64 };
-        let (word, level) = (i64::from(size.bytes()), i64::from(self.instruction.immediate8_2nd() % 32));
+        let word = i64::from(size.bytes());
+        let level = i64::from(self.instruction.immediate8_2nd() % NESTING_LEVELS);
         let frame = self.compute(Op::new(Opcode::Lea, Size::B64).at(Address::new(Reg::RSP, -word, 0)));
         for depth in 0..=level {
             let value = match depth {

@@ -3,11 +3,11 @@
 use iced_x86::{Mnemonic, OpKind, Register};
 
 use super::operands::scalar_size;
-use super::{Lifted, Lifter, NOT_LIFTED, Repeats};
+use super::{LiftResult, Lifter, NOT_LIFTED, Repeats};
 use crate::ir::{Address, Condition, Exit, Op, Opcode, Operand, Reg, Repeat, Size, Target, flag};
 
 #[derive(Clone, Copy, PartialEq)]
-enum Kind {
+enum StringKind {
     Copy,
     Fill,
     Load,
@@ -16,16 +16,16 @@ enum Kind {
 }
 
 impl Lifter<'_> {
-    pub(super) fn strings(&mut self) -> Lifted {
+    pub(super) fn strings(&mut self) -> LiftResult {
         use Mnemonic::*;
         let instruction = self.instruction;
         let kind = match instruction.mnemonic() {
             _ if !instruction.is_string_instruction() => return NOT_LIFTED,
-            Movsb | Movsw | Movsd | Movsq => Kind::Copy,
-            Stosb | Stosw | Stosd | Stosq => Kind::Fill,
-            Lodsb | Lodsw | Lodsd | Lodsq => Kind::Load,
-            Cmpsb | Cmpsw | Cmpsd | Cmpsq => Kind::Compare,
-            Scasb | Scasw | Scasd | Scasq => Kind::Scan,
+            Movsb | Movsw | Movsd | Movsq => StringKind::Copy,
+            Stosb | Stosw | Stosd | Stosq => StringKind::Fill,
+            Lodsb | Lodsw | Lodsd | Lodsq => StringKind::Load,
+            Cmpsb | Cmpsw | Cmpsd | Cmpsq => StringKind::Compare,
+            Scasb | Scasw | Scasd | Scasq => StringKind::Scan,
             _ => return NOT_LIFTED,
         };
         let size = scalar_size(instruction.memory_size().size());
@@ -39,12 +39,12 @@ impl Lifter<'_> {
         let while_equal = instruction.has_repe_prefix();
         let is_whole = flat && self.repeats == Repeats::Whole;
         let repeat = match kind {
-            Kind::Copy if is_whole => Repeat::Copy,
-            Kind::Fill if is_whole => Repeat::Fill,
-            Kind::Compare if is_whole && while_equal => Repeat::CompareWhileEqual,
-            Kind::Compare if is_whole => Repeat::CompareWhileDifferent,
-            Kind::Scan if is_whole && while_equal => Repeat::ScanWhileEqual,
-            Kind::Scan if is_whole => Repeat::ScanWhileDifferent,
+            StringKind::Copy if is_whole => Repeat::Copy,
+            StringKind::Fill if is_whole => Repeat::Fill,
+            StringKind::Compare if is_whole && while_equal => Repeat::CompareWhileEqual,
+            StringKind::Compare if is_whole => Repeat::CompareWhileDifferent,
+            StringKind::Scan if is_whole && while_equal => Repeat::ScanWhileEqual,
+            StringKind::Scan if is_whole => Repeat::ScanWhileDifferent,
             _ => {
                 self.element_loop(kind, size, pointer_size);
                 return Ok(());
@@ -55,22 +55,22 @@ impl Lifter<'_> {
     }
 
     /// The rare repeated forms do one element, and branch back to themselves.
-    fn element_loop(&mut self, kind: Kind, size: Size, pointer_size: Size) {
+    fn element_loop(&mut self, kind: StringKind, size: Size, pointer_size: Size) {
         let next = Exit::to(Target::Guest(self.instruction.next_ip()));
         let count_is = |opcode| Op::new(opcode, pointer_size).a(Reg::RCX).b(0);
         self.leave(count_is(Opcode::BranchIfEqual), next);
         self.element(kind, size, pointer_size);
         self.emit(Op::new(Opcode::Lea, pointer_size).to(Reg::RCX).at(Address::new(Reg::RCX, -1, 0)));
-        if matches!(kind, Kind::Compare | Kind::Scan) {
+        if matches!(kind, StringKind::Compare | StringKind::Scan) {
             let done = if self.instruction.has_repe_prefix() { Condition::NotEqual } else { Condition::Equal };
             self.leave(Op::new(Opcode::Branch(done), Size::B64), next);
         }
         self.leave(count_is(Opcode::BranchIfDifferent), Exit::to(Target::Guest(self.instruction.ip())));
     }
 
-    fn element(&mut self, kind: Kind, size: Size, pointer_size: Size) {
-        let uses_source = matches!(kind, Kind::Copy | Kind::Load | Kind::Compare);
-        let uses_destination = kind != Kind::Load;
+    fn element(&mut self, kind: StringKind, size: Size, pointer_size: Size) {
+        let uses_source = matches!(kind, StringKind::Copy | StringKind::Load | StringKind::Compare);
+        let uses_destination = kind != StringKind::Load;
         let mut value = Reg::RAX;
         if uses_source {
             let offset = Address::new(self.fetch(pointer_size, Reg::RSI.into()), 0, size.bytes());
@@ -80,9 +80,9 @@ impl Lifter<'_> {
         let pointer = self.fetch(pointer_size, Reg::RDI.into());
         let destination = self.memory(pointer, 0, size);
         match kind {
-            Kind::Copy | Kind::Fill => self.assign(size, destination, value),
-            Kind::Compare | Kind::Scan => self.emit(Op::new(Opcode::Compare, size).a(value).b(destination)),
-            Kind::Load => self.assign(size, Reg::RAX, value),
+            StringKind::Copy | StringKind::Fill => self.assign(size, destination, value),
+            StringKind::Compare | StringKind::Scan => self.emit(Op::new(Opcode::Compare, size).a(value).b(destination)),
+            StringKind::Load => self.assign(size, Reg::RAX, value),
         }
 
         // The step is the size, less twice the size if DF is set.
@@ -90,10 +90,12 @@ impl Lifter<'_> {
         let distance = flag::DIRECTION.trailing_zeros() - size.bytes().trailing_zeros() - 1;
         let back = self.calculate(Opcode::ShiftRight, direction, i64::from(distance));
         let step = self.calculate(Opcode::Sub, i64::from(size.bytes()), back);
-        for (pointer, _) in
-            [(Reg::RSI, uses_source), (Reg::RDI, uses_destination)].into_iter().filter(|(_, used)| *used)
-        {
-            self.emit(Op::new(Opcode::Add, pointer_size).to(pointer).a(pointer).b(step).flagless());
+        let advance = |pointer: Reg| Op::new(Opcode::Add, pointer_size).to(pointer).a(pointer).b(step).flagless();
+        if uses_source {
+            self.emit(advance(Reg::RSI));
+        }
+        if uses_destination {
+            self.emit(advance(Reg::RDI));
         }
     }
 }

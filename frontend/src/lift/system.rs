@@ -1,10 +1,10 @@
 //! Instructions about the processor itself: its identity, saved state and privileges.
 //!
-//! This family comes last, so it also turns away every extension that plait's CPUs do not have.
+//! This family comes last, so it also refuses every extension that plait's CPUs do not have.
 
 use iced_x86::{Code, Mnemonic, Register};
 
-use super::{Lifted, Lifter};
+use super::{LiftResult, Lifter};
 use crate::features::Feature;
 use crate::ir::{Address, Event, Op, Opcode, Operand, Reg, Size};
 
@@ -14,21 +14,27 @@ const TASK_SELECTOR: i64 = 0x40;
 const GLOBAL_TABLE: i64 = -0x2_0000;
 const INTERRUPT_TABLE: i64 = -0x1_0000;
 
+/// Of the x87's pointers in a save area. The discriminant is the event's detail.
+enum PointerWidth {
+    Bits32 = 0,
+    Bits64 = 1,
+}
+
 impl Lifter<'_> {
-    pub(super) fn system(&mut self) -> Lifted {
+    pub(super) fn system(&mut self) -> LiftResult {
         let instruction = self.instruction;
         self.require_extensions()?;
         match instruction.mnemonic() {
             Mnemonic::Cpuid => self.raise(Event::Cpuid),
             Mnemonic::Xgetbv => self.raise(Event::Xgetbv),
-            Mnemonic::Fxsave => self.saved_state(Event::Fxsave, false),
-            Mnemonic::Fxsave64 => self.saved_state(Event::Fxsave, true),
-            Mnemonic::Fxrstor => self.saved_state(Event::Fxrstor, false),
-            Mnemonic::Fxrstor64 => self.saved_state(Event::Fxrstor, true),
-            Mnemonic::Xsave => self.saved_state(Event::Xsave, false),
-            Mnemonic::Xsave64 => self.saved_state(Event::Xsave, true),
-            Mnemonic::Xrstor => self.saved_state(Event::Xrstor, false),
-            Mnemonic::Xrstor64 => self.saved_state(Event::Xrstor, true),
+            Mnemonic::Fxsave => self.saved_state(Event::Fxsave, PointerWidth::Bits32),
+            Mnemonic::Fxsave64 => self.saved_state(Event::Fxsave, PointerWidth::Bits64),
+            Mnemonic::Fxrstor => self.saved_state(Event::Fxrstor, PointerWidth::Bits32),
+            Mnemonic::Fxrstor64 => self.saved_state(Event::Fxrstor, PointerWidth::Bits64),
+            Mnemonic::Xsave => self.saved_state(Event::Xsave, PointerWidth::Bits32),
+            Mnemonic::Xsave64 => self.saved_state(Event::Xsave, PointerWidth::Bits64),
+            Mnemonic::Xrstor => self.saved_state(Event::Xrstor, PointerWidth::Bits32),
+            Mnemonic::Xrstor64 => self.saved_state(Event::Xrstor, PointerWidth::Bits64),
             Mnemonic::Rdmsr | Mnemonic::Wrmsr if instruction.op0_register() != Register::None => self.user_msr()?,
             Mnemonic::Clflush => {
                 // Only its fault can be seen.
@@ -50,7 +56,7 @@ impl Lifter<'_> {
     }
 
     /// Refuses an instruction of an extension that the guest's CPU lacks.
-    pub(super) fn require_extensions(&self) -> Lifted {
+    pub(super) fn require_extensions(&self) -> LiftResult {
         if self.options.features.admit(self.instruction.code()) { Ok(()) } else { Err(Event::InvalidOpcode) }
     }
 
@@ -65,14 +71,14 @@ impl Lifter<'_> {
         self.assign(self.size(0), dst, value);
     }
 
-    fn saved_state(&mut self, event: Event, has_wide_pointers: bool) {
+    fn saved_state(&mut self, event: Event, pointers: PointerWidth) {
         self.operand(0);
         let area = self.compute(Op::new(Opcode::Lea, Size::B64).at(self.address));
-        self.raise_with(event, area, i64::from(has_wide_pointers));
+        self.raise_with(event, area, pointers as i64);
     }
 
     /// The decoder gives URDMSR and UWRMSR as RDMSR and WRMSR, with the data register and then the index.
-    fn user_msr(&mut self) -> Lifted {
+    fn user_msr(&mut self) -> LiftResult {
         self.require(Feature::UserMsr)?;
         let instruction = self.instruction;
         let event = if instruction.code() == Code::Rdmsr { Event::ReadUserMsr } else { Event::WriteUserMsr };

@@ -3,12 +3,19 @@
 use iced_x86::{Mnemonic, OpKind};
 
 use super::operands::scalar_size;
-use super::{Lifted, Lifter, NOT_LIFTED};
+use super::{LiftResult, Lifter, NOT_LIFTED};
 use crate::ir::X87Op::{self, *};
 use crate::ir::{Op, Opcode, Operand, Size};
 
+const EXTENDED_BYTES: usize = 10;
+/// The environment and the whole state, in their 16-bit and 32-bit layouts.
+const ENVIRONMENT_16_BYTES: usize = 14;
+const STATE_16_BYTES: usize = 94;
+const ENVIRONMENT_32_BYTES: usize = 28;
+const STATE_32_BYTES: usize = 108;
+
 impl Lifter<'_> {
-    pub(super) fn x87(&mut self) -> Lifted {
+    pub(super) fn x87(&mut self) -> LiftResult {
         let instruction = self.instruction;
         if matches!(instruction.mnemonic(), Mnemonic::Fneni | Mnemonic::Fndisi | Mnemonic::Fnsetpm) {
             // They have done nothing since the 387.
@@ -18,10 +25,10 @@ impl Lifter<'_> {
         self.require_extensions()?;
         let bytes = if instruction.op0_kind() == OpKind::Memory { instruction.memory_size().size() } else { 8 };
         let (operation, size) = match (operation, bytes) {
-            (Fld, 10) => (FldExtended, Size::B64),
-            (Fstp, 10) => (FstpExtended, Size::B64),
-            (_, 14 | 94) => (operation, Size::B16),
-            (_, 28 | 108) => (operation, Size::B32),
+            (Fld, EXTENDED_BYTES) => (FldExtended, Size::B64),
+            (Fstp, EXTENDED_BYTES) => (FstpExtended, Size::B64),
+            (_, ENVIRONMENT_16_BYTES | STATE_16_BYTES) => (operation, Size::B16),
+            (_, ENVIRONMENT_32_BYTES | STATE_32_BYTES) => (operation, Size::B32),
             _ => (operation, scalar_size(bytes)),
         };
 

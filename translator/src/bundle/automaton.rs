@@ -1,4 +1,5 @@
-//! A hazard-detection automaton (Proebsting and Fraser), built from a machine's description. It says what fits in a cycle.
+//! A hazard-detection automaton (Proebsting and Fraser), built from a machine's description.
+//! It says what fits in one cycle.
 //!
 //! A state stands for the operations that the cycle holds so far. States are made as they are first reached, so that
 //! start-up pays nothing for them and a later step costs one table lookup.
@@ -54,13 +55,17 @@ impl Automaton {
             UnitSetId(units.iter().take_while(|&&known| known != usable).count() as u8)
         };
         let anywhere = CLASSES.map(|(class, _)| intern(machine.units_for(class)));
-        let on_cluster = |cluster| {
+        let mut by_cluster = vec![[None; CLASSES.len()]; machine.clusters];
+        for (cluster, unit_sets) in by_cluster.iter_mut().enumerate() {
             let local = machine.units.iter().enumerate().filter(|(_, unit)| unit.cluster == cluster);
             let local: u32 = local.map(|(index, _)| 1 << index).sum();
-            let usable = CLASSES.map(|(class, _)| local & machine.units_for(class));
-            usable.map(|usable| (usable != 0 && lay_out(&machine, &[usable]).is_some()).then(|| intern(usable)))
-        };
-        let by_cluster = (0..machine.clusters).map(on_cluster).collect();
+            for (class, _) in CLASSES {
+                let usable = local & machine.units_for(class);
+                if usable != 0 && lay_out(&machine, &[usable]).is_some() {
+                    unit_sets[class as usize] = Some(intern(usable));
+                }
+            }
+        }
         let transitions = vec![StateId::UNEXPLORED; units.len()];
         let states = vec![StateData::default()];
         let by_unit_sets = FxHashMap::default();

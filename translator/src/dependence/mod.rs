@@ -235,7 +235,7 @@ impl Graph {
             self.add_edge(writer, 0, Dependence::Order);
         };
         if op.may_fault() {
-            for write in context.region.pending_at(op.site).iter() {
+            for write in context.region.pending_at(op.site) {
                 observe(write.source);
             }
         }

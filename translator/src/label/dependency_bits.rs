@@ -53,7 +53,7 @@ pub(super) fn mark(translation: &Translation, parts: &Parts, labels: &mut [Label
                 continue;
             }
             let bit = bits.next().expect("there is at least one bit");
-            for &index in chain.iter() {
+            for &index in &chain {
                 labels[index].chains |= bit;
             }
             for barrier in barriers(region, trace, chain[0]..last + 1, &footprint) {

@@ -27,7 +27,7 @@ fn labels_of(body: &[Op], settings: &[(&str, &str)]) -> Vec<Label> {
     }
     code.add_trace(Trace { ops: 0..code.ops.len() as u32, guest: Some(0x1000), is_entry: true, weight: 1 });
     let mut machine = Machine::named("itanium2").unwrap();
-    for (key, value) in settings.iter() {
+    for (key, value) in settings {
         machine.set(key, value).unwrap();
     }
     Translator::new(machine.clone(), Techniques::NONE).pack(&mut translation);

@@ -157,7 +157,8 @@ impl Renamer<'_, '_> {
         true
     }
 
-    /// Whether something that could rise with the current load uses its result. If not, `ld.c` is all the recovery it needs.
+    /// Whether something that could rise with the current load uses its result. If not, `ld.c` is all the recovery
+    /// that it needs.
     pub fn has_early_users(&self, result: Reg) -> bool {
         let users = self.input[self.position + 1..].iter().filter(|op| op.reads().any(|reg| reg == result));
         users.take(1).any(|op| !is_commit_point(op) || (op.loads() && !op.stores()))

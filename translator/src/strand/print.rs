@@ -148,7 +148,7 @@ impl Display for Drawing<'_> {
             writeln!(out, "  subgraph cluster_t{trace} {{\n    label=\"t{trace}\";")?;
             for (strand, ops) in members(self.0, trace) {
                 writeln!(out, "    subgraph cluster_t{trace}_{strand} {{\n      label=\"strand {strand}\";")?;
-                for &op in ops.iter() {
+                for &op in &ops {
                     writeln!(out, "      op{op} [label={:?}];", describe(self.0, op))?;
                 }
                 for pair in ops.windows(2) {

@@ -125,7 +125,7 @@ impl Verifier {
         self.clocks.clear();
         self.values.clear();
         self.token_writers = vec![None; strands.trace(trace).tokens.into()];
-        for &reg in strands.awaited_in(trace).iter() {
+        for &reg in strands.awaited_in(trace) {
             self.values.at(reg).is_awaited = true;
         }
         self.first = code.traces[trace].ops.start as usize;
@@ -149,7 +149,7 @@ impl Verifier {
                     });
                 }
             }
-            for &reg in freed.iter() {
+            for &reg in &freed {
                 self.free(reg, index, &known);
             }
             self.issue(op, index, strand_op.strand, strand_op.signal, known);

@@ -69,7 +69,7 @@ impl Relations {
         match (kind, predicates) {
             ("mutex", [_, _, ..]) => {
                 let set = predicates.iter().fold(0u64, |set, predicate| set | 1 << predicate.number());
-                for one in predicates.iter() {
+                for one in predicates {
                     self.stated.0[one.number()] |= set & !(1 << one.number());
                 }
             }

@@ -5,12 +5,15 @@ mod mnemonics;
 
 use iced_x86::{EncodingKind, Mnemonic, OpKind};
 
-use super::operands::whole;
-use super::{Lifted, Lifter, NOT_LIFTED};
+use super::operands::full_register;
+use super::{LiftResult, Lifter, NOT_LIFTED};
 use crate::ir::{Address, Bank, Op, Opcode, Operand, Reg, Shape, Size, VectorOp, X87Op};
 
+/// A field of the immediate.
+const INSERTPS_SOURCE_LANE: u8 = 0xc0;
+
 impl Lifter<'_> {
-    pub(super) fn vector(&mut self) -> Lifted {
+    pub(super) fn vector(&mut self) -> LiftResult {
         let instruction = self.instruction;
         let Some(operation) = mnemonics::operation(instruction) else { return NOT_LIFTED };
         self.require_extensions()?;
@@ -46,7 +49,7 @@ impl Lifter<'_> {
         };
         if form.has_immediate {
             // From memory, `insertps` ignores the choice of source lane.
-            let used = if operation == VectorOp::Insertps && op.loads() { 0x3f } else { 0xff };
+            let used = if operation == VectorOp::Insertps && op.loads() { !INSERTPS_SOURCE_LANE } else { u8::MAX };
             op = op.c(i64::from(instruction.immediate8() & used));
         }
         self.emit(op);
@@ -71,7 +74,7 @@ impl Lifter<'_> {
             let register = instruction.op_register(operand);
             *slot = match instruction.op_kind(operand) {
                 OpKind::Register if register.is_mm() || register.is_st() => Operand::Constant(register.number() as i64),
-                OpKind::Register => whole(register).into(),
+                OpKind::Register => full_register(register).into(),
                 kind @ (OpKind::MemorySegRDI | OpKind::MemorySegEDI) => {
                     let is_narrow = kind == OpKind::MemorySegEDI;
                     let base = if is_narrow { self.fetch(Size::B32, Reg::RDI.into()) } else { Reg::RDI };
