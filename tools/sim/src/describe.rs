@@ -25,18 +25,20 @@ impl Describer {
         Describer { machine, techniques, next_address: CODE_START }
     }
 
-    /// One step for each operation. `place_of` says where a guest address is charged.
-    pub fn describe(&mut self, translation: &Translation, mut place_of: impl FnMut(u64) -> u32) -> Vec<Step> {
+    /// One step for each operation. `centre_of` says where a guest address is charged.
+    pub fn describe(&mut self, translation: &Translation, mut centre_of: impl FnMut(u64) -> u32) -> Vec<Step> {
         let Translation { code, strands, .. } = translation;
         let labels = label(translation, &self.machine, self.techniques);
         let mut steps = Vec::with_capacity(code.ops.len());
         for trace in &code.traces {
-            let (mut signallers, mut arriving) = (Vec::new(), trace.weight);
+            let mut signallers = Vec::new();
+            let mut arriving = trace.weight;
             for (position, op) in (0..).zip(code.ops_of(trace)) {
-                let (index, strand_op) = (steps.len(), strands.op(steps.len()));
+                let index = steps.len();
+                let strand_op = strands.op(steps.len());
                 let waits = signallers.iter().filter(|(token, _)| strands.waits_of(index).contains(token));
                 steps.push(Step {
-                    place: place_of(code[op.site].address),
+                    centre: centre_of(code[op.site].address),
                     position,
                     waits: waits.map(|&(_, position)| position).collect(),
                     label: labels[index],
@@ -44,16 +46,21 @@ impl Describer {
                     branch: branch(code, op, arriving),
                     ..self.step(op, strand_op)
                 });
-                signallers.extend(strand_op.signal.map(|token| (token, position)));
+                if let Some(token) = strand_op.signal {
+                    signallers.push((token, position));
+                }
                 arriving = arriving.saturating_sub(op.exit.map_or(0, |exit| code[exit].weight));
             }
         }
-        (0..code.traces.len()).for_each(|trace| self.disperse(translation, trace, &mut steps));
+        for trace in 0..code.traces.len() {
+            self.disperse(translation, trace, &mut steps);
+        }
         steps
     }
 
     fn step(&self, op: &Op, strand_op: &StrandOp) -> Step {
-        let (machine, class) = (&self.machine, op.class());
+        let machine = &self.machine;
+        let class = op.class();
         let source = |(position, reg): (usize, Reg)| {
             Operand::new(reg).with_sync_bit(strand_op.frees >> position & 1 == 1).with_forwarding(is_forwarded(reg, op))
         };
@@ -76,12 +83,12 @@ impl Describer {
             strand: strand_op.strand,
             cluster: strand_op.cluster,
             rotates: runs.map(|run| run.start as u16..run.end as u16).collect(),
-            ..self.served(class, strand_op.cluster)
+            ..self.with_units(class, strand_op.cluster)
         }
     }
 
     /// A step with nothing but its units.
-    fn served(&self, class: Class, cluster: u8) -> Step {
+    fn with_units(&self, class: Class, cluster: u8) -> Step {
         let units = self.machine.units_for(class);
         let local = self.machine.units.iter().enumerate().filter(|(_, unit)| unit.cluster == usize::from(cluster));
         let local = local.map(|(index, _)| 1 << index).sum::<u32>() & units;
@@ -90,15 +97,17 @@ impl Describer {
 
     /// Gives a trace's steps their addresses and ports, and splits the groups that do not fit in a cycle.
     fn disperse(&mut self, translation: &Translation, trace: usize, steps: &mut [Step]) {
-        let (mut group, mut bundles) = (Vec::new(), 0);
+        let mut group = Vec::new();
+        let mut bundles = 0;
         for bundle in translation.bundles_of(trace) {
             bundles += 1;
             for (number, slot) in (0..).zip(bundle.slots()) {
                 if let Some(op) = slot.op {
                     let has_room = group.len() < self.machine.issue_width && bundles <= self.machine.bundles_per_cycle;
-                    if group.is_empty() || !has_room || !seat(op, &group, steps, &mut 0) {
-                        (group, bundles) = (Vec::new(), 1);
-                        steps[op].starts_cycle = seat(op, &group, steps, &mut 0);
+                    if group.is_empty() || !has_room || !assign_port(op, &group, steps, &mut 0) {
+                        group = Vec::new();
+                        bundles = 1;
+                        steps[op].starts_cycle = assign_port(op, &group, steps, &mut 0);
                     }
                     group.push(op);
                     steps[op].address = self.next_address + number * SYLLABLE;
@@ -118,7 +127,7 @@ impl Describer {
         let writes = matches!(repeat, Repeat::Copy | Repeat::Fill);
         [(Reg::RSI, false, 1), (Reg::RDI, writes, 2)].map(|(pointer, stores, offset)| Step {
             address: whole.address + offset,
-            place: whole.place,
+            centre: whole.centre,
             sources: [Operand::new(pointer)].into_iter().collect(),
             loads: !stores,
             stores,
@@ -126,20 +135,21 @@ impl Describer {
             position: u16::MAX,
             strand: whole.strand,
             cluster: whole.cluster,
-            ..self.served(if stores { Class::Store } else { Class::Load }, whole.cluster)
+            ..self.with_units(if stores { Class::Store } else { Class::Load }, whole.cluster)
         })
     }
 }
 
-/// Finds `op` a port, moving others of its group where that helps.
-fn seat(op: usize, group: &[usize], steps: &mut [Step], tried: &mut u32) -> bool {
+/// One step of bipartite matching: finds `op` a port along an augmenting path, which moves others of its group.
+fn assign_port(op: usize, group: &[usize], steps: &mut [Step], tried: &mut u32) -> bool {
     while steps[op].units & !*tried != 0 {
         let untried = steps[op].units & !*tried;
-        let local = Some(untried & steps[op].local_units).filter(|&local| local != 0);
-        let port = 1 << local.unwrap_or(untried).trailing_zeros();
+        let local = untried & steps[op].local_units;
+        let candidates = if local != 0 { local } else { untried };
+        let port = 1 << candidates.trailing_zeros();
         *tried |= port;
         let occupant = group.iter().find(|&&other| steps[other].port == port);
-        if occupant.is_none_or(|&other| seat(other, group, steps, tried)) {
+        if occupant.is_none_or(|&other| assign_port(other, group, steps, tried)) {
             steps[op].port = port;
             return true;
         }
@@ -166,7 +176,10 @@ fn role(op: &Op) -> Role {
 
 /// `arriving` is how often the profile saw control reach the operation.
 fn branch(code: &Region, op: &Op, arriving: u32) -> Option<Branch> {
-    let exit = code[op.exit.filter(|_| op.class() != Class::Check)?];
+    let exit = code[op.exit?];
+    if op.class() == Class::Check {
+        return None;
+    }
     let kind = match exit.target {
         Target::Event(_) => BranchKind::Trap,
         Target::Indirect => BranchKind::Indirect,

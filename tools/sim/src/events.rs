@@ -65,12 +65,12 @@ impl Events {
     }
 
     #[inline]
-    pub fn note(&mut self, event: Event) {
+    pub fn count(&mut self, event: Event) {
         self.add(event, 1);
     }
 
     #[inline]
-    pub fn note_if(&mut self, event: Event, happened: bool) {
+    pub fn count_if(&mut self, event: Event, happened: bool) {
         self.add(event, happened.into());
     }
 }
@@ -85,6 +85,8 @@ impl Index<Event> for Events {
 
 impl AddAssign<&Events> for Events {
     fn add_assign(&mut self, more: &Events) {
-        self.0.iter_mut().zip(more.0).for_each(|(count, more)| *count += more);
+        for (count, more) in self.0.iter_mut().zip(more.0) {
+            *count += more;
+        }
     }
 }

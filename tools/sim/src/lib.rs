@@ -4,11 +4,11 @@
 //! timed by one or more cores, built from the same parts, and may be recorded to be [replayed](Replay) under others.
 #![forbid(unsafe_code)]
 
-mod calendar;
 mod cause;
 mod cores;
 mod describe;
 mod events;
+mod issue_slots;
 mod live;
 mod measurement;
 mod parts;
@@ -21,6 +21,7 @@ mod simulator;
 mod stream;
 #[cfg(test)]
 mod tests;
+mod timestamp;
 mod trace;
 
 pub use cores::CoreKind;

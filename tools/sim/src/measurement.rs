@@ -7,15 +7,20 @@ use serde::{Deserialize, Serialize};
 
 use crate::cause::Cycles;
 use crate::events::Events;
-use crate::stream::Place;
+use crate::stream::CostCentre;
 
 /// Each list of cycles or events in it has an entry for each core.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Measurement {
-    pub places: BTreeMap<Place, Account>,
+    pub centres: BTreeMap<CostCentre, Cost>,
     pub events: Vec<Events>,
-    /// The instructions and cycles of each.
-    pub threads: BTreeMap<u32, (u64, Vec<u64>)>,
+    pub threads: BTreeMap<u32, ThreadCost>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct ThreadCost {
+    pub instructions: u64,
+    pub cycles: Vec<u64>,
 }
 
 /// What was run, and how much of it was left out.
@@ -30,34 +35,38 @@ pub struct Scope {
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
-pub struct Account {
+pub struct Cost {
     pub instructions: u64,
     pub cycles: Vec<Cycles>,
 }
 
-impl Account {
-    pub fn on(&self, core: usize) -> Cycles {
+impl Cost {
+    pub fn on_core(&self, core: usize) -> Cycles {
         self.cycles.get(core).copied().unwrap_or_default()
     }
 }
 
-impl AddAssign<&Account> for Account {
-    fn add_assign(&mut self, more: &Account) {
+impl AddAssign<&Cost> for Cost {
+    fn add_assign(&mut self, more: &Cost) {
         self.instructions += more.instructions;
         self.cycles.resize(more.cycles.len(), Cycles::default());
-        self.cycles.as_flattened_mut().iter_mut().zip(more.cycles.as_flattened()).for_each(|(sum, more)| *sum += more);
+        for (sum, more) in self.cycles.as_flattened_mut().iter_mut().zip(more.cycles.as_flattened()) {
+            *sum += more;
+        }
     }
 }
 
 impl Measurement {
-    pub fn total(&self) -> Account {
+    pub fn total(&self) -> Cost {
         self.grouped(|_| ()).remove(&()).unwrap_or_default()
     }
 
-    /// The sums of the places that have the same key.
-    pub fn grouped<'a, Key: Ord>(&'a self, key: impl Fn(&'a Place) -> Key) -> BTreeMap<Key, Account> {
-        let mut groups: BTreeMap<Key, Account> = BTreeMap::new();
-        self.places.iter().for_each(|(place, account)| *groups.entry(key(place)).or_default() += account);
+    /// The sums of the cost centres that have the same key.
+    pub fn grouped<'a, Key: Ord>(&'a self, key: impl Fn(&'a CostCentre) -> Key) -> BTreeMap<Key, Cost> {
+        let mut groups: BTreeMap<Key, Cost> = BTreeMap::new();
+        for (centre, cost) in &self.centres {
+            *groups.entry(key(centre)).or_default() += cost;
+        }
         groups
     }
 }

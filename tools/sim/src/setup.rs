@@ -38,14 +38,18 @@ impl Setup {
         let recorded = self.parts.settings();
         if let Some(machine) = machine {
             if fingerprint(machine) != self.fingerprint {
-                let (old, new) = (&self.machine, &machine.name);
+                let old = &self.machine;
+                let new = &machine.name;
                 return Err(BadSetting(format!(
                     "the trace was scheduled for {old:?}; {new:?} differs in more than its parts"
                 )));
             }
-            (self.machine, self.parts) = (machine.name.clone(), machine.parts.clone());
+            self.machine = machine.name.clone();
+            self.parts = machine.parts.clone();
         }
-        settings.iter().try_for_each(|(key, value)| self.parts.set(key, value))?;
+        for (key, value) in settings {
+            self.parts.set(key, value)?;
+        }
         let is_fixed = |key: &str| Parts::SHAPING_THE_STREAM.contains(&key);
         match recorded.iter().zip(self.parts.settings()).find(|(old, new)| *old != new && is_fixed(old.key)) {
             Some((old, _)) => {
@@ -58,7 +62,11 @@ impl Setup {
 
 fn fingerprint(machine: &Machine) -> u32 {
     let mut bare = machine.clone();
-    (bare.name, bare.description, bare.parts, bare.alat_entries) = Default::default();
+    bare.name.clear();
+    bare.description.clear();
+    bare.parts = Parts::default();
+    bare.alat_entries = 0;
+    // Trace files hold this, so renaming a field of `Machine` would make them look like another machine's.
     FxBuildHasher.hash_one(format!("{bare:?}")) as u32
 }
 

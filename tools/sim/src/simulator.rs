@@ -4,13 +4,13 @@ use std::collections::BTreeMap;
 
 use crate::cause::Cycles;
 use crate::cores::{Core, CoreKind};
-use crate::measurement::{Account, Measurement, Scope};
-use crate::parts::{Steered, Steering};
+use crate::measurement::{Cost, Measurement, Scope, ThreadCost};
+use crate::parts::{BranchUnit, PredictedOp};
 use crate::pipeline::Pipeline;
 use crate::progress::Progress;
 use crate::report::Report;
 use crate::setup::Setup;
-use crate::stream::{Batch, Place, Sequel, Step};
+use crate::stream::{Batch, BatchEnd, CostCentre, Step};
 
 /// Few enough operations to stay in the host's cache from one pass over them to the next.
 const TIMED_TOGETHER: usize = 1024;
@@ -32,7 +32,7 @@ impl Simulator {
     /// Leaves the batch empty.
     pub fn feed(&mut self, number: u32, batch: &mut Batch) {
         self.progress.advance(batch.retired.iter().map(|&(_, count)| count).sum());
-        let ends = batch.then == Sequel::End;
+        let ends = batch.then == BatchEnd::End;
         let thread = self.threads.entry(number).or_insert_with(|| Thread::new(&self.setup, &self.cores));
         thread.feed(batch);
         if ends {
@@ -49,7 +49,9 @@ impl Simulator {
     /// All that has been timed so far.
     pub fn measurement(&self) -> Measurement {
         let mut measurement = self.ended.clone();
-        self.threads.iter().for_each(|(&number, thread)| thread.add_to(number, &mut measurement));
+        for (&number, thread) in &self.threads {
+            thread.add_to(number, &mut measurement);
+        }
         measurement
     }
 
@@ -60,14 +62,14 @@ impl Simulator {
 }
 
 struct Thread {
-    steering: Steering,
+    branch_unit: BranchUnit,
     cores: Vec<(Box<dyn Core>, Pipeline)>,
-    places: Vec<Place>,
-    /// One for each place.
+    centres: Vec<CostCentre>,
+    /// One for each cost centre.
     instructions: Vec<u64>,
     steps: Vec<Step>,
     /// What has not been timed yet. Enough is held back for a core to look ahead, so batches may end anywhere.
-    waiting: Vec<Steered>,
+    waiting: Vec<PredictedOp>,
     lookahead: usize,
 }
 
@@ -78,9 +80,9 @@ impl Thread {
             ((kind.build)(setup, &mut pipeline), pipeline)
         };
         Thread {
-            steering: Steering::new(&setup.parts),
+            branch_unit: BranchUnit::new(&setup.parts),
             cores: cores.iter().map(build).collect(),
-            places: Vec::new(),
+            centres: Vec::new(),
             instructions: Vec::new(),
             steps: Vec::new(),
             waiting: Vec::new(),
@@ -89,22 +91,24 @@ impl Thread {
     }
 
     fn feed(&mut self, batch: &mut Batch) {
-        self.places.append(&mut batch.places);
+        self.centres.append(&mut batch.centres);
         self.steps.append(&mut batch.steps);
-        self.instructions.resize(self.places.len(), 0);
-        batch.retired.drain(..).for_each(|(place, count)| self.instructions[place as usize] += count);
+        self.instructions.resize(self.centres.len(), 0);
+        for (centre, count) in batch.retired.drain(..) {
+            self.instructions[centre as usize] += count;
+        }
         for (_, pipeline) in &mut self.cores {
-            pipeline.calendar.accounts.resize(self.places.len(), Cycles::default());
+            pipeline.slots.charged.resize(self.centres.len(), Cycles::default());
         }
         for ops in batch.ops.chunks(TIMED_TOGETHER) {
-            self.steering.follow(ops, &self.steps, &mut self.waiting);
+            self.branch_unit.predict(ops, &self.steps, &mut self.waiting);
             self.time_all_but(self.lookahead);
         }
         batch.ops.clear();
         match std::mem::take(&mut batch.then) {
-            Sequel::More => {}
-            Sequel::Pause | Sequel::End => self.time_all_but(0),
-            Sequel::NewCode => {
+            BatchEnd::More => {}
+            BatchEnd::Pause | BatchEnd::End => self.time_all_but(0),
+            BatchEnd::NewCode => {
                 self.time_all_but(0);
                 self.steps.clear();
             }
@@ -121,16 +125,16 @@ impl Thread {
 
     fn add_to(&self, number: u32, measurement: &mut Measurement) {
         let pipelines = || self.cores.iter().map(|(_, pipeline)| pipeline);
-        for (index, (place, &instructions)) in self.places.iter().zip(&self.instructions).enumerate() {
-            let cycles = pipelines().map(|pipeline| pipeline.calendar.accounts[index]).collect();
-            *measurement.places.entry(place.clone()).or_default() += &Account { instructions, cycles };
+        for (index, (centre, &instructions)) in self.centres.iter().zip(&self.instructions).enumerate() {
+            let cycles = pipelines().map(|pipeline| pipeline.slots.charged[index]).collect();
+            *measurement.centres.entry(centre.clone()).or_default() += &Cost { instructions, cycles };
         }
         measurement.events.resize(self.cores.len(), Default::default());
         for (events, pipeline) in measurement.events.iter_mut().zip(pipelines()) {
-            *events += &self.steering.events;
+            *events += &self.branch_unit.events;
             *events += &pipeline.memory.events;
         }
-        let cycles = pipelines().map(|pipeline| pipeline.calendar.elapsed()).collect();
-        measurement.threads.insert(number, (self.instructions.iter().sum(), cycles));
+        let cycles = pipelines().map(|pipeline| pipeline.slots.elapsed()).collect();
+        measurement.threads.insert(number, ThreadCost { instructions: self.instructions.iter().sum(), cycles });
     }
 }

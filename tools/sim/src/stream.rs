@@ -8,6 +8,8 @@ use plait_translator::label::Label;
 use plait_translator::strand::MAX_STRANDS;
 use serde::{Deserialize, Serialize};
 
+use crate::timestamp::MAX_CLUSTERS;
+
 /// No operation takes longer on any machine, even with a memory operand.
 const LONGEST_LATENCY: u16 = 2000;
 
@@ -15,16 +17,17 @@ const LONGEST_LATENCY: u16 = 2000;
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Batch {
     /// These two extend the lists that earlier batches began.
-    pub places: Vec<Place>,
+    pub centres: Vec<CostCentre>,
     pub steps: Vec<Step>,
     pub ops: Vec<Executed>,
-    /// Guest instructions completed, by the index of their place.
+    /// Guest instructions completed, by the index of their cost centre.
     pub retired: Vec<(u32, u64)>,
-    pub then: Sequel,
+    pub then: BatchEnd,
 }
 
+/// What follows a batch.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub enum Sequel {
+pub enum BatchEnd {
     #[default]
     More,
     /// Everything so far is timed, with nothing to look ahead to.
@@ -36,7 +39,7 @@ pub enum Sequel {
 
 /// What cycles are charged to.
 #[derive(Clone, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
-pub struct Place {
+pub struct CostCentre {
     /// The guest address of the region's head, unless the code is cold.
     pub region: Option<u64>,
     pub function: String,
@@ -47,13 +50,13 @@ pub struct Place {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Executed {
     pub step: u32,
-    pub outcome: Outcome,
+    pub outcome: OpOutcome,
     /// The memory that it accessed or, if it is an indirect branch, the guest address that it went to.
     pub address: u64,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Outcome {
+pub enum OpOutcome {
     Done,
     Taken,
     /// Its guard was 0, or it is an `ld.c` that found its entry.
@@ -68,9 +71,9 @@ pub enum Outcome {
 pub struct Step {
     /// Where it lies in the modelled machine's memory. No two steps have the same.
     pub address: u64,
-    pub place: u32,
-    pub sources: Few<7>,
-    pub destinations: Few<3>,
+    pub centre: u32,
+    pub sources: OperandList<7>,
+    pub destinations: OperandList<3>,
     /// The part of the sources that it reads even when it is skipped.
     pub guard: Option<Operand>,
     /// The base of the address that it loads from.
@@ -181,12 +184,12 @@ impl Operand {
 /// At most `N` operands, held in place.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(from = "Vec<Operand>", into = "Vec<Operand>")]
-pub struct Few<const N: usize> {
+pub struct OperandList<const N: usize> {
     count: u8,
     operands: [Operand; N],
 }
 
-impl<const N: usize> Few<N> {
+impl<const N: usize> OperandList<N> {
     /// Unlike a loop over the slice, this unrolls into no more than a test and the work for each operand.
     #[inline(always)]
     pub fn each(&self, mut visit: impl FnMut(Operand)) {
@@ -199,36 +202,36 @@ impl<const N: usize> Few<N> {
     }
 }
 
-impl<const N: usize> Default for Few<N> {
+impl<const N: usize> Default for OperandList<N> {
     fn default() -> Self {
-        Few { count: 0, operands: [Operand::default(); N] }
+        OperandList { count: 0, operands: [Operand::default(); N] }
     }
 }
 
-impl<const N: usize> FromIterator<Operand> for Few<N> {
+impl<const N: usize> FromIterator<Operand> for OperandList<N> {
     fn from_iter<I: IntoIterator<Item = Operand>>(operands: I) -> Self {
-        let mut few = Few::default();
-        for (slot, operand) in few.operands.iter_mut().zip(operands) {
+        let mut list = OperandList::default();
+        for (slot, operand) in list.operands.iter_mut().zip(operands) {
             *slot = operand;
-            few.count += 1;
+            list.count += 1;
         }
-        few
+        list
     }
 }
 
-impl<const N: usize> From<Vec<Operand>> for Few<N> {
+impl<const N: usize> From<Vec<Operand>> for OperandList<N> {
     fn from(operands: Vec<Operand>) -> Self {
         operands.into_iter().collect()
     }
 }
 
-impl<const N: usize> From<Few<N>> for Vec<Operand> {
-    fn from(few: Few<N>) -> Self {
-        few.to_vec()
+impl<const N: usize> From<OperandList<N>> for Vec<Operand> {
+    fn from(list: OperandList<N>) -> Self {
+        list.to_vec()
     }
 }
 
-impl<const N: usize> Deref for Few<N> {
+impl<const N: usize> Deref for OperandList<N> {
     type Target = [Operand];
 
     #[inline]
@@ -240,27 +243,27 @@ impl<const N: usize> Deref for Few<N> {
 impl Step {
     /// Whether [`Executed::address`] means anything after this outcome.
     #[inline]
-    pub fn has_address(&self, outcome: Outcome) -> bool {
+    pub fn has_address(&self, outcome: OpOutcome) -> bool {
         match outcome {
-            Outcome::Done => self.loads || self.stores,
-            Outcome::Taken => {
+            OpOutcome::Done => self.loads || self.stores,
+            OpOutcome::Taken => {
                 self.branch.is_some_and(|branch| matches!(branch.kind, BranchKind::Indirect | BranchKind::Return))
             }
             _ => false,
         }
     }
 
-    /// Whether the models can rely on it, given how many places there are. One from a damaged file may not be.
-    pub fn is_sound(&self, places: usize) -> bool {
+    /// Whether the models can rely on it, given how many cost centres there are. One from a damaged file may not be.
+    pub fn is_sound(&self, centres: usize) -> bool {
         let operands = self.sources.iter().chain(&*self.destinations).chain(&self.guard).chain(&self.base);
         operands.into_iter().all(|operand| operand.index() < Reg::COUNT)
             && self.rotates.iter().all(|run| run.start < run.end && usize::from(run.end) <= Reg::COUNT)
             && self.stream.is_none_or(|stream| stream.number < stream.count)
-            && (self.place as usize) < places
+            && (self.centre as usize) < centres
             && self.latency <= LONGEST_LATENCY
             && self.units != 0
             && self.local_units != 0
             && usize::from(self.strand) < MAX_STRANDS
-            && self.cluster < 8
+            && self.cluster < MAX_CLUSTERS
     }
 }

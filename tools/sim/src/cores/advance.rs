@@ -1,24 +1,25 @@
 //! Advance mode, which `runahead` and `multipass` enter at a miss: going on with a copy of the registers, and poisoning
 //! what cannot be worked out.
 
-use crate::cause::{Cause, Moment};
+use crate::cause::Cause;
 use crate::events::Event;
-use crate::parts::Steered;
+use crate::parts::{PredictedOp, word_of};
 use crate::pipeline::Pipeline;
 use crate::scoreboard::Scoreboard;
 use crate::setup::Setup;
-use crate::stream::{Outcome, Role, Step};
+use crate::stream::{OpOutcome, Role, Step};
+use crate::timestamp::Timestamp;
 
 /// What became of an operation in a pass.
-pub enum Fate {
+pub enum AdvanceResult {
     /// It ran, and this is when its results are ready.
-    Ran(Moment),
+    Ran(Timestamp),
     Poisoned,
     /// The pass can go no further.
-    Stuck,
+    Blocked,
 }
 
-pub struct Pass {
+pub struct AdvancePass {
     pub cycle: u64,
     /// When the miss that began it returns.
     end: u64,
@@ -29,17 +30,19 @@ pub struct Pass {
     lost_words: Vec<u64>,
 }
 
-impl Pass {
-    pub fn new(setup: &Setup) -> Pass {
+impl AdvancePass {
+    pub fn new(setup: &Setup) -> AdvancePass {
         let registers = Scoreboard::new(0);
-        Pass { cycle: 0, end: 0, width: setup.issue_width, issued: 0, registers, lost_words: Vec::new() }
+        AdvancePass { cycle: 0, end: 0, width: setup.issue_width, issued: 0, registers, lost_words: Vec::new() }
     }
 
     pub fn begin(&mut self, pipeline: &mut Pipeline, cycle: u64, end: u64) {
-        (self.cycle, self.end, self.issued) = (cycle, end, 0);
+        self.cycle = cycle;
+        self.end = end;
+        self.issued = 0;
         self.registers.clone_from(&pipeline.scoreboard);
         self.lost_words.clear();
-        pipeline.note(Event::AdvancePasses);
+        pipeline.count(Event::AdvancePasses);
     }
 
     /// Moves on to the operation, and says whether there is still time for it.
@@ -53,18 +56,19 @@ impl Pass {
 
     fn wait(&mut self, until: u64) {
         if until > self.cycle {
-            (self.cycle, self.issued) = (until, 0);
+            self.cycle = until;
+            self.issued = 0;
         }
     }
 
     /// Takes a result that an earlier pass has stored.
-    pub fn reuse(&mut self, op: &Steered, step: &Step, result: Moment) {
+    pub fn reuse(&mut self, op: &PredictedOp, step: &Step, result: Timestamp) {
         self.registers.write(op, step, result);
     }
 
-    pub fn execute(&mut self, pipeline: &mut Pipeline, op: &Steered, step: &Step) -> Fate {
+    pub fn execute(&mut self, pipeline: &mut Pipeline, op: &PredictedOp, step: &Step) -> AdvanceResult {
         if step.role == Role::Barrier || op.flush == Some(Cause::Exception) {
-            return Fate::Stuck;
+            return AdvanceResult::Blocked;
         }
         if step.starts_bundle {
             self.wait(pipeline.memory.prefetch_code(step.address, self.cycle));
@@ -75,29 +79,29 @@ impl Pass {
         }
         self.wait(sources.cycle());
         if self.cycle >= self.end {
-            return Fate::Stuck;
+            return AdvanceResult::Blocked;
         }
-        let mut done = Moment::at(self.cycle + u64::from(step.latency.max(1)));
-        if step.loads && op.outcome == Outcome::Done {
-            let is_lost = self.lost_words.contains(&(op.address >> 3));
-            if is_lost || step.stream.is_some() || !pipeline.memory.admits(op.address, self.cycle) {
+        let mut done = Timestamp::at(self.cycle + u64::from(step.latency.max(1)));
+        if step.loads && op.outcome == OpOutcome::Done {
+            let is_lost = self.lost_words.contains(&word_of(op.address));
+            if is_lost || step.stream.is_some() || !pipeline.memory.can_start(op.address, self.cycle) {
                 return self.poison(op, step);
             }
-            done = pipeline.memory.access(op.address, self.cycle, true).done.plus(step.latency.into());
+            done = pipeline.memory.access(op.address, self.cycle, step.loads).done.plus(step.latency.into());
         }
         self.registers.write(op, step, done);
         if op.flush.is_some() {
             self.wait(self.cycle + 1 + pipeline.flush_penalty(step));
         }
-        Fate::Ran(done)
+        AdvanceResult::Ran(done)
     }
 
-    fn poison(&mut self, op: &Steered, step: &Step) -> Fate {
-        self.registers.force(step, Moment::NEVER);
-        if step.stores && op.outcome == Outcome::Done {
-            self.lost_words.push(op.address >> 3);
+    fn poison(&mut self, op: &PredictedOp, step: &Step) -> AdvanceResult {
+        self.registers.force(step, Timestamp::NEVER);
+        if step.stores && op.outcome == OpOutcome::Done {
+            self.lost_words.push(word_of(op.address));
         }
-        // A wrong guess that cannot be checked leads away from the stream.
-        if op.flush.is_some() { Fate::Stuck } else { Fate::Poisoned }
+        // A misprediction that cannot be checked leads away from the stream.
+        if op.flush.is_some() { AdvanceResult::Blocked } else { AdvanceResult::Poisoned }
     }
 }

@@ -1,20 +1,20 @@
-//! Yen's core: operations that the translator has marked as hanging on a load wait in a queue, and the rest pass them.
+//! Yen's core: operations that the translator has marked as dependent on a load wait in a queue, and the rest pass them.
 
 use super::in_order::InOrder;
 use super::{Core, CoreKind};
-use crate::cause::Moment;
 use crate::events::Event;
-use crate::parts::Steered;
+use crate::parts::PredictedOp;
 use crate::pipeline::Pipeline;
 use crate::stream::Step;
+use crate::timestamp::Timestamp;
 
 pub const KIND: CoreKind = CoreKind {
     name: "dependency-bits",
     summary: "Issues past a miss whatever the translator has not marked as dependent",
     machine: "itanium2",
     build: |setup, pipeline| {
-        pipeline.calendar.allow_reordering();
-        let queue = vec![Moment::default(); setup.parts.dependency_queue as usize];
+        pipeline.slots.allow_reordering();
+        let queue = vec![Timestamp::default(); setup.parts.dependency_queue as usize];
         Box::new(DependencyBits { in_order: InOrder::default(), chains: Default::default(), queue })
     },
 };
@@ -22,9 +22,9 @@ pub const KIND: CoreKind = CoreKind {
 struct DependencyBits {
     in_order: InOrder,
     /// For each bit, when the last queued operation that bears it issues.
-    chains: [Moment; u16::BITS as usize],
+    chains: [Timestamp; u16::BITS as usize],
     /// When each entry is free again.
-    queue: Vec<Moment>,
+    queue: Vec<Timestamp>,
 }
 
 fn each_bit(mask: u16) -> impl Iterator<Item = usize> {
@@ -32,24 +32,28 @@ fn each_bit(mask: u16) -> impl Iterator<Item = usize> {
 }
 
 impl DependencyBits {
-    fn clear_of(&self, mask: u16) -> Moment {
+    fn clear_of(&self, mask: u16) -> Timestamp {
         each_bit(mask).map(|bit| self.chains[bit]).max().unwrap_or_default()
     }
 }
 
 impl Core for DependencyBits {
-    fn time(&mut self, pipeline: &mut Pipeline, steps: &[Step], ops: &[Steered]) {
-        let (op, step) = (&ops[0], &steps[ops[0].step as usize]);
+    fn time(&mut self, pipeline: &mut Pipeline, steps: &[Step], ops: &[PredictedOp]) {
+        let op = &ops[0];
+        let step = &steps[op.step as usize];
         let reached = self.in_order.reach(pipeline, op, step).max(self.clear_of(step.label.barriers).cycle());
-        let (operands, turn) = (pipeline.scoreboard.operands(op, step), self.clear_of(step.label.chains));
+        let operands = pipeline.scoreboard.operands(op, step);
+        let turn = self.clear_of(step.label.chains);
         let is_blocked = turn.cycle() > reached || (operands.is_miss() && operands.cycle() > reached);
         if step.label.chains == 0 || !is_blocked {
             return self.in_order.issue(pipeline, op, step, reached, operands);
         }
         let entry = self.queue.iter_mut().min().expect("the queue has an entry");
         self.in_order.cycle = reached.max(entry.cycle());
-        *entry = Moment::at(pipeline.issue(op, step, operands.max(turn).max(*entry), step.units).cycle);
-        each_bit(step.label.chains).for_each(|bit| self.chains[bit] = *entry);
-        pipeline.note(Event::QueuedOperations);
+        *entry = Timestamp::at(pipeline.issue(op, step, operands.max(turn).max(*entry), step.units).cycle);
+        for bit in each_bit(step.label.chains) {
+            self.chains[bit] = *entry;
+        }
+        pipeline.count(Event::QueuedOperations);
     }
 }

@@ -1,10 +1,10 @@
 //! The EPIC core as built: a group issues in a cycle, and splits at the first operation whose operands are not ready.
 
 use super::{Core, CoreKind};
-use crate::cause::Moment;
-use crate::parts::Steered;
+use crate::parts::PredictedOp;
 use crate::pipeline::Pipeline;
 use crate::stream::Step;
+use crate::timestamp::Timestamp;
 
 pub const KIND: CoreKind = CoreKind {
     name: "in-order",
@@ -22,20 +22,21 @@ pub struct InOrder {
 impl InOrder {
     /// The cycle at which the operation would issue if its operands were ready.
     #[inline(always)]
-    pub fn reach(&self, pipeline: &mut Pipeline, op: &Steered, step: &Step) -> u64 {
-        pipeline.fetch(op, step, Moment::at(self.cycle + u64::from(step.starts_cycle)))
+    pub fn reach(&self, pipeline: &mut Pipeline, op: &PredictedOp, step: &Step) -> u64 {
+        pipeline.fetch(op, step, Timestamp::at(self.cycle + u64::from(step.starts_cycle)))
     }
 
     #[inline(always)]
-    pub fn issue(&mut self, pipeline: &mut Pipeline, op: &Steered, step: &Step, reached: u64, operands: Moment) {
-        self.cycle = pipeline.issue(op, step, operands.max(Moment::at(reached)), step.units).cycle;
+    pub fn issue(&mut self, pipeline: &mut Pipeline, op: &PredictedOp, step: &Step, reached: u64, operands: Timestamp) {
+        self.cycle = pipeline.issue(op, step, operands.max(Timestamp::at(reached)), step.units).cycle;
     }
 }
 
 impl Core for InOrder {
     #[inline(always)]
-    fn time(&mut self, pipeline: &mut Pipeline, steps: &[Step], ops: &[Steered]) {
-        let (op, step) = (&ops[0], &steps[ops[0].step as usize]);
+    fn time(&mut self, pipeline: &mut Pipeline, steps: &[Step], ops: &[PredictedOp]) {
+        let op = &ops[0];
+        let step = &steps[op.step as usize];
         let reached = self.reach(pipeline, op, step);
         self.issue(pipeline, op, step, reached, pipeline.scoreboard.operands(op, step));
     }

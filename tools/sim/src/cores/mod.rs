@@ -10,18 +10,20 @@ mod out_of_order;
 mod runahead;
 mod strands;
 
-use crate::parts::Steered;
+use crate::parts::PredictedOp;
 use crate::pipeline::Pipeline;
 use crate::setup::Setup;
 use crate::stream::Step;
 
 pub(crate) trait Core: Send {
     /// Times `ops[0]`. The rest follow it, as far as a core may look ahead or to the end of the stream.
-    fn time(&mut self, pipeline: &mut Pipeline, steps: &[Step], ops: &[Steered]);
+    fn time(&mut self, pipeline: &mut Pipeline, steps: &[Step], ops: &[PredictedOp]);
 
     /// Times the first `count` operations.
-    fn run(&mut self, pipeline: &mut Pipeline, steps: &[Step], ops: &[Steered], count: usize) {
-        (0..count).for_each(|first| self.time(pipeline, steps, &ops[first..]));
+    fn run(&mut self, pipeline: &mut Pipeline, steps: &[Step], ops: &[PredictedOp], count: usize) {
+        for first in 0..count {
+            self.time(pipeline, steps, &ops[first..]);
+        }
     }
 }
 

@@ -3,14 +3,14 @@
 //! Stored results need no sources, so groups close up when the core catches up with them. And a pass that has missed a
 //! load which much depends on starts again when that returns.
 
-use super::advance::{Fate, Pass};
+use super::advance::{AdvancePass, AdvanceResult};
 use super::in_order::InOrder;
 use super::{Core, CoreKind};
-use crate::cause::Moment;
 use crate::events::Event;
-use crate::parts::Steered;
+use crate::parts::PredictedOp;
 use crate::pipeline::Pipeline;
 use crate::stream::Step;
+use crate::timestamp::Timestamp;
 
 pub const KIND: CoreKind = CoreKind {
     name: "multipass",
@@ -19,7 +19,7 @@ pub const KIND: CoreKind = CoreKind {
     build: |setup, _| {
         Box::new(Multipass {
             in_order: InOrder::default(),
-            pass: Pass::new(setup),
+            pass: AdvancePass::new(setup),
             results: vec![None; setup.parts.advance_queue as usize].into(),
             seen: 0,
             regroups: setup.parts.regrouping,
@@ -30,9 +30,9 @@ pub const KIND: CoreKind = CoreKind {
 
 struct Multipass {
     in_order: InOrder,
-    pass: Pass,
+    pass: AdvancePass,
     /// The result store: an entry for each operation in the queue, from the next to issue.
-    results: std::collections::VecDeque<Option<Moment>>,
+    results: std::collections::VecDeque<Option<Timestamp>>,
     /// How many of those operations some pass has reached.
     seen: usize,
     regroups: bool,
@@ -44,8 +44,19 @@ impl Multipass {
         step.starts_cycle && !(self.regroups && position < self.seen)
     }
 
+    /// Spends the cycles from `start` to `end` in advance mode.
+    fn run_passes(&mut self, pipeline: &mut Pipeline, steps: &[Step], ops: &[PredictedOp], mut start: u64, end: u64) {
+        while start < end {
+            self.pass.begin(pipeline, start, end);
+            match self.advance(pipeline, steps, ops, end) {
+                Some(next) if self.restarts => start = next,
+                _ => return,
+            }
+        }
+    }
+
     /// Makes one pass, and gives the cycle at which another could get further.
-    fn advance(&mut self, pipeline: &mut Pipeline, steps: &[Step], ops: &[Steered], end: u64) -> Option<u64> {
+    fn advance(&mut self, pipeline: &mut Pipeline, steps: &[Step], ops: &[PredictedOp], end: u64) -> Option<u64> {
         let mut next_return: Option<u64> = None;
         for (position, op) in ops.iter().enumerate().take(self.results.len()) {
             let step = &steps[op.step as usize];
@@ -55,14 +66,15 @@ impl Multipass {
             match self.results[position] {
                 Some(result) => self.pass.reuse(op, step, result),
                 None => match self.pass.execute(pipeline, op, step) {
-                    Fate::Ran(result) => self.results[position] = Some(result),
-                    Fate::Poisoned => {}
-                    Fate::Stuck => break,
+                    AdvanceResult::Ran(result) => self.results[position] = Some(result),
+                    AdvanceResult::Poisoned => {}
+                    AdvanceResult::Blocked => break,
                 },
             }
             self.seen = self.seen.max(position + 1);
-            let is_awaited = |result: &Moment| result.is_miss() && (self.pass.cycle + 1..end).contains(&result.cycle());
-            if let Some(arrival) = self.results[position].filter(is_awaited).map(Moment::cycle) {
+            let is_awaited =
+                |result: &Timestamp| result.is_miss() && (self.pass.cycle + 1..end).contains(&result.cycle());
+            if let Some(arrival) = self.results[position].filter(is_awaited).map(Timestamp::cycle) {
                 if self.restarts && step.label.restarts {
                     return Some(arrival);
                 }
@@ -74,24 +86,23 @@ impl Multipass {
 }
 
 impl Core for Multipass {
-    fn time(&mut self, pipeline: &mut Pipeline, steps: &[Step], ops: &[Steered]) {
-        let (op, step) = (&ops[0], &steps[ops[0].step as usize]);
-        let wanted = Moment::at(self.in_order.cycle + u64::from(self.starts_cycle(step, 0)));
+    fn time(&mut self, pipeline: &mut Pipeline, steps: &[Step], ops: &[PredictedOp]) {
+        let op = &ops[0];
+        let step = &steps[op.step as usize];
+        let wanted = Timestamp::at(self.in_order.cycle + u64::from(self.starts_cycle(step, 0)));
         let reached = pipeline.fetch(op, step, wanted);
         match self.results[0] {
             // A store has still to be made, but a branch has been dealt with.
-            Some(_) if step.stores => self.in_order.issue(pipeline, op, step, reached, Moment::default()),
+            Some(_) if step.stores => self.in_order.issue(pipeline, op, step, reached, Timestamp::default()),
             Some(result) => {
-                self.in_order.cycle = pipeline.calendar.book(reached, step.units, step.port, step.place);
-                pipeline.scoreboard.write(op, step, result.max(Moment::at(self.in_order.cycle)));
-                pipeline.note(Event::ReusedResults);
+                self.in_order.cycle = pipeline.slots.reserve(reached, step.units, step.port, step.centre);
+                pipeline.scoreboard.write(op, step, result.max(Timestamp::at(self.in_order.cycle)));
+                pipeline.count(Event::ReusedResults);
             }
             None => {
                 let operands = pipeline.scoreboard.operands(op, step);
-                let mut start = Some(reached).filter(|_| operands.is_miss());
-                while let Some(cycle) = start.filter(|&cycle| cycle < operands.cycle()) {
-                    self.pass.begin(pipeline, cycle, operands.cycle());
-                    start = self.advance(pipeline, steps, ops, operands.cycle()).filter(|_| self.restarts);
+                if operands.is_miss() {
+                    self.run_passes(pipeline, steps, ops, reached, operands.cycle());
                 }
                 self.in_order.issue(pipeline, op, step, reached, operands);
             }

@@ -8,27 +8,27 @@ use plait_frontend::ir::Reg;
 use plait_translator::strand::MAX_STRANDS;
 
 use super::{Core, CoreKind};
-use crate::cause::Moment;
-use crate::parts::Steered;
+use crate::parts::PredictedOp;
 use crate::pipeline::Pipeline;
 use crate::scoreboard::Scoreboard;
-use crate::stream::{Outcome, Step};
+use crate::stream::{OpOutcome, Step};
+use crate::timestamp::Timestamp;
 
 pub const KIND: CoreKind = CoreKind {
     name: "strands",
     summary: "Issues from the heads of independent strands, ordered by synchronization bits",
     machine: "strands",
     build: |setup, pipeline| {
-        pipeline.calendar.allow_reordering();
+        pipeline.slots.allow_reordering();
         Box::new(Strands {
             banks: vec![0; setup.parts.traces_in_flight as usize],
             bank: 0,
             launched: 0,
             finished: 0,
             heads: [0; MAX_STRANDS],
-            freed: Box::new([Moment::default(); Reg::COUNT]),
+            freed: Box::new([Timestamp::default(); Reg::COUNT]),
             written_in: Box::new([0; Reg::COUNT]),
-            tokens: vec![Moment::default(); 1 << u16::BITS],
+            tokens: vec![Timestamp::default(); 1 << u16::BITS],
         })
     },
 };
@@ -43,11 +43,11 @@ struct Strands {
     /// When each strand may issue again.
     heads: [u64; MAX_STRANDS],
     /// When a source with a sync bit cleared each register's two bits.
-    freed: Box<[Moment; Reg::COUNT]>,
+    freed: Box<[Timestamp; Reg::COUNT]>,
     /// The bank that holds each register's latest value.
     written_in: Box<[u8; Reg::COUNT]>,
     /// When the token of the operation at each position is available.
-    tokens: Vec<Moment>,
+    tokens: Vec<Timestamp>,
 }
 
 impl Strands {
@@ -59,45 +59,47 @@ impl Strands {
     }
 
     /// When the tag comparisons have all woken the operation.
-    fn wake_up(&self, scoreboard: &Scoreboard, op: &Steered, step: &Step) -> Moment {
-        let heard = |moment: Moment| moment.seen_from(step.cluster, scoreboard.crossing);
+    fn wake_up(&self, scoreboard: &Scoreboard, op: &PredictedOp, step: &Step) -> Timestamp {
+        let arrival = |time: Timestamp| time.seen_from(step.cluster, scoreboard.crossing);
         // 1: a destination against a source. This covers 4, a source with a sync bit against a later source, because a
         // reader that follows the freeing of one value belongs to the next, whose write-back is what it waits for.
         let mut woken = scoreboard.sources(op, step);
         for &destination in step.destinations.iter() {
             // 2: a source with a sync bit against a destination with one.
             if destination.has_sync_bit() {
-                woken = woken.max(heard(self.freed[destination.index()]));
+                woken = woken.max(arrival(self.freed[destination.index()]));
             }
             // 3: a destination against a destination, which is the busy bit.
-            if usize::from(self.written_in[destination.index()]) == self.bank && op.outcome != Outcome::Skipped {
+            if usize::from(self.written_in[destination.index()]) == self.bank && op.outcome != OpOutcome::Skipped {
                 woken = woken.max(scoreboard.ready(destination));
             }
         }
-        step.waits.iter().fold(woken, |woken, &signaller| woken.max(heard(self.tokens[usize::from(signaller)])))
+        step.waits.iter().fold(woken, |woken, &signaller| woken.max(arrival(self.tokens[usize::from(signaller)])))
     }
 }
 
 impl Core for Strands {
-    fn time(&mut self, pipeline: &mut Pipeline, steps: &[Step], ops: &[Steered]) {
-        let (op, step) = (&ops[0], &steps[ops[0].step as usize]);
+    fn time(&mut self, pipeline: &mut Pipeline, steps: &[Step], ops: &[PredictedOp]) {
+        let op = &ops[0];
+        let step = &steps[op.step as usize];
         if step.position == 0 {
             self.launch();
         }
-        self.launched = pipeline.fetch(op, step, Moment::at(self.launched));
-        let at_head = Moment::at(self.launched.max(self.heads[usize::from(step.strand)]));
+        self.launched = pipeline.fetch(op, step, Timestamp::at(self.launched));
+        let at_head = Timestamp::at(self.launched.max(self.heads[usize::from(step.strand)]));
         let ready = self.wake_up(&pipeline.scoreboard, op, step).max(at_head);
         let next = pipeline.issue(op, step, ready, step.local_units).cycle + 1;
 
         self.heads[usize::from(step.strand)] = next;
         self.finished = self.finished.max(next);
         // A token holds no data, so it does not wait for a load's.
-        let signal = Moment::at(next).on(step.cluster);
+        let signal = Timestamp::at(next).on(step.cluster);
         self.tokens[usize::from(step.position)] = signal;
-        step.sources
-            .iter()
-            .filter(|source| source.has_sync_bit())
-            .for_each(|source| self.freed[source.index()] = signal);
-        step.destinations.iter().for_each(|destination| self.written_in[destination.index()] = self.bank as u8);
+        for source in step.sources.iter().filter(|source| source.has_sync_bit()) {
+            self.freed[source.index()] = signal;
+        }
+        for destination in step.destinations.iter() {
+            self.written_in[destination.index()] = self.bank as u8;
+        }
     }
 }

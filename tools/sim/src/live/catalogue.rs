@@ -7,7 +7,7 @@ use rustc_hash::FxHashMap;
 use super::Session;
 use super::route::Route;
 use crate::describe::Describer;
-use crate::stream::{Batch, Place};
+use crate::stream::{Batch, CostCentre};
 
 /// Past this many steps the catalogue starts afresh, so that a guest which keeps making code cannot fill memory.
 const MOST_STEPS: u32 = 1 << 19;
@@ -29,7 +29,7 @@ pub struct Catalogue {
     describer: Describer,
     entries: FxHashMap<u64, Entry>,
     steps: u32,
-    places: FxHashMap<Place, u32>,
+    places: FxHashMap<CostCentre, u32>,
 }
 
 impl Catalogue {
@@ -58,7 +58,7 @@ impl Catalogue {
                     let place = session.place(address, code.traces[0].guest.filter(|_| region.is_hot));
                     let fresh = places.len() as u32;
                     *places.entry(place).or_insert_with_key(|place| {
-                        batch.places.push(place.clone());
+                        batch.centres.push(place.clone());
                         fresh
                     })
                 })

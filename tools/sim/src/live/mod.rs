@@ -33,7 +33,7 @@ use crate::describe::Describer;
 use crate::measurement::Scope;
 use crate::setup::Setup;
 use crate::simulator::Simulator;
-use crate::stream::{Batch, Place, Sequel};
+use crate::stream::{Batch, BatchEnd, CostCentre};
 use crate::trace::TraceWriter;
 
 /// How far a thread skips before it sees what the others have done.
@@ -120,9 +120,9 @@ impl Session {
         !self.0.is_over.load(Relaxed) && process::id() == self.0.process
     }
 
-    fn place(&self, address: u64, region: Option<u64>) -> Place {
+    fn place(&self, address: u64, region: Option<u64>) -> CostCentre {
         let found = self.state().symbols.function(address);
-        Place { region, function: found.function, object: found.object }
+        CostCentre { region, function: found.function, object: found.object }
     }
 
     /// Leaves the batch empty.
@@ -144,7 +144,7 @@ impl Session {
     /// Times all that has been handed in, and writes the trace and the figures so far.
     fn save(&self, state: &mut State, is_final: bool) {
         for thread in state.simulator.threads() {
-            state.feed(thread, &mut Batch { then: Sequel::Pause, ..Batch::default() });
+            state.feed(thread, &mut Batch { then: BatchEnd::Pause, ..Batch::default() });
         }
         state.simulator.progress.wipe();
         let (request, window) = (&self.0.request, &self.0.window);

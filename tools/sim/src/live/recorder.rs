@@ -9,7 +9,7 @@ use super::Session;
 use super::catalogue::{Catalogue, Entry};
 use super::meter::Meter;
 use super::route::{Clue, Walk};
-use crate::stream::{Batch, Executed, Outcome, Sequel};
+use crate::stream::{Batch, BatchEnd, Executed, OpOutcome};
 
 const BATCH_OPERATIONS: usize = 4096;
 /// How many bytes of a repeated string operation one access stands for.
@@ -35,7 +35,7 @@ impl Recorder {
 
 impl Outbox {
     #[cold]
-    fn send(&mut self, then: Sequel) {
+    fn send(&mut self, then: BatchEnd) {
         self.batch.then = then;
         self.meter.empty_into(&mut self.batch.retired);
         self.session.hand_in(self.thread, &mut self.batch);
@@ -45,7 +45,7 @@ impl Outbox {
     fn push(&mut self, op: Executed) {
         if self.meter.is_on() {
             if self.batch.ops.len() == BATCH_OPERATIONS {
-                self.send(Sequel::More);
+                self.send(BatchEnd::More);
             }
             self.batch.ops.push(op);
         }
@@ -56,7 +56,7 @@ impl Watcher for Recorder {
     fn watch(&mut self, tour: &Tour, cpu: &mut Cpu) -> Leave {
         let Recorder { catalogue, outbox } = self;
         if catalogue.is_full() {
-            outbox.send(Sequel::NewCode);
+            outbox.send(BatchEnd::NewCode);
             catalogue.forget_code();
         }
         let entry = catalogue.entry(tour.region, &outbox.session, &mut outbox.batch);
@@ -66,13 +66,13 @@ impl Watcher for Recorder {
         walk.stop_at(cpu.regs.rip, &mut |place| outbox.meter.count(place));
 
         let is_on = outbox.meter.is_on();
-        if let Some(last) = outbox.batch.ops.last_mut().filter(|last| is_on && last.outcome == Outcome::Taken) {
+        if let Some(last) = outbox.batch.ops.last_mut().filter(|last| is_on && last.outcome == OpOutcome::Taken) {
             last.address = cpu.regs.rip;
         }
         // The thread may now block or end, or its process may.
         let goes_on = matches!(left, Leave::Next | Leave::Event { event: Event::Hot, .. });
         if !goes_on || outbox.meter.is_interrupted() {
-            outbox.send(Sequel::More);
+            outbox.send(BatchEnd::More);
             outbox.meter.settle();
         }
         left
@@ -81,7 +81,7 @@ impl Watcher for Recorder {
 
 impl Drop for Recorder {
     fn drop(&mut self) {
-        self.outbox.send(Sequel::End);
+        self.outbox.send(BatchEnd::End);
     }
 }
 
@@ -102,11 +102,11 @@ impl Observer for Listener<'_> {
     #[inline(always)]
     fn issued(&mut self, op: usize, fate: interpret::Outcome) {
         let (outcome, address) = match fate {
-            interpret::Outcome::Done { address } => (Outcome::Done, address),
-            interpret::Outcome::Taken => (Outcome::Taken, 0),
-            interpret::Outcome::Skipped => (Outcome::Skipped, 0),
-            interpret::Outcome::Deferred => (Outcome::Deferred, 0),
-            interpret::Outcome::Faulted => (Outcome::Faulted, 0),
+            interpret::Outcome::Done { address } => (OpOutcome::Done, address),
+            interpret::Outcome::Taken => (OpOutcome::Taken, 0),
+            interpret::Outcome::Skipped => (OpOutcome::Skipped, 0),
+            interpret::Outcome::Deferred => (OpOutcome::Deferred, 0),
+            interpret::Outcome::Faulted => (OpOutcome::Faulted, 0),
         };
         self.outbox.push(Executed { step: self.entry.first_step + op as u32, outcome, address });
         let clue = &self.entry.route.clues[op];
@@ -117,7 +117,7 @@ impl Observer for Listener<'_> {
 
     /// It issues twice, and the second has to wait for the first's results.
     fn replayed(&mut self, op: usize) {
-        self.outbox.push(Executed { step: self.entry.first_step + op as u32, outcome: Outcome::Done, address: 0 });
+        self.outbox.push(Executed { step: self.entry.first_step + op as u32, outcome: OpOutcome::Done, address: 0 });
     }
 
     fn repeated(&mut self, op: usize, before: [u64; 2], after: [u64; 2]) {
@@ -126,7 +126,7 @@ impl Observer for Listener<'_> {
             for pointer in (0..2).filter(|&pointer| lengths[pointer] > 0) {
                 let address = if before[1] < after[1] { before[pointer] + offset } else { before[pointer] - offset };
                 let step = self.entry.first_piece(op) + pointer as u32;
-                self.outbox.push(Executed { step, outcome: Outcome::Done, address });
+                self.outbox.push(Executed { step, outcome: OpOutcome::Done, address });
             }
         }
     }

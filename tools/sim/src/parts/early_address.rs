@@ -9,7 +9,7 @@ use crate::stream::Step;
 const DECODE_STAGES: u64 = 2;
 
 #[derive(Clone, Copy, Default)]
-struct Entry {
+struct StrideEntry {
     load: u64,
     previous: u64,
     stride: u64,
@@ -17,14 +17,14 @@ struct Entry {
 }
 
 pub struct EarlyAddress {
-    table: Vec<Entry>,
+    table: Vec<StrideEntry>,
     /// The register that the decoder has a copy of.
     bound: Option<usize>,
 }
 
 impl EarlyAddress {
     pub fn new(parts: &Parts) -> EarlyAddress {
-        EarlyAddress { table: vec![Entry::default(); parts.address_entries as usize], bound: None }
+        EarlyAddress { table: vec![StrideEntry::default(); parts.address_entries as usize], bound: None }
     }
 
     /// How many cycles early the right address is known, for a load whose base has been ready for `base_age` cycles.
@@ -44,12 +44,12 @@ impl EarlyAddress {
         let Some(index) = (load as usize / 4).checked_rem(self.table.len()) else { return false };
         let entry = &mut self.table[index];
         if entry.load != load {
-            *entry = Entry { load, previous: address, stride: 0, is_confident: true };
+            *entry = StrideEntry { load, previous: address, stride: 0, is_confident: true };
             return false;
         }
         let stride = address.wrapping_sub(entry.previous);
         let is_right = entry.is_confident && stride == entry.stride;
-        *entry = Entry { load, previous: address, stride, is_confident: stride == entry.stride };
+        *entry = StrideEntry { load, previous: address, stride, is_confident: stride == entry.stride };
         is_right
     }
 }

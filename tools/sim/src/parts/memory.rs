@@ -1,51 +1,73 @@
 //! Caches, TLBs and the limit on outstanding misses.
 //!
-//! A line enters a cache when it is asked for, with the moment at which it will arrive. Every level allocates on loads
+//! A line enters a cache when it is asked for, with the time at which it will arrive. Every level allocates on loads
 //! and stores alike, and writing back is free.
 
 use plait_translator::machine::Parts;
 
 use super::lru::Lru;
-use crate::cause::{Cause, Moment};
+use crate::cause::Cause;
 use crate::events::{Event, Events};
+use crate::timestamp::Timestamp;
 
 /// How many stores are remembered, for the loads that depend on them.
 const RECENT_STORES: usize = 1024;
+
+/// Stores are matched with loads by the word.
+#[inline]
+pub fn word_of(address: u64) -> u64 {
+    address / size_of::<u64>() as u64
+}
+
+/// A cache's size and line size in bytes, and its associativity.
+#[derive(Clone, Copy)]
+struct Geometry {
+    size: u32,
+    ways: u32,
+    line: u32,
+}
 
 struct Cache {
     line_shift: u32,
     latency: u64,
     cause: Cause,
     /// What a lookup and a miss count as.
-    counts: [Event; 2],
-    arrivals: Lru<Moment>,
+    access_event: Event,
+    miss_event: Event,
+    arrivals: Lru<Timestamp>,
 }
 
 impl Cache {
-    fn new([size, ways, line]: [u32; 3], latency: u32, cause: Cause, counts: [Event; 2]) -> Cache {
+    fn new(
+        Geometry { size, ways, line }: Geometry,
+        latency: u32,
+        cause: Cause,
+        [access_event, miss_event]: [Event; 2],
+    ) -> Cache {
         Cache {
             line_shift: line.ilog2(),
             latency: latency.into(),
             cause,
-            counts,
+            access_event,
+            miss_event,
             arrivals: Lru::new(size / line, ways),
         }
     }
 
     #[inline]
-    fn find(&mut self, address: u64) -> Option<Moment> {
+    fn find(&mut self, address: u64) -> Option<Timestamp> {
         self.arrivals.get(address >> self.line_shift).copied()
     }
 
     #[inline]
-    fn look_up(&mut self, address: u64, events: &mut Events) -> Option<Moment> {
+    fn look_up(&mut self, address: u64, events: &mut Events) -> Option<Timestamp> {
         let arrival = self.find(address);
-        events.note(self.counts[0]);
-        events.note_if(self.counts[1], arrival.is_none());
+        events.count(self.access_event);
+        events.count_if(self.miss_event, arrival.is_none());
         arrival
     }
 
-    fn insert(&mut self, address: u64, arrival: Moment) {
+    fn insert(&mut self, address: u64, arrival: Timestamp) {
         self.arrivals.insert(address >> self.line_shift, arrival);
     }
 }
@@ -71,7 +93,8 @@ impl Tlb {
     /// The cycles lost, if the first level misses.
     #[inline]
     fn translate(&mut self, address: u64) -> Option<u64> {
-        let ([first, second], page) = (self.levels.as_mut()?, address >> self.page_shift);
+        let [first, second] = self.levels.as_mut()?;
+        let page = address >> self.page_shift;
         if first.get(page).is_some() {
             return None;
         }
@@ -85,12 +108,12 @@ impl Tlb {
 }
 
 /// The timing of one access to data.
-pub struct Access {
+pub struct AccessTiming {
     /// When its page is known, and when it has what it needs to go on.
-    pub translated: Moment,
-    pub started: Moment,
+    pub translated: Timestamp,
+    pub started: Timestamp,
     /// When a load's value may be used.
-    pub done: Moment,
+    pub done: Timestamp,
     /// The cycle of the latest store to the same word, if it is remembered.
     pub stored: Option<u64>,
 }
@@ -102,8 +125,8 @@ pub struct Memory {
     latency: u64,
     code_tlb: Tlb,
     data_tlb: Tlb,
-    /// For each miss that may be outstanding, when the last to take its place ends.
-    misses: Vec<u64>,
+    /// When each miss status holding register (MSHR) is free again.
+    mshrs: Vec<u64>,
     stores: Box<[(u64, u64); RECENT_STORES]>,
     fetching: u64,
     pub events: Events,
@@ -112,21 +135,25 @@ pub struct Memory {
 impl Memory {
     pub fn new(parts: &Parts) -> Memory {
         use Event::*;
-        let outer = [
-            ([parts.l2_size, parts.l2_ways, parts.l2_line], parts.l2_latency, Cause::L2, [L2Accesses, L2Misses]),
-            ([parts.l3_size, parts.l3_ways, parts.l3_line], parts.l3_latency, Cause::L3, [L3Accesses, L3Misses]),
-        ];
-        let outer = outer.into_iter().filter(|([size, ..], ..)| *size > 0);
-        let (code, data) =
-            ([parts.l1i_size, parts.l1i_ways, parts.l1i_line], [parts.l1d_size, parts.l1d_ways, parts.l1d_line]);
+        let code = Geometry { size: parts.l1i_size, ways: parts.l1i_ways, line: parts.l1i_line };
+        let data = Geometry { size: parts.l1d_size, ways: parts.l1d_ways, line: parts.l1d_line };
+        let l2 = Geometry { size: parts.l2_size, ways: parts.l2_ways, line: parts.l2_line };
+        let l3 = Geometry { size: parts.l3_size, ways: parts.l3_ways, line: parts.l3_line };
+        let mut outer = Vec::new();
+        if l2.size > 0 {
+            outer.push(Cache::new(l2, parts.l2_latency, Cause::L2, [L2Accesses, L2Misses]));
+        }
+        if l3.size > 0 {
+            outer.push(Cache::new(l3, parts.l3_latency, Cause::L3, [L3Accesses, L3Misses]));
+        }
         Memory {
             code: Cache::new(code, 0, Cause::InstructionCache, [L1iAccesses, L1iMisses]),
             data: Cache::new(data, parts.l1d_latency, Cause::L1, [L1dAccesses, L1dMisses]),
-            outer: outer.map(|(shape, latency, cause, counts)| Cache::new(shape, latency, cause, counts)).collect(),
+            outer,
             latency: parts.memory_latency.into(),
             code_tlb: Tlb::new(parts),
             data_tlb: Tlb::new(parts),
-            misses: vec![0; parts.outstanding_misses as usize],
+            mshrs: vec![0; parts.outstanding_misses as usize],
             stores: Box::new([(u64::MAX, 0); RECENT_STORES]),
             fetching: u64::MAX,
             events: Events::default(),
@@ -134,72 +161,74 @@ impl Memory {
     }
 
     /// When the line at `address` would reach a first-level cache that asked for it at `cycle`.
-    pub fn fill(&mut self, address: u64, cycle: u64) -> Moment {
-        let mut arrival = Moment::new(cycle + self.latency, Cause::Memory);
+    pub fn fill(&mut self, address: u64, cycle: u64) -> Timestamp {
+        let mut arrival = Timestamp::new(cycle + self.latency, Cause::Memory);
         let mut missed = 0;
         while let Some(cache) = self.outer.get_mut(missed) {
-            let hit = Moment::new(cycle + cache.latency, cache.cause);
+            let hit = Timestamp::new(cycle + cache.latency, cache.cause);
             if let Some(pending) = cache.look_up(address, &mut self.events) {
                 arrival = self.join(pending, cycle).max(hit);
                 break;
             }
             missed += 1;
         }
-        self.outer[..missed].iter_mut().for_each(|cache| cache.insert(address, arrival));
+        for cache in &mut self.outer[..missed] {
+            cache.insert(address, arrival);
+        }
         arrival
     }
 
     /// When an access at `cycle` gets a line that is on its way. An older operation may have asked for it at a later
     /// cycle, and then this one is really the first.
     #[inline]
-    fn join(&self, arrival: Moment, cycle: u64) -> Moment {
+    fn join(&self, arrival: Timestamp, cycle: u64) -> Timestamp {
         if arrival.cycle() <= cycle {
             return arrival;
         }
         let latency =
             self.outer.iter().find(|cache| cache.cause == arrival.cause()).map_or(self.latency, |it| it.latency);
-        arrival.min(Moment::new(cycle + latency, arrival.cause()))
+        arrival.min(Timestamp::new(cycle + latency, arrival.cause()))
     }
 
     /// Whether an access at `cycle` would not have to wait for another miss to end.
-    pub fn admits(&mut self, address: u64, cycle: u64) -> bool {
-        self.data.find(address).is_some() || self.misses.iter().any(|&end| end <= cycle)
+    pub fn can_start(&mut self, address: u64, cycle: u64) -> bool {
+        self.data.find(address).is_some() || self.mshrs.iter().any(|&end| end <= cycle)
     }
 
     #[inline]
-    pub fn access(&mut self, address: u64, cycle: u64, loads: bool) -> Access {
-        let (word, stored) = self.stores[(address >> 3) as usize % RECENT_STORES];
-        let stored = (loads && word == address >> 3).then_some(stored);
+    pub fn access(&mut self, address: u64, cycle: u64, loads: bool) -> AccessTiming {
+        let (word, stored) = self.stores[word_of(address) as usize % RECENT_STORES];
+        let stored = (loads && word == word_of(address)).then_some(stored);
         let lost = self.data_tlb.translate(address);
-        self.events.note_if(Event::DataTlbMisses, lost.is_some());
+        self.events.count_if(Event::DataTlbMisses, lost.is_some());
         let cycle = cycle.max(stored.unwrap_or(0)) + lost.unwrap_or(0);
-        let translated = Moment::new(cycle, Cause::DataTlb);
-        let hit = Moment::new(cycle + self.data.latency, Cause::L1);
+        let translated = Timestamp::new(cycle, Cause::DataTlb);
+        let hit = Timestamp::new(cycle + self.data.latency, Cause::L1);
         let (started, done) = match self.data.look_up(address, &mut self.events) {
             // The store buffer has the value, even if the rest of its line is still on the way.
             Some(_) if stored.is_some() => (translated, hit),
             Some(arrival) => (translated, self.join(arrival, cycle).max(hit)),
             None => self.miss(address, cycle),
         };
-        Access { translated, started, done, stored }
+        AccessTiming { translated, started, done, stored }
     }
 
-    fn miss(&mut self, address: u64, cycle: u64) -> (Moment, Moment) {
-        // The place that came free last leaves the others to younger operations that start earlier.
+    fn miss(&mut self, address: u64, cycle: u64) -> (Timestamp, Timestamp) {
+        // The MSHR that came free last leaves the others to younger operations that start earlier.
         let last_freed =
-            cycle.wrapping_sub(self.misses.iter().fold(u64::MAX, |least, &end| least.min(cycle.wrapping_sub(end))));
-        let end = if last_freed <= cycle { last_freed } else { self.misses.iter().copied().fold(last_freed, u64::min) };
-        let place = self.misses.iter().position(|&other| other == end).expect("at least one miss may be outstanding");
-        let start = self.misses[place].max(cycle);
+            cycle.wrapping_sub(self.mshrs.iter().fold(u64::MAX, |least, &end| least.min(cycle.wrapping_sub(end))));
+        let end = if last_freed <= cycle { last_freed } else { self.mshrs.iter().copied().fold(last_freed, u64::min) };
+        let mshr = self.mshrs.iter().position(|&other| other == end).expect("at least one miss may be outstanding");
+        let start = self.mshrs[mshr].max(cycle);
         let arrival = self.fill(address, start);
-        self.misses[place] = arrival.cycle();
+        self.mshrs[mshr] = arrival.cycle();
         self.data.insert(address, arrival);
-        (Moment::new(start, Cause::MissLimit), arrival.max(Moment::new(start + self.data.latency, Cause::L1)))
+        (Timestamp::new(start, Cause::MissLimit), arrival.max(Timestamp::new(start + self.data.latency, Cause::L1)))
     }
 
     #[inline]
-    pub fn note_store(&mut self, address: u64, cycle: u64) {
-        self.stores[(address >> 3) as usize % RECENT_STORES] = (address >> 3, cycle);
+    pub fn record_store(&mut self, address: u64, cycle: u64) {
+        self.stores[word_of(address) as usize % RECENT_STORES] = (word_of(address), cycle);
     }
 
     pub fn hit_latency(&self) -> u64 {
@@ -213,14 +242,17 @@ impl Memory {
     }
 
     /// When the code's page is known, and when its line is there. The next line is asked for too.
-    pub fn fetch(&mut self, address: u64, cycle: u64) -> [Moment; 2] {
+    pub fn fetch(&mut self, address: u64, cycle: u64) -> [Timestamp; 2] {
         self.fetching = address >> self.code.line_shift;
         let lost = self.code_tlb.translate(address);
-        self.events.note_if(Event::InstructionTlbMisses, lost.is_some());
+        self.events.count_if(Event::InstructionTlbMisses, lost.is_some());
         let cycle = cycle + lost.unwrap_or(0);
         let arrival = self.code.look_up(address, &mut self.events).unwrap_or_else(|| self.fill_code(address, cycle));
         self.prefetch_code(address.wrapping_add(1 << self.code.line_shift), cycle);
-        [Moment::new(cycle, Cause::InstructionTlb), Moment::new(arrival.cycle().max(cycle), Cause::InstructionCache)]
+        [
+            Timestamp::new(cycle, Cause::InstructionTlb),
+            Timestamp::new(arrival.cycle().max(cycle), Cause::InstructionCache),
+        ]
     }
 
     /// The cycle at which the code is there.
@@ -229,7 +261,7 @@ impl Memory {
         self.code.find(address).unwrap_or_else(|| self.fill_code(address, cycle)).cycle()
     }
 
-    fn fill_code(&mut self, address: u64, cycle: u64) -> Moment {
+    fn fill_code(&mut self, address: u64, cycle: u64) -> Timestamp {
         let arrival = self.fill(address, cycle);
         self.code.insert(address, arrival);
         arrival

@@ -1,15 +1,15 @@
 //! The parts that cores are built around.
 
+mod branch_unit;
 mod btb;
 mod early_address;
-mod history;
 mod lru;
 mod memory;
 mod prefetch_buffer;
 mod register_stack;
-mod steering;
+mod tage;
 
+pub use branch_unit::{BranchUnit, PredictedOp};
 pub use early_address::EarlyAddress;
-pub use memory::Memory;
+pub use memory::{Memory, word_of};
 pub use prefetch_buffer::PrefetchBuffer;
-pub use steering::{Steered, Steering};

@@ -6,8 +6,9 @@ use std::collections::VecDeque;
 use plait_translator::machine::Parts;
 
 use super::Memory;
-use crate::cause::{Cause, Moment};
+use crate::cause::Cause;
 use crate::stream::Stream;
+use crate::timestamp::Timestamp;
 
 /// What the buffer asks for at a time, and in one cycle.
 const RECORD: u64 = 32;
@@ -35,10 +36,21 @@ impl PrefetchBuffer {
     }
 
     /// When the element is in the buffer, unless there is no room for the stream. One that was not expected starts it anew.
-    pub fn pop(&mut self, load: u64, stream: Stream, address: u64, cycle: u64, memory: &mut Memory) -> Option<Moment> {
-        let room = Some(self.records / usize::from(stream.count)).filter(|&room| room > 0 && stream.stride != 0)?;
+    pub fn pop(
+        &mut self,
+        load: u64,
+        stream: Stream,
+        address: u64,
+        cycle: u64,
+        memory: &mut Memory,
+    ) -> Option<Timestamp> {
+        let room = self.records / usize::from(stream.count);
+        if room == 0 || stream.stride == 0 {
+            return None;
+        }
         self.queues.resize(self.queues.len().max(stream.count.into()), Queue::default());
-        let (queue, stride) = (&mut self.queues[usize::from(stream.number)], i64::from(stream.stride));
+        let queue = &mut self.queues[usize::from(stream.number)];
+        let stride = i64::from(stream.stride);
         if queue.expects != (load, address) {
             queue.records.clear();
             queue.ahead = address;
@@ -58,6 +70,6 @@ impl PrefetchBuffer {
                 queue.ahead = queue.ahead.wrapping_add_signed(stride);
             }
         }
-        queue.records.front().map(|&(_, arrival)| Moment::new(arrival, Cause::PrefetchBuffer))
+        queue.records.front().map(|&(_, arrival)| Timestamp::new(arrival, Cause::PrefetchBuffer))
     }
 }

@@ -25,7 +25,7 @@ impl RegisterStack {
     }
 
     /// How many must be filled.
-    pub fn back(&mut self) -> u32 {
+    pub fn ret(&mut self) -> u32 {
         let callers = self.resident.saturating_sub(self.frame);
         let missing = u64::from(self.frame.saturating_sub(callers)).min(self.spilled);
         self.spilled -= missing;

@@ -4,7 +4,7 @@ use plait_profile::render::html::page;
 use serde_json::json;
 
 use super::Report;
-use super::summary::spoken;
+use super::summary::as_words;
 use crate::cause::Bucket;
 
 pub(super) fn render(report: &Report) -> String {
@@ -16,5 +16,5 @@ pub(super) fn render(report: &Report) -> String {
 
 /// The keys of a breakdown in order, each with its words.
 fn buckets() -> Vec<(&'static str, String)> {
-    Bucket::ALL.iter().map(|bucket| (bucket.name(), spoken(bucket.name()))).collect()
+    Bucket::ALL.iter().map(|bucket| (bucket.name(), as_words(bucket.name()))).collect()
 }

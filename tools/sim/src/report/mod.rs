@@ -11,7 +11,7 @@ use serde::{Serialize, Serializer};
 use crate::cause::{Bucket, Cycles};
 use crate::cores::CoreKind;
 use crate::events::{Event, Events};
-use crate::measurement::{Account, Measurement, Scope};
+use crate::measurement::{Cost, Measurement, Scope, ThreadCost};
 use crate::setup::Setup;
 
 const VERSION: u32 = 1;
@@ -62,8 +62,8 @@ struct CoreReport {
     total: Figures,
     /// Operations for each slot of the bundles that were issued.
     bundle_fill: f64,
-    rates: Named<f64>,
-    events: Named<u64>,
+    rates: OrderedMap<f64>,
+    events: OrderedMap<u64>,
     threads: Vec<ThreadRow>,
     functions: Vec<Row>,
     regions: Vec<Row>,
@@ -74,9 +74,9 @@ struct Figures {
     instructions: u64,
     cycles: u64,
     ipc: f64,
-    breakdown: Named<u64>,
+    breakdown: OrderedMap<u64>,
     /// The stalls of the breakdown, divided further.
-    causes: Named<Named<u64>>,
+    causes: OrderedMap<OrderedMap<u64>>,
 }
 
 #[derive(Serialize)]
@@ -97,9 +97,9 @@ struct Row {
 }
 
 /// An object whose keys keep their order.
-struct Named<Value>(Vec<(&'static str, Value)>);
+struct OrderedMap<Value>(Vec<(&'static str, Value)>);
 
-impl<Value: Serialize> Serialize for Named<Value> {
+impl<Value: Serialize> Serialize for OrderedMap<Value> {
     fn serialize<S: Serializer>(&self, out: S) -> Result<S::Ok, S::Error> {
         out.collect_map(self.0.iter().map(|(name, value)| (name, value)))
     }
@@ -110,79 +110,81 @@ fn ratio(part: u64, whole: u64) -> f64 {
 }
 
 impl Figures {
-    fn new(account: &Account, core: usize) -> Figures {
-        let (by_cause, instructions): (Cycles, _) = (account.on(core), account.instructions);
+    fn new(cost: &Cost, core: usize) -> Figures {
+        let by_cause: Cycles = cost.on_core(core);
+        let instructions = cost.instructions;
         let causes_of =
-            |bucket: Bucket| Named(bucket.causes().iter().map(|&it| (it.name(), by_cause[it as usize])).collect());
+            |bucket: Bucket| OrderedMap(bucket.causes().iter().map(|&it| (it.name(), by_cause[it as usize])).collect());
         let stalls = Bucket::ALL.iter().filter(|&&bucket| bucket != Bucket::Issuing);
         let cycles = by_cause.iter().sum();
         Figures {
             instructions,
             cycles,
             ipc: ratio(instructions, cycles),
-            breakdown: Named(Bucket::ALL.iter().map(|bucket| (bucket.name(), bucket.share_of(&by_cause))).collect()),
-            causes: Named(stalls.map(|&bucket| (bucket.name(), causes_of(bucket))).collect()),
+            breakdown: OrderedMap(
+                Bucket::ALL.iter().map(|bucket| (bucket.name(), bucket.share_of(&by_cause))).collect(),
+            ),
+            causes: OrderedMap(stalls.map(|&bucket| (bucket.name(), causes_of(bucket))).collect()),
         }
     }
 }
 
 /// A function or a region, on every core.
-struct Subject<'a> {
+struct Hotspot<'a> {
     name: &'a str,
     object: &'a str,
     address: Option<u64>,
-    account: Account,
+    cost: Cost,
 }
 
-fn functions(measurement: &Measurement) -> impl Iterator<Item = Subject<'_>> {
-    let groups = measurement.grouped(|place| (&place.function, &place.object)).into_iter();
-    groups.map(|((name, object), account)| Subject { name, object, address: None, account })
+fn functions(measurement: &Measurement) -> impl Iterator<Item = Hotspot<'_>> {
+    let groups = measurement.grouped(|centre| (&centre.function, &centre.object)).into_iter();
+    groups.map(|((name, object), cost)| Hotspot { name, object, address: None, cost })
 }
 
-fn regions(measurement: &Measurement) -> impl Iterator<Item = Subject<'_>> {
-    let places: Vec<_> = measurement.places.iter().collect();
-    let largest = places.chunk_by(|one, other| one.0.region == other.0.region);
+fn regions(measurement: &Measurement) -> impl Iterator<Item = Hotspot<'_>> {
+    let centres: Vec<_> = measurement.centres.iter().collect();
+    let largest = centres.chunk_by(|one, other| one.0.region == other.0.region);
     let largest: Vec<_> =
-        largest.filter_map(|places| places.iter().max_by_key(|it| it.1.instructions).copied()).collect();
-    measurement.grouped(|place| place.region).into_iter().zip(largest).map(|((address, account), (place, _))| {
-        let (name, object) = if address.is_some() { (&*place.function, &*place.object) } else { ("[cold code]", "") };
-        Subject { name, object, address, account }
+        largest.filter_map(|centres| centres.iter().max_by_key(|it| it.1.instructions).copied()).collect();
+    measurement.grouped(|centre| centre.region).into_iter().zip(largest).map(|((address, cost), (centre, _))| {
+        let (name, object) = if address.is_some() { (&*centre.function, &*centre.object) } else { ("[cold code]", "") };
+        Hotspot { name, object, address, cost }
     })
 }
 
-fn ranked<'a>(subjects: impl Iterator<Item = Subject<'a>>) -> Vec<Subject<'a>> {
-    let has_run = |it: &Subject| it.account.instructions > 0 || it.account.cycles.as_flattened().iter().any(|&n| n > 0);
-    let mut subjects: Vec<_> = subjects.filter(has_run).collect();
-    subjects.sort_by_cached_key(|subject| Reverse(subject.account.on(0).iter().sum::<u64>()));
-    subjects
+fn ranked<'a>(hotspots: impl Iterator<Item = Hotspot<'a>>) -> Vec<Hotspot<'a>> {
+    let has_run = |it: &Hotspot| it.cost.instructions > 0 || it.cost.cycles.as_flattened().iter().any(|&n| n > 0);
+    let mut hotspots: Vec<_> = hotspots.filter(has_run).collect();
+    hotspots.sort_by_cached_key(|hotspot| Reverse(hotspot.cost.on_core(0).iter().sum::<u64>()));
+    hotspots
 }
 
-fn rows(subjects: &[Subject], core: usize) -> Vec<Row> {
-    let row = |subject: &Subject| Row {
-        name: subject.name.to_owned(),
-        object: subject.object.to_owned(),
-        address: subject.address.map(|address| format!("{address:#x}")),
-        figures: Figures::new(&subject.account, core),
+fn rows(hotspots: &[Hotspot], core: usize) -> Vec<Row> {
+    let row = |hotspot: &Hotspot| Row {
+        name: hotspot.name.to_owned(),
+        object: hotspot.object.to_owned(),
+        address: hotspot.address.map(|address| format!("{address:#x}")),
+        figures: Figures::new(&hotspot.cost, core),
     };
-    subjects.iter().map(row).collect()
+    hotspots.iter().map(row).collect()
 }
 
 impl Report {
     pub(crate) fn new(setup: &Setup, cores: &[CoreKind], measurement: &Measurement, scope: Scope) -> Report {
-        let (total, functions, regions) =
-            (measurement.total(), ranked(functions(measurement)), ranked(regions(measurement)));
+        let total = measurement.total();
+        let functions = ranked(functions(measurement));
+        let regions = ranked(regions(measurement));
         let report = |(core, kind): (usize, &CoreKind)| {
             let events: Events = measurement.events.get(core).cloned().unwrap_or_default();
-            let thread = |(instructions, cycles): &(u64, Vec<u64>)| ThreadRow {
-                instructions: *instructions,
-                cycles: cycles[core],
-            };
+            let thread =
+                |thread: &ThreadCost| ThreadRow { instructions: thread.instructions, cycles: thread.cycles[core] };
             CoreReport {
                 core: kind.name,
                 total: Figures::new(&total, core),
                 bundle_fill: ratio(events[Event::Operations], events[Event::Bundles] * u64::from(setup.bundle_size)),
-                rates: Named(RATES.map(|(name, part, whole)| (name, ratio(events[part], events[whole]))).into()),
-                events: Named(Event::ALL.iter().map(|&event| (event.name(), events[event])).collect()),
+                rates: OrderedMap(RATES.map(|(name, part, whole)| (name, ratio(events[part], events[whole]))).into()),
+                events: OrderedMap(Event::ALL.iter().map(|&event| (event.name(), events[event])).collect()),
                 threads: measurement.threads.values().map(thread).collect(),
                 functions: rows(&functions, core),
                 regions: rows(&regions, core),
@@ -213,7 +215,7 @@ impl Report {
             #[serde(skip_serializing_if = "Option::is_none")]
             cores: Option<&'a [CoreReport]>,
         }
-        let cores = Some(&self.cores[..]).filter(|cores| cores.len() > 1);
+        let cores = (self.cores.len() > 1).then_some(&self.cores[..]);
         let file = File { version: VERSION, scope: &self.scope, setup: &self.setup, first: &self.cores[0], cores };
         serde_json::to_string_pretty(&file).expect("a report has only strings for keys") + "\n"
     }

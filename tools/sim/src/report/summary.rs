@@ -11,7 +11,7 @@ pub(super) fn percentage(fraction: f64) -> String {
 }
 
 /// A key of the JSON, as words.
-pub(super) fn spoken(key: &str) -> String {
+pub(super) fn as_words(key: &str) -> String {
     let word = |word: &str| match word {
         "l1" | "l1i" | "l1d" | "l2" | "l3" | "tlb" | "itlb" | "dtlb" | "alat" => word.to_uppercase(),
         "nat" => "NaT".to_owned(),
@@ -23,6 +23,13 @@ pub(super) fn spoken(key: &str) -> String {
 /// A label, and a cell for each core.
 pub(super) type Line = Vec<String>;
 
+/// What a line counts. Cycles are also shown as a share of all of them.
+#[derive(Clone, Copy)]
+enum Unit {
+    Cycles,
+    Events,
+}
+
 impl Report {
     /// What was run, and on what.
     pub(super) fn title(&self) -> String {
@@ -31,8 +38,8 @@ impl Report {
 
     /// What the reader must know about the figures.
     pub(super) fn notes(&self) -> Vec<String> {
-        let (Scope { skipped, reached_limit, is_cut_short, unmeasured_children, .. }, first) =
-            (&self.scope, &self.cores[0]);
+        let Scope { skipped, reached_limit, is_cut_short, unmeasured_children, .. } = &self.scope;
+        let first = &self.cores[0];
         let notes = [
             (*skipped > 0, format!("The first {} instructions were skipped.", grouped(*skipped))),
             (first.total.instructions == 0, "The program ended before measuring began.".to_owned()),
@@ -58,10 +65,12 @@ impl Report {
     }
 
     /// A line for a count, unless it is 0 on every core.
-    fn count(&self, label: String, count: impl Fn(&CoreReport) -> u64, is_cycles: bool) -> Option<Line> {
-        let cell = |core: &CoreReport| match is_cycles {
-            true => format!("{} {:>6}", grouped(count(core)), percentage(ratio(count(core), core.total.cycles))),
-            false => grouped(count(core)),
+    fn count(&self, label: String, count: impl Fn(&CoreReport) -> u64, unit: Unit) -> Option<Line> {
+        let cell = |core: &CoreReport| match unit {
+            Unit::Cycles => {
+                format!("{} {:>6}", grouped(count(core)), percentage(ratio(count(core), core.total.cycles)))
+            }
+            Unit::Events => grouped(count(core)),
         };
         self.cores.iter().any(|core| count(core) > 0).then(|| self.line(label, cell))
     }
@@ -81,13 +90,13 @@ impl Report {
 
         let mut cycles = Vec::new();
         for (bucket, (name, _)) in first.total.breakdown.0.iter().enumerate() {
-            cycles.extend(self.count(spoken(name), |core| core.total.breakdown.0[bucket].1, true));
+            cycles.extend(self.count(as_words(name), |core| core.total.breakdown.0[bucket].1, Unit::Cycles));
             let Some(stall) = first.total.causes.0.iter().position(|(stall, _)| stall == name) else { continue };
             for (cause, (name, _)) in first.total.causes.0[stall].1.0.iter().enumerate() {
                 cycles.extend(self.count(
-                    format!("  {}", spoken(name)),
+                    format!("  {}", as_words(name)),
                     |it| it.total.causes.0[stall].1.0[cause].1,
-                    true,
+                    Unit::Cycles,
                 ));
             }
         }
@@ -95,11 +104,12 @@ impl Report {
         let mut rates = vec![self.line("bundle fill", |core| percentage(core.bundle_fill))];
         for (rate, (name, _, whole)) in RATES.into_iter().enumerate() {
             if first.events.0[whole as usize].1 > 0 {
-                rates.push(self.line(spoken(name) + " rate", |core| percentage(core.rates.0[rate].1)));
+                rates.push(self.line(as_words(name) + " rate", |core| percentage(core.rates.0[rate].1)));
             }
         }
         let events = Event::ALL[Event::SpeculativeLoads as usize..].iter();
-        let events = events.filter_map(|&it| self.count(spoken(it.name()), |core| core.events.0[it as usize].1, false));
+        let events =
+            events.filter_map(|&it| self.count(as_words(it.name()), |core| core.events.0[it as usize].1, Unit::Events));
         [totals, cycles, rates, events.collect()]
     }
 }

@@ -2,10 +2,10 @@
 
 use plait_profile::render::{clipped, grouped};
 
-use super::summary::{Line, percentage, spoken};
+use super::summary::{Line, as_words, percentage};
 use super::{CoreReport, Report, Row, ratio};
 
-const MOST_ROWS: usize = 8;
+const MAX_ROWS: usize = 8;
 const LONGEST_NAME: usize = 40;
 const LONGEST_HEADING: usize = 120;
 
@@ -28,12 +28,13 @@ fn hottest(report: &Report, title: &str, rows: fn(&CoreReport) -> &[Row]) -> Vec
     match &report.cores[..] {
         [_] => {
             heading.extend(["cycles", "IPC"].map(str::to_owned));
-            heading.extend(first.total.breakdown.0.iter().map(|(name, _)| spoken(name)));
+            heading.extend(first.total.breakdown.0.iter().map(|(name, _)| as_words(name)));
         }
         cores => heading.extend(cores.iter().map(|core| core.core.to_owned())),
     }
     let line = |(index, row): (usize, &Row)| {
-        let (figures, mut line) = (&row.figures, vec![clipped(&row.label(), LONGEST_NAME)]);
+        let figures = &row.figures;
+        let mut line = vec![clipped(&row.label(), LONGEST_NAME)];
         line.extend(report.cores.iter().map(|core| grouped(rows(core)[index].figures.cycles)));
         if report.cores.len() == 1 {
             line.push(format!("{:.2}", figures.ipc));
@@ -41,7 +42,7 @@ fn hottest(report: &Report, title: &str, rows: fn(&CoreReport) -> &[Row]) -> Vec
         }
         line
     };
-    [heading].into_iter().chain(rows(first).iter().enumerate().take(MOST_ROWS).map(line)).collect()
+    [heading].into_iter().chain(rows(first).iter().enumerate().take(MAX_ROWS).map(line)).collect()
 }
 
 /// The first column goes to the left, and the rest to the right.

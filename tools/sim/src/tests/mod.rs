@@ -14,7 +14,7 @@ use crate::describe::Describer;
 use crate::measurement::Measurement;
 use crate::setup::Setup;
 use crate::simulator::Simulator;
-use crate::stream::{Batch, Executed, Outcome, Place, Sequel, Step};
+use crate::stream::{Batch, BatchEnd, CostCentre, Executed, OpOutcome, Step};
 
 const DATA: u64 = 0x1000_0000;
 const LINE: u64 = 128;
@@ -37,26 +37,28 @@ fn fresh_line(round: u64, op: usize) -> Executed {
 }
 
 fn done(address: u64) -> Executed {
-    Executed { step: 0, outcome: Outcome::Done, address }
+    Executed { step: 0, outcome: OpOutcome::Done, address }
 }
 
-fn ended(outcome: Outcome) -> Executed {
+fn ended(outcome: OpOutcome) -> Executed {
     Executed { outcome, ..done(0) }
 }
 
 /// A loop, packed as it stands. Its last step is the branch that closes it.
-struct Kernel {
+struct TestLoop {
     setup: Setup,
     steps: Vec<Step>,
     /// How many rounds fill the caches and train the predictors.
     warm_up: u64,
 }
 
-impl Kernel {
+impl TestLoop {
     /// The TLBs are left out unless `settings` put them back.
-    fn new(body: &[Op], settings: &[(&str, &str)]) -> Kernel {
+    fn new(body: &[Op], settings: &[(&str, &str)]) -> TestLoop {
         let mut machine = Machine::named("itanium2").unwrap();
-        [("tlb.l1-entries", "0")].iter().chain(settings).for_each(|(key, value)| machine.set(key, value).unwrap());
+        for (key, value) in [("tlb.l1-entries", "0")].iter().chain(settings) {
+            machine.set(key, value).unwrap();
+        }
         let mut translation = Translation::default();
         let code = &mut translation.code;
         code.add_site(Site::new(0x1000, 1));
@@ -68,25 +70,27 @@ impl Kernel {
         let techniques = Techniques::NONE.with(Technique::EarlyAddress);
         let mut steps = Describer::new(machine.clone(), techniques).describe(&translation, |_| 0);
         if settings.iter().all(|(key, _)| *key != "early-address.entries") {
-            steps.iter_mut().for_each(|step| step.label.address = Default::default());
+            for step in &mut steps {
+                step.label.address = Default::default();
+            }
         }
-        Kernel { setup: Setup::new(&machine, techniques), steps, warm_up: 600 }
+        TestLoop { setup: Setup::new(&machine, techniques), steps, warm_up: 600 }
     }
 
-    /// `fate` says what becomes of each operation of the body in each round.
-    fn batch(&self, rounds: u64, fate: &impl Fn(u64, usize) -> Executed) -> Batch {
+    /// `execute` says what becomes of each operation of the body in each round.
+    fn batch(&self, rounds: u64, execute: &impl Fn(u64, usize) -> Executed) -> Batch {
         let branch = self.steps.len() - 1;
         let executed = |round, op| Executed {
             step: op as u32,
-            ..if op == branch { ended(Outcome::Taken) } else { fate(round, op) }
+            ..if op == branch { ended(OpOutcome::Taken) } else { execute(round, op) }
         };
         let ops = (0..rounds).flat_map(|round| (0..=branch).map(move |op| executed(round, op))).collect();
         Batch {
-            places: vec![Place::default()],
+            centres: vec![CostCentre::default()],
             steps: self.steps.clone(),
             ops,
             retired: vec![(0, rounds)],
-            then: Sequel::End,
+            then: BatchEnd::End,
         }
     }
 
@@ -95,23 +99,23 @@ impl Kernel {
             Simulator::new(self.setup.clone(), &[CoreKind::named(core).unwrap()], Measurement::default());
         simulator.feed(0, &mut batch);
         let measurement = simulator.measurement();
-        let cycles = measurement.total().on(0);
-        assert_eq!(cycles.iter().sum::<u64>(), measurement.threads[&0].1[0], "the causes add up to the clock");
+        let cycles = measurement.total().on_core(0);
+        assert_eq!(cycles.iter().sum::<u64>(), measurement.threads[&0].cycles[0], "the causes add up to the clock");
         cycles
     }
 
     /// The cycles that a round takes once the loop is warm, by cause.
-    fn round(&self, core: &str, fate: impl Fn(u64, usize) -> Executed) -> Round {
+    fn round(&self, core: &str, execute: impl Fn(u64, usize) -> Executed) -> RoundCycles {
         const ROUNDS: u64 = 1200;
-        let [short, long] = [0, ROUNDS].map(|more| self.time(core, self.batch(self.warm_up + more, &fate)));
-        Round(std::array::from_fn(|cause| (long[cause] as f64 - short[cause] as f64) / ROUNDS as f64))
+        let [short, long] = [0, ROUNDS].map(|more| self.time(core, self.batch(self.warm_up + more, &execute)));
+        RoundCycles(std::array::from_fn(|cause| (long[cause] as f64 - short[cause] as f64) / ROUNDS as f64))
     }
 }
 
 #[derive(Debug)]
-struct Round([f64; Cause::ALL.len()]);
+struct RoundCycles([f64; Cause::ALL.len()]);
 
-impl Round {
+impl RoundCycles {
     fn cycles(&self) -> f64 {
         self.0.iter().sum()
     }

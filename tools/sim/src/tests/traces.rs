@@ -8,22 +8,24 @@ use crate::trace::{Replay, TraceError, TraceWriter};
 /// The magic and the version.
 const HEADER: usize = 16;
 
-fn random_run(seed: u64, rounds: u64) -> (Kernel, Batch) {
+fn random_run(seed: u64, rounds: u64) -> (TestLoop, Batch) {
     let mut random = fastrand::Rng::with_seed(seed);
     let mut op = || {
         let [one, other] = [(); 2].map(|()| Reg::from_index(random.usize(..8)));
         let store = Op::new(Opcode::Move, Size::B64).to(Operand::Memory).b(one).at(Address::new(other, 0, 8));
         [load(one, other), add(one, other), apply(Opcode::Multiply, one, other), store][random.usize(..4)]
     };
-    let kernel = Kernel::new(&[(); 12].map(|()| op()), &[("tlb.l1-entries", "4"), ("runahead.queue", "40")]);
-    let mut batch = kernel.batch(rounds, &|_, _| done(0));
+    let test_loop = TestLoop::new(&[(); 12].map(|()| op()), &[("tlb.l1-entries", "4"), ("runahead.queue", "40")]);
+    let mut batch = test_loop.batch(rounds, &|_, _| done(0));
     for op in &mut batch.ops {
-        let (outcome, step) = (op.outcome, &kernel.steps[op.step as usize]);
-        op.outcome = if random.u8(..16) > 0 { outcome } else { [Outcome::Done, Outcome::Skipped][random.usize(..2)] };
+        let outcome = op.outcome;
+        let step = &test_loop.steps[op.step as usize];
+        op.outcome =
+            if random.u8(..16) > 0 { outcome } else { [OpOutcome::Done, OpOutcome::Skipped][random.usize(..2)] };
         let reach = 1 << random.u8(6..24);
         op.address = if step.has_address(op.outcome) { DATA + random.u64(..reach) } else { 0 };
     }
-    (kernel, batch)
+    (test_loop, batch)
 }
 
 fn cut(mut whole: Batch, length: usize) -> Vec<Batch> {
@@ -35,17 +37,21 @@ fn cut(mut whole: Batch, length: usize) -> Vec<Batch> {
 
 fn live(setup: &Setup, batches: Vec<Batch>) -> String {
     let mut simulator = Simulator::new(setup.clone(), &CoreKind::all(), Measurement::default());
-    batches.into_iter().for_each(|mut batch| simulator.feed(0, &mut batch));
+    for mut batch in batches {
+        simulator.feed(0, &mut batch);
+    }
     let measurement = simulator.measurement();
     let sums: Vec<u64> = measurement.total().cycles.iter().map(|cycles| cycles.iter().sum()).collect();
-    assert_eq!(sums, measurement.threads[&0].1, "the causes add up to the clock");
+    assert_eq!(sums, measurement.threads[&0].cycles, "the causes add up to the clock");
     simulator.report(Scope::default()).render(Format::Json)
 }
 
 fn recorded(setup: &Setup, batches: &[Batch]) -> Vec<u8> {
     let file = tempfile::NamedTempFile::new().unwrap();
     let mut writer = TraceWriter::begin(file.path().into(), setup, &CoreKind::all()).unwrap();
-    batches.iter().for_each(|batch| writer.record(0, batch).unwrap());
+    for batch in batches {
+        writer.record(0, batch).unwrap();
+    }
     writer.finish(&Scope::default()).unwrap();
     std::fs::read(file).unwrap()
 }
@@ -57,8 +63,9 @@ fn replayed(bytes: &[u8]) -> Result<String, TraceError> {
 #[test]
 fn neither_batches_nor_a_trace_file_change_the_figures() {
     for seed in 0..12 {
-        let (Kernel { setup, .. }, whole) = random_run(seed, 300);
-        let (expected, batches) = (live(&setup, vec![whole.clone()]), cut(whole, 1 + 7 * seed as usize));
+        let (TestLoop { setup, .. }, whole) = random_run(seed, 300);
+        let expected = live(&setup, vec![whole.clone()]);
+        let batches = cut(whole, 1 + 7 * seed as usize);
         assert_eq!(replayed(&recorded(&setup, &batches)).unwrap(), expected, "seed {seed}");
         assert_eq!(live(&setup, batches), expected, "seed {seed}");
     }
@@ -66,7 +73,7 @@ fn neither_batches_nor_a_trace_file_change_the_figures() {
 
 #[test]
 fn every_prefix_is_truncated_and_every_changed_byte_is_noticed() {
-    let (Kernel { setup, .. }, whole) = random_run(1, 3);
+    let (TestLoop { setup, .. }, whole) = random_run(1, 3);
     let bytes = recorded(&setup, &[whole]);
     let intact = replayed(&bytes).unwrap();
     for position in 0..bytes.len() {
@@ -82,23 +89,24 @@ fn every_prefix_is_truncated_and_every_changed_byte_is_noticed() {
 
 #[test]
 fn a_trace_that_names_what_no_machine_has_is_damaged() {
-    let (Kernel { setup, .. }, whole) = random_run(2, 3);
-    let flaws: [fn(&mut Batch); 4] = [
+    let (TestLoop { setup, .. }, whole) = random_run(2, 3);
+    let corruptions: [fn(&mut Batch); 4] = [
         |batch| batch.steps[0].units = 0,
-        |batch| batch.steps[0].place = 1,
+        |batch| batch.steps[0].centre = 1,
         |batch| batch.steps[0].rotates = [600..700, 0..1].into(),
         |batch| batch.retired.push((1, 1)),
     ];
-    for flaw in flaws {
+    for corrupt in corruptions {
         let mut batch = whole.clone();
-        flaw(&mut batch);
+        corrupt(&mut batch);
         assert!(matches!(replayed(&recorded(&setup, &[batch])), Err(TraceError::Damaged(_))));
     }
 }
 
 /// The frames of a trace, unpacked.
 fn frames(trace: &[u8]) -> Vec<Vec<u8>> {
-    let (mut rest, mut frames) = (&trace[HEADER..], Vec::new());
+    let mut rest = &trace[HEADER..];
+    let mut frames = Vec::new();
     while let Some((length, tail)) = rest.split_first_chunk() {
         let frame;
         (frame, rest) = tail.split_at(u32::from_le_bytes(*length) as usize);
@@ -109,16 +117,20 @@ fn frames(trace: &[u8]) -> Vec<Vec<u8>> {
 
 #[test]
 fn mutations_behind_a_valid_checksum_are_timed_or_refused() {
-    let (Kernel { setup, .. }, whole) = random_run(3, 20);
+    let (TestLoop { setup, .. }, whole) = random_run(3, 20);
     let intact = recorded(&setup, &cut(whole, 100));
-    let (mut random, mut timed, mut refused) = (fastrand::Rng::with_seed(3), 0, 0);
+    let mut random = fastrand::Rng::with_seed(3);
+    let mut timed = 0;
+    let mut refused = 0;
     for _ in 0..600 {
         let mut frames = frames(&intact);
         for _ in 0..random.usize(1..4) {
             let frame = random.choice(&mut frames).unwrap();
             let position = random.usize(..frame.len());
             match random.u8(..8) {
-                0 => _ = frame.splice(position..position, [0xff; 4]),
+                0 => {
+                    frame.splice(position..position, [0xff; 4]);
+                }
                 1 => frame[position] = random.u8(..),
                 _ => frame[position] ^= 1 << random.u8(..7),
             }
@@ -127,7 +139,11 @@ fn mutations_behind_a_valid_checksum_are_timed_or_refused() {
         for frame in frames.iter().map(|frame| miniz_oxide::deflate::compress_to_vec_zlib(frame, 0)) {
             bytes.extend((frame.len() as u32).to_le_bytes().into_iter().chain(frame));
         }
-        *if replayed(&bytes).is_ok() { &mut timed } else { &mut refused } += 1;
+        if replayed(&bytes).is_ok() {
+            timed += 1;
+        } else {
+            refused += 1;
+        }
     }
     assert!(timed > 60 && refused > 60, "{timed} timed and {refused} refused");
 }

@@ -7,7 +7,7 @@ mod codec;
 mod replay;
 mod writer;
 
-use codec::Packed;
+use codec::PackedBatch;
 pub use replay::{Replay, TraceError};
 use serde::{Deserialize, Serialize};
 pub(crate) use writer::TraceWriter;
@@ -27,7 +27,7 @@ enum Frame {
     },
     Batch {
         thread: u32,
-        batch: Box<Packed>,
+        batch: Box<PackedBatch>,
     },
     /// The last. A file without it has been cut short.
     End(Scope),

@@ -13,7 +13,7 @@ use crate::measurement::Measurement;
 use crate::report::Report;
 use crate::setup::Setup;
 use crate::simulator::Simulator;
-use crate::stream::Sequel;
+use crate::stream::BatchEnd;
 
 /// No frame that plait writes comes near this, packed or not.
 const LARGEST_FRAME: usize = 16 << 20;
@@ -67,9 +67,14 @@ impl<Source: Read> Frames<Source> {
 
     fn frame(&mut self) -> Result<Frame, TraceError> {
         self.last = self.next;
-        let length = Some(self.number()? as usize).filter(|&length| length <= LARGEST_FRAME).ok_or(self.damaged())?;
-        let packed = Some(self.up_to(length)?).filter(|bytes| bytes.len() == length);
-        let packed = packed.ok_or(TraceError::Truncated(self.last))?;
+        let length = self.number()? as usize;
+        if length > LARGEST_FRAME {
+            return Err(self.damaged());
+        }
+        let packed = self.up_to(length)?;
+        if packed.len() != length {
+            return Err(TraceError::Truncated(self.last));
+        }
         let bytes = decompress_to_vec_zlib_with_limit(&packed, LARGEST_FRAME).map_err(|_| self.damaged())?;
         postcard::from_bytes(&bytes).map_err(|_| self.damaged())
     }
@@ -108,10 +113,14 @@ impl<Source: Read> Replay<Source> {
         let mut simulator = Simulator::new(self.setup, &self.cores, Measurement::default());
         let mut codecs: BTreeMap<u32, Codec> = BTreeMap::new();
         loop {
-            match self.frames.frame().inspect_err(|_| simulator.progress.wipe())? {
+            let frame = self.frames.frame();
+            if frame.is_err() {
+                simulator.progress.wipe();
+            }
+            match frame? {
                 Frame::Batch { thread, batch } => {
                     let mut batch = codecs.entry(thread).or_default().unpack(*batch).ok_or(self.frames.damaged())?;
-                    if batch.then == Sequel::End {
+                    if batch.then == BatchEnd::End {
                         codecs.remove(&thread);
                     }
                     simulator.feed(thread, &mut batch);

@@ -12,7 +12,7 @@ use super::{Frame, MAGIC, VERSION};
 use crate::cores::CoreKind;
 use crate::measurement::Scope;
 use crate::setup::Setup;
-use crate::stream::{Batch, Sequel};
+use crate::stream::{Batch, BatchEnd};
 
 const BUFFER_BYTES: usize = 256 << 10;
 const COMPRESSION: u8 = 3;
@@ -41,7 +41,7 @@ impl TraceWriter {
 
     pub fn record(&mut self, thread: u32, batch: &Batch) -> io::Result<()> {
         let packed = self.codecs.entry(thread).or_default().pack(batch);
-        if batch.then == Sequel::End {
+        if batch.then == BatchEnd::End {
             self.codecs.remove(&thread);
         }
         self.push(&Frame::Batch { thread, batch: Box::new(packed) })?;

@@ -6,19 +6,19 @@ use std::collections::VecDeque;
 
 use plait_translator::machine::{Parts, Predictor};
 
-use super::btb::{CounterBtb, SimpleBtb, Way};
-use super::history::History;
+use super::btb::{CounterBtb, Destination, SimpleBtb};
 use super::lru::Lru;
 use super::register_stack::RegisterStack;
+use super::tage::Tage;
 use crate::cause::Cause;
 use crate::events::{Event, Events};
-use crate::stream::{Branch, BranchKind, Executed, Outcome, Role, Step};
+use crate::stream::{Branch, BranchKind, Executed, OpOutcome, Role, Step};
 
 /// An [`Executed`], with what it does to the front end.
 #[derive(Clone, Copy, Debug)]
-pub struct Steered {
+pub struct PredictedOp {
     pub step: u32,
-    pub outcome: Outcome,
+    pub outcome: OpOutcome,
     pub address: u64,
     /// Why everything after it is thrown away, if it is.
     pub flush: Option<Cause>,
@@ -27,20 +27,20 @@ pub struct Steered {
     /// The cycles for which the register stack holds it up.
     pub stack_cycles: u16,
     /// Whether it needs only its operands and a unit, and neither touches memory nor disturbs the front end.
-    pub is_routine: bool,
+    pub is_simple: bool,
 }
 
 enum Scheme {
     Simple(SimpleBtb),
     Counter(CounterBtb),
     ForwardSemantic,
-    History(History),
+    Tage(Tage),
     /// The branches whose targets are held.
     Prepared(Lru<()>),
     Perfect,
 }
 
-pub struct Steering {
+pub struct BranchUnit {
     parts: Parts,
     scheme: Scheme,
     returns: VecDeque<u64>,
@@ -48,85 +48,86 @@ pub struct Steering {
     pub events: Events,
 }
 
-impl Steering {
-    pub fn new(parts: &Parts) -> Steering {
+impl BranchUnit {
+    pub fn new(parts: &Parts) -> BranchUnit {
         let scheme = match parts.predictor {
             Predictor::SimpleBtb => Scheme::Simple(SimpleBtb::new(parts.btb_entries)),
             Predictor::CounterBtb => Scheme::Counter(CounterBtb::new(parts.btb_entries)),
             Predictor::ForwardSemantic => Scheme::ForwardSemantic,
-            Predictor::History => Scheme::History(History::new(parts.history_entries)),
+            Predictor::History => Scheme::Tage(Tage::new(parts.history_entries)),
             Predictor::Prepared => Scheme::Prepared(Lru::fully_associative(parts.prepared_registers)),
             Predictor::Perfect => Scheme::Perfect,
         };
-        let (returns, stack) = (VecDeque::new(), RegisterStack::new(parts));
-        Steering { parts: parts.clone(), scheme, returns, stack, events: Events::default() }
+        let returns = VecDeque::new();
+        let stack = RegisterStack::new(parts);
+        BranchUnit { parts: parts.clone(), scheme, returns, stack, events: Events::default() }
     }
 
-    /// Adds each of `ops` to `steered`.
-    pub fn follow(&mut self, ops: &[Executed], steps: &[Step], steered: &mut Vec<Steered>) {
-        let first = steered.len();
-        steered.extend(ops.iter().map(|&Executed { step, outcome, address }| Steered {
+    /// Adds each of `ops` to `predicted_ops`.
+    pub fn predict(&mut self, ops: &[Executed], steps: &[Step], predicted_ops: &mut Vec<PredictedOp>) {
+        let first = predicted_ops.len();
+        predicted_ops.extend(ops.iter().map(|&Executed { step, outcome, address }| PredictedOp {
             step,
             outcome,
             address,
             flush: None,
             preparation: None,
             stack_cycles: 0,
-            is_routine: false,
+            is_simple: false,
         }));
         let mut bundles = 0;
-        for op in &mut steered[first..] {
+        for op in &mut predicted_ops[first..] {
             let step = &steps[op.step as usize];
             bundles += u64::from(step.starts_bundle);
-            self.steer(op, step);
+            self.predict_op(op, step);
             let disturbs = op.flush.is_some() | op.preparation.is_some() | (step.role == Role::Barrier);
-            op.is_routine = !(disturbs | step.loads | step.stores);
+            op.is_simple = !(disturbs | step.loads | step.stores);
         }
         self.events.add(Event::Operations, ops.len() as u64);
         self.events.add(Event::Bundles, bundles);
     }
 
     #[inline]
-    fn steer(&mut self, op: &mut Steered, step: &Step) {
+    fn predict_op(&mut self, op: &mut PredictedOp, step: &Step) {
         let outcome = op.outcome;
         if step.role != Role::Plain {
             self.check(op, step.role);
         }
         match step.branch {
-            _ if outcome == Outcome::Faulted => op.flush = Some(Cause::Exception),
+            _ if outcome == OpOutcome::Faulted => op.flush = Some(Cause::Exception),
             Some(Branch { kind: BranchKind::Trap, .. }) => {
-                op.flush = (outcome == Outcome::Taken).then_some(Cause::Exception)
+                op.flush = (outcome == OpOutcome::Taken).then_some(Cause::Exception)
             }
             Some(branch) => self.branch(op, step.address, branch),
             None => {}
         }
     }
 
-    fn check(&mut self, op: &mut Steered, role: Role) {
+    fn check(&mut self, op: &mut PredictedOp, role: Role) {
         let (tried, failed, fails) = match role {
             Role::Hoisted { is_speculative, is_advanced } => {
-                self.events.note_if(Event::SpeculativeLoads, is_speculative);
-                self.events.note_if(Event::AdvancedLoads, is_advanced);
-                return self.events.note_if(Event::DeferredLoads, op.outcome == Outcome::Deferred);
+                self.events.count_if(Event::SpeculativeLoads, is_speculative);
+                self.events.count_if(Event::AdvancedLoads, is_advanced);
+                return self.events.count_if(Event::DeferredLoads, op.outcome == OpOutcome::Deferred);
             }
-            Role::Reload => (Event::AlatChecks, Event::AlatMisses, op.outcome == Outcome::Done),
-            Role::CheckAlat => (Event::AlatChecks, Event::AlatMisses, op.outcome == Outcome::Taken),
-            Role::CheckNat => (Event::NatChecks, Event::NatRecoveries, op.outcome == Outcome::Taken),
-            Role::CheckValue => (Event::ValueChecks, Event::ValueMispredictions, op.outcome == Outcome::Taken),
+            Role::Reload => (Event::AlatChecks, Event::AlatMisses, op.outcome == OpOutcome::Done),
+            Role::CheckAlat => (Event::AlatChecks, Event::AlatMisses, op.outcome == OpOutcome::Taken),
+            Role::CheckNat => (Event::NatChecks, Event::NatRecoveries, op.outcome == OpOutcome::Taken),
+            Role::CheckValue => (Event::ValueChecks, Event::ValueMispredictions, op.outcome == OpOutcome::Taken),
             _ => return,
         };
-        self.events.note(tried);
-        self.events.note_if(failed, fails);
+        self.events.count(tried);
+        self.events.count_if(failed, fails);
         op.flush = fails.then_some(Cause::Recovery);
     }
 
-    fn branch(&mut self, op: &mut Steered, address: u64, branch: Branch) {
-        let is_taken = op.outcome == Outcome::Taken;
+    fn branch(&mut self, op: &mut PredictedOp, address: u64, branch: Branch) {
+        let is_taken = op.outcome == OpOutcome::Taken;
         let is_direct = matches!(branch.kind, BranchKind::Conditional | BranchKind::Jump);
         let actual = is_taken.then_some(if is_direct { 0 } else { op.address });
         let is_wrong = !self.predicts(address, branch, actual);
-        self.events.note(Event::Branches);
-        self.events.note_if(Event::Mispredictions, is_wrong);
+        self.events.count(Event::Branches);
+        self.events.count_if(Event::Mispredictions, is_wrong);
         op.flush = is_wrong.then_some(Cause::Mispredict);
         if is_taken {
             op.preparation = self.prepare(address, branch);
@@ -134,7 +135,7 @@ impl Steering {
         }
     }
 
-    fn predicts(&mut self, address: u64, branch: Branch, actual: Way) -> bool {
+    fn predicts(&mut self, address: u64, branch: Branch, actual: Destination) -> bool {
         let predicted = match &mut self.scheme {
             Scheme::Prepared(_) | Scheme::Perfect => actual,
             _ if branch.kind == BranchKind::Return && self.parts.return_stack > 0 => self.returns.back().copied(),
@@ -143,7 +144,7 @@ impl Steering {
             // These two know a direct target from the instruction, in time.
             _ if branch.kind == BranchKind::Jump => actual,
             Scheme::ForwardSemantic => branch.is_likely.then_some(0),
-            Scheme::History(tables) => return tables.predicts(address, actual),
+            Scheme::Tage(tables) => return tables.predicts(address, actual),
         };
         predicted == actual
     }
@@ -175,7 +176,7 @@ impl Steering {
             (Event::SpilledRegisters, self.stack.as_mut().map_or(0, RegisterStack::call))
         } else if branch.kind == BranchKind::Return {
             self.returns.pop_back();
-            (Event::FilledRegisters, self.stack.as_mut().map_or(0, RegisterStack::back))
+            (Event::FilledRegisters, self.stack.as_mut().map_or(0, RegisterStack::ret))
         } else {
             return 0;
         };
