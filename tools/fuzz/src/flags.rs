@@ -19,20 +19,21 @@ pub fn status_flags(decoders: u32) -> u64 {
 /// The flags that are undefined after `instruction`, given those that are before it.
 pub fn undefined_after(instruction: &Instruction, before: u64) -> u64 {
     use Mnemonic::*;
-    let (mnemonic, last) = (instruction.mnemonic(), instruction.op_count().saturating_sub(1));
+    let mnemonic = instruction.mnemonic();
+    let last = instruction.op_count().saturating_sub(1);
     let by_register = instruction.op_kind(last) == OpKind::Register;
     let mut undefined = status_flags(instruction.rflags_undefined());
     if matches!(mnemonic, Shl | Sal | Shr) {
         // So is the carry, once everything has been shifted out.
-        let bits = 8 * instruction
-            .op0_register()
-            .size()
-            .max(instruction.memory_size().size() * usize::from(instruction.op0_kind() == OpKind::Memory));
-        undefined |= if bits < 32 && (by_register || usize::from(instruction.immediate8() & 31) >= bits) {
-            flag::CARRY
+        let bytes = if instruction.op0_kind() == OpKind::Memory {
+            instruction.memory_size().size()
         } else {
-            0
+            instruction.op0_register().size()
         };
+        let bits = 8 * bytes;
+        if bits < 32 && (by_register || usize::from(instruction.immediate8() & 31) >= bits) {
+            undefined |= flag::CARRY;
+        }
     }
     let may_keep_all = match mnemonic {
         Shl | Sal | Shr | Sar | Rol | Ror | Rcl | Rcr | Shld | Shrd => by_register,

@@ -5,6 +5,8 @@ use std::ops::Range;
 
 const PAGE: usize = 4096;
 const ARENA_BYTES: usize = 4 << 20;
+const DATA_OFFSET: u64 = 0x30_0000;
+const STACK_OFFSET: u64 = 0x38_0000;
 pub const CODE_SLOTS: u64 = 256;
 pub const SLOT_BYTES: u64 = 2 * PAGE as u64;
 const DATA_BYTES: usize = 2 * PAGE;
@@ -28,22 +30,22 @@ impl Arena {
     }
 
     pub fn data(self) -> Range<u64> {
-        let start = self.0 + (3 << 20);
+        let start = self.0 + DATA_OFFSET;
         start..start + DATA_BYTES as u64
     }
 
     /// The page boundary near which most accesses fall, so that they often overlap.
-    pub fn focus(self) -> u64 {
+    pub fn hot_address(self) -> u64 {
         self.data().start + PAGE as u64
     }
 
-    /// The middle of the read-only page, which is full of pointers to the focus.
+    /// The middle of the read-only page, which is full of pointers to the hot address.
     pub fn pointer_table(self) -> u64 {
         self.data().end + PAGE as u64 / 2
     }
 
     fn stack(self) -> u64 {
-        self.0 + (7 << 19)
+        self.0 + STACK_OFFSET
     }
 
     pub fn stack_pointer(self) -> u64 {
@@ -69,11 +71,12 @@ impl Arenas {
             if start as u64 != arena.0 {
                 return Err(io::Error::other(format!("cannot map memory at {:#x}", arena.0)));
             }
-            let (writable, table) = (libc::PROT_READ | libc::PROT_WRITE, arena.data().end);
+            let writable = libc::PROT_READ | libc::PROT_WRITE;
+            let table = arena.data().end;
             protect(arena.0, (CODE_SLOTS * SLOT_BYTES) as usize, writable | libc::PROT_EXEC)?;
             protect(arena.data().start, DATA_BYTES + PAGE, writable)?;
             protect(arena.stack(), PAGE, writable)?;
-            let pointers = (0..PAGE as u64 / 8).flat_map(|at| (arena.focus() - 64 + at % 5 * 32).to_le_bytes());
+            let pointers = (0..PAGE as u64 / 8).flat_map(|at| (arena.hot_address() - 64 + at % 5 * 32).to_le_bytes());
             arenas.bytes(table, PAGE).copy_from_slice(&pointers.collect::<Vec<u8>>());
             protect(table, PAGE, libc::PROT_READ)?;
         }

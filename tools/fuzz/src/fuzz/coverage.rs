@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use fastrand::Rng;
 use iced_x86::{Code, CpuidFeature, Decoder, DecoderOptions, Encoder, Instruction, InstructionInfoFactory, Mnemonic};
 use plait_frontend::features::Features;
-use plait_frontend::ir::{Event, Opcode, Region, Target};
+use plait_frontend::ir::{Event, Op, Opcode, Region, Target};
 use plait_frontend::lift::{LiftOptions, lift};
 
 use super::encodings::{drawn, known};
@@ -27,19 +27,23 @@ fn examples(code: Code, generator: &mut Generator) -> Vec<Instruction> {
 fn refusal(instruction: &Instruction, features: Features) -> Option<Event> {
     let mut region = Region::default();
     lift(instruction, &LiftOptions { features }, &mut region);
-    let [only] = region.ops[..] else { return None };
-    let Target::Event(event) = region[only.exit.filter(|_| only.opcode == Opcode::Jump)?].target else { return None };
+    let [Op { opcode: Opcode::Jump, exit: Some(exit), .. }] = region.ops[..] else { return None };
+    let Target::Event(event) = region[exit].target else { return None };
     Some(event)
 }
 
 fn for_each_encoding(mut check: impl FnMut(Code, &Instruction)) {
-    let (mut rng, encodings, mut info) = (Rng::with_seed(1), drawn(Features::MAX), InstructionInfoFactory::new());
+    let mut rng = Rng::with_seed(1);
+    let encodings = drawn(Features::MAX);
+    let mut info = InstructionInfoFactory::new();
     let mut generator = Generator::new(&mut rng, &encodings, &mut info);
     generator.arena = super::Arena::ALL[0];
     for code in known(Features::MAX) {
         let examples = examples(code, &mut generator);
         assert!(!examples.is_empty(), "{code:?} was never encoded");
-        examples.iter().for_each(|example| check(code, example));
+        for example in &examples {
+            check(code, example);
+        }
     }
 }
 
@@ -82,7 +86,9 @@ fn extension(code: Code) -> String {
 #[test]
 fn the_manual_has_the_count_for_each_extension() {
     let mut counts = BTreeMap::new();
-    known(Features::MAX).for_each(|code| *counts.entry(extension(code)).or_insert(0) += 1);
+    for code in known(Features::MAX) {
+        *counts.entry(extension(code)).or_insert(0) += 1;
+    }
     counts.insert("All".into(), counts.values().sum());
     let manual =
         std::fs::read_to_string(concat!(env!("CARGO_MANIFEST_DIR"), "/../../docs/instruction-set.md")).unwrap();

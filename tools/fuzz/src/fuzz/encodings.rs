@@ -7,11 +7,11 @@ use plait_frontend::features::Features;
 #[derive(Clone, Copy)]
 pub enum Family {
     /// What most of any program is made of, and so what the optimiser works hardest on.
-    Everyday,
+    Common,
     Integer,
     Vector,
     /// The x87 and MMX.
-    Stack,
+    X87,
     /// Instructions that always trap.
     Trapping,
 }
@@ -59,7 +59,7 @@ fn family(code: Code) -> Family {
     if code.is_privileged() || code.flow_control() != FlowControl::Next || code == Code::Rsm {
         Family::Trapping
     } else if is_of(&[FPU, FPU287, FPU387, MMX]) || has(&[mm_or_mem, mm_reg, mm_rm]) {
-        Family::Stack
+        Family::X87
     } else if has(&[xmm_or_mem, xmm_reg, xmm_rm]) || is_of(&[CpuidFeature::AVX, CpuidFeature::AVX2, CpuidFeature::FMA])
     {
         Family::Vector
@@ -68,7 +68,7 @@ fn family(code: Code) -> Family {
     }
 }
 
-/// How many times over an encoding is in [`Family::Everyday`].
+/// How many times over an encoding is in [`Family::Common`].
 fn commonness(code: Code) -> usize {
     use Mnemonic::*;
     let is_wide = code.op_code().operand_size() >= 32;
@@ -91,9 +91,9 @@ pub fn drawn(features: Features) -> [Vec<Code>; FAMILIES] {
         families[family(code) as usize].push(code);
         if code == Code::Fxch_st0_sti {
             // The translator folds it into every other x87 instruction.
-            families[Family::Stack as usize].extend([code; 50]);
+            families[Family::X87 as usize].extend([code; 50]);
         }
-        families[Family::Everyday as usize].extend(std::iter::repeat_n(code, commonness(code)));
+        families[Family::Common as usize].extend(std::iter::repeat_n(code, commonness(code)));
     }
     families
 }

@@ -6,12 +6,13 @@
 
 mod arena;
 mod assemble;
+mod constraints;
 #[cfg(test)]
 mod coverage;
 mod encodings;
+mod final_state;
 mod native;
 mod operands;
-mod outcome;
 mod program;
 mod report;
 mod shrink;
@@ -30,12 +31,12 @@ use plait_runtime::engine::{Engine, Options};
 use arena::{Arena, Arenas, CODE_SLOTS, SLOT_BYTES};
 use assemble::Assembled;
 use encodings::FAMILIES;
+pub use final_state::hexadecimal;
+use final_state::{Difference, FinalState, Termination};
 use native::Native;
-pub use outcome::hexadecimal;
-use outcome::{Difference, Ending, Outcome};
 use program::{Generator, Program};
 pub use report::Divergence;
-use values::{Input, Pool};
+use values::{Input, ValuePool};
 
 const RUNS_PER_CASE: usize = 4;
 
@@ -63,12 +64,12 @@ pub struct Fuzzer {
     options: Options,
     encodings: [Vec<Code>; FAMILIES],
     info: InstructionInfoFactory,
-    pool: Pool,
+    pool: ValuePool,
     arenas: Arenas,
     native: Native,
     cpu: Box<Cpu>,
-    real: Box<Outcome>,
-    translated: Box<Outcome>,
+    real: Box<FinalState>,
+    translated: Box<FinalState>,
     summary: Summary,
 }
 
@@ -78,12 +79,12 @@ impl Fuzzer {
         Ok(Fuzzer {
             encodings: encodings::drawn(options.model.features()),
             info: InstructionInfoFactory::new(),
-            pool: Pool::new(&mut Rng::with_seed(options.seed)),
+            pool: ValuePool::new(&mut Rng::with_seed(options.seed)),
             arenas: Arenas::map()?,
             native: Native::new(cpu.attention.clone(), options.model.state_components())?,
             cpu,
-            real: Outcome::new(),
-            translated: Outcome::new(),
+            real: FinalState::new(),
+            translated: FinalState::new(),
             summary: Summary::default(),
             options,
         })
@@ -97,7 +98,8 @@ impl Fuzzer {
     ) -> io::Result<Result<Summary, Box<Divergence>>> {
         let mut first = cases.start;
         while first < cases.end {
-            let (engine, end) = (self.engine_for(first)?, cases.end.min((first | (CODE_SLOTS - 1)).saturating_add(1)));
+            let engine = self.engine_for(first)?;
+            let end = cases.end.min((first | (CODE_SLOTS - 1)).saturating_add(1));
             for number in first..end {
                 starting(number);
                 let (case, program) = self.draw(number);
@@ -106,7 +108,8 @@ impl Fuzzer {
                     return Ok(Err(Box::new(shrunk.unwrap_or(Divergence { cases: first..=number, ..divergence }))));
                 }
             }
-            let (stats, summary) = (engine.stats(), &mut self.summary);
+            let stats = engine.stats();
+            let summary = &mut self.summary;
             summary.optimised_regions += stats.dispatcher_exits.promotion;
             summary.nat_recoveries += stats.nat_recoveries;
             summary.alat_misses += stats.alat_misses;
@@ -118,7 +121,8 @@ impl Fuzzer {
     /// An engine lasts until every code slot has been used, and each batch has its own settings.
     fn engine_for(&self, case: u64) -> io::Result<Engine> {
         let batch = case / CODE_SLOTS;
-        let (hot_threshold, measures) = (1 + (batch % 3) as u32, batch % 5 == 4);
+        let hot_threshold = 1 + (batch % 3) as u32;
+        let measures = batch % 5 == 4;
         let engine = Engine::new(Options { hot_threshold, measures, ..self.options.clone() })?;
         for arena in Arena::ALL {
             engine.address_space().mapped(arena.code(), libc::PROT_READ | libc::PROT_EXEC, false);
@@ -136,12 +140,15 @@ impl Fuzzer {
         let start = program.arena.code().start + number % CODE_SLOTS * SLOT_BYTES + SLOT_BYTES / 2 - rng.u64(..1024);
         let features = self.options.model.features();
         let mut inputs = std::array::from_fn(|_| self.pool.input(&mut rng, &program.roles, program.arena, features));
-        inputs.iter_mut().for_each(|input: &mut Input| input.regs.rip = start);
+        for input in &mut inputs {
+            input.regs.rip = start;
+        }
         (Case { number, start, inputs }, program)
     }
 
     fn try_case(&mut self, engine: &Engine, case: &Case, program: &Program) -> io::Result<Option<Divergence>> {
-        let (arena, code) = (program.arena, Assembled::new(program, case.start).map_err(io::Error::other)?);
+        let arena = program.arena;
+        let code = Assembled::new(program, case.start).map_err(io::Error::other)?;
         log::debug!("case {}\n{}", case.number, code.listing(None));
         self.arenas.write_code(arena, code.start, &code.bytes);
         self.summary.cases += 1;
@@ -159,7 +166,8 @@ impl Fuzzer {
             self.summary.cut_short += u64::from(code.instructions.last().is_some_and(|&(end, _)| end != stop));
 
             if !differences.is_empty() {
-                let (cases, input) = (case.number..=case.number, input.regs.clone());
+                let cases = case.number..=case.number;
+                let input = input.regs.clone();
                 return Ok(Some(Divergence { cases, code, run, input, stop, differences }));
             }
         }
@@ -170,7 +178,7 @@ impl Fuzzer {
         self.arenas.fill(arena, self.pool.memory(input));
         self.cpu.regs.clone_from(&input.regs);
         self.cpu.attention.store(false, Ordering::Relaxed);
-        self.translated.ending = Ending::of(engine.run(&mut self.cpu), &mut self.cpu.regs);
+        self.translated.termination = Termination::of(engine.run(&mut self.cpu), &mut self.cpu.regs);
         self.translated.regs.clone_from(&self.cpu.regs);
         self.arenas.read(arena, &mut self.translated.memory);
     }
@@ -178,13 +186,13 @@ impl Fuzzer {
     fn compare_with_cpu(&mut self, code: &Assembled, arena: Arena, input: &Input) -> Vec<Difference> {
         self.arenas.fill(arena, self.pool.memory(input));
         self.real.regs.clone_from(&input.regs);
-        self.real.ending = self.native.run(&mut self.real.regs);
+        self.real.termination = self.native.run(&mut self.real.regs);
         self.arenas.read(arena, &mut self.real.memory);
         // The manuals do not say whether a vector's alignment is checked before its address is found not to be canonical.
-        if self.real.ending.differs_only_in_segment(self.translated.ending)
+        if self.real.termination.differs_only_in_segment(self.translated.termination)
             && code.instruction_at(self.real.regs.rip).memory_size().size() >= 16
         {
-            self.real.ending = self.translated.ending;
+            self.real.termination = self.translated.termination;
         }
         self.real.differences(&self.translated, code.undefined_flags_at(self.real.regs.rip), arena)
     }

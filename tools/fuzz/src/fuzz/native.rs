@@ -16,7 +16,7 @@ use plait_frontend::state::Registers;
 use plait_runtime::assists::saved_state::{self, AVX, IMAGE_BYTES, Image, LEGACY_BYTES, SSE, X87};
 use plait_runtime::x86_64::signals;
 
-use super::outcome::Ending;
+use super::final_state::Termination;
 
 const FAULTS: [c_int; 5] = [libc::SIGSEGV, libc::SIGBUS, libc::SIGFPE, libc::SIGILL, libc::SIGTRAP];
 const HANDLER_STACK_BYTES: usize = 256 << 10;
@@ -26,7 +26,7 @@ const TICK_SECONDS: i64 = 2;
 const REGISTER_BYTES: usize = 416;
 const EXTENDED_FRAME_MAGIC: (usize, &[u8]) = (464, b"SXPF");
 
-/// The general registers' places in a frame, in x86's order.
+/// The general registers' indices in a frame, in x86's order.
 #[rustfmt::skip]
 const GENERAL: [c_int; 16] = {
     use libc::*;
@@ -37,15 +37,15 @@ const GENERAL: [c_int; 16] = {
 };
 
 /// The run that is under way.
-struct Run<'a> {
+struct NativeRun<'a> {
     regs: &'a mut Registers,
     components: u64,
     /// The fuzzer's own general registers and segment bases, once the program has been swapped in.
     own: Option<([i64; 23], [u64; 2])>,
-    ending: Ending,
+    termination: Termination,
 }
 
-static RUN: AtomicPtr<Run> = AtomicPtr::new(ptr::null_mut());
+static RUN: AtomicPtr<NativeRun> = AtomicPtr::new(ptr::null_mut());
 static TICKS: AtomicU32 = AtomicU32::new(0);
 static ATTENTION: AtomicPtr<AtomicBool> = AtomicPtr::new(ptr::null_mut());
 
@@ -88,14 +88,14 @@ impl Native {
     }
 
     /// Runs from `regs.rip` to the first trap. The program must keep to its arena.
-    pub fn run(&mut self, regs: &mut Registers) -> Ending {
+    pub fn run(&mut self, regs: &mut Registers) -> Termination {
         TICKS.store(0, Relaxed);
-        let mut run = Run { regs, components: self.components, own: None, ending: Ending::Hung };
+        let mut run = NativeRun { regs, components: self.components, own: None, termination: Termination::Hung };
         RUN.store(ptr::from_mut(&mut run).cast(), Relaxed);
         // SAFETY: the handler comes back after the `int3` with every register that a call must preserve.
         unsafe { asm!("int3", clobber_abi("C")) };
         RUN.store(ptr::null_mut(), Relaxed);
-        run.ending
+        run.termination
     }
 }
 
@@ -119,14 +119,15 @@ extern "C" fn on_signal(signal: c_int, info: *mut siginfo_t, context: *mut c_voi
     }
 }
 
-impl Run<'_> {
+impl NativeRun<'_> {
     fn swap_in(&mut self, context: &mut ucontext_t) {
         let frame = &mut context.uc_mcontext.gregs;
         let own = *frame;
-        for (place, value) in GENERAL.into_iter().zip(self.regs.scalars) {
-            frame[place as usize] = value as i64;
+        for (index, value) in GENERAL.into_iter().zip(self.regs.scalars) {
+            frame[index as usize] = value as i64;
         }
-        (frame[REG_RIP as usize], frame[REG_EFL as usize]) = (self.regs.rip as i64, self.regs.rflags() as i64);
+        frame[REG_RIP as usize] = self.regs.rip as i64;
+        frame[REG_EFL as usize] = self.regs.rflags() as i64;
         put_image(context, &Image::of(self.regs, 0));
         self.own = Some((own, exchange_bases([self.regs[Reg::FS_BASE], self.regs[Reg::GS_BASE]])));
     }
@@ -137,18 +138,19 @@ impl Run<'_> {
         clear_flags();
         [self.regs[Reg::FS_BASE], self.regs[Reg::GS_BASE]] = exchange_bases(bases);
         let frame = std::mem::replace(&mut context.uc_mcontext.gregs, own).map(|value| value as u64);
-        for (place, value) in GENERAL.into_iter().zip(&mut self.regs.scalars) {
-            *value = frame[place as usize];
+        for (index, value) in GENERAL.into_iter().zip(&mut self.regs.scalars) {
+            *value = frame[index as usize];
         }
         self.regs.rip = frame[REG_RIP as usize];
         self.regs.set_rflags(frame[REG_EFL as usize]);
         if signal != libc::SIGPROF {
             // SAFETY: every fault has an address.
             let address = unsafe { info.si_addr() } as u64;
-            self.ending = Ending::trap(signal, info.si_code, frame[REG_TRAPNO as usize], address);
+            self.termination = Termination::trap(signal, info.si_code, frame[REG_TRAPNO as usize], address);
         }
 
-        let (mut image, saved) = (Image([0; IMAGE_BYTES]), frame_image(context));
+        let mut image = Image([0; IMAGE_BYTES]);
+        let saved = frame_image(context);
         image.0[..saved.len()].copy_from_slice(saved);
         let in_use = if saved.len() > LEGACY_BYTES { u64::from(saved[LEGACY_BYTES]) } else { X87 | SSE };
         image.0[LEGACY_BYTES..saved_state::bytes(0)].fill(0);
@@ -170,7 +172,8 @@ fn frame_image(context: &mut ucontext_t) -> &mut [u8] {
 }
 
 fn put_image(context: &mut ucontext_t, image: &Image) {
-    let (frame, header_end) = (frame_image(context), saved_state::bytes(0));
+    let frame = frame_image(context);
+    let header_end = saved_state::bytes(0);
     frame[..REGISTER_BYTES].copy_from_slice(&image.0[..REGISTER_BYTES]);
     if frame.len() > LEGACY_BYTES {
         frame[LEGACY_BYTES] |= (X87 | SSE | if frame.len() > header_end { AVX } else { 0 }) as u8;
@@ -181,7 +184,11 @@ fn put_image(context: &mut ucontext_t, image: &Image) {
 
 /// Sets the bases of FS and GS, which signal frames leave out, and returns the old ones.
 fn exchange_bases(new: [u64; 2]) -> [u64; 2] {
-    const GET_AND_SET: [(c_int, c_int); 2] = [(0x1003, 0x1002), (0x1004, 0x1001)];
+    const ARCH_SET_GS: c_int = 0x1001;
+    const ARCH_SET_FS: c_int = 0x1002;
+    const ARCH_GET_FS: c_int = 0x1003;
+    const ARCH_GET_GS: c_int = 0x1004;
+    const GET_AND_SET: [(c_int, c_int); 2] = [(ARCH_GET_FS, ARCH_SET_FS), (ARCH_GET_GS, ARCH_SET_GS)];
     let mut old = [0; 2];
     for (((get, set), old), new) in GET_AND_SET.into_iter().zip(&mut old).zip(new) {
         // SAFETY: the callers use neither segment while it is the program's.

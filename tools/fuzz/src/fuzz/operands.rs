@@ -2,7 +2,7 @@
 
 use iced_x86::{Code, Instruction, Mnemonic, OpCodeOperandKind, OpKind, Register};
 
-use super::program::{Generator, RSP};
+use super::program::{Generator, RBX, RSP};
 use super::values::{self, GS_BASE, percent, pick};
 
 /// The general register of that number and size in bytes.
@@ -66,7 +66,7 @@ impl Generator<'_> {
                 _ => {
                     let value = if kind == K::imm8_const_1 { 1 } else { values::integer(self.rng) };
                     // It refuses the kinds that have no immediate.
-                    _ = instruction.try_set_immediate_u64(at, value);
+                    let _ = instruction.try_set_immediate_u64(at, value);
                 }
             }
         }
@@ -125,12 +125,14 @@ impl Generator<'_> {
     /// Draws a memory operand whose registers have `width` bytes.
     fn address(&mut self, instruction: &mut Instruction, kind: OpCodeOperandKind, width: usize) {
         use OpCodeOperandKind::*;
-        let (pointer, index) = (general(pick(self.rng, &self.roles.pointers), width), general(self.roles.index, width));
-        let (focus, nothing) = (self.arena.focus() as i64, Register::None);
+        let pointer = general(pick(self.rng, &self.roles.pointers), width);
+        let index = general(self.roles.index, width);
+        let hot_address = self.arena.hot_address() as i64;
+        let nothing = Register::None;
         let is_free = matches!(instruction.mnemonic(), Mnemonic::Lea | Mnemonic::Nop);
         let (segment, base, index, start) = match (kind, self.rng.u8(..100)) {
-            (mem_offs, _) => (nothing, nothing, nothing, focus),
-            (seg_rBX_al, _) => (nothing, general(3, width), Register::AL, 0),
+            (mem_offs, _) => (nothing, nothing, nothing, hot_address),
+            (seg_rBX_al, _) => (nothing, general(RBX, width), Register::AL, 0),
             (mem_vsib32x | mem_vsib64x, _) => (nothing, pointer, Register::XMM0 + self.any_vector(), 0),
             (mem_vsib32y | mem_vsib64y, _) => (nothing, pointer, Register::YMM0 + self.any_vector(), 0),
             (_, 0..70) if is_free => {
@@ -139,10 +141,10 @@ impl Generator<'_> {
             (_, 0..48) => (nothing, pointer, nothing, 0),
             (_, 48..68) => (nothing, pointer, index, 0),
             (_, 68..78) if self.frozen >> RSP & 1 == 0 => (nothing, general(RSP, width), nothing, 0),
-            (_, 78..82) if self.arena.is_low() => (nothing, nothing, pick(self.rng, &[nothing, index]), focus),
+            (_, 78..82) if self.arena.is_low() => (nothing, nothing, pick(self.rng, &[nothing, index]), hot_address),
             (_, 82..87) => (Register::FS, pick(self.rng, &[nothing, index]), pick(self.rng, &[nothing, index]), 0),
             (_, 87..90) => (Register::GS, pointer, pick(self.rng, &[nothing, index]), -(GS_BASE as i64)),
-            _ => (nothing, if width == 4 { Register::EIP } else { Register::RIP }, nothing, focus),
+            _ => (nothing, if width == 4 { Register::EIP } else { Register::RIP }, nothing, hot_address),
         };
         instruction.set_segment_prefix(segment);
         instruction.set_memory_base(base);
@@ -158,15 +160,8 @@ impl Generator<'_> {
         } else {
             displacement as u64
         });
-        instruction.set_memory_displ_size(match base {
-            Register::None | Register::RIP | Register::EIP => {
-                if is_narrow {
-                    4
-                } else {
-                    8
-                }
-            }
-            _ => u32::from(displacement != 0),
-        });
+        let is_absolute = matches!(base, Register::None | Register::RIP | Register::EIP);
+        let absolute_bytes = if is_narrow { 4 } else { 8 };
+        instruction.set_memory_displ_size(if is_absolute { absolute_bytes } else { u32::from(displacement != 0) });
     }
 }

@@ -4,24 +4,25 @@ use fastrand::Rng;
 use iced_x86::{Code, Instruction, InstructionInfoFactory};
 
 use super::arena::Arena;
-use super::encodings::{FAMILIES, Family};
+use super::encodings::FAMILIES;
 use super::values::{percent, pick};
 
 pub const RCX: u8 = 1;
+pub const RBX: u8 = 3;
 pub const RSP: u8 = 4;
-const MOST_STEPS: usize = 40;
+const MAX_STEPS: usize = 40;
 const DEEPEST: usize = 3;
 
 /// An instruction, after some prefixes that it has no need of.
 #[derive(Clone)]
-pub struct Piece {
+pub struct PrefixedInstruction {
     pub prefixes: Vec<u8>,
     pub instruction: Instruction,
 }
 
 /// A way to get to a later address.
 #[derive(Clone, Copy, PartialEq)]
-pub enum Leap {
+pub enum JumpKind {
     Direct,
     ThroughRegister,
     ThroughMemory,
@@ -33,7 +34,7 @@ pub enum Leap {
 
 /// How a loop counts down and goes round.
 #[derive(Clone, Copy, PartialEq)]
-pub enum Closer {
+pub enum LoopLatch {
     Decrement,
     Subtract,
     /// With `lea`, and then a comparison.
@@ -45,21 +46,21 @@ pub enum Closer {
 #[derive(Clone)]
 pub enum Node {
     /// One drawn instruction, with those that make it safe to run and its results comparable.
-    Step(Vec<Piece>),
+    Step(Vec<PrefixedInstruction>),
     /// `skip` is the conditional branch past the first arm.
     If {
         skip: Code,
-        leap: Leap,
+        jump: JumpKind,
         arms: [Vec<Node>; 2],
     },
     Loop {
         counter: u8,
         rounds: u32,
-        closer: Closer,
+        latch: LoopLatch,
         body: Vec<Node>,
     },
     Call {
-        leap: Leap,
+        jump: JumpKind,
         body: Vec<Node>,
     },
 }
@@ -110,10 +111,11 @@ impl<'a> Generator<'a> {
             data: [free[3], free[4], free[5], free[6]],
             counters: [free[7], free[8], free[9]],
         };
-        let everyday = [300, 40, 10, 0, 0];
-        let mixes =
-            [everyday, everyday, [60, 240, 0, 0, 1], [40, 10, 250, 0, 0], [30, 5, 10, 250, 0], [90, 90, 90, 30, 2]];
-        let (arena, weights, steps_left) = (pick(rng, &Arena::ALL), pick(rng, &mixes), rng.usize(2..=MOST_STEPS));
+        let common = [300, 40, 10, 0, 0];
+        let mixes = [common, common, [60, 240, 0, 0, 1], [40, 10, 250, 0, 0], [30, 5, 10, 250, 0], [90, 90, 90, 30, 2]];
+        let arena = pick(rng, &Arena::ALL);
+        let weights = pick(rng, &mixes);
+        let steps_left = rng.usize(2..=MAX_STEPS);
         let vectors = [0, rng.u8(..8), rng.u8(..16), rng.u8(..16)];
         Generator { rng, arena, roles, vectors, frozen: 0, info, encodings, weights, steps_left }
     }
@@ -131,9 +133,11 @@ impl<'a> Generator<'a> {
                 0..10 => self.branch(depth),
                 10..15 => self.counted_loop(depth),
                 15..17 => {
-                    let leap =
-                        pick(self.rng, &[Leap::Direct, Leap::Direct, Leap::ThroughRegister, Leap::ThroughMemory]);
-                    Node::Call { leap, body: self.with_frozen(RSP, 5, depth) }
+                    let jump = pick(
+                        self.rng,
+                        &[JumpKind::Direct, JumpKind::Direct, JumpKind::ThroughRegister, JumpKind::ThroughMemory],
+                    );
+                    Node::Call { jump, body: self.with_frozen(RSP, 5, depth) }
                 }
                 _ => Node::Step(self.any_step()),
             });
@@ -143,49 +147,59 @@ impl<'a> Generator<'a> {
 
     fn branch(&mut self, depth: usize) -> Node {
         use Code::*;
-        use Leap::*;
+        use JumpKind::*;
         #[rustfmt::skip]
         let skip = pick(self.rng, &[
             Jo_rel32_64, Jno_rel32_64, Jb_rel32_64, Jae_rel32_64, Je_rel32_64, Jne_rel32_64, Jbe_rel32_64, Ja_rel32_64,
             Js_rel32_64, Jns_rel32_64, Jp_rel32_64, Jnp_rel32_64, Jl_rel32_64, Jge_rel32_64, Jle_rel32_64, Jg_rel32_64,
             Jrcxz_rel8_64, Jecxz_rel8_64,
         ]);
-        let leaps = [ThroughRegister, ThroughRegister, ThroughMemory, Return, FarReturn, InterruptReturn];
-        let leap = if percent(self.rng, 80) { Direct } else { pick(self.rng, &leaps) };
+        let jumps = [ThroughRegister, ThroughRegister, ThroughMemory, Return, FarReturn, InterruptReturn];
+        let jump = if percent(self.rng, 80) { Direct } else { pick(self.rng, &jumps) };
         let counts = [self.rng.usize(1..5), self.rng.usize(..4) * usize::from(self.rng.bool())];
-        Node::If { skip, leap, arms: counts.map(|count| self.nodes(count, depth + 1)) }
+        Node::If { skip, jump, arms: counts.map(|count| self.nodes(count, depth + 1)) }
     }
 
     fn counted_loop(&mut self, depth: usize) -> Node {
         use Code::*;
         let Roles { pointers, index, scratch, counters, .. } = self.roles;
         let is_rcx_free = ![pointers[0], pointers[1], index, scratch].contains(&RCX) && self.frozen >> RCX & 1 == 0;
-        let (counter, closer) = if is_rcx_free && !counters.contains(&RCX) && percent(self.rng, 15) {
+        let (counter, latch) = if is_rcx_free && !counters.contains(&RCX) && percent(self.rng, 15) {
             let codes = [Loop_rel8_64_RCX, Loop_rel8_64_ECX, Loope_rel8_64_RCX, Loopne_rel8_64_RCX];
-            (RCX, Closer::Instruction(pick(self.rng, &codes)))
+            (RCX, LoopLatch::Instruction(pick(self.rng, &codes)))
         } else {
-            (counters[depth], pick(self.rng, &[Closer::Decrement, Closer::Subtract, Closer::Compare]))
+            (counters[depth], pick(self.rng, &[LoopLatch::Decrement, LoopLatch::Subtract, LoopLatch::Compare]))
         };
-        Node::Loop { counter, closer, rounds: self.rng.u32(1..10), body: self.with_frozen(counter, 10, depth) }
+        Node::Loop { counter, latch, rounds: self.rng.u32(1..10), body: self.with_frozen(counter, 10, depth) }
     }
 
     fn with_frozen(&mut self, register: u8, most: usize, depth: usize) -> Vec<Node> {
-        let (before, count) = (self.frozen, self.rng.usize(1..=most));
+        let before = self.frozen;
+        let count = self.rng.usize(1..=most);
         self.frozen |= 1 << register;
         let body = self.nodes(count, depth + 1);
         self.frozen = before;
         body
     }
 
-    fn any_step(&mut self) -> Vec<Piece> {
+    /// An index into `encodings`, drawn by weight.
+    fn any_family(&mut self) -> usize {
+        let mut draw = self.rng.u32(..self.weights.iter().sum::<u32>());
+        let mut family = 0;
+        while draw >= self.weights[family] {
+            draw -= self.weights[family];
+            family += 1;
+        }
+        family
+    }
+
+    fn any_step(&mut self) -> Vec<PrefixedInstruction> {
         loop {
-            let mut lot = self.rng.u32(..self.weights.iter().sum::<u32>());
-            let family =
-                self.weights.iter().position(|&weight| lot.checked_sub(weight).map(|rest| lot = rest).is_none());
+            let family = self.any_family();
             let step = if percent(self.rng, 6) {
                 self.pointer_step()
             } else {
-                let code = pick(self.rng, &self.encodings[family.unwrap_or(Family::Everyday as usize)]);
+                let code = pick(self.rng, &self.encodings[family]);
                 self.step(code)
             };
             if let Some(step) = step {

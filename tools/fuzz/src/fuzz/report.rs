@@ -6,9 +6,9 @@ use iced_x86::{Formatter, IntelFormatter};
 use plait_frontend::state::Registers;
 
 use super::assemble::Assembled;
-use super::outcome::{Difference, hexadecimal, visit_registers};
+use super::final_state::{Difference, hexadecimal, visit_registers};
 
-const MOST_DIFFERENCES: usize = 24;
+const MAX_DIFFERENCES: usize = 24;
 
 pub struct Divergence {
     /// The cases to run in order to see it again: the last fails, and any others prepare the engine.
@@ -29,7 +29,8 @@ impl Assembled {
         let Assembled { start, bytes, instructions } = self;
         let ends = instructions.iter().skip(1).map(|(address, _)| (address - start) as usize).chain([bytes.len()]);
         for (&(address, _), end) in instructions.iter().zip(ends) {
-            let (bytes, mut text) = (&bytes[(address - start) as usize..end], String::new());
+            let bytes = &bytes[(address - start) as usize..end];
+            let mut text = String::new();
             IntelFormatter::new().format(&self.instruction_at(address), &mut text);
             let bytes: String = bytes.iter().map(|byte| format!("{byte:02x}")).collect();
             listing += &format!("{} {address:x}  {bytes:24} {text}\n", if Some(address) == stop { '>' } else { ' ' });
@@ -47,10 +48,10 @@ impl fmt::Display for Divergence {
             input += &format!("  {:12} {}\n", name.to_string(), hexadecimal(bytes))
         });
         writeln!(out, "\nat the start\n{input}\nat the end")?;
-        for Difference { name, values: [native, engine] } in self.differences.iter().take(MOST_DIFFERENCES) {
+        for Difference { name, values: [native, engine] } in self.differences.iter().take(MAX_DIFFERENCES) {
             writeln!(out, "  {name:16} CPU    {native}\n  {:16} plait  {engine}", "")?;
         }
-        match self.differences.len().saturating_sub(MOST_DIFFERENCES) {
+        match self.differences.len().saturating_sub(MAX_DIFFERENCES) {
             0 => Ok(()),
             more => writeln!(out, "  and {more} more"),
         }

@@ -1,6 +1,6 @@
-//! Makes a failing program as small as it can be while it still fails.
+//! Greedy test-case reduction: makes a failing program as small as it can be while it still fails.
 
-use super::program::{Leap, Node, Program};
+use super::program::{JumpKind, Node, Program};
 
 pub fn shrink(mut program: Program, mut fails: impl FnMut(&Program) -> bool) -> Program {
     // Candidates before the one that worked have been tried, so go on from there, until a whole round finds none.
@@ -29,24 +29,28 @@ fn replacements(node: &Node) -> Vec<Vec<Node>> {
     let mut all = Vec::new();
     match *node {
         Node::Step(_) => {}
-        Node::If { skip, leap, arms: [ref first, ref second] } => {
-            let with = |leap, first: &[Node], second: &[Node]| {
-                vec![Node::If { skip, leap, arms: [first.to_vec(), second.to_vec()] }]
+        Node::If { skip, jump, arms: [ref first, ref second] } => {
+            let with = |jump, first: &[Node], second: &[Node]| {
+                vec![Node::If { skip, jump, arms: [first.to_vec(), second.to_vec()] }]
             };
             all.extend([first.clone(), second.clone()]);
-            all.extend((leap != Leap::Direct).then(|| with(Leap::Direct, first, second)));
-            all.extend(simpler(first).iter().map(|first| with(leap, first, second)));
-            all.extend(simpler(second).iter().map(|second| with(leap, first, second)));
+            if jump != JumpKind::Direct {
+                all.push(with(JumpKind::Direct, first, second));
+            }
+            all.extend(simpler(first).iter().map(|first| with(jump, first, second)));
+            all.extend(simpler(second).iter().map(|second| with(jump, first, second)));
         }
-        Node::Loop { counter, rounds, closer, ref body } => {
-            let with = |rounds, body| vec![Node::Loop { counter, rounds, closer, body }];
+        Node::Loop { counter, rounds, latch, ref body } => {
+            let with = |rounds, body| vec![Node::Loop { counter, rounds, latch, body }];
             all.push(body.clone());
-            all.extend((rounds > 1).then(|| with(rounds - 1, body.clone())));
+            if rounds > 1 {
+                all.push(with(rounds - 1, body.clone()));
+            }
             all.extend(simpler(body).into_iter().map(|body| with(rounds, body)));
         }
-        Node::Call { leap, ref body } => {
+        Node::Call { jump, ref body } => {
             all.push(body.clone());
-            all.extend(simpler(body).into_iter().map(|body| vec![Node::Call { leap, body }]));
+            all.extend(simpler(body).into_iter().map(|body| vec![Node::Call { jump, body }]));
         }
     }
     all

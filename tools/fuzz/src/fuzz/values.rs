@@ -8,9 +8,24 @@ use plait_frontend::state::{FloatState, Registers};
 use super::arena::{Arena, WRITABLE_BYTES};
 use super::program::Roles;
 
-/// GS starts here, and FS at the focus.
+/// GS starts here, and FS at the hot address.
 pub const GS_BASE: u64 = 0x40;
 const MEMORY_POOL_BYTES: usize = 1 << 20;
+
+const MXCSR_MODES_AND_FLAGS: u32 = 0xe07f;
+const MXCSR_MASKS: u32 = 0x1f80;
+
+/// The masks in the x87's control word, and the flags in its status word.
+const X87_EXCEPTIONS: u16 = 0x3f;
+/// The rest of the control word.
+const X87_ALWAYS_SET: u16 = 0x40;
+const X87_SINGLE: u16 = 0;
+const X87_DOUBLE: u16 = 0x200;
+const X87_EXTENDED: u16 = 0x300;
+const X87_ROUNDING_SHIFT: u32 = 10;
+/// The rest of the status word.
+const X87_CONDITION_CODES: u16 = 0x4700;
+const X87_TOP_SHIFT: u32 = 11;
 
 #[rustfmt::skip]
 const SINGLES: [u32; 16] = [
@@ -81,20 +96,25 @@ fn vector(rng: &mut Rng) -> [u8; 32] {
 /// Any rounding and denormal modes and sticky flags; now and then an exception is not masked.
 pub fn mxcsr(rng: &mut Rng) -> u32 {
     let masks = if percent(rng, 10) { rng.u32(..) | rng.u32(..) } else { !0 };
-    rng.u32(..) & rng.u32(..) & 0xe07f | masks & 0x1f80
+    rng.u32(..) & rng.u32(..) & MXCSR_MODES_AND_FLAGS | masks & MXCSR_MASKS
 }
 
 /// Any rounding and precision, with masks as for [`mxcsr`].
 pub fn x87_control(rng: &mut Rng) -> u16 {
     let masks = if percent(rng, 10) { rng.u16(..) | rng.u16(..) } else { !0 };
-    rng.u16(..4) << 10 | pick(rng, &[0, 0x200, 0x300, 0x300]) | 0x40 | masks & 0x3f
+    let rounding = rng.u16(..4) << X87_ROUNDING_SHIFT;
+    let precision = pick(rng, &[X87_SINGLE, X87_DOUBLE, X87_EXTENDED, X87_EXTENDED]);
+    rounding | precision | X87_ALWAYS_SET | masks & X87_EXCEPTIONS
 }
 
-fn float_state(rng: &mut Rng, pool: &Pool) -> FloatState {
+fn float_state(rng: &mut Rng, pool: &ValuePool) -> FloatState {
     let mut state = FloatState::default();
-    let (top, depth) = (rng.u16(..8), pick(rng, &[0, 3, 4, 5, 6, 7, 8]));
-    (state.control, state.mxcsr) = (x87_control(rng), mxcsr(rng));
-    state.status = top << 11 | rng.u16(..) & (0x4700 | state.control & rng.u16(..) & 0x3f);
+    let top = rng.u16(..8);
+    let depth = pick(rng, &[0, 3, 4, 5, 6, 7, 8]);
+    state.control = x87_control(rng);
+    state.mxcsr = mxcsr(rng);
+    state.status =
+        top << X87_TOP_SHIFT | rng.u16(..) & (X87_CONDITION_CODES | state.control & rng.u16(..) & X87_EXCEPTIONS);
     state.tags = (((1u16 << depth) - 1) as u8).rotate_left(top.into()).into();
     state.stack = [(); 8].map(|()| pick(rng, &pool.extendeds));
     state
@@ -106,8 +126,8 @@ fn pointer(rng: &mut Rng, arena: Arena) -> u64 {
         0 => pick(rng, &[0, 0x4141_4141_0000_0000]),
         1 | 2 => near(rng, arena.data().start),
         3 | 4 => near(rng, arena.data().end),
-        5..10 => near(rng, arena.focus()) + rng.u64(..32),
-        _ => near(rng, arena.focus()),
+        5..10 => near(rng, arena.hot_address()) + rng.u64(..32),
+        _ => near(rng, arena.hot_address()),
     }
 }
 
@@ -116,7 +136,7 @@ pub fn index(rng: &mut Rng) -> i64 {
 }
 
 /// Values that are drawn once, for all cases to choose from.
-pub struct Pool {
+pub struct ValuePool {
     vectors: Vec<[u8; 32]>,
     extendeds: Vec<[u8; 16]>,
 }
@@ -129,12 +149,14 @@ pub struct Input {
     memory: usize,
 }
 
-impl Pool {
-    pub fn new(rng: &mut Rng) -> Pool {
+impl ValuePool {
+    pub fn new(rng: &mut Rng) -> ValuePool {
         let extendeds: Vec<_> = (0..4096).map(|_| extended(rng)).collect();
         let mut vectors: Vec<_> = (0..MEMORY_POOL_BYTES / 32).map(|_| vector(rng)).collect();
-        vectors.iter_mut().step_by(7).for_each(|vector| vector[..16].copy_from_slice(&pick(rng, &extendeds)));
-        Pool { vectors, extendeds }
+        for vector in vectors.iter_mut().step_by(7) {
+            vector[..16].copy_from_slice(&pick(rng, &extendeds));
+        }
+        ValuePool { vectors, extendeds }
     }
 
     pub fn memory(&self, input: &Input) -> &[u8] {
@@ -152,7 +174,9 @@ impl Pool {
             regs[Bank::Integer.reg(number.into())] = pointer(rng, arena);
         }
         regs[Bank::Integer.reg(roles.index.into())] = index(rng) as u64;
-        (regs[Reg::RSP], regs[Reg::FS_BASE], regs[Reg::GS_BASE]) = (arena.stack_pointer(), arena.focus(), GS_BASE);
+        regs[Reg::RSP] = arena.stack_pointer();
+        regs[Reg::FS_BASE] = arena.hot_address();
+        regs[Reg::GS_BASE] = GS_BASE;
         regs.set_rflags(rng.u64(..) & flag::STATUS | if percent(rng, 15) { flag::DIRECTION } else { 0 });
         Input { regs, memory: 32 * rng.usize(..(MEMORY_POOL_BYTES - WRITABLE_BYTES) / 32) }
     }

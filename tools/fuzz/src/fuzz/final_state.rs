@@ -1,4 +1,4 @@
-//! How a run ended and the state that it left, and how two such outcomes differ.
+//! How a run ended and the state that it left, and how two such states differ.
 
 use std::fmt;
 
@@ -10,13 +10,15 @@ use plait_runtime::engine::Stop;
 use super::arena::{Arena, WRITABLE_BYTES};
 
 const DEBUG: u64 = 1;
+const BREAKPOINT: u64 = 3;
+const OVERFLOW: u64 = 4;
 const INVALID_OPCODE: u64 = 6;
 const STACK_FAULT: u64 = 12;
 const GENERAL_PROTECTION: u64 = 13;
 const PAGE_FAULT: u64 = 14;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Ending {
+pub enum Termination {
     /// The processor's exception `vector`. Only a page fault has an address.
     Trap {
         signal: i32,
@@ -29,62 +31,62 @@ pub enum Ending {
     Unexpected(Stop),
 }
 
-impl Ending {
-    pub fn trap(signal: i32, code: i32, vector: u64, address: u64) -> Ending {
+impl Termination {
+    pub fn trap(signal: i32, code: i32, vector: u64, address: u64) -> Termination {
         // The other codes follow from the vector.
         let code = if vector == PAGE_FAULT || signal == libc::SIGFPE { code } else { 0 };
-        Ending::Trap { signal, code, vector, address: if vector == PAGE_FAULT { address } else { 0 } }
+        Termination::Trap { signal, code, vector, address: if vector == PAGE_FAULT { address } else { 0 } }
     }
 
     /// Whether one is a stack fault and the other a general-protection fault.
-    pub fn differs_only_in_segment(self, other: Ending) -> bool {
-        let (Ending::Trap { vector: ours, .. }, Ending::Trap { vector: theirs, .. }) = (self, other) else {
+    pub fn differs_only_in_segment(self, other: Termination) -> bool {
+        let (Termination::Trap { vector: ours, .. }, Termination::Trap { vector: theirs, .. }) = (self, other) else {
             return false;
         };
         (ours.min(theirs), ours.max(theirs)) == (STACK_FAULT, GENERAL_PROTECTION)
     }
 
     /// What Linux would make of an engine's stop. A trap that follows its instruction moves `rip` past it.
-    pub fn of(stop: Stop, regs: &mut Registers) -> Ending {
+    pub fn of(stop: Stop, regs: &mut Registers) -> Termination {
         let (signal, vector, skipped) = match stop {
-            Stop::Attention => return Ending::Hung,
-            Stop::Fault(fault) => return Ending::trap(fault.signal, fault.code, fault.trap, fault.address),
+            Stop::Attention => return Termination::Hung,
+            Stop::Fault(fault) => return Termination::trap(fault.signal, fault.code, fault.trap, fault.address),
             Stop::Stepped => (libc::SIGTRAP, DEBUG, 0),
             Stop::Event { event, length } => match (event, regs[Reg::ARGUMENT]) {
                 (Event::InvalidOpcode, _) => (libc::SIGILL, INVALID_OPCODE, 0),
                 (Event::DebugTrap, _) => (libc::SIGTRAP, DEBUG, length),
-                (Event::Interrupt, 3) => (libc::SIGTRAP, 3, length),
-                (Event::Interrupt, 4) => (libc::SIGSEGV, 4, length),
+                (Event::Interrupt, BREAKPOINT) => (libc::SIGTRAP, BREAKPOINT, length),
+                (Event::Interrupt, OVERFLOW) => (libc::SIGSEGV, OVERFLOW, length),
                 (Event::Interrupt | Event::GeneralProtection, _) => (libc::SIGSEGV, GENERAL_PROTECTION, 0),
-                _ => return Ending::Unexpected(stop),
+                _ => return Termination::Unexpected(stop),
             },
-            _ => return Ending::Unexpected(stop),
+            _ => return Termination::Unexpected(stop),
         };
         regs.rip += u64::from(skipped);
-        Ending::trap(signal, 0, vector, 0)
+        Termination::trap(signal, 0, vector, 0)
     }
 }
 
-impl fmt::Display for Ending {
+impl fmt::Display for Termination {
     fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
         match *self {
-            Ending::Trap { signal, code, vector, address } => {
+            Termination::Trap { signal, code, vector, address } => {
                 write!(out, "signal {signal} from exception {vector}")?;
                 if code == 0 { Ok(()) } else { write!(out, ", code {code}, address {address:#x}") }
             }
-            Ending::Hung => out.write_str("it never ended"),
-            Ending::Unexpected(stop) => write!(out, "{stop:?}"),
+            Termination::Hung => out.write_str("it never ended"),
+            Termination::Unexpected(stop) => write!(out, "{stop:?}"),
         }
     }
 }
 
-pub struct Outcome {
-    pub ending: Ending,
+pub struct FinalState {
+    pub termination: Termination,
     pub regs: Registers,
     pub memory: [u8; WRITABLE_BYTES],
 }
 
-/// One thing that two outcomes disagree on.
+/// One thing that two final states disagree on.
 pub struct Difference {
     pub name: String,
     pub values: [String; 2],
@@ -120,17 +122,17 @@ pub fn hexadecimal(bytes: &[u8]) -> String {
     bytes.chunks(8).rev().map(group).collect::<Vec<_>>().join("_")
 }
 
-impl Outcome {
-    pub fn new() -> Box<Outcome> {
-        Box::new(Outcome { ending: Ending::Hung, regs: Registers::default(), memory: [0; WRITABLE_BYTES] })
+impl FinalState {
+    pub fn new() -> Box<FinalState> {
+        Box::new(FinalState { termination: Termination::Hung, regs: Registers::default(), memory: [0; WRITABLE_BYTES] })
     }
 
-    pub fn differences(&self, other: &Outcome, undefined: u64, arena: Arena) -> Vec<Difference> {
+    pub fn differences(&self, other: &FinalState, undefined: u64, arena: Arena) -> Vec<Difference> {
         let mut differences = Vec::new();
-        if self.ending != other.ending {
+        if self.termination != other.termination {
             differences.push(Difference {
                 name: "ending".into(),
-                values: [self.ending, other.ending].map(|end| end.to_string()),
+                values: [self.termination, other.termination].map(|end| end.to_string()),
             });
         }
         let mut note = |name: &dyn fmt::Display, ours: &[u8], theirs: &[u8]| {
