@@ -57,7 +57,9 @@ fn frontend(criterion: &mut Criterion) {
     group.bench_function("lift", |bench| {
         bench.iter(|| {
             region.clear();
-            instructions.iter().for_each(|instruction| lift(black_box(instruction), &OPTIONS, &mut region));
+            for instruction in &instructions {
+                lift(black_box(instruction), &OPTIONS, &mut region);
+            }
         })
     });
 }
@@ -65,9 +67,9 @@ fn frontend(criterion: &mut Criterion) {
 fn region_of(bytes: &[u8]) -> Region {
     let branches = decoder(bytes).into_iter().filter(|instruction| instruction.near_branch_target() != 0);
     let labels = branches.flat_map(|branch| [branch.near_branch_target(), branch.next_ip()]).chain([ORIGIN]);
-    let heat = EvenCounts(labels.filter(|label| (ORIGIN..ORIGIN + bytes.len() as u64).contains(label)).collect());
+    let counts = EvenCounts(labels.filter(|label| (ORIGIN..ORIGIN + bytes.len() as u64).contains(label)).collect());
     let mut region = Region::default();
-    RegionBuilder::new(OPTIONS).region(&mut (ORIGIN, bytes), &heat, ORIGIN, &mut region);
+    RegionBuilder::new(OPTIONS).region(&mut (ORIGIN, bytes), &counts, ORIGIN, &mut region);
     region
 }
 

@@ -1,5 +1,6 @@
 //! What the comparison and the study share: the workloads, and the means to run them and print tables.
 
+mod compat;
 pub mod measure;
 pub mod workloads;
 
@@ -18,7 +19,8 @@ pub fn build_plait() -> io::Result<PathBuf> {
 /// A directory of this name under `target`, filled with the workloads' inputs.
 pub fn inputs(name: &str) -> io::Result<PathBuf> {
     let directory = Path::new(ROOT).join("target").join(name);
-    workloads::prepare(&directory).map(|()| directory)
+    workloads::prepare(&directory)?;
+    Ok(directory)
 }
 
 /// Prints a row of a Markdown table.

@@ -8,6 +8,9 @@ use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 use std::time::Instant;
 
+#[allow(deprecated)]
+pub use crate::compat::Run;
+
 /// The words that go before a program in order to run it.
 #[derive(Clone)]
 pub struct Runner {
@@ -15,7 +18,7 @@ pub struct Runner {
     prefix: Vec<String>,
 }
 
-pub struct Run {
+pub struct RunResult {
     pub seconds: f64,
     /// A hash of what it printed.
     pub output: u64,
@@ -60,7 +63,7 @@ impl Runner {
         find_in_path(&self.prefix[0]).is_ok()
     }
 
-    pub fn run(&self, program: &[String], directory: &Path) -> io::Result<Run> {
+    pub fn run(&self, program: &[String], directory: &Path) -> io::Result<RunResult> {
         let words: Vec<_> = self.prefix.iter().chain(program).collect();
         let mut command = Command::new(words[0]);
         command.args(&words[1..]).current_dir(directory).stdin(Stdio::null());
@@ -71,7 +74,7 @@ impl Runner {
         let seconds = started.elapsed().as_secs_f64();
         let mut hasher = DefaultHasher::new();
         printed.hash(&mut hasher);
-        Ok(Run { seconds, output: hasher.finish() })
+        Ok(RunResult { seconds, output: hasher.finish() })
     }
 
     /// It asks GNU time, because a child's peak starts from that of its parent.

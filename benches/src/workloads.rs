@@ -108,8 +108,9 @@ fn prose(random: &mut fastrand::Rng, bytes: usize) -> Vec<u8> {
 fn c_source(random: &mut fastrand::Rng) -> String {
     let function = |number| {
         let statement = |_| {
-            let (operator, column, limit) =
-                (["+", "-", "^", "*"][random.usize(..4)], random.u8(..8), random.u16(1..900));
+            let operator = ["+", "-", "^", "*"][random.usize(..4)];
+            let column = random.u8(..8);
+            let limit = random.u16(1..900);
             format!(
                 "if (sum > {limit}) sum {operator}= grid[row][(at + {column}) & 7] % {limit}; else *mean += sum / {limit}.5;\n"
             )

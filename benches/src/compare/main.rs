@@ -7,7 +7,7 @@ use std::path::PathBuf;
 use std::process::ExitCode;
 
 use clap::Parser;
-use plait_benches::measure::{Run, Runner};
+use plait_benches::measure::{RunResult, Runner};
 use plait_benches::row;
 use plait_benches::workloads::{self, Workload};
 
@@ -30,8 +30,13 @@ struct Arguments {
 
 impl Arguments {
     fn available(&self, peers: impl IntoIterator<Item = Runner>) -> Vec<Runner> {
-        let (peers, missing): (Vec<_>, _) = peers.into_iter().filter(|_| !self.alone).partition(Runner::is_installed);
-        missing.iter().for_each(|peer| eprintln!("compare: {} is not installed, and is left out", peer.name));
+        if self.alone {
+            return Vec::new();
+        }
+        let (peers, missing): (Vec<_>, Vec<_>) = peers.into_iter().partition(Runner::is_installed);
+        for peer in missing {
+            eprintln!("compare: {} is not installed, and is left out", peer.name);
+        }
         peers
     }
 }
@@ -56,7 +61,8 @@ fn main() -> ExitCode {
 
 impl Comparison {
     fn prepare(arguments: Arguments) -> io::Result<Comparison> {
-        let (binary, directory) = (plait_benches::build_plait()?, plait_benches::inputs("compare")?);
+        let binary = plait_benches::build_plait()?;
+        let directory = plait_benches::inputs("compare")?;
         let plait = Runner::new("plait", &[&binary.to_string_lossy(), "run", "--"]);
         let peers =
             [Runner::new("QEMU", &["qemu-x86_64"]), Runner::new("Valgrind", &["valgrind", "-q", "--tool=none"])];
@@ -79,16 +85,19 @@ impl Comparison {
         self.arguments.only.is_empty() || self.arguments.only.iter().any(|wanted| wanted == name)
     }
 
-    /// The native run and each runner's, taken in turn so that they share the machine's moods.
-    fn best(&self, workload: &Workload, runners: &[Runner]) -> io::Result<Vec<Run>> {
-        let (native, command) = (Runner::new("native", &[]), workload.command(&self.directory)?);
-        let round = || -> io::Result<Vec<Run>> {
+    /// The native run and each runner's, taken in turn so that the machine's noise falls on all alike.
+    fn best(&self, workload: &Workload, runners: &[Runner]) -> io::Result<Vec<RunResult>> {
+        let native = Runner::new("native", &[]);
+        let command = workload.command(&self.directory)?;
+        let round = || -> io::Result<Vec<RunResult>> {
             [&native].into_iter().chain(runners).map(|runner| runner.run(&command, &self.directory)).collect()
         };
         let mut best = round()?;
         for _ in 1..self.arguments.runs {
             let again = round()?;
-            best.iter_mut().zip(again).for_each(|(best, run)| best.seconds = best.seconds.min(run.seconds));
+            for (best, run) in best.iter_mut().zip(again) {
+                best.seconds = best.seconds.min(run.seconds);
+            }
         }
         match best.iter().position(|run| run.output != best[0].output) {
             Some(wrong) => {
@@ -114,7 +123,9 @@ impl Comparison {
         for workload in &wanted {
             let runs = self.best(workload, runners)?;
             let ratios: Vec<f64> = runs[1..].iter().map(|run| run.seconds / runs[0].seconds).collect();
-            logarithms.iter_mut().zip(&ratios).for_each(|(sum, ratio)| *sum += ratio.ln());
+            for (sum, ratio) in logarithms.iter_mut().zip(&ratios) {
+                *sum += ratio.ln();
+            }
             let label = [workload.name.to_owned(), format!("{:.1}", runs[0].seconds * 1e3)];
             row(label.into_iter().chain(ratios.iter().map(|ratio| format!("{ratio:.2}"))));
         }
@@ -137,8 +148,8 @@ impl Comparison {
         if peers.is_empty() {
             return Ok(());
         }
-        let is_contested = |workload: &&Workload| BESIDE_CALLGRIND.contains(&workload.name);
-        self.table("Profiled", workloads::LONG.iter().filter(is_contested).collect(), &[&ours, &peers[..]].concat())
+        let is_compared = |workload: &&Workload| BESIDE_CALLGRIND.contains(&workload.name);
+        self.table("Profiled", workloads::LONG.iter().filter(is_compared).collect(), &[&ours, &peers[..]].concat())
     }
 
     fn memory(&self) -> io::Result<()> {

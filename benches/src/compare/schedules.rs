@@ -20,7 +20,8 @@ impl Comparison {
         row(heading.map(|_| "---".to_owned()));
         let mut logarithms = 0.0;
         for workload in SCHEDULED {
-            let (plain, usual) = (self.stats(workload, &["--disable=all"])?, self.stats(workload, &[])?);
+            let plain = self.stats(workload, &["--disable=all"])?;
+            let usual = self.stats(workload, &[])?;
             let [before, after] = [&plain, &usual].map(|stats| stats["scheduled_cycles"].as_f64().unwrap_or(f64::NAN));
             logarithms += (before / after).ln();
             let cycles =

@@ -1,6 +1,6 @@
 //! Draws the study as an SVG: a bar for each mean, a line for its range, and a diamond for the published figure.
 
-use crate::{Finding, Section};
+use crate::{ExperimentResult, Section};
 
 const WIDTH: f64 = 860.0;
 const LABELS: f64 = 290.0;
@@ -37,14 +37,14 @@ fn diamond(x: f64, y: f64) -> String {
     format!(r#"<path class="published" d="M{x} {}l6 6-6 6-6-6z"/>"#, y - 6.0)
 }
 
-fn marks(finding: &Finding, y: f64) -> String {
-    let (mean, speed_ups) = (finding.mean(), finding.speed_ups.iter().copied());
+fn marks(result: &ExperimentResult, y: f64) -> String {
+    let (mean, speed_ups) = (result.mean(), result.speed_ups.iter().copied());
     let range = [f64::min, f64::max].map(|extreme| x(speed_ups.clone().fold(mean, extreme)));
     [
-        text("label", LABELS - 10.0, y, &finding.name),
+        text("label", LABELS - 10.0, y, &result.name),
         bar(if mean < 1.0 { "loss" } else { "gain" }, [x(1.0), x(mean)], y),
         line("range", range, [y, y]),
-        finding.published.map(|published| diamond(x(published), y)).unwrap_or_default(),
+        result.published.map(|published| diamond(x(published), y)).unwrap_or_default(),
         text("label", WIDTH - 16.0, y, &format!("{mean:.2}")),
     ]
     .concat()
@@ -54,9 +54,9 @@ pub fn draw(sections: &[Section]) -> String {
     let (mut rows, mut y) = (Vec::new(), TOP);
     for section in sections {
         rows.push(text("label title", LABELS - 10.0, y, section.title));
-        for finding in &section.findings {
+        for result in &section.results {
             y += ROW;
-            rows.push(marks(finding, y));
+            rows.push(marks(result, y));
         }
         y += 1.5 * ROW;
     }

@@ -5,7 +5,7 @@ use plait_translator::{Technique, Techniques};
 
 /// One way to run a program under `plait sim`.
 #[derive(Clone, PartialEq, Eq, Hash)]
-pub struct Trial {
+pub struct Configuration {
     pub machine: &'static str,
     pub options: Vec<String>,
     pub core: &'static str,
@@ -13,8 +13,8 @@ pub struct Trial {
 
 pub struct Experiment {
     pub name: String,
-    pub off: Trial,
-    pub on: Trial,
+    pub off: Configuration,
+    pub on: Configuration,
     /// The speed-up that its authors report. The sources are in `docs/simulation.md`.
     pub published: Option<f64>,
 }
@@ -38,8 +38,8 @@ fn background(technique: Technique) -> (&'static str, Option<f64>) {
     }
 }
 
-fn trial(machine: &'static str, core: &'static str, options: &[&str]) -> Trial {
-    Trial { machine, core, options: options.iter().map(|&option| option.to_owned()).collect() }
+fn configuration(machine: &'static str, core: &'static str, options: &[&str]) -> Configuration {
+    Configuration { machine, core, options: options.iter().map(|&option| option.to_owned()).collect() }
 }
 
 fn usual_techniques(machine: &str) -> Techniques {
@@ -51,32 +51,34 @@ fn usual_techniques(machine: &str) -> Techniques {
 pub fn techniques() -> Vec<Experiment> {
     let alone = |&technique: &Technique| {
         let (machine, published) = background(technique);
-        let with = |options: &[&str]| trial(machine, "in-order", options);
-        let (off, on) = match usual_techniques(machine).has(technique) {
-            true => (with(&["--disable", technique.name()]), with(&[])),
-            false => (with(&[]), with(&["--enable", technique.name()])),
+        let with = |options: &[&str]| configuration(machine, "in-order", options);
+        let (off, on) = if usual_techniques(machine).has(technique) {
+            (with(&["--disable", technique.name()]), with(&[]))
+        } else {
+            (with(&[]), with(&["--enable", technique.name()]))
         };
         let name = if machine == BASE { technique.to_string() } else { format!("{technique}, on {machine}") };
         Experiment { name, off, on, published }
     };
     let usual: Vec<_> = usual_techniques(BASE).iter().map(Technique::name).collect();
-    let (off, on) = (trial(BASE, "in-order", &["--disable", &usual.join(",")]), baseline());
+    let off = configuration(BASE, "in-order", &["--disable", &usual.join(",")]);
+    let on = baseline();
     let together = Experiment { name: format!("{BASE}'s set, against none"), off, on, published: None };
     Technique::ALL.iter().map(alone).chain([together]).collect()
 }
 
-pub fn baseline() -> Trial {
-    trial(BASE, "in-order", &[])
+pub fn baseline() -> Configuration {
+    configuration(BASE, "in-order", &[])
 }
 
-fn experiments<const N: usize>(rows: [(&str, Trial, Trial, Option<f64>); N]) -> Vec<Experiment> {
+fn experiments<const N: usize>(rows: [(&str, Configuration, Configuration, Option<f64>); N]) -> Vec<Experiment> {
     rows.map(|(name, off, on, published)| Experiment { name: name.to_owned(), off, on, published }).into()
 }
 
 pub fn cores() -> Vec<Experiment> {
-    let core = |name| trial(BASE, name, &[]);
-    let without = |setting| trial(BASE, "multipass", &["--set", setting]);
-    let clustered = |name| trial("strands", name, &[]);
+    let core = |name| configuration(BASE, name, &[]);
+    let without = |setting| configuration(BASE, "multipass", &["--set", setting]);
+    let clustered = |name| configuration("strands", name, &[]);
     experiments([
         ("dependency-bits", baseline(), core("dependency-bits"), Some(1.32)),
         ("runahead", baseline(), core("runahead"), Some(1.10)),
@@ -90,7 +92,7 @@ pub fn cores() -> Vec<Experiment> {
 }
 
 pub fn predictors() -> Vec<Experiment> {
-    let predictor = |name| trial(BASE, "in-order", &["--set", &format!("branch.predictor={name}")]);
+    let predictor = |name| configuration(BASE, "in-order", &["--set", &format!("branch.predictor={name}")]);
     experiments([
         ("counter-btb", predictor("simple-btb"), predictor("counter-btb"), None),
         ("forward-semantic", predictor("simple-btb"), predictor("forward-semantic"), None),

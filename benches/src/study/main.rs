@@ -9,7 +9,7 @@ use std::process::ExitCode;
 use std::{fs, io};
 
 use clap::Parser;
-use experiments::{Experiment, Trial};
+use experiments::{Configuration, Experiment};
 use plait_benches::measure::Runner;
 use plait_benches::row;
 use plait_benches::workloads::{self, Workload};
@@ -38,14 +38,14 @@ struct Arguments {
     plait: Option<PathBuf>,
 }
 
-struct Finding {
+struct ExperimentResult {
     name: String,
     /// One for each program: the cycles without, over the cycles with.
     speed_ups: Vec<f64>,
     published: Option<f64>,
 }
 
-impl Finding {
+impl ExperimentResult {
     fn mean(&self) -> f64 {
         (self.speed_ups.iter().map(|speed_up| speed_up.ln()).sum::<f64>() / self.speed_ups.len() as f64).exp()
     }
@@ -53,7 +53,7 @@ impl Finding {
 
 struct Section {
     title: &'static str,
-    findings: Vec<Finding>,
+    results: Vec<ExperimentResult>,
 }
 
 struct Study {
@@ -61,8 +61,8 @@ struct Study {
     plait: String,
     directory: PathBuf,
     programs: Vec<&'static Workload>,
-    /// For each trial that has been made, the cycles per instruction of each program.
-    known: HashMap<Trial, Vec<f64>>,
+    /// For each configuration that has been run, the cycles per instruction of each program.
+    known: HashMap<Configuration, Vec<f64>>,
 }
 
 fn main() -> ExitCode {
@@ -84,7 +84,8 @@ impl Study {
         };
         let programs = arguments.only.iter().map(find).collect::<io::Result<_>>()?;
         let plait = arguments.plait.as_ref().map_or_else(plait_benches::build_plait, fs::canonicalize)?;
-        let (plait, directory) = (plait.to_string_lossy().into_owned(), plait_benches::inputs("study")?);
+        let plait = plait.to_string_lossy().into_owned();
+        let directory = plait_benches::inputs("study")?;
         Ok(Study { arguments, plait, directory, programs, known: HashMap::new() })
     }
 
@@ -103,43 +104,45 @@ impl Study {
             ("Branches, against simple-btb", experiments::predictors()),
         ] {
             row([format!("**{title}**")]);
-            let findings = experiments.into_iter().map(|experiment| self.carry_out(experiment));
-            sections.push(Section { title, findings: findings.collect::<io::Result<_>>()? });
+            let results = experiments.into_iter().map(|experiment| self.run_experiment(experiment));
+            sections.push(Section { title, results: results.collect::<io::Result<_>>()? });
         }
-        self.arguments.chart.map_or(Ok(()), |path| fs::write(path, chart::draw(&sections)))
+        if let Some(path) = self.arguments.chart {
+            fs::write(path, chart::draw(&sections))?;
+        }
+        Ok(())
     }
 
     /// Also prints its row.
-    fn carry_out(&mut self, Experiment { name, off, on, published }: Experiment) -> io::Result<Finding> {
+    fn run_experiment(&mut self, Experiment { name, off, on, published }: Experiment) -> io::Result<ExperimentResult> {
         let speed_ups = self.costs(&off)?.into_iter().zip(self.costs(&on)?).map(|(off, on)| off / on).collect();
-        let finding = Finding { name, speed_ups, published };
-        let figures = finding.speed_ups.iter().map(|speed_up| format!("{speed_up:.2}"));
-        let summary =
-            [format!("**{:.2}**", finding.mean()), published.map(|it| format!("{it:.2}")).unwrap_or_default()];
-        row([finding.name.clone()].into_iter().chain(figures).chain(summary));
-        Ok(finding)
+        let result = ExperimentResult { name, speed_ups, published };
+        let figures = result.speed_ups.iter().map(|speed_up| format!("{speed_up:.2}"));
+        let summary = [format!("**{:.2}**", result.mean()), published.map(|it| format!("{it:.2}")).unwrap_or_default()];
+        row([result.name.clone()].into_iter().chain(figures).chain(summary));
+        Ok(result)
     }
 
-    fn costs(&mut self, trial: &Trial) -> io::Result<Vec<f64>> {
-        if !self.known.contains_key(trial) {
-            let costs = self.programs.iter().map(|program| self.cycles_per_instruction(trial, program));
-            self.known.insert(trial.clone(), costs.collect::<io::Result<_>>()?);
+    fn costs(&mut self, configuration: &Configuration) -> io::Result<Vec<f64>> {
+        if !self.known.contains_key(configuration) {
+            let costs = self.programs.iter().map(|program| self.cycles_per_instruction(configuration, program));
+            self.known.insert(configuration.clone(), costs.collect::<io::Result<_>>()?);
         }
-        Ok(self.known[trial].clone())
+        Ok(self.known[configuration].clone())
     }
 
-    fn cycles_per_instruction(&self, trial: &Trial, program: &Workload) -> io::Result<f64> {
+    fn cycles_per_instruction(&self, configuration: &Configuration, program: &Workload) -> io::Result<f64> {
         let Arguments { skip, limit, .. } = &self.arguments;
         let mut words = BARE_ENVIRONMENT.to_vec();
-        words.extend([&self.plait, "sim", "--machine", trial.machine, "--core", trial.core]);
-        words.extend(trial.options.iter().map(String::as_str));
+        words.extend([&self.plait, "sim", "--machine", configuration.machine, "--core", configuration.core]);
+        words.extend(configuration.options.iter().map(String::as_str));
         words.extend(["--skip", skip, "--limit", limit, "--exit-at-limit", "-o", "report.json", "--"]);
         Runner::new("plait", &words).run(&program.command(&self.directory)?, &self.directory)?;
 
         let report: Value = serde_json::from_slice(&fs::read(self.directory.join("report.json"))?)?;
-        let figures = report["cycles"].as_f64().zip(report["instructions"].as_f64());
-        let cost =
-            figures.filter(|_| report["reached_limit"] == true).map(|(cycles, instructions)| cycles / instructions);
-        cost.ok_or_else(|| io::Error::other(format!("{} ended before the limit", program.name)))
+        match (report["cycles"].as_f64(), report["instructions"].as_f64()) {
+            (Some(cycles), Some(instructions)) if report["reached_limit"] == true => Ok(cycles / instructions),
+            _ => Err(io::Error::other(format!("{} ended before the limit", program.name))),
+        }
     }
 }

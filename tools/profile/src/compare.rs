@@ -13,6 +13,7 @@ use crate::render::{clipped, file_name, grouped};
 pub struct Limit(u64);
 
 const BILLION: u128 = 1_000_000_000;
+const BILLIONTHS_PER_PERCENT: f64 = 1e7;
 
 impl FromStr for Limit {
     type Err = String;
@@ -21,14 +22,14 @@ impl FromStr for Limit {
         let percent = text.strip_suffix('%').unwrap_or(text).trim().parse::<f64>().ok();
         let percent = percent.filter(|percent| (0.0..=1e9).contains(percent));
         percent
-            .map(|percent| Limit((percent * 1e7).round() as u64))
+            .map(|percent| Limit((percent * BILLIONTHS_PER_PERCENT).round() as u64))
             .ok_or_else(|| "expected a percentage, such as 0.5%".into())
     }
 }
 
 impl Display for Limit {
     fn fmt(&self, out: &mut Formatter) -> fmt::Result {
-        write!(out, "{}%", self.0 as f64 / 1e7)
+        write!(out, "{}%", self.0 as f64 / BILLIONTHS_PER_PERCENT)
     }
 }
 
@@ -70,11 +71,13 @@ impl<'a> Comparison<'a> {
     /// Functions are matched by name alone, because two builds seldom share a path.
     pub fn new(old: &'a Profile, new: &'a Profile, most: usize) -> Comparison<'a> {
         let mut changes: BTreeMap<&str, (&str, Change)> = BTreeMap::new();
-        for (profile, is_new) in [(new, true), (old, false)] {
-            for function in &profile.functions {
-                let (_, change) = changes.entry(&function.name).or_insert((&function.object, Change::default()));
-                *(if is_new { &mut change.new } else { &mut change.old }) += function.instructions;
-            }
+        for function in &new.functions {
+            let (_, change) = changes.entry(&function.name).or_insert((&function.object, Change::default()));
+            change.new += function.instructions;
+        }
+        for function in &old.functions {
+            let (_, change) = changes.entry(&function.name).or_insert((&function.object, Change::default()));
+            change.old += function.instructions;
         }
         let changed = changes.into_iter().filter(|(_, (_, change))| change.size() > 0);
         let mut functions: Vec<_> = changed.map(|(name, (object, change))| (name, object, change)).collect();
@@ -92,7 +95,9 @@ impl Display for Comparison<'_> {
         }));
         let widths = [0, 1, 2, 3].map(|column| rows.iter().map(|(cells, _)| cells[column].len()).max().unwrap_or(0));
         for (cells, name) in rows {
-            cells.iter().zip(widths).try_for_each(|(cell, width)| write!(out, "{cell:>width$}  "))?;
+            for (cell, width) in cells.iter().zip(widths) {
+                write!(out, "{cell:>width$}  ")?;
+            }
             writeln!(out, "{name}")?;
         }
         match self.functions.len() {

@@ -37,7 +37,10 @@ pub struct Symbol {
 impl<'a> Elf<'a> {
     pub fn read<Output>(path: &Path, use_it: impl FnOnce(&Elf) -> Output) -> Option<Output> {
         // Opening a pipe could block for ever.
-        let data = ReadCache::new(path.is_file().then(|| File::open(path).ok())??);
+        if !path.is_file() {
+            return None;
+        }
+        let data = ReadCache::new(File::open(path).ok()?);
         Some(use_it(&Elf(ElfFile64::parse(&data).ok()?)))
     }
 
@@ -69,7 +72,10 @@ impl<'a> Elf<'a> {
                 let section = object::SectionIndex(symbol.st_shndx.get(LE).into());
                 let names_code = matches!(symbol.st_type(), elf::STT_FUNC | elf::STT_GNU_IFUNC | elf::STT_NOTYPE)
                     && is_code(self.0.elf_section_table().section(section).ok()?);
-                let name = names.get(symbol.st_name.get(LE)).ok().filter(|name| names_code && !name.is_empty())?;
+                let name = names.get(symbol.st_name.get(LE)).ok()?;
+                if !names_code || name.is_empty() {
+                    return None;
+                }
                 Some(Symbol {
                     range: span(symbol.st_value.get(LE), symbol.st_size.get(LE)),
                     name: String::from_utf8_lossy(name).into_owned(),
@@ -89,8 +95,11 @@ impl<'a> Elf<'a> {
 
     /// `name@plt` for each stub that jumps through a slot with a named relocation.
     fn linkage_stubs(&self) -> Option<Vec<Symbol>> {
+        // `jmp [rip + distance]`
         const JUMP_THROUGH_SLOT: [u8; 2] = [0xff, 0x25];
-        let (table, mut slots) = (self.0.elf_dynamic_symbol_table(), std::collections::HashMap::new());
+        const JUMP_BYTES: u64 = 6;
+        let table = self.0.elf_dynamic_symbol_table();
+        let mut slots = std::collections::HashMap::new();
         let names = self.names_of(table);
         for header in self.0.elf_section_table().iter().filter(|header| header.link(LE) == table.section()) {
             let relocations = header.rela(LE, self.0.data()).ok()?.map_or(&[][..], |(relocations, _)| relocations);
@@ -103,8 +112,8 @@ impl<'a> Elf<'a> {
             stubs.extend(section.data().ok()?.chunks(size).enumerate().filter_map(|(index, stub)| {
                 let start = section.address().checked_add((index * size) as u64)?;
                 let at = stub.windows(2).position(|bytes| bytes == JUMP_THROUGH_SLOT)?;
-                let distance = i32::from_le_bytes(*stub[at + 2..].first_chunk()?);
-                let slot = start.wrapping_add(at as u64 + 6).wrapping_add_signed(distance.into());
+                let distance = i32::from_le_bytes(*stub[at + JUMP_THROUGH_SLOT.len()..].first_chunk()?);
+                let slot = start.wrapping_add(at as u64 + JUMP_BYTES).wrapping_add_signed(distance.into());
                 let name = names.get(table.symbols().get(*slots.get(&slot)? as usize)?.st_name.get(LE)).ok()?;
                 let name = format!("{}@plt", String::from_utf8_lossy(name));
                 Some(Symbol { range: span(start, size as u64), name, is_local: true })
@@ -118,7 +127,8 @@ impl<'a> Elf<'a> {
         let Some(section) = self.0.section_by_name(".eh_frame") else { return Vec::new() };
         let frames = gimli::EhFrame::new(section.data().unwrap_or_default(), gimli::LittleEndian);
         let bases = gimli::BaseAddresses::default().set_eh_frame(section.address());
-        let (mut entries, mut ranges) = (frames.entries(&bases), Vec::new());
+        let mut entries = frames.entries(&bases);
+        let mut ranges = Vec::new();
         while let Ok(Some(entry)) = entries.next() {
             if let gimli::CieOrFde::Fde(partial) = entry
                 && let Ok(entry) = partial.parse(gimli::EhFrame::cie_from_offset)
@@ -156,7 +166,8 @@ impl<'a> Elf<'a> {
                     .ok()
             }
             _ => {
-                let (mut rest, mut bytes) = (packed.data, Vec::new());
+                let mut rest = packed.data;
+                let mut bytes = Vec::new();
                 while !rest.is_empty() && (bytes.len() as u64) < packed.uncompressed_size {
                     let frame = ruzstd::decoding::StreamingDecoder::new(&mut rest).ok()?;
                     frame.take(packed.uncompressed_size).read_to_end(&mut bytes).ok()?;

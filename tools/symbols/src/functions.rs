@@ -8,7 +8,7 @@ use super::elf::Symbol;
 pub struct Functions(Vec<(u64, Option<String>)>);
 
 /// Of several names for one function, the least is the one that a programmer would know.
-fn obscurity(symbol: &Symbol) -> impl Ord {
+fn name_rank(symbol: &Symbol) -> impl Ord {
     let underscores = symbol.name.bytes().take_while(|&letter| letter == b'_').count();
     (symbol.range.is_empty(), symbol.name.contains('@'), underscores, symbol.is_local, symbol.name.len(), &symbol.name)
 }
@@ -17,13 +17,16 @@ impl Functions {
     /// Symbols with sizes are trusted most. Labels and unwind entries divide up what they leave.
     pub fn new(mut symbols: Vec<Symbol>, unwound: Vec<Range<u64>>, sections: Vec<Range<u64>>) -> Functions {
         symbols
-            .sort_unstable_by(|a, b| a.range.start.cmp(&b.range.start).then_with(|| obscurity(a).cmp(&obscurity(b))));
+            .sort_unstable_by(|a, b| a.range.start.cmp(&b.range.start).then_with(|| name_rank(a).cmp(&name_rank(b))));
         symbols.dedup_by_key(|symbol| symbol.range.start);
-        let (mut starts, mut sized) = (Vec::new(), Vec::<Range<u64>>::new());
+        let mut starts = Vec::new();
+        let mut sized = Vec::<Range<u64>>::new();
         for Symbol { range, name, .. } in symbols {
             if sized.last().is_none_or(|last| last.end <= range.start) {
                 starts.push((range.start, Some(name)));
-                sized.extend(Some(range).filter(|range| !range.is_empty()));
+                if !range.is_empty() {
+                    sized.push(range);
+                }
             }
         }
         let is_free = |address: &u64| {

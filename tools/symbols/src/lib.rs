@@ -3,108 +3,24 @@
 //! Nothing here fails. What cannot be read, or makes no sense, only leaves code with a poorer name.
 #![forbid(unsafe_code)]
 
+mod compat;
 mod elf;
 mod functions;
 mod lines;
+mod names;
+mod object_file;
 
-use std::cell::OnceCell;
 use std::fmt;
 use std::ops::Range;
 use std::path::{Path, PathBuf};
 
-use elf::{Elf, Segment};
-use functions::Functions;
-use lines::Lines;
+#[allow(deprecated)]
+pub use compat::*;
+pub use names::{is_named, printable};
+pub use object_file::{Object, SourceLine};
 
 /// The name of both the object and the function, for code that comes from no ELF file.
 pub const GENERATED: &str = "[generated code]";
-
-/// An ELF file. Its addresses are those in the file, as `objdump` shows them.
-pub struct Object {
-    path: PathBuf,
-    debug_path: Option<PathBuf>,
-    segments: Vec<Segment>,
-    stubs: Vec<Range<u64>>,
-    functions: Functions,
-    lines: OnceCell<Option<Lines>>,
-}
-
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct SourceLine {
-    pub file: String,
-    pub line: u32,
-}
-
-impl Object {
-    pub fn open(path: &Path) -> Option<Object> {
-        Elf::read(path, |elf| {
-            let debug_path = elf.find_debug_file(path);
-            let mut symbols = elf.symbols();
-            symbols.extend(debug_path.iter().flat_map(|path| Elf::read(path, |debug| debug.symbols())).flatten());
-            let functions = Functions::new(symbols, elf.unwind_ranges(), elf.code_sections());
-            Object {
-                path: path.to_owned(),
-                debug_path,
-                segments: elf.segments(),
-                stubs: elf.stub_sections(),
-                functions,
-                lines: OnceCell::new(),
-            }
-        })
-    }
-
-    pub fn path(&self) -> &Path {
-        &self.path
-    }
-
-    /// The extent of the function at `address`. Every address has one, and no two overlap.
-    pub fn function_at(&self, address: u64) -> Range<u64> {
-        self.functions.at(address).0
-    }
-
-    /// The demangled name of the function at `address`, or failing that the file's name and the function's address.
-    pub fn name_at(&self, address: u64) -> String {
-        match self.functions.at(address) {
-            (_, Some(name)) => demangle(name),
-            (range, None) => format!("{}+{:#x}", self.path.file_name().unwrap_or_default().display(), range.start),
-        }
-    }
-
-    /// The procedure linkage table that `address` is in.
-    pub fn stubs_at(&self, address: u64) -> Option<Range<u64>> {
-        self.stubs.iter().find(|stubs| stubs.contains(&address)).cloned()
-    }
-
-    /// The first call reads the debug information, which can take a tenth of a second.
-    pub fn line_at(&self, address: u64) -> Option<SourceLine> {
-        let load = || self.debug_path.iter().chain([&self.path]).find_map(|path| Elf::read(path, Lines::read)?);
-        self.lines.get_or_init(load).as_ref()?.at(address)
-    }
-
-    /// What to add to the file's addresses, when `offset` in it is mapped at `start`.
-    fn bias(&self, start: u64, offset: u64) -> Option<u64> {
-        let segment = self.segments.iter().find(|segment| offset < segment.offsets.end)?;
-        Some(start.wrapping_sub(segment.address.wrapping_add(offset).wrapping_sub(segment.offsets.start)))
-    }
-}
-
-fn demangle(name: &str) -> String {
-    let (symbol, suffix) = name.split_at(name.find('@').unwrap_or(name.len()));
-    let rust = || rustc_demangle::try_demangle(symbol).ok().map(|name| format!("{name:#}"));
-    let cpp = || cpp_demangle::Symbol::new(symbol).ok().filter(|_| symbol.starts_with("_Z"))?.demangle().ok();
-    rust().or_else(cpp).map_or_else(|| name.to_owned(), |plain| plain + suffix)
-}
-
-/// Whether `wanted` is the function's whole name, or lacks only leading scopes, or the parameters and what follows them.
-pub fn is_named(function: &str, wanted: &str) -> bool {
-    function.match_indices(wanted).any(|(at, _)| {
-        let (before, after) = (&function[..at], &function[at + wanted.len()..]);
-        let is_nested = before.matches(['(', '<']).count() > before.matches([')', '>']).count();
-        (before.is_empty() || before.ends_with("::") || before.ends_with(' '))
-            && !is_nested
-            && (after.is_empty() || after.starts_with('(') || after.starts_with("@@"))
-    })
-}
 
 struct Mapping {
     range: Range<u64>,
@@ -136,7 +52,7 @@ pub struct Origin {
 
 /// A guest address, in words.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Place {
+pub struct CodeLocation {
     pub object: String,
     pub function: String,
     /// From the start of the function.
@@ -185,15 +101,15 @@ impl Symbols {
         &self.objects[index]
     }
 
-    /// The object and function at `address`. It is much cheaper than [`Symbols::place`].
-    pub fn function(&mut self, address: u64) -> Place {
+    /// The object and function at `address`. It is much cheaper than [`Symbols::locate`].
+    pub fn function(&mut self, address: u64) -> CodeLocation {
         let Origin { object, bias, .. } = self.origin(address);
         let Some(object) = object.map(|index| self.object(index)) else {
-            return Place { object: GENERATED.into(), function: GENERATED.into(), offset: 0, source: None };
+            return CodeLocation { object: GENERATED.into(), function: GENERATED.into(), offset: 0, source: None };
         };
         let address = address.wrapping_sub(bias);
-        Place {
-            object: object.path.display().to_string(),
+        CodeLocation {
+            object: object.path().display().to_string(),
             function: object.name_at(address),
             offset: address - object.function_at(address).start,
             source: None,
@@ -201,15 +117,15 @@ impl Symbols {
     }
 
     /// The same, with the source line.
-    pub fn place(&mut self, address: u64) -> Place {
+    pub fn locate(&mut self, address: u64) -> CodeLocation {
         let Origin { object, bias, .. } = self.origin(address);
         let source = object.and_then(|index| self.object(index).line_at(address.wrapping_sub(bias)));
-        Place { source, ..self.function(address) }
+        CodeLocation { source, ..self.function(address) }
     }
 }
 
 /// `main+0x1c (hello.c:7) in /tmp/hello`, with control characters escaped.
-impl fmt::Display for Place {
+impl fmt::Display for CodeLocation {
     fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
         write!(out, "{}", printable(&self.function))?;
         if self.offset != 0 {
@@ -220,15 +136,4 @@ impl fmt::Display for Place {
         }
         if self.object == GENERATED { Ok(()) } else { write!(out, " in {}", printable(&self.object)) }
     }
-}
-
-/// Guest text, with anything that could end a line or steer a terminal written as an escape.
-pub fn printable(text: &str) -> String {
-    let steers =
-        |letter: char| letter.is_control() || matches!(letter, '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}');
-    let mut shown = String::with_capacity(text.len());
-    for letter in text.chars() {
-        if steers(letter) { shown.extend(letter.escape_default()) } else { shown.push(letter) }
-    }
-    shown
 }

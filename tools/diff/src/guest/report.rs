@@ -38,7 +38,7 @@ impl Display for Report<'_> {
     fn fmt(&self, out: &mut Formatter) -> fmt::Result {
         let Finding { address, evidence, mismatch, regions } = self.finding;
         let options = &self.shared.options;
-        let place = lock(&self.shared.symbols).place(*address);
+        let place = lock(&self.shared.symbols).locate(*address);
         let is_located = !matches!(evidence, Evidence::Region | Evidence::Stretch);
         writeln!(out, "diverged from the real CPU {} {place}\n", if is_located { "at" } else { "after" })?;
         writeln!(out, "  {}\n\n{}", listed(*address), explanation(*evidence))?;

@@ -34,8 +34,12 @@ impl Display for Callgrind<'_> {
         writeln!(out, "positions: line\nevents: Ir\nsummary: {instructions}")?;
 
         let (mut lines, mut calls) = (vec![Vec::new(); functions.len()], vec![Vec::new(); functions.len()]);
-        self.0.lines.iter().for_each(|line| lines[line.function].push(line));
-        self.0.calls.iter().for_each(|call| calls[call.caller].push(call));
+        for line in &self.0.lines {
+            lines[line.function].push(line);
+        }
+        for call in &self.0.calls {
+            calls[call.caller].push(call);
+        }
         let [mut objects, mut files, mut names]: [Names; 3] = Default::default();
         let file_of = |function: usize| functions[function].file.as_deref().unwrap_or(UNKNOWN_FILE);
         for (index, function) in functions.iter().enumerate() {
@@ -48,13 +52,16 @@ impl Display for Callgrind<'_> {
             }
             lines[index].sort_by_key(|line| (line.file != current, &line.file, line.line));
             for line in &lines[index] {
-                if std::mem::replace(&mut current, &line.file) != current {
+                if line.file != current {
+                    current = &line.file;
                     writeln!(out, "fi={}", files.mention(current))?;
                 }
                 writeln!(out, "{} {}", line.line, line.instructions)?;
             }
             for call in &calls[index] {
-                if std::mem::replace(&mut current, call.file.as_deref().unwrap_or(file_of(index))) != current {
+                let file = call.file.as_deref().unwrap_or(file_of(index));
+                if file != current {
+                    current = file;
                     writeln!(out, "fi={}", files.mention(current))?;
                 }
                 let callee = &functions[call.callee];

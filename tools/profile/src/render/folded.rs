@@ -17,8 +17,9 @@ pub fn render(profile: &Profile) -> String {
         path.reverse();
         *lines.entry(path.join(";")).or_insert(0) += stack.instructions;
     }
-    lines.into_iter().fold(String::new(), |mut text, (path, instructions)| {
+    let mut text = String::new();
+    for (path, instructions) in lines {
         let _ = writeln!(text, "{path} {instructions}");
-        text
-    })
+    }
+    text
 }

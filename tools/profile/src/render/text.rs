@@ -21,9 +21,15 @@ impl Summary<'_> {
         writeln!(out, "{} instructions in {}", grouped(*instructions), clipped(&setting.command.join(" "), 64))?;
         let mut facts = vec![format!("cpu {}", setting.cpu), setting.ending.clone()];
         facts.extend(setting.only_in.iter().map(|name| format!("only in {name}")));
-        facts.extend((processes.len() > 1).then(|| format!("{} programs", processes.len())));
-        facts.extend((threads.len() > processes.len()).then(|| format!("{} threads", threads.len())));
-        facts.extend((*missing_processes > 0).then(|| format!("{missing_processes} more not counted")));
+        if processes.len() > 1 {
+            facts.push(format!("{} programs", processes.len()));
+        }
+        if threads.len() > processes.len() {
+            facts.push(format!("{} threads", threads.len()));
+        }
+        if *missing_processes > 0 {
+            facts.push(format!("{missing_processes} more not counted"));
+        }
         let share = |object: &crate::saved::Object| {
             format!("{} {}", clipped(file_name(&object.name), 24), self.percent(object.instructions))
         };
@@ -41,7 +47,10 @@ impl Summary<'_> {
             let object = file_name(&function.object);
             let is_in_name =
                 function.name.strip_prefix(object).is_some_and(|rest| rest.is_empty() || rest.starts_with('+'));
-            if is_in_name { writeln!(out) } else { writeln!(out, "  ({})", clipped(object, 20)) }?;
+            if !is_in_name {
+                write!(out, "  ({})", clipped(object, 20))?;
+            }
+            writeln!(out)?;
         }
         Ok(())
     }
@@ -54,9 +63,12 @@ impl Summary<'_> {
                 .loops
                 .first()
                 .map_or("-".into(), |it| format!("{:.*}", usize::from(it.trip_count < 100.0), it.trip_count));
-            let (share, entries, [class, ..]) =
-                (self.percent(region.instructions), grouped(region.entries), region.class.describe());
-            let (strands, fill, name) = (region.strands, 100.0 * region.bundle_fill, clipped(&region.name, 34));
+            let share = self.percent(region.instructions);
+            let entries = grouped(region.entries);
+            let [class, ..] = region.class.describe();
+            let strands = region.strands;
+            let fill = 100.0 * region.bundle_fill;
+            let name = clipped(&region.name, 34);
             writeln!(out, "{share:>6} {entries:>11} {trips:>8} {strands:>7} {fill:>4.0}%  {class:<21}  {name}")?;
         }
         let [_, limit, remedy] = hottest.class.describe();

@@ -9,6 +9,8 @@ use serde::Deserialize;
 use super::{DEEPEST_STACK, Profile, VERSION};
 
 const LARGEST_FILE: u64 = 1 << 30;
+/// Enough to tell that a file is not JSON.
+const PREFIX_BYTES: u64 = 4096;
 
 #[derive(Deserialize)]
 struct Versioned {
@@ -18,13 +20,14 @@ struct Versioned {
 impl Profile {
     pub fn read(path: &Path) -> Result<Profile, String> {
         let load = || {
-            let (mut file, mut bytes) = (File::open(path)?, Vec::new());
+            let mut file = File::open(path)?;
+            let mut bytes = Vec::new();
             if file.metadata()?.len() > LARGEST_FILE {
                 return Err(std::io::Error::other("a profile may be at most 1 GB"));
             }
             // Anything else is refused by its beginning, however long it goes on.
-            file.by_ref().take(4096).read_to_end(&mut bytes)?;
-            if matches!(without_mark(&bytes).trim_ascii_start().first(), Some(b'{') | None) {
+            file.by_ref().take(PREFIX_BYTES).read_to_end(&mut bytes)?;
+            if matches!(without_bom(&bytes).trim_ascii_start().first(), Some(b'{') | None) {
                 file.take(LARGEST_FILE).read_to_end(&mut bytes)?;
             }
             Ok(bytes)
@@ -35,7 +38,7 @@ impl Profile {
 
     /// An error completes a sentence about the file.
     pub fn from_json(bytes: &[u8]) -> Result<Profile, String> {
-        let bytes = without_mark(bytes);
+        let bytes = without_bom(bytes);
         if !bytes.trim_ascii_start().starts_with(b"{") {
             return Err("is not a profile saved with --format json".into());
         }
@@ -46,20 +49,18 @@ impl Profile {
             return Err(format!("has format version {version}, and this plait reads version {VERSION}{hint}"));
         }
         let profile: Profile = serde_json::from_slice(bytes).map_err(corrupt)?;
-        profile.flaw().map_or(Ok(profile), |flaw| Err(format!("is not a valid profile: {flaw}")))
+        match profile.problem() {
+            Some(problem) => Err(format!("is not a valid profile: {problem}")),
+            None => Ok(profile),
+        }
     }
 
-    fn flaw(&self) -> Option<&'static str> {
+    fn problem(&self) -> Option<&'static str> {
         let mut mentioned = (self.lines.iter().map(|line| line.function))
             .chain(self.calls.iter().flat_map(|call| [call.caller, call.callee]))
             .chain(self.stacks.iter().filter_map(|stack| stack.function))
             .chain(self.regions.iter().map(|region| region.function));
-        let mut depths = Vec::new();
-        let is_tree = self.stacks.iter().all(|stack| {
-            let depth = stack.parent.map_or(Some(0), |parent| depths.get(parent).map(|depth| depth + 1));
-            depths.extend(depth);
-            depth.is_some_and(|depth| depth <= DEEPEST_STACK)
-        });
+
         let exceed =
             |counts: &mut dyn Iterator<Item = u64>| counts.map(u128::from).sum::<u128>() > u128::from(u64::MAX);
         let overflows = exceed(&mut self.functions.iter().map(|function| function.instructions))
@@ -69,20 +70,32 @@ impl Profile {
             let slots = trace.bundles.iter().flat_map(|bundle| bundle.slots.iter().flatten().copied());
             slots.chain(trace.waits.iter().flat_map(|wait| [wait.from, wait.to])).any(|op| op >= trace.operations.len())
         });
-        let flaws = [
+        let problems = [
             (
                 mentioned.any(|function| function >= self.functions.len()),
                 "it refers to a function that it does not list",
             ),
-            (!is_tree, "a stack comes before its parent, or is too deep"),
+            (!self.stacks_form_tree(), "a stack comes before its parent, or is too deep"),
             (overflows, "its counts add up to more than 64 bits hold"),
             (has_stray_operation, "a region refers to an operation that it does not list"),
         ];
-        flaws.into_iter().find_map(|(applies, flaw)| applies.then_some(flaw))
+        problems.into_iter().find_map(|(applies, problem)| applies.then_some(problem))
+    }
+
+    fn stacks_form_tree(&self) -> bool {
+        let mut depths: Vec<usize> = Vec::new();
+        for stack in &self.stacks {
+            match stack.parent.map(|parent| depths.get(parent)) {
+                None => depths.push(0),
+                Some(Some(&depth)) if depth < DEEPEST_STACK => depths.push(depth + 1),
+                Some(_) => return false,
+            }
+        }
+        true
     }
 }
 
 /// Some editors put a byte-order mark on what they save.
-fn without_mark(bytes: &[u8]) -> &[u8] {
+fn without_bom(bytes: &[u8]) -> &[u8] {
     bytes.strip_prefix("\u{feff}".as_bytes()).unwrap_or(bytes)
 }

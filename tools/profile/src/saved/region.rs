@@ -152,7 +152,7 @@ pub struct Bundle {
 
 impl Region {
     /// Adds in the counts of `other`, if it is the same code.
-    pub(super) fn absorb(&mut self, other: &Region) -> bool {
+    pub(super) fn merge(&mut self, other: &Region) -> bool {
         let texts =
             |region: &Region| region.code.iter().map(|it| (it.address, it.trace, it.text.clone())).collect::<Vec<_>>();
         if (self.function, self.address) != (other.function, other.address) || texts(self) != texts(other) {
@@ -162,8 +162,12 @@ impl Region {
         self.entries += other.entries;
         self.speculation.successes += other.speculation.successes;
         self.speculation.failures += other.speculation.failures;
-        self.code.iter_mut().zip(&other.code).for_each(|(mine, theirs)| mine.count += theirs.count);
-        self.traces.iter_mut().zip(&other.traces).for_each(|(mine, theirs)| mine.count += theirs.count);
+        for (mine, theirs) in self.code.iter_mut().zip(&other.code) {
+            mine.count += theirs.count;
+        }
+        for (mine, theirs) in self.traces.iter_mut().zip(&other.traces) {
+            mine.count += theirs.count;
+        }
         for theirs in &other.exits {
             match self.exits.iter_mut().find(|mine| (mine.from, &mine.to) == (theirs.from, &theirs.to)) {
                 Some(mine) => mine.taken += theirs.taken,

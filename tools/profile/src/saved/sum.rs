@@ -8,7 +8,7 @@ use rustc_hash::FxHashMap;
 use super::{Call, DEEPEST_STACK, Function, Line, MOST_REGIONS, Object, Profile, Stack, VERSION};
 
 /// Only this many calling contexts are kept, the largest.
-const MOST_STACKS: usize = 50_000;
+const MAX_STACKS: usize = 50_000;
 
 impl Profile {
     /// The setting is that of the first. A part may list the same thing twice, and needs no objects or total.
@@ -17,7 +17,9 @@ impl Profile {
         let indices: FxHashMap<_, _> = functions.iter().map(identity).zip(0..).collect();
         let setting = parts.first().map(|part| part.setting.clone()).unwrap_or_default();
         let mut sum = Profile { version: VERSION, setting, ..Profile::default() };
-        let (mut lines, mut calls, mut stacks) = (BTreeMap::new(), BTreeMap::new(), FxHashMap::default());
+        let mut lines = BTreeMap::new();
+        let mut calls = BTreeMap::new();
+        let mut stacks = FxHashMap::default();
         for part in parts {
             let index: Vec<usize> = part.functions.iter().map(|function| indices[&identity(function)]).collect();
             for Line { function, file, line, instructions } in part.lines {
@@ -28,20 +30,20 @@ impl Profile {
                     calls.entry((index[call.caller], index[call.callee], call.line, call.file)).or_insert((0, 0));
                 *total = (total.0 + call.calls, total.1 + call.instructions);
             }
-            let mut places: Vec<usize> = Vec::new();
+            let mut new_indices: Vec<usize> = Vec::new();
             for Stack { parent, function, instructions } in part.stacks {
-                let (parent, function) =
-                    (parent.map(|parent| places[parent]), function.map(|function| index[function]));
-                let place = *stacks.entry((parent, function)).or_insert_with(|| {
+                let parent = parent.map(|parent| new_indices[parent]);
+                let function = function.map(|function| index[function]);
+                let new_index = *stacks.entry((parent, function)).or_insert_with(|| {
                     sum.stacks.push(Stack { parent, function, instructions: 0 });
                     sum.stacks.len() - 1
                 });
-                sum.stacks[place].instructions += instructions;
-                places.push(place);
+                sum.stacks[new_index].instructions += instructions;
+                new_indices.push(new_index);
             }
             for mut region in part.regions {
                 region.function = index[region.function];
-                if !sum.regions.iter_mut().any(|same| same.absorb(&region)) {
+                if !sum.regions.iter_mut().any(|same| same.merge(&region)) {
                     sum.regions.push(region);
                 }
             }
@@ -98,7 +100,9 @@ fn sum_functions(parts: &[Profile]) -> Vec<Function> {
 
 fn sum_objects(functions: &[Function]) -> Vec<Object> {
     let mut totals = BTreeMap::new();
-    functions.iter().for_each(|function| *totals.entry(&function.object).or_insert(0) += function.instructions);
+    for function in functions {
+        *totals.entry(&function.object).or_insert(0) += function.instructions;
+    }
     let mut objects: Vec<_> =
         totals.into_iter().map(|(name, instructions)| Object { name: name.clone(), instructions }).collect();
     objects.sort_by_key(|object| Reverse(object.instructions));
@@ -110,23 +114,26 @@ impl Stack {
     pub(crate) fn prune(stacks: &[Stack]) -> Vec<Stack> {
         let mut totals: Vec<u64> = stacks.iter().map(|stack| stack.instructions).collect();
         for (index, stack) in stacks.iter().enumerate().rev() {
-            stack.parent.inspect(|&parent| totals[parent] += totals[index]);
+            if let Some(parent) = stack.parent {
+                totals[parent] += totals[index];
+            }
         }
         let too_small = match stacks.len() {
-            ..=MOST_STACKS => 0,
-            _ => *totals.clone().select_nth_unstable_by_key(MOST_STACKS, |&total| Reverse(total)).1,
+            ..=MAX_STACKS => 0,
+            _ => *totals.clone().select_nth_unstable_by_key(MAX_STACKS, |&total| Reverse(total)).1,
         };
         // For each old one that is kept, its new index and its depth.
-        let (mut kept, mut places) = (Vec::new(), vec![None; stacks.len()]);
+        let mut kept = Vec::new();
+        let mut new_indices = vec![None; stacks.len()];
         let mut others = BTreeMap::new();
         for (index, stack) in stacks.iter().enumerate().filter(|(index, _)| totals[*index] > 0) {
-            let (parent, depth) = match stack.parent.map(|parent| places[parent]) {
+            let (parent, depth) = match stack.parent.map(|parent| new_indices[parent]) {
                 None => (None, 0),
                 Some(Some((parent, depth))) => (Some(parent), depth + 1),
                 Some(None) => continue,
             };
             if totals[index] > too_small && depth < DEEPEST_STACK && stack.function.is_some() {
-                places[index] = Some((kept.len(), depth));
+                new_indices[index] = Some((kept.len(), depth));
                 kept.push(Stack { parent, ..*stack });
             } else {
                 *others.entry(parent).or_insert(0) += totals[index];
@@ -143,13 +150,13 @@ mod tests {
 
     #[test]
     fn pruning_keeps_the_total_and_the_largest() {
-        let wide = (0..2 * MOST_STACKS).map(|index| Stack {
+        let wide = (0..2 * MAX_STACKS).map(|index| Stack {
             parent: Some(0),
             function: Some(index),
             instructions: index as u64,
         });
         let deep = (0..2 * DEEPEST_STACK).map(|depth| Stack {
-            parent: Some(2 * MOST_STACKS + depth),
+            parent: Some(2 * MAX_STACKS + depth),
             function: Some(0),
             instructions: 1 << 20,
         });
@@ -158,9 +165,9 @@ mod tests {
         let pruned = Stack::prune(&stacks);
         let total = |stacks: &[Stack]| stacks.iter().map(|stack| stack.instructions).sum::<u64>();
         assert_eq!(total(&pruned), total(&stacks));
-        assert!(pruned.len() <= MOST_STACKS);
+        assert!(pruned.len() <= MAX_STACKS);
         assert_eq!(pruned.iter().filter(|stack| stack.function.is_none()).count(), 2);
-        assert!(pruned.iter().any(|stack| stack.function == Some(2 * MOST_STACKS - 2)));
+        assert!(pruned.iter().any(|stack| stack.function == Some(2 * MAX_STACKS - 2)));
         assert_eq!(Stack::prune(&pruned), pruned);
     }
 }

@@ -1,0 +1,79 @@
+//! The functions and source lines of one ELF file.
+
+use std::cell::OnceCell;
+use std::ops::Range;
+use std::path::{Path, PathBuf};
+
+use super::elf::{Elf, Segment};
+use super::functions::Functions;
+use super::lines::Lines;
+use super::names::demangle;
+
+/// An ELF file. Its addresses are those in the file, as `objdump` shows them.
+pub struct Object {
+    path: PathBuf,
+    debug_path: Option<PathBuf>,
+    segments: Vec<Segment>,
+    stubs: Vec<Range<u64>>,
+    functions: Functions,
+    lines: OnceCell<Option<Lines>>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct SourceLine {
+    pub file: String,
+    pub line: u32,
+}
+
+impl Object {
+    pub fn open(path: &Path) -> Option<Object> {
+        Elf::read(path, |elf| {
+            let debug_path = elf.find_debug_file(path);
+            let mut symbols = elf.symbols();
+            symbols.extend(debug_path.iter().flat_map(|path| Elf::read(path, |debug| debug.symbols())).flatten());
+            let functions = Functions::new(symbols, elf.unwind_ranges(), elf.code_sections());
+            Object {
+                path: path.to_owned(),
+                debug_path,
+                segments: elf.segments(),
+                stubs: elf.stub_sections(),
+                functions,
+                lines: OnceCell::new(),
+            }
+        })
+    }
+
+    pub fn path(&self) -> &Path {
+        &self.path
+    }
+
+    /// The extent of the function at `address`. Every address has one, and no two overlap.
+    pub fn function_at(&self, address: u64) -> Range<u64> {
+        self.functions.at(address).0
+    }
+
+    /// The demangled name of the function at `address`, or failing that the file's name and the function's address.
+    pub fn name_at(&self, address: u64) -> String {
+        match self.functions.at(address) {
+            (_, Some(name)) => demangle(name),
+            (range, None) => format!("{}+{:#x}", self.path.file_name().unwrap_or_default().display(), range.start),
+        }
+    }
+
+    /// The procedure linkage table that `address` is in.
+    pub fn stubs_at(&self, address: u64) -> Option<Range<u64>> {
+        self.stubs.iter().find(|stubs| stubs.contains(&address)).cloned()
+    }
+
+    /// The first call reads the debug information, which can take a tenth of a second.
+    pub fn line_at(&self, address: u64) -> Option<SourceLine> {
+        let load = || self.debug_path.iter().chain([&self.path]).find_map(|path| Elf::read(path, Lines::read)?);
+        self.lines.get_or_init(load).as_ref()?.at(address)
+    }
+
+    /// What to add to the file's addresses, when `offset` in it is mapped at `start`.
+    pub(crate) fn bias(&self, start: u64, offset: u64) -> Option<u64> {
+        let segment = self.segments.iter().find(|segment| offset < segment.offsets.end)?;
+        Some(start.wrapping_sub(segment.address.wrapping_add(offset).wrapping_sub(segment.offsets.start)))
+    }
+}
