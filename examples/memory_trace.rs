@@ -34,7 +34,8 @@ impl Tool for MemoryTrace {
         let mut lines = Vec::new();
         for Record { tag, value: instruction, address, .. } in records {
             let kind = ["", "R", "W", "RW"][(tag & (READS | WRITES)) as usize];
-            writeln!(lines, "{thread} {instruction:#x} {kind} {address:#x} {}", tag >> SIZE_SHIFT).expect("a vector grows");
+            writeln!(lines, "{thread} {instruction:#x} {kind} {address:#x} {}", tag >> SIZE_SHIFT)
+                .expect("a vector grows");
         }
         self.0.append(&lines);
     }

@@ -5,9 +5,11 @@
 //! as [`Transcript::ending`] words it.
 
 mod guest;
+mod stepper;
 mod transcript;
 
 pub use guest::Guest;
+pub use stepper::{native_path, native_steps};
 pub use transcript::{Transcript, compare};
 
 /// Whether `program` is in `PATH`. If not, says so where the test harness cannot hide it, or fails if `CI` is set.

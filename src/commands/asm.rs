@@ -13,8 +13,8 @@ use plait_runtime::memory::access::Fault;
 use plait_translator::machine::Machine;
 use plait_translator::text::{self, Assembly, TextError};
 
-use plait_tool::command_line::EngineOptions;
 use super::{Failure, print};
+use plait_tool::command_line::EngineOptions;
 
 /// The status when the text, or its run, is at fault.
 const REJECTED: i32 = 1;
@@ -114,7 +114,9 @@ impl Asm {
                     &[TextError { line: cpu.regs.rip as usize, message: explain_fault(fault, &cpu) }],
                 ));
             }
-            ExitReason::Event { event, .. } => report(&format!("{name}:{}: stopped for `{}`", cpu.regs.rip, event.name())),
+            ExitReason::Event { event, .. } => {
+                report(&format!("{name}:{}: stopped for `{}`", cpu.regs.rip, event.name()))
+            }
             _ if !ended => report(&format!("{name}: left for guest address {:#x}", cpu.regs.rip)),
             _ => {}
         }

@@ -4,8 +4,8 @@ use std::path::PathBuf;
 
 use clap::Args;
 use plait_profile::record::{Counts, Recorder, Wanted};
-use plait_tool::{Parts, Spool};
 use plait_runtime::linux::{Ending, Launch, OWN_FAILURE, Supervisor, Tools};
+use plait_tool::{Parts, Spool};
 
 use super::Failure;
 use plait_tool::command_line::option;

@@ -20,8 +20,8 @@ use plait_symbols::printable;
 use plait_translator::{Hints, Translation, Translator, bundle, strand};
 
 use super::counted::{Counted, Finished, never_ran};
-use plait_tool::command_line::{EngineOptions, GuestOptions, option};
 use super::{Failure, print, save};
+use plait_tool::command_line::{EngineOptions, GuestOptions, option};
 
 /// Where `--bytes` are taken to be.
 const ORIGIN: u64 = 0x1000;

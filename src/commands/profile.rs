@@ -10,9 +10,9 @@ use plait_profile::render::Format;
 use plait_runtime::linux::Ending;
 
 use super::counted::{Counted, Finished, never_ran};
-use plait_tool::command_line::{EngineOptions, GuestOptions, option};
 use super::report::format_parser;
 use super::{Failure, save};
+use plait_tool::command_line::{EngineOptions, GuestOptions, option};
 
 /// Counts every instruction that a program runs, by function, line and call
 #[derive(Args)]

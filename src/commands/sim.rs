@@ -3,20 +3,20 @@
 use std::ffi::OsString;
 use std::fs::File;
 use std::io::{self, BufReader, Write};
-use std::sync::Arc;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
 use clap::Args;
 use clap::builder::{PossibleValue, PossibleValuesParser, TypedValueParser};
-use plait_tool::Spool;
 use plait_runtime::dispatcher::EngineKind;
 use plait_runtime::linux::{Launch, OutputFile, Tools};
 use plait_sim::{CoreKind, Format, Replay, Report, Request, Session};
+use plait_tool::Spool;
 use plait_translator::machine::Machine;
 
 use super::counted::{Counted, Finished};
-use plait_tool::command_line::{EngineOptions, GuestOptions, option};
 use super::{Failure, print, save};
+use plait_tool::command_line::{EngineOptions, GuestOptions, option};
 
 /// Translating costs the modelled machine nothing, so it is done sooner than on the JIT.
 const HOT_THRESHOLD: &str = "200";

@@ -1,11 +1,11 @@
 //! Counts against arithmetic, the real CPU and callgrind, and against themselves on every engine.
 
 use std::collections::BTreeMap;
+use std::process::Command;
 
-use plait_guest_tests::installed;
+use plait_guest_tests::{installed, native_path};
 use plait_profile::Profile;
 
-use crate::stepper::count_steps;
 use crate::{Scratch, function, guest};
 
 const EVERY_WAY: [&str; 8] = [
@@ -34,9 +34,9 @@ fn an_assembly_loop_has_its_known_count() {
 }
 
 #[test]
-fn more_passages_than_the_buffer_holds_are_all_counted() {
+fn more_calls_than_the_buffer_holds_are_all_counted() {
     const TIMES: u64 = 30_000;
-    let (scratch, program) = (Scratch::new(), guest("passages_come_in_crowds"));
+    let (scratch, program) = (Scratch::new(), guest("calls_overflow_the_buffer"));
     let known = [
         ("descend", [8 * TIMES - 1, 8 * TIMES - 1, TIMES]),
         ("serve", [3 * TIMES, 7 * TIMES - 1, TIMES]),
@@ -54,7 +54,7 @@ fn more_passages_than_the_buffer_holds_are_all_counted() {
 #[test]
 fn faults_and_signals_count_as_on_the_real_cpu() {
     let (scratch, program) = (Scratch::new(), guest("faults_cut_blocks_short"));
-    let steps = count_steps(&program);
+    let steps = native_path(&mut Command::new(&program)).len() as u64;
     for options in EVERY_WAY {
         for selection in ["", "--only-in _start"] {
             let profile = scratch.profile(&format!("{options} {selection} -- {program:?}"));

@@ -9,7 +9,6 @@ mod names;
 mod page;
 mod regions;
 mod saved;
-mod stepper;
 
 use std::path::{Path, PathBuf};
 use std::process::Command;

@@ -35,8 +35,8 @@ pub struct Hints {
     pub samples: Samples,
     /// Leaves [`Translation::strands`] empty. The bundles mean the same, and come sooner.
     pub omit_sync_bits: bool,
-    /// Lets a sink of operations follow the guest's path: a branch that is converted away leaves a `safepoint` whose address is
-    /// the flags that decided it.
+    /// Lets a sink of operations follow the guest's path: a branch that is converted away leaves a `safepoint` whose
+    /// address is the flags that decided it.
     pub shows_every_branch: bool,
 }
 
@@ -48,7 +48,7 @@ impl Hints {
         Hints { failed_sites, samples: self.samples.of(region), ..*self }
     }
 
-    /// Notes that a guess about the instruction at `address` keeps failing. Its sampled values are doubted first.
+    /// Notes that speculation about the instruction at `address` keeps failing. Its sampled values are distrusted first.
     pub fn blame(&mut self, address: u64) {
         if !self.samples.distrust(address) {
             self.failed_sites.insert(address);

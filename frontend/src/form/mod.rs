@@ -39,7 +39,7 @@ pub trait GuestCode {
         None
     }
 
-    /// Whether a tool wants [`Event::Breakpoint`] in location of this instruction.
+    /// Whether a tool wants [`Event::Breakpoint`] in place of this instruction.
     fn stops_before(&self, _address: u64, _bytes: &[u8]) -> bool {
         false
     }

@@ -37,6 +37,11 @@ impl Size {
         matches!(self, Size::B8 | Size::B16 | Size::Low128)
     }
 
+    /// The bits of a count that a scalar shift of this size uses.
+    pub(crate) fn shift_count_mask(self) -> i64 {
+        if self == Size::B64 { 63 } else { 31 }
+    }
+
     pub fn name(self) -> &'static str {
         ["8", "16", "32", "64", "low128", "128", "256"][self as usize]
     }
@@ -236,7 +241,8 @@ impl Op {
         !defers && (self.accesses_memory() || !matches!(self.effect(), Effect::Pure | Effect::Control))
     }
 
-    /// The registers that it names as inputs, with repeats.
+    /// The registers that it names as inputs, with repeats. On hot paths, use `for_each` on this and on
+    /// [`Op::writes`]: it compiles to faster code than a `for` loop does.
     #[inline]
     pub fn reads(&self) -> impl Iterator<Item = Reg> + use<> {
         let Address { base, index, .. } = self.address;

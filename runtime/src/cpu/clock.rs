@@ -61,6 +61,12 @@ impl Clock {
         self.deadline = self.instructions().saturating_add(instructions).min(NEVER);
     }
 
+    /// For a driver that puts the thread back to an earlier state.
+    pub fn set(&mut self, instructions: u64) {
+        self.running = instructions;
+        self.settle(None);
+    }
+
     pub fn clear_deadline(&mut self) {
         self.deadline = NEVER;
     }

@@ -7,7 +7,7 @@ use std::sync::{Arc, Mutex};
 use std::time::Instant;
 
 use plait_frontend::form::{Formation, RegionBuilder};
-use plait_frontend::ir::Region;
+use plait_frontend::ir::{Region, verify};
 use plait_frontend::lift::LiftOptions;
 use plait_translator::{Hints, Technique, Translation, Translator};
 
@@ -116,6 +116,11 @@ impl Job<'_> {
         let (configuration, tier) = (&*self.compiler.configuration, self.options.tier);
         let reads_kernel_data = self.form(builder, &mut translation.code);
         let instructions = translation.code.instruction_count();
+        if cfg!(debug_assertions)
+            && let Some(error) = verify(&translation.code).first()
+        {
+            panic!("{error}, in\n{}", translation.code);
+        }
 
         let formation = if tier == Tier::Hot { Formation::Region } else { Formation::Block };
         let map_of = |region: &Region| builder.instruction_map(region, formation);

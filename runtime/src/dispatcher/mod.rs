@@ -200,17 +200,29 @@ impl Dispatcher {
         cache.stats.evictions += 1;
 
         let Some(options) = cache.next_options.take() else { return };
-        let configuration = Arc::new(Configuration::new(*options, &cache.tools));
-        match engines::new_engine(&configuration) {
-            Ok((generator, store)) => {
-                self.provide_for(configuration.needs);
-                cache.map = CodeMap::new(store, configuration.options.hot_threshold);
-                cache.hints.failed_sites.clear();
-                cache.configuration = configuration.clone();
-                *compiler = Compiler::new(configuration, generator);
-            }
-            Err(error) => log::error!("cannot replace the code cache: {error}"),
+        let mut replace = |options: &Options| self.replace_engine(options, &mut compiler, &mut cache);
+        // There may be room for only one JIT at a time.
+        let interpreted = Options { kind: EngineKind::Epic, ..*options.clone() };
+        if let Err(error) = replace(&options).or_else(|_| replace(&interpreted).and_then(|()| replace(&options))) {
+            log::error!("cannot replace the code cache: {error}");
         }
+    }
+
+    /// The cache must be empty.
+    fn replace_engine(
+        &self,
+        options: &Options,
+        compiler: &mut Compiler,
+        cache: &mut TranslationCache,
+    ) -> io::Result<()> {
+        let configuration = Arc::new(Configuration::new(options.clone(), &cache.tools));
+        let (generator, store) = engines::new_engine(&configuration)?;
+        self.provide_for(configuration.needs);
+        cache.map = CodeMap::new(store, options.hot_threshold);
+        cache.hints.failed_sites.clear();
+        cache.configuration = configuration.clone();
+        *compiler = Compiler::new(configuration, generator);
+        Ok(())
     }
 
     fn provide_for(&self, needs: Needs) {

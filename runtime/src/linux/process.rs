@@ -75,8 +75,8 @@ impl Process {
     /// Has `tools` report. Other threads are held for as long as the result exists.
     pub(crate) fn report_to(&self, tools: &Tools) -> Option<Pause<'_>> {
         if !tools.have_counters() {
-return None;
-}
+            return None;
+        }
         let pause = self.dispatcher().pause();
         let counts = pause.counts();
         for tool in tools.iter() {

@@ -1,7 +1,7 @@
 //! What each feature of the EPIC machine does, on every engine.
 
 use plait_runtime::cpu::ExitReason;
-use plait_runtime::dispatcher::{EngineKind};
+use plait_runtime::dispatcher::EngineKind;
 use plait_translator::machine::Machine;
 
 use crate::bench::{Bench, Outcome};

@@ -10,7 +10,7 @@ use std::ops::Range;
 
 use plait_frontend::ir::{Access, Class, Op, Opcode, Size};
 use plait_runtime::cpu::ExitReason;
-use plait_runtime::dispatcher::{EngineKind};
+use plait_runtime::dispatcher::EngineKind;
 use plait_translator::machine::{BUILT_IN, Machine};
 use plait_translator::{Counts, Hints, Technique, Techniques, Translation, Translator, bundle, strand, text};
 use rig::Rig;

@@ -9,9 +9,9 @@ use plait_frontend::state::{Registers, Vector};
 use plait_runtime::assists::{Level, Model};
 use plait_runtime::cpu::Cpu;
 use plait_runtime::cpu::ExitReason;
-use plait_runtime::dispatcher::{EngineKind, Options, Standalone};
 use plait_runtime::cpu::Failures;
 use plait_runtime::cpu::InterpreterState;
+use plait_runtime::dispatcher::{EngineKind, Options, Standalone};
 use plait_runtime::memory::access::Fault;
 use plait_translator::Translation;
 use plait_translator::machine::Machine;
@@ -72,7 +72,9 @@ impl Rig {
         Some(Outcome {
             left: match left {
                 // The address of a division's fault is that of the host's instruction.
-                ExitReason::Fault(fault) if fault.signal == libc::SIGFPE => ExitReason::Fault(Fault { address: 0, ..fault }),
+                ExitReason::Fault(fault) if fault.signal == libc::SIGFPE => {
+                    ExitReason::Fault(Fault { address: 0, ..fault })
+                }
                 _ => left,
             },
             rip: regs.rip,

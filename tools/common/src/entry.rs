@@ -41,7 +41,10 @@ pub fn main<Own: Args, T: Tool>(new_tool: impl Fn(Own, Output) -> T) -> ! {
 
 /// The same, but the [`Output`] is a temporary file. When the first process has ended, FILE gets what `summarise` makes of
 /// all that was appended to it.
-pub fn main_with_summary<Own: Args, T: Tool>(new_tool: impl Fn(Own, Output) -> T, summarise: impl Fn(&[u8]) -> Vec<u8>) -> ! {
+pub fn main_with_summary<Own: Args, T: Tool>(
+    new_tool: impl Fn(Own, Output) -> T,
+    summarise: impl Fn(&[u8]) -> Vec<u8>,
+) -> ! {
     run(new_tool, Some(&summarise))
 }
 
@@ -56,9 +59,12 @@ fn run<Own: Args, T: Tool>(new_tool: impl Fn(Own, Output) -> T, summarise: Optio
         let mut file = guest.output_file(&output)?;
         if !guest.is_resumed() {
             if let Some(summarise) = summarise {
-                let spool = Spool::create().map_err(|error| Failure::own(format!("cannot make a temporary directory: {error}")))?;
+                let spool = Spool::create()
+                    .map_err(|error| Failure::own(format!("cannot make a temporary directory: {error}")))?;
                 let shared = spool.reserve();
-                if let Some(supervisor) = Supervisor::fork().map_err(|error| Failure::own(format!("cannot fork: {error}")))? {
+                if let Some(supervisor) =
+                    Supervisor::fork().map_err(|error| Failure::own(format!("cannot fork: {error}")))?
+                {
                     return supervise(supervisor, spool, summarise, &file);
                 }
                 file = shared;
@@ -92,7 +98,9 @@ fn write(file: &OutputFile, contents: &[u8]) -> Result<(), Failure> {
 fn own_arguments<Own: Args>(matches: &ArgMatches) -> Vec<OsString> {
     let mut command = Own::augment_args(clap::Command::new("tool").disable_help_flag(true));
     command.build();
-    let given = command.get_arguments().filter(|arg| matches.value_source(arg.get_id().as_str()) == Some(ValueSource::CommandLine));
+    let given = command
+        .get_arguments()
+        .filter(|arg| matches.value_source(arg.get_id().as_str()) == Some(ValueSource::CommandLine));
     given.flat_map(|arg| words_for(arg, matches)).collect()
 }
 

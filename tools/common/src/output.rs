@@ -32,7 +32,10 @@ impl Output {
         match self.file.append(contents) {
             Ok(()) => {}
             Err(error) if error.kind() == ErrorKind::NotFound && self.destination == Destination::ForSummary => {
-                log::warn!("process {} is left out: it has outlived the first, or changed its root", std::process::id());
+                log::warn!(
+                    "process {} is left out: it has outlived the first, or changed its root",
+                    std::process::id()
+                );
             }
             Err(error) => {
                 log::error!("cannot write {:?}: {error}", self.file.path());

@@ -44,7 +44,10 @@ pub(crate) fn undo_rusts_startup() -> std::io::Result<()> {
 }
 
 /// Parses the command line with `parse`, and exits with the status that `execute` gives for it.
-pub fn start<Command>(parse: impl Fn() -> Result<Command, clap::Error>, execute: impl Fn(Command) -> Result<i32, Failure>) -> ! {
+pub fn start<Command>(
+    parse: impl Fn() -> Result<Command, clap::Error>,
+    execute: impl Fn(Command) -> Result<i32, Failure>,
+) -> ! {
     leave_stack_to_guest(|| {
         start_logging();
         exit_on_panic();

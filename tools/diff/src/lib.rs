@@ -1,8 +1,8 @@
 //! Runs a program under plait and on the real CPU in lockstep, and finds the first instruction on which they differ.
 //!
-//! Three kinds of process take part. The *guest* is an ordinary plait process, and makes every system call. Its *twin*
+//! Three kinds of process take part. The *guest* is an ordinary plait process, and makes every system call. Its *tracee*
 //! runs the same code at the same addresses on the real CPU, under `ptrace`. It never enters the kernel, and is given
-//! the guest's pages as it touches them. The *supervisor* traces the twins, since a guest would notice having a child,
+//! the guest's pages as it touches them. The *supervisor* traces the tracees, since a guest would notice having a child,
 //! and gives the [`Verdict`].
 
 mod guest;

@@ -14,24 +14,21 @@ use crate::state::State;
 use crate::{Gap, Page};
 
 /// How many guest processes there can be at once.
-pub const SEATS: usize = 512;
+pub const SLOTS: usize = 512;
 const MOST_CALLS: usize = 256;
 pub const MOST_PAGES: usize = 128;
-
-/// How often the supervisor nudges a thread that stays in the engine.
-pub const TICK: Duration = Duration::from_millis(10);
 
 /// All zeros is a valid, empty one.
 #[repr(C)]
 pub struct Mailbox {
-    /// Changes when a seat is taken.
-    pub doorbell: Futex,
-    pub tally: Tally,
-    pub occupants: [Occupant; SEATS],
-    desks: [Desk; SEATS],
+    /// Changes when a slot is taken.
+    pub changes: Futex,
+    pub totals: Totals,
+    pub slots: [ProcessSlot; SLOTS],
+    channels: [Channel; SLOTS],
 }
 
-pub struct Tally {
+pub struct Totals {
     pub comparisons: AtomicU64,
     pub region_runs: AtomicU64,
     pub optimised_runs: AtomicU64,
@@ -39,40 +36,34 @@ pub struct Tally {
     pub gaps: [AtomicU64; Gap::ALL.len()],
 }
 
-/// The process in a seat.
-pub struct Occupant {
-    /// Its id, [`Occupant::EXPECTED`], or 0 if the seat is free.
+/// The process in a slot.
+pub struct ProcessSlot {
+    /// Its id, [`ProcessSlot::EXPECTED`], or 0 if the slot is free.
     pub process: AtomicI32,
-    /// The thread that is in the engine, [`Occupant::NUDGING`], or 0.
-    pub runner: AtomicI32,
-    /// How many ticks the runner is left in peace.
-    pub quiet_ticks: AtomicU32,
     /// Everything that it ran has been accounted for.
     pub is_finished: AtomicBool,
 }
 
-impl Occupant {
-    /// The seat is kept for a process that is about to exist.
+impl ProcessSlot {
+    /// The slot is kept for a process that is about to exist.
     pub const EXPECTED: i32 = -1;
-    /// The runner must not make a system call until the supervisor's nudge has been sent.
-    pub const NUDGING: i32 = -1;
 }
 
 /// Where one process and the supervisor take turns with a message.
-pub struct Desk {
-    /// 1 while the message is the supervisor's.
-    is_asked: Futex,
+pub struct Channel {
+    /// The [`Side`] that has the message.
+    turn: Futex,
     message: UnsafeCell<Message>,
 }
 
-// SAFETY: `is_asked` gives the message to one side at a time, and each side has one thread at the desk.
-unsafe impl Sync for Desk {}
+// SAFETY: `turn` gives the message to one side at a time, and each side has one thread at the channel.
+unsafe impl Sync for Channel {}
 
-/// The supervisor makes the twin's `calls`, fills its pages, loads its `state`, does the `request`, and reads pages back.
+/// The supervisor makes the tracee's `calls`, fills its pages, loads its `state`, does the `request`, and reads pages back.
 #[repr(C)]
 pub struct Message {
     pub request: Request,
-    /// System calls that change the twin's mappings, each a number and six arguments.
+    /// System calls that change the tracee's mappings, each a number and six arguments.
     pub calls: List<[u64; 7], MOST_CALLS>,
     /// The addresses of the `pages` that go in.
     pub writes: List<u64, MOST_PAGES>,
@@ -97,12 +88,12 @@ impl Message {
 #[repr(u8)]
 pub enum Request {
     Nothing,
-    /// Replaces the twin with an empty one.
+    /// Replaces the tracee with an empty one.
     Restart,
-    /// Runs until it next comes to `breakpoint`, for at most `patience` of processor time.
+    /// Runs until it next comes to `breakpoint`, for at most `timeout` of processor time.
     Run {
         breakpoint: Option<u64>,
-        patience: Duration,
+        timeout: Duration,
     },
     Step,
     /// Ends everything. `pages` holds `length` bytes of a report, or of an error if there is a `status`.
@@ -112,7 +103,7 @@ pub enum Request {
     },
 }
 
-/// Why the twin stopped.
+/// Why the tracee stopped.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[repr(u8)]
 pub enum Halt {
@@ -182,54 +173,60 @@ impl Mailbox {
         Ok(unsafe { &*mapping.as_ptr().cast() })
     }
 
-    /// Keeps a seat for a new process.
+    /// Keeps a slot for a new process.
     pub fn reserve(&self) -> Option<usize> {
-        let is_free = |seat: &Occupant| seat.process.compare_exchange(0, Occupant::EXPECTED, SeqCst, SeqCst).is_ok();
-        self.occupants.iter().position(is_free)
+        let is_free =
+            |slot: &ProcessSlot| slot.process.compare_exchange(0, ProcessSlot::EXPECTED, SeqCst, SeqCst).is_ok();
+        self.slots.iter().position(is_free)
     }
 
-    /// Gives a reserved seat to a process, or frees it if that is 0.
-    pub fn assign(&self, seat: usize, process: i32) {
-        self.occupants[seat].process.store(process, SeqCst);
-        self.doorbell.word.fetch_add(1, SeqCst);
-        self.doorbell.wake();
+    /// Gives a reserved slot to a process, or frees it if that is 0.
+    pub fn assign(&self, slot: usize, process: i32) {
+        self.slots[slot].process.store(process, SeqCst);
+        self.changes.word.fetch_add(1, SeqCst);
+        self.changes.wake();
     }
 
-    /// Makes the seat of a process that has ended as good as new.
-    pub fn vacate(&self, seat: usize) {
-        self.desks[seat].is_asked.word.store(0, SeqCst);
-        self.occupants[seat].runner.store(0, SeqCst);
-        self.occupants[seat].is_finished.store(false, SeqCst);
-        self.assign(seat, 0);
+    /// Makes the slot of a process that has ended as good as new.
+    pub fn vacate(&self, slot: usize) {
+        self.channels[slot].turn.word.store(Side::Guest as u32, SeqCst);
+        self.slots[slot].is_finished.store(false, SeqCst);
+        self.assign(slot, 0);
     }
 
-    /// Each side of a seat may have one of these in use at a time.
-    pub fn end_of(&'static self, seat: usize) -> End {
-        End(&self.desks[seat])
+    /// Each side of a slot may have one of these in use at a time.
+    pub fn endpoint(&'static self, slot: usize) -> Endpoint {
+        Endpoint(&self.channels[slot])
     }
 }
 
-/// One side's access to a [`Desk`].
-pub struct End(&'static Desk);
+/// One side's access to a [`Channel`].
+pub struct Endpoint(&'static Channel);
 
-impl End {
+impl Endpoint {
     /// The guest's side has the message until it asks; the supervisor's from then until it answers.
     pub fn message(&mut self) -> &mut Message {
         // SAFETY: the turns keep the other side away, and passing the turn ends this borrow.
         unsafe { &mut *self.0.message.get() }
     }
 
-    /// Passes the turn, to the supervisor if `is_asked`.
-    pub fn pass(&mut self, is_asked: bool) {
-        self.0.is_asked.word.store(is_asked.into(), Release);
-        self.0.is_asked.wake();
+    pub fn pass_to(&mut self, side: Side) {
+        self.0.turn.word.store(side as u32, Release);
+        self.0.turn.wake();
     }
 
-    /// Says whether the turn has come. It may give up early.
-    pub fn wait_until(&self, is_asked: bool, most: Duration) -> bool {
-        self.0.is_asked.wait((!is_asked).into(), Some(most));
-        self.0.is_asked.word.load(Acquire) == u32::from(is_asked)
+    /// Says whether the turn of `side` has come. It may give up early.
+    pub fn wait_for_turn(&self, side: Side, most: Duration) -> bool {
+        let other = if side == Side::Guest { Side::Supervisor } else { Side::Guest };
+        self.0.turn.wait(other as u32, Some(most));
+        self.0.turn.word.load(Acquire) == side as u32
     }
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Side {
+    Guest = 0,
+    Supervisor = 1,
 }
 
 /// A word to wait on, between threads or processes.
@@ -260,25 +257,25 @@ impl Futex {
 pub struct Ticket {
     pub(crate) supervisor: i32,
     descriptor: i32,
-    pub(crate) seat: usize,
+    pub(crate) slot: usize,
 }
 
 impl Ticket {
     /// The long option that carries it.
     pub const OPTION: &str = "resume-ticket";
 
-    pub(crate) fn new(mailbox: &File, seat: usize) -> Ticket {
-        Ticket { supervisor: std::process::id() as i32, descriptor: mailbox.as_raw_fd(), seat }
+    pub(crate) fn new(mailbox: &File, slot: usize) -> Ticket {
+        Ticket { supervisor: std::process::id() as i32, descriptor: mailbox.as_raw_fd(), slot }
     }
 
-    pub(crate) fn for_seat(self, seat: usize) -> Ticket {
-        Ticket { seat, ..self }
+    pub(crate) fn for_slot(self, slot: usize) -> Ticket {
+        Ticket { slot, ..self }
     }
 }
 
 impl Display for Ticket {
     fn fmt(&self, out: &mut Formatter) -> fmt::Result {
-        write!(out, "{}:{}:{}", self.supervisor, self.descriptor, self.seat)
+        write!(out, "{}:{}:{}", self.supervisor, self.descriptor, self.slot)
     }
 }
 
@@ -287,8 +284,8 @@ impl FromStr for Ticket {
 
     fn from_str(text: &str) -> Result<Ticket, &'static str> {
         match text.split(':').map(str::parse).collect::<Result<Vec<i32>, _>>().as_deref() {
-            Ok(&[supervisor, descriptor, seat]) if (seat as usize) < SEATS => {
-                Ok(Ticket { supervisor, descriptor, seat: seat as usize })
+            Ok(&[supervisor, descriptor, slot]) if (slot as usize) < SLOTS => {
+                Ok(Ticket { supervisor, descriptor, slot: slot as usize })
             }
             _ => Err("only plait diff gives this option"),
         }

@@ -1,4 +1,4 @@
-//! The only code in a twin that is not the guest's: a loop that makes a list of system calls.
+//! The only code in a tracee that is not the guest's: a loop that makes a list of system calls.
 
 use std::ops::Range;
 

@@ -17,17 +17,17 @@ impl Breakpoints {
     pub fn set(&self, address: u64, is_wanted: bool, dispatcher: &Dispatcher) {
         let mut space = dispatcher.address_space();
         if is_wanted {
-lock(&self.0).insert(address);
-} else {
-lock(&self.0).remove(&address);
-}
+            lock(&self.0).insert(address);
+        } else {
+            lock(&self.0).remove(&address);
+        }
         space.changed(address..address.saturating_add(1));
     }
 
     pub fn clear(&self, dispatcher: &Dispatcher) {
         let all = lock(&self.0).clone();
         for address in all {
-self.set(address, false, dispatcher);
-}
+            self.set(address, false, dispatcher);
+        }
     }
 }

@@ -11,7 +11,7 @@ use std::time::Duration;
 use gdbstub::common::Tid;
 use gdbstub::stub::MultiThreadStopReason;
 use plait_frontend::state::Registers;
-use plait_runtime::linux::{Process, lock, interrupt_thread};
+use plait_runtime::linux::{Process, interrupt_thread, lock};
 
 use super::breakpoints::Breakpoints;
 
@@ -108,11 +108,20 @@ impl Control {
         self.changed.notify_all();
     }
 
-    pub fn wait_until<'a>(&self, inferior: InferiorGuard<'a>, is_ready: impl Fn(&Inferior) -> bool) -> InferiorGuard<'a> {
+    pub fn wait_until<'a>(
+        &self,
+        inferior: InferiorGuard<'a>,
+        is_ready: impl Fn(&Inferior) -> bool,
+    ) -> InferiorGuard<'a> {
         self.changed.wait_while(inferior, |inferior| !is_ready(inferior)).unwrap_or_else(PoisonError::into_inner)
     }
 
-    pub fn wait_at_most<'a>(&self, inferior: InferiorGuard<'a>, most: Duration, is_ready: impl Fn(&Inferior) -> bool) -> InferiorGuard<'a> {
+    pub fn wait_at_most<'a>(
+        &self,
+        inferior: InferiorGuard<'a>,
+        most: Duration,
+        is_ready: impl Fn(&Inferior) -> bool,
+    ) -> InferiorGuard<'a> {
         let waited = self.changed.wait_timeout_while(inferior, most, |inferior| !is_ready(inferior));
         waited.unwrap_or_else(PoisonError::into_inner).0
     }
@@ -123,10 +132,10 @@ impl Control {
             return false;
         }
         inferior.is_halted = true;
-inferior.new_thread_action = ResumeAction::Hold;
+        inferior.new_thread_action = ResumeAction::Hold;
         for (&id, state) in &mut inferior.threads {
             state.action = ResumeAction::Hold;
-state.has_stepped = false;
+            state.has_stepped = false;
             if matches!(state.location, Location::Engine) {
                 call_attention(id);
             }
@@ -144,11 +153,11 @@ state.has_stepped = false;
     pub fn resume(&self, orders: &BTreeMap<Tid, (ResumeAction, Option<i32>)>, others: ResumeAction) {
         let mut inferior = self.inferior();
         inferior.is_halted = false;
-inferior.new_thread_action = others;
+        inferior.new_thread_action = others;
         for (&id, state) in &mut inferior.threads {
             let (action, signal) = orders.get(&id).copied().unwrap_or((others, None));
             state.action = action;
-state.signal = signal.or(state.signal);
+            state.signal = signal.or(state.signal);
             if signal.is_some() && matches!(state.location, Location::Kernel) {
                 call_attention(id);
             }
@@ -158,7 +167,8 @@ state.signal = signal.or(state.signal);
 
     /// None if there is no such thread, or it cannot be fetched out of the kernel.
     pub fn with_registers<R>(&self, id: Tid, use_them: impl FnOnce(&mut Registers) -> R) -> Option<R> {
-        let is_in_kernel = |inferior: &Inferior| inferior.threads.get(&id).is_some_and(|it| matches!(it.location, Location::Kernel));
+        let is_in_kernel =
+            |inferior: &Inferior| inferior.threads.get(&id).is_some_and(|it| matches!(it.location, Location::Kernel));
         let mut inferior = self.inferior();
         if is_in_kernel(&inferior) {
             call_attention(id);
@@ -173,8 +183,8 @@ state.signal = signal.or(state.signal);
     /// Lets the guest run on without gdb.
     pub fn release(&self) {
         if let Some(process) = self.process.get() {
-self.breakpoints.clear(process.dispatcher());
-}
+            self.breakpoints.clear(process.dispatcher());
+        }
         self.inferior().phase = Phase::Detached;
         self.announce();
     }

@@ -12,7 +12,7 @@ use plait_runtime::dispatcher::{Needs, StopReason};
 use plait_runtime::linux::{Driver, Ending, Errno, SignalInfo, Syscall, SyscallResult, Thread, Tool, thread_id};
 use plait_runtime::memory::access;
 
-use super::control::{InferiorGuard, ThreadState, ResumeAction, Phase, Location, Reason, Inferior};
+use super::control::{Inferior, InferiorGuard, Location, Phase, Reason, ResumeAction, ThreadState};
 use super::{Debugger, signals};
 
 /// How often signals are looked for while nobody has connected, so that Ctrl-C works.
@@ -30,37 +30,40 @@ impl Inferior {
 
     /// The address of a watchpoint whose memory is no longer what it was.
     fn changed_watch(&mut self) -> Option<u64> {
-for (address, known) in &mut self.watches {
-let mut now = known.clone();
-if access::read(*address, &mut now).is_ok() && now != *known {
-*known = now;
-return Some(*address);
-}
-}
-None
+        for (address, known) in &mut self.watches {
+            let mut now = known.clone();
+            if access::read(*address, &mut now).is_ok() && now != *known {
+                *known = now;
+                return Some(*address);
+            }
+        }
+        None
     }
 }
 
 impl Debugger {
     /// None for a thread that gdb has no say over.
     fn inferior_of(&self, thread: &Thread) -> Option<InferiorGuard<'_>> {
-if thread.shares_parent_memory() {
-return None;
-}
-Some(self.control.inferior()).filter(|inferior| inferior.phase != Phase::Detached)
+        if thread.shares_parent_memory() {
+            return None;
+        }
+        Some(self.control.inferior()).filter(|inferior| inferior.phase != Phase::Detached)
     }
 
     /// Waits while the thread is held. Its registers are gdb's meanwhile.
     fn park<'a>(&self, mut inferior: InferiorGuard<'a>, thread: &mut Thread) -> InferiorGuard<'a> {
         let id = own_id();
-        let may_go = |inferior: &Inferior| inferior.phase == Phase::Detached || inferior.threads[&id].action != ResumeAction::Hold;
+        let may_go = |inferior: &Inferior| {
+            inferior.phase == Phase::Detached || inferior.threads[&id].action != ResumeAction::Hold
+        };
         if inferior.own().action != ResumeAction::Hold {
             return inferior;
         }
         inferior.own().location = Location::Parked(Box::new(thread.cpu.regs.clone()));
         self.control.announce();
         while inferior.phase == Phase::Listening && !thread.has_signal_waiting() {
-            inferior = self.control.wait_at_most(inferior, LISTENING_POLL, |inferior| inferior.phase != Phase::Listening);
+            inferior =
+                self.control.wait_at_most(inferior, LISTENING_POLL, |inferior| inferior.phase != Phase::Listening);
         }
         inferior = self.control.wait_until(inferior, |inferior| inferior.phase == Phase::Listening || may_go(inferior));
         if let Location::Parked(registers) = std::mem::take(&mut inferior.own().location) {
@@ -73,7 +76,9 @@ Some(self.control.inferior()).filter(|inferior| inferior.phase != Phase::Detache
     fn report_progress(&self, inferior: &mut Inferior) {
         let (tid, state) = (own_id(), inferior.own());
         let has_stepped = std::mem::take(&mut state.has_stepped) && state.action == ResumeAction::Step;
-        if !inferior.is_halted && let Some(addr) = inferior.changed_watch() {
+        if !inferior.is_halted
+            && let Some(addr) = inferior.changed_watch()
+        {
             self.control.halt(inferior, Reason::Watch { tid, kind: WatchKind::Write, addr });
         } else if has_stepped {
             self.control.halt(inferior, Reason::SignalWithThread { tid, signal: Signal::SIGTRAP });
@@ -123,7 +128,7 @@ Some(self.control.inferior()).filter(|inferior| inferior.phase != Phase::Detache
             let mut inferior = self.control.inferior();
             let state = inferior.own();
             state.location = Location::Kernel;
-state.has_stepped = stop == StopReason::Stepped;
+            state.has_stepped = stop == StopReason::Stepped;
             if inferior.is_halted {
                 self.control.announce();
             }
@@ -231,7 +236,9 @@ impl Tool for Debugger {
     }
 
     fn ending(&self, thread: &mut Thread, ending: Ending) {
-        let Some(mut inferior) = self.inferior_of(thread).filter(|inferior| inferior.phase == Phase::Connected) else { return };
+        let Some(mut inferior) = self.inferior_of(thread).filter(|inferior| inferior.phase == Phase::Connected) else {
+            return;
+        };
         let reason = match ending {
             Ending::Exit(status) => Reason::Exited(status as u8),
             Ending::Signal(number) => Reason::Terminated(signals::to_gdb(number)),

@@ -17,7 +17,7 @@ use gdbstub::conn::Connection;
 use gdbstub::stub::state_machine::GdbStubStateMachine as Stub;
 use gdbstub::stub::{DisconnectReason, GdbStub};
 
-use super::control::{Control, Input, Phase, Location, Reason};
+use super::control::{Control, Input, Location, Phase, Reason};
 use super::target::Guest;
 
 const PACKET_BYTES: usize = 16 << 10;

@@ -4,12 +4,12 @@
 //! timed by one or more cores, built from the same parts, and may be recorded to be [replayed](Replay) under others.
 #![forbid(unsafe_code)]
 
-mod calendar;
 mod cause;
 mod compat;
 mod cores;
 mod describe;
 mod events;
+mod issue_slots;
 mod live;
 mod measurement;
 mod parts;
@@ -22,6 +22,7 @@ mod simulator;
 mod stream;
 #[cfg(test)]
 mod tests;
+mod timestamp;
 mod trace;
 
 pub use cores::CoreKind;

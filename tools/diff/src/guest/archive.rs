@@ -5,14 +5,14 @@ use std::sync::atomic::{AtomicBool, Ordering};
 
 use iced_x86::{FlowControl, Instruction};
 use plait_frontend::ir::{Region, flag};
-use plait_runtime::dispatcher::Tier;
+use plait_runtime::dispatcher::{Tier, TranslatedRegion};
 use plait_testing::undefined_after;
 use plait_translator::{Hints, Translation};
 use rustc_hash::FxHashMap;
 
 use super::instructions::fetch;
 
-pub struct Record {
+pub struct ArchivedRegion {
     pub tier: Tier,
     /// What the translator was given.
     pub formed: Region,
@@ -26,31 +26,27 @@ pub struct Record {
 
 #[derive(Default)]
 pub struct Archive {
-    /// The latest translation with an entry at each address, which is the one that the engine uses.
-    by_entry: FxHashMap<u64, Arc<Record>>,
-    translating: Option<(Region, Hints)>,
+    /// The latest translation with an entry at each address, which is the one that the dispatcher uses.
+    by_entry: FxHashMap<u64, Arc<ArchivedRegion>>,
 }
 
 impl Archive {
-    pub fn formed(&mut self, region: &Region, tier: Tier, hints: &Hints) {
-        let hints = || if tier == Tier::Hot { hints.clone() } else { Hints::default() };
-        self.translating = (tier != Tier::Step).then(|| (region.clone(), hints()));
-    }
-
-    pub fn translated(&mut self, translation: &Translation, tier: Tier) {
-        let Some((formed, hints)) = self.translating.take() else { return };
+    pub fn add(&mut self, &TranslatedRegion { tier, lifted, hints, translation, .. }: &TranslatedRegion) {
+        let formed = lifted.clone();
+        let hints = if tier == Tier::Hot { hints.clone() } else { Hints::default() };
         let mut addresses: Vec<_> =
             formed.sites.iter().filter(|site| site.length > 0).map(|site| site.address).collect();
         addresses.sort_unstable();
         addresses.dedup();
         let translation = translation.clone();
-        let record = Arc::new(Record { tier, formed, hints, translation, addresses, is_superseded: false.into() });
+        let record =
+            Arc::new(ArchivedRegion { tier, formed, hints, translation, addresses, is_superseded: false.into() });
         for older in record.entries().filter_map(|address| self.by_entry.insert(address, record.clone())) {
             older.is_superseded.store(true, Ordering::Relaxed);
         }
     }
 
-    pub fn at(&self, entry: u64) -> Option<Arc<Record>> {
+    pub fn at(&self, entry: u64) -> Option<Arc<ArchivedRegion>> {
         self.by_entry.get(&entry).cloned()
     }
 }
@@ -79,7 +75,7 @@ impl FlagEffect {
     }
 }
 
-impl Record {
+impl ArchivedRegion {
     pub fn entries(&self) -> impl Iterator<Item = u64> {
         let traces = self.translation.code.traces.iter().enumerate();
         traces.filter_map(|(index, trace)| trace.guest.filter(|_| trace.is_entry || index == 0))

@@ -7,7 +7,7 @@ use plait_frontend::ir::{Exit, Op, Opcode, Region, Size, Target};
 use plait_runtime::dispatcher::RegionExit;
 use plait_runtime::memory::access;
 
-use super::archive::Record;
+use super::archive::ArchivedRegion;
 use super::narrow::{Evidence, Finding, MOST_TIME, Search, Trial, arrivals, cut_into_passes};
 use super::pair::Mismatch;
 use crate::state::State;
@@ -16,7 +16,7 @@ const MOST_STEPS: usize = 2000;
 
 impl Search<'_, '_> {
     /// The pass starts at the checkpoint, and ends in `mismatch`.
-    pub fn blame(&mut self, region: &Arc<Record>, mismatch: Box<Mismatch>) -> Finding {
+    pub fn blame(&mut self, region: &Arc<ArchivedRegion>, mismatch: Box<Mismatch>) -> Finding {
         self.deadline = Instant::now() + MOST_TIME;
         let (address, evidence, mismatch) = match self.step_through(region, &mismatch) {
             Err((address, mismatch)) => (address, Evidence::Alone, mismatch),
@@ -29,7 +29,7 @@ impl Search<'_, '_> {
     }
 
     /// Compares one instruction at a time. Gives their addresses, or the one that differs.
-    fn step_through(&mut self, region: &Record, mismatch: &Mismatch) -> Result<Vec<u64>, (u64, Box<Mismatch>)> {
+    fn step_through(&mut self, region: &ArchivedRegion, mismatch: &Mismatch) -> Result<Vec<u64>, (u64, Box<Mismatch>)> {
         self.pair.rewind();
         let (mut trail, mut undefined) = (Vec::new(), 0);
         while trail.len() < MOST_STEPS {
@@ -44,14 +44,14 @@ impl Search<'_, '_> {
         Ok(trail)
     }
 
-    fn has_finished_pass(&self, region: &Record, Mismatch { native, undefined, .. }: &Mismatch) -> bool {
+    fn has_finished_pass(&self, region: &ArchivedRegion, Mismatch { native, undefined, .. }: &Mismatch) -> bool {
         let regs = &self.pair.thread.cpu.regs;
         !region.contains(regs.rip)
             || regs.rip == native.rip && State::of(regs).differences(native, *undefined).is_empty()
     }
 
     /// Translates ever longer beginnings of the pass, and gives the last instruction of the first that goes wrong.
-    fn shortest_wrong_prefix(&mut self, region: &Record, trail: &[u64]) -> Option<(u64, Box<Mismatch>)> {
+    fn shortest_wrong_prefix(&mut self, region: &ArchivedRegion, trail: &[u64]) -> Option<(u64, Box<Mismatch>)> {
         let mut latest = *trail.first()?;
         for (position, &address) in trail.iter().enumerate().skip(1) {
             // An instruction that lifts to nothing is no place to stop, and cannot be at fault.
@@ -72,7 +72,7 @@ impl Search<'_, '_> {
     }
 
     /// Of the instructions that last change a place which differs, the earliest. Failing that, the last of the pass.
-    fn first_last_writer(&mut self, region: &Record, mismatch: &Mismatch) -> u64 {
+    fn first_last_writer(&mut self, region: &ArchivedRegion, mismatch: &Mismatch) -> u64 {
         self.pair.rewind();
         let (mut address, mut values) = (self.pair.rip(), self.values(mismatch));
         let mut last_writes = vec![None; values.len()];
@@ -83,7 +83,9 @@ impl Search<'_, '_> {
             }
             let earlier = std::mem::replace(&mut values, self.values(mismatch));
             for (index, last) in last_writes.iter_mut().enumerate() {
-                *last = if earlier[index] == values[index] { *last } else { Some((position, address)) };
+                if earlier[index] != values[index] {
+                    *last = Some((position, address));
+                }
             }
             if self.has_finished_pass(region, mismatch) || Instant::now() > self.deadline {
                 break;

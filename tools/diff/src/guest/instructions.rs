@@ -41,7 +41,7 @@ pub fn is_adopted(instruction: &Instruction, features: Features) -> bool {
         Fnstenv | Fnsave | Fxsave | Fxsave64 => true,
         // An older CPU reads them as `bsf` and `bsr`.
         Tzcnt | Lzcnt => !features.admit(instruction.code()),
-        // The twin's selectors are not the guest's.
+        // The tracee's selectors are not the guest's.
         Lfs | Lgs | Lss => true,
         _ => (0..instruction.op_count()).any(is_segment),
     }

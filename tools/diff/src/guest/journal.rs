@@ -15,8 +15,8 @@ use crate::Page;
 
 pub const EVERYTHING: Range<u64> = 0..page_of(u64::MAX);
 /// Divided by the number of open pages, this is how many checkpoints one stays open unchanged.
-const PATIENCE: usize = 1024;
-/// Pages are closed together, since each batch costs the twin a stop.
+const IDLE_BUDGET: usize = 1024;
+/// Pages are closed together, since each batch costs the tracee a stop.
 const CLOSING_INTERVAL: u64 = 16;
 
 #[derive(Clone, Copy)]
@@ -25,7 +25,7 @@ pub struct Mapping {
     pub shared: bool,
 }
 
-struct Open {
+struct OpenPage {
     before: Box<Page>,
     /// For how many checkpoints it has not changed.
     idle: usize,
@@ -42,14 +42,14 @@ struct Loan {
 #[derive(Default)]
 pub struct Journal {
     mappings: RangeMap<Mapping>,
-    open: BTreeMap<u64, Open>,
+    open: BTreeMap<u64, OpenPage>,
     loans: Vec<Loan>,
     checkpoints: u64,
     /// The thread whose writes are being recorded.
     runner: Option<i32>,
     /// All memory was lent while a thread ran, so its writes are unknown.
-    pub is_blind: bool,
-    /// Where the twin's copies are out of date.
+    pub has_unknown_writes: bool,
+    /// Where the tracee's copies are out of date.
     pub stale: Vec<Range<u64>>,
 }
 
@@ -94,7 +94,7 @@ impl Journal {
 
     /// Whether memory can be put back as it was at the checkpoint, without undoing what someone else has written.
     pub fn can_rewind(&self) -> bool {
-        !self.is_blind && self.changed_pages().into_iter().all(|page| self.is_private(page))
+        !self.has_unknown_writes && self.changed_pages().into_iter().all(|page| self.is_private(page))
     }
 
     /// What a page held at the checkpoint.
@@ -149,9 +149,13 @@ impl Journal {
         let mut closed = RangeMap::default();
         for (part, protection) in self.writable_within(range.clone()) {
             closed.set(part.clone(), Some(protection));
-            self.open.range(part).for_each(|(&page, _)| closed.set(page..page + PAGE, None));
+            for (&page, _) in self.open.range(part) {
+                closed.set(page..page + PAGE, None);
+            }
         }
-        self.loans.iter().for_each(|loan| closed.set(loan.range.clone(), None));
+        for loan in &self.loans {
+            closed.set(loan.range.clone(), None);
+        }
         for (part, protection) in closed.within(range) {
             set_protection(part, protection & !PROT_WRITE);
         }
@@ -165,13 +169,15 @@ impl Journal {
     /// Keeps a copy of each writable page in `range` that has none.
     pub fn record(&mut self, range: Range<u64>) {
         for page in self.writable_within(range).into_iter().flat_map(|(part, _)| pages_in(part)) {
-            if let Some(before) = (!self.is_open(page)).then(|| contents(page)).flatten() {
-                self.open.insert(page, Open { before: Box::new(before), idle: 0 });
+            if !self.is_open(page)
+                && let Some(before) = contents(page)
+            {
+                self.open.insert(page, OpenPage { before: Box::new(before), idle: 0 });
             }
         }
     }
 
-    /// Opens the page of a refused write, unless it may hold code, in which case the engine must hear first.
+    /// Opens the page of a refused write, unless it may hold code, in which case the dispatcher must hear first.
     pub fn allow_write(&mut self, address: u64) -> bool {
         let Some((part, Mapping { protection, .. })) = self.mappings.within(address..u64::MAX).next() else {
             return false;
@@ -198,7 +204,7 @@ impl Journal {
             return false;
         }
         match self.runner {
-            Some(_) if range == EVERYTHING => self.is_blind = true,
+            Some(_) if range == EVERYTHING => self.has_unknown_writes = true,
             Some(_) => self.record(range.clone()),
             None => {}
         }
@@ -218,16 +224,15 @@ impl Journal {
     }
 
     /// A thread that has been lent all memory, and is not done with it.
-    pub fn whole_borrower(&self) -> Option<i32> {
+    pub fn thread_with_all_memory(&self) -> Option<i32> {
         self.loans.iter().filter(|loan| loan.range == EVERYTHING).find_map(|loan| loan.thread)
     }
 
     /// Notes that the kernel is done with the loans of one thread, or of all.
     pub fn finish_loans(&mut self, thread: Option<i32>) {
-        self.loans
-            .iter_mut()
-            .filter(|loan| thread.is_none() || loan.thread == thread)
-            .for_each(|loan| loan.thread = None);
+        for loan in self.loans.iter_mut().filter(|loan| thread.is_none() || loan.thread == thread) {
+            loan.thread = None;
+        }
     }
 
     /// Takes back the loans that are finished. No thread may be running.
@@ -240,7 +245,8 @@ impl Journal {
 
     /// Makes a checkpoint of memory as the kernel and other threads have left it, and records `thread` from there.
     pub fn begin(&mut self, thread: i32) {
-        (self.runner, self.is_blind) = (Some(thread), false);
+        self.runner = Some(thread);
+        self.has_unknown_writes = false;
         for range in self.loans.iter().map(|loan| loan.range.clone()).collect::<Vec<_>>() {
             self.record(range.clone());
             self.stale.push(range);
@@ -256,16 +262,22 @@ impl Journal {
         self.runner = None;
     }
 
-    /// Makes a checkpoint of memory that the twin agrees on.
+    /// Makes a checkpoint of memory that the tracee agrees on.
     pub fn commit(&mut self) {
-        self.open.iter_mut().for_each(|(&page, open)| _ = open.refresh(page));
+        for (&page, open) in &mut self.open {
+            open.refresh(page);
+        }
         self.checkpoints += 1;
-        let patience = PATIENCE / self.open.len().max(1);
-        if self.checkpoints.is_multiple_of(CLOSING_INTERVAL) || patience < CLOSING_INTERVAL as usize {
-            let idle = self.open.iter().filter(|&(&page, open)| open.idle > patience && !self.is_held_open(page));
+        let most_idle = IDLE_BUDGET / self.open.len().max(1);
+        if self.checkpoints.is_multiple_of(CLOSING_INTERVAL) || most_idle < CLOSING_INTERVAL as usize {
+            let idle = self.open.iter().filter(|&(&page, open)| open.idle > most_idle && !self.is_held_open(page));
             let idle: Vec<_> = idle.map(|(&page, _)| page).collect();
-            idle.iter().for_each(|page| _ = self.open.remove(page));
-            runs(&idle).for_each(|run| self.protect(run));
+            for page in &idle {
+                self.open.remove(page);
+            }
+            for span in spans(&idle) {
+                self.protect(span);
+            }
         }
     }
 
@@ -276,19 +288,20 @@ impl Journal {
     }
 }
 
-impl Open {
+impl OpenPage {
     /// Says whether the page had changed.
     fn refresh(&mut self, page: u64) -> bool {
         let changed = contents(page).filter(|now| *now != *self.before);
         self.idle += 1;
         if let Some(now) = &changed {
-            (*self.before, self.idle) = (*now, 0);
+            *self.before = *now;
+            self.idle = 0;
         }
         changed.is_some()
     }
 }
 
 /// Joins neighbours in a sorted list of pages.
-pub fn runs(pages: &[u64]) -> impl Iterator<Item = Range<u64>> {
+pub fn spans(pages: &[u64]) -> impl Iterator<Item = Range<u64>> {
     pages.chunk_by(|page, next| page + PAGE == *next).map(|run| run[0]..run[0] + PAGE * run.len() as u64)
 }

@@ -1,37 +1,34 @@
-//! The guest's side: hooks into the engine and into Linux, through which each thread is run in lockstep.
+//! The guest's side: a driver that runs each thread in lockstep.
 
 mod archive;
-mod baton;
 mod blame;
+mod driver;
+mod exits;
 mod instructions;
 mod journal;
 mod narrow;
+mod native;
 mod pair;
 mod report;
 mod session;
 mod stretch;
-mod turns;
-mod twin;
-mod ways;
+mod ticket_lock;
 
-use std::ops::Range;
 use std::sync::atomic::AtomicUsize;
 use std::sync::{Arc, Mutex};
 
 use plait_frontend::ir::{Reg, Region};
-use plait_runtime::dispatcher::{Monitor, Options, Remap, Tier};
-use plait_runtime::linux::OWN_FAILURE;
-use plait_runtime::memory::watch::watch_writes;
+use plait_runtime::dispatcher::{Options, Tier};
+use plait_runtime::linux::{OWN_FAILURE, Tools};
 use plait_translator::{Hints, Technique, Techniques, Translation, Translator};
 
 use crate::mailbox::{Mailbox, Ticket};
 use crate::{Lockstep, Rewrite, Verdict, lock};
-use archive::{Archive, Record};
-use baton::Baton;
-use instructions::{decode, exposes_flags, is_adopted};
+use archive::{Archive, ArchivedRegion};
+use driver::LockstepDriver;
 use journal::Journal;
-use turns::Turns;
-use twin::Twin;
+use native::NativeTracee;
+use ticket_lock::TicketLock;
 
 /// What the threads of one guest process have in common.
 struct Shared {
@@ -41,8 +38,8 @@ struct Shared {
     mailbox: &'static Mailbox,
     ticket: Ticket,
     /// It is not the ticket's in the child of a `fork`.
-    seat: AtomicUsize,
-    baton: Baton,
+    slot: AtomicUsize,
+    turn_lock: TicketLock,
     journal: Mutex<Journal>,
     archive: Mutex<Archive>,
     symbols: Mutex<plait_symbols::Symbols>,
@@ -67,8 +64,8 @@ impl Lockstep {
             rewrite,
             mailbox,
             ticket,
-            seat: ticket.seat.into(),
-            baton: Baton::new(),
+            slot: ticket.slot.into(),
+            turn_lock: TicketLock::new(),
             journal: Mutex::default(),
             archive: Mutex::default(),
             symbols: Mutex::default(),
@@ -76,23 +73,20 @@ impl Lockstep {
         // One layout for every run makes a report reproducible, and hiding the vDSO turns its calls into system calls.
         launch.deterministic = true;
         launch.engine.chaining = false;
-        launch.engine.monitors.push(shared.clone());
-        let watcher = shared.clone();
-        watch_writes(move |address| lock(&watcher.journal).allow_write(address));
 
-        let twin = || Twin::new(mailbox.end_of(ticket.seat), ticket.supervisor);
-        match launch.load(vec![Box::new(Turns::new(shared.clone(), twin()))]) {
+        let tracee = || NativeTracee::new(mailbox.endpoint(ticket.slot), ticket.supervisor);
+        match launch.prepare(Tools::driven_by(Arc::new(LockstepDriver::new(shared.clone(), tracee())))) {
             Ok(thread) => {
                 lock(&shared.journal).fill_stack(thread.cpu.regs[Reg::RSP]);
                 thread.run()
             }
-            Err(error) => twin().conclude(&error.to_string(), Some(error.exit_status())),
+            Err(error) => tracee().conclude(&error.to_string(), Some(error.exit_status())),
         }
     }
 }
 
 impl Shared {
-    /// Does to a region what the engine would.
+    /// Does to a region what the dispatcher would.
     fn translate(&self, code: Region, tier: Tier, hints: &Hints, techniques: Techniques) -> Translation {
         let mut translator = Translator::new(self.options.machine.clone(), techniques);
         let mut translation = Translation { code, ..Translation::default() };
@@ -100,41 +94,15 @@ impl Shared {
             Tier::Hot => translator.optimise(&mut translation, hints),
             _ => translator.pack(&mut translation),
         }
-        self.rewrite.inspect(|rewrite| rewrite(&mut translation, tier));
+        if let Some(rewrite) = self.rewrite {
+            rewrite(&mut translation, tier);
+        }
         translation
     }
 
     /// Translates `code` as `original` was, but overlaps no iterations of a loop.
-    fn translate_flat(&self, code: Region, original: &Record) -> Translation {
+    fn translate_flat(&self, code: Region, original: &ArchivedRegion) -> Translation {
         self.translate(code, original.tier, &original.hints, self.options.techniques.without(Technique::Pipelining))
-    }
-}
-
-impl Monitor for Shared {
-    fn stops_before(&self, address: u64, bytes: &[u8]) -> bool {
-        let instruction = decode(address, bytes);
-        is_adopted(&instruction, self.options.model.features()) || exposes_flags(&instruction)
-    }
-
-    fn formed(&self, region: &Region, tier: Tier, hints: &Hints) {
-        lock(&self.archive).formed(region, tier, hints);
-    }
-
-    fn translated(&self, translation: &mut Translation, tier: Tier) {
-        self.rewrite.inspect(|rewrite| rewrite(translation, tier));
-        lock(&self.archive).translated(translation, tier);
-    }
-
-    fn remapped(&self, range: Range<u64>, remap: Remap) {
-        lock(&self.journal).remap(range, remap);
-    }
-
-    fn protects_pages(&self) -> bool {
-        true
-    }
-
-    fn release_for_write(&self, range: Range<u64>) -> bool {
-        lock(&self.journal).release(thread_id(), range)
     }
 }
 

@@ -13,14 +13,16 @@ use plait_testing::undefined_after;
 use plait_translator::Translation;
 
 use super::Shared;
-use super::archive::Record;
+use super::archive::ArchivedRegion;
 use super::instructions::{fetch, is_adopted};
-use super::pair::{LEAST_PATIENCE, Mismatch, Pair};
+use super::pair::{MIN_TIMEOUT, Mismatch, Pair};
 use super::stretch::Stretch;
 use crate::mailbox::Halt;
 
 pub const MOST_TIME: Duration = Duration::from_secs(30);
-/// How often the twin may come to the engine's address within one pass, through loops that have no entry to cut at.
+/// How much further than its stretch a replay may run.
+const SPARE_INSTRUCTIONS: u64 = 1 << 16;
+/// How often the tracee may come to the engine's address within one pass, through loops that have no entry to cut at.
 const MOST_ARRIVALS: usize = 2000;
 
 /// How sure the choice of instruction is.
@@ -42,7 +44,7 @@ pub struct Finding {
     pub address: u64,
     pub evidence: Evidence,
     pub mismatch: Box<Mismatch>,
-    pub regions: Vec<Arc<Record>>,
+    pub regions: Vec<Arc<ArchivedRegion>>,
 }
 
 impl Finding {
@@ -55,12 +57,12 @@ impl Finding {
 pub enum Trial {
     Agreed(RegionExit),
     Differed(Box<Mismatch>),
-    /// The twin kept coming to the engine's address, and never matched. It may only be behind.
+    /// The tracee kept coming to the engine's address, and never matched. It may only be behind.
     Unmatched(Box<Mismatch>),
 }
 
 /// What stops a replay.
-enum Outcome {
+enum ReplayEnd {
     Found(Finding),
     Nothing,
 }
@@ -68,33 +70,35 @@ enum Outcome {
 pub struct Search<'a, 'b> {
     pub pair: &'a mut Pair<'b>,
     pub shared: &'a Shared,
+    stretch: &'a Stretch,
     pub deadline: Instant,
     /// Whether something is already known to be wrong.
     is_certain: bool,
 }
 
 impl<'a, 'b> Search<'a, 'b> {
-    pub fn new(pair: &'a mut Pair<'b>, shared: &'a Shared) -> Self {
-        Search { pair, shared, deadline: Instant::now() + MOST_TIME, is_certain: true }
+    pub fn new(pair: &'a mut Pair<'b>, shared: &'a Shared, stretch: &'a Stretch) -> Self {
+        Search { pair, shared, stretch, deadline: Instant::now() + MOST_TIME, is_certain: true }
     }
 
-    pub fn locate(&mut self, stretch: &Stretch, mismatch: Box<Mismatch>) -> Finding {
-        let (address, regions) = (self.pair.checkpoint.rip, stretch.regions());
-        self.replay(stretch).unwrap_or(Finding { address, evidence: Evidence::Stretch, mismatch, regions })
+    pub fn locate(&mut self, mismatch: Box<Mismatch>) -> Finding {
+        let (address, regions) = (self.pair.checkpoint.rip, self.stretch.regions());
+        self.replay().unwrap_or(Finding { address, evidence: Evidence::Stretch, mismatch, regions })
     }
 
     /// Compares as much of an unfinished stretch as there is time for, and leaves both sides at a checkpoint.
-    pub fn check_start(&mut self, stretch: &Stretch, time: Duration) -> Option<Finding> {
-        (self.deadline, self.is_certain) = (Instant::now() + time, false);
-        self.replay(stretch)
+    pub fn check_start(&mut self, time: Duration) -> Option<Finding> {
+        self.deadline = Instant::now() + time;
+        self.is_certain = false;
+        self.replay()
     }
 
-    fn replay(&mut self, stretch: &Stretch) -> Option<Finding> {
+    fn replay(&mut self) -> Option<Finding> {
         self.pair.rewind();
         let mut run = 0;
         let outcome = loop {
-            let outcome = match stretch.region_for(self.pair.rip(), run) {
-                _ if Instant::now() > self.deadline => Err(Outcome::Nothing),
+            let outcome = match self.stretch.region_for(self.pair.rip(), run) {
+                _ if Instant::now() > self.deadline => Err(ReplayEnd::Nothing),
                 Some(region) => self.replay_region(region),
                 // A signal or a write to code made the first run leave a region elsewhere.
                 None => self.replay_instruction(),
@@ -105,29 +109,29 @@ impl<'a, 'b> Search<'a, 'b> {
             }
         };
         self.pair.rewind();
-        if let Outcome::Found(finding) = outcome { Some(finding) } else { None }
+        if let ReplayEnd::Found(finding) = outcome { Some(finding) } else { None }
     }
 
-    fn replay_instruction(&mut self) -> Result<(), Outcome> {
+    fn replay_instruction(&mut self) -> Result<(), ReplayEnd> {
         let address = self.pair.rip();
         match self.step(0) {
             Some(Ok(_)) => {
                 self.pair.commit();
                 Ok(())
             }
-            Some(Err(mismatch)) if !self.is_in_doubt() => Err(Outcome::Found(Finding::alone(address, mismatch))),
-            _ => Err(Outcome::Nothing),
+            Some(Err(mismatch)) if !self.is_in_doubt() => Err(ReplayEnd::Found(Finding::alone(address, mismatch))),
+            _ => Err(ReplayEnd::Nothing),
         }
     }
 
     /// Runs the region a pass at a time, for as long as control comes back to it.
-    fn replay_region(&mut self, region: &Arc<Record>) -> Result<(), Outcome> {
+    fn replay_region(&mut self, region: &Arc<ArchivedRegion>) -> Result<(), ReplayEnd> {
         let mut whole = None;
         if self.is_certain && region.tier == Tier::Hot {
             // A long loop that is not at fault is best got through in one go.
             let address = self.pair.rip();
             match self.trial(&region.translation, region, 1) {
-                Some(Trial::Agreed(passage)) => return self.go_on(passage),
+                Some(Trial::Agreed(exit_kind)) => return self.go_on(exit_kind),
                 // The pipeline may be what is wrong, and the passes will then show nothing.
                 Some(Trial::Differed(mismatch)) if region.is_pipelined() => whole = Some(self.blame(region, mismatch)),
                 Some(Trial::Differed(mismatch)) => {
@@ -139,30 +143,31 @@ impl<'a, 'b> Search<'a, 'b> {
             self.pair.rewind();
         }
         match (self.replay_passes(region), whole) {
-            (Ok(()) | Err(Outcome::Nothing), Some(whole)) => Err(Outcome::Found(whole)),
+            (Ok(()) | Err(ReplayEnd::Nothing), Some(whole)) => Err(ReplayEnd::Found(whole)),
             (outcome, _) => outcome,
         }
     }
 
-    fn replay_passes(&mut self, region: &Arc<Record>) -> Result<(), Outcome> {
-        let cut = cut_into_passes(match region.is_pipelined() {
-            true => self.shared.translate_flat(region.formed.clone(), region),
-            false => region.translation.clone(),
+    fn replay_passes(&mut self, region: &Arc<ArchivedRegion>) -> Result<(), ReplayEnd> {
+        let cut = cut_into_passes(if region.is_pipelined() {
+            self.shared.translate_flat(region.formed.clone(), region)
+        } else {
+            region.translation.clone()
         });
         loop {
             match self.trial(&cut, region, arrivals(region)) {
-                Some(Trial::Agreed(passage)) => self.go_on(passage)?,
-                _ if self.is_in_doubt() => return Err(Outcome::Nothing),
-                Some(Trial::Differed(mismatch)) => return Err(Outcome::Found(self.blame(region, mismatch))),
+                Some(Trial::Agreed(exit_kind)) => self.go_on(exit_kind)?,
+                _ if self.is_in_doubt() => return Err(ReplayEnd::Nothing),
+                Some(Trial::Differed(mismatch)) => return Err(ReplayEnd::Found(self.blame(region, mismatch))),
                 Some(Trial::Unmatched(mismatch)) if self.is_certain || region.tier == Tier::Cold => {
-                    return Err(Outcome::Found(self.blame(region, mismatch)));
+                    return Err(ReplayEnd::Found(self.blame(region, mismatch)));
                 }
-                _ => return Err(Outcome::Nothing),
+                _ => return Err(ReplayEnd::Nothing),
             }
             if region.tier == Tier::Cold || region.entries().all(|entry| entry != self.pair.rip()) {
                 return Ok(());
             } else if Instant::now() > self.deadline {
-                return Err(Outcome::Nothing);
+                return Err(ReplayEnd::Nothing);
             }
         }
     }
@@ -171,29 +176,29 @@ impl<'a, 'b> Search<'a, 'b> {
         !self.is_certain && self.pair.is_disturbed()
     }
 
-    fn go_on(&mut self, passage: RegionExit) -> Result<(), Outcome> {
-        if matches!(passage, RegionExit::Stop(_)) {
-            return Err(Outcome::Nothing);
+    fn go_on(&mut self, exit_kind: RegionExit) -> Result<(), ReplayEnd> {
+        if matches!(exit_kind, RegionExit::Stop(_)) {
+            return Err(ReplayEnd::Nothing);
         }
         self.pair.commit();
-        self.shared.mailbox.tally.comparisons.fetch_add(1, Relaxed);
+        self.shared.mailbox.totals.comparisons.fetch_add(1, Relaxed);
         Ok(())
     }
 
-    /// Runs a form of `region` from the checkpoint, and gives the twin so many `arrivals` to match it.
-    pub fn trial(&mut self, translation: &Translation, region: &Record, arrivals: usize) -> Option<Trial> {
+    /// Runs a form of `region` from the checkpoint, and gives the tracee so many `arrivals` to match it.
+    pub fn trial(&mut self, translation: &Translation, region: &ArchivedRegion, arrivals: usize) -> Option<Trial> {
         let (entry, started) = (self.pair.rip(), Instant::now());
-        let passage = self.run(translation, region.tier)?;
-        let (exit, patience) = (self.pair.rip(), LEAST_PATIENCE + 20 * started.elapsed());
-        let is_event = matches!(passage, RegionExit::Stop(StopReason::Event { .. }));
+        let exit_kind = self.run(translation, region.tier)?;
+        let (exit, timeout) = (self.pair.rip(), MIN_TIMEOUT + 20 * started.elapsed());
+        let is_event = matches!(exit_kind, RegionExit::Stop(StopReason::Event { .. }));
         if is_event && exit == entry {
             return None;
         }
         let undefined = region.flag_effect(entry, exit).after(0);
         let mut closest: Option<Box<Mismatch>> = None;
         for _ in 0..arrivals {
-            let Some(mismatch) = self.pair.follow(passage, undefined, patience) else {
-                return Some(Trial::Agreed(passage));
+            let Some(mismatch) = self.pair.follow(exit_kind, undefined, timeout) else {
+                return Some(Trial::Agreed(exit_kind));
             };
             let has_arrived = mismatch.halt == Halt::Arrived;
             let best = closest.take().filter(|best| !has_arrived || best.size() <= mismatch.size()).unwrap_or(mismatch);
@@ -210,12 +215,14 @@ impl<'a, 'b> Search<'a, 'b> {
         const ATTEMPTS: usize = 4;
         for _ in 0..ATTEMPTS {
             self.pair.defer_attention();
-            self.pair.start_watch(self.deadline.saturating_duration_since(Instant::now()) / ATTEMPTS as u32);
-            let passage = self.pair.thread.process.dispatcher().run_translation(translation, tier, &mut self.pair.thread.cpu);
-            self.pair.end_watch();
-            match passage? {
+            // No part of the stretch is longer than all of it, unless it has gone into an endless loop.
+            self.pair.thread.cpu.clock.stop_after(self.stretch.instructions + SPARE_INSTRUCTIONS);
+            let exit_kind =
+                self.pair.thread.process.dispatcher().run_translation(translation, tier, &mut self.pair.thread.cpu);
+            self.pair.thread.cpu.clock.clear_deadline();
+            match exit_kind? {
                 RegionExit::Interrupted => self.pair.rewind(),
-                passage => return Some(passage),
+                exit_kind => return Some(exit_kind),
             }
         }
         None
@@ -228,18 +235,18 @@ impl<'a, 'b> Search<'a, 'b> {
         if instruction.is_invalid() || is_adopted(&instruction, self.shared.options.model.features()) {
             return None;
         }
-        let (passage, undefined) = (self.pair.step_engine(), undefined_after(&instruction, undefined));
-        if matches!(passage, RegionExit::Stop(StopReason::Event { .. })) {
+        let (exit_kind, undefined) = (self.pair.step_engine(), undefined_after(&instruction, undefined));
+        if matches!(exit_kind, RegionExit::Stop(StopReason::Event { .. })) {
             return None;
         }
-        match self.pair.follow_step(address, passage, undefined) {
+        match self.pair.follow_step(address, exit_kind, undefined) {
             Some(mismatch) => Some(Err(mismatch)),
-            None => (passage == RegionExit::Exit).then_some(Ok(undefined)),
+            None => (exit_kind == RegionExit::Exit).then_some(Ok(undefined)),
         }
     }
 }
 
-pub fn arrivals(region: &Record) -> usize {
+pub fn arrivals(region: &ArchivedRegion) -> usize {
     // A block can branch back into itself.
     if region.tier == Tier::Hot { MOST_ARRIVALS } else { 2 }
 }

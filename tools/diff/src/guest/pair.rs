@@ -1,4 +1,4 @@
-//! The engine and the twin, with the checkpoint at which they last agreed.
+//! The engine and the tracee, with the checkpoint at which they last agreed.
 
 use std::sync::Mutex;
 use std::sync::atomic::Ordering::SeqCst;
@@ -12,13 +12,13 @@ use plait_runtime::memory::access::Fault;
 
 use super::instructions::{exposes_flags, fetch};
 use super::journal::Journal;
-use super::twin::{Twin, Word};
+use super::native::{NativeTracee, Word};
 use crate::lock;
-use crate::mailbox::{Halt, Occupant, Request, TICK};
+use crate::mailbox::{Halt, Request};
 use crate::state::{Field, State};
 
-/// The processor time that the twin is allowed for what took the engine no time at all.
-pub const LEAST_PATIENCE: Duration = Duration::from_millis(300);
+/// The processor time that the tracee is allowed for what took the engine no time at all.
+pub const MIN_TIMEOUT: Duration = Duration::from_millis(300);
 const PAGE_FAULT: u64 = 14;
 
 /// How the two sides differ.
@@ -28,7 +28,7 @@ pub struct Mismatch {
     pub translated: State,
     /// Why each side stopped.
     pub halt: Halt,
-    pub passage: RegionExit,
+    pub exit_kind: RegionExit,
     pub stops_differ: bool,
     pub fields: Vec<Field>,
     pub words: Vec<Word>,
@@ -43,12 +43,13 @@ impl Mismatch {
 
 pub struct Pair<'a> {
     pub thread: &'a mut Thread,
-    pub twin: &'a mut Twin,
+    pub tracee: &'a mut NativeTracee,
     pub journal: &'a Mutex<Journal>,
     pub checkpoint: Registers,
+    /// The thread's clock at the checkpoint.
+    pub checkpoint_clock: u64,
     /// The thread's attention was called, and that has been put off.
     pub owes_attention: bool,
-    pub occupant: &'a Occupant,
     /// The thread's.
     pub id: i32,
 }
@@ -58,16 +59,9 @@ impl Pair<'_> {
         self.thread.cpu.regs.rip
     }
 
-    /// Has the supervisor call the thread's attention at every tick, once it has been left in `peace`.
-    pub fn start_watch(&self, peace: Duration) {
-        self.occupant.quiet_ticks.store(peace.div_duration_f32(TICK) as u32, SeqCst);
-        self.occupant.runner.store(self.id, SeqCst);
-    }
-
-    pub fn end_watch(&self) {
-        while self.occupant.runner.compare_exchange(self.id, 0, SeqCst, SeqCst).is_err() {
-            std::thread::yield_now();
-        }
+    /// How many instructions the engine has run since the checkpoint.
+    pub fn instructions(&self) -> u64 {
+        self.thread.cpu.clock.instructions() - self.checkpoint_clock
     }
 
     /// Says whether the thread's attention has been called since last time.
@@ -78,17 +72,18 @@ impl Pair<'_> {
         was_called
     }
 
-    /// Makes the engine's state the checkpoint, once the twin has agreed with it.
+    /// Makes the engine's state the checkpoint, once the tracee has agreed with it.
     pub fn commit(&mut self) {
         lock(self.journal).commit();
         self.checkpoint.clone_from(&self.thread.cpu.regs);
-        self.twin.load(State::of(&self.checkpoint));
+        self.checkpoint_clock = self.thread.cpu.clock.instructions();
+        self.tracee.load(State::of(&self.checkpoint));
     }
 
-    /// The same, when the twin has not followed.
-    pub fn impose(&mut self) {
+    /// The same, when the tracee has not followed.
+    pub fn commit_alone(&mut self) {
         let mut journal = lock(self.journal);
-        self.twin.distrust(&mut journal, true);
+        self.tracee.invalidate_written(&mut journal);
         for page in journal.changed_pages() {
             journal.stale.push(page..page + 1);
         }
@@ -98,7 +93,7 @@ impl Pair<'_> {
 
     /// Whether a mismatch may be the doing of another process, or of the kernel.
     pub fn is_disturbed(&mut self) -> bool {
-        self.twin.is_disturbed(&lock(self.journal))
+        self.tracee.is_disturbed(&lock(self.journal))
     }
 
     /// Puts both sides back at the checkpoint.
@@ -108,19 +103,20 @@ impl Pair<'_> {
         for page in changed {
             let original = Some(lock(self.journal)).filter(|journal| journal.is_private(page));
             if let Some(original) = original.and_then(|journal| journal.original(page)) {
-                let _ = self.thread.process.write(page, &original);
+                let _ = self.thread.process.write_memory(page, &original);
             }
         }
         self.thread.cpu.regs.clone_from(&self.checkpoint);
-        self.twin.distrust(&mut lock(self.journal), true);
-        self.twin.load(State::of(&self.checkpoint));
+        self.thread.cpu.clock.set(self.checkpoint_clock);
+        self.tracee.invalidate_written(&mut lock(self.journal));
+        self.tracee.load(State::of(&self.checkpoint));
     }
 
-    /// Runs the twin until it next comes to where the engine is, or faults as that did, and compares them.
-    pub fn follow(&mut self, passage: RegionExit, undefined: u64, patience: Duration) -> Option<Box<Mismatch>> {
-        let breakpoint = (!matches!(passage, RegionExit::Stop(StopReason::Fault(_)))).then_some(self.rip());
-        let halt = self.twin.advance(Request::Run { breakpoint, patience }, self.journal);
-        self.compare(halt, passage, undefined)
+    /// Runs the tracee until it next comes to where the engine is, or faults as that did, and compares them.
+    pub fn follow(&mut self, exit_kind: RegionExit, undefined: u64, timeout: Duration) -> Option<Box<Mismatch>> {
+        let breakpoint = (!matches!(exit_kind, RegionExit::Stop(StopReason::Fault(_)))).then_some(self.rip());
+        let halt = self.tracee.advance(Request::Run { breakpoint, timeout }, self.journal);
+        self.compare(halt, exit_kind, undefined)
     }
 
     /// Runs the engine alone for one instruction.
@@ -135,22 +131,22 @@ impl Pair<'_> {
         }
     }
 
-    /// Runs the twin for the instruction at `address`, which the engine has just run, and compares them.
-    pub fn follow_step(&mut self, address: u64, passage: RegionExit, undefined: u64) -> Option<Box<Mismatch>> {
+    /// Runs the tracee for the instruction at `address`, which the engine has just run, and compares them.
+    pub fn follow_step(&mut self, address: u64, exit_kind: RegionExit, undefined: u64) -> Option<Box<Mismatch>> {
         let (instruction, _) = fetch(address);
         // A step would stop after one repetition, or show the trap flag.
         let request = if instruction.is_string_instruction() || exposes_flags(&instruction) {
-            Request::Run { breakpoint: Some(instruction.next_ip()), patience: Duration::MAX }
+            Request::Run { breakpoint: Some(instruction.next_ip()), timeout: Duration::MAX }
         } else {
             Request::Step
         };
-        let halt = self.twin.advance(request, self.journal);
-        self.compare(halt, passage, undefined | self.checkpoint[Reg::CONTROL_FLAGS] & flag::TRAP)
+        let halt = self.tracee.advance(request, self.journal);
+        self.compare(halt, exit_kind, undefined | self.checkpoint[Reg::CONTROL_FLAGS] & flag::TRAP)
     }
 
     /// Checks that the instruction at the checkpoint raises `signal` natively too, as the engine says with `stop`.
     pub fn confirm_trap(&mut self, stop: StopReason, signal: i32) -> Option<Box<Mismatch>> {
-        let halt = self.twin.advance(Request::Step, self.journal);
+        let halt = self.tracee.advance(Request::Step, self.journal);
         if matches!(halt, Halt::Signal { signal: raised, .. } if raised == signal) {
             return None;
         }
@@ -159,24 +155,24 @@ impl Pair<'_> {
         Some(mismatch)
     }
 
-    fn compare(&mut self, halt: Halt, passage: RegionExit, undefined: u64) -> Option<Box<Mismatch>> {
-        Some(self.differences(halt, passage, undefined)).filter(|found| found.stops_differ || found.size() > 0)
+    fn compare(&mut self, halt: Halt, exit_kind: RegionExit, undefined: u64) -> Option<Box<Mismatch>> {
+        Some(self.differences(halt, exit_kind, undefined)).filter(|found| found.stops_differ || found.size() > 0)
     }
 
-    fn differences(&mut self, halt: Halt, passage: RegionExit, undefined: u64) -> Box<Mismatch> {
-        let (native, translated) = (self.twin.state().clone(), State::of(&self.thread.cpu.regs));
-        let stops_differ = match passage {
+    fn differences(&mut self, halt: Halt, exit_kind: RegionExit, undefined: u64) -> Box<Mismatch> {
+        let (native, translated) = (self.tracee.state().clone(), State::of(&self.thread.cpu.regs));
+        let stops_differ = match exit_kind {
             RegionExit::Stop(StopReason::Fault(fault)) => !is_same_fault(halt, fault),
             // No breakpoint can be put outside user space.
             RegionExit::Stop(StopReason::Event { event: Event::FetchFault, .. }) => false,
             _ => halt != Halt::Arrived,
         };
-        let (fields, words) = (native.differences(&translated, undefined), self.twin.differences());
-        Box::new(Mismatch { native, translated, halt, passage, stops_differ, fields, words, undefined })
+        let (fields, words) = (native.differences(&translated, undefined), self.tracee.differences());
+        Box::new(Mismatch { native, translated, halt, exit_kind, stops_differ, fields, words, undefined })
     }
 }
 
-/// The twin lacks the pages that the guest cannot use, so a page fault's code and even its signal may differ.
+/// The tracee lacks the pages that the guest cannot use, so a page fault's code and even its signal may differ.
 fn is_same_fault(halt: Halt, fault: Fault) -> bool {
     match halt {
         Halt::Signal { signal: libc::SIGSEGV, address, .. } if fault.trap == PAGE_FAULT => address == fault.address,

@@ -9,7 +9,7 @@ use plait_testing::hexadecimal;
 use plait_translator::{Hints, bundle, strand};
 
 use super::Shared;
-use super::archive::Record;
+use super::archive::ArchivedRegion;
 use super::instructions::fetch;
 use super::narrow::{Evidence, Finding};
 use super::pair::Mismatch;
@@ -32,18 +32,21 @@ pub struct Report<'a> {
     pub finding: &'a Finding,
     pub shared: &'a Shared,
     pub process: &'a Process,
+    /// The thread's clock when the two sides last agreed.
+    pub agreed: u64,
 }
 
 impl Display for Report<'_> {
     fn fmt(&self, out: &mut Formatter) -> fmt::Result {
         let Finding { address, evidence, mismatch, regions } = self.finding;
         let options = &self.shared.options;
-        let place = lock(&self.shared.symbols).place(*address);
+        let place = lock(&self.shared.symbols).locate(*address);
         let is_located = !matches!(evidence, Evidence::Region | Evidence::Stretch);
         writeln!(out, "diverged from the real CPU {} {place}\n", if is_located { "at" } else { "after" })?;
         writeln!(out, "  {}\n\n{}", listed(*address), explanation(*evidence))?;
         write!(out, "Program {:?}, engine {}, ", self.process.executable, options.kind.name())?;
-        writeln!(out, "machine {}.\n", options.machine.name.escape_debug())?;
+        writeln!(out, "machine {}.", options.machine.name.escape_debug())?;
+        writeln!(out, "The last comparison that agreed was after {} instructions of this thread.\n", self.agreed)?;
         states(mismatch, out)?;
         regions.iter().rev().take(MOST_REGIONS_SHOWN).rev().try_for_each(|region| self.region(region, out))
     }
@@ -90,8 +93,8 @@ fn row(out: &mut Formatter, differs: bool, name: impl Display, [native, translat
 fn states(mismatch: &Mismatch, out: &mut Formatter) -> fmt::Result {
     let Mismatch { native, translated, fields, words, undefined, .. } = mismatch;
     row(out, false, "", ["real CPU".into(), "plait".into()])?;
-    if mismatch.stops_differ || mismatch.passage != RegionExit::Exit {
-        row(out, mismatch.stops_differ, "stopped by", [halt(mismatch.halt), passage(mismatch.passage)])?;
+    if mismatch.stops_differ || mismatch.exit_kind != RegionExit::Exit {
+        row(out, mismatch.stops_differ, "stopped by", [halt(mismatch.halt), exit_kind(mismatch.exit_kind)])?;
     }
     let is_zero = |field| [native, translated].iter().all(|state| state.value(field) == [0; 32]);
     for field in Field::all().filter(|&field| !matches!(field, Field::X87(_) | Field::Vector(_)) || !is_zero(field)) {
@@ -122,8 +125,8 @@ fn halt(halt: Halt) -> String {
     }
 }
 
-fn passage(passage: RegionExit) -> String {
-    match passage {
+fn exit_kind(exit_kind: RegionExit) -> String {
+    match exit_kind {
         RegionExit::Stop(StopReason::Fault(fault)) => format!("signal {} at {:#x}", fault.signal, fault.address),
         RegionExit::Stop(StopReason::Event { event, .. }) => event.name().replace('_', " "),
         _ => "nothing".into(),
@@ -131,7 +134,7 @@ fn passage(passage: RegionExit) -> String {
 }
 
 impl Report<'_> {
-    fn region(&self, region: &Record, out: &mut Formatter) -> fmt::Result {
+    fn region(&self, region: &ArchivedRegion, out: &mut Formatter) -> fmt::Result {
         let kind = if region.tier == Tier::Hot { "Optimised region" } else { "Cold block" };
         let head = region.entries().next().unwrap_or_default();
         writeln!(out, "\n{kind} at {}\n", lock(&self.shared.symbols).function(head))?;

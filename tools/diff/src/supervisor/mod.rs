@@ -1,4 +1,4 @@
-//! Starts the guest, serves each of its processes with a twin, and waits for them all to end.
+//! Starts the guest, serves each of its processes with a tracee, and waits for them all to end.
 
 mod scheduling;
 mod tracee;
@@ -8,14 +8,17 @@ use std::os::fd::{AsRawFd, FromRawFd, OwnedFd};
 use std::sync::Mutex;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::atomic::{AtomicBool, AtomicI32};
+use std::time::Duration;
 
-use plait_runtime::linux::{Ending, OWN_FAILURE, interrupt_thread};
+use plait_runtime::linux::{Ending, OWN_FAILURE};
 
-use crate::mailbox::{End, Mailbox, Message, Occupant, Request, SEATS, TICK, Ticket};
+use crate::mailbox::{Endpoint, Mailbox, Message, ProcessSlot, Request, SLOTS, Side, Ticket};
 use crate::{Gap, Lockstep, Summary, Verdict, lock};
-use tracee::Tracee;
+use tracee::PtraceChild;
 
-/// How many ticks a seat is kept for a process whose parent has died before naming it.
+/// How often to look whether a process has ended.
+const TICK: Duration = Duration::from_millis(10);
+/// How many ticks a slot is kept for a process whose parent has died before naming it.
 const MOST_TICKS_EXPECTED: u32 = 500;
 
 /// The guest's first process, for signal handlers.
@@ -25,7 +28,7 @@ struct Supervisor {
     mailbox: &'static Mailbox,
     /// The first divergence or failure, which ends every process.
     conclusion: Mutex<Option<Verdict>>,
-    is_served: [AtomicBool; SEATS],
+    is_served: [AtomicBool; SLOTS],
 }
 
 impl Lockstep {
@@ -70,16 +73,17 @@ impl Lockstep {
         FIRST_PROCESS.store(first, SeqCst);
         // SAFETY: no handler is involved. If SIGCHLD stayed ignored, the guest's status would be lost.
         unsafe { libc::signal(libc::SIGCHLD, libc::SIG_DFL) };
-        mailbox.assign(ticket.seat, first);
+        mailbox.assign(ticket.slot, first);
 
         let supervisor =
             Supervisor { mailbox, conclusion: Mutex::default(), is_served: [const { AtomicBool::new(false) }; _] };
         let processes = supervisor.serve_everyone();
         FIRST_PROCESS.store(0, SeqCst);
         let status = tracee::wait_for(first)?;
-        let ending = match libc::WIFEXITED(status) {
-            true => Ending::Exit(libc::WEXITSTATUS(status)),
-            false => Ending::Signal(libc::WTERMSIG(status)),
+        let ending = if libc::WIFEXITED(status) {
+            Ending::Exit(libc::WEXITSTATUS(status))
+        } else {
+            Ending::Signal(libc::WTERMSIG(status))
         };
         let conclusion = lock(&supervisor.conclusion).take();
         Ok(conclusion.unwrap_or_else(|| Verdict::Finished(supervisor.summary(ending, processes))))
@@ -112,61 +116,56 @@ impl Supervisor {
         let (mut processes, mut ticks_expected) = (0, 0);
         std::thread::scope(|scope| {
             while ticks_expected < MOST_TICKS_EXPECTED {
-                let rung = self.mailbox.doorbell.word.load(SeqCst);
-                let (mut is_anyone_here, mut is_anyone_expected) = (false, false);
-                for (seat, occupant) in self.mailbox.occupants.iter().enumerate() {
-                    let is_served = self.is_served[seat].load(SeqCst);
-                    let process = occupant.process.load(SeqCst);
-                    is_anyone_here |= process > 0;
-                    is_anyone_expected |= process == Occupant::EXPECTED;
+                let seen = self.mailbox.changes.word.load(SeqCst);
+                let (mut any_running, mut any_expected) = (false, false);
+                for (slot, process_slot) in self.mailbox.slots.iter().enumerate() {
+                    let is_served = self.is_served[slot].load(SeqCst);
+                    let process = process_slot.process.load(SeqCst);
+                    any_running |= process > 0;
+                    any_expected |= process == ProcessSlot::EXPECTED;
                     if process > 0 && !is_served {
-                        self.is_served[seat].store(true, SeqCst);
+                        self.is_served[slot].store(true, SeqCst);
                         processes += 1;
-                        scope.spawn(move || self.serve(seat, process));
+                        scope.spawn(move || self.serve(slot, process));
                     }
                 }
-                if !is_anyone_here && !is_anyone_expected && rung == self.mailbox.doorbell.word.load(SeqCst) {
+                if !any_running && !any_expected && seen == self.mailbox.changes.word.load(SeqCst) {
                     return;
                 }
-                ticks_expected = if is_anyone_here { 0 } else { ticks_expected + 1 };
-                self.mailbox.doorbell.wait(rung, Some(TICK));
+                ticks_expected = if any_running { 0 } else { ticks_expected + 1 };
+                self.mailbox.changes.wait(seen, Some(TICK));
             }
-            self.mailbox.tally.gaps[Gap::Vanished as usize].fetch_add(1, Relaxed);
+            self.mailbox.totals.gaps[Gap::Vanished as usize].fetch_add(1, Relaxed);
         });
         processes
     }
 
-    fn serve(&self, seat: usize, id: i32) {
-        let (occupant, mut end) = (&self.mailbox.occupants[seat], self.mailbox.end_of(seat));
-        let (mut twin, mut ticks) = (None, 0);
+    fn serve(&self, slot: usize, id: i32) {
+        let (process_slot, mut end) = (&self.mailbox.slots[slot], self.mailbox.endpoint(slot));
+        let mut tracee = None;
         scheduling::stay_on_this_processor();
-        match Process::open(id) {
+        match ProcessHandle::open(id) {
             Err(error) if error.raw_os_error() == Some(libc::ESRCH) => {}
             Err(error) => self.conclude(failure("cannot follow the guest", error)),
             Ok(process) => loop {
                 if lock(&self.conclusion).is_some() {
                     process.kill();
                     break;
-                } else if end.wait_until(true, TICK) {
-                    self.answer(&mut end, &mut twin);
-                    ticks = 0;
+                } else if end.wait_for_turn(Side::Supervisor, TICK) {
+                    self.answer(&mut end, &mut tracee);
                 } else if process.has_ended() {
                     break;
-                } else if ticks < occupant.quiet_ticks.load(SeqCst) {
-                    ticks += 1;
-                } else {
-                    nudge_runner(id, occupant);
                 }
             },
         }
-        if !occupant.is_finished.load(SeqCst) {
-            self.mailbox.tally.gaps[Gap::Vanished as usize].fetch_add(1, Relaxed);
+        if !process_slot.is_finished.load(SeqCst) {
+            self.mailbox.totals.gaps[Gap::Vanished as usize].fetch_add(1, Relaxed);
         }
-        self.mailbox.vacate(seat);
-        self.is_served[seat].store(false, SeqCst);
+        self.mailbox.vacate(slot);
+        self.is_served[slot].store(false, SeqCst);
     }
 
-    fn answer(&self, end: &mut End, twin: &mut Option<Tracee>) {
+    fn answer(&self, end: &mut Endpoint, tracee: &mut Option<PtraceChild>) {
         let Message { request, pages, .. } = end.message();
         if let Request::Conclude { length, status } = *request {
             let text = String::from_utf8_lossy(&pages.as_flattened()[..length]).into_owned();
@@ -175,9 +174,10 @@ impl Supervisor {
                 None => Verdict::Diverged(text),
             });
         }
-        let started = twin.take().filter(|_| !matches!(request, Request::Restart)).map_or_else(Tracee::start, Ok);
-        match started.and_then(|started| twin.insert(started).obey(end.message())) {
-            Ok(()) => end.pass(false),
+        let started =
+            tracee.take().filter(|_| !matches!(request, Request::Restart)).map_or_else(PtraceChild::start, Ok);
+        match started.and_then(|started| tracee.insert(started).carry_out(end.message())) {
+            Ok(()) => end.pass_to(Side::Guest),
             Err(error) => self.conclude(failure("cannot run the native side under ptrace", error)),
         }
     }
@@ -187,38 +187,30 @@ impl Supervisor {
     }
 
     fn summary(&self, ending: Ending, processes: u64) -> Summary {
-        let tally = &self.mailbox.tally;
-        let gaps = Gap::ALL.into_iter().map(|gap| (gap, tally.gaps[gap as usize].load(Relaxed)));
+        let totals = &self.mailbox.totals;
+        let gaps = Gap::ALL.into_iter().map(|gap| (gap, totals.gaps[gap as usize].load(Relaxed)));
         Summary {
             ending,
             processes,
-            comparisons: tally.comparisons.load(Relaxed),
-            region_runs: tally.region_runs.load(Relaxed),
-            optimised_runs: tally.optimised_runs.load(Relaxed),
-            adopted: tally.adopted.load(Relaxed),
+            comparisons: totals.comparisons.load(Relaxed),
+            region_runs: totals.region_runs.load(Relaxed),
+            optimised_runs: totals.optimised_runs.load(Relaxed),
+            adopted: totals.adopted.load(Relaxed),
             gaps: gaps.filter(|&(_, count)| count > 0).collect(),
         }
     }
 }
 
-fn nudge_runner(process: i32, occupant: &Occupant) {
-    let runner = occupant.runner.load(SeqCst);
-    if runner > 0 && occupant.runner.compare_exchange(runner, Occupant::NUDGING, SeqCst, SeqCst).is_ok() {
-        interrupt_thread(process, runner);
-        occupant.runner.store(runner, SeqCst);
-    }
-}
-
 /// A guest process, by a descriptor that cannot come to mean another.
-struct Process(OwnedFd);
+struct ProcessHandle(OwnedFd);
 
-impl Process {
-    fn open(id: i32) -> io::Result<Process> {
+impl ProcessHandle {
+    fn open(id: i32) -> io::Result<ProcessHandle> {
         // SAFETY: the call touches no memory, and nothing else has the descriptor that it gives.
         unsafe {
             match libc::syscall(libc::SYS_pidfd_open, id, 0) {
                 -1 => Err(io::Error::last_os_error()),
-                descriptor => Ok(Process(OwnedFd::from_raw_fd(descriptor as i32))),
+                descriptor => Ok(ProcessHandle(OwnedFd::from_raw_fd(descriptor as i32))),
             }
         }
     }

@@ -18,7 +18,7 @@ pub fn wake_promptly() {
     }
 }
 
-/// Keeps this thread and its twins together, since they never run at once.
+/// Keeps this thread and its tracees together, since they never run at once.
 pub fn stay_on_this_processor() {
     // SAFETY: all zeros is an empty set, which has room for the processor, and the kernel only reads it.
     unsafe {

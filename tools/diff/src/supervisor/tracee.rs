@@ -1,4 +1,4 @@
-//! Drives a twin through `ptrace`.
+//! Drives a tracee through `ptrace`.
 //!
 //! It is stopped by a debug register, so its code is never patched, and `PTRACE_SYSEMU` keeps it out of the kernel.
 
@@ -19,7 +19,7 @@ use crate::mailbox::{Halt, Message, Request};
 use crate::state::State;
 use crate::stub;
 
-/// The twin reports each time that it has used this much processor time.
+/// The tracee reports each time that it has used this much processor time.
 const CLOCK_TICK: Duration = Duration::from_millis(100);
 const CLOCK_SIGNAL: c_int = libc::SIGVTALRM;
 const SYSCALL_STOP: c_int = libc::SIGTRAP | 0x80;
@@ -28,10 +28,10 @@ const RESUME_FLAG: u64 = 1 << 16;
 const NT_X86_XSTATE: usize = 0x202;
 const END_OF_USER_SPACE: u64 = (1 << 47) - PAGE;
 
-pub struct Tracee {
+pub struct PtraceChild {
     id: i32,
     memory: File,
-    /// The guest's registers, as the twin last had them.
+    /// The guest's registers, as the tracee last had them.
     registers: user_regs_struct,
     /// The kernel takes only a whole image, however large the host's is.
     image: Vec<u8>,
@@ -74,11 +74,11 @@ fn general(registers: &mut user_regs_struct) -> [&mut u64; 16] {
     [rax, rcx, rdx, rbx, rsp, rbp, rsi, rdi, r8, r9, r10, r11, r12, r13, r14, r15]
 }
 
-impl Tracee {
+impl PtraceChild {
     /// A process with nothing in it but the stub. It is made from plait's own program, of which it runs nothing.
-    pub fn start() -> io::Result<Tracee> {
+    pub fn start() -> io::Result<PtraceChild> {
         let mut command = Command::new("/proc/self/exe");
-        command.arg0("plait-twin").env_clear().stdin(Stdio::null()).stdout(Stdio::null()).stderr(Stdio::null());
+        command.arg0("plait-tracee").env_clear().stdin(Stdio::null()).stdout(Stdio::null()).stderr(Stdio::null());
         // SAFETY: the function is fit to run after `fork`.
         let id = unsafe { command.pre_exec(ask_to_be_traced) }.spawn()?.id() as i32;
         let stopped = wait_for(id);
@@ -87,15 +87,15 @@ impl Tracee {
         // SAFETY: the registers are plain integers.
         let registers = unsafe { mem::zeroed() };
         let image = vec![0; 64 << 10];
-        let mut twin = Tracee { id, memory, registers, image, image_kind: NT_X86_XSTATE, breakpoint: None };
-        twin.control(libc::PTRACE_SETOPTIONS, 0, (libc::PTRACE_O_EXITKILL | libc::PTRACE_O_TRACESYSGOOD) as u64)?;
-        if twin.transfer_image(libc::PTRACE_GETREGSET).is_err() {
-            twin.image_kind = libc::NT_PRFPREG as usize;
-            twin.transfer_image(libc::PTRACE_GETREGSET)?;
+        let mut tracee = PtraceChild { id, memory, registers, image, image_kind: NT_X86_XSTATE, breakpoint: None };
+        tracee.control(libc::PTRACE_SETOPTIONS, 0, (libc::PTRACE_O_EXITKILL | libc::PTRACE_O_TRACESYSGOOD) as u64)?;
+        if tracee.transfer_image(libc::PTRACE_GETREGSET).is_err() {
+            tracee.image_kind = libc::NT_PRFPREG as usize;
+            tracee.transfer_image(libc::PTRACE_GETREGSET)?;
         }
-        twin.registers = user_regs_struct { orig_rax: u64::MAX, ..twin.get_registers()? };
-        twin.empty()?;
-        Ok(twin)
+        tracee.registers = user_regs_struct { orig_rax: u64::MAX, ..tracee.get_registers()? };
+        tracee.empty()?;
+        Ok(tracee)
     }
 
     fn empty(&mut self) -> io::Result<()> {
@@ -114,7 +114,7 @@ impl Tracee {
         Ok(())
     }
 
-    pub fn obey(&mut self, message: &mut Message) -> io::Result<()> {
+    pub fn carry_out(&mut self, message: &mut Message) -> io::Result<()> {
         if !message.calls.items().is_empty() {
             self.call(message.calls.items())?;
         }
@@ -125,14 +125,14 @@ impl Tracee {
             self.load(&message.state)?;
         }
         let motion = match message.request {
-            Request::Run { breakpoint, patience } => Some((libc::PTRACE_SYSEMU, breakpoint, patience)),
+            Request::Run { breakpoint, timeout } => Some((libc::PTRACE_SYSEMU, breakpoint, timeout)),
             Request::Step => Some((libc::PTRACE_SYSEMU_SINGLESTEP, None, Duration::MAX)),
             _ => None,
         };
-        if let Some((how, breakpoint, patience)) = motion {
+        if let Some((how, breakpoint, timeout)) = motion {
             self.set_breakpoint(breakpoint.filter(|&address| address < END_OF_USER_SPACE))?;
             self.set_registers(&self.registers)?;
-            message.halt = self.resume(how, patience)?;
+            message.halt = self.resume(how, timeout)?;
             self.save(&mut message.state)?;
         }
         self.read_pages(message)
@@ -174,7 +174,7 @@ impl Tracee {
         Ok(())
     }
 
-    fn resume(&self, how: c_uint, mut patience: Duration) -> io::Result<Halt> {
+    fn resume(&self, how: c_uint, mut timeout: Duration) -> io::Result<Halt> {
         loop {
             self.control(how, 0, 0)?;
             let status = wait_for(self.id)?;
@@ -183,8 +183,8 @@ impl Tracee {
             }
             match libc::WSTOPSIG(status) {
                 SYSCALL_STOP => return Ok(Halt::Syscall),
-                CLOCK_SIGNAL if patience < CLOCK_TICK => return Ok(Halt::TimedOut),
-                CLOCK_SIGNAL => patience -= CLOCK_TICK,
+                CLOCK_SIGNAL if timeout < CLOCK_TICK => return Ok(Halt::TimedOut),
+                CLOCK_SIGNAL => timeout -= CLOCK_TICK,
                 signal => match self.signal_information()? {
                     (libc::TRAP_HWBKPT, _) if signal == libc::SIGTRAP => return Ok(Halt::Arrived),
                     (libc::TRAP_TRACE, _) if signal == libc::SIGTRAP => return Ok(Halt::Arrived),
@@ -267,7 +267,7 @@ fn end(child: i32) {
     let _ = wait_for(child);
 }
 
-impl Drop for Tracee {
+impl Drop for PtraceChild {
     fn drop(&mut self) {
         // If it has been killed and waited for, its id may be another's.
         if self.get_registers().is_ok() {

@@ -28,8 +28,8 @@ impl Mentioned {
 impl Counts<'_> {
     /// Without `details` there are no source lines, which take long to read.
     pub fn profile(mut self, details: bool) -> Profile {
-let mut part = Profile { setting: self.setting(), ..Profile::default() };
-let mut mentioned = Mentioned::default();
+        let mut part = Profile { setting: self.setting(), ..Profile::default() };
+        let mut mentioned = Mentioned::default();
         self.add_threads(&mut part);
         part.regions = self.regions(&mut mentioned, details);
         let source = |function, address| if details { self.functions.line_of(function, address) } else { None };
@@ -44,15 +44,15 @@ let mut mentioned = Mentioned::default();
         };
         for block in self.totals.counts.blocks().filter(|&block| self.totals.counts.executions(block) > 0) {
             for (address, count) in self.totals.counts.instructions(block) {
-charge(self.totals.function_of(block), address, count);
-}
+                charge(self.totals.function_of(block), address, count);
+            }
         }
         let is_stub = |function: u32| self.functions.known[function as usize].is_stub;
         let (to_stubs, calls): (Vec<_>, Vec<_>) =
             self.totals.graph.edges.iter().partition(|(edge, _)| is_stub(edge.callee));
-for (edge, cost) in &to_stubs {
-charge(edge.caller, edge.from, cost.instructions);
-}
+        for (edge, cost) in &to_stubs {
+            charge(edge.caller, edge.from, cost.instructions);
+        }
         for (edge, cost) in to_stubs {
             own[edge.callee as usize] = own[edge.callee as usize].saturating_sub(cost.instructions);
         }
@@ -120,9 +120,9 @@ charge(edge.caller, edge.from, cost.instructions);
             instructions,
         };
         let mut stacks = Stack::prune(&self.totals.graph.contexts.iter().map(stack).collect::<Vec<_>>());
-for stack in &mut stacks {
-stack.function = stack.function.map(|number| mentioned.index(number as u32));
-}
+        for stack in &mut stacks {
+            stack.function = stack.function.map(|number| mentioned.index(number as u32));
+        }
         stacks
     }
 }

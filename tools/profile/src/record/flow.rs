@@ -97,16 +97,19 @@ impl ControlFlow {
     pub fn weigh(&self, code: &mut Region) {
         let weight = |count: u64| (count >> self.shift()) as u32;
         for (trace, &count) in code.traces.iter_mut().zip(&self.traces) {
-trace.weight = weight(count);
-}
+            trace.weight = weight(count);
+        }
         for edge in &self.edges {
-code[edge.id].weight = weight(edge.taken);
-}
+            code[edge.id].weight = weight(edge.taken);
+        }
     }
 
     /// The two ends of each edge between traces that was taken, and how often.
     fn steps(&self) -> impl Iterator<Item = (usize, usize, u64)> {
-        self.edges.iter().filter(|edge| edge.taken > 0).filter_map(|edge| Some((edge.trace, edge.onward()?, edge.taken)))
+        self.edges
+            .iter()
+            .filter(|edge| edge.taken > 0)
+            .filter_map(|edge| Some((edge.trace, edge.onward()?, edge.taken)))
     }
 
     /// Searches depth first. An edge back to a trace on the `path` closes a loop, and is listed under that trace.

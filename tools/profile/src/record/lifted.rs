@@ -1,8 +1,8 @@
 //! Hands out the code that a process ran, as the lifter gave it, for `plait explain`.
 
 use iced_x86::{Decoder, DecoderOptions, Formatter, IntelFormatter};
-use plait_frontend::instrument::remove_instrumentation;
 use plait_frontend::form::{BlockCounts, RegionBuilder};
+use plait_frontend::instrument::remove_instrumentation;
 use plait_frontend::ir;
 use plait_frontend::lift::LiftOptions;
 use plait_runtime::memory::access;

@@ -64,7 +64,13 @@ impl Recorder {
         let functions = Arc::new(Mutex::new(Functions::new(only_in)));
         let shared = functions.clone();
         let call_graph = Arc::new(CallGraph::new(Box::new(move |address| lock(&shared).at(address)), detail));
-        Recorder(Arc::new(PartWriter { call_graph, spool, write_up: Box::new(write_up), functions, part: Mutex::default() }))
+        Recorder(Arc::new(PartWriter {
+            call_graph,
+            spool,
+            write_up: Box::new(write_up),
+            functions,
+            part: Mutex::default(),
+        }))
     }
 
     /// What to launch the guest with.

@@ -13,7 +13,7 @@ use rustc_hash::FxHashMap;
 
 use super::Counts;
 use super::assemble::Mentioned;
-use super::flow::{ControlFlow, RegionContext, ExitCount};
+use super::flow::{ControlFlow, ExitCount, RegionContext};
 use super::lifted::disassemble;
 use crate::saved::{Bundle, Exit, Instruction, Loop, MOST_REGIONS, Operation, Region, Speculation, Trace, Wait};
 
@@ -22,7 +22,8 @@ impl<'a> Counts<'a> {
     pub(super) fn ranked(&self) -> Vec<(&'a HotRegion, u64, u32)> {
         let totals = self.totals;
         let rank = |hot: &'a HotRegion| {
-            let instructions = hot.blocks().flat_map(|block| totals.counts.instructions(block)).map(|(_, count)| count).sum();
+            let instructions =
+                hot.blocks().flat_map(|block| totals.counts.instructions(block)).map(|(_, count)| count).sum();
             Some((hot, instructions, totals.function_of(hot.blocks().next()?))).filter(|_| instructions > 0)
         };
         let mut ranked: Vec<_> = totals.regions.iter().filter_map(rank).collect();
@@ -39,7 +40,9 @@ impl<'a> Counts<'a> {
         }
         let mut code = Vec::new();
         for (trace, ops) in hot.code.traces.iter().map(|trace| hot.code.ops_of(trace)).enumerate() {
-            for (address, count) in ops.iter().filter_map(block_begun_by).flat_map(|block| self.totals.counts.instructions(block)) {
+            for (address, count) in
+                ops.iter().filter_map(block_begun_by).flat_map(|block| self.totals.counts.instructions(block))
+            {
                 let decoded = disassemble(bytes[&address], address.wrapping_sub(bias)).into_iter().take(1);
                 code.extend(decoded.map(|(address, text)| Instruction { address, text, count, trace, source: None }));
             }
@@ -60,11 +63,11 @@ impl<'a> Counts<'a> {
             let mut region = self.describe(hot, function, &flow, &translation);
             let bias = self.functions.known[function as usize].bias;
             if details {
-for instruction in &mut region.code {
-                let source = self.functions.line_of(function, instruction.address.wrapping_add(bias));
-                instruction.source = source.map(|source| format!("{}:{}", source.file, source.line));
+                for instruction in &mut region.code {
+                    let source = self.functions.line_of(function, instruction.address.wrapping_add(bias));
+                    instruction.source = source.map(|source| format!("{}:{}", source.file, source.line));
+                }
             }
-}
             Region { function: mentioned.index(function), instructions, ..region }
         };
         ranked.into_iter().take(MOST_REGIONS).map(describe).collect()

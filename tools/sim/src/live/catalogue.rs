@@ -7,7 +7,7 @@ use rustc_hash::FxHashMap;
 
 use super::Session;
 use crate::describe::Describer;
-use crate::stream::{Batch, Place};
+use crate::stream::{Batch, CostCentre};
 
 /// Past this many steps the catalogue starts afresh, so that a guest which keeps making code cannot fill memory.
 const MOST_STEPS: u32 = 1 << 19;
@@ -23,7 +23,7 @@ pub struct Catalogue {
     describer: Describer,
     entries: FxHashMap<u64, Entry>,
     steps: u32,
-    places: FxHashMap<Place, u32>,
+    places: FxHashMap<CostCentre, u32>,
     /// The place of each instruction of each region.
     instruction_places: Vec<u32>,
     /// For the step of each repeated string operation, the first of the two for its pieces.
@@ -51,8 +51,8 @@ impl Catalogue {
 
     pub fn forget_code(&mut self) {
         self.entries.clear();
-self.instruction_places.clear();
-self.pieces.clear();
+        self.instruction_places.clear();
+        self.pieces.clear();
         self.steps = 0;
     }
 
@@ -62,24 +62,24 @@ self.pieces.clear();
         let Catalogue { describer, entries, steps, places, instruction_places, pieces } = self;
         *entries.entry(region.number).or_insert_with(|| {
             let code = &region.translation.code;
-let hot_head = if region.tier == Tier::Hot { code.traces[0].guest } else { None };
+            let hot_head = if region.tier == Tier::Hot { code.traces[0].guest } else { None };
             let mut known: FxHashMap<u64, u32> = FxHashMap::default();
             let mut place_of = |address| {
                 *known.entry(address).or_insert_with(|| {
                     let place = session.place(address, hot_head);
                     let fresh = places.len() as u32;
                     *places.entry(place).or_insert_with_key(|place| {
-                        batch.places.push(place.clone());
+                        batch.centres.push(place.clone());
                         fresh
                     })
                 })
             };
             let first_instruction = instruction_places.len() as u32;
-instruction_places.extend(region.instructions().map(&mut place_of));
+            instruction_places.extend(region.instructions().map(&mut place_of));
             let mut described = describer.describe(&region.translation, place_of);
             for &probe in &region.probes {
                 described[probe].loads = false;
-described[probe].stores = false;
+                described[probe].stores = false;
             }
             for (index, op) in code.ops.iter().enumerate() {
                 if let Opcode::String(repeat) = op.opcode {

@@ -7,7 +7,7 @@ use plait_runtime::interpreter::{IssueOutcome, ObservedRegion, OperationSink};
 use super::Session;
 use super::catalogue::{Catalogue, Entry};
 use super::meter::Meter;
-use crate::stream::{Batch, Executed, Outcome, Sequel};
+use crate::stream::{Batch, BatchEnd, Executed, OpOutcome};
 
 const BATCH_OPERATIONS: usize = 4096;
 /// How many bytes of a repeated string operation one access stands for.
@@ -29,7 +29,7 @@ impl Recorder {
     }
 
     #[cold]
-    fn send(&mut self, then: Sequel) {
+    fn send(&mut self, then: BatchEnd) {
         self.batch.then = then;
         self.meter.empty_into(&mut self.batch.retired);
         self.session.hand_in(self.thread, &mut self.batch);
@@ -39,7 +39,7 @@ impl Recorder {
     fn push(&mut self, op: Executed) {
         if self.meter.is_on() {
             if self.batch.ops.len() == BATCH_OPERATIONS {
-                self.send(Sequel::More);
+                self.send(BatchEnd::More);
             }
             self.batch.ops.push(op);
         }
@@ -50,7 +50,7 @@ impl OperationSink for Recorder {
     #[inline]
     fn enter(&mut self, region: &ObservedRegion) {
         if self.catalogue.is_full() {
-            self.send(Sequel::NewCode);
+            self.send(BatchEnd::NewCode);
             self.catalogue.forget_code();
         }
         self.entry = self.catalogue.entry(region, &self.session, &mut self.batch);
@@ -59,18 +59,18 @@ impl OperationSink for Recorder {
     #[inline(always)]
     fn issued(&mut self, op: usize, outcome: IssueOutcome) {
         let (outcome, address) = match outcome {
-            IssueOutcome::Done { address } => (Outcome::Done, address),
-            IssueOutcome::Taken => (Outcome::Taken, 0),
-            IssueOutcome::Skipped => (Outcome::Skipped, 0),
-            IssueOutcome::Deferred => (Outcome::Deferred, 0),
-            IssueOutcome::Faulted => (Outcome::Faulted, 0),
+            IssueOutcome::Done { address } => (OpOutcome::Done, address),
+            IssueOutcome::Taken => (OpOutcome::Taken, 0),
+            IssueOutcome::Skipped => (OpOutcome::Skipped, 0),
+            IssueOutcome::Deferred => (OpOutcome::Deferred, 0),
+            IssueOutcome::Faulted => (OpOutcome::Faulted, 0),
         };
         self.push(Executed { step: self.entry.first_step + op as u32, outcome, address });
     }
 
     /// It issues twice, and the second has to wait for the first's results.
     fn replayed(&mut self, op: usize) {
-        self.push(Executed { step: self.entry.first_step + op as u32, outcome: Outcome::Done, address: 0 });
+        self.push(Executed { step: self.entry.first_step + op as u32, outcome: OpOutcome::Done, address: 0 });
     }
 
     fn repeated(&mut self, op: usize, before: [u64; 2], after: [u64; 2]) {
@@ -79,7 +79,7 @@ impl OperationSink for Recorder {
         for offset in (0..lengths[1]).step_by(PIECE as usize) {
             for pointer in (0..2).filter(|&pointer| lengths[pointer] > 0) {
                 let address = if before[1] < after[1] { before[pointer] + offset } else { before[pointer] - offset };
-                self.push(Executed { step: first_piece + pointer as u32, outcome: Outcome::Done, address });
+                self.push(Executed { step: first_piece + pointer as u32, outcome: OpOutcome::Done, address });
             }
         }
     }
@@ -92,14 +92,14 @@ impl OperationSink for Recorder {
     #[inline]
     fn leave(&mut self, reason: ExitReason, rip: u64) {
         if self.meter.is_on()
-            && let Some(last) = self.batch.ops.last_mut().filter(|last| last.outcome == Outcome::Taken)
+            && let Some(last) = self.batch.ops.last_mut().filter(|last| last.outcome == OpOutcome::Taken)
         {
             last.address = rip;
         }
         // The thread may now block or end, or its process may.
         let goes_on = matches!(reason, ExitReason::Next | ExitReason::Event { event: Event::Hot, .. });
         if !goes_on || self.meter.is_interrupted() {
-            self.send(Sequel::More);
+            self.send(BatchEnd::More);
             self.meter.settle();
         }
     }
@@ -107,6 +107,6 @@ impl OperationSink for Recorder {
 
 impl Drop for Recorder {
     fn drop(&mut self) {
-        self.send(Sequel::End);
+        self.send(BatchEnd::End);
     }
 }

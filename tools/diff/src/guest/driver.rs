@@ -1,0 +1,260 @@
+//! Gives each thread its turns with the tracee, and follows the guest through the kernel: calls, children and programs.
+//!
+//! A turn ends only where both sides agree. Whatever the kernel then does to registers and memory, it does once, to the
+//! guest, and the next turn starts by handing that to the tracee.
+
+use std::ffi::OsString;
+use std::ops::Range;
+use std::sync::atomic::Ordering::SeqCst;
+use std::sync::{Arc, Mutex};
+use std::time::{Duration, Instant};
+
+use plait_frontend::ir::{Event, Reg};
+use plait_runtime::dispatcher::{Needs, Remap, StopReason, Tier, TranslatedRegion};
+use plait_runtime::linux::{Driver, Ending, MappedFile, OWN_FAILURE, Process, Syscall, SyscallResult, Thread, Tool};
+use plait_runtime::memory::access;
+use plait_translator::Translation;
+
+use super::instructions::{decode, exposes_flags, is_adopted};
+use super::journal::EVERYTHING;
+use super::native::NativeTracee;
+use super::pair::Pair;
+use super::session::{Session, SessionState};
+use super::{Shared, is_alive, thread_id};
+use crate::lock;
+use crate::mailbox::{ProcessSlot, SLOTS, Ticket};
+use crate::state::State;
+
+/// How long to wait for the kernel to finish with all of memory. A first thread that has exited never seems to.
+const MOST_WAIT_FOR_KERNEL: Duration = Duration::from_secs(1);
+
+pub struct LockstepDriver {
+    shared: Arc<Shared>,
+    /// Only the thread whose turn it is takes this lock.
+    held_in_turn: Mutex<(NativeTracee, SessionState)>,
+    /// The slot that is kept for the child of a `fork` in progress.
+    childs_slot: Mutex<Option<usize>>,
+}
+
+fn process_id() -> i32 {
+    std::process::id() as i32
+}
+
+impl LockstepDriver {
+    pub fn new(shared: Arc<Shared>, tracee: NativeTracee) -> LockstepDriver {
+        LockstepDriver {
+            shared,
+            held_in_turn: Mutex::new((tracee, SessionState::default())),
+            childs_slot: Mutex::default(),
+        }
+    }
+
+    fn process_slot(&self) -> &'static ProcessSlot {
+        &self.shared.mailbox.slots[self.shared.slot.load(SeqCst)]
+    }
+
+    /// None if the thread is only giving way.
+    fn take_turn(&self, thread: &mut Thread, id: i32) -> Option<StopReason> {
+        let Shared { turn_lock, journal, .. } = &*self.shared;
+        let is_new_turn = turn_lock.take(id);
+        self.reclaim_loans();
+        let (tracee, state) = &mut *lock(&self.held_in_turn);
+        if is_new_turn {
+            state.turn_started = Instant::now();
+        }
+        lock(journal).begin(id);
+        tracee.invalidate_shared(&mut lock(journal));
+        tracee.load(State::of(&thread.cpu.regs));
+        let (checkpoint, checkpoint_clock) = (thread.cpu.regs.clone(), thread.cpu.clock.instructions());
+        let pair = Pair { thread, tracee, journal, checkpoint, checkpoint_clock, owes_attention: false, id };
+        let mut session = Session { pair, shared: &self.shared, state };
+        let stop = session.run();
+        session.pair.thread.cpu.attention.fetch_or(session.pair.owes_attention, SeqCst);
+        lock(journal).end();
+        stop
+    }
+
+    fn reclaim_loans(&self) {
+        let (journal, mut started) = (&self.shared.journal, None);
+        while let Some(borrower) = { lock(journal).thread_with_all_memory() } {
+            if is_alive(borrower) && started.get_or_insert_with(Instant::now).elapsed() < MOST_WAIT_FOR_KERNEL {
+                std::thread::sleep(Duration::from_micros(50));
+            } else {
+                lock(journal).finish_loans(Some(borrower));
+            }
+        }
+        lock(journal).reclaim();
+    }
+
+    fn reserve_slot(&self) -> usize {
+        self.shared.mailbox.reserve().unwrap_or_else(|| {
+            self.shared.turn_lock.take(thread_id());
+            let message = format!("the guest has more than {SLOTS} processes at once");
+            lock(&self.held_in_turn).0.conclude(&message, Some(OWN_FAILURE))
+        })
+    }
+
+    /// The slot of a child that shares memory, which it has only once it has tried to execute a program.
+    fn own_slot(&self) -> Option<usize> {
+        self.shared.mailbox.slots.iter().position(|process_slot| process_slot.process.load(SeqCst) == process_id())
+    }
+}
+
+/// Whether other threads must wait for a call, because it changes what the tracee has copies of and does not itself wait.
+fn is_exclusive(call: &Syscall) -> bool {
+    use libc::*;
+    let holds_parent = |flags: u64| flags as i32 & (CLONE_VM | CLONE_VFORK) == CLONE_VM | CLONE_VFORK;
+    #[allow(non_upper_case_globals)]
+    match call.number {
+        SYS_brk | SYS_mmap | SYS_munmap | SYS_mprotect | SYS_pkey_mprotect | SYS_mremap | SYS_madvise => true,
+        SYS_shmat | SYS_shmdt | SYS_arch_prctl | SYS_fork | SYS_execve | SYS_execveat | SYS_exit_group => true,
+        SYS_rt_sigaction | SYS_rt_sigprocmask | SYS_rt_sigpending | SYS_rt_sigreturn | SYS_sigaltstack => true,
+        SYS_clock_gettime | SYS_gettimeofday | SYS_fstat | SYS_getrusage => true,
+        SYS_clone => !holds_parent(call.args[0]),
+        SYS_clone3 => !access::load(call.args[0], 8).is_ok_and(holds_parent),
+        _ => false,
+    }
+}
+
+impl Driver for LockstepDriver {
+    fn run(&self, thread: &mut Thread) -> StopReason {
+        loop {
+            let id = thread_id();
+            let stop = self.take_turn(thread, id);
+            // A child that shares memory may end at any stop, and must not take its turn with it.
+            if stop.is_none() || thread.shares_parent_memory() {
+                self.shared.turn_lock.unlock(id);
+            }
+            match stop {
+                Some(stop @ StopReason::Event { event: Event::Syscall, .. })
+                    if thread.cpu.regs[Reg::RAX] as i32 == libc::SYS_exit as i32 =>
+                {
+                    return stop;
+                }
+                Some(stop) => thread.answer(stop),
+                None => {}
+            }
+            lock(&self.shared.journal).finish_loans(Some(id));
+        }
+    }
+
+    fn stops_before(&self, address: u64, bytes: &[u8]) -> bool {
+        let instruction = decode(address, bytes);
+        is_adopted(&instruction, self.shared.options.model.features()) || exposes_flags(&instruction)
+    }
+
+    fn rewrite(&self, translation: &mut Translation, tier: Tier) {
+        if let Some(rewrite) = self.shared.rewrite {
+            rewrite(translation, tier);
+        }
+    }
+
+    fn remapped(&self, range: Range<u64>, remap: Remap) {
+        lock(&self.shared.journal).remap(range, remap);
+    }
+
+    fn release_for_write(&self, range: Range<u64>) -> bool {
+        lock(&self.shared.journal).release(thread_id(), range)
+    }
+
+    fn allow_write(&self, address: u64) -> bool {
+        lock(&self.shared.journal).allow_write(address)
+    }
+}
+
+impl Tool for LockstepDriver {
+    fn needs(&self) -> Needs {
+        Needs::DEADLINES | Needs::TRANSLATIONS | Needs::EVERY_SYSCALL | Needs::BREAKPOINTS | Needs::PAGE_PROTECTION
+    }
+
+    fn translated(&self, region: &TranslatedRegion) {
+        if region.tier != Tier::Step {
+            lock(&self.shared.archive).add(region);
+        }
+    }
+
+    fn before_syscall(&self, thread: &mut Thread, call: &Syscall) -> Option<SyscallResult> {
+        if is_exclusive(call) {
+            return None;
+        }
+        let (word, operation) = (call.args[0], call.args[1] as i32);
+        let only_reads =
+            [libc::FUTEX_WAIT, libc::FUTEX_WAIT_BITSET, libc::FUTEX_WAKE].contains(&(operation & libc::FUTEX_CMD_MASK));
+        let lend = |range| {
+            thread.process.dispatcher().address_space().release_for_write(range);
+        };
+        match call.number {
+            // The kernel clears a thread's id, and marks the locks that it held, after the call.
+            libc::SYS_exit if !thread.shares_parent_memory() => lend(EVERYTHING),
+            libc::SYS_futex if !only_reads => lend(word..word.saturating_add(4)),
+            // The kernel refuses a shared futex in memory that cannot be written.
+            libc::SYS_futex if operation & libc::FUTEX_PRIVATE_FLAG == 0 => {
+                lock(&self.shared.journal).hold_open(thread_id(), word)
+            }
+            _ => {}
+        }
+        thread.release_outputs(call);
+        self.shared.turn_lock.unlock(thread_id());
+        None
+    }
+
+    fn after_syscall(&self, thread: &mut Thread, call: &Syscall, result: SyscallResult) {
+        let mailbox = self.shared.mailbox;
+        match call.number {
+            libc::SYS_execve | libc::SYS_execveat if thread.shares_parent_memory() => {
+                if let Some(slot) = self.own_slot() {
+                    mailbox.slots[slot].is_finished.store(true, SeqCst);
+                }
+            }
+            libc::SYS_exit => lock(&self.shared.journal).finish_loans(Some(thread_id())),
+            libc::SYS_fork | libc::SYS_clone | libc::SYS_clone3 => {
+                if let Some(slot) = lock(&self.childs_slot).take()
+                    && result.is_err()
+                {
+                    mailbox.assign(slot, 0);
+                }
+            }
+            _ => {}
+        }
+    }
+
+    fn around_fork(&self, fork: &mut dyn FnMut()) {
+        *lock(&self.childs_slot) = Some(self.reserve_slot());
+        let _held = (lock(&self.shared.symbols), lock(&self.childs_slot));
+        fork();
+    }
+
+    fn forked(&self, _: &mut Thread) {
+        let Shared { mailbox, ticket, slot, turn_lock, journal, .. } = &*self.shared;
+        let Some(own) = lock(&self.childs_slot).take() else { return };
+        slot.store(own, SeqCst);
+        mailbox.assign(own, process_id());
+        turn_lock.reset();
+        lock(journal).finish_loans(None);
+        lock(&self.held_in_turn).0 = NativeTracee::new(mailbox.endpoint(own), ticket.supervisor);
+    }
+
+    fn before_exec(&self, thread: &mut Thread, relaunch: &mut Vec<OsString>) {
+        let Shared { mailbox, ticket, slot, .. } = &*self.shared;
+        let slot = if thread.shares_parent_memory() {
+            self.own_slot().unwrap_or_else(|| self.reserve_slot())
+        } else {
+            slot.load(SeqCst)
+        };
+        mailbox.slots[slot].is_finished.store(false, SeqCst);
+        mailbox.assign(slot, process_id());
+        relaunch.push(format!("--{}={}", Ticket::OPTION, ticket.for_slot(slot)).into());
+    }
+
+    fn file_mapped(&self, _: &Process, file: &MappedFile) {
+        lock(&self.shared.symbols).map(file.range.clone(), &file.path, file.offset);
+    }
+
+    fn unmapped(&self, _: &Process, range: Range<u64>) {
+        lock(&self.shared.symbols).unmap(range);
+    }
+
+    fn ending(&self, _: &mut Thread, _: Ending) {
+        self.process_slot().is_finished.store(true, SeqCst);
+    }
+}
