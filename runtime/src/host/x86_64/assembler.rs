@@ -3,27 +3,19 @@
 use dynasmrt::{AssemblyOffset, DynasmApi};
 use plait_frontend::ir::Size;
 
-/// A host general register.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Gpr(pub u8);
+use super::encodings::*;
+use super::registers::{Gpr, HighByte, Mmx, VectorWidth, Xmm};
 
-pub const RAX: Gpr = Gpr(0);
-pub const RCX: Gpr = Gpr(1);
-pub const RDX: Gpr = Gpr(2);
-pub const RBX: Gpr = Gpr(3);
-pub const RSP: Gpr = Gpr(4);
-pub const RSI: Gpr = Gpr(6);
-pub const RDI: Gpr = Gpr(7);
-pub const R11: Gpr = Gpr(11);
-
-/// The operand that a ModRM byte describes.
+/// The operand that the `mod` and `r/m` fields of ModRM describe.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Rm {
-    /// A register of whichever kind the instruction takes.
-    Reg(u8),
+    Gpr(Gpr),
+    HighByte(HighByte),
+    Xmm(Xmm),
+    Mmx(Mmx),
     Memory {
         base: Option<Gpr>,
-        index: Option<u8>,
+        index: Option<Index>,
         shift: u8,
         displacement: i32,
     },
@@ -33,94 +25,82 @@ pub enum Rm {
     Relative(u64),
 }
 
+/// The index register of an address. Only a gather takes a vector.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Index {
+    Gpr(Gpr),
+    Xmm(Xmm),
+}
+
+impl Index {
+    #[inline]
+    fn number(self) -> u8 {
+        let (Index::Gpr(Gpr(number)) | Index::Xmm(Xmm(number))) = self;
+        number
+    }
+}
+
 impl Rm {
     pub fn at(base: Gpr, displacement: i32) -> Rm {
         Rm::Memory { base: Some(base), index: None, shift: 0, displacement }
     }
 
     pub fn indexed(base: Option<Gpr>, index: Gpr, shift: u8, displacement: i32) -> Rm {
-        Rm::Memory { base, index: Some(index.0), shift, displacement }
+        Rm::Memory { base, index: Some(Index::Gpr(index)), shift, displacement }
+    }
+
+    /// Whether, as a byte operand, it can be named only with a REX prefix.
+    #[inline]
+    pub fn low_byte_needs_rex(self) -> bool {
+        matches!(self, Rm::Gpr(reg) if reg.low_byte_needs_rex())
     }
 
     /// The X and B bits of a REX prefix.
-    fn extension(self) -> u8 {
+    fn rex_bits(self) -> u8 {
         match self {
-            Rm::Reg(reg) => reg >> 3,
-            Rm::Memory { base, index, .. } => (index.unwrap_or(0) >> 3) << 1 | base.map_or(0, |base| base.0 >> 3),
-            Rm::Context(_) | Rm::Relative(_) => 0,
+            Rm::Gpr(Gpr(number)) | Rm::Xmm(Xmm(number)) => number >> 3,
+            Rm::Memory { base, index, .. } => {
+                (index.map_or(0, Index::number) >> 3) << 1 | base.map_or(0, |base| base.0 >> 3)
+            }
+            Rm::HighByte(_) | Rm::Mmx(_) | Rm::Context(_) | Rm::Relative(_) => 0,
         }
     }
 }
 
 impl From<Gpr> for Rm {
     fn from(reg: Gpr) -> Rm {
-        Rm::Reg(reg.0)
+        Rm::Gpr(reg)
     }
 }
 
-/// An opcode and the prefixes that belong to it.
-#[derive(Clone, Copy, Debug)]
-pub struct Encoding {
-    /// 0, or the mandatory prefix 0x66, 0xf2 or 0xf3.
-    pub prefix: u8,
-    /// 0 for a one-byte opcode, then 0F, 0F 38 and 0F 3A.
-    pub map: u8,
-    pub opcode: u8,
-    /// REX.W or VEX.W.
-    pub wide: bool,
-    /// Whether it takes the operand-size prefix.
-    pub narrow: bool,
-    /// Whether its registers are bytes, so that 4 to 7 need REX.
-    pub bytes: bool,
-    pub immediate: i32,
-    pub immediate_bytes: u8,
+/// What goes in the `reg` field of ModRM, or in VEX.vvvv.
+#[derive(Clone, Copy)]
+pub struct RegField(u8);
+
+impl RegField {
+    /// For an instruction that has no operand in VEX.vvvv.
+    pub const UNUSED: RegField = RegField(0);
 }
 
-impl Encoding {
-    /// From the bytes as a manual lists them: `0xf3_0f_b8`.
-    pub const fn new(listed: u32) -> Encoding {
-        let (opcode, before) = (listed as u8, listed >> 8);
-        let (map, prefix) = match before as u16 {
-            0x0f38 => (2, before >> 16),
-            0x0f3a => (3, before >> 16),
-            _ if before as u8 == 0x0f => (1, before >> 8),
-            _ => (0, before),
-        };
-        let prefix = prefix as u8;
-        Encoding { prefix, map, opcode, wide: false, narrow: false, bytes: false, immediate: 0, immediate_bytes: 0 }
-    }
-
-    pub fn sized(listed: u32, size: Size) -> Encoding {
-        Encoding {
-            wide: size == Size::B64,
-            narrow: size == Size::B16,
-            bytes: size == Size::B8,
-            ..Encoding::new(listed)
+macro_rules! into_reg_field {
+    ($($kind:ident),*) => {$(
+        impl From<$kind> for RegField {
+            #[inline]
+            fn from($kind(number): $kind) -> RegField {
+                RegField(number)
+            }
         }
-    }
-
-    /// For the many opcodes whose byte form is one less.
-    pub fn paired(listed: u32, size: Size) -> Encoding {
-        Encoding::sized(listed - u32::from(size == Size::B8), size)
-    }
-
-    pub fn with_byte(self, immediate: u8) -> Encoding {
-        Encoding { immediate: immediate.into(), immediate_bytes: 1, ..self }
-    }
-
-    pub fn with_immediate(self, immediate: i32, size: Size) -> Encoding {
-        Encoding { immediate, immediate_bytes: size.bytes().min(4), ..self }
-    }
+    )*};
 }
+into_reg_field!(Gpr, HighByte, Xmm, Mmx, Extension);
 
-/// A short forward jump that has not landed yet.
+/// The target of one short forward jump, which has yet to be [bound](Assembler::bind).
 #[must_use]
-pub struct Skip(usize);
-
-pub const JRCXZ: u8 = 0xe3;
-pub const JMP_SHORT: u8 = 0xeb;
+pub struct Label(usize);
 
 /// Code that will be placed at `origin`.
+///
+/// A branch with a 32-bit displacement is known by its *fixup*: the address of that displacement.
 #[derive(Default)]
 pub struct Assembler {
     pub bytes: Vec<u8>,
@@ -142,80 +122,139 @@ impl Assembler {
         address.abs_diff(self.here()) < 0x7fff_0000
     }
 
+    /// An instruction with no VEX prefix.
     #[inline]
-    pub fn legacy(&mut self, encoding: Encoding, reg: u8, rm: impl Into<Rm>) {
-        let rm = rm.into();
+    pub fn legacy(&mut self, encoding: Encoding, reg: impl Into<RegField>, rm: impl Into<Rm>) {
+        let (RegField(reg), rm) = (reg.into(), rm.into());
         self.segment(rm);
-        if encoding.narrow {
-            self.push(0x66);
-        }
-        if encoding.prefix != 0 {
-            self.push(encoding.prefix);
-        }
-        let rex = u8::from(encoding.wide) << 3 | (reg >> 3) << 2 | rm.extension();
-        if rex != 0 || encoding.bytes && (reg >= 4 || matches!(rm, Rm::Reg(4..))) {
-            self.push(0x40 | rex);
+        self.legacy_prefixes(encoding);
+        let rex = u8::from(encoding.wide) << 3 | (reg >> 3) << 2 | rm.rex_bits();
+        if rex != 0 || encoding.bytes && (Gpr(reg).low_byte_needs_rex() || rm.low_byte_needs_rex()) {
+            self.push(REX | rex);
         }
         match encoding.map {
-            0 => {}
-            1 => self.push(0x0f),
-            2 => self.extend([0x0f, 0x38]),
-            _ => self.extend([0x0f, 0x3a]),
+            OpcodeMap::OneByte => {}
+            OpcodeMap::X0F => self.push(ESCAPE),
+            OpcodeMap::X0F38 => self.extend([ESCAPE, 0x38]),
+            OpcodeMap::X0F3A => self.extend([ESCAPE, 0x3a]),
         }
-        self.operands(encoding, reg, rm);
+        self.opcode_and_operands(encoding, reg, rm);
     }
 
-    /// `second` is the register in VEX.vvvv, or 0 if there is none.
-    pub fn vex(&mut self, encoding: Encoding, long: bool, reg: u8, second: u8, rm: impl Into<Rm>) {
-        let rm = rm.into();
+    /// The same, for an opcode that has an [`Extension`] in place of the register.
+    #[inline]
+    pub fn legacy_rm(&mut self, encoding: Encoding, rm: impl Into<Rm>) {
+        self.legacy(encoding, encoding.extension, rm);
+    }
+
+    /// An instruction with a VEX prefix. `second` goes in VEX.vvvv.
+    #[inline]
+    pub fn vex(
+        &mut self,
+        encoding: Encoding,
+        width: VectorWidth,
+        reg: impl Into<RegField>,
+        second: impl Into<RegField>,
+        rm: Rm,
+    ) {
+        self.vex_fields(encoding, width, reg.into(), second.into(), rm);
+    }
+
+    /// The same, for one that works on general registers.
+    #[inline]
+    pub fn vex_scalar(&mut self, encoding: Encoding, reg: impl Into<RegField>, second: impl Into<RegField>, rm: Rm) {
+        self.vex(encoding, VectorWidth::Xmm, reg, second, rm);
+    }
+
+    fn vex_fields(&mut self, encoding: Encoding, width: VectorWidth, reg: RegField, second: RegField, rm: Rm) {
         self.segment(rm);
-        let prefix =
-            [0x66, 0xf3, 0xf2].iter().position(|&prefix| prefix == encoding.prefix).map_or(0, |at| at as u8 + 1);
-        let tail = (!second & 15) << 3 | u8::from(long) << 2 | prefix;
-        let inverted = !((reg >> 3) << 2 | rm.extension()) << 5;
-        if encoding.map == 1 && !encoding.wide && rm.extension() == 0 {
-            self.extend([0xc5, inverted & 0x80 | tail]);
+        let tail = (!second.0 & 15) << 3 | (width as u8) << 2 | encoding.prefix as u8;
+        let inverted = !((reg.0 >> 3) << 2 | rm.rex_bits()) << 5;
+        if encoding.map == OpcodeMap::X0F && !encoding.wide && rm.rex_bits() == 0 {
+            self.extend([VEX2, inverted & 0x80 | tail]);
         } else {
-            self.extend([0xc4, inverted | encoding.map, u8::from(encoding.wide) << 7 | tail]);
+            self.extend([VEX3, inverted | encoding.map as u8, u8::from(encoding.wide) << 7 | tail]);
         }
-        self.operands(encoding, reg, rm);
+        self.opcode_and_operands(encoding, reg.0, rm);
+    }
+
+    /// An instruction whose operands are all implied. Its opcode has one byte.
+    pub fn no_operands(&mut self, encoding: Encoding) {
+        self.legacy_prefixes(encoding);
+        if encoding.wide {
+            self.push(REX | 1 << 3);
+        }
+        self.push(encoding.opcode);
+    }
+
+    pub fn register_in_opcode(&mut self, encoding: Encoding, reg: Gpr) {
+        let rex = u8::from(encoding.wide) << 3 | reg.0 >> 3;
+        if rex != 0 {
+            self.push(REX | rex);
+        }
+        if encoding.map == OpcodeMap::X0F {
+            self.push(ESCAPE);
+        }
+        self.push(encoding.opcode | reg.0 & 7);
     }
 
     fn segment(&mut self, rm: Rm) {
         if matches!(rm, Rm::Context(_)) {
-            self.extend([0x65, 0x67]);
+            self.extend([SEGMENT_GS, ADDRESS_SIZE]);
         }
     }
 
     #[inline]
-    fn operands(&mut self, encoding: Encoding, reg: u8, rm: Rm) {
+    fn legacy_prefixes(&mut self, encoding: Encoding) {
+        if encoding.narrow {
+            self.push(OPERAND_SIZE);
+        }
+        match encoding.prefix {
+            Prefix::None => {}
+            Prefix::X66 => self.push(OPERAND_SIZE),
+            Prefix::XF3 => self.push(REP),
+            Prefix::XF2 => self.push(REPNE),
+        }
+    }
+
+    #[inline]
+    fn opcode_and_operands(&mut self, encoding: Encoding, reg: u8, rm: Rm) {
+        // The values of `mod`.
+        const INDIRECT: u8 = 0;
+        const DISPLACEMENT_8: u8 = 1;
+        const DISPLACEMENT_32: u8 = 2;
+        const REGISTER: u8 = 3;
+        // The numbers that stand for no register.
         const SIB: u8 = 4;
         const NO_INDEX: u8 = 4;
         const NO_BASE: u8 = 5;
         let fields = |high: u8, middle: u8, low: u8| high << 6 | (middle & 7) << 3 | low & 7;
+        let sib = |shift, index: Option<Index>, base| fields(shift, index.map_or(NO_INDEX, Index::number), base);
         self.push(encoding.opcode);
         match rm {
-            Rm::Reg(rm) => self.push(fields(3, reg, rm)),
+            Rm::Gpr(Gpr(number)) | Rm::HighByte(HighByte(number)) | Rm::Xmm(Xmm(number)) | Rm::Mmx(Mmx(number)) => {
+                self.push(fields(REGISTER, reg, number))
+            }
             // An EIP-relative address wraps at 32 bits, so it can be any small offset from anywhere. It is as short as the
             // absolute form, and processors that rename memory forward a store to it in one cycle and not eight.
-            Rm::Context(offset) => self.relative(fields(0, reg, NO_BASE), offset as u64, encoding),
-            Rm::Relative(address) => self.relative(fields(0, reg, NO_BASE), address, encoding),
+            Rm::Context(offset) => self.relative(fields(INDIRECT, reg, NO_BASE), offset as u64, encoding),
+            Rm::Relative(address) => self.relative(fields(INDIRECT, reg, NO_BASE), address, encoding),
             Rm::Memory { base: None, index, shift, displacement } => {
-                self.extend([fields(0, reg, SIB), fields(shift, index.unwrap_or(NO_INDEX), NO_BASE)]);
+                self.extend([fields(INDIRECT, reg, SIB), sib(shift, index, NO_BASE)]);
                 self.push_i32(displacement);
             }
             Rm::Memory { base: Some(Gpr(base)), index, shift, displacement } => {
-                let mode = match displacement {
-                    0 if base & 7 != NO_BASE => 0,
-                    -128..=127 => 1,
-                    _ => 2,
+                let (mode, displacement_bytes) = match displacement {
+                    0 if base & 7 != NO_BASE => (INDIRECT, 0),
+                    -128..=127 => (DISPLACEMENT_8, 1),
+                    _ => (DISPLACEMENT_32, 4),
                 };
                 if index.is_some() || base & 7 == SIB {
-                    self.extend([fields(mode, reg, SIB), fields(shift, index.unwrap_or(NO_INDEX), base)]);
+                    self.extend([fields(mode, reg, SIB), sib(shift, index, base)]);
                 } else {
                     self.push(fields(mode, reg, base));
                 }
-                self.little_endian(displacement, [0, 1, 4][usize::from(mode)]);
+                self.little_endian(displacement, displacement_bytes);
             }
         }
         self.little_endian(encoding.immediate, encoding.immediate_bytes);
@@ -235,108 +274,115 @@ impl Assembler {
     }
 
     pub fn load(&mut self, size: Size, dst: Gpr, source: impl Into<Rm>) {
-        self.legacy(Encoding::paired(0x8b, size), dst.0, source);
+        self.legacy(MOV_R_RM.sized_or_byte(size), dst, source);
     }
 
     pub fn store(&mut self, size: Size, dst: impl Into<Rm>, source: Gpr) {
-        self.legacy(Encoding::paired(0x89, size), source.0, dst);
+        self.legacy(MOV_RM_R.sized_or_byte(size), source, dst);
+    }
+
+    pub fn store_immediate(&mut self, size: Size, dst: Rm, value: i32) {
+        self.legacy_rm(MOV_RM_IMM.sized_or_byte(size).with_immediate(value, size), dst);
     }
 
     /// Loads `size` bits and clears the rest.
     pub fn load_extended(&mut self, size: Size, dst: Gpr, source: impl Into<Rm>) {
         match size {
-            Size::B8 => self.legacy(Encoding::sized(0x0fb6, size), dst.0, source),
-            Size::B16 => self.legacy(Encoding::new(0x0fb7), dst.0, source),
+            Size::B8 => self.legacy(MOVZX_R_RM8.sized(size), dst, source),
+            Size::B16 => self.legacy(MOVZX_R_RM16, dst, source),
             _ => self.load(size, dst, source),
         }
     }
 
+    pub fn load_vector(&mut self, width: VectorWidth, dst: Xmm, source: Rm) {
+        self.move_vector(MOVUPS_R_RM, width, dst, source);
+    }
+
+    pub fn store_vector(&mut self, width: VectorWidth, dst: Rm, source: Xmm) {
+        self.move_vector(MOVUPS_RM_R, width, source, dst);
+    }
+
+    /// The narrow form is that of SSE, which every host has.
+    fn move_vector(&mut self, encoding: Encoding, width: VectorWidth, reg: Xmm, rm: Rm) {
+        match width {
+            VectorWidth::Xmm => self.legacy(encoding, reg, rm),
+            VectorWidth::Ymm => self.vex(encoding, width, reg, RegField::UNUSED, rm),
+        }
+    }
+
     pub fn lea(&mut self, size: Size, dst: Gpr, address: Rm) {
-        self.legacy(Encoding::sized(0x8d, size), dst.0, address);
+        self.legacy(LEA.sized(size), dst, address);
     }
 
     /// Leaves the flags alone.
     pub fn constant(&mut self, dst: Gpr, value: u64) {
         if let Ok(value) = u32::try_from(value) {
-            self.register_in_opcode(Encoding::new(0xb8), dst);
+            self.register_in_opcode(MOV_R_IMM, dst);
             self.push_u32(value);
         } else if let Ok(value) = i32::try_from(value as i64) {
-            self.legacy(Encoding::sized(0xc7, Size::B64).with_immediate(value, Size::B64), 0, dst);
+            self.store_immediate(Size::B64, dst.into(), value);
         } else if self.reaches(value) {
             self.lea(Size::B64, dst, Rm::Relative(value));
         } else {
-            self.register_in_opcode(Encoding::sized(0xb8, Size::B64), dst);
+            self.register_in_opcode(MOV_R_IMM.sized(Size::B64), dst);
             self.push_u64(value);
         }
     }
 
-    pub fn register_in_opcode(&mut self, encoding: Encoding, reg: Gpr) {
-        let rex = u8::from(encoding.wide) << 3 | reg.0 >> 3;
-        if rex != 0 {
-            self.push(0x40 | rex);
-        }
-        if encoding.map == 1 {
-            self.push(0x0f);
-        }
-        self.push(encoding.opcode | reg.0 & 7);
+    pub fn short_branch(&mut self, branch: ShortBranch) -> Label {
+        self.extend([branch.opcode(), 0]);
+        Label(self.bytes.len())
     }
 
-    pub fn skip(&mut self, opcode: u8) -> Skip {
-        self.extend([opcode, 0]);
-        Skip(self.bytes.len())
-    }
-
-    pub fn land(&mut self, Skip(from): Skip) {
+    /// Makes the label's jump come here.
+    pub fn bind(&mut self, Label(from): Label) {
         self.bytes[from - 1] = i8::try_from(self.bytes.len() - from).expect("a short jump skips little") as u8;
     }
 
-    /// Emits a short jump back to `target`, if that is near enough.
-    pub fn short_jump_back(&mut self, opcode: u8, target: u64) -> bool {
-        let distance = i8::try_from(target as i64 - self.here() as i64 - 2);
-        distance.map(|distance| self.extend([opcode, distance as u8])).is_ok()
+    /// Jumps back to `target` if that is near enough, and says whether it was.
+    pub fn short_branch_back(&mut self, branch: ShortBranch, target: u64) -> bool {
+        let Ok(distance) = i8::try_from(target as i64 - self.here() as i64 - 2) else { return false };
+        self.extend([branch.opcode(), distance as u8]);
+        true
     }
 
-    /// A jump or call with a 32-bit displacement, whose address it returns.
-    pub fn transfer(&mut self, opcode: &[u8], target: u64) -> u64 {
-        self.extend(opcode);
-        let field = self.here();
-        self.push_i32(target.wrapping_sub(field + 4) as i32);
-        field
-    }
-
-    /// The same, padded so that another thread sees a change of its displacement whole.
-    pub fn patchable_transfer(&mut self, opcode: &[u8], target: u64) -> u64 {
-        let into_window = (self.here() as usize + opcode.len()) % 64;
-        if into_window > 60 {
-            self.nops(64 - into_window);
+    /// Returns its fixup.
+    pub fn branch(&mut self, branch: Branch, target: u64) -> u64 {
+        let (escape, opcode) = branch.opcode();
+        if let Some(escape) = escape {
+            self.push(escape);
         }
-        self.transfer(opcode, target)
+        self.push(opcode);
+        let fixup = self.here();
+        self.push_i32(target.wrapping_sub(fixup + 4) as i32);
+        fixup
+    }
+
+    /// The same, padded to keep the displacement within a cache line, so that another thread sees a change of it whole.
+    pub fn patchable_branch(&mut self, branch: Branch, target: u64) -> u64 {
+        const LINE_BYTES: usize = 64;
+        let (escape, _) = branch.opcode();
+        let into_line = (self.here() as usize + usize::from(escape.is_some()) + 1) % LINE_BYTES;
+        if into_line + 4 > LINE_BYTES {
+            self.nops(LINE_BYTES - into_line);
+        }
+        self.branch(branch, target)
     }
 
     pub fn jump(&mut self, target: u64) {
-        self.transfer(&[0xe9], target);
+        self.branch(Branch::Jmp, target);
     }
 
-    pub fn redirect(&mut self, field: u64, target: u64) {
-        let at = (field - self.origin) as usize;
-        self.bytes[at..at + 4].copy_from_slice(&(target.wrapping_sub(field + 4) as i32).to_le_bytes());
+    pub fn patch_branch(&mut self, fixup: u64, target: u64) {
+        let at = (fixup - self.origin) as usize;
+        self.bytes[at..at + 4].copy_from_slice(&(target.wrapping_sub(fixup + 4) as i32).to_le_bytes());
     }
 
     pub fn nops(&mut self, mut count: usize) {
-        const NOPS: [&[u8]; 9] = [
-            &[],
-            &[0x90],
-            &[0x66, 0x90],
-            &[0x0f, 0x1f, 0],
-            &[0x0f, 0x1f, 0x40, 0],
-            &[0x0f, 0x1f, 0x44, 0, 0],
-            &[0x66, 0x0f, 0x1f, 0x44, 0, 0],
-            &[0x0f, 0x1f, 0x80, 0, 0, 0, 0],
-            &[0x0f, 0x1f, 0x84, 0, 0, 0, 0, 0],
-        ];
         while count > 0 {
-            self.extend(NOPS[count.min(8)]);
-            count -= count.min(8);
+            let length = count.min(NOPS.len() - 1);
+            self.extend(NOPS[length]);
+            count -= length;
         }
     }
 }

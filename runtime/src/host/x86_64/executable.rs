@@ -32,7 +32,7 @@ impl Executable {
         address as *mut u8
     }
 
-    /// Writes where no thread is executing.
+    /// Other threads may be executing there only if `code` is a single byte.
     pub fn write(&self, address: u64, code: &[u8]) {
         // SAFETY: the range is inside the mapping, to which there are no references.
         unsafe { self.pointer(address, code.len()).copy_from_nonoverlapping(code.as_ptr(), code.len()) }
@@ -53,12 +53,12 @@ impl Executable {
         unsafe { std::slice::from_raw_parts(start, bytes / size_of::<u32>()) }
     }
 
-    /// Aims the jump whose displacement is at `field`, in one store, while other threads may be running it.
-    pub fn aim(&self, field: u64, target: u64) {
-        let displacement = target.wrapping_sub(field + 4) as u32;
+    /// Patches the branch whose displacement is at `fixup`, in one store, since other threads may be running it.
+    pub fn patch_branch(&self, fixup: u64, target: u64) {
+        let displacement = target.wrapping_sub(fixup + 4) as u32;
         // SAFETY: the four bytes are inside the mapping.
         unsafe {
-            std::arch::asm!("mov [{}], {:e}", in(reg) self.pointer(field, 4), in(reg) displacement, options(nostack, preserves_flags));
+            std::arch::asm!("mov [{}], {:e}", in(reg) self.pointer(fixup, 4), in(reg) displacement, options(nostack, preserves_flags));
         }
     }
 

@@ -19,14 +19,19 @@ fn detect() -> Features {
     // SAFETY: every x86-64 CPU has this leaf, and `getauxval` has no preconditions.
     let (extended, kernel_allows) = unsafe { (__cpuid(0x8000_0001), libc::getauxval(libc::AT_HWCAP2)) };
     let mut features = Features::BASELINE;
-    let mut note = |feature, is_present| features = if is_present { features.with(&[feature]) } else { features };
-    note(LahfSahf, extended.ecx & 1 != 0);
-    note(Rdtscp, extended.edx & 1 << 27 != 0);
+    let mut add_if = |feature, is_present| {
+        if is_present {
+            features = features.with(&[feature]);
+        }
+    };
+    let has_rdtscp = extended.edx & 1 << 27 != 0;
+    add_if(LahfSahf, extended.ecx & 1 != 0);
+    add_if(Rdtscp, has_rdtscp);
     // It is carried out with `rdtscp`.
-    note(Rdpid, extended.edx & 1 << 27 != 0);
-    note(FsGsBase, kernel_allows & HWCAP2_FSGSBASE != 0);
+    add_if(Rdpid, has_rdtscp);
+    add_if(FsGsBase, kernel_allows & HWCAP2_FSGSBASE != 0);
     macro_rules! ask_std {
-        ($($feature:ident $name:tt)*) => { $(note($feature, is_x86_feature_detected!($name));)* };
+        ($($feature:ident $name:tt)*) => { $(add_if($feature, is_x86_feature_detected!($name));)* };
     }
     ask_std! {
         CompareExchange16 "cmpxchg16b" Popcnt "popcnt" Sse3 "sse3" Ssse3 "ssse3" Sse41 "sse4.1" Sse42 "sse4.2"
@@ -43,6 +48,7 @@ static SAVED: LazyLock<FloatState> = LazyLock::new(|| {
     unsafe { asm!("fninit", "fld1", "fxsave64 [{}]", "fninit", in(reg) &raw mut state, clobber_abi("C")) };
     state
 });
+
 /// Whether `loop` is as quick as any other branch, as it is on AMD's processors and not on Intel's.
 pub(super) fn has_fast_loop() -> bool {
     #[allow(unused_unsafe, reason = "older compilers call `__cpuid` unsafe")]

@@ -4,11 +4,13 @@ use std::mem::offset_of;
 
 use dynasmrt::{DynasmApi, dynasm};
 use plait_frontend::features::{Feature, Features};
-use plait_frontend::ir::{Bank, Event, Reg, Size};
+use plait_frontend::ir::{Condition, Event, Reg, Size};
 
-use super::assembler::{Assembler, Encoding, JMP_SHORT, JRCXZ, R11, RAX, RCX, RDI, RSI, RSP, Rm};
-use super::emit::{indirect_transfer, load_flags, move_vector, store_flags};
-use super::placement::{CLOCK, field, slot, slot_offset, vector_slots};
+use super::assembler::{Assembler, Rm};
+use super::emit::{indirect_branch, load_flags, store_flags};
+use super::encodings::{Branch, FXRSTOR, FXSAVE, JMP_RM, LDMXCSR, POR, ShortBranch};
+use super::placement::{CLOCK, field, guest_vector, slot, slot_offset, vector_slots};
+use super::registers::{R11, RAX, RCX, RDI, RSI, RSP, VectorWidth, XMM0, Xmm};
 use super::state_map::RegisterState;
 use crate::cpu::Cpu;
 
@@ -41,7 +43,7 @@ pub struct Routines {
     /// `extern "sysv64" fn(code, attention: *const AtomicBool) -> Reason`.
     pub enter: u64,
     /// For a return that is not to the latest call.
-    pub stray_return: u64,
+    pub mismatched_return: u64,
     /// For a return after which the thread is to stop.
     pub return_and_leave: u64,
     /// Where a return goes when the return stack is empty.
@@ -58,39 +60,44 @@ pub struct Routines {
     pub indirect_targets: i32,
 }
 
-pub const FXSAVE: u8 = 0;
-pub const FXRSTOR: u8 = 1;
+/// Saves the guest's x87 state and MXCSR, and loads the MXCSR that Rust expects.
+pub fn save_float_state(asm: &mut Assembler) {
+    asm.legacy_rm(FXSAVE.sized(Size::B64), field!(regs.float));
+    asm.legacy_rm(LDMXCSR, field!(jit.float_control));
+}
 
-/// Saves or restores the guest's x87 state and MXCSR. Restoring also changes the XMM registers.
-pub fn transfer_float_state(asm: &mut Assembler, direction: u8) {
-    asm.legacy(Encoding::sized(0x0fae, Size::B64), direction, field!(regs.float));
-    if direction == FXSAVE {
-        asm.legacy(Encoding::new(0x0fae), 2, field!(jit.float_control));
+/// Restores the guest's x87 state and MXCSR. It also changes the XMM registers.
+pub fn restore_float_state(asm: &mut Assembler) {
+    asm.legacy_rm(FXRSTOR.sized(Size::B64), field!(regs.float));
+}
+
+pub fn store_vectors(asm: &mut Assembler, width: VectorWidth) {
+    for (host, slot) in vector_slots() {
+        asm.store_vector(width, slot, host);
+    }
+}
+
+pub fn load_vectors(asm: &mut Assembler, width: VectorWidth) {
+    for (host, slot) in vector_slots() {
+        asm.load_vector(width, host, slot);
     }
 }
 
 /// Leaves the upper halves alone if the guest's are all zero, since many processors run SSE code slowly once they have
 /// been written. Changes EFLAGS.
-fn load_vectors(asm: &mut Assembler, has_avx: bool) {
-    const POR: Encoding = Encoding::new(0x66_0feb);
-    const JZ: &[u8] = &[0x0f, 0x84];
-    let load_all = |asm: &mut Assembler, whole: bool| {
-        vector_slots().for_each(|(number, slot)| move_vector(asm, whole, false, number, slot));
-    };
-    if !has_avx {
-        return load_all(asm, false);
-    }
+fn load_avx_vectors(asm: &mut Assembler) {
     dynasm!(asm ; .arch x64 ; vzeroupper ; vpxor xmm0, xmm0, xmm0);
-    for number in 0..16 {
-        asm.vex(POR, false, 0, 0, Rm::Context(slot_offset(Bank::Vector.reg(number)) + 16));
+    for host in Xmm::all() {
+        let upper_half = Rm::Context(slot_offset(guest_vector(host)) + 16);
+        asm.vex(POR, VectorWidth::Xmm, XMM0, XMM0, upper_half);
     }
     dynasm!(asm ; .arch x64 ; vptest xmm0, xmm0);
-    let all_zero = asm.transfer(JZ, 0);
-    load_all(asm, true);
-    let loaded = asm.transfer(&[0xe9], 0);
-    asm.redirect(all_zero, asm.here());
-    load_all(asm, false);
-    asm.redirect(loaded, asm.here());
+    let all_zero = asm.branch(Branch::Jcc(Condition::Equal), 0);
+    load_vectors(asm, VectorWidth::Ymm);
+    let loaded = asm.branch(Branch::Jmp, 0);
+    asm.patch_branch(all_zero, asm.here());
+    load_vectors(asm, VectorWidth::Xmm);
+    asm.patch_branch(loaded, asm.here());
 }
 
 impl Routines {
@@ -101,20 +108,22 @@ impl Routines {
 
         let indirect_miss = asm.here();
         asm.constant(RCX, Reason::INDIRECT_MISS.0);
-        let with_reason = asm.skip(JMP_SHORT);
+        let with_reason = asm.short_branch(ShortBranch::Jmp);
         let untranslated = asm.here();
         asm.constant(RCX, Reason::NEXT.0);
-        asm.land(with_reason);
+        asm.bind(with_reason);
         let leave = asm.here();
         asm.store(Size::B64, Rm::Context(offset_of!(Cpu, regs.rip) as i32), R11);
-        held().for_each(|(slot, host)| asm.store(Size::B64, slot, host));
+        for (slot, host) in held() {
+            asm.store(Size::B64, slot, host);
+        }
         store_flags(asm, slot(Reg::FLAGS));
-        vector_slots().for_each(|(number, slot)| move_vector(asm, has_avx, true, number, slot));
+        store_vectors(asm, VectorWidth::widest(host));
         let leave_saved = asm.here();
         if has_avx {
             dynasm!(asm ; .arch x64 ; vzeroupper);
         }
-        transfer_float_state(asm, FXSAVE);
+        save_float_state(asm);
         asm.store(Size::B64, field!(jit.return_stack_pointer), RSP);
         asm.load(Size::B64, RSP, field!(jit.stack_pointer));
         dynasm!(asm ; .arch x64 ; mov rax, rcx ; pop r15 ; pop r14 ; pop r13 ; pop r12 ; pop rbp ; pop rbx ; ret);
@@ -123,18 +132,24 @@ impl Routines {
         // From here on a signal makes the thread step to an exact point; one that came earlier has set the flag.
         let enter = asm.here();
         asm.load_extended(Size::B8, RCX, Rm::at(RSI, 0));
-        let unattended = asm.skip(JRCXZ);
+        let may_enter = asm.short_branch(ShortBranch::Jrcxz);
         asm.constant(RAX, Reason::NEXT.0);
         dynasm!(asm ; .arch x64 ; ret);
-        asm.land(unattended);
+        asm.bind(may_enter);
         dynasm!(asm ; .arch x64 ; push rbx ; push rbp ; push r12 ; push r13 ; push r14 ; push r15);
         asm.store(Size::B64, field!(jit.stack_pointer), RSP);
         asm.load(Size::B64, RSP, field!(jit.return_stack_pointer));
         asm.load(Size::B64, R11, RDI);
-        transfer_float_state(asm, FXRSTOR);
-        load_vectors(asm, has_avx);
+        restore_float_state(asm);
+        if has_avx {
+            load_avx_vectors(asm);
+        } else {
+            load_vectors(asm, VectorWidth::Xmm);
+        }
         load_flags(asm, slot(Reg::FLAGS));
-        held().for_each(|(slot, host)| asm.load(Size::B64, host, slot));
+        for (slot, host) in held() {
+            asm.load(Size::B64, host, slot);
+        }
         dynasm!(asm ; .arch x64 ; jmp r11);
 
         let underflow = asm.here();
@@ -143,7 +158,7 @@ impl Routines {
         let mut routines = Routines {
             shared,
             enter,
-            stray_return: 0,
+            mismatched_return: 0,
             return_and_leave: 0,
             underflow,
             indirect_miss,
@@ -153,22 +168,22 @@ impl Routines {
             end,
             indirect_targets,
         };
-        indirect_transfer(asm, &routines, false);
+        indirect_branch(asm, &routines, JMP_RM);
 
-        routines.stray_return = return_to(asm, look_up);
+        routines.mismatched_return = return_to(asm, look_up);
         routines.return_and_leave = return_to(asm, untranslated);
         routines
     }
 }
 
 /// The return stack's entry is still popped with `ret`, to keep the host's predictor in step, unless it is the bottom one.
-fn return_to(asm: &mut Assembler, sequel: u64) -> u64 {
+fn return_to(asm: &mut Assembler, target: u64) -> u64 {
     let start = asm.here();
     asm.load(Size::B64, RCX, Rm::at(RSP, 8));
-    let is_empty = asm.skip(JRCXZ);
-    asm.lea(Size::B64, RCX, Rm::Relative(sequel));
+    let is_empty = asm.short_branch(ShortBranch::Jrcxz);
+    asm.lea(Size::B64, RCX, Rm::Relative(target));
     dynasm!(asm ; .arch x64 ; mov [rsp], rcx ; ret 8);
-    asm.land(is_empty);
-    asm.jump(sequel);
+    asm.bind(is_empty);
+    asm.jump(target);
     start
 }

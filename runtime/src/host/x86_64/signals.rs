@@ -8,14 +8,15 @@
 //! A thread in generated code holds no lock, so these handlers may take one.
 
 use libc::{REG_EFL, REG_ERR, REG_RAX, REG_RCX, REG_RDX, REG_RIP, REG_RSP, REG_TRAPNO, siginfo_t, ucontext_t};
-use plait_frontend::ir::{Bank, Reg, flag};
+use plait_frontend::ir::{Reg, flag};
 
 use super::cache::JitEntry;
-use super::placement::CLOCK;
+use super::placement::{CLOCK, guest_vector};
 use super::probes;
+use super::registers::{Gpr, Xmm};
 use super::routines::Reason;
 use super::state_map::Snapshot;
-use super::thread::{CacheAccess, Running};
+use super::thread::{ActiveCode, CacheAccess};
 use crate::cpu::Cpu;
 use crate::memory::access::{Fault, ProbeResult};
 
@@ -31,13 +32,13 @@ impl Interrupted<'_> {
         self.0.uc_mcontext.gregs[index as usize] = value as i64;
     }
 
-    fn general(&self, number: u8) -> u64 {
+    fn general(&self, Gpr(number): Gpr) -> u64 {
         use libc::{REG_RBP, REG_RBX, REG_RDI, REG_RSI};
         let legacy = [REG_RAX, REG_RCX, REG_RDX, REG_RBX, REG_RSP, REG_RBP, REG_RSI, REG_RDI];
         self.get(legacy.get(usize::from(number)).copied().unwrap_or(libc::REG_R8 + i32::from(number) - 8))
     }
 
-    fn vector(&self, number: usize) -> [u8; 32] {
+    fn vector(&self, reg: Xmm) -> [u8; 32] {
         const XMM: usize = 160;
         const XSAVE_MAGIC: (usize, [u8; 4]) = (464, *b"SXPF");
         const COMPONENTS_IN_USE: usize = 512;
@@ -45,6 +46,7 @@ impl Interrupted<'_> {
         // SAFETY: the kernel's frame has an FXSAVE image, and the rest of an XSAVE image if it has the magic number.
         let sixteen_at =
             |offset: usize| unsafe { self.0.uc_mcontext.fpregs.byte_add(offset).cast::<[u8; 16]>().read() };
+        let number = usize::from(reg.0);
         let mut vector = [0; 32];
         vector[..16].copy_from_slice(&sixteen_at(XMM + 16 * number));
         if sixteen_at(XSAVE_MAGIC.0)[..4] == XSAVE_MAGIC.1 && sixteen_at(COMPONENTS_IN_USE)[0] & 4 != 0 {
@@ -55,10 +57,10 @@ impl Interrupted<'_> {
 
     fn save(&self, snapshot: &Snapshot, cpu: &mut Cpu) {
         for (reg, host) in snapshot.state.integers.pinned() {
-            cpu.regs[reg] = self.general(host.0);
+            cpu.regs[reg] = self.general(host);
         }
-        for number in (0..16).filter(|number| snapshot.state.vectors >> number & 1 == 1) {
-            *cpu.regs.vector_mut(Bank::Vector.reg(number)) = self.vector(number);
+        for host in Xmm::all().filter(|host| snapshot.state.vectors & host.bit() != 0) {
+            *cpu.regs.vector_mut(guest_vector(host)) = self.vector(host);
         }
         if let Some(flags) = snapshot.state.flags {
             cpu.regs[flags] = self.get(REG_EFL) & flag::STATUS;
@@ -68,29 +70,29 @@ impl Interrupted<'_> {
             cpu.regs[Reg::X87_POINTER] = pointer.get();
         }
         if snapshot.state.holds_clock {
-            cpu.clock.running = self.general(CLOCK.0);
+            cpu.clock.running = self.general(CLOCK);
         }
         cpu.counters.block = snapshot.block;
         cpu.counters.path = snapshot.state.path;
         cpu.regs.settle(snapshot.pending);
     }
 
-    fn divert(&mut self, to: u64) {
+    fn resume_at(&mut self, to: u64) {
         self.set(REG_RIP, to);
         self.set(REG_EFL, self.get(REG_EFL) & !(flag::TRAP | flag::DIRECTION));
     }
 
     /// Sends the thread to the dispatcher, if `at` is an exact point.
-    fn leave(&mut self, at: u64, reason: Reason, entry: &JitEntry, source: &dyn CacheAccess, cpu: &mut Cpu) -> bool {
+    fn leave(&mut self, at: u64, reason: Reason, entry: &JitEntry, access: &dyn CacheAccess, cpu: &mut Cpu) -> bool {
         let mut left = false;
-        source.with_cache(&mut |cache| {
+        access.with_cache(&mut |cache| {
             let Some(snapshot) = cache.snapshot_at(at) else { return };
             self.save(&snapshot, cpu);
             cpu.regs.rip = snapshot.rip;
             cpu.jit.stepping = false;
             left = true;
             self.set(REG_RCX, reason.0);
-            self.divert(entry.routines.leave_saved);
+            self.resume_at(entry.routines.leave_saved);
         });
         left
     }
@@ -106,7 +108,7 @@ pub fn claim_fault(signal: libc::c_int, info: &siginfo_t, context: &mut ucontext
     let mut thread = Interrupted(context);
     let at = thread.get(REG_RIP);
     if signal == libc::SIGTRAP {
-        return claim_trap(info.si_code == libc::TRAP_TRACE, thread);
+        return if info.si_code == libc::TRAP_TRACE { claim_step(thread) } else { claim_breakpoint(thread) };
     }
     // SAFETY: the kernel fills in `si_addr` for every signal that it raises for a fault.
     let address = unsafe { info.si_addr() } as u64;
@@ -115,35 +117,36 @@ pub fn claim_fault(signal: libc::c_int, info: &siginfo_t, context: &mut ucontext
         let ProbeResult { value, failure } = ProbeResult::failed(fault);
         thread.set(REG_RAX, value);
         thread.set(REG_RDX, failure);
-        thread.divert(return_address);
+        thread.resume_at(return_address);
         return true;
     }
-    let claimed = Running::at(at, |running, cpu| match running {
-        Running::Thunk(thunk) => {
+    let claimed = ActiveCode::at(at, |active, cpu| match active {
+        ActiveCode::Thunk(thunk) => {
             if let Some(snapshot) = thunk.state_map.at(at) {
                 thread.save(&snapshot, cpu);
                 cpu.regs.rip = snapshot.rip;
             }
             cpu.jit.fault = Some(fault);
-            thread.divert(thunk.epilogue);
+            thread.resume_at(thunk.epilogue);
             true
         }
-        Running::Cache(entry, source) => {
+        ActiveCode::Cache(entry, access) => {
             let pushed = thread.get(REG_RSP) - 8;
-            if let Some(stack) =
-                cpu.jit.return_stack.as_ref().filter(|stack| address == pushed && stack.overflows_at(address))
+            if address == pushed
+                && let Some(stack) = &cpu.jit.return_stack
+                && stack.overflows_at(address)
             {
                 thread.set(REG_RSP, stack.emptied(entry.routines.underflow));
                 return true;
             }
             let mut deferral = None;
-            source.with_cache(&mut |cache| deferral = cache.deferral_at(at));
-            if let Some(onward) = deferral {
-                thread.set(REG_RIP, onward);
+            access.with_cache(&mut |cache| deferral = cache.deferral_at(at));
+            if let Some(handler) = deferral {
+                thread.set(REG_RIP, handler);
                 return true;
             }
             cpu.jit.fault = Some(fault);
-            thread.leave(at, Reason::FAULT, entry, source, cpu)
+            thread.leave(at, Reason::FAULT, entry, access, cpu)
         }
     });
     claimed == Some(true)
@@ -155,20 +158,20 @@ pub fn fault_cause(context: &ucontext_t) -> (u64, u64) {
     (registers[REG_TRAPNO as usize] as u64, registers[REG_ERR as usize] as u64)
 }
 
-fn claim_trap(is_step: bool, mut thread: Interrupted) -> bool {
-    let at = thread.get(REG_RIP);
-    if is_step {
-        thread.set(REG_EFL, thread.get(REG_EFL) & !flag::TRAP);
-        let was_ours = Running::stop_stepping();
-        if was_ours {
-            interrupt(thread.0);
-        }
-        return was_ours;
+fn claim_step(mut thread: Interrupted) -> bool {
+    thread.set(REG_EFL, thread.get(REG_EFL) & !flag::TRAP);
+    let was_ours = ActiveCode::stop_stepping();
+    if was_ours {
+        interrupt(thread.0);
     }
-    let breakpoint = at - 1;
-    let claimed = Running::at(breakpoint, |running, cpu| match running {
-        Running::Cache(entry, source) => thread.leave(breakpoint, Reason::NEXT, entry, source, cpu),
-        Running::Thunk(_) => false,
+    was_ours
+}
+
+fn claim_breakpoint(mut thread: Interrupted) -> bool {
+    let breakpoint = thread.get(REG_RIP) - 1;
+    let claimed = ActiveCode::at(breakpoint, |active, cpu| match active {
+        ActiveCode::Cache(entry, access) => thread.leave(breakpoint, Reason::NEXT, entry, access, cpu),
+        ActiveCode::Thunk(_) => false,
     });
     claimed == Some(true)
 }
@@ -177,10 +180,10 @@ fn claim_trap(is_step: bool, mut thread: Interrupted) -> bool {
 pub fn interrupt(context: &mut ucontext_t) {
     let mut thread = Interrupted(context);
     let at = thread.get(REG_RIP);
-    Running::at(at, |running, cpu| {
-        if let Running::Cache(entry, source) = running
+    ActiveCode::at(at, |active, cpu| {
+        if let ActiveCode::Cache(entry, access) = active
             && !(entry.routines.indirect_miss..entry.routines.end).contains(&at)
-            && !thread.leave(at, Reason::NEXT, entry, source, cpu)
+            && !thread.leave(at, Reason::NEXT, entry, access, cpu)
         {
             cpu.jit.stepping = true;
             thread.set(REG_EFL, thread.get(REG_EFL) | flag::TRAP);

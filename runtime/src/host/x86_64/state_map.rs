@@ -54,7 +54,7 @@ pub struct Snapshot<'a> {
 
 struct Point {
     rip: u64,
-    /// The low half of the host address, which is enough within one area of code.
+    /// The host address, as an offset from [`StateMap::start`].
     host: u32,
     /// Most points differ in their addresses alone, so the rest is shared.
     detail: u32,
@@ -113,7 +113,8 @@ impl StateMap {
             (Some(last), Some(first)) => usize::from(last == first && first.pending.is_empty()),
             _ => 0,
         };
-        let (first_detail, first_pending) = ((self.details.len() - shared) as u32, self.pending.len() as u32);
+        let first_detail = (self.details.len() - shared) as u32;
+        let first_pending = self.pending.len() as u32;
         let moved = |point: &Point| Point { host: point.host + offset, detail: point.detail + first_detail, ..*point };
         self.points.extend(later.points.iter().map(moved));
         for detail in &later.details[shared..] {
@@ -132,8 +133,8 @@ impl StateMap {
         self.deferrals.clear();
     }
 
-    pub fn defer(&mut self, host: u64, onward: u64) {
-        self.deferrals.push((host, onward));
+    pub fn defer(&mut self, host: u64, handler: u64) {
+        self.deferrals.push((host, handler));
     }
 
     pub fn deferral_at(&self, host: u64) -> Option<u64> {

@@ -3,9 +3,9 @@
 //! A guest's handler runs some time after the host's, which only sets a flag. If the flag were tested and the call then
 //! made, a signal between the two would leave the thread asleep with a handler owed, perhaps for ever. So [`guarded`]
 //! keeps the test and the `syscall` instruction in one known range of code, and the host's handler calls [`abandon`],
-//! which sends a thread inside that range to a way out. The kernel restarts a call by putting RIP back on the `syscall`
-//! instruction, inside the range, so `SA_RESTART` takes the same way out: the guest's handler runs, and the guest then
-//! makes its call again.
+//! which sends a thread inside that range to an early return. The kernel restarts a call by putting RIP back on the
+//! `syscall` instruction, inside the range, so `SA_RESTART` returns early too: the guest's handler runs, and the guest
+//! then makes its call again.
 
 use std::arch::{asm, global_asm, naked_asm};
 use std::sync::atomic::AtomicBool;
@@ -36,7 +36,7 @@ pub unsafe fn raw(number: i64, args: &[u64; 6]) -> i64 {
 
 global_asm!(
     ".pushsection .text.plait_guarded, \"ax\", @progbits",
-    ".globl plait_guarded, plait_guarded_test, plait_guarded_done, plait_guarded_way_out",
+    ".globl plait_guarded, plait_guarded_test, plait_guarded_done, plait_guarded_not_made",
     "plait_guarded:",
     "mov rax, rdi",
     "mov r11, rdx",
@@ -48,11 +48,11 @@ global_asm!(
     "mov rsi, [rsi + 8]",
     "plait_guarded_test:",
     "cmp byte ptr [r11], 0",
-    "jne plait_guarded_way_out",
+    "jne plait_guarded_not_made",
     "syscall",
     "plait_guarded_done:",
     "ret",
-    "plait_guarded_way_out:",
+    "plait_guarded_not_made:",
     "mov rax, {not_made}",
     "ret",
     ".popsection",
@@ -69,14 +69,14 @@ unsafe extern "C" {
 
     safe static plait_guarded_test: u8;
     safe static plait_guarded_done: u8;
-    safe static plait_guarded_way_out: u8;
+    safe static plait_guarded_not_made: u8;
 }
 
 /// Makes a [`guarded`] call that the signal interrupted return [`NOT_MADE`], unless it has already taken effect.
 pub fn abandon(context: &mut libc::ucontext_t) {
     let rip = &mut context.uc_mcontext.gregs[libc::REG_RIP as usize];
     if (&raw const plait_guarded_test as i64..&raw const plait_guarded_done as i64).contains(rip) {
-        *rip = &raw const plait_guarded_way_out as i64;
+        *rip = &raw const plait_guarded_not_made as i64;
     }
 }
 

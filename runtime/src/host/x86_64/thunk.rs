@@ -10,9 +10,9 @@ use super::assembler::Assembler;
 use super::emit::Emitter;
 use super::executable::Executable;
 use super::features;
-use super::routines::{FXRSTOR, FXSAVE, transfer_float_state};
+use super::routines::{restore_float_state, save_float_state};
 use super::state_map::{RegisterState, StateMap};
-use super::thread::Running;
+use super::thread::ActiveCode;
 use crate::cpu::Cpu;
 use crate::host::JitOptions;
 use crate::lock;
@@ -54,18 +54,19 @@ impl Thunk {
         let mut region = Region::default();
         let op = Op { site: region.add_site(Site { pending: 0..0, ..*site }), guard: None, ..*op };
         let uses_float_state = op.effect() == Effect::Floating || op.effect() == Effect::Barrier;
-        let (mut asm, mut state_map) = (Assembler::default(), StateMap::default());
+        let mut asm = Assembler::default();
+        let mut state_map = StateMap::default();
 
         asm.restart(start);
         dynasm!(asm ; .arch x64 ; push rbx);
         if uses_float_state {
-            transfer_float_state(&mut asm, FXRSTOR);
+            restore_float_state(&mut asm);
         }
         Emitter::new(&mut asm, &mut state_map, &region, features(), RegisterState::IN_MEMORY, JitOptions::default())
-            .alone(&op);
+            .single_operation(&op);
         let epilogue = asm.here();
         if uses_float_state {
-            transfer_float_state(&mut asm, FXSAVE);
+            save_float_state(&mut asm);
         }
         if features().has(Feature::Avx) {
             dynasm!(asm ; .arch x64 ; vzeroupper);
@@ -79,8 +80,9 @@ impl Thunk {
     /// After a fault, registers are as the instruction left them, and `rip` is its address.
     pub fn run(&self, cpu: &mut Cpu) -> Result<(), Fault> {
         // SAFETY: `start` is code of this signature, which lives as long as `self`. It keeps the registers that a callee
-        // must, and reaches `cpu` through GS, which `during` sets.
-        Running::Thunk(self).during(cpu, || unsafe { std::mem::transmute::<u64, extern "sysv64" fn()>(self.start)() });
+        // must, and reaches `cpu` through GS, which `enter` sets.
+        ActiveCode::Thunk(self)
+            .enter(cpu, || unsafe { std::mem::transmute::<u64, extern "sysv64" fn()>(self.start)() });
         cpu.jit.fault.take().map_or(Ok(()), Err)
     }
 

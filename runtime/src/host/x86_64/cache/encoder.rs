@@ -8,7 +8,7 @@ use plait_frontend::ir::Region;
 use super::{Area, pinning};
 use crate::cpu::Paths;
 use crate::host::x86_64::assembler::Assembler;
-use crate::host::x86_64::emit::{Compiled, Emitter, Plan};
+use crate::host::x86_64::emit::{Emitter, RegionEnv, RegionOutput};
 use crate::host::x86_64::executable::Executable;
 use crate::host::x86_64::features;
 use crate::host::x86_64::routines::Routines;
@@ -36,7 +36,7 @@ pub struct Encoder {
 pub(super) struct Encoded {
     asm: Assembler,
     pub code: Range<u64>,
-    pub compiled: Compiled,
+    pub output: RegionOutput,
     pub state_map: StateMap,
 }
 
@@ -56,26 +56,25 @@ impl Encoder {
         } else {
             (area.next, shared)
         };
-        let chained = options.chaining == Chaining::On;
-        let plan = Plan {
+        let env = RegionEnv {
             routines: &self.routines,
-            is_indirect_target: is_hot && chained && options.is_indirect_target,
-            hot: is_hot,
-            chained,
+            is_indirect_target: is_hot && options.chaining == Chaining::On && options.is_indirect_target,
+            tier: options.tier,
+            chaining: options.chaining,
             alat_entries: self.options.alat_entries,
             direct_syscalls: self.direct_syscalls,
         };
-        let Encoded { asm, code, compiled, state_map } = &mut self.latest;
+        let Encoded { asm, code, output, state_map } = &mut self.latest;
         asm.restart(origin);
         state_map.clear();
-        Emitter::new(asm, state_map, region, features(), home, self.options).region(&plan, paths, compiled);
+        Emitter::new(asm, state_map, region, features(), home, self.options).region(&env, paths, output);
         *code = area.write(&self.memory, asm);
         true
     }
 
     /// The guest and host address of each of the region's entries.
     pub fn entries(&self) -> &[(u64, u64)] {
-        &self.latest.compiled.entries
+        &self.latest.output.entries
     }
 
     pub fn code(&self) -> &[u8] {

@@ -7,10 +7,9 @@ use std::sync::atomic::AtomicBool;
 
 use plait_frontend::ir::{Reg, flag};
 
-use crate::cpu::Cpu;
-use crate::cpu::{ExitReason, ReturnStack};
+use crate::cpu::{Cpu, ExitReason, ReturnStack};
 use crate::host::x86_64::routines::{Reason, Routines};
-use crate::host::x86_64::thread::{CacheAccess, Running};
+use crate::host::x86_64::thread::{ActiveCode, CacheAccess};
 
 /// A way into the cache, which needs no lock to use. It is good until the cache is cleared.
 pub struct JitEntry {
@@ -25,15 +24,18 @@ impl JitEntry {
         self.cache.contains(&address)
     }
 
-    pub(crate) fn run(&self, cpu: &mut Cpu, source: &dyn CacheAccess) -> io::Result<ExitReason> {
+    pub(crate) fn run(&self, cpu: &mut Cpu, access: &dyn CacheAccess) -> io::Result<ExitReason> {
         if cpu.jit.generation != self.generation {
-            let stack = cpu.jit.return_stack.take().map_or_else(ReturnStack::new, Ok)?;
+            let stack = match cpu.jit.return_stack.take() {
+                Some(stack) => stack,
+                None => ReturnStack::new()?,
+            };
             cpu.jit.return_stack_pointer = stack.emptied(self.routines.underflow);
             cpu.jit.return_stack = Some(stack);
             cpu.jit.generation = self.generation;
         }
         let attention = Arc::as_ptr(&cpu.attention);
-        let reason = Reason(Running::Cache(self, source).during(cpu, || {
+        let reason = Reason(ActiveCode::Cache(self, access).enter(cpu, || {
             type Enter = extern "sysv64" fn(u64, *const AtomicBool) -> u64;
             // SAFETY: `enter` has this signature, and the dispatcher does not clear the cache while a thread has an entry.
             unsafe { std::mem::transmute::<u64, Enter>(self.routines.enter)(self.entry, attention) }
@@ -43,10 +45,10 @@ impl JitEntry {
             (Some((event, length)), _) => ExitReason::Event { event, length },
             (None, Some(fault)) if reason == Reason::FAULT => ExitReason::Fault(fault),
             _ if reason == Reason::INDIRECT_MISS => ExitReason::Indirect,
-            _ => cpu
-                .failures
-                .take_failing()
-                .map_or(ExitReason::Next, |address| ExitReason::SpeculationFailing { address }),
+            _ => match cpu.failures.take_failing() {
+                Some(address) => ExitReason::SpeculationFailing { address },
+                None => ExitReason::Next,
+            },
         })
     }
 }

@@ -51,7 +51,9 @@ impl IndirectTargets {
     pub fn clear(&mut self, indirect_miss: u64) {
         self.indirect_miss = indirect_miss;
         self.chains.clear();
-        self.table.iter().for_each(|bucket| bucket.store(indirect_miss, Ordering::Relaxed));
+        for bucket in self.table {
+            bucket.store(indirect_miss, Ordering::Relaxed);
+        }
     }
 
     /// Whether `guest` has a stub, or may have been refused one for lack of room.
@@ -65,12 +67,15 @@ impl IndirectTargets {
     pub fn set(&mut self, guest: u64, stub: Option<IndirectStub>, memory: &Executable) {
         let chain = self.chains.entry(guest as u16).or_default();
         chain.retain(|&(address, _)| address != guest);
-        chain.extend(stub.map(|stub| (guest, stub)));
+        if let Some(stub) = stub {
+            chain.push((guest, stub));
+        }
         chain.drain(..chain.len().saturating_sub(LONGEST_CHAIN));
-        let first = chain.iter().fold(self.indirect_miss, |next, (_, stub)| {
-            memory.aim(stub.onward, next);
-            stub.start
-        });
+        let mut first = self.indirect_miss;
+        for (_, stub) in chain {
+            memory.patch_branch(stub.miss_fixup, first);
+            first = stub.start;
+        }
         self.table[usize::from(guest as u16)].store(first, Ordering::Release);
     }
 }

@@ -1,7 +1,7 @@
 //! The JIT's code cache.
 //!
 //! Every guest address that code refers to has a [`Destination`]: where to go for it now, and the jumps that go there.
-//! Installing, promoting and invalidating all come down to aiming those jumps again. Space is reclaimed only by
+//! Installing, promoting and invalidating all come down to patching those jumps again. Space is reclaimed only by
 //! emptying the whole cache.
 //!
 //! Code is written by the [`Encoder`], which is apart from the cache so that threads can use the one while the other is
@@ -17,10 +17,12 @@ use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU32, AtomicU64, Ordering};
 
-use super::assembler::{Assembler, R11};
+use super::assembler::Assembler;
 use super::emit::{DIRECT_SYSCALL_TABLE, IndirectStub};
+use super::encodings::{Branch, INT3};
 use super::executable::Executable;
 use super::features;
+use super::registers::R11;
 use super::routines::Routines;
 use super::state_map::{RegisterState, Snapshot, StateMap};
 use crate::host::{ClockUse, JitOptions};
@@ -34,7 +36,6 @@ use indirect::IndirectTargets;
 const HUGE_PAGE: u64 = 2 << 20;
 /// More than the code of any one region. A cache with less room than this counts as full.
 const HEADROOM: u64 = 256 << 10;
-const BREAKPOINT: u8 = 0xcc;
 const NO_LINK: u32 = u32::MAX;
 
 /// Numbers each filling of each cache.
@@ -86,9 +87,9 @@ impl Default for Destination {
     }
 }
 
-/// A jump to a [`Destination`]: the offset of its displacement in the cache, and the next such jump.
-struct Incoming {
-    field: u32,
+/// A jump to a [`Destination`]: its fixup, as an offset into the cache, and the next such jump.
+struct IncomingLink {
+    fixup: u32,
     next: u32,
     /// Whether it is in a region that has been retired.
     retired: bool,
@@ -117,7 +118,7 @@ pub struct CodeCache {
     stubs: Area,
     counters: Range<u64>,
     destinations: AddressMap<Destination>,
-    links: Vec<Incoming>,
+    links: Vec<IncomingLink>,
     indirect_targets: IndirectTargets,
     asm: Assembler,
 }
@@ -166,7 +167,8 @@ pub(crate) fn new_jit(options: JitOptions) -> io::Result<(Encoder, CodeCache)> {
         asm,
     };
     let direct_syscalls = (!options.direct_syscalls.is_empty()).then_some(syscall_table);
-    let (cold, hot) = (Area::new(cold), Area::new(hot));
+    let cold = Area::new(cold);
+    let hot = Area::new(hot);
     Ok((Encoder { memory, routines, options, direct_syscalls, cold, hot, latest: Encoded::default() }, cache))
 }
 
@@ -199,7 +201,7 @@ impl CodeCache {
 
     /// Takes over the region that `encoder` holds. If it is chained, everything that goes to its entries now comes to it.
     pub(crate) fn install(&mut self, encoder: &mut Encoder, chaining: Chaining) -> InstalledCode {
-        let Encoded { code, compiled, state_map, .. } = &encoder.latest;
+        let Encoded { code, output, state_map, .. } = &encoder.latest;
         let (area, states) = if code.start >= self.hot_start {
             (&mut encoder.hot, &mut self.hot_states)
         } else {
@@ -210,19 +212,19 @@ impl CodeCache {
         states.append(state_map);
 
         let first_link = self.links.len() as u32;
-        for link in &compiled.links {
-            self.link(link.field, link.guest);
+        for link in &output.links {
+            self.link(link.fixup, link.guest);
         }
         if chaining == Chaining::On {
-            for &(guest, host) in &compiled.entries {
-                self.send(guest, host);
+            for &(guest, host) in &output.entries {
+                self.relink(guest, host);
             }
         }
-        if let (Some(stub), Some(&(head, _))) = (compiled.stub, compiled.entries.first()) {
+        if let (Some(stub), Some(&(head, _))) = (output.stub, output.entries.first()) {
             self.indirect_targets.set(head, Some(stub), &self.memory);
         }
         let links = first_link..self.links.len() as u32;
-        InstalledCode { code: code.clone(), has_indirect_stub: compiled.stub.is_some(), links }
+        InstalledCode { code: code.clone(), has_indirect_stub: output.stub.is_some(), links }
     }
 
     /// Stops every thread that is in this code, or comes to it, at the next exact point.
@@ -232,14 +234,14 @@ impl CodeCache {
         }
         for guest in entries {
             if self.destinations.get(&guest).is_some_and(|destination| installed.code.contains(&destination.code)) {
-                self.send(guest, 0);
+                self.relink(guest, 0);
                 if installed.has_indirect_stub {
                     self.indirect_targets.set(guest, None, &self.memory);
                 }
             }
         }
         for point in self.states_at(installed.code.start).within(installed.code.clone()) {
-            self.memory.write(point, &[BREAKPOINT]);
+            self.memory.write(point, &[INT3]);
         }
     }
 
@@ -258,9 +260,9 @@ impl CodeCache {
         }
         self.asm.restart(self.stubs.next);
         let stub = IndirectStub::emit(&mut self.asm, guest);
-        let field = self.asm.patchable_transfer(&[0xe9], 0);
+        let fixup = self.asm.patchable_branch(Branch::Jmp, 0);
         self.stubs.next = self.stubs.write(&self.memory, &self.asm).end;
-        self.link(field, guest);
+        self.link(fixup, guest);
         self.indirect_targets.set(guest, Some(stub), &self.memory);
     }
 
@@ -280,10 +282,10 @@ impl CodeCache {
         if address >= self.hot_start { &self.hot_states } else { &self.cold_states }
     }
 
-    fn link(&mut self, field: u64, guest: u64) {
+    fn link(&mut self, fixup: u64, guest: u64) {
         let destination = self.destinations.entry(guest).or_default();
         let next = std::mem::replace(&mut destination.links, self.links.len() as u32);
-        self.links.push(Incoming { field: (field - self.memory.range().start) as u32, next, retired: false });
+        self.links.push(IncomingLink { fixup: (fixup - self.memory.range().start) as u32, next, retired: false });
         // The stub is made now even if it is not needed yet, so that retiring code never needs room.
         if destination.stub == 0 {
             self.asm.restart(self.stubs.next);
@@ -292,18 +294,18 @@ impl CodeCache {
             destination.stub = self.stubs.next;
             self.stubs.next = self.stubs.write(&self.memory, &self.asm).end;
         }
-        self.memory.aim(field, destination.target());
+        self.memory.patch_branch(fixup, destination.target());
     }
 
-    /// Aims every jump for `guest` at `code`, or at the dispatcher if that is 0.
-    fn send(&mut self, guest: u64, code: u64) {
+    /// Patches every jump for `guest` to go to `code`, or to the dispatcher if that is 0.
+    fn relink(&mut self, guest: u64, code: u64) {
         let destination = self.destinations.entry(guest).or_default();
         destination.code = code;
         let mut rest = std::mem::replace(&mut destination.links, NO_LINK);
         while let Some(link) = self.links.get_mut(rest as usize) {
             // A return can still land in retired code, so its jumps are left going to the dispatcher as they drop out.
             let target = if link.retired { destination.stub } else { destination.target() };
-            self.memory.aim(self.memory.range().start + u64::from(link.field), target);
+            self.memory.patch_branch(self.memory.range().start + u64::from(link.fixup), target);
             let this = std::mem::replace(&mut rest, link.next);
             if !link.retired {
                 link.next = std::mem::replace(&mut destination.links, this);

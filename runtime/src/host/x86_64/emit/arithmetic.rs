@@ -5,11 +5,18 @@ use plait_frontend::ir::{Address, Op, Opcode, Operand, Size};
 
 use super::Emitter;
 use super::operands::immediate;
-use crate::host::x86_64::assembler::{Encoding, RAX, RDX};
+use crate::host::x86_64::encodings::{
+    AluOp, DEC, DIV, Encoding, IDIV, IMUL_R_RM, IMUL_R_RM_IMM, IMUL_R_RM_IMM8, IMUL_RM, INC, MUL, MULX, NEG, NOT,
+    TEST_RM_IMM, TEST_RM_R,
+};
+use crate::host::x86_64::registers::{RAX, RDX};
 
 /// A sum that needs no flags, as an address.
 fn sum_as_address(op: &Op) -> Option<Address> {
-    let base = op.a.reg().filter(|_| op.flags_out.is_none() && op.size >= Size::B32 && op.dst.reg().is_some())?;
+    if op.flags_out.is_some() || op.size < Size::B32 || op.dst.reg().is_none() {
+        return None;
+    }
+    let base = op.a.reg()?;
     let constant = immediate(op.b, op.size).map(i64::from);
     match (op.opcode, op.b) {
         (Opcode::Add, Operand::Reg(index)) => Some(Address { index: Some(index), ..Address::new(base, 0, 0) }),
@@ -21,11 +28,18 @@ fn sum_as_address(op: &Op) -> Option<Address> {
     }
 }
 
-/// The place of an opcode among the eight that x86 encodes alike.
-pub(super) fn arithmetic_number(opcode: Opcode) -> u8 {
-    use Opcode::*;
-    let order = [Add, Or, AddWithCarry, SubWithBorrow, And, Sub, Xor, Compare];
-    order.iter().position(|&known| known == opcode).expect("one of the eight") as u8
+pub(super) fn alu_op(opcode: Opcode) -> AluOp {
+    match opcode {
+        Opcode::Add => AluOp::Add,
+        Opcode::Or => AluOp::Or,
+        Opcode::AddWithCarry => AluOp::Adc,
+        Opcode::SubWithBorrow => AluOp::Sbb,
+        Opcode::And => AluOp::And,
+        Opcode::Sub => AluOp::Sub,
+        Opcode::Xor => AluOp::Xor,
+        Opcode::Compare => AluOp::Cmp,
+        _ => unreachable!("{opcode} is not one of the eight"),
+    }
 }
 
 impl Emitter<'_> {
@@ -42,38 +56,37 @@ impl Emitter<'_> {
     }
 
     /// An instruction of the form `reg = reg ∘ r/m`.
-    pub(super) fn binary(&mut self, op: &Op, opcode: u32) {
+    pub(super) fn binary(&mut self, op: &Op, encoding: Encoding) {
         let source = self.source(op, op.b);
-        let work = self.accumulator(op);
-        self.instruction(op, Encoding::sized(opcode, op.size), work.0, source);
-        self.deliver(op.dst, work);
+        let result = self.accumulator(op);
+        self.instruction(op, encoding.sized(op.size), result, source);
+        self.write_back(op.dst, result);
     }
 
     pub(super) fn arithmetic(&mut self, op: &Op) {
-        use Opcode::*;
         if let Some(address) = sum_as_address(op) {
             return self.lea(&op.a(Operand::None).b(Operand::None).at(address));
         }
-        let number = arithmetic_number(op.opcode);
+        let alu = alu_op(op.opcode);
         if let Some(value) = immediate(op.b, op.size) {
             let encoding = match i8::try_from(value) {
-                Ok(byte) if op.size != Size::B8 => Encoding::sized(0x83, op.size).with_byte(byte as u8),
-                _ => Encoding::paired(0x81, op.size).with_immediate(value, op.size),
+                Ok(byte) if op.size != Size::B8 => alu.rm_imm8().sized(op.size).with_byte(byte as u8),
+                _ => alu.rm_imm().sized_or_byte(op.size).with_immediate(value, op.size),
             };
             let dst = self.updated(op);
-            self.instruction(op, encoding, number, dst);
-            self.deliver(op.dst, dst);
+            self.instruction_rm(op, encoding, dst);
+            self.write_back(op.dst, dst);
         } else if op.stores() || (op.dst == Operand::None && op.b != Operand::Memory) {
             let dst = self.updated(op);
             let source = self.in_register(op, op.b);
-            self.instruction(op, Encoding::paired(u32::from(number) * 8 + 1, op.size), source.0, dst);
+            self.instruction(op, alu.rm_r().sized_or_byte(op.size), source, dst);
         } else {
             let source = self.source(op, op.b);
-            let work = if op.opcode == Compare { self.in_register(op, op.a) } else { self.accumulator(op) };
+            let result = if op.opcode == Opcode::Compare { self.in_register(op, op.a) } else { self.accumulator(op) };
             // `xor r, r` and `sub r, r` do not wait for r, even if it has just been loaded.
-            let source = if op.a == op.b { work.into() } else { source };
-            self.instruction(op, Encoding::paired(u32::from(number) * 8 + 3, op.size), work.0, source);
-            self.deliver(op.dst, work);
+            let source = if op.a == op.b { result.into() } else { source };
+            self.instruction(op, alu.r_rm().sized_or_byte(op.size), result, source);
+            self.write_back(op.dst, result);
         }
     }
 
@@ -82,12 +95,12 @@ impl Emitter<'_> {
         let tested = self.source(op, first);
         match immediate(second, op.size) {
             Some(mask) => {
-                self.instruction(op, Encoding::paired(0xf7, op.size).with_immediate(mask, op.size), 0, tested)
+                self.instruction_rm(op, TEST_RM_IMM.sized_or_byte(op.size).with_immediate(mask, op.size), tested)
             }
             None => {
                 let mask = self.in_register(op, second);
                 let tested = if first == second { mask.into() } else { tested };
-                self.instruction(op, Encoding::paired(0x85, op.size), mask.0, tested);
+                self.instruction(op, TEST_RM_R.sized_or_byte(op.size), mask, tested);
             }
         }
     }
@@ -96,27 +109,27 @@ impl Emitter<'_> {
         if let Some(address) = sum_as_address(op) {
             return self.lea(&op.a(Operand::None).at(address));
         }
-        let (opcode, number) = match op.opcode {
-            Opcode::Increment => (0xff, 0),
-            Opcode::Decrement => (0xff, 1),
-            Opcode::Not => (0xf7, 2),
-            _ => (0xf7, 3),
+        let encoding = match op.opcode {
+            Opcode::Increment => INC,
+            Opcode::Decrement => DEC,
+            Opcode::Not => NOT,
+            _ => NEG,
         };
         let dst = self.updated(op);
-        self.instruction(op, Encoding::paired(opcode, op.size), number, dst);
-        self.deliver(op.dst, dst);
+        self.instruction_rm(op, encoding.sized_or_byte(op.size), dst);
+        self.write_back(op.dst, dst);
     }
 
     pub(super) fn multiply(&mut self, op: &Op) {
-        let Some(factor) = op.c.constant() else { return self.binary(op, 0x0faf) };
+        let Some(factor) = op.c.constant() else { return self.binary(op, IMUL_R_RM) };
         let encoding = match i8::try_from(factor) {
-            Ok(byte) => Encoding::sized(0x6b, op.size).with_byte(byte as u8),
-            Err(_) => Encoding::sized(0x69, op.size).with_immediate(factor as i32, op.size),
+            Ok(byte) => IMUL_R_RM_IMM8.sized(op.size).with_byte(byte as u8),
+            Err(_) => IMUL_R_RM_IMM.sized(op.size).with_immediate(factor as i32, op.size),
         };
         let source = self.source(op, op.b);
-        let work = self.accumulator(op);
-        self.instruction(op, encoding, work.0, source);
-        self.deliver(op.dst, work);
+        let result = self.accumulator(op);
+        self.instruction(op, encoding, result, source);
+        self.write_back(op.dst, result);
     }
 
     /// The multiplications and divisions that work on RDX and RAX.
@@ -124,20 +137,20 @@ impl Emitter<'_> {
         if self.is_flagless_product(op) {
             return self.flagless_product(op);
         }
-        let number = match op.opcode {
-            Opcode::MultiplyWide => 4,
-            Opcode::MultiplyWideSigned => 5,
-            Opcode::Divide => 6,
-            _ => 7,
+        let encoding = match op.opcode {
+            Opcode::MultiplyWide => MUL,
+            Opcode::MultiplyWideSigned => IMUL_RM,
+            Opcode::Divide => DIV,
+            _ => IDIV,
         };
         self.implied_inputs(op, op.a, op.c);
         let source = self.source(op, op.b);
         if op.may_fault() {
             self.mark(op.site);
         }
-        self.asm.legacy(Encoding::paired(0xf7, op.size), number, source);
-        self.deliver(op.dst, RAX);
-        self.deliver(op.dst2.map_or(Operand::None, Operand::Reg), RDX);
+        self.asm.legacy_rm(encoding.sized_or_byte(op.size), source);
+        self.write_back(op.dst, RAX);
+        self.write_back(op.dst2.map_or(Operand::None, Operand::Reg), RDX);
     }
 
     fn flagless_product(&mut self, op: &Op) {
@@ -147,10 +160,11 @@ impl Emitter<'_> {
         }
         let source = self.source(op, op.b);
         let high_half = op.to(op.dst2.map_or(Operand::None, Operand::Reg));
-        let (low, high) = (self.output(op), self.output(&high_half));
+        let low = self.output(op);
+        let high = self.output(&high_half);
         self.mark_if_memory(op, source);
-        self.asm.vex(Encoding::sized(0xf20f_38f6, op.size), false, high.0, low.0, source);
-        self.deliver(op.dst, low);
-        self.deliver(high_half.dst, high);
+        self.asm.vex_scalar(MULX.sized(op.size), high, low, source);
+        self.write_back(op.dst, low);
+        self.write_back(high_half.dst, high);
     }
 }

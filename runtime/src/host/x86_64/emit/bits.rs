@@ -4,7 +4,9 @@ use plait_frontend::features::Feature;
 use plait_frontend::ir::{Op, Opcode, Operand, Size};
 
 use super::Emitter;
-use crate::host::x86_64::assembler::{Encoding, RCX};
+use crate::host::x86_64::assembler::RegField;
+use crate::host::x86_64::encodings::{BitOp, Encoding, RORX, SARX, SHLX, SHRX, ShiftOp};
+use crate::host::x86_64::registers::RCX;
 
 impl Emitter<'_> {
     pub(super) fn is_flagless_shift(&self, op: &Op) -> bool {
@@ -20,27 +22,27 @@ impl Emitter<'_> {
         if self.is_flagless_shift(op) {
             return self.flagless_shift(op);
         }
-        let number = match op.opcode {
-            Opcode::RotateLeft => 0,
-            Opcode::RotateRight => 1,
-            Opcode::RotateCarryLeft => 2,
-            Opcode::RotateCarryRight => 3,
-            Opcode::ShiftLeft => 4,
-            Opcode::ShiftRight => 5,
-            _ => 7,
+        let shift = match op.opcode {
+            Opcode::RotateLeft => ShiftOp::Rol,
+            Opcode::RotateRight => ShiftOp::Ror,
+            Opcode::RotateCarryLeft => ShiftOp::Rcl,
+            Opcode::RotateCarryRight => ShiftOp::Rcr,
+            Opcode::ShiftLeft => ShiftOp::Shl,
+            Opcode::ShiftRight => ShiftOp::Shr,
+            _ => ShiftOp::Sar,
         };
-        let encoding = match self.count(op, op.b) {
-            Some(1) => Encoding::paired(0xd1, op.size),
-            Some(count) => Encoding::paired(0xc1, op.size).with_byte(count),
-            None => Encoding::paired(0xd3, op.size),
+        let encoding = match self.shift_count(op, op.b) {
+            Some(1) => shift.by_one(),
+            Some(count) => shift.by_imm8().with_byte(count),
+            None => shift.by_cl(),
         };
         let dst = self.updated(op);
-        self.instruction(op, encoding, number, dst);
-        self.deliver(op.dst, dst);
+        self.instruction_rm(op, encoding.sized_or_byte(op.size), dst);
+        self.write_back(op.dst, dst);
     }
 
     /// A constant count, or none once it is in CL.
-    fn count(&mut self, op: &Op, count: Operand) -> Option<u8> {
+    fn shift_count(&mut self, op: &Op, count: Operand) -> Option<u8> {
         if count.constant().is_none() {
             self.take(RCX);
             self.load(op, RCX, count);
@@ -52,67 +54,67 @@ impl Emitter<'_> {
         let source = self.source(op, op.a);
         let amount = op.b.constant().unwrap_or(0) as u8;
         let (encoding, count) = match op.opcode {
-            Opcode::RotateLeft => (Encoding::sized(0xf20f_3af0, op.size).with_byte(amount.wrapping_neg()), 0),
-            Opcode::RotateRight => (Encoding::sized(0xf20f_3af0, op.size).with_byte(amount), 0),
-            Opcode::ShiftLeft => (Encoding::sized(0x660f_38f7, op.size), self.in_register(op, op.b).0),
-            Opcode::ShiftRight => (Encoding::sized(0xf20f_38f7, op.size), self.in_register(op, op.b).0),
-            _ => (Encoding::sized(0xf30f_38f7, op.size), self.in_register(op, op.b).0),
+            Opcode::RotateLeft => (RORX.with_byte(amount.wrapping_neg()), RegField::UNUSED),
+            Opcode::RotateRight => (RORX.with_byte(amount), RegField::UNUSED),
+            Opcode::ShiftLeft => (SHLX, self.in_register(op, op.b).into()),
+            Opcode::ShiftRight => (SHRX, self.in_register(op, op.b).into()),
+            _ => (SARX, self.in_register(op, op.b).into()),
         };
-        let work = self.output(op);
+        let result = self.output(op);
         self.mark_if_memory(op, source);
-        self.asm.vex(encoding, false, work.0, count, source);
-        self.deliver(op.dst, work);
+        self.asm.vex_scalar(encoding.sized(op.size), result, count, source);
+        self.write_back(op.dst, result);
     }
 
-    pub(super) fn double_shift(&mut self, op: &Op, opcode: u32) {
-        let encoding = match self.count(op, op.c) {
-            Some(count) => Encoding::sized(opcode, op.size).with_byte(count),
-            None => Encoding::sized(opcode + 1, op.size),
+    pub(super) fn double_shift(&mut self, op: &Op, by_imm8: Encoding, by_cl: Encoding) {
+        let encoding = match self.shift_count(op, op.c) {
+            Some(count) => by_imm8.with_byte(count),
+            None => by_cl,
         };
         let dst = self.updated(op);
         let fill = self.in_register(op, op.b);
-        self.instruction(op, encoding, fill.0, dst);
-        self.deliver(op.dst, dst);
+        self.instruction(op, encoding.sized(op.size), fill, dst);
+        self.write_back(op.dst, dst);
     }
 
     pub(super) fn bit(&mut self, op: &Op) {
-        let number = match op.opcode {
-            Opcode::BitTest => 0,
-            Opcode::BitSet => 1,
-            Opcode::BitReset => 2,
-            _ => 3,
+        let bit_op = match op.opcode {
+            Opcode::BitTest => BitOp::Bt,
+            Opcode::BitSet => BitOp::Bts,
+            Opcode::BitReset => BitOp::Btr,
+            _ => BitOp::Btc,
         };
         // Given memory, the host's instruction reaches past the operand. A slot must not be read that way, and the
         // lifter has already reduced the position for guest memory.
         let dst = match (op.dst, op.a) {
-            (Operand::None, Operand::Reg(_)) if number == 0 => self.in_register(op, op.a).into(),
+            (Operand::None, Operand::Reg(_)) if bit_op == BitOp::Bt => self.in_register(op, op.a).into(),
             _ => self.updated(op),
         };
         match op.b.constant() {
-            Some(bit) => self.instruction(op, Encoding::sized(0x0fba, op.size).with_byte(bit as u8), 4 + number, dst),
+            Some(bit) => self.instruction_rm(op, bit_op.rm_imm8().sized(op.size).with_byte(bit as u8), dst),
             None => {
                 let bit = self.in_register(op, op.b);
-                self.instruction(op, Encoding::sized(0x0fa3 + 8 * u32::from(number), op.size), bit.0, dst);
+                self.instruction(op, bit_op.rm_r().sized(op.size), bit, dst);
             }
         }
-        self.deliver(op.dst, dst);
+        self.write_back(op.dst, dst);
     }
 
     /// A VEX instruction of the form `reg = a ∘ b`, where `b` may be memory.
-    pub(super) fn three_address(&mut self, op: &Op, opcode: u32) {
+    pub(super) fn three_address(&mut self, op: &Op, encoding: Encoding) {
         let source = self.source(op, op.b);
         let first = self.in_register(op, op.a);
-        let work = self.output(op);
+        let result = self.output(op);
         self.mark_if_memory(op, source);
-        self.asm.vex(Encoding::sized(opcode, op.size), false, work.0, first.0, source);
-        self.deliver(op.dst, work);
+        self.asm.vex_scalar(encoding.sized(op.size), result, first, source);
+        self.write_back(op.dst, result);
     }
 
-    pub(super) fn lowest_bit(&mut self, op: &Op, number: u8) {
+    pub(super) fn lowest_bit(&mut self, op: &Op, encoding: Encoding) {
         let source = self.source(op, op.b);
-        let work = self.output(op);
+        let result = self.output(op);
         self.mark_if_memory(op, source);
-        self.asm.vex(Encoding::sized(0x0f_38f3, op.size), false, number, work.0, source);
-        self.deliver(op.dst, work);
+        self.asm.vex_scalar(encoding.sized(op.size), encoding.extension, result, source);
+        self.write_back(op.dst, result);
     }
 }

@@ -6,8 +6,10 @@ use dynasmrt::{DynasmApi, dynasm};
 use plait_frontend::ir::{Bank, FlagUse, Op, Opcode, Operand, Reg, Size, flag};
 
 use super::Emitter;
-use crate::host::x86_64::assembler::{Assembler, Encoding, RAX, RCX, Rm};
+use crate::host::x86_64::assembler::{Assembler, Rm};
+use crate::host::x86_64::encodings::{AluOp, POP_RM};
 use crate::host::x86_64::placement::slot;
+use crate::host::x86_64::registers::{RAX, RCX};
 
 /// Sets the status flags from memory, using RCX. `popf` would be slower, and could undo a request to single-step.
 pub fn load_flags(asm: &mut Assembler, source: Rm) {
@@ -19,7 +21,7 @@ pub fn load_flags(asm: &mut Assembler, source: Rm) {
 
 pub fn store_flags(asm: &mut Assembler, dst: Rm) {
     dynasm!(asm ; .arch x64 ; pushfq);
-    asm.legacy(Encoding::new(0x8f), 0, dst);
+    asm.legacy_rm(POP_RM, dst);
 }
 
 fn flags_register(operand: Operand) -> Option<Reg> {
@@ -29,7 +31,9 @@ fn flags_register(operand: Operand) -> Option<Reg> {
 impl Emitter<'_> {
     /// Makes sure that every flags register's slot is current.
     fn save_flags(&mut self) {
-        if let Some(held) = self.state.flags.filter(|_| !self.flags_saved) {
+        if !self.flags_saved
+            && let Some(held) = self.state.flags
+        {
             store_flags(self.asm, slot(held));
             self.flags_saved = true;
         }
@@ -47,12 +51,13 @@ impl Emitter<'_> {
         if self.state.flags != Some(wanted) {
             self.save_flags();
             load_flags(self.asm, slot(wanted));
-            (self.state.flags, self.flags_saved) = (Some(wanted), true);
+            self.state.flags = Some(wanted);
+            self.flags_saved = true;
         }
     }
 
     /// Puts the flags as the start of a trace expects them.
-    pub(super) fn flags_home(&mut self) {
+    pub(super) fn restore_home_flags(&mut self) {
         match self.home.flags {
             Some(home) => self.flags_into_host(home),
             None => self.clobber_flags(),
@@ -61,7 +66,9 @@ impl Emitter<'_> {
 
     #[inline]
     pub(super) fn prepare_flags(&mut self, op: &Op) {
-        if let Some(wanted) = op.flags_in.filter(|_| op.opcode != Opcode::ReadFlags) {
+        if let Some(wanted) = op.flags_in
+            && op.opcode != Opcode::ReadFlags
+        {
             self.flags_into_host(wanted);
         }
         let overwrites_others = op.flags_out.is_some() && op.flags_out != self.state.flags;
@@ -77,7 +84,8 @@ impl Emitter<'_> {
     #[inline]
     pub(super) fn flags_written(&mut self, op: &Op) {
         if op.flags_out.is_some() {
-            (self.state.flags, self.flags_saved) = (op.flags_out, false);
+            self.state.flags = op.flags_out;
+            self.flags_saved = false;
         } else if let Some(dst) = flags_register(op.dst) {
             if self.state.flags.is_some() && self.state.flags == flags_register(op.b) {
                 self.state.flags = Some(dst);
@@ -90,10 +98,10 @@ impl Emitter<'_> {
     pub(super) fn read_flags(&mut self, op: &Op) {
         let source = op.flags_in.unwrap_or(Reg::FLAGS);
         self.clobber_flags();
-        let work = self.output(op);
-        self.asm.load(Size::B32, work, slot(source));
-        self.asm.legacy(Encoding::new(0x81).with_immediate(flag::STATUS as i32, Size::B32), 4, work);
-        self.deliver(op.dst, work);
+        let result = self.output(op);
+        self.asm.load(Size::B32, result, slot(source));
+        self.asm.legacy_rm(AluOp::And.rm_imm().with_immediate(flag::STATUS as i32, Size::B32), result);
+        self.write_back(op.dst, result);
     }
 
     pub(super) fn write_flags(&mut self, op: &Op) {

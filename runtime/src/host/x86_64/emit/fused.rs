@@ -1,33 +1,36 @@
 //! Fused shifts and XORs, which the host does as two instructions.
 
-use plait_frontend::ir::{LaneShift, Op, Opcode, Shift, VectorOp};
+use plait_frontend::ir::{LaneShift, Op, Opcode, Shift};
 
 use super::Emitter;
 use super::vector::encoding;
-use crate::host::x86_64::assembler::{Encoding, Rm};
+use crate::host::x86_64::assembler::Rm;
+use crate::host::x86_64::encodings::{AluOp, PXOR, ShiftOp};
 
 impl Emitter<'_> {
     pub(super) fn shift_xor(&mut self, op: &Op, shift: Shift) {
-        let extension = match shift {
-            Shift::Left => 4,
-            Shift::Right => 5,
-            Shift::RightSigned => 7,
+        let shift = match shift {
+            Shift::Left => ShiftOp::Shl,
+            Shift::Right => ShiftOp::Shr,
+            Shift::RightSigned => ShiftOp::Sar,
         };
-        let (work, count) = (self.scratch(op), op.c.constant().unwrap_or(0) as u8);
+        let count = op.c.constant().unwrap_or(0) as u8;
+        let result = self.scratch(op);
         let other = self.source(op, op.b);
-        self.load(op, work, op.a);
-        self.asm.legacy(Encoding::sized(0xc1, op.size).with_byte(count), extension, work);
-        self.asm.legacy(Encoding::sized(0x33, op.size), work.0, other);
-        self.deliver(op.dst, work);
+        self.load(op, result, op.a);
+        self.asm.legacy_rm(shift.by_imm8().sized(op.size).with_byte(count), result);
+        self.asm.legacy(AluOp::Xor.r_rm().sized(op.size), result, other);
+        self.write_back(op.dst, result);
     }
 
     pub(super) fn lane_shift_xor(&mut self, op: &Op, shift: LaneShift) {
         let Opcode::Vector(alone) = shift.alone() else { unreachable!("lanes are shifted by vector operations") };
-        let (shift, extension) = encoding(alone);
-        let (work, other) = (self.copy_of_vector(op, op.a), self.in_vector(op, op.b));
+        let shift = encoding(alone);
+        let result = self.copy_of_vector(op, op.a);
+        let other = self.in_vector(op, op.b);
         let count = op.c.constant().unwrap_or(0) as u8;
-        self.vector_instruction(op, shift.with_byte(count), extension, work, Rm::Reg(work));
-        self.vector_instruction(op, encoding(VectorOp::Pxor).0, work, work, Rm::Reg(other));
-        self.deliver_vector(op.dst, work);
+        self.vector_instruction(op, shift.with_byte(count), shift.extension, result, Rm::Xmm(result));
+        self.vector_instruction(op, PXOR, result, result, Rm::Xmm(other));
+        self.write_back_vector(op.dst, result);
     }
 }

@@ -10,11 +10,12 @@ use plait_frontend::ir::{Address, Append, Op, Opcode, Operand, Size};
 use super::Emitter;
 use super::linkage::difference;
 use super::path_plan::{PathPlan, replaces_flags};
-use crate::cpu::Cpu;
-use crate::cpu::{DUE_BYTE, Path, Paths, Record, Table};
+use crate::cpu::{Cpu, DUE_BYTE, Path, Paths, Record, Table};
 use crate::host::ClockUse;
-use crate::host::x86_64::assembler::{Encoding, Gpr, JRCXZ, R11, RCX, Rm, Skip};
+use crate::host::x86_64::assembler::{Label, Rm};
+use crate::host::x86_64::encodings::{INC, ShortBranch};
 use crate::host::x86_64::placement::{CLOCK, field};
+use crate::host::x86_64::registers::{Gpr, R11, RCX};
 
 #[derive(Clone, Copy)]
 enum Flags {
@@ -27,7 +28,7 @@ impl<'a> Emitter<'a> {
     pub(super) fn count_by(&mut self, paths: &'a mut Paths) {
         let suits = |op: &Op| !self.is_speculating(op) && (op.opcode != Opcode::Tally || op.a != Operand::None);
         if paths.has_room() && self.options.clock != ClockUse::Checked && self.region.ops.iter().all(suits) {
-            self.path_plan = Some(PathPlan::plan(self.region, paths));
+            self.path_plan = Some(PathPlan::new(self.region, paths));
         }
     }
 
@@ -38,11 +39,11 @@ impl<'a> Emitter<'a> {
     /// Comes before the region's operation with that index.
     #[inline]
     pub(super) fn follow_path_plan(&mut self, index: usize) {
-        let Some(path) =
-            self.path_plan.as_ref().map(|path_plan| path_plan.at[index]).filter(|&path| path != self.state.path)
-        else {
+        let Some(path_plan) = &self.path_plan else { return };
+        let path = path_plan.at[index];
+        if path == self.state.path {
             return;
-        };
+        }
         match &self.region.ops[index] {
             op if op.opcode == Opcode::Tally => self.state.path = path,
             op if replaces_flags(op) && self.state.flags == op.flags_out => self.chord(path, Flags::Dead),
@@ -58,12 +59,10 @@ impl<'a> Emitter<'a> {
     }
 
     fn chord(&mut self, to: Path, flags: Flags) {
-        let (from, Some(PathPlan { paths, .. })) = (std::mem::replace(&mut self.state.path, to), &mut self.path_plan)
-        else {
-            return;
-        };
-        let (chord, elapsed) =
-            (paths.add_chord(from, to), paths.instructions(from).wrapping_sub(paths.instructions(to)));
+        let from = std::mem::replace(&mut self.state.path, to);
+        let Some(PathPlan { paths, .. }) = &mut self.path_plan else { return };
+        let chord = paths.add_chord(from, to);
+        let elapsed = paths.instructions(from).wrapping_sub(paths.instructions(to));
         self.add_to_counter(Table::Chords, chord, flags);
         self.advance_clock(elapsed as i32);
     }
@@ -90,10 +89,10 @@ impl<'a> Emitter<'a> {
         self.asm.lea(Size::B64, RCX, Rm::indexed(Some(RCX), CLOCK, 0, instructions));
         // This is the time that will be left, whose top byte is zero unless it is negative.
         dynasm!(self.asm ; .arch x64 ; not rcx ; bswap rcx ; movzx ecx, cl);
-        let has_time = self.asm.skip(JRCXZ);
+        let has_time = self.asm.short_branch(ShortBranch::Jrcxz);
         self.mark(op.site);
         dynasm!(self.asm ; .arch x64 ; int3);
-        self.asm.land(has_time);
+        self.asm.bind(has_time);
     }
 
     pub(super) fn count_block_failure(&mut self, op: &Op) {
@@ -108,7 +107,7 @@ impl<'a> Emitter<'a> {
         self.asm.load(Size::B64, R11, field!(counters.tables));
         let counter = Rm::at(R11, table.offset(counter) as i32);
         match flags {
-            Flags::Dead => self.asm.legacy(Encoding::sized(0xff, Size::B64), 0, counter),
+            Flags::Dead => self.asm.legacy_rm(INC.sized(Size::B64), counter),
             Flags::Live => {
                 self.asm.load(Size::B64, RCX, counter);
                 self.asm.lea(Size::B64, RCX, Rm::at(RCX, 1));
@@ -124,16 +123,15 @@ impl<'a> Emitter<'a> {
     }
 
     /// Leaving when the buffer is nearly full is many times quicker than the fault at its end.
-    pub(super) fn skip_if_buffer_is_due(&mut self) -> Skip {
+    pub(super) fn skip_if_buffer_is_due(&mut self) -> Label {
         self.asm.load_extended(Size::B8, RCX, Rm::Context((offset_of!(Cpu, counters.cursor) + DUE_BYTE) as i32));
-        self.asm.skip(JRCXZ)
+        self.asm.short_branch(ShortBranch::Jrcxz)
     }
 
     pub(super) fn append_record(&mut self, op: &Op) {
-        const JUMP_IF: u8 = 0x70;
         let Append { tag, later_instructions, unless_within, .. } = Append::of(op).unwrap_or_default();
         let unwanted = match op.opcode {
-            Opcode::NoteIf(condition) => Some(self.asm.skip(JUMP_IF + condition.opposite() as u8)),
+            Opcode::NoteIf(condition) => Some(self.asm.short_branch(ShortBranch::Jcc(condition.opposite()))),
             _ => unless_within.map(|values| self.skip_if_within(op, values)),
         };
         let record = |offset: usize| Rm::at(RCX, offset as i32);
@@ -141,14 +139,14 @@ impl<'a> Emitter<'a> {
         self.take(RCX);
         self.asm.load(Size::B64, RCX, field!(counters.cursor));
         self.mark(op.site);
-        self.put(Size::B32, record(offset_of!(Record, tag)), tag as i32);
+        self.asm.store_immediate(Size::B32, record(offset_of!(Record, tag)), tag as i32);
         self.asm.store(Size::B64, record(offset_of!(Record, address)), address);
         if op.a != Operand::None {
             let value = op.a.reg().and_then(|reg| self.pinned(reg)).unwrap_or(R11);
             self.load(op, value, op.a);
             self.asm.store(Size::B64, record(offset_of!(Record, value)), value);
         }
-        let uncounted = self.path_plan.as_ref().map_or(0, |plan| plan.paths.instructions(self.state.path));
+        let uncounted = self.path_plan.as_ref().map_or(0, |path_plan| path_plan.paths.instructions(self.state.path));
         let lag = uncounted as i32 - later_instructions as i32;
         self.advance_clock(lag);
         self.asm.store(Size::B64, record(offset_of!(Record, clock)), CLOCK);
@@ -156,7 +154,7 @@ impl<'a> Emitter<'a> {
         self.asm.lea(Size::B64, RCX, record(size_of::<Record>()));
         self.asm.store(Size::B64, field!(counters.cursor), RCX);
         if let Some(unwanted) = unwanted {
-            self.asm.land(unwanted);
+            self.asm.bind(unwanted);
         }
     }
 
@@ -181,13 +179,13 @@ impl<'a> Emitter<'a> {
         R11
     }
 
-    fn skip_if_within(&mut self, op: &Op, values: Range<u64>) -> Skip {
+    fn skip_if_within(&mut self, op: &Op, values: Range<u64>) -> Label {
         self.take(RCX);
         let value = self.in_register(op, op.a);
         difference(self.asm, Size::B64, value, values.start);
         // The top bytes of the offset, and of the offset less the length, add up to 255 only if it is in between.
         self.asm.lea(Size::B64, R11, Rm::at(RCX, -((values.end - values.start) as i32)));
         dynasm!(self.asm ; .arch x64 ; bswap rcx ; bswap r11 ; lea ecx, [rcx + r11 + 1] ; movzx ecx, cl);
-        self.asm.skip(JRCXZ)
+        self.asm.short_branch(ShortBranch::Jrcxz)
     }
 }

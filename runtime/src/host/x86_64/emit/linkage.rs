@@ -8,37 +8,35 @@ use dynasmrt::{DynasmApi, dynasm};
 use plait_frontend::ir::Size;
 
 use super::Emitter;
-use crate::host::x86_64::assembler::{Assembler, Encoding, Gpr, JRCXZ, R11, RCX, RSP, Rm};
+use crate::host::x86_64::assembler::{Assembler, Rm};
+use crate::host::x86_64::encodings::{Branch, Encoding, PUSH_IMM32, ShortBranch};
 use crate::host::x86_64::features::has_fast_loop;
+use crate::host::x86_64::registers::{Gpr, R11, RCX, RSP};
 use crate::host::x86_64::routines::Routines;
-
-/// Decrements RCX, and jumps unless it was 1. Unlike `jrcxz`, it lets the expected case fall through.
-const LOOP: u8 = 0xe2;
-pub const JUMP: &[u8] = &[0xe9];
 
 /// Code that lets an indirect jump through if it is meant for one guest address.
 #[derive(Clone, Copy)]
 pub struct IndirectStub {
     pub start: u64,
-    /// The displacement of the jump that passes the others on.
-    pub onward: u64,
+    /// The jump that passes any other address on.
+    pub miss_fixup: u64,
 }
 
 impl IndirectStub {
     pub fn emit(asm: &mut Assembler, guest: u64) -> IndirectStub {
         let first = asm.here();
         if has_fast_loop() {
-            let onward = asm.patchable_transfer(JUMP, first);
+            let miss_fixup = asm.patchable_branch(Branch::Jmp, first);
             let start = asm.here();
             difference(asm, Size::B64, R11, guest.wrapping_sub(1));
-            asm.short_jump_back(LOOP, first);
-            return IndirectStub { start, onward };
+            asm.short_branch_back(ShortBranch::Loop, first);
+            return IndirectStub { start, miss_fixup };
         }
         difference(asm, Size::B64, R11, guest);
-        let matches = asm.skip(JRCXZ);
-        let onward = asm.patchable_transfer(JUMP, first);
-        asm.land(matches);
-        IndirectStub { start: first, onward }
+        let matches = asm.short_branch(ShortBranch::Jrcxz);
+        let miss_fixup = asm.patchable_branch(Branch::Jmp, first);
+        asm.bind(matches);
+        IndirectStub { start: first, miss_fixup }
     }
 }
 
@@ -57,17 +55,17 @@ pub fn difference(asm: &mut Assembler, size: Size, value: Gpr, constant: u64) {
     }
 }
 
-/// Jumps to, or calls, the guest address in R11.
-pub fn indirect_transfer(asm: &mut Assembler, routines: &Routines, call: bool) {
+/// Goes to the guest address in R11, with `JMP_RM` or `CALL_RM`.
+pub fn indirect_branch(asm: &mut Assembler, routines: &Routines, encoding: Encoding) {
     asm.load_extended(Size::B16, RCX, R11);
-    asm.legacy(Encoding::new(0xff), if call { 2 } else { 4 }, Rm::indexed(None, RCX, 3, routines.indirect_targets));
+    asm.legacy_rm(encoding, Rm::indexed(None, RCX, 3, routines.indirect_targets));
 }
 
 impl Emitter<'_> {
     /// Comes just before a host call.
     pub(super) fn expect_return_to(&mut self, address: u64) {
         if let Ok(address) = i32::try_from(address) {
-            self.asm.push(0x68);
+            self.asm.push(PUSH_IMM32);
             return self.asm.push_i32(address);
         }
         if self.constant_in_rcx != Some((address, self.asm.here())) {
@@ -83,14 +81,14 @@ impl Emitter<'_> {
         dynasm!(self.asm ; .arch x64 ; not rcx);
         self.asm.lea(Size::B64, RCX, Rm::indexed(Some(RCX), R11, 0, 1 + i32::from(fast_loop)));
         if fast_loop {
-            let differs = self.asm.skip(LOOP);
+            let differs = self.asm.short_branch(ShortBranch::Loop);
             dynasm!(self.asm ; .arch x64 ; ret 8);
-            self.asm.land(differs);
-            self.asm.jump(routines.stray_return);
+            self.asm.bind(differs);
+            self.asm.jump(routines.mismatched_return);
         } else {
-            let matches = self.asm.skip(JRCXZ);
-            self.asm.jump(routines.stray_return);
-            self.asm.land(matches);
+            let matches = self.asm.short_branch(ShortBranch::Jrcxz);
+            self.asm.jump(routines.mismatched_return);
+            self.asm.bind(matches);
             dynasm!(self.asm ; .arch x64 ; ret 8);
         }
     }

@@ -5,11 +5,14 @@ use std::ops::Range;
 use dynasmrt::dynasm;
 use plait_frontend::ir::{Op, Opcode, Operand, Reg, Rotation, Size};
 
+use super::branches::RcxIs;
 use super::speculation::{entry_of, nat_of, spare};
-use super::tracking::{Facts, Set};
-use super::{Compiled, Emitter, Plan};
-use crate::host::x86_64::assembler::{JMP_SHORT, JRCXZ, R11, RCX, Rm};
+use super::tracking::{Facts, RegSet};
+use super::{Emitter, RegionEnv, RegionOutput};
+use crate::host::x86_64::assembler::Rm;
+use crate::host::x86_64::encodings::ShortBranch;
 use crate::host::x86_64::placement::slot_offset;
+use crate::host::x86_64::registers::{R11, RCX};
 
 impl Emitter<'_> {
     pub(super) fn safe_point(&mut self, op: &Op) {
@@ -17,20 +20,21 @@ impl Emitter<'_> {
         dynasm!(self.asm ; .arch x64 ; nop);
     }
 
-    pub(super) fn counted_loop(&mut self, op: &Op, plan: &Plan, out: &mut Compiled) {
+    pub(super) fn counted_loop(&mut self, op: &Op, env: &RegionEnv, out: &mut RegionOutput) {
         self.load(op, RCX, op.a);
         self.count_into(op.dst);
-        self.exit_if_rcx(false, op, plan, out);
+        self.exit_if_rcx(RcxIs::NonZero, op, env, out);
     }
 
     /// Writes one less than RCX, or 0 if that is 0, and leaves the same in R11.
     fn count_into(&mut self, dst: Operand) {
         self.asm.load(Size::B64, R11, RCX);
-        self.unless_rcx_is_zero(|emitter| emitter.asm.lea(Size::B64, R11, Rm::at(RCX, -1)));
-        self.deliver(dst, R11);
+        self.if_rcx(RcxIs::NonZero, |emitter| emitter.asm.lea(Size::B64, R11, Rm::at(RCX, -1)));
+        self.write_back(dst, R11);
     }
 
-    pub(super) fn end_kernel(&mut self, op: &Op, facts: &Facts, plan: &Plan, out: &mut Compiled) {
+    /// The branch that ends the kernel of a pipelined loop.
+    pub(super) fn end_kernel(&mut self, op: &Op, facts: &Facts, env: &RegionEnv, out: &mut RegionOutput) {
         let rotation = Rotation::of(op).unwrap_or_default();
         let stages_left = op.dst2.map_or(Operand::None, Operand::Reg);
         let (is_taken, stage) = (spare(0), spare(1));
@@ -40,34 +44,36 @@ impl Emitter<'_> {
 
         // Both ways leave RCX zero if nothing rotates.
         self.load(op, RCX, op.a);
-        let draining = self.asm.skip(JRCXZ);
+        let draining = self.asm.short_branch(ShortBranch::Jrcxz);
         self.load(op, R11, op.b);
         self.asm.lea(Size::B64, RCX, Rm::at(RCX, -1));
-        self.deliver(op.dst, RCX);
-        self.deliver(stages_left, R11);
+        self.write_back(op.dst, RCX);
+        self.write_back(stages_left, R11);
         self.asm.constant(RCX, 1);
         self.asm.store(Size::B64, is_taken, RCX);
-        self.put(Size::B64, stage, (op.opcode == Opcode::CountedKernel).into());
-        let decided = self.asm.skip(JMP_SHORT);
-        self.asm.land(draining);
+        self.asm.store_immediate(Size::B64, stage, (op.opcode == Opcode::CountedKernel).into());
+        let decided = self.asm.short_branch(ShortBranch::Jmp);
+        self.asm.bind(draining);
         self.asm.store(Size::B64, stage, RCX);
         self.load(op, R11, op.b);
-        self.deliver(op.dst, RCX);
+        self.write_back(op.dst, RCX);
         self.asm.load(Size::B64, RCX, R11);
         self.count_into(stages_left);
         self.asm.store(Size::B64, is_taken, R11);
-        self.asm.land(decided);
+        self.asm.bind(decided);
 
-        let drained = self.bypass_if_rcx(true);
-        rotation.runs().for_each(|run| self.rotate(run, facts));
+        let drained = self.skip_if_rcx(RcxIs::Zero);
+        for run in rotation.runs() {
+            self.rotate(run, facts);
+        }
         if let Some(predicate) = rotation.stage_predicate() {
             self.asm.load(Size::B64, RCX, stage);
-            self.deliver(predicate, RCX);
-            self.put(Size::B8, nat_of(predicate), 0);
+            self.write_back(predicate, RCX);
+            self.asm.store_immediate(Size::B8, nat_of(predicate), 0);
         }
-        self.rejoin(drained);
+        self.join(drained);
         self.asm.load(Size::B64, RCX, is_taken);
-        self.exit_if_rcx(false, op, plan, out);
+        self.exit_if_rcx(RcxIs::NonZero, op, env, out);
     }
 
     fn rotate(&mut self, run: Range<usize>, facts: &Facts) {
@@ -75,7 +81,7 @@ impl Emitter<'_> {
         for word in 0..words {
             self.rotate_cells(&run, Size::B64, |reg| Rm::Context(slot_offset(reg) + 8 * word));
         }
-        let is_needed = |set: Set| set.iter().any(|reg| run.contains(&reg.index()));
+        let is_needed = |set: RegSet| set.iter().any(|reg| run.contains(&reg.index()));
         if is_needed(facts.needed_after.nats) {
             self.rotate_cells(&run, Size::B8, nat_of);
         }

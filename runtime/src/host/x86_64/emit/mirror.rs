@@ -6,8 +6,8 @@
 use plait_frontend::ir::{Access, Bank, Effect, Op, Opcode, Reg, Size};
 
 use super::Emitter;
-use crate::host::x86_64::assembler::R11;
 use crate::host::x86_64::placement::slot;
+use crate::host::x86_64::registers::R11;
 
 /// How far on the next read may be, for a copy to be worth making.
 const LOOKAHEAD: usize = 12;
@@ -18,8 +18,14 @@ impl Emitter<'_> {
         let has_r11 = self.carried.is_none() && !matches!(op.opcode, Opcode::Packed(_));
         let is_simple = op.effect() == Effect::Pure && op.access == Access::Plain && has_r11;
         let writes = |reg: Reg| op.writes().any(|written| written == reg);
-        let Some(reg) = self.worth_mirroring(op, rest).filter(|_| is_simple) else {
-            self.mirror.take_if(|&mut reg| !is_simple || writes(reg));
+        if !is_simple {
+            self.mirror = None;
+            return self.operation(op);
+        }
+        let Some(reg) = self.worth_mirroring(op, rest) else {
+            if self.mirror.is_some_and(writes) {
+                self.mirror = None;
+            }
             return self.operation(op);
         };
         if self.mirror != Some(reg) && op.reads().any(|read| read == reg) {
@@ -27,7 +33,8 @@ impl Emitter<'_> {
         }
         self.carried = Some(reg);
         self.operation(op);
-        (self.carried, self.mirror) = (None, Some(reg));
+        self.carried = None;
+        self.mirror = Some(reg);
         if writes(reg) {
             self.asm.store(Size::B64, slot(reg), R11);
         }
@@ -37,7 +44,10 @@ impl Emitter<'_> {
     fn worth_mirroring(&self, op: &Op, rest: &[Op]) -> Option<Reg> {
         let is_in_memory = |reg: &Reg| reg.bank() == Bank::Integer && self.state.integers.host(*reg).is_none();
         let mut in_memory = op.reads().chain(op.writes()).filter(is_in_memory);
-        let reg = in_memory.next().filter(|&first| first != Reg::RSP && in_memory.all(|other| other == first))?;
+        let reg = in_memory.next()?;
+        if reg == Reg::RSP || in_memory.any(|other| other != reg) {
+            return None;
+        }
         let needs_a_register =
             [op.address.base, op.address.index].contains(&Some(reg)) || op.writes().any(|written| written == reg);
         let is_read_soon = || rest.iter().take(LOOKAHEAD).flat_map(Op::reads).any(|read| read == reg);

@@ -3,58 +3,78 @@
 use plait_frontend::ir::{Op, Operand, Place, Shape, VectorOp};
 
 use super::Emitter;
-use super::vector::{EXTRACT_WORD, encoding};
-use crate::host::x86_64::assembler::{Encoding, Rm};
+use super::vector::encoding;
+use crate::host::x86_64::assembler::{RegField, Rm};
+use crate::host::x86_64::encodings::{Encoding, MOVNTQ, MOVQ_MM_RM, MOVQ_RM_MM, PEXTRW_R_RM, Prefix};
+use crate::host::x86_64::registers::Mmx;
 
 /// The number of the MMX or x87 register that an operand stands for.
 pub(super) fn number(operand: Operand) -> u8 {
     operand.constant().unwrap_or(0) as u8 & 7
 }
 
+fn mmx_register(operand: Operand) -> Mmx {
+    Mmx(number(operand))
+}
+
 impl Emitter<'_> {
     pub(super) fn mmx(&mut self, op: &Op, operation: VectorOp) {
         let form = operation.form();
-        let (usual, extension) = encoding(operation);
         let mut encoding = match operation {
-            VectorOp::Move => Encoding::new(if op.stores() { 0x0f7f } else { 0x0f6f }),
-            VectorOp::Movntps => Encoding::new(0x0fe7),
-            VectorOp::Pextrw => EXTRACT_WORD,
-            _ => usual,
+            VectorOp::Move if op.stores() => MOVQ_RM_MM,
+            VectorOp::Move => MOVQ_MM_RM,
+            VectorOp::Movntps => MOVNTQ,
+            VectorOp::Pextrw => PEXTRW_R_RM,
+            _ => encoding(operation),
         };
-        encoding.prefix = 0;
+        encoding.prefix = Prefix::None;
         let immediate = if form.shape == Shape::Shift { op.b } else { op.c };
         if form.has_immediate || form.shape == Shape::Shift {
             encoding = encoding.with_byte(immediate.constant().unwrap_or(0) as u8);
         }
 
-        let (a, b) = (number(op.a), number(op.b));
-        let (reg, rm) = match op.dst {
-            _ if form.shape == Shape::Shift => (extension, Rm::Reg(a)),
-            _ if form.shape == Shape::MaskedStore => {
-                self.address_into_rdi(op);
-                (b, Rm::Reg(a))
-            }
-            Operand::Memory => (b, self.address(op)),
-            _ if matches!(operation, VectorOp::Pextrw | VectorOp::Pmovmskb) => (self.output(op).0, Rm::Reg(b)),
-            _ if form.shape == Shape::Extract => (b, self.output(op).into()),
-            _ if op.loads() || form.place == Place::Integer => (a, self.source(op, op.b)),
-            _ => (a, Rm::Reg(b)),
-        };
-        self.mark(op.site);
-        self.asm.legacy(encoding, reg, rm);
-        self.deliver(op.dst, if matches!(operation, VectorOp::To32 | VectorOp::To64) { rm } else { Rm::Reg(reg) });
+        let (a, b) = (mmx_register(op.a), mmx_register(op.b));
+        if form.shape == Shape::Shift {
+            self.mmx_instruction(op, encoding, encoding.extension, Rm::Mmx(a));
+        } else if form.shape == Shape::MaskedStore {
+            self.address_into_rdi(op);
+            self.mmx_instruction(op, encoding, b, Rm::Mmx(a));
+        } else if op.stores() {
+            let address = self.address(op);
+            self.mmx_instruction(op, encoding, b, address);
+        } else if matches!(operation, VectorOp::Pextrw | VectorOp::Pmovmskb) {
+            let result = self.output(op);
+            self.mmx_instruction(op, encoding, result, Rm::Mmx(b));
+            self.write_back(op.dst, result);
+        } else if form.shape == Shape::Extract {
+            let result = self.output(op);
+            self.mmx_instruction(op, encoding, b, result.into());
+            self.write_back(op.dst, result);
+        } else {
+            let source = if op.loads() || form.place == Place::Integer { self.source(op, op.b) } else { Rm::Mmx(b) };
+            self.mmx_instruction(op, encoding, a, source);
+        }
     }
 
     /// An operation from an MMX register to a vector register, or the other way.
-    pub(super) fn across_files(&mut self, op: &Op, listed: u32) {
+    pub(super) fn between_mmx_and_xmm(&mut self, op: &Op, encoding: Encoding) {
         let source = match op.b {
             Operand::Memory => self.address(op),
-            Operand::Reg(_) => Rm::Reg(self.in_vector(op, op.b)),
-            _ => Rm::Reg(number(op.b)),
+            Operand::Reg(_) => Rm::Xmm(self.in_vector(op, op.b)),
+            _ => Rm::Mmx(mmx_register(op.b)),
         };
-        let work = if op.a.reg().is_some() { self.vector_accumulator(op) } else { number(op.a) };
+        if op.a.reg().is_some() {
+            let result = self.vector_accumulator(op);
+            self.mmx_instruction(op, encoding, result, source);
+            self.write_back_vector(op.dst, result);
+        } else {
+            self.mmx_instruction(op, encoding, mmx_register(op.a), source);
+        }
+    }
+
+    /// Any of them can raise a pending x87 exception.
+    fn mmx_instruction(&mut self, op: &Op, encoding: Encoding, reg: impl Into<RegField>, rm: Rm) {
         self.mark(op.site);
-        self.asm.legacy(Encoding::new(listed), work, source);
-        self.deliver_vector(op.dst, work);
+        self.asm.legacy(encoding, reg, rm);
     }
 }

@@ -1,12 +1,13 @@
 //! Compiles operations to host instructions, one at a time, in bundle order.
 //!
 //! An operation whose registers are pinned becomes one instruction. Anything else goes through scratch registers, and
-//! borrows pinned ones if it must: the [`RegisterState`] follows each such step, so every marked instruction has exact state.
-//! No glue here changes EFLAGS unless it has saved them.
+//! borrows pinned ones if it must: the [`RegisterState`] follows each such move, so every marked instruction has exact
+//! state. No glue here changes EFLAGS unless it has saved them.
 
 mod arithmetic;
 mod bits;
-mod control;
+mod branches;
+mod exits;
 mod flags;
 mod frames;
 mod fused;
@@ -24,22 +25,27 @@ mod stack;
 mod stretches;
 mod syscalls;
 mod system;
+mod traces;
 mod tracking;
 mod vector;
 mod x87;
 
 use plait_frontend::features::Features;
-use plait_frontend::ir::{Op, Opcode, Reg, Region, SiteId};
+use plait_frontend::ir::{Op, Opcode, Reg, Region, SiteId, Size};
 
 use super::assembler::Assembler;
+use super::encodings::{
+    ADCX, ADOX, ANDN, BEXTR, BLSI, BLSMSK, BLSR, BSF, BSR, BZHI, CRC32_R_RM, CRC32_R_RM8, LZCNT, PDEP, PEXT, POPCNT,
+    RDRAND, RDSEED, SHLD_CL, SHLD_IMM8, SHRD_CL, SHRD_IMM8, TZCNT, XADD, XCHG, cmovcc,
+};
 use super::placement::Placement;
 use super::state_map::{RegisterState, Snapshot, StateMap};
 use crate::host::JitOptions;
-pub use control::{Compiled, Plan};
 pub use flags::{load_flags, store_flags};
-pub use linkage::{IndirectStub, indirect_transfer};
-pub use operands::move_vector;
+pub use linkage::{IndirectStub, indirect_branch};
+use moves::Fill;
 pub use syscalls::DIRECT_SYSCALL_TABLE;
+pub use traces::{RegionEnv, RegionOutput};
 
 /// The state of compiling one region.
 pub struct Emitter<'a> {
@@ -49,7 +55,7 @@ pub struct Emitter<'a> {
     /// What the host can execute.
     host: Features,
     options: JitOptions,
-    /// The layout at the start of every trace.
+    /// The register state at the start of every trace.
     home: RegisterState,
     /// Where general registers return after every operation: home, except within a long stretch.
     resting: Placement,
@@ -100,10 +106,10 @@ impl<'a> Emitter<'a> {
     }
 
     /// Compiles an operation that is in no trace, and leaves everything at home.
-    pub fn alone(&mut self, op: &Op) {
+    pub fn single_operation(&mut self, op: &Op) {
         self.operation(op);
         self.settle_x87_pointer(&[]);
-        self.flags_home();
+        self.restore_home_flags();
     }
 
     /// Compiles any operation that has no exit.
@@ -115,59 +121,60 @@ impl<'a> Emitter<'a> {
         self.prepare_flags(op);
         match op.opcode {
             Move => self.copy(op),
-            ZeroExtend(from) => self.extension(op, from, false),
-            SignExtend(from) => self.extension(op, from, true),
+            ZeroExtend(from) => self.widen(op, from, Fill::Zero),
+            SignExtend(from) => self.widen(op, from, Fill::Sign),
             Lea => self.lea(op),
             SignFill => self.sign_fill(op),
             HighByte => self.high_byte(op),
             SetHighByte => self.set_high_byte(op),
             ByteSwap => self.byte_swap(op),
             Set(condition) => self.set(op, condition),
-            Select(condition) => self.binary(op, 0x0f40 + condition as u32),
+            Select(condition) => self.binary(op, cmovcc(condition)),
             Add | AddWithCarry | Sub | SubWithBorrow | And | Or | Xor | Compare => self.arithmetic(op),
             Test => self.test(op),
             Increment | Decrement | Negate | Not => self.unary(op),
-            AddThroughCarry => self.binary(op, 0x660f_38f6),
-            AddThroughOverflow => self.binary(op, 0xf30f_38f6),
+            AddThroughCarry => self.binary(op, ADCX),
+            AddThroughOverflow => self.binary(op, ADOX),
             Multiply => self.multiply(op),
             MultiplyWide | MultiplyWideSigned | Divide | DivideSigned => self.double_width(op),
             ShiftLeft | ShiftRight | ShiftRightSigned | RotateLeft | RotateRight | RotateCarryLeft
             | RotateCarryRight => self.shift(op),
-            DoubleShiftLeft => self.double_shift(op, 0x0fa4),
-            DoubleShiftRight => self.double_shift(op, 0x0fac),
+            DoubleShiftLeft => self.double_shift(op, SHLD_IMM8, SHLD_CL),
+            DoubleShiftRight => self.double_shift(op, SHRD_IMM8, SHRD_CL),
             ShiftXor(shift) => self.shift_xor(op, shift),
             LaneShiftXor(shift) => self.lane_shift_xor(op, shift),
             Packed(pair) => self.packed(op, pair),
             BitTest | BitSet | BitReset | BitComplement => self.bit(op),
-            ScanForward => self.binary(op, 0x0fbc),
-            ScanReverse => self.binary(op, 0x0fbd),
-            TrailingZeros => self.binary(op, 0xf3_0fbc),
-            LeadingZeros => self.binary(op, 0xf3_0fbd),
-            PopulationCount => self.binary(op, 0xf3_0fb8),
-            AndNot => self.three_address(op, 0x0f_38f2),
-            ExtractField => self.three_address(op, 0x0f_38f7),
-            ZeroHighBits => self.three_address(op, 0x0f_38f5),
-            DepositBits => self.three_address(op, 0xf20f_38f5),
-            ExtractBits => self.three_address(op, 0xf30f_38f5),
-            ResetLowestBit => self.lowest_bit(op, 1),
-            MaskToLowestBit => self.lowest_bit(op, 2),
-            IsolateLowestBit => self.lowest_bit(op, 3),
-            Crc32 => self.binary(op, 0xf20f_38f1 - u32::from(op.size.bytes() == 1)),
+            ScanForward => self.binary(op, BSF),
+            ScanReverse => self.binary(op, BSR),
+            TrailingZeros => self.binary(op, TZCNT),
+            LeadingZeros => self.binary(op, LZCNT),
+            PopulationCount => self.binary(op, POPCNT),
+            AndNot => self.three_address(op, ANDN),
+            ExtractField => self.three_address(op, BEXTR),
+            ZeroHighBits => self.three_address(op, BZHI),
+            DepositBits => self.three_address(op, PDEP),
+            ExtractBits => self.three_address(op, PEXT),
+            ResetLowestBit => self.lowest_bit(op, BLSR),
+            MaskToLowestBit => self.lowest_bit(op, BLSMSK),
+            IsolateLowestBit => self.lowest_bit(op, BLSI),
+            Crc32 if op.size == Size::B8 => self.binary(op, CRC32_R_RM8),
+            Crc32 => self.binary(op, CRC32_R_RM),
             ReadFlags => self.read_flags(op),
             WriteFlags => self.write_flags(op),
-            Exchange => self.exchange(op, 0x87),
-            ExchangeAdd => self.exchange(op, 0x0fc1),
+            Exchange => self.exchange(op, XCHG),
+            ExchangeAdd => self.exchange(op, XADD),
             CompareExchange => self.compare_exchange(op),
             CompareExchangePair => self.compare_exchange_pair(op),
             String(repeat) => self.string(op, repeat),
-            ClearCarry | SetCarry | ComplementCarry | Fence | LoadFence | StoreFence | Pause => self.bare(op),
+            ClearCarry | SetCarry | ComplementCarry | Fence | LoadFence | StoreFence | Pause => self.no_operands(op),
             SafePoint => self.safe_point(op),
             Tally => self.count_block(op),
             Note | NoteIf(_) => self.append_record(op),
             Prefetch => self.prefetch(op),
             ReadClock | ReadClockAndProcessor => self.read_clock(op),
-            Random => self.random(op, 6),
-            RandomSeed => self.random(op, 7),
+            Random => self.random(op, RDRAND),
+            RandomSeed => self.random(op, RDSEED),
             TestNat => self.test_nat(op, &tracking::Facts::NONE),
             Allocate => self.allocate_frame(op),
             Vector(operation) => self.vector(op, operation),
@@ -175,7 +182,7 @@ impl<'a> Emitter<'a> {
             _ => unreachable!("{op} has an exit"),
         }
         self.flags_written(op);
-        self.give_back();
+        self.release_scratch();
     }
 
     /// Says that guest state is exact before the next host instruction. Every one that can fault needs this.
@@ -186,7 +193,8 @@ impl<'a> Emitter<'a> {
     /// The same, for an instruction at `rip` that shares the site's pending writes.
     fn mark_as(&mut self, rip: u64, site: SiteId) {
         if let Some(faults) = &mut self.speculation.deferring {
-            return faults.push((self.asm.here(), self.state));
+            faults.push((self.asm.here(), self.state));
+            return;
         }
         let snapshot =
             Snapshot { rip, state: self.state, pending: self.region.pending_at(site), block: self.region[site].run };

@@ -5,12 +5,19 @@ use plait_frontend::ir::{Condition, Op, Operand, Reg, Size};
 
 use super::Emitter;
 use super::operands::immediate;
-use crate::host::x86_64::assembler::{Encoding, Gpr, RAX, RBX, RCX, RDX, Rm};
+use crate::host::x86_64::assembler::Rm;
+use crate::host::x86_64::encodings::{
+    BSWAP, CMPXCHG, CMPXCHG8B, Encoding, MOV_R_RM, MOV_R8_RM8, MOV_RM_IMM, MOV_RM_R, MOVSX_R_RM8, MOVSX_R_RM16, MOVSXD,
+    MOVZX_R_RM8, MOVZX_R_RM16, setcc,
+};
 use crate::host::x86_64::placement::field;
+use crate::host::x86_64::registers::{CH, Gpr, RAX, RBX, RCX, RDX};
 
-/// Whether bits 8 to 15 of the register have a name of their own.
-fn has_high_byte(reg: Gpr) -> bool {
-    reg.0 < 4
+/// What goes in the upper bits of a value that is widened.
+#[derive(Clone, Copy)]
+pub(super) enum Fill {
+    Zero,
+    Sign,
 }
 
 impl Emitter<'_> {
@@ -19,40 +26,49 @@ impl Emitter<'_> {
             let address = self.address(op);
             return self.store(op, op.size, address);
         }
-        let in_slot = op.dst.reg().filter(|&dst| self.pinned(dst).is_none());
-        if let Some(dst) = in_slot.filter(|_| op.size == Size::B64 && op.b != Operand::Memory) {
+        if op.size == Size::B64
+            && op.b != Operand::Memory
+            && let Some(dst) = op.dst.reg()
+            && self.pinned(dst).is_none()
+        {
             return self.store(op, Size::B64, self.location(dst));
         }
-        if let Some(value) = op.b.constant().filter(|_| !op.size.merges()) {
-            let work = self.output(op);
-            self.asm.constant(work, value as u64 & op.size.mask());
-            return self.deliver(op.dst, work);
+        if !op.size.merges()
+            && let Some(value) = op.b.constant()
+        {
+            let result = self.output(op);
+            self.asm.constant(result, value as u64 & op.size.mask());
+            return self.write_back(op.dst, result);
         }
-        self.binary(op, 0x8b - u32::from(op.size == Size::B8));
+        self.binary(op, if op.size == Size::B8 { MOV_R8_RM8 } else { MOV_R_RM });
     }
 
     fn store(&mut self, op: &Op, size: Size, dst: Rm) {
         if let Some(value) = immediate(op.b, size) {
-            return self.instruction(op, Encoding::paired(0xc7, size).with_immediate(value, size), 0, dst);
+            return self.instruction_rm(op, MOV_RM_IMM.sized_or_byte(size).with_immediate(value, size), dst);
         }
         let value = self.in_register(op, op.b);
-        self.instruction(op, Encoding::paired(0x89, size), value.0, dst);
-        let is_certain = value == RCX && op.guard.is_none();
-        self.constant_in_rcx =
-            op.b.constant().filter(|_| is_certain).map(|constant| (constant as u64, self.asm.here()));
+        self.instruction(op, MOV_RM_R.sized_or_byte(size), value, dst);
+        self.constant_in_rcx = match op.b.constant() {
+            Some(constant) if value == RCX && op.guard.is_none() => Some((constant as u64, self.asm.here())),
+            _ => None,
+        };
     }
 
-    pub(super) fn extension(&mut self, op: &Op, from: Size, signed: bool) {
-        let encoding = match (from, signed) {
-            (Size::B8 | Size::B16, _) => Encoding::sized(0x0fb6 + 8 * u32::from(signed) + from as u32, op.size),
-            (Size::B32, true) => Encoding::sized(0x63, op.size),
-            _ => Encoding::sized(0x8b, from.min(op.size)),
+    pub(super) fn widen(&mut self, op: &Op, from: Size, fill: Fill) {
+        let encoding = match (from, fill) {
+            (Size::B8, Fill::Zero) => MOVZX_R_RM8.sized(op.size),
+            (Size::B8, Fill::Sign) => MOVSX_R_RM8.sized(op.size),
+            (Size::B16, Fill::Zero) => MOVZX_R_RM16.sized(op.size),
+            (Size::B16, Fill::Sign) => MOVSX_R_RM16.sized(op.size),
+            (Size::B32, Fill::Sign) => MOVSXD.sized(op.size),
+            _ => MOV_R_RM.sized(from.min(op.size)),
         };
         let source = self.source(op, op.b);
-        let work = self.accumulator(op);
-        let bytes = from == Size::B8 && matches!(source, Rm::Reg(4..));
-        self.instruction(op, Encoding { bytes, ..encoding }, work.0, source);
-        self.deliver(op.dst, work);
+        let result = self.accumulator(op);
+        let bytes = from == Size::B8 && source.low_byte_needs_rex();
+        self.instruction(op, Encoding { bytes, ..encoding }, result, source);
+        self.write_back(op.dst, result);
     }
 
     pub(super) fn lea(&mut self, op: &Op) {
@@ -60,9 +76,9 @@ impl Emitter<'_> {
             return self.copy(&op.b(op.address.displacement));
         }
         let address = self.address(op);
-        let work = self.accumulator(op);
-        self.asm.lea(op.size.max(Size::B16), work, address);
-        self.deliver(op.dst, work);
+        let result = self.accumulator(op);
+        self.asm.lea(op.size.max(Size::B16), result, address);
+        self.write_back(op.dst, result);
     }
 
     pub(super) fn sign_fill(&mut self, op: &Op) {
@@ -72,7 +88,7 @@ impl Emitter<'_> {
             Size::B32 => dynasm!(self.asm ; .arch x64 ; cdq),
             _ => dynasm!(self.asm ; .arch x64 ; cwd),
         }
-        self.deliver(op.dst, RDX);
+        self.write_back(op.dst, RDX);
     }
 
     /// Sets up RAX and RDX for an instruction that implies them, unless they already are the operation's registers.
@@ -84,7 +100,7 @@ impl Emitter<'_> {
             None => holds(op.dst, if op.size == Size::B8 { RAX } else { RDX }),
         };
         if holds(low, RAX) && high_in_place && outputs_in_place {
-            self.taken |= 1 << RAX.0 | 1 << RDX.0;
+            self.taken |= RAX.bit() | RDX.bit();
         } else {
             self.take(RAX);
             self.take(RDX);
@@ -94,52 +110,53 @@ impl Emitter<'_> {
     }
 
     pub(super) fn high_byte(&mut self, op: &Op) {
-        let whole = op.b.reg().and_then(|reg| self.pinned(reg)).filter(|&host| has_high_byte(host));
+        let in_place = op.b.reg().and_then(|reg| self.pinned(reg)).and_then(Gpr::high_byte);
         self.take(RCX);
-        let whole = whole.unwrap_or_else(|| {
+        if in_place.is_none() {
             self.load(op, RCX, op.b);
-            RCX
-        });
-        self.asm.legacy(Encoding::new(0x0fb6), RCX.0, Rm::Reg(whole.0 + 4));
-        self.deliver(op.dst, RCX);
+        }
+        self.asm.legacy(MOVZX_R_RM8, RCX, Rm::HighByte(in_place.unwrap_or(CH)));
+        self.write_back(op.dst, RCX);
     }
 
     pub(super) fn set_high_byte(&mut self, op: &Op) {
         self.take(RCX);
-        let work = self.accumulator(op);
+        let result = self.accumulator(op);
         self.load(op, RCX, op.b);
-        if has_high_byte(work) {
-            self.asm.legacy(Encoding::new(0x8a), work.0 + 4, RCX);
+        if let Some(high_byte) = result.high_byte() {
+            self.asm.legacy(MOV_R8_RM8, high_byte, RCX);
         } else {
             self.asm.store(Size::B8, field!(jit.spare), RCX);
-            self.asm.load(Size::B64, RCX, work);
-            self.asm.legacy(Encoding::new(0x8a), RCX.0 + 4, field!(jit.spare));
-            self.asm.load(Size::B64, work, RCX);
+            self.asm.load(Size::B64, RCX, result);
+            self.asm.legacy(MOV_R8_RM8, CH, field!(jit.spare));
+            self.asm.load(Size::B64, result, RCX);
         }
-        self.deliver(op.dst, work);
+        self.write_back(op.dst, result);
     }
 
     pub(super) fn byte_swap(&mut self, op: &Op) {
-        let work = self.accumulator(op);
-        self.asm.register_in_opcode(Encoding::sized(0x0fc8, op.size), work);
-        self.deliver(op.dst, work);
+        let result = self.accumulator(op);
+        self.asm.register_in_opcode(BSWAP.sized(op.size), result);
+        self.write_back(op.dst, result);
     }
 
     pub(super) fn set(&mut self, op: &Op, condition: Condition) {
         let dst = self.updated(op);
-        self.instruction(op, Encoding::sized(0x0f90 + condition as u32, Size::B8), 0, dst);
-        if let (Rm::Reg(work), false) = (dst, op.size == Size::B8) {
-            self.asm.load_extended(Size::B8, Gpr(work), dst);
+        self.instruction_rm(op, setcc(condition).sized(Size::B8), dst);
+        if op.size != Size::B8
+            && let Rm::Gpr(result) = dst
+        {
+            self.asm.load_extended(Size::B8, result, dst);
         }
-        self.deliver(op.dst, dst);
+        self.write_back(op.dst, dst);
     }
 
-    pub(super) fn exchange(&mut self, op: &Op, opcode: u32) {
+    pub(super) fn exchange(&mut self, op: &Op, encoding: Encoding) {
         let address = self.address(op);
         let swapped = Op { dst: op.dst2.map_or(Operand::None, Operand::Reg), a: op.b, ..*op };
-        let work = self.accumulator(&swapped);
-        self.instruction(op, Encoding::paired(opcode, op.size), work.0, address);
-        self.deliver(swapped.dst, work);
+        let result = self.accumulator(&swapped);
+        self.instruction(op, encoding.sized_or_byte(op.size), result, address);
+        self.write_back(swapped.dst, result);
     }
 
     pub(super) fn compare_exchange(&mut self, op: &Op) {
@@ -150,9 +167,13 @@ impl Emitter<'_> {
         }
         let dst = self.updated(op);
         let new = self.in_register(op, op.b);
-        self.instruction(op, Encoding::paired(0x0fb1, op.size), new.0, dst);
-        self.deliver(op.dst2.map(Operand::Reg).filter(|&second| second != op.dst).unwrap_or_default(), RAX);
-        self.deliver(op.dst, dst);
+        self.instruction(op, CMPXCHG.sized_or_byte(op.size), new, dst);
+        if let Some(second) = op.dst2
+            && op.dst != second.into()
+        {
+            self.write_back(second, RAX);
+        }
+        self.write_back(op.dst, dst);
     }
 
     pub(super) fn compare_exchange_pair(&mut self, op: &Op) {
@@ -160,6 +181,6 @@ impl Emitter<'_> {
             self.pin(reg, host);
         }
         let address = self.address(op);
-        self.instruction(op, Encoding::sized(0x0fc7, op.size), 1, address);
+        self.instruction_rm(op, CMPXCHG8B.sized(op.size), address);
     }
 }

@@ -3,22 +3,18 @@
 //! Resolve memory first: it needs scratch registers for a moment.
 
 use dynasmrt::DynasmApi;
-use plait_frontend::features::Feature;
-use plait_frontend::ir::{Access, Address, Bank, Class, Op, Operand, Reg, Size};
+use plait_frontend::ir::{Access, Address, Class, Op, Operand, Reg, Size};
 
 use super::Emitter;
-use crate::host::x86_64::assembler::{Assembler, Encoding, Gpr, R11, RCX, Rm};
-use crate::host::x86_64::placement::{Placement, slot};
+use crate::host::x86_64::assembler::{Assembler, Index, RegField, Rm};
+use crate::host::x86_64::encodings::{Encoding, LOCK, XCHG};
+use crate::host::x86_64::placement::{Placement, guest_vector, slot, vector_slots};
+use crate::host::x86_64::registers::{Gpr, R8, R9, R10, R11, RAX, RBX, RCX, RDI, RDX, RSI, VectorWidth, XMM0, Xmm};
 
 /// The order in which host registers are taken. Those past the first two are borrowed from the guest.
-const SCRATCH: [Gpr; 10] = [RCX, R11, Gpr(8), Gpr(10), Gpr(7), Gpr(6), Gpr(2), Gpr(0), Gpr(3), Gpr(9)];
+const SCRATCH: [Gpr; 10] = [RCX, R11, R8, R10, RDI, RSI, RDX, RAX, RBX, R9];
 
-/// Copies a whole vector register to or from memory or another register.
-pub fn move_vector(asm: &mut Assembler, has_avx: bool, store: bool, reg: u8, rm: Rm) {
-    let encoding = Encoding::new(0x0f10 + u32::from(store));
-    if has_avx { asm.vex(encoding, true, reg, 0, rm) } else { asm.legacy(encoding, reg, rm) }
-}
-
+/// A parallel move: stores first, then moves between registers, with `xchg` to break cycles, and loads last.
 fn move_registers(asm: &mut Assembler, mut now: Placement, wanted: Placement) {
     for (reg, host) in now.pinned().filter(|&(reg, _)| wanted.host(reg).is_none()) {
         asm.store(Size::B64, slot(reg), host);
@@ -28,7 +24,7 @@ fn move_registers(asm: &mut Assembler, mut now: Placement, wanted: Placement) {
         let Some(host) = now.host(reg).filter(|&host| host != target) else { continue };
         match now.owner(target) {
             Some(other) => {
-                asm.legacy(Encoding::sized(0x87, Size::B64), target.0, host);
+                asm.legacy(XCHG.sized(Size::B64), target, host);
                 now.set(other, Some(host));
             }
             None => asm.load(Size::B64, target, host),
@@ -53,8 +49,10 @@ impl Emitter<'_> {
 
     /// Takes one particular host register for this operation. A guest register there moves to its slot.
     pub(super) fn take(&mut self, host: Gpr) -> Gpr {
-        self.taken |= 1 << host.0;
-        self.mirror.take_if(|_| host == R11);
+        self.taken |= host.bit();
+        if host == R11 {
+            self.mirror = None;
+        }
         if host != RCX
             && host != R11
             && let Some(owner) = self.state.integers.owner(host)
@@ -69,7 +67,7 @@ impl Emitter<'_> {
     pub(super) fn scratch(&mut self, op: &Op) -> Gpr {
         let used = |host: Gpr| op.reads().chain(op.writes()).any(|reg| self.pinned(reg) == Some(host));
         let free = SCRATCH.into_iter().find(|&host| {
-            self.taken >> host.0 & 1 == 0
+            self.taken & host.bit() == 0
                 && (host == RCX || (host == R11 && self.carried.is_none()) || (host != R11 && !used(host)))
         });
         self.take(free.expect("no operation uses every register"))
@@ -77,7 +75,7 @@ impl Emitter<'_> {
 
     /// Puts a guest register in the host register that an instruction implies, for this operation.
     pub(super) fn pin(&mut self, reg: Reg, host: Gpr) {
-        self.taken |= 1 << host.0;
+        self.taken |= host.bit();
         if self.pinned(reg) != Some(host) {
             self.take(host);
             self.asm.load(Size::B64, host, self.location(reg));
@@ -95,40 +93,44 @@ impl Emitter<'_> {
 
     /// Ends an operation: returns what it borrowed.
     #[inline]
-    pub(super) fn give_back(&mut self) {
+    pub(super) fn release_scratch(&mut self) {
         self.rearrange(self.resting);
         let borrowed = self.home.vectors & !self.state.vectors;
         if borrowed != 0 {
-            for number in (0..16).filter(|number| borrowed >> number & 1 == 1) {
-                self.move_vector(false, number, slot(Bank::Vector.reg(number.into())));
+            for (host, slot) in vector_slots().filter(|(host, _)| borrowed & host.bit() != 0) {
+                self.asm.load_vector(self.vector_width(), host, slot);
             }
         }
-        (self.state.vectors, self.taken, self.taken_vectors) = (self.home.vectors, 0, 0);
+        self.state.vectors = self.home.vectors;
+        self.taken = 0;
+        self.taken_vectors = 0;
     }
 
-    pub(super) fn pinned_vector(&self, reg: Reg) -> Option<u8> {
-        (reg.number() < 16 && self.state.vectors >> reg.number() & 1 == 1).then_some(reg.number() as u8)
+    pub(super) fn pinned_vector(&self, reg: Reg) -> Option<Xmm> {
+        let host = Xmm(reg.number() as u8);
+        (reg.number() < Xmm::COUNT && self.state.vectors & host.bit() != 0).then_some(host)
     }
 
     /// Takes one particular host vector register for this operation. A guest register there moves to its slot.
-    pub(super) fn take_vector(&mut self, number: u8) -> u8 {
-        self.taken_vectors |= 1 << number;
-        if self.state.vectors >> number & 1 == 1 {
-            self.move_vector(true, number, slot(Bank::Vector.reg(number.into())));
-            self.state.vectors &= !(1 << number);
+    pub(super) fn take_vector(&mut self, host: Xmm) -> Xmm {
+        self.taken_vectors |= host.bit();
+        if self.state.vectors & host.bit() != 0 {
+            self.asm.store_vector(self.vector_width(), slot(guest_vector(host)), host);
+            self.state.vectors &= !host.bit();
         }
-        number
+        host
     }
 
     /// Takes any host vector register that `op` does not name, other than XMM0, which some instructions imply.
-    pub(super) fn scratch_vector(&mut self, op: &Op) -> u8 {
-        let named = |number: u8| op.reads().chain(op.writes()).any(|reg| reg == Bank::Vector.reg(number.into()));
-        let free = (1..16).rev().find(|&number| self.taken_vectors >> number & 1 == 0 && !named(number));
+    pub(super) fn scratch_vector(&mut self, op: &Op) -> Xmm {
+        let named = |host: Xmm| op.reads().chain(op.writes()).any(|reg| reg == guest_vector(host));
+        let free = Xmm::all().rev().find(|&host| host != XMM0 && self.taken_vectors & host.bit() == 0 && !named(host));
         self.take_vector(free.expect("no operation uses every vector register"))
     }
 
-    pub(super) fn move_vector(&mut self, store: bool, reg: u8, rm: Rm) {
-        move_vector(self.asm, self.host.has(Feature::Avx), store, reg, rm);
+    /// The width of a whole vector register.
+    pub(super) fn vector_width(&self) -> VectorWidth {
+        VectorWidth::widest(self.host)
     }
 
     /// The host form of `op`'s address, whose index must not be a vector.
@@ -138,12 +140,13 @@ impl Emitter<'_> {
             displacement.wrapping_add(if base == Some(Reg::RSP) { self.state.stack_lag.into() } else { 0 });
         let Ok(near) = i32::try_from(displacement) else { return self.far_address(op) };
         let taken_before = self.taken;
-        let [base, index] = [base, index].map(|reg| reg.map(|reg| self.in_register(op, reg.into())));
-        let address = Rm::Memory { base, index: index.map(|index| index.0), shift, displacement: near };
+        let base = base.map(|reg| self.in_register(op, reg.into()));
+        let index = index.map(|reg| self.in_register(op, reg.into()));
+        let address = Rm::Memory { base, index: index.map(Index::Gpr), shift, displacement: near };
         match (base, index) {
             (Some(base), Some(index)) if (self.taken ^ taken_before).count_ones() == 2 => {
                 self.asm.lea(Size::B64, index, address);
-                self.taken &= !(1 << base.0);
+                self.taken &= !base.bit();
                 Rm::at(index, 0)
             }
             _ => address,
@@ -180,11 +183,12 @@ impl Emitter<'_> {
     /// A scalar operand in a register, which must not be changed.
     #[inline]
     pub(super) fn in_register(&mut self, op: &Op, operand: Operand) -> Gpr {
-        operand.reg().and_then(|reg| self.pinned(reg)).unwrap_or_else(|| {
-            let scratch = self.scratch(op);
-            self.load(op, scratch, operand);
-            scratch
-        })
+        if let Some(host) = operand.reg().and_then(|reg| self.pinned(reg)) {
+            return host;
+        }
+        let scratch = self.scratch(op);
+        self.load(op, scratch, operand);
+        scratch
     }
 
     /// Loads all of a register or constant, or memory at the operation's size. No operand counts as 0.
@@ -202,7 +206,7 @@ impl Emitter<'_> {
         }
     }
 
-    /// The register in which to compute `op.dst`, for an instruction that does not read it. See [`Self::deliver`].
+    /// The register in which to compute `op.dst`, for an instruction that does not read it. See [`Self::write_back`].
     #[inline]
     pub(super) fn output(&mut self, op: &Op) -> Gpr {
         op.dst.reg().and_then(|dst| self.pinned(dst)).unwrap_or_else(|| self.scratch(op))
@@ -215,10 +219,9 @@ impl Emitter<'_> {
             return self.output(op);
         }
         let harmless = op.a == op.dst || !(op.accesses_memory() || op.reads().any(|reg| op.dst == reg.into()));
-        let direct = op.dst.reg().and_then(|dst| self.pinned(dst)).filter(|_| harmless);
-        let work = direct.unwrap_or_else(|| self.scratch(op));
-        self.load(op, work, op.a);
-        work
+        let result = if harmless { self.output(op) } else { self.scratch(op) };
+        self.load(op, result, op.a);
+        result
     }
 
     /// The operand that an instruction updates in place, or only reads if `op` is a comparison.
@@ -233,22 +236,28 @@ impl Emitter<'_> {
 
     /// Moves a result from where it was computed to its register, if it has one.
     #[inline]
-    pub(super) fn deliver(&mut self, dst: impl Into<Operand>, work: impl Into<Rm>) {
-        if let (Operand::Reg(dst), Rm::Reg(work)) = (dst.into(), work.into())
-            && self.pinned(dst) != Some(Gpr(work))
+    pub(super) fn write_back(&mut self, dst: impl Into<Operand>, result: impl Into<Rm>) {
+        if let (Operand::Reg(dst), Rm::Gpr(result)) = (dst.into(), result.into())
+            && self.pinned(dst) != Some(result)
         {
-            self.asm.store(Size::B64, self.location(dst), Gpr(work));
+            self.asm.store(Size::B64, self.location(dst), result);
         }
     }
 
     /// Emits the instruction that does `op`'s work, marked if it can fault.
     #[inline]
-    pub(super) fn instruction(&mut self, op: &Op, encoding: Encoding, reg: u8, rm: Rm) {
+    pub(super) fn instruction(&mut self, op: &Op, encoding: Encoding, reg: impl Into<RegField>, rm: Rm) {
         self.mark_if_memory(op, rm);
         if op.access == Access::Locked {
-            self.asm.push(0xf0);
+            self.asm.push(LOCK);
         }
         self.asm.legacy(encoding, reg, rm);
+    }
+
+    /// The same, for an opcode that has an extension in place of the register.
+    #[inline]
+    pub(super) fn instruction_rm(&mut self, op: &Op, encoding: Encoding, rm: Rm) {
+        self.instruction(op, encoding, encoding.extension, rm);
     }
 
     #[inline]

@@ -33,7 +33,9 @@ impl Emitter<'_> {
     #[inline]
     pub(super) fn settle_stack_pointer(&mut self) {
         let lag = std::mem::take(&mut self.state.stack_lag);
-        if let Some(rsp) = self.pinned(Reg::RSP).filter(|_| lag != 0) {
+        if lag != 0
+            && let Some(rsp) = self.pinned(Reg::RSP)
+        {
             let known = self.constant_in_rcx.filter(|&(_, at)| at == self.asm.here());
             self.asm.lea(Size::B64, rsp, Rm::at(rsp, lag.into()));
             self.constant_in_rcx = known.map(|(constant, _)| (constant, self.asm.here()));

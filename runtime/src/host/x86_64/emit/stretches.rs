@@ -2,7 +2,7 @@
 //!
 //! Unrolled code, as in a hash or a cipher, passes every register through every role, so whichever three stay in memory
 //! are soon on its critical path. Within a stretch, a register that is wanted now takes the place of the one that will be
-//! wanted last. They all go home before the next exit.
+//! wanted last, as in Belady's algorithm. They all go home before the next exit.
 
 use plait_frontend::ir::{Op, Reg, Size};
 
@@ -30,22 +30,23 @@ pub(super) fn straight_length(ops: &[Op]) -> usize {
 }
 
 impl Emitter<'_> {
-    /// Brings in the registers of the first operation of `stretch`, where that pays.
+    /// Swaps in the registers of the first operation of `stretch`, where that pays.
     #[inline]
     pub(super) fn make_room_in(&mut self, stretch: &[Op]) {
         if stretch.len() >= SHORTEST {
             let op = &stretch[0];
             for reg in op.reads().chain(op.writes()).filter(|&reg| bit(reg) != 0 && reg != Reg::RSP) {
                 if self.pinned(reg).is_none() {
-                    self.bring_in(reg, &stretch[..stretch.len().min(LOOKAHEAD)]);
+                    self.swap_in(reg, &stretch[..stretch.len().min(LOOKAHEAD)]);
                 }
             }
         }
     }
 
-    fn bring_in(&mut self, wanted: Reg, ahead: &[Op]) {
+    fn swap_in(&mut self, wanted: Reg, ahead: &[Op]) {
         let movable = self.resting.pinned().filter(|&(reg, _)| Placement::may_move(reg) && reg != Reg::RSP);
-        let (mut idle, mut uses) = (movable.fold(0, |mask, (reg, _)| mask | bit(reg)), 0);
+        let mut idle = movable.fold(0, |mask, (reg, _)| mask | bit(reg));
+        let mut uses = 0;
         for named in ahead.iter().map(named) {
             if idle & !named == 0 {
                 break;
@@ -53,10 +54,13 @@ impl Emitter<'_> {
             idle &= !named;
             uses += usize::from(named & bit(wanted) != 0);
         }
+        if uses < LEAST_USES {
+            return;
+        }
         // One that is away from home would have had to move anyway.
         let candidates = self.resting.pinned().filter(|&(reg, _)| idle & bit(reg) != 0);
         let evicted = candidates.min_by_key(|&(reg, host)| self.home.integers.host(reg) == Some(host));
-        let Some((evicted, host)) = evicted.filter(|_| uses >= LEAST_USES) else { return };
+        let Some((evicted, host)) = evicted else { return };
 
         let op = &ahead[0];
         self.asm.store(Size::B64, slot(evicted), host);

@@ -4,11 +4,14 @@ use dynasmrt::dynasm;
 use plait_frontend::ir::{Op, Opcode, Reg, Repeat, Size};
 
 use super::Emitter;
-use crate::host::x86_64::assembler::{Encoding, JRCXZ, RAX, RCX, RDI, RDX, RSI};
+use crate::host::x86_64::encodings::{
+    Encoding, PREFETCHT0, REP_MOVS, REP_STOS, REPE_CMPS, REPE_SCAS, REPNE_CMPS, REPNE_SCAS, ShortBranch,
+};
 use crate::host::x86_64::placement::slot;
+use crate::host::x86_64::registers::{RAX, RCX, RDI, RDX, RSI};
 
 impl Emitter<'_> {
-    pub(super) fn bare(&mut self, op: &Op) {
+    pub(super) fn no_operands(&mut self, op: &Op) {
         match op.opcode {
             Opcode::ClearCarry => dynasm!(self.asm ; .arch x64 ; clc),
             Opcode::SetCarry => dynasm!(self.asm ; .arch x64 ; stc),
@@ -22,35 +25,30 @@ impl Emitter<'_> {
 
     pub(super) fn prefetch(&mut self, op: &Op) {
         let address = self.address(op);
-        self.asm.legacy(Encoding::new(0x0f18), 1, address);
+        self.asm.legacy_rm(PREFETCHT0, address);
     }
 
     pub(super) fn string(&mut self, op: &Op, repeat: Repeat) {
         // Isolates DF, bit 10, with no instruction that changes flags.
         self.asm.load(Size::B32, RCX, slot(Reg::CONTROL_FLAGS));
         dynasm!(self.asm ; .arch x64 ; lea ecx, [rcx * 8] ; lea ecx, [rcx * 4] ; movsx ecx, ch ; movzx ecx, ch);
-        let forwards = self.asm.skip(JRCXZ);
+        let forwards = self.asm.short_branch(ShortBranch::Jrcxz);
         dynasm!(self.asm ; .arch x64 ; std);
-        self.asm.land(forwards);
+        self.asm.bind(forwards);
 
         for (reg, host) in [(Reg::RAX, RAX), (Reg::RCX, RCX), (Reg::RSI, RSI), (Reg::RDI, RDI)] {
             self.pin(reg, host);
         }
-        let (prefix, opcode) = match repeat {
-            Repeat::Copy => (0xf3, 0xa5),
-            Repeat::Fill => (0xf3, 0xab),
-            Repeat::CompareWhileEqual => (0xf3, 0xa7),
-            Repeat::CompareWhileDifferent => (0xf2, 0xa7),
-            Repeat::ScanWhileEqual => (0xf3, 0xaf),
-            Repeat::ScanWhileDifferent => (0xf2, 0xaf),
+        let encoding = match repeat {
+            Repeat::Copy => REP_MOVS,
+            Repeat::Fill => REP_STOS,
+            Repeat::CompareWhileEqual => REPE_CMPS,
+            Repeat::CompareWhileDifferent => REPNE_CMPS,
+            Repeat::ScanWhileEqual => REPE_SCAS,
+            Repeat::ScanWhileDifferent => REPNE_SCAS,
         };
         self.mark(op.site);
-        match op.size {
-            Size::B8 => self.asm.extend([prefix, opcode - 1]),
-            Size::B16 => self.asm.extend([0x66, prefix, opcode]),
-            Size::B32 => self.asm.extend([prefix, opcode]),
-            _ => self.asm.extend([prefix, 0x48, opcode]),
-        }
+        self.asm.no_operands(encoding.sized_or_byte(op.size));
         dynasm!(self.asm ; .arch x64 ; cld);
     }
 
@@ -65,9 +63,9 @@ impl Emitter<'_> {
         }
     }
 
-    pub(super) fn random(&mut self, op: &Op, number: u8) {
-        let work = self.accumulator(op);
-        self.asm.legacy(Encoding::sized(0x0fc7, op.size), number, work);
-        self.deliver(op.dst, work);
+    pub(super) fn random(&mut self, op: &Op, encoding: Encoding) {
+        let result = self.accumulator(op);
+        self.asm.legacy_rm(encoding.sized(op.size), result);
+        self.write_back(op.dst, result);
     }
 }

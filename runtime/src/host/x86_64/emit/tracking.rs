@@ -2,26 +2,32 @@
 //!
 //! A register's bit or entry in the `Cpu` is right wherever it is *needed*: some path leads from there to an operation
 //! that looks at it. An operation looks only at what is *possible*: some path leads to it from a speculative load.
+//! Both are found by iterative dataflow analysis: what is possible forward, and what is needed backward, as liveness.
 
 use plait_frontend::ir::{Access, Effect, Op, Opcode, Reg, Region, Rotation, Target};
 
 use crate::cpu::{NatUse, STACKED, nat_use};
 
 #[derive(Clone, Copy, Default, PartialEq)]
-pub struct Set([u64; Reg::COUNT / 64]);
+pub struct RegSet([u64; Reg::COUNT / 64]);
 
-impl Set {
-    pub fn has(&self, reg: Reg) -> bool {
+impl RegSet {
+    pub fn contains(&self, reg: Reg) -> bool {
         self.0[reg.index() / 64] >> (reg.index() % 64) & 1 == 1
     }
 
-    fn put(&mut self, reg: Reg, is_member: bool) {
-        let word = &mut self.0[reg.index() / 64];
-        *word = *word & !(1 << (reg.index() % 64)) | u64::from(is_member) << (reg.index() % 64);
+    fn insert(&mut self, reg: Reg) {
+        self.0[reg.index() / 64] |= 1 << (reg.index() % 64);
     }
 
-    fn add(&mut self, regs: impl IntoIterator<Item = Reg>) {
-        regs.into_iter().for_each(|reg| self.put(reg, true));
+    fn remove(&mut self, reg: Reg) {
+        self.0[reg.index() / 64] &= !(1 << (reg.index() % 64));
+    }
+
+    fn extend(&mut self, regs: impl IntoIterator<Item = Reg>) {
+        for reg in regs {
+            self.insert(reg);
+        }
     }
 
     pub fn iter(self) -> impl Iterator<Item = Reg> {
@@ -34,52 +40,59 @@ impl Set {
 
 /// Some registers for their NaT bits, and some for their ALAT entries.
 #[derive(Clone, Copy, PartialEq)]
-pub struct Sets {
-    pub nats: Set,
-    pub entries: Set,
+pub struct TrackedRegs {
+    pub nats: RegSet,
+    pub entries: RegSet,
 }
 
-impl Sets {
-    const EMPTY: Sets = Sets { nats: Set([0; Reg::COUNT / 64]), entries: Set([0; Reg::COUNT / 64]) };
+impl TrackedRegs {
+    const EMPTY: TrackedRegs =
+        TrackedRegs { nats: RegSet([0; Reg::COUNT / 64]), entries: RegSet([0; Reg::COUNT / 64]) };
 
     /// Returns whether it grew.
-    fn absorb(&mut self, other: &Sets) -> bool {
+    fn union_with(&mut self, other: &TrackedRegs) -> bool {
         let before = *self;
         let words = self.nats.0.iter_mut().chain(&mut self.entries.0);
-        words.zip(other.nats.0.iter().chain(&other.entries.0)).for_each(|(word, more)| *word |= more);
+        for (word, more) in words.zip(other.nats.0.iter().chain(&other.entries.0)) {
+            *word |= more;
+        }
         *self != before
     }
 
     /// Adds the second of each pair whose first is a member.
-    fn spread(&mut self, pairs: impl Iterator<Item = (Reg, Reg)>) {
+    fn propagate(&mut self, pairs: impl Iterator<Item = (Reg, Reg)>) {
         let before = *self;
         for (from, to) in pairs {
-            self.nats.add(before.nats.has(from).then_some(to));
-            self.entries.add(before.entries.has(from).then_some(to));
+            if before.nats.contains(from) {
+                self.nats.insert(to);
+            }
+            if before.entries.contains(from) {
+                self.entries.insert(to);
+            }
         }
     }
 }
 
-/// What is known at one operation.
+/// The dataflow facts at one operation.
 #[derive(Clone, Copy)]
 pub struct Facts {
-    pub possible_before: Sets,
-    pub needed_after: Sets,
+    pub possible_before: TrackedRegs,
+    pub needed_after: TrackedRegs,
 }
 
 impl Facts {
-    pub const NONE: Facts = Facts { possible_before: Sets::EMPTY, needed_after: Sets::EMPTY };
+    pub const NONE: Facts = Facts { possible_before: TrackedRegs::EMPTY, needed_after: TrackedRegs::EMPTY };
 
     /// The sources of `op` whose NaT bits it must pass or refuse.
-    pub fn suspects(&self, op: &Op) -> Set {
-        let mut suspects = Set::default();
-        suspects.add(nat_use(op).sources(op).filter(|&reg| self.possible_before.nats.has(reg)));
-        suspects
+    pub fn possible_nat_sources(&self, op: &Op) -> RegSet {
+        let mut sources = RegSet::default();
+        sources.extend(nat_use(op).sources(op).filter(|&reg| self.possible_before.nats.contains(reg)));
+        sources
     }
 
     /// The entries that a store here could wrongly leave alive.
-    pub fn watched(&self) -> impl Iterator<Item = Reg> {
-        self.possible_before.entries.iter().filter(|&reg| self.needed_after.entries.has(reg))
+    pub fn live_entries(&self) -> impl Iterator<Item = Reg> {
+        self.possible_before.entries.iter().filter(|&reg| self.needed_after.entries.contains(reg))
     }
 }
 
@@ -87,13 +100,18 @@ pub struct Tracking {
     /// One for each operation.
     pub facts: Vec<Facts>,
     /// What is needed at the head of each trace.
-    pub needed: Vec<Sets>,
+    pub needed: Vec<TrackedRegs>,
     /// For each register, the most bytes that its entry may cover.
     pub entry_bytes: [u8; Reg::COUNT],
 }
 
 pub fn is_advanced(op: &Op) -> bool {
     matches!(op.access, Access::Advanced | Access::SpeculativeAdvanced)
+}
+
+/// The register to which an advanced load gives an ALAT entry.
+pub fn advanced_dst(op: &Op) -> Option<Reg> {
+    if is_advanced(op) { op.dst.reg() } else { None }
 }
 
 pub fn defers(op: &Op) -> bool {
@@ -144,7 +162,7 @@ impl Tracking {
         }
         let mut tracking = Box::new(Tracking {
             facts: vec![Facts::NONE; region.ops.len()],
-            needed: vec![Sets::EMPTY; region.traces.len() + 1],
+            needed: vec![TrackedRegs::EMPTY; region.traces.len() + 1],
             entry_bytes: entry_bytes(region),
         });
         let mut possible = tracking.needed.clone();
@@ -154,23 +172,23 @@ impl Tracking {
     }
 
     /// One pass forward. Returns whether it changed the head of a trace that it had been through.
-    fn find_possible(&mut self, region: &Region, heads: &mut [Sets]) -> bool {
+    fn find_possible(&mut self, region: &Region, heads: &mut [TrackedRegs]) -> bool {
         let mut changed = false;
         for (at, trace) in region.traces.iter().enumerate() {
-            let mut possible = if trace.guest.is_some() { Sets::EMPTY } else { heads[at] };
+            let mut possible = if trace.guest.is_some() { TrackedRegs::EMPTY } else { heads[at] };
             for (op, facts) in region.ops_of(trace).iter().zip(&mut self.facts[trace.ops.start as usize..]) {
                 facts.possible_before = possible;
                 step_forward(op, facts, &mut possible);
                 for target in targets(region, op) {
-                    changed |= heads[target].absorb(&possible) && target <= at;
+                    changed |= heads[target].union_with(&possible) && target <= at;
                 }
                 if !falls_through(op) {
-                    possible = Sets::EMPTY;
+                    possible = TrackedRegs::EMPTY;
                 } else if let (Opcode::CheckNat, None, Some(checked)) = (op.opcode, op.guard, op.a.reg()) {
-                    possible.nats.put(checked, false);
+                    possible.nats.remove(checked);
                 }
             }
-            heads[at + 1].absorb(&possible);
+            heads[at + 1].union_with(&possible);
         }
         changed
     }
@@ -182,70 +200,84 @@ impl Tracking {
             // A trace with whole guest state clears what it needs, and so asks nothing of those before it.
             let asked_by = |target: usize| match region.traces.get(target) {
                 Some(trace) if trace.guest.is_none() => self.needed[target],
-                _ => Sets::EMPTY,
+                _ => TrackedRegs::EMPTY,
             };
             let mut needed = asked_by(at + 1);
             for index in trace.ops.clone().rev().map(|index| index as usize) {
                 let op = &region.ops[index];
                 if !falls_through(op) {
-                    needed = Sets::EMPTY;
+                    needed = TrackedRegs::EMPTY;
                 }
-                targets(region, op).into_iter().for_each(|target| _ = needed.absorb(&asked_by(target)));
+                for target in targets(region, op) {
+                    needed.union_with(&asked_by(target));
+                }
                 self.facts[index].needed_after = needed;
                 step_backward(op, &self.facts[index], &mut needed);
             }
-            changed |= self.needed[at].absorb(&needed);
+            changed |= self.needed[at].union_with(&needed);
         }
         changed
     }
 }
 
-fn step_forward(op: &Op, facts: &Facts, possible: &mut Sets) {
-    let passes_nat = nat_use(op) == NatUse::Passes && facts.suspects(op) != Set::default();
+fn step_forward(op: &Op, facts: &Facts, possible: &mut TrackedRegs) {
+    let passes_nat = nat_use(op) == NatUse::Passes && facts.possible_nat_sources(op) != RegSet::default();
     if defers(op) || passes_nat {
-        possible.nats.add(op.writes());
+        possible.nats.extend(op.writes());
     } else if always_writes(op) {
-        op.writes().for_each(|reg| possible.nats.put(reg, false));
+        for reg in op.writes() {
+            possible.nats.remove(reg);
+        }
     }
-    possible.entries.add(op.dst.reg().filter(|_| is_advanced(op)));
+    if let Some(dst) = advanced_dst(op) {
+        possible.entries.insert(dst);
+    }
     if changes_frame(op) {
-        possible.nats.add(stacked());
+        possible.nats.extend(stacked());
     }
     if let Some(rotation) = Rotation::of(op) {
-        possible.spread(rotation.moves().map(|(to, from)| (from, to)));
+        possible.propagate(rotation.moves().map(|(to, from)| (from, to)));
     }
 }
 
-fn step_backward(op: &Op, facts: &Facts, needed: &mut Sets) {
+fn step_backward(op: &Op, facts: &Facts, needed: &mut TrackedRegs) {
     if let Some(rotation) = Rotation::of(op) {
-        needed.spread(rotation.moves());
+        needed.propagate(rotation.moves());
     }
-    let is_passed_on = op.writes().any(|reg| needed.nats.has(reg));
+    let is_passed_on = op.writes().any(|reg| needed.nats.contains(reg));
     if always_writes(op) {
-        op.writes().for_each(|reg| needed.nats.put(reg, false));
-        op.dst.reg().filter(|_| is_advanced(op)).into_iter().for_each(|dst| needed.entries.put(dst, false));
+        for reg in op.writes() {
+            needed.nats.remove(reg);
+        }
+        if let Some(dst) = advanced_dst(op) {
+            needed.entries.remove(dst);
+        }
     }
     if is_passed_on || is_advanced(op) || nat_use(op) != NatUse::Passes {
-        needed.nats.add(facts.suspects(op).iter());
+        needed.nats.extend(facts.possible_nat_sources(op).iter());
     }
-    let Sets { nats, entries } = facts.possible_before;
-    needed.nats.add(op.guard.filter(|&guard| nats.has(guard)));
+    let TrackedRegs { nats, entries } = facts.possible_before;
+    needed.nats.extend(op.guard.filter(|&guard| nats.contains(guard)));
     match op.opcode {
-        Opcode::CheckNat | Opcode::TestNat => needed.nats.add(op.a.reg().filter(|&reg| nats.has(reg))),
-        Opcode::CheckAlat => needed.entries.add(op.a.reg().filter(|&reg| entries.has(reg))),
-        _ if op.access == Access::Check => needed.entries.add(op.dst.reg().filter(|&reg| entries.has(reg))),
-        _ if changes_frame(op) => needed.nats.add(stacked()),
+        Opcode::CheckNat | Opcode::TestNat => needed.nats.extend(op.a.reg().filter(|&reg| nats.contains(reg))),
+        Opcode::CheckAlat => needed.entries.extend(op.a.reg().filter(|&reg| entries.contains(reg))),
+        _ if op.access == Access::Check => needed.entries.extend(op.dst.reg().filter(|&reg| entries.contains(reg))),
+        _ if changes_frame(op) => needed.nats.extend(stacked()),
         _ => {}
     }
 }
 
 fn entry_bytes(region: &Region) -> [u8; Reg::COUNT] {
     let mut bytes = [0; Reg::COUNT];
-    for op in region.ops.iter().filter(|op| is_advanced(op)) {
-        op.dst.reg().into_iter().for_each(|dst| bytes[dst.index()] = op.address.bytes.max(bytes[dst.index()]));
+    for op in &region.ops {
+        if let Some(dst) = advanced_dst(op) {
+            bytes[dst.index()] = op.address.bytes.max(bytes[dst.index()]);
+        }
     }
     let runs = || region.ops.iter().filter_map(Rotation::of).flat_map(Rotation::runs);
     let most = runs().flat_map(|run| &bytes[run]).copied().max().unwrap_or(0);
-    runs().for_each(|run| bytes[run].fill(most));
+    for run in runs() {
+        bytes[run].fill(most);
+    }
     bytes
 }

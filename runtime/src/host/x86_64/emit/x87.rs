@@ -11,12 +11,17 @@ use plait_frontend::ir::{Address, Effect, Exchanges, Op, Opcode, Operand, Reg, S
 
 use super::Emitter;
 use super::mmx::number;
-use crate::host::x86_64::assembler::{Encoding, RCX, Rm};
+use crate::host::x86_64::assembler::Rm;
+use crate::host::x86_64::encodings::{
+    CVTPD2PI, CVTPI2PD, CVTPI2PS, CVTPS2PI, CVTTPD2PI, CVTTPS2PI, Encoding, FNSTSW_AX, FWAIT, MOVDQ2Q, MOVQ2DQ, XCHG,
+};
 use crate::host::x86_64::placement::slot;
+use crate::host::x86_64::registers::{RAX, RCX};
 
 impl Emitter<'_> {
     pub(super) fn x87(&mut self, op: &Op, operation: X87Op) {
-        let (site, exchanges) = (&self.region[op.site], Exchanges::of(op).unwrap_or_default());
+        let site = &self.region[op.site];
+        let exchanges = Exchanges::of(op).unwrap_or_default();
         let before = exchanges.on(Side::Before).count() as u64 * u64::from(Exchanges::INSTRUCTION_BYTES);
         self.exchanges(op, site.address.wrapping_sub(before), exchanges.on(Side::Before));
         self.x87_instruction(op, operation);
@@ -33,9 +38,8 @@ impl Emitter<'_> {
 
     /// The host renames its stack as it decodes, so these have no latency there either.
     fn exchanges(&mut self, op: &Op, first: u64, others: impl Iterator<Item = u8>) {
-        for (other, address) in
-            others.zip((0..).map(|at| first.wrapping_add(at * u64::from(Exchanges::INSTRUCTION_BYTES))))
-        {
+        for (other, position) in others.zip(0..) {
+            let address = first.wrapping_add(position * u64::from(Exchanges::INSTRUCTION_BYTES));
             self.mark_as(address, op.site);
             self.asm.extend(register_form(Fxch, 0, other).to_be_bytes());
             self.state.x87_pointer = NonZeroU64::new(address);
@@ -45,17 +49,17 @@ impl Emitter<'_> {
     fn x87_instruction(&mut self, op: &Op, operation: X87Op) {
         match operation {
             Mmx(operation) => self.mmx(op, operation),
-            Movq2dq => self.across_files(op, 0xf3_0fd6),
-            Movdq2q => self.across_files(op, 0xf2_0fd6),
-            Cvtpi2ps => self.across_files(op, 0x0f2a),
-            Cvtpi2pd => self.across_files(op, 0x66_0f2a),
-            Cvtps2pi => self.across_files(op, 0x0f2d),
-            Cvtpd2pi => self.across_files(op, 0x66_0f2d),
-            Cvttps2pi => self.across_files(op, 0x0f2c),
-            Cvttpd2pi => self.across_files(op, 0x66_0f2c),
+            Movq2dq => self.between_mmx_and_xmm(op, MOVQ2DQ),
+            Movdq2q => self.between_mmx_and_xmm(op, MOVDQ2Q),
+            Cvtpi2ps => self.between_mmx_and_xmm(op, CVTPI2PS),
+            Cvtpi2pd => self.between_mmx_and_xmm(op, CVTPI2PD),
+            Cvtps2pi => self.between_mmx_and_xmm(op, CVTPS2PI),
+            Cvtpd2pi => self.between_mmx_and_xmm(op, CVTPD2PI),
+            Cvttps2pi => self.between_mmx_and_xmm(op, CVTTPS2PI),
+            Cvttpd2pi => self.between_mmx_and_xmm(op, CVTTPD2PI),
             Fnstsw if !op.stores() => self.status_word(op),
             Fnstenv | Fnsave | Fldenv | Frstor => self.environment(op, operation),
-            Wait => self.fixed(op, &[0x9b]),
+            Wait => self.fixed(op, &FWAIT),
             _ if op.accesses_memory() => {
                 let address = self.address(op);
                 self.on_memory(op, operation, address);
@@ -89,20 +93,20 @@ impl Emitter<'_> {
         let (opcode, extension) = memory_form(operation, op.size);
         let narrow = op.size == Size::B16 && matches!(operation, Fnstenv | Fnsave | Fldenv | Frstor);
         self.mark(op.site);
-        self.asm.legacy(Encoding { narrow, ..Encoding::new(opcode.into()) }, extension, address);
+        self.asm.legacy_rm(Encoding { narrow, ..Encoding::extended(opcode.into(), extension) }, address);
     }
 
     fn status_word(&mut self, op: &Op) {
-        let work = self.accumulator(op);
-        if work.0 == 0 {
-            self.asm.extend([0xdf, 0xe0]);
+        let result = self.accumulator(op);
+        if result == RAX {
+            self.asm.extend(FNSTSW_AX);
         } else {
-            let swap = Encoding::sized(0x87, Size::B64);
-            self.asm.legacy(swap, 0, work);
-            self.asm.extend([0xdf, 0xe0]);
-            self.asm.legacy(swap, 0, work);
+            let swap = XCHG.sized(Size::B64);
+            self.asm.legacy(swap, RAX, result);
+            self.asm.extend(FNSTSW_AX);
+            self.asm.legacy(swap, RAX, result);
         }
-        self.deliver(op.dst, work);
+        self.write_back(op.dst, result);
     }
 
     /// The host's instruction, and then the guest's instruction pointer to or from its field, which cannot fault.
@@ -118,7 +122,7 @@ impl Emitter<'_> {
             self.asm.store(op.size, field, pointer);
         } else {
             self.asm.load_extended(op.size, RCX, field);
-            self.deliver(Reg::X87_POINTER, RCX);
+            self.write_back(Reg::X87_POINTER, RCX);
         }
     }
 }
@@ -140,7 +144,9 @@ fn basic(operation: X87Op) -> Option<u8> {
 
 /// The opcode and its extension.
 fn memory_form(operation: X87Op, size: Size) -> (u8, u8) {
-    let (float, integer) = (if size == Size::B32 { 0xd8 } else { 0xdc }, if size == Size::B32 { 0xda } else { 0xde });
+    // The opcodes of `fadd` and `fiadd`, which the loads and stores follow.
+    let float = if size == Size::B32 { 0xd8 } else { 0xdc };
+    let integer = if size == Size::B32 { 0xda } else { 0xde };
     let basic = basic(operation).unwrap_or(0);
     match (operation, size) {
         (Fld, _) => (float + 1, 0),

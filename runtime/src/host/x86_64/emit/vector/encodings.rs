@@ -2,7 +2,7 @@
 
 use plait_frontend::ir::VectorOp::{self, *};
 
-use crate::host::x86_64::assembler::Encoding;
+use crate::host::x86_64::encodings::{Encoding, Extension, OpcodeMap, Prefix};
 
 const WIDE: u32 = 1 << 24;
 
@@ -11,15 +11,15 @@ const fn extension(number: u32) -> u32 {
     number << 25
 }
 
-/// The encoding, and the extension of its opcode if it has one.
-pub(in crate::host::x86_64::emit) fn encoding(operation: VectorOp) -> (Encoding, u8) {
+pub(in crate::host::x86_64::emit) fn encoding(operation: VectorOp) -> Encoding {
     let [more, prefix, escape, opcode] = row(operation).to_be_bytes();
     let map = match escape {
-        0x0f => 1,
-        0x38 => 2,
-        _ => 3,
+        0x0f => OpcodeMap::X0F,
+        0x38 => OpcodeMap::X0F38,
+        _ => OpcodeMap::X0F3A,
     };
-    (Encoding { prefix, map, opcode, wide: more & 1 == 1, ..Encoding::new(0) }, more >> 1)
+    let plain = Encoding::from_parts(Prefix::from_byte(prefix), map, opcode);
+    Encoding { extension: Extension(more >> 1), wide: more & 1 == 1, ..plain }
 }
 
 /// The mandatory prefix, the last escape byte and the opcode, which the legacy and VEX forms share.

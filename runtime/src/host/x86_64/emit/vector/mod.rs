@@ -3,25 +3,30 @@
 mod encodings;
 mod operands;
 
+use dynasmrt::dynasm;
 use plait_frontend::features::Feature;
-use plait_frontend::ir::{Address, Bank, Effect, Op, Operand, Place, Reg, Shape, Size, VectorOp};
+use plait_frontend::ir::{Address, Effect, Op, Operand, Place, Reg, Shape, Size, VectorOp};
 
 use super::Emitter;
-use crate::host::x86_64::assembler::{Encoding, RAX, RCX, RDI, RDX, Rm};
-use crate::host::x86_64::placement::{slot, slot_offset};
+use crate::host::x86_64::assembler::{Index, RegField, Rm};
+use crate::host::x86_64::encodings::{Encoding, MOVUPS_RM_R, PEXTRW_R_RM, PXOR, VBLENDVPD, VBLENDVPS, VPBLENDVB};
+use crate::host::x86_64::placement::{guest_vector, slot, slot_offset};
+use crate::host::x86_64::registers::{RAX, RCX, RDI, RDX, VectorWidth, XMM0, Xmm};
 pub(super) use encodings::encoding;
 
-/// The form of `pextrw` that is older than SSE4.1. It has its destination in the `reg` field.
-pub(super) const EXTRACT_WORD: Encoding = Encoding::new(0x66_0fc5);
+fn width_of(op: &Op) -> VectorWidth {
+    if op.size == Size::V256 { VectorWidth::Ymm } else { VectorWidth::Xmm }
+}
 
 impl Emitter<'_> {
     pub(super) fn vector(&mut self, op: &Op, operation: VectorOp) {
         let form = operation.form();
-        let (mut encoding, extension) = encoding(operation);
+        let mut encoding = encoding(operation);
         if form.has_immediate {
             encoding = encoding.with_byte(op.c.constant().unwrap_or(0) as u8);
         }
         match form.shape {
+            // A move's store form follows its load form.
             Shape::Move if op.stores() => self.extract(op, Encoding { opcode: encoding.opcode + 1, ..encoding }),
             Shape::Move if self.spill_whole(op) => {}
             Shape::Move | Shape::Unary | Shape::Binary => {
@@ -32,13 +37,13 @@ impl Emitter<'_> {
             Shape::Fused => {
                 let third = self.flexible_source(op, operation, op.c);
                 let second = self.in_vector(op, op.b);
-                let work = self.vector_accumulator(op);
-                self.vector_instruction(op, encoding, work, second, third);
-                self.deliver_vector(op.dst, work);
+                let result = self.vector_accumulator(op);
+                self.vector_instruction(op, encoding, result, second, third);
+                self.write_back_vector(op.dst, result);
             }
-            Shape::Shift => self.shift_lanes(op, encoding, extension),
+            Shape::Shift => self.shift_lanes(op, encoding),
             Shape::Extract if operation == VectorOp::Pextrw && !op.stores() => {
-                self.vector_to_integer(op, operation, EXTRACT_WORD.with_byte(encoding.immediate as u8));
+                self.vector_to_integer(op, operation, PEXTRW_R_RM.with_byte(encoding.immediate as u8));
             }
             Shape::Extract => self.extract(op, encoding),
             Shape::ToInteger => self.vector_to_integer(op, operation, encoding),
@@ -48,7 +53,7 @@ impl Emitter<'_> {
             Shape::Control if operation == VectorOp::Vzeroupper => self.zero_vectors(op),
             Shape::Control => {
                 let address = self.address(op);
-                self.vector_instruction(op, encoding, extension, 0, address);
+                self.vector_instruction(op, encoding, encoding.extension, RegField::UNUSED, address);
             }
         }
     }
@@ -59,94 +64,102 @@ impl Emitter<'_> {
     }
 
     #[inline]
-    pub(super) fn vector_instruction(&mut self, op: &Op, encoding: Encoding, reg: u8, second: u8, rm: Rm) {
+    pub(super) fn vector_instruction(
+        &mut self,
+        op: &Op,
+        encoding: Encoding,
+        reg: impl Into<RegField>,
+        second: impl Into<RegField>,
+        rm: Rm,
+    ) {
         if op.accesses_memory() || op.effect() != Effect::Pure {
             self.mark(op.site);
         }
         if self.is_legacy(op) {
             self.asm.legacy(encoding, reg, rm);
         } else {
-            self.asm.vex(encoding, op.size == Size::V256, reg, second, rm);
+            self.asm.vex(encoding, width_of(op), reg, second, rm);
         }
     }
 
     /// `dst = f(a, source)`, where `a` may be absent.
     #[inline]
     fn compute(&mut self, op: &Op, encoding: Encoding, source: Rm) {
-        let (work, second) = match op.a {
-            Operand::None => (self.vector_output(op), 0),
-            _ if self.is_legacy(op) => (self.vector_accumulator(op), 0),
+        let (result, second) = match op.a {
+            Operand::None => (self.vector_output(op), RegField::UNUSED),
+            _ if self.is_legacy(op) => (self.vector_accumulator(op), RegField::UNUSED),
             _ => {
                 let second = self.in_vector(op, op.a);
-                (self.vector_output(op), second)
+                (self.vector_output(op), second.into())
             }
         };
-        self.vector_instruction(op, encoding, work, second, source);
-        self.deliver_vector(op.dst, work);
+        self.vector_instruction(op, encoding, result, second, source);
+        self.write_back_vector(op.dst, result);
     }
 
     /// Copies a pinned register straight to the slot of one that is not, if that is all that `op` does.
     fn spill_whole(&mut self, op: &Op) -> bool {
         let (Size::V256, Operand::Reg(dst), Operand::Reg(source)) = (op.size, op.dst, op.b) else { return false };
         let (None, Some(source)) = (self.pinned_vector(dst), self.pinned_vector(source)) else { return false };
-        self.move_vector(true, source, slot(dst));
+        self.asm.store_vector(self.vector_width(), slot(dst), source);
         true
     }
 
     fn selected(&mut self, op: &Op, operation: VectorOp, legacy: Encoding) {
         let encoding = if self.is_legacy(op) {
-            if op.c.reg().and_then(|reg| self.pinned_vector(reg)) != Some(0) {
-                let implied = self.take_vector(0);
+            if op.c.reg().and_then(|reg| self.pinned_vector(reg)) != Some(XMM0) {
+                let implied = self.take_vector(XMM0);
                 self.load_vector(implied, op.c);
             }
             legacy
         } else {
             let selector = self.in_vector(op, op.c);
-            let listed = match operation {
-                VectorOp::Blendvps => 0x660f_3a4a,
-                VectorOp::Blendvpd => 0x660f_3a4b,
-                _ => 0x660f_3a4c,
+            let vex = match operation {
+                VectorOp::Blendvps => VBLENDVPS,
+                VectorOp::Blendvpd => VBLENDVPD,
+                _ => VPBLENDVB,
             };
-            Encoding::new(listed).with_byte(selector << 4)
+            // The fourth register is in the top half of the immediate.
+            vex.with_byte(selector.0 << 4)
         };
         let source = self.flexible_source(op, operation, op.b);
         self.compute(op, encoding, source);
     }
 
-    fn shift_lanes(&mut self, op: &Op, encoding: Encoding, extension: u8) {
-        let (work, source) = if self.is_legacy(op) {
-            let work = self.vector_accumulator(op);
-            (work, work)
+    fn shift_lanes(&mut self, op: &Op, encoding: Encoding) {
+        let (result, source) = if self.is_legacy(op) {
+            let result = self.vector_accumulator(op);
+            (result, result)
         } else {
             let source = self.in_vector(op, op.a);
             (self.vector_output(op), source)
         };
         let count = op.b.constant().unwrap_or(0) as u8;
-        self.vector_instruction(op, encoding.with_byte(count), extension, work, Rm::Reg(source));
-        self.deliver_vector(op.dst, work);
+        self.vector_instruction(op, encoding.with_byte(count), encoding.extension, result, Rm::Xmm(source));
+        self.write_back_vector(op.dst, result);
     }
 
     fn extract(&mut self, op: &Op, encoding: Encoding) {
         let source = self.in_vector(op, op.b);
         match op.dst {
             Operand::Reg(dst) if dst.is_vector() => {
-                let work = self.vector_output(op);
-                self.vector_instruction(op, encoding, source, 0, Rm::Reg(work));
-                self.deliver_vector(op.dst, work);
+                let result = self.vector_output(op);
+                self.vector_instruction(op, encoding, source, RegField::UNUSED, Rm::Xmm(result));
+                self.write_back_vector(op.dst, result);
             }
             _ => {
                 let dst = if op.stores() { self.address(op) } else { self.output(op).into() };
-                self.vector_instruction(op, encoding, source, 0, dst);
-                self.deliver(op.dst, dst);
+                self.vector_instruction(op, encoding, source, RegField::UNUSED, dst);
+                self.write_back(op.dst, dst);
             }
         }
     }
 
     fn vector_to_integer(&mut self, op: &Op, operation: VectorOp, encoding: Encoding) {
         let source = self.flexible_source(op, operation, op.b);
-        let work = self.output(op);
-        self.vector_instruction(op, encoding, work.0, 0, source);
-        self.deliver(op.dst, work);
+        let result = self.output(op);
+        self.vector_instruction(op, encoding, result, RegField::UNUSED, source);
+        self.write_back(op.dst, result);
     }
 
     fn compare_lanes(&mut self, op: &Op, operation: VectorOp, encoding: Encoding) {
@@ -155,24 +168,27 @@ impl Emitter<'_> {
             self.pin(Reg::RAX, RAX);
             self.pin(Reg::RDX, RDX);
         }
-        let mask = matches!(operation, Pcmpistrm | Pcmpestrm | Pcmpestrm64).then(|| Bank::Vector.reg(0));
-        let mask = mask.map(|mask| (mask, self.pin_vector(mask)));
+        let writes_mask = matches!(operation, Pcmpistrm | Pcmpestrm | Pcmpestrm64);
+        if writes_mask {
+            self.pin_vector(guest_vector(XMM0));
+        }
         let right = self.flexible_source(op, operation, op.b);
         let left = self.in_vector(op, op.a);
-        self.vector_instruction(op, encoding, left, 0, right);
-        match (operation, mask) {
-            (Pcmpistri, _) => self.deliver(op.dst, RCX),
-            (Pcmpestri | Pcmpestri64, _) => self.deliver(Reg::RCX, RCX),
-            (_, Some((mask, work))) => self.deliver_vector(mask.into(), work),
+        self.vector_instruction(op, encoding, left, RegField::UNUSED, right);
+        match operation {
+            Pcmpistri => self.write_back(op.dst, RCX),
+            Pcmpestri | Pcmpestri64 => self.write_back(Reg::RCX, RCX),
+            _ if writes_mask => self.write_back_vector(guest_vector(XMM0).into(), XMM0),
             _ => {}
         }
     }
 
     fn masked_store(&mut self, op: &Op, operation: VectorOp, encoding: Encoding) {
-        let (mask, value) = (self.in_vector(op, op.a), self.in_vector(op, op.b));
+        let mask = self.in_vector(op, op.a);
+        let value = self.in_vector(op, op.b);
         if operation == VectorOp::Maskmovdqu {
             self.address_into_rdi(op);
-            self.vector_instruction(op, encoding, value, 0, Rm::Reg(mask));
+            self.vector_instruction(op, encoding, value, RegField::UNUSED, Rm::Xmm(mask));
         } else {
             let address = self.address(op);
             self.vector_instruction(op, encoding, value, mask, address);
@@ -199,31 +215,40 @@ impl Emitter<'_> {
             }
         };
         // The host wants three different registers.
-        let index = index.map(|index| match op.writes().any(|written| written == index) {
-            true => self.copy_of_vector(op, index.into()),
-            false => self.in_vector(op, index.into()),
+        let index = index.map(|index| {
+            let is_written = op.writes().any(|written| written == index);
+            Index::Xmm(if is_written {
+                self.copy_of_vector(op, index.into())
+            } else {
+                self.in_vector(op, index.into())
+            })
         });
         let remaining = op.dst2.map_or(Operand::None, Operand::Reg);
-        let [work, mask] = [(op.dst, op.a), (remaining, op.c)].map(|(dst, source)| match dst {
-            Operand::Reg(reg) if dst == source && reg.number() < 16 => self.pin_vector(reg),
+        let [result, mask] = [(op.dst, op.a), (remaining, op.c)].map(|(dst, source)| match dst {
+            Operand::Reg(reg) if dst == source && reg.number() < Xmm::COUNT => self.pin_vector(reg),
             _ => self.copy_of_vector(op, source),
         });
-        self.vector_instruction(op, encoding, work, mask, Rm::Memory { base, index, shift, displacement });
-        self.deliver_vector(op.dst, work);
-        self.deliver_vector(remaining, mask);
+        self.vector_instruction(op, encoding, result, mask, Rm::Memory { base, index, shift, displacement });
+        self.write_back_vector(op.dst, result);
+        self.write_back_vector(remaining, mask);
     }
 
+    /// `vzeroall` at 256 bits, and otherwise `vzeroupper`.
     fn zero_vectors(&mut self, op: &Op) {
-        let is_whole = op.size == Size::V256;
+        let width = width_of(op);
         if self.state.vectors != u16::MAX {
             let zero = self.scratch_vector(op);
-            self.asm.vex(encoding(VectorOp::Pxor).0, false, zero, zero, Rm::Reg(zero));
-            for number in (0..16).filter(|number| self.state.vectors >> number & 1 == 0) {
-                let start = slot_offset(Bank::Vector.reg(number)) + if is_whole { 0 } else { 16 };
-                self.asm.vex(Encoding::new(0x0f11), is_whole, zero, 0, Rm::Context(start));
+            self.asm.vex(PXOR, VectorWidth::Xmm, zero, zero, Rm::Xmm(zero));
+            let kept_bytes = if width == VectorWidth::Ymm { 0 } else { 16 };
+            for host in Xmm::all().filter(|host| self.state.vectors & host.bit() == 0) {
+                let start = slot_offset(guest_vector(host)) + kept_bytes;
+                self.asm.vex(MOVUPS_RM_R, width, zero, RegField::UNUSED, Rm::Context(start));
             }
         }
-        self.asm.extend([0xc5, if is_whole { 0xfc } else { 0xf8 }, 0x77]);
+        match width {
+            VectorWidth::Xmm => dynasm!(self.asm ; .arch x64 ; vzeroupper),
+            VectorWidth::Ymm => dynasm!(self.asm ; .arch x64 ; vzeroall),
+        }
     }
 
     /// The operand that may be in the row's [`Place`].
@@ -234,7 +259,7 @@ impl Emitter<'_> {
         if self.pinned_vector(reg).is_none() && slot_will_do() {
             slot(reg)
         } else {
-            Rm::Reg(self.in_vector(op, operand))
+            Rm::Xmm(self.in_vector(op, operand))
         }
     }
 }

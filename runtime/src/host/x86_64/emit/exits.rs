@@ -1,0 +1,227 @@
+//! Compiles the operations that have exits: to another trace, to another region, or to the dispatcher.
+
+use plait_frontend::ir::{Call, Event, Exit, Op, Opcode, Operand, Reg, Size, Target, TraceId};
+
+use super::branches::RcxIs;
+use super::linkage::{difference, indirect_branch};
+use super::traces::Link;
+use super::tracking::Facts;
+use super::{Emitter, RegionEnv, RegionOutput};
+use crate::cpu::Path;
+use crate::host::x86_64::assembler::Rm;
+use crate::host::x86_64::encodings::{Branch, CALL_RM, JMP_RM};
+use crate::host::x86_64::placement::field;
+use crate::host::x86_64::registers::{R11, RCX};
+use crate::host::x86_64::routines::{Reason, Routines};
+use crate::host::x86_64::state_map::RegisterState;
+use crate::tier::Chaining;
+
+/// A side exit that needs more than a jump. Its code goes after the region's.
+pub(super) struct OutOfLineExit {
+    fixup: u64,
+    op: Op,
+    state: RegisterState,
+    flags_saved: bool,
+}
+
+impl Emitter<'_> {
+    pub(super) fn exit_of(&self, op: &Op) -> Exit {
+        self.region[op.exit.expect("a control operation has an exit")]
+    }
+
+    /// Computes the address of an indirect exit straight into R11, if nothing on the way needs that register.
+    pub(super) fn carry_if_target(&mut self, op: &Op, rest: &[Op]) {
+        let (Operand::Reg(target), [between @ .., last]) = (op.dst, rest) else { return };
+        let spares_r11 = |op: &Op| {
+            let has_plain_address = op.address.index.is_none() && op.address.displacement == 0;
+            let is_plain_record =
+                op.opcode == Opcode::Note && op.c == Operand::None && has_plain_address && op.a.constant().is_none();
+            let is_at_hand = |reg: Reg| self.pinned(reg).is_some() || is_plain_record && reg == target;
+            (is_plain_record || matches!(op.opcode, Opcode::Move | Opcode::Lea))
+                && op.reads().chain(op.writes()).all(is_at_hand)
+                && self.region.pending_at(op.site).iter().all(|pending| pending.source != target)
+        };
+        let is_load = op.opcode == Opcode::Move && op.size == Size::B64 && op.access == Default::default();
+        if is_load
+            && self.state.path == Path::EMPTY
+            && last.b == op.dst
+            && last.opcode == Opcode::Jump
+            && (op.guard, last.guard) == (None, None)
+            && !target.is_guest()
+            && op.reads().all(|reg| reg != target)
+            && between.iter().all(spares_r11)
+        {
+            self.carried = Some(target);
+        }
+    }
+
+    pub(super) fn control(&mut self, op: &Op, facts: &Facts, env: &RegionEnv, out: &mut RegionOutput) {
+        self.settle_stack_pointer();
+        match op.opcode {
+            Opcode::Jump => self.take_exit(op, env, out),
+            Opcode::Branch(condition) => {
+                self.prepare_flags(op);
+                self.side_exit(op, Branch::Jcc(condition), env, out);
+            }
+            Opcode::CountDown => {
+                self.count_down(op);
+                self.exit_if_rcx(RcxIs::Zero, op, env, out);
+            }
+            Opcode::BranchIfEqual | Opcode::BranchIfDifferent => {
+                self.difference_into_rcx(op);
+                let test = if op.opcode == Opcode::BranchIfEqual { RcxIs::Zero } else { RcxIs::NonZero };
+                self.exit_if_rcx(test, op, env, out);
+            }
+            Opcode::CheckNat => self.check_nat(op, facts, env, out),
+            Opcode::CheckAlat => self.check_alat(op, facts, env, out),
+            Opcode::CheckValue => self.check_value(op, env, out),
+            Opcode::CountedLoop => self.counted_loop(op, env, out),
+            Opcode::CountedKernel | Opcode::WhileKernel => self.end_kernel(op, facts, env, out),
+            Opcode::CallFrame => self.call_frame(op, out.next_trace(), env, out),
+            Opcode::ReturnFrame => self.return_frame(op, env, out),
+            _ => unreachable!("{op} has no exit"),
+        }
+    }
+
+    /// Leaves RCX zero only if `a` equals the constant `b`.
+    pub(super) fn difference_into_rcx(&mut self, op: &Op) {
+        self.take(RCX);
+        let value = self.in_register(op, op.a);
+        difference(self.asm, op.size, value, op.b.constant().unwrap_or(0) as u64);
+        self.release_scratch();
+    }
+
+    /// Leaves the old count in RCX.
+    pub(super) fn count_down(&mut self, op: &Op) {
+        let address = op.b.constant().unwrap_or(0) as u64;
+        assert!(self.asm.reaches(address), "counters are beside the code");
+        self.asm.load(Size::B32, RCX, Rm::Relative(address));
+        self.asm.lea(Size::B32, R11, Rm::at(RCX, -1));
+        self.asm.store(Size::B32, Rm::Relative(address), R11);
+    }
+
+    pub(super) fn exit_if_rcx(&mut self, test: RcxIs, op: &Op, env: &RegionEnv, out: &mut RegionOutput) {
+        self.if_rcx(test, |emitter| emitter.side_exit(op, Branch::Jmp, env, out));
+    }
+
+    /// Takes `op`'s exit through `branch`, which goes straight to the target if the registers are as that expects.
+    pub(super) fn side_exit(&mut self, op: &Op, branch: Branch, env: &RegionEnv, out: &mut RegionOutput) {
+        let exit = self.exit_of(op);
+        let is_chained = env.chaining == Chaining::On;
+        match exit.target {
+            Target::Trace(trace) if exit.call.is_none() && self.state == self.home_of(trace) => {
+                self.branch_to_trace(branch, trace, out)
+            }
+            Target::Guest(guest) if is_chained && exit.call.is_none() && self.state == env.routines.shared => {
+                self.link(branch, guest, out)
+            }
+            _ => {
+                let fixup = self.asm.branch(branch, 0);
+                let exit = OutOfLineExit { fixup, op: *op, state: self.state, flags_saved: self.flags_saved };
+                out.out_of_line_exits.push(exit);
+            }
+        }
+    }
+
+    pub(super) fn out_of_line_exits(&mut self, env: &RegionEnv, out: &mut RegionOutput) {
+        while let Some(OutOfLineExit { fixup, op, state, flags_saved }) = out.out_of_line_exits.pop() {
+            self.asm.patch_branch(fixup, self.asm.here());
+            self.state = state;
+            self.flags_saved = flags_saved;
+            self.take_exit(&op, env, out);
+        }
+    }
+
+    pub(super) fn branch_to_trace(&mut self, branch: Branch, trace: TraceId, out: &mut RegionOutput) {
+        if let Some(&start) = out.trace_starts.get(trace.0 as usize)
+            && let Some(short) = branch.short_form()
+            && self.asm.short_branch_back(short, start)
+        {
+            return;
+        }
+        out.trace_fixups.push((self.asm.branch(branch, 0), trace));
+    }
+
+    /// Goes on at `trace`, with no jump if it comes next.
+    fn continue_at(&mut self, trace: TraceId, out: &mut RegionOutput) {
+        self.rearrange(self.home.integers);
+        self.change_path(self.path_at_head(trace.0 as usize));
+        if trace != out.next_trace() {
+            self.branch_to_trace(Branch::Jmp, trace, out);
+        }
+    }
+
+    fn link(&mut self, branch: Branch, guest: u64, out: &mut RegionOutput) {
+        out.links.push(Link { fixup: self.asm.patchable_branch(branch, 0), guest });
+    }
+
+    /// Takes `op`'s exit, whatever its condition.
+    pub(super) fn take_exit(&mut self, op: &Op, env: &RegionEnv, out: &mut RegionOutput) {
+        let Exit { target, call, .. } = self.exit_of(op);
+        if let Target::Trace(trace) = target {
+            self.restore_home_flags();
+            return self.continue_at(trace, out);
+        }
+        self.change_path(Path::EMPTY);
+        self.restore_home_flags();
+        if matches!(target, Target::Indirect | Target::Return) {
+            self.take(R11);
+            self.load(op, R11, op.b);
+            self.carried = None;
+            self.taken = 0;
+        }
+        self.rearrange(env.routines.shared.integers);
+
+        let is_chained = env.chaining == Chaining::On;
+        if is_chained && let Some(call) = call {
+            self.expect_return_to(call.return_address);
+        }
+        match target {
+            Target::Guest(guest) if !is_chained => {
+                self.asm.constant(R11, guest);
+                return self.asm.jump(env.routines.untranslated);
+            }
+            Target::Indirect | Target::Return if !is_chained => return self.asm.jump(env.routines.untranslated),
+            Target::Guest(guest) => self.link(if call.is_some() { Branch::Call } else { Branch::Jmp }, guest, out),
+            Target::Indirect => indirect_branch(self.asm, env.routines, if call.is_some() { CALL_RM } else { JMP_RM }),
+            Target::Return => self.return_exit(op, env.routines),
+            Target::Event(event) => self.raise(event, op, env, out),
+            Target::Trace(_) => unreachable!("it stays in the region"),
+        }
+        match call {
+            Some(Call { continuation: Some(trace), .. }) => self.continue_at(trace, out),
+            Some(Call { return_address, .. }) => self.link(Branch::Jmp, return_address, out),
+            None => {}
+        }
+    }
+
+    fn return_exit(&mut self, op: &Op, routines: &Routines) {
+        if self.options.has_counters && self.region[op.site].run != 0 {
+            let is_due = self.skip_if_buffer_is_due();
+            self.checked_return(routines);
+            self.asm.bind(is_due);
+            self.asm.jump(routines.return_and_leave);
+        } else {
+            self.checked_return(routines);
+        }
+    }
+
+    fn raise(&mut self, event: Event, op: &Op, env: &RegionEnv, out: &mut RegionOutput) {
+        let site = &self.region[op.site];
+        if event == Event::Syscall
+            && env.chaining == Chaining::On
+            && let Some(table) = env.direct_syscalls
+        {
+            let next = site.address + u64::from(site.length);
+            let refused = self.direct_syscall(table, next);
+            self.link(Branch::Jmp, next, out);
+            self.asm.bind(refused);
+        }
+        if site.run != 0 {
+            self.asm.store_immediate(Size::B32, field!(counters.block), site.run as i32);
+        }
+        self.asm.constant(R11, site.address);
+        self.asm.constant(RCX, Reason::event(event, site.length).0);
+        self.asm.jump(env.routines.leave);
+    }
+}

@@ -1,0 +1,219 @@
+//! Lays out a region: its traces in order, then its side entries, and then the code that is kept out of line.
+
+use plait_frontend::ir::{Op, Opcode, Target, TraceId};
+
+use super::Emitter;
+use super::exits::OutOfLineExit;
+use super::linkage::IndirectStub;
+use super::speculation::Speculation;
+use super::stretches::straight_length;
+use super::tracking::Facts;
+use crate::cpu::{Path, Paths};
+use crate::host::x86_64::encodings::ShortBranch;
+use crate::host::x86_64::routines::Routines;
+use crate::host::x86_64::state_map::{RegisterState, Snapshot};
+use crate::tier::{Chaining, Tier};
+
+/// Where the head of a hot loop starts.
+const LOOP_ALIGNMENT: u64 = 32;
+
+/// What a region needs from its surroundings.
+pub struct RegionEnv<'a> {
+    pub routines: &'a Routines,
+    pub tier: Tier,
+    pub chaining: Chaining,
+    /// Whether indirect jumps are known to go to the head, which then gets a stub in front of it.
+    pub is_indirect_target: bool,
+    pub alat_entries: usize,
+    /// The table of the system calls that may be made without the runtime, if any may.
+    pub direct_syscalls: Option<u64>,
+}
+
+/// A jump or call to another region, to be patched when the code is installed.
+#[derive(Clone, Copy)]
+pub struct Link {
+    pub fixup: u64,
+    pub guest: u64,
+}
+
+/// What compiling a region leaves, beside its bytes and its state map. It is reused.
+#[derive(Default)]
+pub struct RegionOutput {
+    /// Guest addresses, and the host addresses at which to enter for them.
+    pub entries: Vec<(u64, u64)>,
+    pub links: Vec<Link>,
+    pub stub: Option<IndirectStub>,
+    /// Where each trace starts, as far as they have been compiled.
+    pub(super) trace_starts: Vec<u64>,
+    /// The fixups of jumps to traces, which are patched at the end.
+    pub(super) trace_fixups: Vec<(u64, TraceId)>,
+    pub(super) out_of_line_exits: Vec<OutOfLineExit>,
+}
+
+impl RegionOutput {
+    /// The trace that the code being compiled would fall into.
+    pub(super) fn next_trace(&self) -> TraceId {
+        TraceId(self.trace_starts.len() as u32)
+    }
+}
+
+impl<'a> Emitter<'a> {
+    /// Compiles the whole region.
+    pub fn region(&mut self, env: &RegionEnv, paths: Option<&'a mut Paths>, out: &mut RegionOutput) {
+        let region = self.region;
+        out.entries.clear();
+        out.links.clear();
+        out.trace_starts.clear();
+        self.speculation = Speculation::of(region);
+        if let Some(paths) = paths {
+            self.count_by(paths);
+        }
+
+        let mut counter_exit = self.counter_exit(env, out);
+        out.stub = match region.traces[0].guest {
+            Some(guest) if env.is_indirect_target => Some(IndirectStub::emit(self.asm, guest)),
+            _ => None,
+        };
+        let head_entry = self.asm.here();
+        self.state = env.routines.shared;
+        self.rearrange(self.home.integers);
+        for index in 0..region.traces.len() {
+            self.trace(TraceId(index as u32), counter_exit.take(), env, out);
+        }
+        // From here on, no code can fall into a trace.
+        out.trace_starts.push(self.asm.here());
+
+        self.add_entries(head_entry, env, out);
+        self.out_of_line_exits(env, out);
+        self.finish_speculation();
+        for (fixup, trace) in out.trace_fixups.drain(..) {
+            self.asm.patch_branch(fixup, out.trace_starts[trace.0 as usize]);
+        }
+    }
+
+    /// Puts the exit of a cold block's counter before the block, within reach of `jrcxz`, and gives its address.
+    fn counter_exit(&mut self, env: &RegionEnv, out: &mut RegionOutput) -> Option<u64> {
+        let first = self.region.ops.first()?;
+        let is_counter = first.opcode == Opcode::CountDown && first.guard.is_none();
+        if !is_counter || !matches!(self.exit_of(first).target, Target::Event(_)) {
+            return None;
+        }
+        let start = self.asm.here();
+        self.take_exit(first, env, out);
+        Some(start)
+    }
+
+    /// If there is a `counter_exit`, the trace's first operation is that counter.
+    fn trace(&mut self, id: TraceId, mut counter_exit: Option<u64>, env: &RegionEnv, out: &mut RegionOutput) {
+        self.start_trace(id, env, out);
+        let trace = &self.region[id];
+        let ops = self.region.ops_of(trace);
+        let mut stretch_end = 0;
+        for (position, op) in ops.iter().enumerate() {
+            let index = trace.ops.start as usize + position;
+            let rest = &ops[position + 1..];
+            self.follow_path_plan(index);
+            if let Some(exit) = counter_exit.take() {
+                self.count_down(op);
+                self.asm.short_branch_back(ShortBranch::Jrcxz, exit);
+            } else if self.is_speculating(op) {
+                self.speculating(index, env, out);
+            } else if op.exit.is_some() {
+                self.control(op, &Facts::NONE, env, out);
+            } else if env.tier == Tier::Hot {
+                if position >= stretch_end {
+                    stretch_end = position + straight_length(&ops[position..]);
+                }
+                self.hot_operation(&ops[position..stretch_end], rest);
+            } else {
+                self.carry_if_target(op, rest);
+                self.operation(op);
+            }
+            self.after_operation(op, rest);
+            if matches!(op.opcode, Opcode::Jump) && op.guard.is_none() {
+                return;
+            }
+        }
+        self.fall_into(id.0 as usize + 1);
+    }
+
+    fn start_trace(&mut self, id: TraceId, env: &RegionEnv, out: &mut RegionOutput) {
+        if env.tier == Tier::Hot && self.is_loop(id) {
+            let padding = self.asm.here().next_multiple_of(LOOP_ALIGNMENT) - self.asm.here();
+            self.asm.nops(padding as usize);
+        }
+        self.state = self.home_of(id);
+        self.flags_saved = false;
+        self.constant_in_rcx = None;
+        self.mirror = None;
+        out.trace_starts.push(self.asm.here());
+        if let Some(rip) = self.region[id].guest {
+            self.state_map.add(self.asm.here(), Snapshot { rip, state: self.state, pending: &[], block: 0 });
+            self.forget_speculation(id);
+        }
+    }
+
+    /// Whether the trace branches to its own head.
+    fn is_loop(&self, id: TraceId) -> bool {
+        let mut exits = self.region.ops_of(&self.region[id]).iter().filter_map(|op| op.exit);
+        exits.any(|exit| self.region[exit].target == Target::Trace(id))
+    }
+
+    /// Compiles the first operation of what is left of a stretch. `rest` is all that follows it in the trace.
+    #[inline]
+    fn hot_operation(&mut self, stretch: &[Op], rest: &[Op]) {
+        let op = &stretch[0];
+        self.make_room_in(stretch);
+        self.carry_if_target(op, rest);
+        self.mirroring(op, rest);
+        if stretch.len() == 1 {
+            self.end_stretch();
+        }
+    }
+
+    #[inline]
+    fn after_operation(&mut self, op: &Op, rest: &[Op]) {
+        let may_have_used_r11 = self.is_speculating(op) || op.exit.is_some() && !matches!(op.opcode, Opcode::Branch(_));
+        if may_have_used_r11 {
+            self.mirror = None;
+        }
+        if matches!(op.opcode, Opcode::X87(_)) {
+            self.settle_x87_pointer(rest);
+        }
+    }
+
+    fn fall_into(&mut self, trace: usize) {
+        self.settle_stack_pointer();
+        self.change_path(self.path_at_head(trace));
+        self.restore_home_flags();
+    }
+
+    fn add_entries(&mut self, head_entry: u64, env: &RegionEnv, out: &mut RegionOutput) {
+        for (index, trace) in self.region.traces.iter().enumerate() {
+            let Some(guest) = trace.guest else { continue };
+            if index == 0 {
+                out.entries.push((guest, head_entry));
+            } else if trace.is_entry {
+                out.entries.push((guest, self.side_entry(index, out.trace_starts[index], env)));
+            }
+        }
+    }
+
+    /// Where other regions enter the trace that starts at `start`.
+    fn side_entry(&mut self, trace: usize, start: u64, env: &RegionEnv) -> u64 {
+        if self.home.integers == env.routines.shared.integers && self.path_at_head(trace) == Path::EMPTY {
+            return start;
+        }
+        let entry = self.asm.here();
+        self.state = env.routines.shared;
+        self.rearrange(self.home.integers);
+        self.change_path(self.path_at_head(trace));
+        self.asm.jump(start);
+        entry
+    }
+
+    /// The register state at the head of a trace.
+    pub(super) fn home_of(&self, trace: TraceId) -> RegisterState {
+        RegisterState { path: self.path_at_head(trace.0 as usize), ..self.home }
+    }
+}
