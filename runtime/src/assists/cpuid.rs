@@ -97,8 +97,9 @@ impl Model {
             _ => [0; 4],
         };
         for &(feature, its_leaf, its_subleaf, register, bit) in FEATURE_BITS {
-            answer[register] |=
-                u32::from((its_leaf, its_subleaf) == (leaf, subleaf) && self.features().has(feature)) << bit;
+            if (its_leaf, its_subleaf) == (leaf, subleaf) && self.features().has(feature) {
+                answer[register] |= 1 << bit;
+            }
         }
         answer
     }

@@ -1,6 +1,7 @@
 //! The faults that plait raises itself, as Linux would report them.
 
 use plait_frontend::faults::{is_misaligned, is_stack_fault};
+use plait_frontend::form::LONGEST_INSTRUCTION;
 use plait_frontend::state::Registers;
 
 use crate::memory::access::{self, Fault};
@@ -29,5 +30,7 @@ pub fn check_alignment(regs: &Registers) -> Option<Fault> {
 }
 
 fn instruction_bytes(regs: &Registers) -> Vec<u8> {
-    (0..15).map_while(|offset| Some(access::load(regs.rip.wrapping_add(offset), 1).ok()? as u8)).collect()
+    (0..LONGEST_INSTRUCTION as u64)
+        .map_while(|offset| Some(access::load(regs.rip.wrapping_add(offset), 1).ok()? as u8))
+        .collect()
 }

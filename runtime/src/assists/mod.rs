@@ -24,9 +24,7 @@ pub fn perform(event: Event, length: u8, regs: &mut Registers, model: &Model) ->
             [regs[Reg::RAX], regs[Reg::RBX], regs[Reg::RCX], regs[Reg::RDX]] = answer.map(u64::from);
             Ok(())
         }
-        Event::Xgetbv => general_protection_unless(regs[Reg::RCX] as u32 == 0).map(|()| {
-            (regs[Reg::RAX], regs[Reg::RDX]) = (model.state_components(), 0);
-        }),
+        Event::Xgetbv => xgetbv(regs, model),
         Event::Fxsave => saved_state::fxsave(regs),
         Event::Fxrstor => saved_state::fxrstor(regs),
         Event::Xsave => saved_state::xsave(regs, model.state_components()),
@@ -40,5 +38,16 @@ pub fn perform(event: Event, length: u8, regs: &mut Registers, model: &Model) ->
         }
         _ => return None,
     };
-    Some(outcome.map(|()| regs.rip += u64::from(length)))
+    if outcome.is_ok() {
+        regs.rip += u64::from(length);
+    }
+    Some(outcome)
+}
+
+fn xgetbv(regs: &mut Registers, model: &Model) -> Result<(), Fault> {
+    const XCR0: u32 = 0;
+    general_protection_unless(regs[Reg::RCX] as u32 == XCR0)?;
+    regs[Reg::RAX] = model.state_components();
+    regs[Reg::RDX] = 0;
+    Ok(())
 }

@@ -87,14 +87,18 @@ impl Image {
         }
         if requested & X87 != 0 {
             let mxcsr = regs.float.mxcsr;
-            (regs.float, regs[Reg::X87_POINTER]) = (FloatState::default(), 0);
+            regs.float = FloatState::default();
             regs.float.mxcsr = mxcsr;
+            regs[Reg::X87_POINTER] = 0;
             if claimed & X87 != 0 {
                 self.load_x87(regs);
             }
         }
         for (component, halves, half) in [(SSE, LOWER_HALVES, 0..16), (AVX, UPPER_HALVES, 16..32)] {
-            for number in (0..16).filter(|_| requested & component != 0) {
+            if requested & component == 0 {
+                continue;
+            }
+            for number in 0..16 {
                 let value = if claimed & component == 0 { [0; 16] } else { self.get(halves.start + 16 * number) };
                 regs.vectors[number][half.clone()].copy_from_slice(&value);
             }
@@ -110,7 +114,8 @@ impl Image {
         let float = &mut regs.float;
         float.control = control & 0x1f3f | 0x40;
         float.status = status & !ERROR_SUMMARY | if status & !control & EXCEPTIONS == 0 { 0 } else { ERROR_SUMMARY };
-        (float.tags, float.opcode) = (tags & 0xff, opcode & 0x7ff);
+        float.tags = tags & 0xff;
+        float.opcode = opcode & 0x7ff;
         float.data_pointer = u64::from_le_bytes(self.get(16));
         for (number, value) in float.stack.iter_mut().enumerate() {
             value[..10].copy_from_slice(&self.get::<10>(STACK.start + 16 * number));
@@ -149,7 +154,8 @@ impl Image {
 }
 
 fn area(regs: &Registers, alignment: u64) -> Result<u64, Fault> {
-    general_protection_unless(regs[Reg::ARGUMENT].is_multiple_of(alignment)).map(|()| regs[Reg::ARGUMENT])
+    general_protection_unless(regs[Reg::ARGUMENT].is_multiple_of(alignment))?;
+    Ok(regs[Reg::ARGUMENT])
 }
 
 fn parts(components: u64) -> impl Iterator<Item = Range<usize>> {
@@ -170,21 +176,30 @@ pub(super) fn fxrstor(regs: &mut Registers) -> Result<(), Fault> {
 }
 
 pub(super) fn xsave(regs: &Registers, enabled: u64) -> Result<(), Fault> {
-    let (area, requested) = (area(regs, 64)?, regs[Reg::RAX] & enabled);
+    let area = area(regs, 64)?;
+    let requested = regs[Reg::RAX] & enabled;
     let claimed_before = access::load(area.wrapping_add(HEADER.start as u64), 8)?;
-    let (mut image, initial) = (Image::of(regs, 0), Image::of(&Registers::default(), 0));
+    let mut image = Image::of(regs, 0);
+    let initial = Image::of(&Registers::default(), 0);
     let is_in_use =
         |&component: &u64| parts(component).any(|part| part != MXCSR && image.0[part.clone()] != initial.0[part]);
     let in_use: u64 = [X87, SSE, AVX].into_iter().filter(is_in_use).sum();
     image.put(HEADER.start, &(claimed_before & !requested | in_use & requested).to_le_bytes());
     image.fit_pointers(regs);
-    parts(requested).chain(std::iter::once(HEADER.start..HEADER.start + 8)).try_for_each(|part| image.store(area, part))
+    for part in parts(requested) {
+        image.store(area, part)?;
+    }
+    image.store(area, HEADER.start..HEADER.start + 8)
 }
 
 pub(super) fn xrstor(regs: &mut Registers, enabled: u64) -> Result<(), Fault> {
-    let (area, requested) = (area(regs, 64)?, regs[Reg::RAX] & enabled);
+    let area = area(regs, 64)?;
+    let requested = regs[Reg::RAX] & enabled;
     let mut image = Image([0; IMAGE_BYTES]);
-    std::iter::once(HEADER).chain(parts(requested)).try_for_each(|part| image.fetch(area, part))?;
+    image.fetch(area, HEADER)?;
+    for part in parts(requested) {
+        image.fetch(area, part)?;
+    }
     image.fit_pointers(regs);
     image.restore(regs, requested, enabled)
 }

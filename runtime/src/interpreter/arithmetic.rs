@@ -76,21 +76,26 @@ pub(super) fn multiply_signed(size: Size, x: u64, y: u64) -> (u64, u64, u64) {
     (product as u64, (product >> size.bits()) as u64, bit_if(!fits, CARRY | OVERFLOW))
 }
 
+/// The halves of a dividend, which at 8 bits share one register.
+fn dividend_halves(size: Size, low: u64, high: u64) -> (u64, u64) {
+    (low & size.mask(), if size == Size::B8 { low >> 8 } else { high })
+}
+
 /// The quotient and remainder of `high:low`, unless the divisor is zero or the quotient does not fit.
-pub(super) fn divide(size: Size, low: u64, high: u64, divisor: u64, signed: bool) -> Option<(u64, u64)> {
-    let high = if size == Size::B8 { low >> 8 } else { high };
-    let low = low & size.mask();
-    if signed {
-        let dividend = i128::from(sign_extend(size, high)) << size.bits() | i128::from(low);
-        let divisor = i128::from(sign_extend(size, divisor));
-        let quotient = dividend.checked_div(divisor)?;
-        let fits = quotient == sign_extend(size, quotient as u64).into();
-        fits.then(|| (quotient as u64, (dividend - quotient * divisor) as u64))
-    } else {
-        let dividend = u128::from(high & size.mask()) << size.bits() | u128::from(low);
-        let quotient = u64::try_from(dividend.checked_div(divisor.into())?).ok()?;
-        (quotient <= size.mask()).then(|| (quotient, low.wrapping_sub(quotient.wrapping_mul(divisor))))
-    }
+pub(super) fn divide(size: Size, low: u64, high: u64, divisor: u64) -> Option<(u64, u64)> {
+    let (low, high) = dividend_halves(size, low, high);
+    let dividend = u128::from(high & size.mask()) << size.bits() | u128::from(low);
+    let quotient = u64::try_from(dividend.checked_div(divisor.into())?).ok()?;
+    (quotient <= size.mask()).then(|| (quotient, low.wrapping_sub(quotient.wrapping_mul(divisor))))
+}
+
+pub(super) fn divide_signed(size: Size, low: u64, high: u64, divisor: u64) -> Option<(u64, u64)> {
+    let (low, high) = dividend_halves(size, low, high);
+    let dividend = i128::from(sign_extend(size, high)) << size.bits() | i128::from(low);
+    let divisor = i128::from(sign_extend(size, divisor));
+    let quotient = dividend.checked_div(divisor)?;
+    let fits = quotient == sign_extend(size, quotient as u64).into();
+    fits.then(|| (quotient as u64, (dividend - quotient * divisor) as u64))
 }
 
 /// Places a result of two halves, which at 8 bits share one register.

@@ -6,10 +6,18 @@ use super::decoded::DecodedOp;
 use super::executor::{Executor, Flow};
 use super::sink::OperationSink;
 use crate::cpu::{Overflow, Record, STACKED, Table};
-use crate::memory::access;
+use crate::memory::access::{self, Fault};
 
 fn exit_if(is_taken: bool) -> Flow {
-    if is_taken { Flow::Exit } else { Flow::Onward }
+    if is_taken { Flow::Exit } else { Flow::Continue }
+}
+
+/// Gives the old count.
+fn count_down(counter: u64) -> Result<u64, Fault> {
+    let old = access::load(counter, 4)?;
+    // SAFETY: it is one of the dispatcher's counters, which are atomic.
+    unsafe { access::store_unchecked(counter, 4, old.wrapping_sub(1)) }?;
+    Ok(old)
 }
 
 impl<Sink: OperationSink> Executor<'_, Sink> {
@@ -30,22 +38,21 @@ impl<Sink: OperationSink> Executor<'_, Sink> {
             }
             Opcode::BranchIfEqual => exit_if((a ^ b) & decoded.size.mask() == 0),
             Opcode::BranchIfDifferent => exit_if((a ^ b) & decoded.size.mask() != 0),
-            Opcode::CountDown => {
-                // SAFETY: it is one of the dispatcher's counters, which are atomic.
-                let decrement = |old: u64| unsafe { access::store_unchecked(b, 4, old.wrapping_sub(1)) }.map(|()| old);
-                access::load(b, 4).and_then(decrement).map_or_else(|fault| self.fail(fault), |old| exit_if(old == 0))
-            }
+            Opcode::CountDown => match count_down(b) {
+                Ok(old) => exit_if(old == 0),
+                Err(fault) => self.fail(fault),
+            },
             Opcode::Tally => self.count_block(op),
-            Opcode::NoteIf(condition) if !condition.holds(self.cpu.regs[decoded.flags_in]) => Flow::Onward,
+            Opcode::NoteIf(condition) if !condition.holds(self.cpu.regs[decoded.flags_in]) => Flow::Continue,
             Opcode::Note | Opcode::NoteIf(_) => self.append_record(op, a, decoded.address(&self.cpu.regs)),
             Opcode::CheckNat if self.is_nat(op.a.reg()) => {
                 self.cpu.failures.nat_recoveries += 1;
                 self.count_block_failure(op);
                 Flow::Exit
             }
-            Opcode::CheckNat => Flow::Onward,
+            Opcode::CheckNat => Flow::Continue,
             Opcode::CheckAlat => exit_if(!self.check_alat(op, op.a.reg())),
-            Opcode::CheckValue if (a ^ b) & decoded.size.mask() == 0 => Flow::Onward,
+            Opcode::CheckValue if (a ^ b) & decoded.size.mask() == 0 => Flow::Continue,
             Opcode::CheckValue => {
                 self.count_failure(op, |failures| &mut failures.value_mispredictions);
                 Flow::Exit
@@ -53,14 +60,17 @@ impl<Sink: OperationSink> Executor<'_, Sink> {
             Opcode::Packed(pair) => self.run_pair(pair, decoded, op, index),
             Opcode::TestNat => {
                 self.write(decoded.dst, self.is_nat(op.a.reg()).into());
-                Flow::Onward
+                Flow::Continue
             }
             Opcode::CountedLoop => {
                 self.write(decoded.dst, a.saturating_sub(1));
                 exit_if(a != 0)
             }
             Opcode::CountedKernel | Opcode::WhileKernel => self.end_kernel(op, a, b),
-            _ => self.change_frame(op, a as usize, b as usize).unwrap_or_else(|Overflow| self.illegal(op)),
+            _ => match self.change_frame(op, a as usize, b as usize) {
+                Ok(flow) => flow,
+                Err(Overflow) => self.illegal(op),
+            },
         }
     }
 
@@ -71,17 +81,17 @@ impl<Sink: OperationSink> Executor<'_, Sink> {
         if let Some(block) = op.a.constant() {
             self.cpu.counters.increment(Table::Executions, block as u32);
         }
-        Flow::Onward
+        Flow::Continue
     }
 
     fn append_record(&mut self, op: &Op, value: u64, address: u64) -> Flow {
         let Append { tag, later_instructions, unless_within, .. } = Append::of(op).unwrap_or_default();
         if unless_within.is_some_and(|values| values.contains(&value)) {
-            return Flow::Onward;
+            return Flow::Continue;
         }
         let clock = self.cpu.clock.running.wrapping_sub(later_instructions.into());
         match self.cpu.counters.append(Record { tag, value, address, clock }) {
-            Ok(()) => Flow::Onward,
+            Ok(()) => Flow::Continue,
             Err(fault) => self.fail(fault),
         }
     }
@@ -93,11 +103,14 @@ impl<Sink: OperationSink> Executor<'_, Sink> {
         }
     }
 
+    /// The branch that ends the kernel of a pipelined loop.
     fn end_kernel(&mut self, op: &Op, count: u64, stages: u64) -> Flow {
         let goes_on = count != 0;
         self.write(op.dst.reg(), count.saturating_sub(1));
         self.write(op.dst2, if goes_on { stages } else { stages.saturating_sub(1) });
-        if let Some(rotation) = Rotation::of(op).filter(|_| goes_on || stages != 0) {
+        if (goes_on || stages != 0)
+            && let Some(rotation) = Rotation::of(op)
+        {
             for run in rotation.runs() {
                 match run.start.checked_sub(Reg::SCALARS) {
                     Some(first) => self.cpu.regs.vectors[first..][..run.len()].rotate_right(1),
@@ -113,7 +126,7 @@ impl<Sink: OperationSink> Executor<'_, Sink> {
 
     fn change_frame(&mut self, op: &Op, locals: usize, outputs: usize) -> Result<Flow, Overflow> {
         if op.opcode == Opcode::Allocate {
-            return self.cpu.allocate_frame(locals, outputs).map(|()| Flow::Onward);
+            return self.cpu.allocate_frame(locals, outputs).map(|()| Flow::Continue);
         }
         self.cpu.interpreter.alat.clear();
         if op.opcode == Opcode::CallFrame {
@@ -123,9 +136,8 @@ impl<Sink: OperationSink> Executor<'_, Sink> {
             }
             return self.cpu.call_frame(TraceId(self.trace.0 + 1)).map(|()| Flow::Exit);
         }
-        Ok(self.cpu.return_frame().map_or(Flow::Exit, |TraceId(continuation)| {
-            self.destination = continuation.into();
-            Flow::Resume
-        }))
+        let Some(TraceId(continuation)) = self.cpu.return_frame() else { return Ok(Flow::Exit) };
+        self.destination = continuation.into();
+        Ok(Flow::Resume)
     }
 }

@@ -11,7 +11,7 @@ use crate::host::Thunk;
 
 /// How an operation is carried out, guards and speculation aside.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Work {
+pub(super) enum OpKind {
     /// A move to a register that replaces all of it, as the next two do.
     Copy,
     Lea,
@@ -23,14 +23,14 @@ pub(super) enum Work {
     Branch,
     /// Any other operation with an exit, and those that work on the EPIC machine's own state.
     Control,
-    /// By the host's instruction.
+    /// By a [`Thunk`].
     Host,
     Nothing,
 }
 
 /// A scalar register or a constant, which is read without a branch.
 #[derive(Clone, Copy, Debug, Default)]
-pub(super) struct Source {
+pub(super) struct DecodedOperand {
     constant: u64,
     index: u16,
     /// -1 for a register, and otherwise 0.
@@ -38,18 +38,18 @@ pub(super) struct Source {
     pub is_memory: bool,
 }
 
-impl Source {
-    fn new(operand: Operand) -> Source {
+impl DecodedOperand {
+    fn new(operand: Operand) -> DecodedOperand {
         match operand {
-            Operand::Reg(reg) => Source { index: reg.index() as u16, mask: -1, ..Source::default() },
-            Operand::Constant(value) => Source { constant: value as u64, ..Source::default() },
-            Operand::Memory => Source { is_memory: true, ..Source::default() },
-            Operand::None => Source::default(),
+            Operand::Reg(reg) => DecodedOperand { index: reg.index() as u16, mask: -1, ..DecodedOperand::default() },
+            Operand::Constant(value) => DecodedOperand { constant: value as u64, ..DecodedOperand::default() },
+            Operand::Memory => DecodedOperand { is_memory: true, ..DecodedOperand::default() },
+            Operand::None => DecodedOperand::default(),
         }
     }
 
-    fn optional(reg: Option<Reg>) -> Source {
-        Source::new(reg.map_or(Operand::None, Operand::Reg))
+    fn optional(reg: Option<Reg>) -> DecodedOperand {
+        DecodedOperand::new(reg.map_or(Operand::None, Operand::Reg))
     }
 
     #[inline(always)]
@@ -59,7 +59,7 @@ impl Source {
 }
 
 pub(super) struct DecodedOp {
-    pub work: Work,
+    pub kind: OpKind,
     /// Whether it has no guard, no speculation and no hazard.
     pub is_plain: bool,
     pub loads: bool,
@@ -72,11 +72,11 @@ pub(super) struct DecodedOp {
     pub dst2: Option<Reg>,
     pub flags_in: Reg,
     pub flags_out: Reg,
-    pub a: Source,
-    pub b: Source,
-    pub c: Source,
-    base: Source,
-    index: Source,
+    pub a: DecodedOperand,
+    pub b: DecodedOperand,
+    pub c: DecodedOperand,
+    base: DecodedOperand,
+    index: DecodedOperand,
     displacement: u64,
     pub hazard: Option<Box<Hazard>>,
     thunk: OnceLock<Box<Thunk>>,
@@ -86,7 +86,7 @@ impl DecodedOp {
     pub fn new(op: &Op) -> DecodedOp {
         let third = if op.opcode == Opcode::Multiply && op.c == Operand::None { op.a } else { op.c };
         DecodedOp {
-            work: work(op),
+            kind: kind_of(op),
             is_plain: op.guard.is_none() && matches!(op.access, Access::Plain | Access::Locked),
             loads: op.loads(),
             stores: op.stores(),
@@ -98,11 +98,11 @@ impl DecodedOp {
             dst2: op.dst2.filter(|&second| op.opcode != Opcode::CompareExchange || op.dst != second.into()),
             flags_in: op.flags_in.unwrap_or(Reg::FLAGS),
             flags_out: op.flags_out.unwrap_or(Reg::FLAGS),
-            a: Source::new(op.a),
-            b: Source::new(op.b),
-            c: Source::new(third),
-            base: Source::optional(op.address.base),
-            index: Source::optional(op.address.index.filter(|index| !index.is_vector())),
+            a: DecodedOperand::new(op.a),
+            b: DecodedOperand::new(op.b),
+            c: DecodedOperand::new(third),
+            base: DecodedOperand::optional(op.address.base),
+            index: DecodedOperand::optional(op.address.index.filter(|index| !index.is_vector())),
             displacement: op.address.displacement as u64,
             hazard: None,
             thunk: OnceLock::new(),
@@ -120,24 +120,24 @@ impl DecodedOp {
     }
 }
 
-fn work(op: &Op) -> Work {
+fn kind_of(op: &Op) -> OpKind {
     let replaces = op.dst.reg().is_some() && !op.size.merges();
     let is_atomic = op.access == Access::Locked || op.opcode == Opcode::Exchange && op.stores();
     match op.opcode {
-        Opcode::Branch(_) => Work::Branch,
-        Opcode::TestNat | Opcode::Allocate | Opcode::Packed(_) => Work::Control,
-        Opcode::Tally | Opcode::Note | Opcode::NoteIf(_) => Work::Control,
-        _ if op.effect() == Effect::Control => Work::Control,
+        Opcode::Branch(_) => OpKind::Branch,
+        Opcode::TestNat | Opcode::Allocate | Opcode::Packed(_) => OpKind::Control,
+        Opcode::Tally | Opcode::Note | Opcode::NoteIf(_) => OpKind::Control,
+        _ if op.effect() == Effect::Control => OpKind::Control,
         // Processors differ in what these give.
-        Opcode::ByteSwap | Opcode::DoubleShiftLeft | Opcode::DoubleShiftRight if op.size == Size::B16 => Work::Host,
-        Opcode::BitTest | Opcode::BitSet | Opcode::BitReset | Opcode::BitComplement if op.loads() => Work::Host,
-        Opcode::Prefetch | Opcode::SafePoint => Work::Nothing,
-        _ if is_atomic || !scalar::knows(op.opcode) => Work::Host,
-        Opcode::Move if op.stores() => Work::Store,
-        Opcode::Move | Opcode::ZeroExtend(_) if replaces && op.loads() => Work::Load,
-        Opcode::Move if replaces => Work::Copy,
-        Opcode::Lea if replaces => Work::Lea,
-        _ if op.flags_out.is_some() => Work::ComputeWithFlags,
-        _ => Work::Compute,
+        Opcode::ByteSwap | Opcode::DoubleShiftLeft | Opcode::DoubleShiftRight if op.size == Size::B16 => OpKind::Host,
+        Opcode::BitTest | Opcode::BitSet | Opcode::BitReset | Opcode::BitComplement if op.loads() => OpKind::Host,
+        Opcode::Prefetch | Opcode::SafePoint => OpKind::Nothing,
+        _ if is_atomic || !scalar::can_evaluate(op.opcode) => OpKind::Host,
+        Opcode::Move if op.stores() => OpKind::Store,
+        Opcode::Move | Opcode::ZeroExtend(_) if replaces && op.loads() => OpKind::Load,
+        Opcode::Move if replaces => OpKind::Copy,
+        Opcode::Lea if replaces => OpKind::Lea,
+        _ if op.flags_out.is_some() => OpKind::ComputeWithFlags,
+        _ => OpKind::Compute,
     }
 }

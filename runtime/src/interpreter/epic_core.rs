@@ -13,12 +13,13 @@ use super::executor::{Executor, Flow};
 use super::sink::OperationSink;
 use crate::cpu::{Cpu, RegisterValue};
 
+/// An operation's part in the read-after-write hazards within its group.
 #[derive(Default)]
 pub(super) struct Hazard {
     /// The registers that it is the first of its group to write, and that a later operation reads.
-    keeps: Vec<Reg>,
+    saves_old: Vec<Reg>,
     /// The registers whose old values it reads.
-    recalls: Vec<Reg>,
+    reads_old: Vec<Reg>,
 }
 
 pub(super) fn mark_hazards(translation: &Translation, decoded_ops: &mut [DecodedOp]) {
@@ -32,11 +33,13 @@ pub(super) fn mark_hazards(translation: &Translation, decoded_ops: &mut [Decoded
             let op = &translation.code.ops[index];
             for reg in op.reads().filter(|&reg| !is_forwarded(reg, op)) {
                 if let Some(&(_, writer)) = written.iter().find(|(earlier, _)| *earlier == reg) {
-                    hazard(&mut decoded_ops[writer]).keeps.push(reg);
-                    hazard(&mut decoded_ops[index]).recalls.push(reg);
+                    hazard(&mut decoded_ops[writer]).saves_old.push(reg);
+                    hazard(&mut decoded_ops[index]).reads_old.push(reg);
                 }
             }
-            written.extend(op.writes().filter(|_| op.access != Access::Check).map(|reg| (reg, index)));
+            if op.access != Access::Check {
+                written.extend(op.writes().map(|reg| (reg, index)));
+            }
         }
         if slot.has_stop {
             written.clear();
@@ -73,7 +76,7 @@ impl<Sink: OperationSink> Executor<'_, Sink> {
         let first = ops.start as usize;
         for (decoded, index) in self.region.decoded_ops[first..ops.end as usize].iter().zip(first..) {
             match self.issue(decoded, index) {
-                Flow::Onward => {}
+                Flow::Continue => {}
                 flow => return Some((index, flow)),
             }
         }
@@ -84,19 +87,20 @@ impl<Sink: OperationSink> Executor<'_, Sink> {
     pub fn issue_in_group(&mut self, decoded: &DecodedOp, index: usize) -> Flow {
         let Some(hazard) = &decoded.hazard else { return self.issue_speculating(decoded, index) };
         let op = &self.region.code.ops[index];
-        let (cpu, has_nat) = (&mut *self.cpu, self.has_nat);
+        let cpu = &mut *self.cpu;
+        let has_nat = self.has_nat;
         let contents = |reg: Reg, cpu: &Cpu| {
             let value = RegisterValue::of(reg, cpu);
             RegisterValue { is_nat: value.is_nat && has_nat, ..value }
         };
-        for &reg in &hazard.keeps {
+        for &reg in &hazard.saves_old {
             let old = contents(reg, cpu);
-            cpu.interpreter.old_values.retain(|kept| kept.reg != reg);
+            cpu.interpreter.old_values.retain(|saved| saved.reg != reg);
             cpu.interpreter.old_values.push(old);
         }
-        let newer: Vec<RegisterValue> = hazard.recalls.iter().map(|&reg| contents(reg, cpu)).collect();
-        for &reg in &hazard.recalls {
-            if let Some(&old) = cpu.interpreter.old_values.iter().find(|kept| kept.reg == reg) {
+        let newer: Vec<RegisterValue> = hazard.reads_old.iter().map(|&reg| contents(reg, cpu)).collect();
+        for &reg in &hazard.reads_old {
+            if let Some(&old) = cpu.interpreter.old_values.iter().find(|saved| saved.reg == reg) {
                 old.restore(cpu);
             }
         }

@@ -3,7 +3,7 @@
 use plait_frontend::ir::{Effect, Opcode, Reg};
 use plait_frontend::state::Registers;
 
-use super::decoded::{DecodedOp, Work};
+use super::decoded::{DecodedOp, OpKind};
 use super::executor::{Executor, Flow};
 use super::scalar::{self, Inputs};
 use super::sink::{IssueOutcome, OperationSink};
@@ -24,7 +24,7 @@ impl<Sink: OperationSink> Executor<'_, Sink> {
     #[inline(always)]
     pub fn report(&mut self, index: usize, flow: Flow, address: u64) -> Flow {
         let outcome = match flow {
-            Flow::Onward => IssueOutcome::Done { address },
+            Flow::Continue => IssueOutcome::Done { address },
             Flow::Exit | Flow::Resume => IssueOutcome::Taken,
             Flow::Fault | Flow::Deadline => IssueOutcome::Faulted,
         };
@@ -36,23 +36,23 @@ impl<Sink: OperationSink> Executor<'_, Sink> {
     #[inline(always)]
     pub fn perform(&mut self, decoded: &DecodedOp, index: usize) -> Flow {
         let regs = &self.cpu.regs;
-        match decoded.work {
-            Work::Copy => self.replace(decoded, decoded.b.read(regs)),
-            Work::Lea => self.replace(decoded, decoded.address(regs)),
-            Work::Load => match access::load(decoded.address(regs), decoded.bytes) {
+        match decoded.kind {
+            OpKind::Copy => self.replace(decoded, decoded.b.read(regs)),
+            OpKind::Lea => self.replace(decoded, decoded.address(regs)),
+            OpKind::Load => match access::load(decoded.address(regs), decoded.bytes) {
                 Ok(value) => self.replace(decoded, value),
                 Err(fault) => self.fail(fault),
             },
-            Work::Store => self.store(decoded, decoded.address(regs), decoded.b.read(regs)),
-            Work::Compute => self.compute::<false>(decoded, index),
-            Work::ComputeWithFlags => self.compute::<true>(decoded, index),
-            Work::Branch => match decoded.opcode {
+            OpKind::Store => self.store(decoded, decoded.address(regs), decoded.b.read(regs)),
+            OpKind::Compute => self.compute::<false>(decoded, index),
+            OpKind::ComputeWithFlags => self.compute::<true>(decoded, index),
+            OpKind::Branch => match decoded.opcode {
                 Opcode::Branch(condition) if condition.holds(regs[decoded.flags_in]) => Flow::Exit,
-                _ => Flow::Onward,
+                _ => Flow::Continue,
             },
-            Work::Control => self.control(decoded, index),
-            Work::Host => self.on_host(decoded, index),
-            Work::Nothing => Flow::Onward,
+            OpKind::Control => self.control(decoded, index),
+            OpKind::Host => self.on_host(decoded, index),
+            OpKind::Nothing => Flow::Continue,
         }
     }
 
@@ -61,20 +61,22 @@ impl<Sink: OperationSink> Executor<'_, Sink> {
         if let Some(dst) = decoded.dst {
             self.cpu.regs[dst] = value & decoded.size.mask();
         }
-        Flow::Onward
+        Flow::Continue
     }
 
     #[inline(always)]
     fn store(&mut self, decoded: &DecodedOp, address: u64, value: u64) -> Flow {
         self.cpu.interpreter.alat.invalidate(address, decoded.bytes);
         // SAFETY: the guest has chosen the address.
-        let stored = unsafe { access::store_unchecked(address, decoded.bytes, value) };
-        stored.map_or_else(|fault| self.fail(fault), |()| Flow::Onward)
+        match unsafe { access::store_unchecked(address, decoded.bytes, value) } {
+            Ok(()) => Flow::Continue,
+            Err(fault) => self.fail(fault),
+        }
     }
 
     /// An operation that goes wrong is run again on the host, which knows best what fault it gives.
     #[inline(always)]
-    fn compute<const FLAGS: bool>(&mut self, decoded: &DecodedOp, index: usize) -> Flow {
+    fn compute<const WRITES_FLAGS: bool>(&mut self, decoded: &DecodedOp, index: usize) -> Flow {
         let regs = &self.cpu.regs;
         let [a, b, c] = [decoded.a.read(regs), decoded.b.read(regs), decoded.c.read(regs)];
         let mut inputs = Inputs { a, b, c, flags: regs[decoded.flags_in] };
@@ -85,7 +87,9 @@ impl<Sink: OperationSink> Executor<'_, Sink> {
             for (input, source) in
                 [(&mut inputs.a, &decoded.a), (&mut inputs.b, &decoded.b), (&mut inputs.c, &decoded.c)]
             {
-                *input = if source.is_memory { loaded } else { *input };
+                if source.is_memory {
+                    *input = loaded;
+                }
             }
         } else if matches!(decoded.opcode, Opcode::Lea) {
             inputs.b = decoded.address(regs);
@@ -102,10 +106,10 @@ impl<Sink: OperationSink> Executor<'_, Sink> {
         if let Some(dst2) = decoded.dst2 {
             self.cpu.regs[dst2] = outputs.second;
         }
-        if FLAGS {
+        if WRITES_FLAGS {
             self.cpu.regs[decoded.flags_out] = outputs.flags;
         }
-        Flow::Onward
+        Flow::Continue
     }
 
     #[inline(never)]
@@ -118,10 +122,10 @@ impl<Sink: OperationSink> Executor<'_, Sink> {
         }
         let pointers = |regs: &Registers| [regs[Reg::RSI], regs[Reg::RDI]];
         let before = pointers(&self.cpu.regs);
-        let flow = decoded
-            .thunk(op, &self.region.code[op.site])
-            .run(self.cpu)
-            .map_or_else(|fault| self.fail(fault), |()| Flow::Onward);
+        let flow = match decoded.thunk(op, &self.region.code[op.site]).run(self.cpu) {
+            Ok(()) => Flow::Continue,
+            Err(fault) => self.fail(fault),
+        };
         if matches!(op.opcode, Opcode::String(_)) {
             self.sink.repeated(index, before, pointers(&self.cpu.regs));
         }

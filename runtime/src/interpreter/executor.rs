@@ -6,8 +6,7 @@ use plait_frontend::ir::{Event, Exchanges, Op, Target, TraceId};
 
 use super::sink::OperationSink;
 use super::{Deadlock, InterpretedRegion};
-use crate::cpu::Cpu;
-use crate::cpu::ExitReason;
+use crate::cpu::{Cpu, ExitReason};
 use crate::memory::access::Fault;
 
 pub(super) struct Executor<'a, Sink> {
@@ -26,7 +25,7 @@ pub(super) struct Executor<'a, Sink> {
 /// What follows an operation. It is small, so that it stays in a register.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Flow {
-    Onward,
+    Continue,
     /// Through its exit. If that is indirect, to [`Executor::destination`].
     Exit,
     /// To the trace whose index is [`Executor::destination`].
@@ -53,15 +52,17 @@ impl<'a, Sink: OperationSink> Executor<'a, Sink> {
                 Some(Some(plan)) => self.run_strands(plan)?,
                 _ => self.run_bundles(),
             };
-            let last =
-                ended.map(|(index, _)| index).or_else(|| Some(code[self.trace].ops.clone().next_back()? as usize));
+            let last = match ended {
+                Some((index, _)) => Some(index),
+                None => code[self.trace].ops.clone().next_back().map(|index| index as usize),
+            };
             if let Some(&cycle) = last.and_then(|last| self.region.issue_cycles.get(last)) {
                 self.cpu.interpreter.scheduled_cycles += u64::from(cycle) + 1;
             }
             self.trace = match ended.map(|(index, flow)| (&code.ops[index], flow)) {
                 None => TraceId(self.trace.0 + 1),
                 Some((op, Flow::Fault)) => return Ok(self.faulted(op)),
-                Some((op, Flow::Onward)) => {
+                Some((op, Flow::Continue)) => {
                     self.stop_before(op);
                     return Ok(self.leave_for(code[op.site].address));
                 }
@@ -94,17 +95,22 @@ impl<'a, Sink: OperationSink> Executor<'a, Sink> {
         }
     }
 
-    /// Runs the trace in slot order, and ends `Onward` at an operation that may fault: a pipelined loop has no other exact point.
+    /// Runs the trace in slot order, and stops with `Continue` before an operation that may fault: a pipelined loop has
+    /// no other exact point.
     #[cold]
     fn run_to_exact_point(&mut self) -> Option<(usize, Flow)> {
         let InterpretedRegion { code, decoded_ops, .. } = self.region;
-        code[self.trace].ops.clone().map(|index| index as usize).find_map(|index| {
+        for index in code[self.trace].ops.clone().map(|index| index as usize) {
             let op = &code.ops[index];
             if op.may_fault() && op.guard.is_none_or(|guard| self.cpu.regs[guard] != 0) {
-                return Some((index, Flow::Onward));
+                return Some((index, Flow::Continue));
             }
-            Some((index, self.issue(&decoded_ops[index], index))).filter(|&(_, flow)| flow != Flow::Onward)
-        })
+            match self.issue(&decoded_ops[index], index) {
+                Flow::Continue => {}
+                flow => return Some((index, flow)),
+            }
+        }
+        None
     }
 
     #[inline]

@@ -22,7 +22,8 @@ fn in_slice(opcode: Opcode, size: Size, sources: [u64; 2]) -> Option<u64> {
 
 impl<Sink: OperationSink> Executor<'_, Sink> {
     pub fn run_pair(&mut self, pair: Pair, decoded: &DecodedOp, op: &Op, index: usize) -> Flow {
-        let (regs, [first, second]) = (&self.cpu.regs, pair.opcodes());
+        let regs = &self.cpu.regs;
+        let [first, second] = pair.opcodes();
         let halves = [
             (first, [decoded.a.read(regs), decoded.b.read(regs)]),
             (second, [decoded.c.read(regs), decoded.address(regs)]),
@@ -37,6 +38,6 @@ impl<Sink: OperationSink> Executor<'_, Sink> {
         for (reg, result) in [decoded.dst, decoded.dst2].into_iter().zip(results) {
             self.write(reg, result.expect("no slice traps"));
         }
-        Flow::Onward
+        Flow::Continue
     }
 }

@@ -16,7 +16,7 @@ pub(super) struct Inputs {
 }
 
 /// Whether [`evaluate`] knows the opcode.
-pub(super) fn knows(opcode: Opcode) -> bool {
+pub(super) fn can_evaluate(opcode: Opcode) -> bool {
     let properties = opcode.properties();
     !matches!(
         opcode,
@@ -89,7 +89,8 @@ pub(super) fn evaluate(opcode: Opcode, size: Size, Inputs { a, b, c, flags }: In
         Opcode::MultiplyWide => arithmetic::pair(size, a, c, arithmetic::multiply(size, x, y)),
         Opcode::MultiplyWideSigned => arithmetic::pair(size, a, c, arithmetic::multiply_signed(size, x, y)),
         Opcode::Divide | Opcode::DivideSigned => {
-            let (quotient, remainder) = arithmetic::divide(size, a, c, y, opcode == Opcode::DivideSigned)?;
+            let divide = if opcode == Opcode::Divide { arithmetic::divide } else { arithmetic::divide_signed };
+            let (quotient, remainder) = divide(size, a, c, y)?;
             arithmetic::pair(size, a, c, (quotient, remainder, flags))
         }
 

@@ -25,7 +25,8 @@ impl<Sink: OperationSink> Executor<'_, Sink> {
             return self.skip(index, IssueOutcome::Skipped);
         }
 
-        let (address, mxcsr) = (decoded.address(&self.cpu.regs), self.cpu.regs.float.mxcsr);
+        let address = decoded.address(&self.cpu.regs);
+        let mxcsr = self.cpu.regs.float.mxcsr;
         let flow = self.perform(decoded, index);
         if (flow == Flow::Fault || self.cpu.regs.float.mxcsr != mxcsr) && !op.may_fault() && op.exit.is_none() {
             self.cpu.regs.float.mxcsr = mxcsr;
@@ -46,11 +47,12 @@ impl<Sink: OperationSink> Executor<'_, Sink> {
 
     fn skip(&mut self, index: usize, outcome: IssueOutcome) -> Flow {
         self.sink.issued(index, outcome);
-        Flow::Onward
+        Flow::Continue
     }
 
     fn defer(&mut self, op: &Op, index: usize) -> Flow {
-        if !std::mem::replace(&mut self.has_nat, true) {
+        if !self.has_nat {
+            self.has_nat = true;
             self.cpu.nat.fill(false);
         }
         self.set_nat(op, true);
@@ -61,7 +63,9 @@ impl<Sink: OperationSink> Executor<'_, Sink> {
     }
 
     fn set_nat(&mut self, op: &Op, is_nat: bool) {
-        op.writes().for_each(|reg| self.cpu.nat[reg.index()] = is_nat);
+        for reg in op.writes() {
+            self.cpu.nat[reg.index()] = is_nat;
+        }
     }
 
     pub fn is_nat(&self, reg: Option<Reg>) -> bool {

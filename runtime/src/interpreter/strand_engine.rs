@@ -33,13 +33,13 @@ impl std::error::Error for Deadlock {}
 
 /// Some bits of one cell of the scoreboard, which has a cell for each register and then one for each token.
 #[derive(Clone, Copy)]
-struct Bits {
+struct CellBits {
     cell: u32,
     mask: u8,
     value: u8,
 }
 
-/// One operation's dealings with the scoreboard, as ranges of [`StrandPlan::bits`].
+/// One operation's tests and updates of the scoreboard, as ranges of [`StrandPlan::bits`].
 struct StrandOp {
     op: usize,
     needs: Range<usize>,
@@ -52,7 +52,7 @@ pub(super) struct StrandPlan {
     /// By strand, and within each in order.
     ops: Vec<StrandOp>,
     strands: Vec<Range<usize>>,
-    bits: Vec<Bits>,
+    bits: Vec<CellBits>,
     at_entry: Range<usize>,
     tokens: usize,
 }
@@ -62,22 +62,24 @@ impl StrandPlan {
     pub fn new(translation: &Translation, trace: usize) -> Option<StrandPlan> {
         let Translation { code, strands, .. } = translation;
         let shape = strands.traces.get(trace)?;
-        let register = |reg: Reg, mask, value| Bits { cell: reg.index() as u32, mask, value };
-        let token = |Token(n)| Bits { cell: Reg::COUNT as u32 + u32::from(n), mask: AVAILABLE, value: AVAILABLE };
+        let register = |reg: Reg, mask, value| CellBits { cell: reg.index() as u32, mask, value };
+        let token = |Token(n)| CellBits { cell: Reg::COUNT as u32 + u32::from(n), mask: AVAILABLE, value: AVAILABLE };
         let mut bits = Vec::new();
-        let mut add = |more: &mut dyn Iterator<Item = Bits>| {
+        let mut add = |more: &mut dyn Iterator<Item = CellBits>| {
             let start = bits.len();
             bits.extend(more);
             start..bits.len()
         };
 
         let at_entry = add(&mut strands.awaited_in(trace).iter().map(|&reg| register(reg, AVAILABLE, 0)));
-        let (mut ops, mut ranges) = (Vec::new(), Vec::new());
+        let mut ops = Vec::new();
+        let mut ranges = Vec::new();
         for strand in 0..shape.count {
             let start = ops.len();
             let indices = code.traces[trace].ops.clone().map(|index| index as usize);
             for index in indices.filter(|&index| strands.op(index).strand == strand) {
-                let (op, place) = (&code.ops[index], strands.op(index));
+                let op = &code.ops[index];
+                let place = strands.op(index);
                 let mut needs = (op.reads().map(|reg| register(reg, AVAILABLE | BUSY, AVAILABLE)))
                     .chain(op.writes().map(|reg| register(reg, BUSY, 0)))
                     .chain(place.claimed(op).map(|reg| register(reg, AVAILABLE, 0)))
@@ -105,24 +107,24 @@ impl Scoreboard {
         self.set(plan, &plan.at_entry);
     }
 
-    fn shows(&self, plan: &StrandPlan, bits: &Range<usize>) -> bool {
+    fn satisfies(&self, plan: &StrandPlan, bits: &Range<usize>) -> bool {
         plan.bits[bits.clone()].iter().all(|bits| self.cells[bits.cell as usize] & bits.mask == bits.value)
     }
 
     fn set(&mut self, plan: &StrandPlan, bits: &Range<usize>) {
-        for &Bits { cell, mask, value } in &plan.bits[bits.clone()] {
+        for &CellBits { cell, mask, value } in &plan.bits[bits.clone()] {
             self.cells[cell as usize] = self.cells[cell as usize] & !mask | value;
         }
     }
 
     /// Lets one operation finish, if any is under way.
     fn write_back(&mut self, plan: &StrandPlan, random: &mut fastrand::Rng) -> bool {
-        let is_any = !self.in_flight.is_empty();
-        if is_any {
-            let strand_op = self.in_flight.swap_remove(random.usize(..self.in_flight.len()));
-            self.set(plan, &plan.ops[strand_op].at_write_back);
+        if self.in_flight.is_empty() {
+            return false;
         }
-        is_any
+        let strand_op = self.in_flight.swap_remove(random.usize(..self.in_flight.len()));
+        self.set(plan, &plan.ops[strand_op].at_write_back);
+        true
     }
 }
 
@@ -138,7 +140,8 @@ impl<Sink: OperationSink> Executor<'_, Sink> {
         let mut count = plan.strands.len();
         heads[..count].clone_from_slice(&plan.strands);
         state.random.shuffle(&mut heads[..count]);
-        let [switch_rate, write_back_rate] = [state.random.u8(..) >> state.random.u8(..4), state.random.u8(64..)];
+        let switch_rate = state.random.u8(..) >> state.random.u8(..4);
+        let write_back_rate = state.random.u8(64..);
 
         while count > 0 {
             let InterpreterState { scoreboard, random, .. } = &mut self.cpu.interpreter;
@@ -146,7 +149,7 @@ impl<Sink: OperationSink> Executor<'_, Sink> {
                 heads.swap(0, random.usize(..count));
             }
             while random.u8(..) <= write_back_rate && scoreboard.write_back(plan, random) {}
-            let is_ready = |head: &Range<usize>| scoreboard.shows(plan, &plan.ops[head.start].needs);
+            let is_ready = |head: &Range<usize>| scoreboard.satisfies(plan, &plan.ops[head.start].needs);
             let Some(strand) = heads[..count].iter().position(is_ready) else {
                 if scoreboard.write_back(plan, random) {
                     continue;
@@ -162,7 +165,7 @@ impl<Sink: OperationSink> Executor<'_, Sink> {
                 heads.swap(strand, count);
             }
             match self.issue(&self.region.decoded_ops[strand_op.op], strand_op.op) {
-                Flow::Onward => {}
+                Flow::Continue => {}
                 flow => return Ok(Some((strand_op.op, flow))),
             }
         }
