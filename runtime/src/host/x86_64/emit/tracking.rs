@@ -24,9 +24,18 @@ impl RegSet {
         self.0[reg.index() / 64] &= !(1 << (reg.index() % 64));
     }
 
+    /// An operation's registers come from flattened iterators, over which `for_each` is quicker than `for`.
     fn extend(&mut self, regs: impl IntoIterator<Item = Reg>) {
-        for reg in regs {
-            self.insert(reg);
+        regs.into_iter().for_each(|reg| self.insert(reg));
+    }
+
+    fn remove_all(&mut self, regs: impl Iterator<Item = Reg>) {
+        regs.for_each(|reg| self.remove(reg));
+    }
+
+    fn union_with(&mut self, other: &RegSet) {
+        for (word, more) in self.0.iter_mut().zip(&other.0) {
+            *word |= more;
         }
     }
 
@@ -52,10 +61,8 @@ impl TrackedRegs {
     /// Returns whether it grew.
     fn union_with(&mut self, other: &TrackedRegs) -> bool {
         let before = *self;
-        let words = self.nats.0.iter_mut().chain(&mut self.entries.0);
-        for (word, more) in words.zip(other.nats.0.iter().chain(&other.entries.0)) {
-            *word |= more;
-        }
+        self.nats.union_with(&other.nats);
+        self.entries.union_with(&other.entries);
         *self != before
     }
 
@@ -225,9 +232,7 @@ fn step_forward(op: &Op, facts: &Facts, possible: &mut TrackedRegs) {
     if defers(op) || passes_nat {
         possible.nats.extend(op.writes());
     } else if always_writes(op) {
-        for reg in op.writes() {
-            possible.nats.remove(reg);
-        }
+        possible.nats.remove_all(op.writes());
     }
     if let Some(dst) = advanced_dst(op) {
         possible.entries.insert(dst);
@@ -246,9 +251,7 @@ fn step_backward(op: &Op, facts: &Facts, needed: &mut TrackedRegs) {
     }
     let is_passed_on = op.writes().any(|reg| needed.nats.contains(reg));
     if always_writes(op) {
-        for reg in op.writes() {
-            needed.nats.remove(reg);
-        }
+        needed.nats.remove_all(op.writes());
         if let Some(dst) = advanced_dst(op) {
             needed.entries.remove(dst);
         }
