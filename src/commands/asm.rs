@@ -19,7 +19,7 @@ use plait_tool::command_line::EngineOptions;
 /// The status when the text, or its run, is at fault.
 const REJECTED: i32 = 1;
 /// Keeps the JIT's code for one region within its cache.
-const MOST_INSTRUCTIONS_RUN: usize = 4096;
+const MAX_INSTRUCTIONS_RUN: usize = 4096;
 const STACK_TOP: u64 = 0x2000_0000;
 const STACK_BYTES: usize = 1 << 20;
 /// IA-64's, and the guest's.
@@ -155,8 +155,8 @@ fn counted((count, noun): (usize, &str)) -> String {
 
 fn check_runnable(assembly: &Assembly, engine: &Standalone) -> Result<(), TextError> {
     let code = &assembly.translation.code;
-    if assembly.instructions > MOST_INSTRUCTIONS_RUN {
-        return Err(TextError { line: 1, message: format!("at most {MOST_INSTRUCTIONS_RUN} instructions can be run") });
+    if assembly.instructions > MAX_INSTRUCTIONS_RUN {
+        return Err(TextError { line: 1, message: format!("at most {MAX_INSTRUCTIONS_RUN} instructions can be run") });
     }
     code.ops.iter().try_for_each(|op| {
         let reason = match op.opcode {

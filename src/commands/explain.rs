@@ -25,7 +25,7 @@ use plait_tool::command_line::{EngineOptions, GuestOptions, option};
 
 /// Where `--bytes` are taken to be.
 const ORIGIN: u64 = 0x1000;
-const MOST_BYTES: usize = 64 << 10;
+const MAX_BYTES: usize = 64 << 10;
 
 /// Shows the x86, IR, strands, bundles and host code of a region
 #[derive(Args)]
@@ -186,8 +186,8 @@ fn parse_hex(text: &str) -> Result<Vec<u8>, String> {
     }
     match bytes.len() {
         0 => Err("there are no bytes".into()),
-        1..=MOST_BYTES => Ok(bytes),
-        _ => Err(format!("there may be at most {MOST_BYTES} bytes")),
+        1..=MAX_BYTES => Ok(bytes),
+        _ => Err(format!("there may be at most {MAX_BYTES} bytes")),
     }
 }
 

@@ -46,11 +46,12 @@ fn each_instruction_makes_its_record_once() {
 #[test]
 fn records_of_instructions_that_fault_are_taken_back() {
     let program = guest("faults_cut_blocks_short");
-    let expected = native_path(&mut Command::new(&program));
+    // `rep lodsb` is lifted as a loop, so the elements before its fault keep their records.
+    let text = Text::of(&program);
+    let is_whole = |&address: &u64| text.instruction(address).mnemonic() != Mnemonic::Lodsb;
+    let expected: Vec<u64> = native_path(&mut Command::new(&program)).into_iter().filter(is_whole).collect();
     for options in EVERY_WAY {
-        let mut path: Vec<u64> = show("records", options, &program).iter().map(|line| line[1]).collect();
-        // The guest has a string instruction that is lifted as a loop.
-        path.dedup();
+        let path: Vec<u64> = show("records", options, &program).iter().map(|line| line[1]).filter(is_whole).collect();
         assert_same(&path, &expected, options);
     }
 }

@@ -11,7 +11,7 @@ use crate::ir::{Effect, Event, Exit, Op, Opcode, Reg, Region, Site, Size, Target
 use crate::lift::{LiftOptions, Repeats, lift_with};
 
 /// In one block.
-pub const MOST_INSTRUCTIONS: u32 = 128;
+pub const MAX_BLOCK_INSTRUCTIONS: u32 = 128;
 /// In bytes.
 pub const LONGEST_INSTRUCTION: usize = 15;
 const PAGE: u64 = 4096;

@@ -8,14 +8,14 @@ use std::ops::Range;
 
 use rustc_hash::{FxHashMap, FxHashSet};
 
-use super::block::{Block, MOST_INSTRUCTIONS, leave_before};
+use super::block::{Block, MAX_BLOCK_INSTRUCTIONS, leave_before};
 use super::{BlockCounts, GuestCode};
 use crate::ir::{Address, Event, Exit, Op, Opcode, Operand, Reg, Region, Size, Target};
 use crate::lift::LiftOptions;
 
-const MOST_IN_REGION: u32 = 500;
+const MAX_IN_REGION: u32 = 500;
 /// The most hot instructions that an inlined callee may have.
-const MOST_INLINED: u32 = 32;
+const MAX_INLINED: u32 = 32;
 /// A path is left out if the head runs this many times more often.
 const COLD_RATIO: u32 = 32;
 
@@ -93,7 +93,7 @@ impl Graph {
         self.index.clear();
         let weight = counts.count(address).max(1);
         let mut grower = Grower { graph: self, code, counts, options, least_weight: (weight / COLD_RATIO).max(1) };
-        grower.explore(Edge { to: Location { address, frame: None }, weight }, MOST_IN_REGION);
+        grower.explore(Edge { to: Location { address, frame: None }, weight }, MAX_IN_REGION);
     }
 }
 
@@ -130,7 +130,7 @@ impl<C: GuestCode, H: BlockCounts> Grower<'_, C, H> {
         let weight = if location.frame.is_some() { inflow } else { inflow.max(counts.count(location.address)) };
         let lifted = &mut self.graph.lifted;
         let start = lifted.ops.len();
-        let at_hot_label = |count, next| count == MOST_INSTRUCTIONS || counts.count(next) >= least;
+        let at_hot_label = |count, next| count == MAX_BLOCK_INSTRUCTIONS || counts.count(next) >= least;
         let Block { instructions, falls_to } =
             Block::lift(self.code, location.address, self.options, at_hot_label, lifted);
 
@@ -190,7 +190,7 @@ impl<C: GuestCode, H: BlockCounts> Grower<'_, C, H> {
     fn inline(&mut self, callee: Edge) -> bool {
         let first = self.graph.nodes.len();
         let (ops, sites) = (self.graph.lifted.ops.len(), self.graph.lifted.sites.len());
-        let fits = self.explore(callee, MOST_INLINED);
+        let fits = self.explore(callee, MAX_INLINED);
         let Graph { lifted, nodes, index, not_inlined } = &mut *self.graph;
         let is_plain = |node: &Node| match node.terminator {
             Terminator::Leave { op, .. } => {

@@ -20,7 +20,7 @@ use crate::ir::{Event, Exit, Op, Opcode, Region, Size, Target, Trace};
 use crate::lift::LiftOptions;
 use block::Block;
 pub(crate) use block::leave_before;
-pub use block::{LONGEST_INSTRUCTION, MOST_INSTRUCTIONS};
+pub use block::{LONGEST_INSTRUCTION, MAX_BLOCK_INSTRUCTIONS};
 use grow::Graph;
 pub use instruction_map::{Formation, InstructionMap, MapEntry};
 
@@ -87,7 +87,7 @@ impl RegionBuilder {
             let count = Op::new(Opcode::CountDown, Size::B32).b(counter as i64);
             leave_before(address, count, Exit::to(Target::Event(Event::Hot)), region);
         }
-        self.single_trace(code, address, MOST_INSTRUCTIONS, region);
+        self.single_trace(code, address, MAX_BLOCK_INSTRUCTIONS, region);
     }
 
     /// One instruction.

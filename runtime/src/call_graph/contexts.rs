@@ -3,7 +3,7 @@
 use rustc_hash::FxHashMap;
 
 /// Past this many, a new context is counted as its parent.
-const MOST_CONTEXTS: usize = 1 << 21;
+const MAX_CONTEXTS: usize = 1 << 21;
 const RECENT_BITS: u32 = 16;
 
 #[derive(Clone, Copy, Default)]
@@ -42,7 +42,7 @@ impl Contexts {
         if let Some(&child) = self.children.get(&(parent, function)) {
             return child;
         }
-        if self.children.len() >= MOST_CONTEXTS && parent != Contexts::ROOT {
+        if self.children.len() >= MAX_CONTEXTS && parent != Contexts::ROOT {
             return parent;
         }
         match self.ancestor_in(parent, function) {

@@ -15,8 +15,11 @@ use crate::dispatcher::{Counts, Dispatcher, ProcessCounts, take_back};
 use crate::linux::Tools;
 use crate::lock;
 
-/// The call graph of each dispatcher that counts, which is known by its counts.
-static GRAPHS: Mutex<Vec<(Weak<Mutex<ProcessCounts>>, Weak<CallGraph>)>> = Mutex::new(Vec::new());
+/// A dispatcher is known by its counts.
+type DispatcherKey = Weak<Mutex<ProcessCounts>>;
+
+/// The call graph of each dispatcher that counts.
+static GRAPHS: Mutex<Vec<(DispatcherKey, Weak<CallGraph>)>> = Mutex::new(Vec::new());
 
 #[deprecated = "the dispatcher takes instructions back by itself"]
 #[derive(Default)]

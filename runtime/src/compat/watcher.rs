@@ -13,7 +13,7 @@ use crate::dispatcher::Tier;
 use crate::interpreter::{Deadlock, InterpretedRegion, IssueOutcome, OperationSink, RegionRun};
 
 /// How many descriptions of regions a thread keeps.
-const MOST_WATCHED: usize = 1 << 16;
+const MAX_WATCHED: usize = 1 << 16;
 
 #[deprecated = "use `OperationSink`"]
 pub trait Observer {
@@ -95,7 +95,7 @@ impl Tour<'_> {
 pub(super) fn watch(run: &RegionRun, cpu: &mut Cpu) -> Option<ExitReason> {
     let mut watcher = cpu.watcher.take()?;
     let known = cpu.locals.remove::<FxHashMap<u64, Arc<Watched>>>();
-    let mut known = known.filter(|known| known.len() < MOST_WATCHED).unwrap_or_default();
+    let mut known = known.filter(|known| known.len() < MAX_WATCHED).unwrap_or_default();
     let observed = run.observed;
     let describe = || {
         Arc::new(Watched {

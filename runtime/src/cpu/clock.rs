@@ -7,7 +7,7 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
-use plait_frontend::form::MOST_INSTRUCTIONS;
+use plait_frontend::form::MAX_BLOCK_INSTRUCTIONS;
 use plait_frontend::instrument::BlockId;
 
 /// Years away, and small enough for the JIT to test the distance to it by its top byte.
@@ -74,7 +74,7 @@ impl Clock {
     /// Whether a whole block may no longer fit before the deadline.
     #[inline]
     pub fn is_near_deadline(&self) -> bool {
-        self.instructions() + u64::from(MOST_INSTRUCTIONS) > self.deadline
+        self.instructions() + u64::from(MAX_BLOCK_INSTRUCTIONS) > self.deadline
     }
 
     #[inline]

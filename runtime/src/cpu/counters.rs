@@ -12,7 +12,7 @@ use crate::memory::PAGE;
 use crate::memory::access::Fault;
 
 /// In each [`Table`].
-pub(crate) const MOST_COUNTERS: usize = 1 << 23;
+pub(crate) const MAX_COUNTERS: usize = 1 << 23;
 /// This byte of the cursor is zero once the buffer is due to be drained.
 pub(crate) const DUE_BYTE: usize = 2;
 const RECORDS_UNTIL_DUE: usize = 4096;
@@ -32,7 +32,7 @@ pub(crate) enum Table {
 
 impl Table {
     pub fn offset(self, counter: usize) -> usize {
-        size_of::<u64>() * (self as usize * MOST_COUNTERS + counter % MOST_COUNTERS)
+        size_of::<u64>() * (self as usize * MAX_COUNTERS + counter % MAX_COUNTERS)
     }
 }
 
@@ -79,7 +79,7 @@ impl ThreadCounters {
 
     pub fn increment(&mut self, table: Table, counter: u32) {
         if let Some(pages) = &self.pages {
-            let counter = &pages.table(table)[counter as usize % MOST_COUNTERS];
+            let counter = &pages.table(table)[counter as usize % MAX_COUNTERS];
             counter.store(counter.load(Relaxed).wrapping_add(1), Relaxed);
         }
     }
@@ -114,7 +114,7 @@ impl ThreadCounters {
 pub(crate) struct CounterPages(MmapRaw);
 
 impl CounterPages {
-    const COUNTER_BYTES: u64 = 3 * (MOST_COUNTERS * size_of::<u64>()) as u64;
+    const COUNTER_BYTES: u64 = 3 * (MAX_COUNTERS * size_of::<u64>()) as u64;
     const ALIGNMENT: u64 = 0x100 << (8 * DUE_BYTE);
 
     fn new() -> io::Result<CounterPages> {
@@ -142,7 +142,7 @@ impl CounterPages {
     }
 
     /// Another thread may use the counters only while their own is outside translated code.
-    pub fn table(&self, table: Table) -> &[AtomicU64; MOST_COUNTERS] {
+    pub fn table(&self, table: Table) -> &[AtomicU64; MAX_COUNTERS] {
         // SAFETY: the tables start the mapping, and any bits make a valid counter.
         unsafe { &*self.0.as_ptr().add(table.offset(0)).cast() }
     }

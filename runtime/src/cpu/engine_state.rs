@@ -24,6 +24,9 @@ pub(crate) struct JitState {
     pub alat: [u64; Reg::COUNT],
     /// The floating-point modes that Rust expects. The back end sets them before each entry.
     pub float_control: u32,
+    /// Whether the back end has ever made this the calling thread's `Cpu`. Its address cannot say: a child that shares
+    /// memory also shares thread-local storage, and its `Cpu` may lie where that of an earlier child did.
+    pub has_been_bound: bool,
     /// Whether the thread is being single-stepped to an exact point.
     pub stepping: bool,
     pub fault: Option<Fault>,
@@ -40,6 +43,7 @@ impl Default for JitState {
             spare: [0; 8],
             alat: [0; Reg::COUNT],
             float_control: 0,
+            has_been_bound: false,
             stepping: false,
             fault: None,
             return_stack: None,

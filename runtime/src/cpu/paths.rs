@@ -4,7 +4,7 @@
 //! not been counted yet. Code that goes that way does nothing. Any other way is a *chord*, which has a counter and
 //! moves the clock: it counts the path that it comes from, and uncounts the one that it joins.
 
-use super::MOST_COUNTERS;
+use super::MAX_COUNTERS;
 
 /// More than any one region needs.
 const HEADROOM: usize = 1 << 16;
@@ -36,7 +36,7 @@ impl Path {
 
 impl Paths {
     pub fn has_room(&self) -> bool {
-        self.earlier_chords + self.chords.len() + HEADROOM < MOST_COUNTERS
+        self.earlier_chords + self.chords.len() + HEADROOM < MAX_COUNTERS
     }
 
     pub fn extend(&mut self, before: Path, block: u32, instructions: u32) -> Path {

@@ -15,10 +15,10 @@ use crate::memory::{PAGE, RangeMap, page_of};
 use crate::tier::Tier;
 
 /// After this many writes to a page, cold code stops protecting it. Hot code has more to gain, and tries for longer.
-const MOST_WRITES_COLD: u32 = 2;
-const MOST_WRITES_HOT: u32 = 24;
+const MAX_WRITES_COLD: u32 = 2;
+const MAX_WRITES_HOT: u32 = 24;
 /// Each span of protected pages costs two of the process's 65,530 mappings, which the guest may need.
-const MOST_SPANS: isize = 2048;
+const MAX_SPANS: isize = 2048;
 
 const SEGV_ACCERR: i32 = 2;
 
@@ -80,7 +80,7 @@ impl CodePages {
             return PageKind::Volatile;
         }
         let is_writable = protection & libc::PROT_WRITE != 0 && !page.protected;
-        let most_writes = if tier == Tier::Hot { MOST_WRITES_HOT } else { MOST_WRITES_COLD };
+        let most_writes = if tier == Tier::Hot { MAX_WRITES_HOT } else { MAX_WRITES_COLD };
         if !is_writable || page.writes < most_writes && self.watch(start, protection) {
             PageKind::Watched
         } else {
@@ -132,7 +132,7 @@ impl CodePages {
 
     /// Write-protects a page, unless that would take too many mappings. Says whether it did.
     fn watch(&mut self, start: u64, protection: i32) -> bool {
-        let is_affordable = self.spans + self.spans_added_by(start) <= MOST_SPANS;
+        let is_affordable = self.spans + self.spans_added_by(start) <= MAX_SPANS;
         self.has_protected.fetch_or(is_affordable, Ordering::Relaxed);
         let protected = is_affordable && protect(start, protection & !libc::PROT_WRITE);
         self.note_protection(start, protected);

@@ -3,6 +3,7 @@
 //! A translation reserves its region, is made without the dispatcher's lock, and is installed unless its code has changed
 //! or another thread has been quicker.
 
+use std::ops::Range;
 use std::sync::{Arc, Mutex};
 use std::time::Instant;
 
@@ -44,6 +45,14 @@ struct Workspace {
 /// The cache must be emptied before the translation can be made.
 pub struct CacheFull;
 
+enum Installation {
+    Done {
+        host_code: Option<Range<u64>>,
+    },
+    /// The code has changed, another thread has been quicker, or there is no room.
+    Abandoned,
+}
+
 /// One translation that is under way.
 struct Job<'a> {
     compiler: &'a Compiler,
@@ -54,7 +63,7 @@ struct Job<'a> {
     options: RegionOptions,
     /// The host address of a cold block's counter.
     counter: Option<u64>,
-    vdso: std::ops::Range<u64>,
+    vdso: Range<u64>,
     started: Option<Instant>,
 }
 
@@ -143,7 +152,7 @@ impl Job<'_> {
 
         let observed = || Some(Box::new(ObservedRegion::new(translation, instruction_map?, &hints.samples, tier)));
         let code = self.generate(translation, observed);
-        let Some(host_code) = self.install(code, translation, instructions) else { return };
+        let Installation::Done { host_code } = self.install(code, translation, instructions) else { return };
         let region = TranslatedRegion { head: self.head, tier, lifted, hints: &hints, translation, host_code };
         for hooks in configuration.hooks_with(Needs::TRANSLATIONS) {
             hooks.translated(&region);
@@ -208,13 +217,7 @@ impl Job<'_> {
         Some(code)
     }
 
-    /// None if the region is not wanted after all. Otherwise, where its host code is.
-    fn install(
-        &self,
-        code: Option<GeneratedCode>,
-        translation: &Translation,
-        instructions: usize,
-    ) -> Option<Option<std::ops::Range<u64>>> {
+    fn install(&self, code: Option<GeneratedCode>, translation: &Translation, instructions: usize) -> Installation {
         let RegionOptions { tier, chaining, .. } = self.options;
         let measured = self.started.zip(code.as_ref()).map(|(started, code)| Measured {
             time: started.elapsed(),
@@ -231,11 +234,11 @@ impl Job<'_> {
                 // Its counter has run out, and would not ask again.
                 cache.map.restart_counter(self.head);
             }
-            return None;
+            return Installation::Abandoned;
         };
         if let Some(measured) = measured {
             cache.stats.add_translation(tier, measured);
         }
-        Some(cache.map.install(self.region, self.head, tier, chaining, code))
+        Installation::Done { host_code: cache.map.install(self.region, self.head, tier, chaining, code) }
     }
 }

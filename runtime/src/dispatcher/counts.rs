@@ -10,7 +10,7 @@ use plait_frontend::instrument::BlockId;
 use plait_frontend::ir::Site;
 use rustc_hash::{FxBuildHasher, FxHashMap};
 
-use crate::cpu::{CounterPages, MOST_COUNTERS, Path, Paths, Position, Table};
+use crate::cpu::{CounterPages, MAX_COUNTERS, Path, Paths, Position, Table};
 use crate::tier::Tier;
 
 #[derive(Clone, Default)]
@@ -145,8 +145,8 @@ impl ProcessCounts {
         {
             return earlier;
         }
-        if self.totals.blocks.len() == MOST_COUNTERS && self.keeps_totals {
-            log::error!("cannot count more than {MOST_COUNTERS} different blocks of code");
+        if self.totals.blocks.len() == MAX_COUNTERS && self.keeps_totals {
+            log::error!("cannot count more than {MAX_COUNTERS} different blocks of code");
             // SAFETY: nothing runs afterwards.
             unsafe { libc::_exit(crate::OWN_FAILURE) }
         }

@@ -38,6 +38,7 @@ pub enum GeneratedCode<'a> {
 }
 
 /// Keeps the code that has been installed.
+#[allow(clippy::large_enum_variant, reason = "a process has only one")]
 pub enum CodeStore {
     Jit(CodeCache),
     Interpreter { cache: InterpreterCache, counters: MmapRaw },

@@ -128,9 +128,9 @@ pub trait Tool: Send + Sync + 'static {
     /// Called once, while other threads may still be running, and never in a child that shares memory.
     fn ending(&self, thread: &mut Thread, ending: Ending) {}
 
-    /// If any tool needs [counters](Needs::COUNTERS) or [records](Needs::RECORDS), this follows each of the last two, but for a child that shares
-    /// memory. Other threads are held, and have drained their records. If an `execve` fails, it comes again later, with
-    /// counts that include these.
+    /// If any tool needs [counters](Needs::COUNTERS) or [records](Needs::RECORDS), this follows `before_exec` and
+    /// `ending`, except in a child that shares memory. Other threads are paused, and have drained their records. If an
+    /// `execve` fails, it comes again later, with counts that include these.
     fn report(&self, process: &Process, counts: &Counts) {}
 }
 

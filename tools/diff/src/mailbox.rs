@@ -15,8 +15,8 @@ use crate::{Gap, Page};
 
 /// How many guest processes there can be at once.
 pub const SLOTS: usize = 512;
-const MOST_CALLS: usize = 256;
-pub const MOST_PAGES: usize = 128;
+const MAX_CALLS: usize = 256;
+pub const MAX_PAGES: usize = 128;
 
 /// All zeros is a valid, empty one.
 #[repr(C)]
@@ -64,15 +64,15 @@ unsafe impl Sync for Channel {}
 pub struct Message {
     pub request: Request,
     /// System calls that change the tracee's mappings, each a number and six arguments.
-    pub calls: List<[u64; 7], MOST_CALLS>,
+    pub calls: List<[u64; 7], MAX_CALLS>,
     /// The addresses of the `pages` that go in.
-    pub writes: List<u64, MOST_PAGES>,
+    pub writes: List<u64, MAX_PAGES>,
     /// The addresses of the `pages` that come back.
-    pub reads: List<u64, MOST_PAGES>,
+    pub reads: List<u64, MAX_PAGES>,
     pub loads_state: bool,
     pub state: State,
     pub halt: Halt,
-    pub pages: [Page; MOST_PAGES],
+    pub pages: [Page; MAX_PAGES],
 }
 
 impl Message {

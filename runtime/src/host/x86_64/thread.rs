@@ -29,16 +29,23 @@ thread_local! {
     static ACTIVE: Cell<*const ActiveCode<'static>> = const { Cell::new(ptr::null()) };
 }
 
+#[cold]
+fn bind(cpu: &mut Cpu) {
+    cpu.jit.has_been_bound = true;
+    // SAFETY: nothing else in the process uses GS.
+    let result = unsafe { libc::syscall(libc::SYS_arch_prctl, ARCH_SET_GS, ptr::from_mut(cpu)) };
+    assert!(result == 0, "cannot set GS: {}", std::io::Error::last_os_error());
+}
+
 impl ActiveCode<'_> {
     /// Calls `code` with GS at `cpu`, and tells this thread's signal handlers.
     #[inline]
     pub fn enter<Output>(self, cpu: &mut Cpu, code: impl FnOnce() -> Output) -> Output {
         cpu.jit.float_control = RUSTS_MXCSR;
-        let cpu = ptr::from_mut(cpu);
-        if BOUND.replace(cpu) != cpu {
-            // SAFETY: nothing else in the process uses GS.
-            unsafe { libc::syscall(libc::SYS_arch_prctl, ARCH_SET_GS, cpu) };
+        if BOUND.get() != ptr::from_mut(cpu) || !cpu.jit.has_been_bound {
+            bind(cpu);
         }
+        BOUND.set(cpu);
         ACTIVE.set(ptr::from_ref(&self).cast());
         let output = code();
         ACTIVE.set(ptr::null());

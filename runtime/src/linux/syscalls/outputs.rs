@@ -65,10 +65,11 @@ impl Thread {
     pub(super) fn release_cleared_word(&self) {
         let mut word = 0;
         let query = [libc::PR_GET_TID_ADDRESS as u64, kernel::output(&mut word)];
+        if !self.process.dispatcher().protects_writable_pages() {
+            return;
+        }
         // SAFETY: the kernel fills exactly that word.
-        if self.process.dispatcher().protects_writable_pages()
-            && unsafe { kernel::call(libc::SYS_prctl, query) }.is_ok()
-        {
+        if unsafe { kernel::call(libc::SYS_prctl, query) }.is_ok() {
             self.process.dispatcher().address_space().expect_changes_to_code(pages(word, 4));
         }
     }

@@ -8,16 +8,16 @@ use plait_runtime::dispatcher::RegionExit;
 use plait_runtime::memory::access;
 
 use super::archive::ArchivedRegion;
-use super::narrow::{Evidence, Finding, MOST_TIME, Search, Trial, arrivals, cut_into_passes};
+use super::narrow::{Evidence, Finding, MAX_TIME, Search, Trial, arrivals, cut_into_passes};
 use super::pair::Mismatch;
 use crate::state::State;
 
-const MOST_STEPS: usize = 2000;
+const MAX_STEPS: usize = 2000;
 
 impl Search<'_, '_> {
     /// The pass starts at the checkpoint, and ends in `mismatch`.
     pub fn blame(&mut self, region: &Arc<ArchivedRegion>, mismatch: Box<Mismatch>) -> Finding {
-        self.deadline = Instant::now() + MOST_TIME;
+        self.deadline = Instant::now() + MAX_TIME;
         let (address, evidence, mismatch) = match self.step_through(region, &mismatch) {
             Err((address, mismatch)) => (address, Evidence::Alone, mismatch),
             Ok(trail) => match self.shortest_wrong_prefix(region, &trail) {
@@ -32,7 +32,7 @@ impl Search<'_, '_> {
     fn step_through(&mut self, region: &ArchivedRegion, mismatch: &Mismatch) -> Result<Vec<u64>, (u64, Box<Mismatch>)> {
         self.pair.rewind();
         let (mut trail, mut undefined) = (Vec::new(), 0);
-        while trail.len() < MOST_STEPS {
+        while trail.len() < MAX_STEPS {
             let address = self.pair.rip();
             trail.push(address);
             let Some(stepped) = self.step(undefined) else { break };

@@ -26,7 +26,7 @@ use crate::mailbox::{ProcessSlot, SLOTS, Ticket};
 use crate::state::State;
 
 /// How long to wait for the kernel to finish with all of memory. A first thread that has exited never seems to.
-const MOST_WAIT_FOR_KERNEL: Duration = Duration::from_secs(1);
+const MAX_WAIT_FOR_KERNEL: Duration = Duration::from_secs(1);
 
 pub struct LockstepDriver {
     shared: Arc<Shared>,
@@ -77,7 +77,7 @@ impl LockstepDriver {
     fn reclaim_loans(&self) {
         let (journal, mut started) = (&self.shared.journal, None);
         while let Some(borrower) = { lock(journal).thread_with_all_memory() } {
-            if is_alive(borrower) && started.get_or_insert_with(Instant::now).elapsed() < MOST_WAIT_FOR_KERNEL {
+            if is_alive(borrower) && started.get_or_insert_with(Instant::now).elapsed() < MAX_WAIT_FOR_KERNEL {
                 std::thread::sleep(Duration::from_micros(50));
             } else {
                 lock(journal).finish_loans(Some(borrower));

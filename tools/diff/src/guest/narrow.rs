@@ -19,11 +19,11 @@ use super::pair::{MIN_TIMEOUT, Mismatch, Pair};
 use super::stretch::Stretch;
 use crate::mailbox::Halt;
 
-pub const MOST_TIME: Duration = Duration::from_secs(30);
+pub const MAX_TIME: Duration = Duration::from_secs(30);
 /// How much further than its stretch a replay may run.
 const SPARE_INSTRUCTIONS: u64 = 1 << 16;
 /// How often the tracee may come to the engine's address within one pass, through loops that have no entry to cut at.
-const MOST_ARRIVALS: usize = 2000;
+const MAX_ARRIVALS: usize = 2000;
 
 /// How sure the choice of instruction is.
 #[derive(Clone, Copy, PartialEq)]
@@ -78,7 +78,7 @@ pub struct Search<'a, 'b> {
 
 impl<'a, 'b> Search<'a, 'b> {
     pub fn new(pair: &'a mut Pair<'b>, shared: &'a Shared, stretch: &'a Stretch) -> Self {
-        Search { pair, shared, stretch, deadline: Instant::now() + MOST_TIME, is_certain: true }
+        Search { pair, shared, stretch, deadline: Instant::now() + MAX_TIME, is_certain: true }
     }
 
     pub fn locate(&mut self, mismatch: Box<Mismatch>) -> Finding {
@@ -248,7 +248,7 @@ impl<'a, 'b> Search<'a, 'b> {
 
 pub fn arrivals(region: &ArchivedRegion) -> usize {
     // A block can branch back into itself.
-    if region.tier == Tier::Hot { MOST_ARRIVALS } else { 2 }
+    if region.tier == Tier::Hot { MAX_ARRIVALS } else { 2 }
 }
 
 /// Makes a translation leave wherever it would have branched to one of its own entries. Its operations stay as they are.

@@ -9,13 +9,13 @@ use plait_runtime::linux::OWN_FAILURE;
 use plait_runtime::memory::{PAGE, page_of};
 
 use super::journal::{EVERYTHING, Journal, contents, pages_in, spans};
-use crate::mailbox::{Endpoint, Halt, MOST_PAGES, Message, Request, Side};
+use crate::mailbox::{Endpoint, Halt, MAX_PAGES, Message, Request, Side};
 use crate::state::State;
 use crate::{Page, lock, stub};
 
 /// How many pages are copied for one that the tracee lacks.
 const CLUSTER: u64 = 16 * PAGE;
-const MOST_WORDS_LISTED: usize = 32;
+const MAX_WORDS_LISTED: usize = 32;
 const SEGV_MAPERR: i32 = 1;
 const SEGV_ACCERR: i32 = 2;
 
@@ -65,7 +65,7 @@ impl NativeTracee {
         loop {
             self.catch_up(&mut lock(journal));
             let message = self.end.message();
-            for &page in self.writable.iter().take(MOST_PAGES) {
+            for &page in self.writable.iter().take(MAX_PAGES) {
                 message.reads.push(page);
             }
             self.ask(request);
@@ -118,7 +118,7 @@ impl NativeTracee {
     }
 
     fn copy(&mut self, pages: &[u64], journal: &Journal) {
-        for pages in pages.chunks(MOST_PAGES) {
+        for pages in pages.chunks(MAX_PAGES) {
             let readable = |&page: &u64| Some(((page, allowed(page, journal)?), journal.original(page)?));
             let (places, originals): (Vec<_>, Vec<_>) = pages.iter().filter_map(readable).unzip();
             let missing: Vec<_> =
@@ -180,7 +180,7 @@ impl NativeTracee {
             let Some(translated) = contents(page).filter(|translated| translated != native) else { return };
             let pairs = (page..).step_by(8).zip(native.as_chunks().0.iter().zip(translated.as_chunks().0));
             let differing = pairs.filter(|(_, (native, translated))| native != translated);
-            let room = MOST_WORDS_LISTED - words.len();
+            let room = MAX_WORDS_LISTED - words.len();
             words.extend(differing.take(room).map(|(address, (&native, &translated))| Word {
                 address,
                 native: u64::from_le_bytes(native),
@@ -205,7 +205,7 @@ impl NativeTracee {
     }
 
     fn visit(&mut self, pages: Vec<u64>, mut visit: impl FnMut(u64, &Page)) {
-        for pages in pages.chunks(MOST_PAGES) {
+        for pages in pages.chunks(MAX_PAGES) {
             if self.fetched != pages {
                 let message = self.end.message();
                 for &page in pages {

@@ -17,7 +17,7 @@ use crate::lock;
 use crate::mailbox::Halt;
 use crate::state::{Field, State};
 
-const MOST_REGIONS_SHOWN: usize = 3;
+const MAX_REGIONS_SHOWN: usize = 3;
 const FLAG_NAMES: [(u64, &str); 7] = [
     (flag::CARRY, "CF"),
     (flag::PARITY, "PF"),
@@ -48,7 +48,7 @@ impl Display for Report<'_> {
         writeln!(out, "machine {}.", options.machine.name.escape_debug())?;
         writeln!(out, "The last comparison that agreed was after {} instructions of this thread.\n", self.agreed)?;
         states(mismatch, out)?;
-        regions.iter().rev().take(MOST_REGIONS_SHOWN).rev().try_for_each(|region| self.region(region, out))
+        regions.iter().rev().take(MAX_REGIONS_SHOWN).rev().try_for_each(|region| self.region(region, out))
     }
 }
 

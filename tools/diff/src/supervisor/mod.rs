@@ -19,7 +19,7 @@ use tracee::PtraceChild;
 /// How often to look whether a process has ended.
 const TICK: Duration = Duration::from_millis(10);
 /// How many ticks a slot is kept for a process whose parent has died before naming it.
-const MOST_TICKS_EXPECTED: u32 = 500;
+const MAX_TICKS_EXPECTED: u32 = 500;
 
 /// The guest's first process, for signal handlers.
 static FIRST_PROCESS: AtomicI32 = AtomicI32::new(0);
@@ -115,7 +115,7 @@ impl Supervisor {
     fn serve_everyone(&self) -> u64 {
         let (mut processes, mut ticks_expected) = (0, 0);
         std::thread::scope(|scope| {
-            while ticks_expected < MOST_TICKS_EXPECTED {
+            while ticks_expected < MAX_TICKS_EXPECTED {
                 let seen = self.mailbox.changes.word.load(SeqCst);
                 let (mut any_running, mut any_expected) = (false, false);
                 for (slot, process_slot) in self.mailbox.slots.iter().enumerate() {

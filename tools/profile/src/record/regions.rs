@@ -15,7 +15,7 @@ use super::Counts;
 use super::assemble::Mentioned;
 use super::flow::{ControlFlow, ExitCount, RegionContext};
 use super::lifted::disassemble;
-use crate::saved::{Bundle, Exit, Instruction, Loop, MOST_REGIONS, Operation, Region, Speculation, Trace, Wait};
+use crate::saved::{Bundle, Exit, Instruction, Loop, MAX_REGIONS, Operation, Region, Speculation, Trace, Wait};
 
 impl<'a> Counts<'a> {
     /// The hot regions that have run, hottest first, with their instructions and functions.
@@ -70,7 +70,7 @@ impl<'a> Counts<'a> {
             }
             Region { function: mentioned.index(function), instructions, ..region }
         };
-        ranked.into_iter().take(MOST_REGIONS).map(describe).collect()
+        ranked.into_iter().take(MAX_REGIONS).map(describe).collect()
     }
 
     fn describe(&mut self, hot: &HotRegion, function: u32, flow: &ControlFlow, translation: &Translation) -> Region {

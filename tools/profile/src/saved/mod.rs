@@ -10,7 +10,7 @@ use serde::{Deserialize, Serialize};
 pub const VERSION: u32 = 1;
 /// Calling contexts below this depth are folded into one.
 const DEEPEST_STACK: usize = 1000;
-pub(crate) const MOST_REGIONS: usize = 40;
+pub(crate) const MAX_REGIONS: usize = 40;
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Profile {

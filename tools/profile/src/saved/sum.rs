@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 
 use rustc_hash::FxHashMap;
 
-use super::{Call, DEEPEST_STACK, Function, Line, MOST_REGIONS, Object, Profile, Stack, VERSION};
+use super::{Call, DEEPEST_STACK, Function, Line, MAX_REGIONS, Object, Profile, Stack, VERSION};
 
 /// Only this many calling contexts are kept, the largest.
 const MAX_STACKS: usize = 50_000;
@@ -70,7 +70,7 @@ impl Profile {
         sum.calls.sort_by_key(|call| Reverse(call.instructions));
         sum.stacks = Stack::prune(&sum.stacks);
         sum.regions.sort_by_key(|region| Reverse(region.instructions));
-        sum.regions.truncate(MOST_REGIONS);
+        sum.regions.truncate(MAX_REGIONS);
         for region in &mut sum.regions {
             region.share = region.instructions as f64 / sum.instructions.max(1) as f64;
             region.exits.sort_by_key(|exit| Reverse(exit.taken));

@@ -10,7 +10,7 @@ use crate::describe::Describer;
 use crate::stream::{Batch, CostCentre};
 
 /// Past this many steps the catalogue starts afresh, so that a guest which keeps making code cannot fill memory.
-const MOST_STEPS: u32 = 1 << 19;
+const MAX_STEPS: u32 = 1 << 19;
 
 /// Where a region's steps and instructions begin.
 #[derive(Clone, Copy, Default)]
@@ -46,7 +46,7 @@ impl Catalogue {
     }
 
     pub fn is_full(&self) -> bool {
-        self.steps > MOST_STEPS
+        self.steps > MAX_STEPS
     }
 
     pub fn forget_code(&mut self) {

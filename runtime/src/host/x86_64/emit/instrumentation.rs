@@ -183,9 +183,11 @@ impl<'a> Emitter<'a> {
         self.take(RCX);
         let value = self.in_register(op, op.a);
         difference(self.asm, Size::B64, value, values.start);
-        // The top bytes of the offset, and of the offset less the length, add up to 255 only if it is in between.
+        // The value is in between when the top byte of its offset is 0, and that of the offset less the length is 255. The
+        // two bytes differ by at most one, and no other such pair makes this sum.
         self.asm.lea(Size::B64, R11, Rm::at(RCX, -((values.end - values.start) as i32)));
-        dynasm!(self.asm ; .arch x64 ; bswap rcx ; bswap r11 ; lea ecx, [rcx + r11 + 1] ; movzx ecx, cl);
+        dynasm!(self.asm ; .arch x64 ; bswap rcx ; bswap r11 ; movzx ecx, cl ; movzx r11d, r11b);
+        dynasm!(self.asm ; .arch x64 ; lea ecx, [r11 + rcx * 8 - 255]);
         self.asm.short_branch(ShortBranch::Jrcxz)
     }
 }
