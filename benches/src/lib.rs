@@ -16,6 +16,12 @@ pub fn build_plait() -> io::Result<PathBuf> {
     Ok(Path::new(ROOT).join("target/release/plait"))
 }
 
+/// Builds one of the example tools for release, and gives its path.
+pub fn build_example(name: &str) -> io::Result<PathBuf> {
+    measure::succeed(Command::new(env!("CARGO")).args(["build", "--release", "--example", name]).current_dir(ROOT))?;
+    Ok(Path::new(ROOT).join("target/release/examples").join(name))
+}
+
 /// A directory of this name under `target`, filled with the workloads' inputs.
 pub fn inputs(name: &str) -> io::Result<PathBuf> {
     let directory = Path::new(ROOT).join("target").join(name);

@@ -1,6 +1,6 @@
 //! Runs translated code as a Linux process.
 //!
-//! Each module uses only those above it in this table. `tests/layers.rs` sees to that.
+//! Each module uses only those above it in this table. `tests/layers.rs` fails on a cycle.
 //!
 //! | Module | Job |
 //! |---|---|

@@ -1,5 +1,6 @@
 //! Tests of the tool interface and of the example tools. `cargo test` builds the tools, unless it is given `--test`.
 
+mod compat;
 mod coverage;
 mod interface;
 mod launching;
@@ -58,7 +59,7 @@ fn forking_guests() -> [PathBuf; 2] {
     [source.build(cache), source.build_with(cache, "gcc", &["-Wl,-Ttext-segment=0x20000000"])]
 }
 
-/// The instruction at `address` in a program whose one section of code starts at `_start`.
+/// The code of a program that has one section of it.
 struct Text {
     start: u64,
     bytes: Vec<u8>,
@@ -70,7 +71,9 @@ impl Text {
         let copy = scratch.path().join("text");
         let copied = Command::new("objcopy").args(["-O", "binary", "-j", ".text"]).arg(program).arg(&copy).status();
         assert!(copied.unwrap().success());
-        Text { start: symbol(program, "_start").start, bytes: std::fs::read(copy).unwrap() }
+        let symbols = Transcript::of(Command::new("nm").arg("--numeric-sort").arg(program)).stdout;
+        let first = symbols.lines().find_map(|line| line.split_once(" T ").or(line.split_once(" t "))).unwrap().0;
+        Text { start: u64::from_str_radix(first, 16).unwrap(), bytes: std::fs::read(copy).unwrap() }
     }
 
     fn instruction(&self, address: u64) -> iced_x86::Instruction {

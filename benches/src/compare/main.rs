@@ -17,7 +17,7 @@ const BESIDE_CALLGRIND: [&str; 6] = ["gzip", "bzip2", "lua", "python", "sqlite",
 #[derive(Parser)]
 #[command(about = "Compare plait with native execution, QEMU and Valgrind")]
 struct Arguments {
-    /// Only these, separated by commas: workloads, or profile, memory, threads, epic and schedules
+    /// Only these, separated by commas: workloads, or profile, coverage, memory, threads, epic and schedules
     #[arg(long, value_delimiter = ',')]
     only: Vec<String>,
     /// How many times to run each; the best time counts
@@ -75,6 +75,7 @@ impl Comparison {
         self.table("Start-up", self.wanted(workloads::SHORT), &self.runners)?;
         self.table("Loop", self.wanted(workloads::LOOPS), &self.runners)?;
         self.profiler()?;
+        self.coverage()?;
         self.memory()?;
         self.threads()?;
         self.interpreter()?;
@@ -150,6 +151,15 @@ impl Comparison {
         }
         let is_compared = |workload: &&Workload| BESIDE_CALLGRIND.contains(&workload.name);
         self.table("Profiled", workloads::LONG.iter().filter(is_compared).collect(), &[&ours, &peers[..]].concat())
+    }
+
+    fn coverage(&self) -> io::Result<()> {
+        if !self.is_wanted("coverage") {
+            return Ok(());
+        }
+        let tool = plait_benches::build_example("coverage")?;
+        let coverage = Runner::new("coverage", &[&tool.to_string_lossy(), "-o", "coverage.drcov", "--"]);
+        self.table("Covered", workloads::LONG.iter().collect(), &[self.plait.clone(), coverage])
     }
 
     fn memory(&self) -> io::Result<()> {

@@ -1,9 +1,10 @@
 //! Breaks the translator on purpose, and sees each fault found and traced to its instruction.
 
 use std::path::Path;
+use std::process::Command;
 
 use plait_frontend::ir::{Access, Op, Opcode, Operand, Reg, Size};
-use plait_guest_tests::Guest;
+use plait_guest_tests::{Guest, native_path};
 use plait_lockstep::{Lockstep, Rewrite, Verdict};
 use plait_runtime::assists::{Level, Model};
 use plait_runtime::dispatcher::{EngineKind, Options, Tier};
@@ -80,6 +81,19 @@ fn a_wrong_flag_in_optimised_code() {
 fn a_wrong_flag_in_every_tier() {
     let reports = assert_found(&SETUPS, |code, _| code.code.ops.iter_mut().for_each(miscompare), "compares", "rflags");
     assert!(reports.iter().all(|report| report.contains("translated by itself")));
+}
+
+#[test]
+fn the_report_says_how_far_the_two_sides_agreed() {
+    let program = Guest::named("hot_loop_has_landmarks").build(Path::new(env!("CARGO_TARGET_TMPDIR")));
+    let path = native_path(&mut Command::new(program));
+    let loop_branch = path[path.len() - 4];
+    for report in assert_found(&SETUPS, |code, tier| in_hot_code(code, tier, miscompare), "compares", "rflags") {
+        let agreed = report.split_once("agreed was after ").and_then(|(_, rest)| rest.split_once(' ')).unwrap().0;
+        // Only optimised code is wrong, and the loop runs cold for 20 passes first.
+        let passes = path[..agreed.parse().unwrap()].iter().filter(|&&address| address == loop_branch).count();
+        assert!((1..=21).contains(&passes), "{report}");
+    }
 }
 
 #[test]

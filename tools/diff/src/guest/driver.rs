@@ -57,7 +57,7 @@ impl LockstepDriver {
     fn take_turn(&self, thread: &mut Thread, id: i32) -> Option<StopReason> {
         let Shared { turn_lock, journal, .. } = &*self.shared;
         let is_new_turn = turn_lock.take(id);
-        self.reclaim_loans();
+        self.reclaim_releases();
         let (tracee, state) = &mut *lock(&self.held_in_turn);
         if is_new_turn {
             state.turn_started = Instant::now();
@@ -74,13 +74,13 @@ impl LockstepDriver {
         stop
     }
 
-    fn reclaim_loans(&self) {
+    fn reclaim_releases(&self) {
         let (journal, mut started) = (&self.shared.journal, None);
-        while let Some(borrower) = { lock(journal).thread_with_all_memory() } {
-            if is_alive(borrower) && started.get_or_insert_with(Instant::now).elapsed() < MAX_WAIT_FOR_KERNEL {
+        while let Some(holder) = { lock(journal).thread_with_all_memory() } {
+            if is_alive(holder) && started.get_or_insert_with(Instant::now).elapsed() < MAX_WAIT_FOR_KERNEL {
                 std::thread::sleep(Duration::from_micros(50));
             } else {
-                lock(journal).finish_loans(Some(borrower));
+                lock(journal).finish_releases(Some(holder));
             }
         }
         lock(journal).reclaim();
@@ -134,7 +134,7 @@ impl Driver for LockstepDriver {
                 Some(stop) => thread.answer(stop),
                 None => {}
             }
-            lock(&self.shared.journal).finish_loans(Some(id));
+            lock(&self.shared.journal).finish_releases(Some(id));
         }
     }
 
@@ -180,13 +180,13 @@ impl Tool for LockstepDriver {
         let (word, operation) = (call.args[0], call.args[1] as i32);
         let only_reads =
             [libc::FUTEX_WAIT, libc::FUTEX_WAIT_BITSET, libc::FUTEX_WAKE].contains(&(operation & libc::FUTEX_CMD_MASK));
-        let lend = |range| {
+        let release = |range| {
             thread.process.dispatcher().address_space().release_for_write(range);
         };
         match call.number {
             // The kernel clears a thread's id, and marks the locks that it held, after the call.
-            libc::SYS_exit if !thread.shares_parent_memory() => lend(EVERYTHING),
-            libc::SYS_futex if !only_reads => lend(word..word.saturating_add(4)),
+            libc::SYS_exit if !thread.shares_parent_memory() => release(EVERYTHING),
+            libc::SYS_futex if !only_reads => release(word..word.saturating_add(4)),
             // The kernel refuses a shared futex in memory that cannot be written.
             libc::SYS_futex if operation & libc::FUTEX_PRIVATE_FLAG == 0 => {
                 lock(&self.shared.journal).hold_open(thread_id(), word)
@@ -206,7 +206,7 @@ impl Tool for LockstepDriver {
                     mailbox.slots[slot].is_finished.store(true, SeqCst);
                 }
             }
-            libc::SYS_exit => lock(&self.shared.journal).finish_loans(Some(thread_id())),
+            libc::SYS_exit => lock(&self.shared.journal).finish_releases(Some(thread_id())),
             libc::SYS_fork | libc::SYS_clone | libc::SYS_clone3 => {
                 if let Some(slot) = lock(&self.childs_slot).take()
                     && result.is_err()
@@ -230,7 +230,7 @@ impl Tool for LockstepDriver {
         slot.store(own, SeqCst);
         mailbox.assign(own, process_id());
         turn_lock.reset();
-        lock(journal).finish_loans(None);
+        lock(journal).finish_releases(None);
         lock(&self.held_in_turn).0 = NativeTracee::new(mailbox.endpoint(own), ticket.supervisor);
     }
 

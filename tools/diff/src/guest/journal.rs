@@ -1,8 +1,8 @@
 //! Knows which of the guest's pages have been written since the last checkpoint, and what they held then.
 //!
-//! All writable memory is write-protected, except for pages that are *open* and ranges that are *lent*. The first write
-//! to a page opens it, which keeps a copy; a page that stays unchanged is closed again. A range is lent to the kernel
-//! for the length of one system call.
+//! All writable memory is write-protected, except for pages that are *open* and ranges that are *released*. The first
+//! write to a page opens it, which keeps a copy; a page that stays unchanged is closed again. A range is released to the
+//! kernel for the length of one system call.
 
 use std::collections::BTreeMap;
 use std::ops::Range;
@@ -31,7 +31,7 @@ struct OpenPage {
     idle: usize,
 }
 
-struct Loan {
+struct Release {
     /// None once the call is over.
     thread: Option<i32>,
     range: Range<u64>,
@@ -43,11 +43,11 @@ struct Loan {
 pub struct Journal {
     mappings: RangeMap<Mapping>,
     open: BTreeMap<u64, OpenPage>,
-    loans: Vec<Loan>,
+    releases: Vec<Release>,
     checkpoints: u64,
     /// The thread whose writes are being recorded.
     runner: Option<i32>,
-    /// All memory was lent while a thread ran, so its writes are unknown.
+    /// All memory was released while a thread ran, so its writes are unknown.
     pub has_unknown_writes: bool,
     /// Where the tracee's copies are out of date.
     pub stale: Vec<Range<u64>>,
@@ -83,13 +83,13 @@ impl Journal {
     }
 
     pub fn is_held_open(&self, page: u64) -> bool {
-        self.loans.iter().any(|loan| loan.range.contains(&page))
+        self.releases.iter().any(|release| release.range.contains(&page))
     }
 
     /// Whether only this process's own instructions can change the page.
     pub fn is_private(&self, page: u64) -> bool {
-        let is_lent = self.loans.iter().any(|loan| loan.is_written && loan.range.contains(&page));
-        !is_lent && self.mapping_at(page).is_some_and(|mapping| !mapping.shared)
+        let is_released = self.releases.iter().any(|release| release.is_written && release.range.contains(&page));
+        !is_released && self.mapping_at(page).is_some_and(|mapping| !mapping.shared)
     }
 
     /// Whether memory can be put back as it was at the checkpoint, without undoing what someone else has written.
@@ -144,7 +144,7 @@ impl Journal {
         self.protect(room);
     }
 
-    /// Write-protects whatever in `range` is neither open nor lent.
+    /// Write-protects whatever in `range` is neither open nor released.
     fn protect(&self, range: Range<u64>) {
         let mut closed = RangeMap::default();
         for (part, protection) in self.writable_within(range.clone()) {
@@ -153,8 +153,8 @@ impl Journal {
                 closed.set(page..page + PAGE, None);
             }
         }
-        for loan in &self.loans {
-            closed.set(loan.range.clone(), None);
+        for release in &self.releases {
+            closed.set(release.range.clone(), None);
         }
         for (part, protection) in closed.within(range) {
             set_protection(part, protection & !PROT_WRITE);
@@ -198,9 +198,10 @@ impl Journal {
             return false;
         }
         let range = page_of(range.start)..page_of(range.end.saturating_add(PAGE - 1));
-        let covers =
-            |loan: &Loan| loan.thread == Some(thread) && loan.range.start <= range.start && range.end <= loan.range.end;
-        if self.loans.iter().filter(|loan| loan.is_written).any(covers) {
+        let covers = |release: &Release| {
+            release.thread == Some(thread) && release.range.start <= range.start && range.end <= release.range.end
+        };
+        if self.releases.iter().filter(|release| release.is_written).any(covers) {
             return false;
         }
         match self.runner {
@@ -209,7 +210,7 @@ impl Journal {
             None => {}
         }
         if self.runner != Some(thread) {
-            self.loans.push(Loan { thread: Some(thread), range: range.clone(), is_written: true });
+            self.releases.push(Release { thread: Some(thread), range: range.clone(), is_written: true });
         }
         self.unprotect(range)
     }
@@ -218,26 +219,28 @@ impl Journal {
     pub fn hold_open(&mut self, thread: i32, address: u64) {
         let range = page_of(address)..page_of(address).saturating_add(PAGE);
         if self.mapping_at(address).is_some_and(|mapping| mapping.protection & PROT_EXEC == 0) {
-            self.loans.push(Loan { thread: Some(thread), range: range.clone(), is_written: false });
+            self.releases.push(Release { thread: Some(thread), range: range.clone(), is_written: false });
             self.unprotect(range);
         }
     }
 
-    /// A thread that has been lent all memory, and is not done with it.
+    /// A thread that all memory has been released to, and that is not done with it.
     pub fn thread_with_all_memory(&self) -> Option<i32> {
-        self.loans.iter().filter(|loan| loan.range == EVERYTHING).find_map(|loan| loan.thread)
+        self.releases.iter().filter(|release| release.range == EVERYTHING).find_map(|release| release.thread)
     }
 
-    /// Notes that the kernel is done with the loans of one thread, or of all.
-    pub fn finish_loans(&mut self, thread: Option<i32>) {
-        for loan in self.loans.iter_mut().filter(|loan| thread.is_none() || loan.thread == thread) {
-            loan.thread = None;
+    /// Notes that the kernel is done with the ranges of one thread, or of all.
+    pub fn finish_releases(&mut self, thread: Option<i32>) {
+        for release in self.releases.iter_mut().filter(|release| thread.is_none() || release.thread == thread) {
+            release.thread = None;
         }
     }
 
-    /// Takes back the loans that are finished. No thread may be running.
+    /// Protects the released ranges that the kernel is done with. No thread may be running.
     pub fn reclaim(&mut self) {
-        for Loan { range, .. } in self.loans.extract_if(.., |loan| loan.thread.is_none()).collect::<Vec<_>>() {
+        for Release { range, .. } in
+            self.releases.extract_if(.., |release| release.thread.is_none()).collect::<Vec<_>>()
+        {
             self.protect(range.clone());
             self.stale.push(range);
         }
@@ -247,7 +250,7 @@ impl Journal {
     pub fn begin(&mut self, thread: i32) {
         self.runner = Some(thread);
         self.has_unknown_writes = false;
-        for range in self.loans.iter().map(|loan| loan.range.clone()).collect::<Vec<_>>() {
+        for range in self.releases.iter().map(|release| release.range.clone()).collect::<Vec<_>>() {
             self.record(range.clone());
             self.stale.push(range);
         }

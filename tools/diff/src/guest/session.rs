@@ -256,7 +256,7 @@ impl Session<'_> {
         self.shared.mailbox.totals.gaps[gap as usize].fetch_add(1, Relaxed);
         self.pair.tracee.forget(&mut lock(self.pair.journal));
         self.pair.commit_alone();
-        // The next turn starts by waiting for any loan of all memory to end.
+        // The next turn starts by waiting for any release of all memory to end.
         self.pair.owes_attention = true;
     }
 
