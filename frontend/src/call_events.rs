@@ -72,7 +72,8 @@ pub fn record_entry(block: &mut Block) {
 pub fn block_begun_by(op: &Op) -> Option<BlockId> {
     match Append::of(op).map(|append| EventTag(append.tag)) {
         Some(tag) => tag.is(EventKind::Block).then(|| BlockId(tag.number())),
-        None => op.a.constant().filter(|_| op.opcode == Opcode::Tally).map(|block| BlockId(block as u32)),
+        None if op.opcode == Opcode::Tally => op.a.constant().map(|block| BlockId(block as u32)),
+        None => None,
     }
 }
 

@@ -77,8 +77,10 @@ impl Asm {
     /// With no `--machine`, text is for `itanium2`, unless `plait explain` printed it for another.
     fn assemble(&self, text: &str, machine: &mut Machine) -> Result<Assembly, Vec<TextError>> {
         let (name, text) = explained_bundles(text).unwrap_or(("itanium2", text.into()));
-        if self.engine.machine.is_none() {
-            Machine::named(name).into_iter().for_each(|named| *machine = named);
+        if self.engine.machine.is_none()
+            && let Some(named) = Machine::named(name)
+        {
+            *machine = named;
         }
         text::assemble(&text, machine)
     }
@@ -96,7 +98,9 @@ impl Asm {
         let mut cpu = Cpu::new();
         // IA-64 lets a function use the sixteen bytes above its stack pointer.
         let settings = STACK_POINTERS.map(|reg| (reg, STACK_TOP - 16)).into_iter().chain(self.set.iter().copied());
-        settings.for_each(|(reg, value)| cpu.regs[reg] = value);
+        for (reg, value) in settings {
+            cpu.regs[reg] = value;
+        }
         cpu.regs.rip = text::START_OF_TEXT;
         let before = cpu.regs.clone();
         let left = engine.run(&assembly.runnable(&options.machine), &mut cpu).map_err(cannot)?;
@@ -145,7 +149,9 @@ fn report(line: &str) {
 }
 
 fn reject(name: &str, errors: &[TextError]) -> i32 {
-    errors.iter().for_each(|error| report(&format!("{name}:{}: error: {}", error.line, error.message)));
+    for error in errors {
+        report(&format!("{name}:{}: error: {}", error.line, error.message));
+    }
     REJECTED
 }
 

@@ -28,7 +28,9 @@ impl Compare {
     pub fn execute(self) -> Result<i32, Failure> {
         let old = Profile::read(&self.old).map_err(Failure::own)?;
         let new = Profile::read(&self.new).map_err(Failure::own)?;
-        mismatches(&old, &new).for_each(|mismatch| log::warn!("{mismatch}"));
+        for mismatch in mismatches(&old, &new) {
+            log::warn!("{mismatch}");
+        }
         let comparison = Comparison::new(&old, &new, self.top);
         print(&comparison.to_string())?;
         match self.fail_above.filter(|&limit| comparison.total.exceeds(limit)) {

@@ -34,7 +34,8 @@ impl Fuzz {
         let options: Vec<String> = self.engine.to_args().iter().map(|arg| quoted(&arg.to_string_lossy())).collect();
         let options = options.join(" ");
 
-        let (report_panic, options_for_panic) = (std::panic::take_hook(), options.clone());
+        let report_panic = std::panic::take_hook();
+        let options_for_panic = options.clone();
         std::panic::set_hook(Box::new(move |panic| {
             let case = CURRENT_CASE.load(Ordering::Relaxed);
             _ = writeln!(std::io::stderr(), "plait: failed in {}", command(&options_for_panic, case..=case));

@@ -56,7 +56,9 @@ impl ProfileCommand {
                     Profile::from_json(part).map_err(|problem| Failure::own(format!("a process's part {problem}")))
                 };
                 let mut profile = Profile::sum(parts.finished.iter().map(read).collect::<Result<_, _>>()?);
-                if let Some(name) = self.only_in.as_ref().filter(|_| profile.instructions == 0) {
+                if let Some(name) = &self.only_in
+                    && profile.instructions == 0
+                {
                     return Err(Failure::own(never_ran(name)));
                 }
                 profile.missing_processes = parts.missing as u64;

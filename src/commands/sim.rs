@@ -106,11 +106,13 @@ impl Sim {
         if trace.is_some() && trace.as_deref() == output.as_ref().map(OutputFile::path) {
             return Err(Failure::own("the trace and the report cannot go to the same file"));
         }
-        let (engine, unmeasured_relaunch) = (launch.engine.clone(), without_the_model(&launch.relaunch));
+        let engine = launch.engine.clone();
+        let unmeasured_relaunch = without_the_model(&launch.relaunch);
         launch.relaunch.extend(self.to_args(trace.as_deref()));
 
         let make_tools = |launch: &mut Launch, spool: Spool| {
-            let (cores, figures) = (self.cores.clone(), spool.path().join("simulation"));
+            let cores = self.cores.clone();
+            let figures = spool.path().join("simulation");
             let Sim { skip, limit, exit_at_limit: exits_at_limit, .. } = self;
             let request = Request { cores, skip, limit, exits_at_limit, trace, figures, unmeasured_relaunch };
             let session =

@@ -25,7 +25,8 @@ fn text(class: &str, x: f64, y: f64, words: &str) -> String {
 }
 
 fn bar(class: &str, ends: [f64; 2], y: f64) -> String {
-    let (left, width) = (ends[0].min(ends[1]), (ends[0] - ends[1]).abs());
+    let left = ends[0].min(ends[1]);
+    let width = (ends[0] - ends[1]).abs();
     format!(r#"<rect class="{class}" x="{left}" y="{}" width="{width}" height="14"/>"#, y - 7.0)
 }
 
@@ -38,7 +39,8 @@ fn diamond(x: f64, y: f64) -> String {
 }
 
 fn marks(result: &ExperimentResult, y: f64) -> String {
-    let (mean, speed_ups) = (result.mean(), result.speed_ups.iter().copied());
+    let mean = result.mean();
+    let speed_ups = result.speed_ups.iter().copied();
     let range = [f64::min, f64::max].map(|extreme| x(speed_ups.clone().fold(mean, extreme)));
     [
         text("label", LABELS - 10.0, y, &result.name),
@@ -51,7 +53,8 @@ fn marks(result: &ExperimentResult, y: f64) -> String {
 }
 
 pub fn draw(sections: &[Section]) -> String {
-    let (mut rows, mut y) = (Vec::new(), TOP);
+    let mut rows = Vec::new();
+    let mut y = TOP;
     for section in sections {
         rows.push(text("label title", LABELS - 10.0, y, section.title));
         for result in &section.results {

@@ -26,7 +26,8 @@ pub struct Block {
 
 /// Appends a control operation that comes before the instruction at `address`.
 pub fn leave_before(address: u64, op: Op, exit: Exit, region: &mut Region) {
-    let (site, exit) = (region.add_site(Site::new(address, 0)), region.add_exit(exit));
+    let site = region.add_site(Site::new(address, 0));
+    let exit = region.add_exit(exit);
     region.ops.push(Op { site, exit: Some(exit), ..op });
 }
 
@@ -70,10 +71,12 @@ impl Block {
         mut lifted: impl FnMut(&[u8]),
         region: &mut Region,
     ) -> Block {
-        let (mut address, mut instructions) = (start, 0);
+        let mut address = start;
+        let mut instructions = 0;
         let mut window = [0; WINDOW];
         let mut instruction = Instruction::default();
-        let (mut may_span, mut unchecked) = (false, Unchecked::default());
+        let mut may_span = false;
+        let mut unchecked = Unchecked::default();
         loop {
             // The next page is touched only for an instruction that runs into it.
             let in_page = WINDOW.min((PAGE - address % PAGE) as usize);
@@ -82,7 +85,8 @@ impl Block {
             if may_span && length == in_page && length < LONGEST_INSTRUCTION {
                 length += code.read(beyond, &mut window[in_page..LONGEST_INSTRUCTION]);
             }
-            let (window_start, volatile) = (address, code.is_volatile(address) || may_span && code.is_volatile(beyond));
+            let window_start = address;
+            let volatile = code.is_volatile(address) || may_span && code.is_volatile(beyond);
             let mut decoder = Decoder::with_ip(64, &window[..length], address, DecoderOptions::NONE);
             loop {
                 decoder.decode_out(&mut instruction);

@@ -101,7 +101,8 @@ impl<C: GuestCode, H: BlockCounts> Grower<'_, C, H> {
     /// Adds the blocks of one frame, hottest first, and says whether all of them fitted in `budget` instructions.
     fn explore(&mut self, first: Edge, budget: u32) -> bool {
         let mut waiting = BinaryHeap::from([(first.weight, first.to)]);
-        let (mut used, mut seen) = (0, self.graph.nodes.len());
+        let mut used = 0;
+        let mut seen = self.graph.nodes.len();
         while let Some((weight, location)) = waiting.pop() {
             let elsewhere =
                 location.frame.is_none() && location != first.to && self.counts.is_optimised(location.address);
@@ -126,7 +127,8 @@ impl<C: GuestCode, H: BlockCounts> Grower<'_, C, H> {
     }
 
     fn add(&mut self, location: Location, inflow: u32) {
-        let (counts, least) = (self.counts, self.least_weight);
+        let counts = self.counts;
+        let least = self.least_weight;
         let weight = if location.frame.is_some() { inflow } else { inflow.max(counts.count(location.address)) };
         let lifted = &mut self.graph.lifted;
         let start = lifted.ops.len();

@@ -57,7 +57,7 @@ fn interleave(region: &Region, ops: &[Op], mut instructions: &[u64]) -> Vec<MapE
         let target = op.exit.map(|exit| region[exit].target);
         // A jump that belongs to no instruction names the one that it leads to, which may also be in this trace.
         let is_glue = site.length == 0 && op.opcode == Opcode::Jump && !matches!(target, Some(Target::Event(_)));
-        let own = instructions.iter().position(|&address| address == site.address).filter(|_| !is_glue);
+        let own = if is_glue { None } else { instructions.iter().position(|&address| address == site.address) };
         let ends_instruction = site.length > 0 && ops.get(index + 1).is_none_or(|next| next.site != op.site);
         let completes = ends_instruction && op.effect() == Effect::Control && !target.is_some_and(is_fault);
         let passed = match own {

@@ -31,10 +31,14 @@ impl Graph {
             }
         }
         let mut order = Order { nodes: Vec::with_capacity(self.nodes.len()), traces: vec![None; self.nodes.len()] };
-        let (mut placed, mut traces) = (vec![false; self.nodes.len()], 0);
+        let mut placed = vec![false; self.nodes.len()];
+        let mut traces = 0;
         // Nodes were found hottest first.
         for seed in 0..self.nodes.len() {
-            let mut next = Some((seed, true)).filter(|_| !placed[seed]);
+            if placed[seed] {
+                continue;
+            }
+            let mut next = Some((seed, true));
             while let Some((node, starts_trace)) = next {
                 placed[node] = true;
                 order.nodes.push(node);
@@ -79,7 +83,8 @@ impl Graph {
         for (position, &number) in order.nodes.iter().enumerate() {
             let node = &self.nodes[number];
             if order.traces[number].is_some() {
-                let (start, is_entry) = (region.ops.len() as u32, node.location.frame.is_none());
+                let start = region.ops.len() as u32;
+                let is_entry = node.location.frame.is_none();
                 region.add_trace(Trace {
                     ops: start..start,
                     guest: Some(node.location.address),

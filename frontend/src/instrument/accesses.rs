@@ -112,7 +112,8 @@ fn zero_extend(size: Size) -> Op {
 fn extract_lane(vector: Reg, lane: u8, bytes: u8, half: Reg, scalar: Reg) -> Vec<Op> {
     let lanes_in_half = Size::V128.bytes() / bytes;
     let operation = |operation, size| Op::new(Opcode::Vector(operation), size);
-    let (mut ops, mut source) = (Vec::new(), vector);
+    let mut ops = Vec::new();
+    let mut source = vector;
     if lane >= lanes_in_half {
         ops.push(operation(VectorOp::Vextractf128, Size::V256).to(half).b(vector).c(1));
         source = half;

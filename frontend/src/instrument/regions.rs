@@ -25,14 +25,17 @@ pub fn remove_instrumentation(region: &mut Region) {
             region.ops.push(op);
         }
     });
-    region.sites.iter_mut().for_each(|site| site.run = 0);
+    for site in &mut region.sites {
+        site.run = 0;
+    }
 }
 
 /// Replaces each operation with those that `emit` appends.
 fn rebuild(region: &mut Region, mut emit: impl FnMut(Op, &mut Region)) {
     let old = std::mem::take(&mut region.ops);
     for index in 0..region.traces.len() {
-        let (ops, start) = (region.traces[index].ops.clone(), region.ops.len() as u32);
+        let ops = region.traces[index].ops.clone();
+        let start = region.ops.len() as u32;
         for &op in &old[ops.start as usize..ops.end as usize] {
             emit(op, region);
         }

@@ -90,7 +90,8 @@ impl Lifter<'_> {
     }
 
     fn double_width(&mut self, opcode: Opcode) {
-        let (size, source) = (self.size(0), self.operand(0));
+        let size = self.size(0);
+        let source = self.operand(0);
         let op = Op::new(opcode, size).to(Reg::RAX).a(Reg::RAX).b(source);
         let divides = matches!(opcode, Opcode::Divide | Opcode::DivideSigned);
         self.emit(match size {

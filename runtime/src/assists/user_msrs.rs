@@ -36,7 +36,8 @@ impl FromStr for UserMsr {
         };
         let (index, rest) = text.split_once('=').ok_or("expected INDEX=VALUE or INDEX=VALUE:rw")?;
         let (value, may_write) = rest.strip_suffix(":rw").map_or((rest, false), |value| (value, true));
-        let (index, value) = (number(index)?, number(value)?);
+        let index = number(index)?;
+        let value = number(value)?;
         if index > LAST_INDEX {
             return Err(format!("the index of a user MSR is at most {LAST_INDEX:#x}"));
         }

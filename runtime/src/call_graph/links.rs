@@ -135,7 +135,7 @@ impl Links {
             let link = {
                 let mut process = lock(&graph.process);
                 let CallSite { source, target } = process.call_site(event.number());
-                let target = target.filter(|_| !event.has_target_value()).unwrap_or(recorded_target);
+                let target = if event.has_target_value() { recorded_target } else { target.unwrap_or(recorded_target) };
                 let caller = process.function(if source == 0 { target } else { source }).number;
                 let Function { number, range, is_stub, is_selected } = process.function(target);
                 Link {

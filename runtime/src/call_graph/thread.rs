@@ -118,7 +118,8 @@ impl ThreadCalls {
             self.close_block(first.clock - 1);
         }
         while let [record, later @ ..] = self.stack.follow(records, graph) {
-            let (block, is_counting) = (BlockId(record.event().number()), self.stack.is_counting());
+            let block = BlockId(record.event().number());
+            let is_counting = self.stack.is_counting();
             if record.event().is(EventKind::Repeat) {
                 self.stack.uncount();
                 if is_counting {

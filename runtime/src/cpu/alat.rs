@@ -61,7 +61,9 @@ impl Alat {
         if self.entries.len() > ways {
             let same_set =
                 || self.entries.iter().enumerate().filter(|(_, it)| it.reg.index() % sets == reg.index() % sets);
-            if let Some((oldest, _)) = same_set().next().filter(|_| same_set().count() > ways) {
+            if same_set().count() > ways
+                && let Some((oldest, _)) = same_set().next()
+            {
                 self.entries.remove(oldest);
             }
         }

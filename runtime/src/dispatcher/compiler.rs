@@ -122,7 +122,8 @@ impl Compiler {
 impl Job<'_> {
     fn run(&self, workspace: &mut Workspace) {
         let Workspace { builder, translator, translation, lifted } = workspace;
-        let (configuration, tier) = (&*self.compiler.configuration, self.options.tier);
+        let configuration = &*self.compiler.configuration;
+        let tier = self.options.tier;
         let reads_kernel_data = self.form(builder, &mut translation.code);
         let instructions = translation.code.instruction_count();
         if cfg!(debug_assertions)
@@ -227,8 +228,8 @@ impl Job<'_> {
             host_instructions: count_instructions(code.host_code()),
         });
         let mut cache = lock(self.cache);
-        let Some(code) = code.filter(|_| cache.map.is_wanted(self.region, self.head) && !cache.map.store.is_full())
-        else {
+        let can_install = cache.map.is_wanted(self.region, self.head) && !cache.map.store.is_full();
+        let (true, Some(code)) = (can_install, code) else {
             cache.map.retire(self.region);
             if tier == Tier::Hot {
                 // Its counter has run out, and would not ask again.

@@ -117,7 +117,9 @@ impl Dispatcher {
             let compiler = self.compiler();
             let code = compiler.generator.generate(translation, RegionOptions::unchained(tier), || None, || None);
             let mut cache = self.lock_unpaused();
-            if let Some(code) = code.filter(|_| !cache.needs_flush()) {
+            if let Some(code) = code
+                && !cache.needs_flush()
+            {
                 break (cache.map.store.install_alone(code, cpu.regs.rip)?, cache);
             }
         };
@@ -173,7 +175,8 @@ impl Dispatcher {
     /// Runs the instruction at `rip`, after any calls that tools want before it.
     fn call_and_step(&self, turn: &mut Turn) -> Progress {
         let Some(configuration) = self.configuration_with(Needs::CALLS) else { return self.advance(turn, Tier::Step) };
-        let (address, mut buffer) = (turn.cpu.regs.rip, [0; LONGEST_INSTRUCTION]);
+        let address = turn.cpu.regs.rip;
+        let mut buffer = [0; LONGEST_INSTRUCTION];
         let bytes = fetch(address, &mut buffer);
         for hooks in
             configuration.hooks_with(Needs::CALLS).filter(|hooks| !bytes.is_empty() && hooks.wants_call(address, bytes))

@@ -67,7 +67,9 @@ impl Standalone {
     pub fn run(&mut self, translation: &Translation, cpu: &mut Cpu) -> io::Result<ExitReason> {
         let code = loop {
             let code = self.generator.generate(translation, RegionOptions::unchained(Tier::Hot), || None, || None);
-            if let Some(code) = code.filter(|_| !self.store.is_full()) {
+            if let Some(code) = code
+                && !self.store.is_full()
+            {
                 break code;
             }
             self.store.clear(&self.generator);

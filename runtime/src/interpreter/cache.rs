@@ -79,8 +79,12 @@ impl InterpreterCache {
         let installed = Arc::new(InstalledRegion { region, observed, retired: AtomicBool::new(false), chaining });
         let mut entry_points = Vec::new();
         for (index, trace) in installed.region.code.traces.iter().enumerate() {
-            let Some(address) = trace.guest.filter(|_| trace.is_entry || index == 0) else { continue };
-            let (trace, is_current) = (TraceId(index as u32), AtomicBool::new(true));
+            if index > 0 && !trace.is_entry {
+                continue;
+            }
+            let Some(address) = trace.guest else { continue };
+            let trace = TraceId(index as u32);
+            let is_current = AtomicBool::new(true);
             let entry_point = Arc::new(EntryPoint { address, trace, installed: installed.clone(), is_current });
             if chaining == Chaining::On
                 && let Some(older) = self.entry_points.insert(address, entry_point.clone())

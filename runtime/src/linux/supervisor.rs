@@ -25,7 +25,8 @@ pub struct Supervisor {
 impl Supervisor {
     /// Forks, and gives `None` in the child. The caller must be the only thread.
     pub fn fork() -> io::Result<Option<Supervisor>> {
-        let (mask, parent) = (host::mask(), std::process::id());
+        let mask = host::mask();
+        let parent = std::process::id();
         host::set_mask(!JOB_CONTROL);
         let on_child = host::swap_action(SIGCHLD, Some(Action::DEFAULT));
         // SAFETY: there are no other threads, whose locks the child could find taken.
@@ -52,7 +53,9 @@ impl Supervisor {
         unsafe {
             libc::dup2(libc::STDERR_FILENO, libc::STDIN_FILENO);
             loop {
-                let (mut status, mut info, awaited) = (0, zeroed::<libc::siginfo_t>(), !JOB_CONTROL);
+                let mut status = 0;
+                let mut info = zeroed::<libc::siginfo_t>();
+                let awaited = !JOB_CONTROL;
                 match libc::waitpid(self.child, &mut status, libc::WNOHANG) {
                     ..0 => return Err(io::Error::last_os_error()),
                     0 => {}

@@ -13,7 +13,9 @@ pub struct NeighbourHasher(u64);
 
 impl Hasher for NeighbourHasher {
     fn write(&mut self, bytes: &[u8]) {
-        bytes.iter().for_each(|&byte| self.write_u64(self.0.rotate_left(8) ^ u64::from(byte)));
+        for &byte in bytes.iter() {
+            self.write_u64(self.0.rotate_left(8) ^ u64::from(byte));
+        }
     }
 
     /// The low bits choose the bucket, and the top seven tell apart the keys that meet there.

@@ -51,12 +51,13 @@ mod tests {
     #[test]
     fn agrees_with_a_value_for_each_address() {
         let mut random = fastrand::Rng::with_seed(1);
-        let (mut map, mut model) = (RangeMap::default(), [None; 64]);
+        let mut map = RangeMap::default();
+        let mut model = [None; 64];
         for step in 0..2000 {
             let (start, end) = (random.usize(..64), random.usize(..=64));
             let value = random.bool().then_some(step);
             map.set(start as u64..end as u64, value);
-            (start..end).for_each(|address| model[address] = value);
+            model[start..end.max(start)].fill(value);
             assert!((0..64).map(|address| map.get(address)).eq(model));
         }
     }

@@ -74,7 +74,8 @@ impl Debugger {
 
     /// Reports what the thread's last instruction has done, if gdb is waiting for that.
     fn report_progress(&self, inferior: &mut Inferior) {
-        let (tid, state) = (own_id(), inferior.own());
+        let tid = own_id();
+        let state = inferior.own();
         let has_stepped = std::mem::take(&mut state.has_stepped) && state.action == ResumeAction::Step;
         if !inferior.is_halted
             && let Some(addr) = inferior.changed_watch()
@@ -188,7 +189,7 @@ impl Tool for Debugger {
         self.control.announce();
         // If it was the only one that could run, gdb would wait for ever.
         let is_stuck = inferior.threads.values().all(|state| state.action == ResumeAction::Hold);
-        if let Some(&tid) = inferior.threads.keys().next().filter(|_| is_stuck) {
+        if is_stuck && let Some(&tid) = inferior.threads.keys().next() {
             self.control.halt(&mut inferior, Reason::SignalWithThread { tid, signal: Signal::SIGZERO });
         }
     }

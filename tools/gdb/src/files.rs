@@ -27,7 +27,8 @@ impl HostIoOpen for Guest<'_> {
 
 impl HostIoPread for Guest<'_> {
     fn pread(&mut self, handle: u32, most: usize, offset: u64, buffer: &mut [u8]) -> HostIoResult<usize, Self> {
-        let (file, length) = (self.files.get(&handle), most.min(buffer.len()));
+        let file = self.files.get(&handle);
+        let length = most.min(buffer.len());
         Ok(file.ok_or(HostIoError::Errno(HostIoErrno::EBADF))?.read_at(&mut buffer[..length], offset)?)
     }
 }

@@ -63,19 +63,25 @@ static ROWS: LazyLock<Vec<Row>> = LazyLock::new(|| {
     for (name, segment) in [("ds", 3), ("es", 0), ("fs", 4), ("gs", 5)] {
         add("core", name, 4, "int32", Selector(segment));
     }
-    (0..8).for_each(|n| add("core", &format!("st{n}"), 10, "i387_ext", Saved(STACK.start + 16 * n, 10)));
+    for n in 0..8 {
+        add("core", &format!("st{n}"), 10, "i387_ext", Saved(STACK.start + 16 * n, 10));
+    }
     let pointers = [("fiseg", Saved(12, 4)), ("fioff", Saved(8, 4)), ("foseg", Saved(20, 4)), ("fooff", Saved(16, 4))];
     let words = [("fctrl", Saved(0, 2)), ("fstat", Saved(2, 2)), ("ftag", X87Tags)];
     for (name, source) in words.into_iter().chain(pointers).chain([("fop", Saved(6, 2))]) {
         add("core", name, 4, "int32", source);
     }
-    (0..16).for_each(|n| add("sse", &format!("xmm{n}"), 16, "lanes", Saved(LOWER_HALVES.start + 16 * n, 16)));
+    for n in 0..16 {
+        add("sse", &format!("xmm{n}"), 16, "lanes", Saved(LOWER_HALVES.start + 16 * n, 16));
+    }
     add("sse", "mxcsr", 4, "int32", Saved(MXCSR.start, 4));
     // gdb follows shared libraries only if it is there. A thread is never shown in the middle of a system call.
     add("linux", "orig_rax", 8, "int64", Constant(u64::MAX));
     add("segments", "fs_base", 8, "int64", Scalar(Reg::FS_BASE));
     add("segments", "gs_base", 8, "int64", Scalar(Reg::GS_BASE));
-    (0..16).for_each(|n| add("avx", &format!("ymm{n}h"), 16, "uint128", Saved(UPPER_HALVES.start + 16 * n, 16)));
+    for n in 0..16 {
+        add("avx", &format!("ymm{n}h"), 16, "uint128", Saved(UPPER_HALVES.start + 16 * n, 16));
+    }
     rows
 });
 

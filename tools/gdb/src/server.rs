@@ -108,7 +108,8 @@ fn serve(
     let (socket, _) = listener.accept()?;
     drop(listener);
     socket.set_nodelay(true)?;
-    let (reader, sender) = (socket.try_clone()?, control.inputs.clone());
+    let reader = socket.try_clone()?;
+    let sender = control.inputs.clone();
     std::thread::Builder::new().spawn(move || forward(reader, sender))?;
     let mut inferior = control.inferior();
     (inferior.phase, inferior.is_halted) = (Phase::Connected, true);
@@ -116,7 +117,8 @@ fn serve(
     control.announce();
 
     let stub = GdbStub::builder(Replies(BufWriter::new(socket))).packet_buffer_size(PACKET_BYTES).build()?;
-    let (mut stub, mut bytes) = (stub.run_state_machine(&mut guest)?, VecDeque::new());
+    let mut stub = stub.run_state_machine(&mut guest)?;
+    let mut bytes = VecDeque::new();
     loop {
         let report = matches!(stub, Stub::Running(_)).then(|| next_report(control)).flatten();
         stub = match (stub, report, bytes.front()) {

@@ -36,7 +36,8 @@ impl PerfMap {
     pub fn add(&self, head: u64, tier: Tier, host: Range<u64>) {
         let map = &mut *lock(&self.0);
         let place = map.symbols.function(head);
-        let (name, tier) = (printable(&place.function), if tier == Tier::Hot { "hot" } else { "cold" });
+        let name = printable(&place.function);
+        let tier = if tier == Tier::Hot { "hot" } else { "cold" };
         let line = format!("{:x} {:x} {name} [{tier} +{:#x}]\n", host.start, host.end - host.start, place.offset);
         // It is opened each time, because the descriptors are the guest's.
         if open(&map.path).and_then(|mut file| file.write_all(line.as_bytes())).is_ok() {

@@ -85,7 +85,8 @@ fn bias(segments: &[Segment], start: u64, offset: u64) -> Option<u64> {
 /// The guest addresses of the whole of an ELF file, when code at `offset` in it is mapped at `start`. No symbols are read.
 pub fn image_range(path: &Path, start: u64, offset: u64) -> Option<Range<u64>> {
     Elf::read(path, |elf| {
-        let (image, bias) = (elf.image()?, bias(&elf.segments(), start, offset)?);
+        let image = elf.image()?;
+        let bias = bias(&elf.segments(), start, offset)?;
         Some(image.start.wrapping_add(bias)..image.end.wrapping_add(bias))
     })?
 }

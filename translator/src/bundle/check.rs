@@ -130,7 +130,8 @@ fn check_template(bundle: &Bundle, index: usize, ops: &[Op], machine: &Machine) 
 }
 
 pub(crate) fn conflict(ops: &[Op], first: usize, second: usize) -> Option<Violation> {
-    let (earlier, later) = (&ops[first], &ops[second]);
+    let earlier = &ops[first];
+    let later = &ops[second];
     if earlier.effect() == Effect::Barrier || later.effect() == Effect::Barrier {
         return Some(Violation::Barrier { first, second });
     }

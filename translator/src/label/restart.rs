@@ -22,7 +22,8 @@ pub(super) fn mark(region: &Region, labels: &mut [Label]) {
 fn poisons_most<'a>(load: &Op, following: impl Iterator<Item = &'a Op>) -> bool {
     let mut poisoned = RegSet::default();
     poisoned.extend(load.writes());
-    let (mut loads, mut lost) = (0, 0);
+    let mut loads = 0;
+    let mut lost = 0;
     for op in following {
         let is_lost = propagate_taint(&mut poisoned, op);
         loads += u32::from(op.loads());

@@ -59,7 +59,8 @@ fn take_independent(
     spare: &TemporaryPool,
     machine: &Machine,
 ) -> Option<Vec<Op>> {
-    let (mut named, mut changed) = (RegSet::default(), RegSet::default());
+    let mut named = RegSet::default();
+    let mut changed = RegSet::default();
     named.extend(body.iter().chain(&*after_loop).flat_map(|op| op.reads().chain(op.writes())));
     changed.extend(body.iter().flat_map(Op::writes));
     if body.iter().chain(&*after_loop).any(|op| op.effect() == Effect::Barrier) {

@@ -49,7 +49,8 @@ fn op_indices(translation: &Translation, trace: usize) -> Range<usize> {
 /// The places where the strands of a trace wait for one another.
 pub fn crossings(translation: &Translation, trace: usize) -> Vec<Crossing> {
     let Translation { code, strands, .. } = translation;
-    let (mut writers, mut freers) = (RegMap::<Option<usize>>::default(), RegMap::<Option<usize>>::default());
+    let mut writers = RegMap::<Option<usize>>::default();
+    let mut freers = RegMap::<Option<usize>>::default();
     let mut signallers = vec![None; strands.trace(trace).tokens.into()];
     let mut crossings = Vec::new();
     for to in op_indices(translation, trace) {

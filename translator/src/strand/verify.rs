@@ -77,7 +77,8 @@ pub fn verify(translation: &Translation, machine: &Machine, memory_is_shared: bo
     liveness.compute(&translation.code);
     let rules = OrderingRules { memory_is_shared, stays_in_blocks: false };
     let context = Context { region: &translation.code, liveness: &liveness, machine, rules };
-    let (mut graph, mut verifier) = (Graph::default(), Verifier::default());
+    let mut graph = Graph::default();
+    let mut verifier = Verifier::default();
     for (index, trace) in translation.code.traces.iter().enumerate() {
         graph.build(context, translation.code.ops_of(trace));
         verifier.trace(translation, index, &graph);

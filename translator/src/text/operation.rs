@@ -72,7 +72,8 @@ fn read_operands(op: &mut Op, text: &str, names: &Names) -> Result<(), String> {
     let mut read = |texts: Vec<&str>| -> Result<Vec<Operand>, String> {
         texts.into_iter().map(|text| names.operand(text, &mut address)).collect()
     };
-    let (results, mut sources) = (read(results)?, read(sources)?);
+    let results = read(results)?;
+    let mut sources = read(sources)?;
     sources.extend(rotation);
     if op.opcode.has_bare_address() && sources.pop() != Some(Operand::Memory) {
         return Err(format!("`{}` needs an address as its last source", op.opcode));

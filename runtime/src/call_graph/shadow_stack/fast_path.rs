@@ -24,7 +24,9 @@ impl ShadowStack {
     /// Gives the records that are left.
     #[inline(never)]
     pub(super) fn follow_fast<'n>(&mut self, records: &'n [Record]) -> &'n [Record] {
-        let (links, depths, recent) = (&mut self.links.all, &mut self.links.depths, &self.links.recent);
+        let links = &mut self.links.all;
+        let depths = &mut self.links.depths;
+        let recent = &self.links.recent;
         let (frames, top) = self.stack.room();
         let rest;
         (rest, *top) = match &mut self.contexts {
@@ -91,7 +93,9 @@ impl<'n, Contexts: ContextTree> FastPath<'_, 'n, Contexts> {
 
     #[inline(always)]
     fn call(&mut self, number: u32, [record, second, third]: &[Record; 3]) -> Option<()> {
-        let (top, link, stack) = (self.frames.get(self.top)?, self.link(number)?, record.stack().wrapping_sub(WORD));
+        let top = self.frames.get(self.top)?;
+        let link = self.link(number)?;
+        let stack = record.stack().wrapping_sub(WORD);
         if top.stack <= stack || top.function != link.caller {
             return None;
         }
@@ -141,7 +145,8 @@ impl<'n, Contexts: ContextTree> FastPath<'_, 'n, Contexts> {
 
     #[inline(always)]
     fn jump(&mut self, number: u32, [record, second, _]: &[Record; 3]) -> Option<()> {
-        let (top, link) = (self.frames.get(self.top)?, self.link(number)?);
+        let top = self.frames.get(self.top)?;
+        let link = self.link(number)?;
         if top.stack < record.stack() || top.is_resolver {
             return None;
         }

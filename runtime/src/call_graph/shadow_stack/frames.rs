@@ -111,7 +111,8 @@ impl<Contexts: ContextTree> Tables<'_, Contexts> {
 
     #[inline(always)]
     pub fn end(&mut self, frame: &Frame, context_below: u32, now: u64) {
-        let (depth, elapsed) = (&mut self.depths[frame.function as usize], now.wrapping_sub(frame.entered));
+        let depth = &mut self.depths[frame.function as usize];
+        let elapsed = now.wrapping_sub(frame.entered);
         *depth -= 1;
         self.links[frame.link as usize].charge(if *depth == 0 { elapsed } else { 0 });
         self.contexts.charge(context_below, frame.function, elapsed);
@@ -120,7 +121,8 @@ impl<Contexts: ContextTree> Tables<'_, Contexts> {
     /// Counts a call, and does what beginning and ending its frame would.
     #[inline(always)]
     pub fn begin_and_end(&mut self, frame: &Frame, now: u64) {
-        let (link, elapsed) = (&mut self.links[frame.link as usize], now.wrapping_sub(frame.entered));
+        let link = &mut self.links[frame.link as usize];
+        let elapsed = now.wrapping_sub(frame.entered);
         link.cost.calls += 1;
         if self.depths[link.callee as usize] == 0 {
             link.charge(elapsed);

@@ -169,7 +169,8 @@ impl ShadowStack {
     pub fn resume_at(&mut self, address: u64, graph: &CallGraph) {
         let function = lock(&graph.process).function(address);
         if !self.return_to(function.number) {
-            let (link, stack) = (self.links.root(function.range.start, graph), self.top().stack);
+            let link = self.links.root(function.range.start, graph);
+            let stack = self.top().stack;
             self.push(link, stack, 0);
         }
     }
@@ -231,7 +232,9 @@ impl ShadowStack {
 
     fn pop(&mut self) {
         let frame = self.stack.pop();
-        let (below, now, elapsed) = (*self.top(), self.now, self.now.wrapping_sub(frame.entered));
+        let below = *self.top();
+        let now = self.now;
+        let elapsed = self.now.wrapping_sub(frame.entered);
         match frame.role {
             Role::Ignored => return,
             Role::Stub => self.link(frame.link).charge(elapsed),

@@ -111,7 +111,8 @@ fn check_header(start: &[u8]) -> Result<FileHeader64<LE>, Cause> {
         return Err(Cause::UnknownFormat);
     }
     let &[low, high] = start.get(MACHINE).unwrap_or_default() else { return Err(Cause::Truncated) };
-    let (class, is_big_endian) = (start[4], start[5] == elf::ELFDATA2MSB);
+    let class = start[4];
+    let is_big_endian = start[5] == elf::ELFDATA2MSB;
     match if is_big_endian { u16::from_be_bytes([low, high]) } else { u16::from_le_bytes([low, high]) } {
         _ if class == elf::ELFCLASS32 => return Err(Cause::ThirtyTwoBit),
         elf::EM_X86_64 => {}

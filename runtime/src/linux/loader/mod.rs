@@ -45,7 +45,8 @@ pub fn load(program: Program, launch: &Launch) -> Result<Image, LoadError> {
 
     // The program's descriptor is closed first, in case it was the last that the limit allows.
     let Program { elf, name, args } = program;
-    let (interpreter, executable_stack) = (elf.interpreter.clone(), elf.wants_executable_stack());
+    let interpreter = elf.interpreter.clone();
+    let executable_stack = elf.wants_executable_stack();
     drop(elf);
     let mut interpreter_base = 0;
     if let Some(path) = interpreter {
@@ -76,7 +77,8 @@ fn set_command_name(path: &Path) {
 /// Replaces plait with the program itself, which only the kernel can give its privileges.
 pub fn run_natively(program: &Program) -> LoadError {
     log::warn!("{}; running it natively", LoadError::new(&program.name, Cause::Privileged));
-    let (path, args) = (c_string(program.name.as_os_str()), ExecArguments::new(&program.args));
+    let path = c_string(program.name.as_os_str());
+    let args = ExecArguments::new(&program.args);
     // SAFETY: the kernel only reads the strings.
     let failure = unsafe {
         kernel::call(libc::SYS_execve, [path.as_ptr() as u64, args.pointer(), own_memory::environment_pointer()])

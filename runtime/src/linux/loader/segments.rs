@@ -29,7 +29,8 @@ pub fn map(elf: &Elf, path: PathBuf, image: &mut Image) -> Result<Placed, Cause>
     for segment in elf.loadable() {
         let address = segment.address.wrapping_add(bias);
         map_segment(elf, segment, address).map_err(Cause::NoRoom)?;
-        let (range, protection) = (pages(address, segment.memory_size), segment.protection());
+        let range = pages(address, segment.memory_size);
+        let protection = segment.protection();
         if protection & libc::PROT_EXEC != 0 {
             let offset = page_of(segment.offset);
             image.code.push(MappedFile { range: range.clone(), path: path.clone(), offset });
@@ -74,7 +75,8 @@ fn reserve(elf: &Elf, linked: &Range<u64>, image: &mut Image) -> Result<u64, Err
 fn map_segment(elf: &Elf, segment: &Segment, address: u64) -> Result<(), Errno> {
     let map_over = |range: Range<u64>, flags: i32, offset: u64| {
         let protection = host_protection(segment.protection() as u64);
-        let (flags, descriptor) = ((flags | libc::MAP_PRIVATE | libc::MAP_FIXED) as u64, elf.file.as_raw_fd() as u64);
+        let flags = (flags | libc::MAP_PRIVATE | libc::MAP_FIXED) as u64;
+        let descriptor = elf.file.as_raw_fd() as u64;
         // SAFETY: the range is within the span reserved for this file.
         unsafe {
             kernel::call(libc::SYS_mmap, [range.start, range.end - range.start, protection, flags, descriptor, offset])

@@ -53,7 +53,8 @@ pub fn build(contents: &Contents, launch: &Launch, image: &mut Image) -> Result<
     let args: Vec<_> = contents.args.iter().map(|arg| arg.as_bytes()).collect();
     let environment: Vec<_> = own_memory::environment().into_iter().map(|entry| entry.to_bytes()).collect();
     let random = random_bytes(launch.deterministic);
-    let (platform, name) = (b"x86_64".as_slice(), contents.name.as_os_str().as_bytes());
+    let platform = b"x86_64".as_slice();
+    let name = contents.name.as_os_str().as_bytes();
     let texts = args.iter().chain(&environment).copied().chain([&random[..], platform, name]);
     let string_bytes = texts.map(|text| text.len() as u64 + 1).sum::<u64>() + 8;
 

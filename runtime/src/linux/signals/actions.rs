@@ -77,7 +77,9 @@ pub struct Actions {
 impl Actions {
     pub fn inherit(catches_fatal: bool) -> Actions {
         let mut actions = Actions { table: [None; 64], catches_fatal: false };
-        members(FAULTS).for_each(|signal| actions.reinstall(signal));
+        for signal in members(FAULTS) {
+            actions.reinstall(signal);
+        }
         if catches_fatal {
             actions.catch_fatal();
         }

@@ -74,7 +74,9 @@ impl Slots {
         // Only a fault signal can arrive while one of its kind is held, and those merge.
         if self.held.load(SeqCst) & bit(signal.number()) == 0 {
             let slot = &self.information[signal.number() as usize - 1];
-            slot.iter().zip(signal.0).for_each(|(word, value)| word.store(value, Relaxed));
+            for (word, value) in slot.iter().zip(signal.0) {
+                word.store(value, Relaxed);
+            }
             self.ever_held.fetch_or(bit(signal.number()), Relaxed);
             self.held.fetch_or(bit(signal.number()), SeqCst);
         }
@@ -121,7 +123,8 @@ fn crash(signal: &SignalInfo, at: u64) -> ! {
     use std::io::Write;
     // The heap may be what is broken.
     let mut line = std::io::Cursor::new([0; 160]);
-    let (number, address) = (signal.number(), signal.0[2]);
+    let number = signal.number();
+    let address = signal.0[2];
     let _ =
         writeln!(line, "plait: internal error: signal {number} in plait's own code at {at:#x}, address {address:#x}");
     // SAFETY: the kernel only reads the line.

@@ -24,7 +24,8 @@ const SEGV_ACCERR: i32 = 2;
 
 impl Thread {
     pub(in crate::linux) fn raise_event(&mut self, event: Event, length: u8) {
-        let (rip, argument) = (self.cpu.regs.rip, self.cpu.regs[Reg::ARGUMENT]);
+        let rip = self.cpu.regs.rip;
+        let argument = self.cpu.regs[Reg::ARGUMENT];
         let next = rip.wrapping_add(length.into());
         match (event, argument) {
             (Event::Interrupt, SYSCALL_GATE) => self.syscall_32_bit(length),

@@ -41,9 +41,10 @@ const COMPONENTS: u64 = 7;
 impl Thread {
     /// Saves the registers on the guest's stack and points them at the handler.
     pub(super) fn push_frame(&mut self, signal: &SignalInfo, action: Action, old_mask: u64) -> Result<(), Errno> {
-        let (regs, alternate) = (&self.cpu.regs, &self.signals.alternate_stack);
+        let regs = &self.cpu.regs;
+        let alternate = &self.signals.alternate_stack;
         let below_red_zone = regs[Reg::RSP].wrapping_sub(RED_ZONE);
-        let switched = alternate.entry(below_red_zone).filter(|_| action.has(libc::SA_ONSTACK));
+        let switched = if action.has(libc::SA_ONSTACK) { alternate.entry(below_red_zone) } else { None };
         let float = switched.unwrap_or(below_red_zone).wrapping_sub(FLOAT_BYTES as u64) & !63;
         let frame = (float.wrapping_sub(FRAME_BYTES) & !15).wrapping_sub(8);
         let overflows = (switched.is_some() || alternate.is_in_use(regs[Reg::RSP])) && !alternate.contains(frame);
@@ -125,7 +126,8 @@ fn restore_float(regs: &mut Registers, address: u64) -> Result<(), Errno> {
         reset_float(regs);
         return Ok(());
     }
-    let (mut image, mut end) = (Image([0; IMAGE_BYTES]), [0; 4]);
+    let mut image = Image([0; IMAGE_BYTES]);
+    let mut end = [0; 4];
     guest_memory::read(address, &mut image.0[..LEGACY_BYTES])?;
     let is_extended = image.0[SOFTWARE_BYTES..].starts_with(&START_MAGIC.to_le_bytes())
         && guest_memory::read(address + LEGACY_BYTES as u64, &mut image.0[LEGACY_BYTES..]).is_ok()

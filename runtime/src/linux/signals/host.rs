@@ -34,7 +34,8 @@ pub fn unblock(signals: u64) {
 
 /// Installs `new`, if it is given, and returns the action that was there.
 pub fn swap_action(signal: i32, new: Option<Action>) -> Action {
-    let (new, mut old) = (new.map(Action::to_words), [0; 4]);
+    let new = new.map(Action::to_words);
+    let mut old = [0; 4];
     let args = [signal as u64, new.as_ref().map_or(0, input), output(&mut old), MASK_BYTES];
     // SAFETY: the kernel reads one structure and writes the other; handlers installed here are the host's own.
     let _ = unsafe { kernel::call(libc::SYS_rt_sigaction, args) };
@@ -43,7 +44,9 @@ pub fn swap_action(signal: i32, new: Option<Action>) -> Action {
 
 /// Hands a signal back to the kernel: for the process if `kill` sent it, and otherwise for this thread.
 pub fn requeue(signal: &SignalInfo) {
-    let (thread, number, information) = (kernel::thread_id(), signal.number() as u64, input(&signal.0));
+    let thread = kernel::thread_id();
+    let number = signal.number() as u64;
+    let information = input(&signal.0);
     // SAFETY: the kernel only reads the information.
     let _ = unsafe {
         match signal.code() {
@@ -55,7 +58,8 @@ pub fn requeue(signal: &SignalInfo) {
 
 /// Takes one of `signals` from the kernel, if any is pending.
 pub fn dequeue(signals: u64) -> Option<SignalInfo> {
-    let (mut signal, no_time) = (SignalInfo([0; 16]), [0u64; 2]);
+    let mut signal = SignalInfo([0; 16]);
+    let no_time = [0u64; 2];
     let args = [input(&signals), output(&mut signal.0), input(&no_time), MASK_BYTES];
     // SAFETY: the kernel fills exactly the information.
     unsafe { kernel::call(libc::SYS_rt_sigtimedwait, args) }.ok().map(|_| signal)

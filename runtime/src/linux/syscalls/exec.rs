@@ -57,7 +57,8 @@ impl Thread {
             Ok(_) | Err(Errno::INVALID | Errno::NO_SUCH_CALL) => {}
             Err(error) => return Err(error),
         }
-        let (process, descriptor) = (self.process, self.prepare_relaunch(request)?);
+        let process = self.process;
+        let descriptor = self.prepare_relaunch(request)?;
         // The counts of a child that shares memory stay behind with its parent's.
         let _paused = if self.shares_parent_memory() { None } else { process.report_to(&process.tools) };
         if let Some(descriptor) = descriptor {
@@ -146,7 +147,9 @@ impl Thread {
             host::swap_action(signal, Some(Action::IGNORE));
         }
         let outcome = self.guarded(call.number, &call.args);
-        members(FAULTS).for_each(|signal| lock(&self.group.actions).reinstall(signal));
+        for signal in members(FAULTS) {
+            lock(&self.group.actions).reinstall(signal);
+        }
         host::set_mask(ASYNCHRONOUS);
         self.call_attention();
         outcome
@@ -155,7 +158,8 @@ impl Thread {
 
 fn read_arguments(address: u64) -> Result<Vec<OsString>, Errno> {
     let too_big = Errno(libc::E2BIG);
-    let (mut args, mut total) = (Vec::new(), 0);
+    let mut args = Vec::new();
+    let mut total = 0;
     let mut buffer = vec![0; MAX_ARGUMENT_BYTES];
     while address != 0
         && let [pointer @ 1..=u64::MAX] = read_words(address + 8 * args.len() as u64)?

@@ -125,7 +125,8 @@ impl Thread {
 
     pub(super) fn mmap(&self, call: &Syscall) -> SyscallResult {
         let [hint, length, protection, flags, descriptor, offset] = call.args;
-        let (process, flags) = (self.process, flags as i32);
+        let process = self.process;
+        let flags = flags as i32;
         let mut call = call.with(2, host_protection(protection));
         let replaces = flags & (libc::MAP_FIXED | libc::MAP_FIXED_NOREPLACE) == libc::MAP_FIXED;
         let is_anywhere = hint == 0 && flags & (libc::MAP_FIXED | libc::MAP_FIXED_NOREPLACE | libc::MAP_32BIT) == 0;

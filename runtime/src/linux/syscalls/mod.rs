@@ -79,7 +79,8 @@ impl Syscall {
 impl Thread {
     /// Carries out the `syscall` instruction at RIP.
     pub(super) fn syscall(&mut self, length: u8) {
-        let (process, regs) = (self.process, &self.cpu.regs);
+        let process = self.process;
+        let regs = &self.cpu.regs;
         let call = Syscall { number: (regs[Reg::RAX] as i32).into(), args: ARGUMENT_REGISTERS.map(|reg| regs[reg]) };
         let answer = process.tools.iter().find_map(|tool| tool.before_syscall(self, &call));
 

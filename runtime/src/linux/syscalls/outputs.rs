@@ -27,7 +27,8 @@ impl Thread {
             }
         };
         for (index, kind) in signature.arguments().enumerate() {
-            let (address, count) = (call.args[index], call.args.get(index + 1).copied().unwrap_or(0));
+            let address = call.args[index];
+            let count = call.args.get(index + 1).copied().unwrap_or(0);
             match kind {
                 Argument::OutStructure => release(pages(address, STRUCTURE_BYTES)),
                 Argument::OutBytes => release(pages(address, count)),
@@ -35,7 +36,9 @@ impl Thread {
                 Argument::OutVectors => vectors(address, count, &mut release),
                 Argument::OutMessages => {
                     let count = if call.number == libc::SYS_recvmmsg { count.min(MAX_VECTORS) } else { 1 };
-                    (0..count).for_each(|index| message(address.wrapping_add(64 * index), &mut release));
+                    for index in 0..count {
+                        message(address.wrapping_add(64 * index), &mut release);
+                    }
                 }
                 _ => {}
             }
@@ -93,7 +96,9 @@ impl Thread {
 
 fn vectors(address: u64, count: u64, release: &mut impl FnMut(Range<u64>)) {
     let entries = (0..count.min(MAX_VECTORS)).map_while(|index| read_words(address.wrapping_add(16 * index)).ok());
-    entries.for_each(|[base, length]| release(pages(base, length)));
+    for [base, length] in entries {
+        release(pages(base, length));
+    }
 }
 
 fn message(address: u64, release: &mut impl FnMut(Range<u64>)) {

@@ -48,7 +48,8 @@ impl Thread {
         let Ok(path) = read_string(call.args[index], &mut buffer) else { return self.forward(call) };
         let path = Path::new(OsStr::from_bytes(path.to_bytes()));
         let directory = if index == 0 { libc::AT_FDCWD } else { call.args[0] as RawFd };
-        let (process, lookup) = (self.process, Lookup::of(call));
+        let process = self.process;
+        let lookup = Lookup::of(call);
         if is_named(path, b"mem") && lookup.writes {
             process.opened_memory_file.store(true, Relaxed);
         }
@@ -98,7 +99,8 @@ pub fn find_in_sysroot(root: &Path, path: &Path, follow_last_link: bool) -> Opti
     if !path.is_absolute() {
         return None;
     }
-    let (root, name) = (File::open(root).ok()?, c_string(path.as_os_str()));
+    let root = File::open(root).ok()?;
+    let name = c_string(path.as_os_str());
     let flags = libc::O_PATH | libc::O_CLOEXEC | if follow_last_link { 0 } else { libc::O_NOFOLLOW };
     let how = [flags as u64, 0, libc::RESOLVE_IN_ROOT];
     let args = [root.as_raw_fd() as u64, name.as_ptr() as u64, kernel::input(&how), size_of_val(&how) as u64];

@@ -108,11 +108,13 @@ impl Thread {
         process.dispatcher().share_memory();
         let reused = lock(&process.pending_reclaim).reap();
         let stack = reused.map_or_else(|| HostStack::new(STACK_BYTES), Ok).map_err(|_| Errno(libc::EAGAIN))?;
-        let (base, size) = (stack.base as *mut c_void, stack.size as usize);
+        let base = stack.base as *mut c_void;
+        let size = stack.size as usize;
         let start = Box::into_raw(Box::new(Start { process, stack, body: Box::new(body) }));
         let mut actions = lock(&self.group.actions);
         let guests_action = actions.get(SIGSETXID);
-        let (mut thread, mut attributes) = (0, MaybeUninit::uninit());
+        let mut thread = 0;
+        let mut attributes = MaybeUninit::uninit();
         // SAFETY: the attributes are initialised before use, and `start` goes to the new thread or is taken back.
         let error = unsafe {
             libc::pthread_attr_init(attributes.as_mut_ptr());

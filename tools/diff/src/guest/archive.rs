@@ -78,7 +78,7 @@ impl FlagEffect {
 impl ArchivedRegion {
     pub fn entries(&self) -> impl Iterator<Item = u64> {
         let traces = self.translation.code.traces.iter().enumerate();
-        traces.filter_map(|(index, trace)| trace.guest.filter(|_| trace.is_entry || index == 0))
+        traces.filter(|&(index, trace)| index == 0 || trace.is_entry).filter_map(|(_, trace)| trace.guest)
     }
 
     pub fn is_pipelined(&self) -> bool {
@@ -92,13 +92,15 @@ impl ArchivedRegion {
     /// Over every path from `entry` to `exit` that stays in the region.
     pub fn flag_effect(&self, entry: u64, exit: u64) -> FlagEffect {
         let mut before = FxHashMap::from_iter([(entry, FlagEffect::NONE)]);
-        let (mut waiting, mut returns) = (vec![entry], Vec::new());
+        let mut waiting = vec![entry];
+        let mut returns = Vec::new();
         while let Some(address) = waiting.pop() {
             if !self.contains(address) {
                 continue;
             }
             let (instruction, _) = fetch(address);
-            let (next, target) = (instruction.next_ip(), instruction.near_branch_target());
+            let next = instruction.next_ip();
+            let target = instruction.near_branch_target();
             let successors = match instruction.flow_control() {
                 FlowControl::ConditionalBranch => vec![next, target],
                 FlowControl::UnconditionalBranch => vec![target],

@@ -31,7 +31,8 @@ impl Search<'_, '_> {
     /// Compares one instruction at a time. Gives their addresses, or the one that differs.
     fn step_through(&mut self, region: &ArchivedRegion, mismatch: &Mismatch) -> Result<Vec<u64>, (u64, Box<Mismatch>)> {
         self.pair.rewind();
-        let (mut trail, mut undefined) = (Vec::new(), 0);
+        let mut trail = Vec::new();
+        let mut undefined = 0;
         while trail.len() < MAX_STEPS {
             let address = self.pair.rip();
             trail.push(address);
@@ -74,7 +75,8 @@ impl Search<'_, '_> {
     /// Of the instructions that last change a place which differs, the earliest. Failing that, the last of the pass.
     fn first_last_writer(&mut self, region: &ArchivedRegion, mismatch: &Mismatch) -> u64 {
         self.pair.rewind();
-        let (mut address, mut values) = (self.pair.rip(), self.values(mismatch));
+        let mut address = self.pair.rip();
+        let mut values = self.values(mismatch);
         let mut last_writes = vec![None; values.len()];
         for position in 0u64.. {
             address = self.pair.rip();
@@ -91,7 +93,10 @@ impl Search<'_, '_> {
                 break;
             }
         }
-        let earliest = last_writes.into_iter().flatten().min().filter(|_| !mismatch.stops_differ);
+        if mismatch.stops_differ {
+            return address;
+        }
+        let earliest = last_writes.into_iter().flatten().min();
         earliest.map_or(address, |(_, address)| address)
     }
 
@@ -113,7 +118,8 @@ fn stop_before(region: &Region, address: u64) -> Option<Region> {
     let mut prefix = Region { ops: Vec::new(), ..region.clone() };
     let mut is_cut = false;
     for (index, trace) in region.traces.iter().enumerate() {
-        let (ops, start) = (region.ops_of(trace), prefix.ops.len() as u32);
+        let ops = region.ops_of(trace);
+        let start = prefix.ops.len() as u32;
         let cut = ops.iter().position(|op| region[op.site].address == address && region[op.site].length > 0);
         prefix.ops.extend(&ops[..cut.unwrap_or(ops.len())]);
         if let Some(cut) = cut {

@@ -65,7 +65,8 @@ impl LockstepDriver {
         lock(journal).begin(id);
         tracee.invalidate_shared(&mut lock(journal));
         tracee.load(State::of(&thread.cpu.regs));
-        let (checkpoint, checkpoint_clock) = (thread.cpu.regs.clone(), thread.cpu.clock.instructions());
+        let checkpoint = thread.cpu.regs.clone();
+        let checkpoint_clock = thread.cpu.clock.instructions();
         let pair = Pair { thread, tracee, journal, checkpoint, checkpoint_clock, owes_attention: false, id };
         let mut session = Session { pair, shared: &self.shared, state };
         let stop = session.run();
@@ -75,7 +76,8 @@ impl LockstepDriver {
     }
 
     fn reclaim_releases(&self) {
-        let (journal, mut started) = (&self.shared.journal, None);
+        let journal = &self.shared.journal;
+        let mut started = None;
         while let Some(holder) = { lock(journal).thread_with_all_memory() } {
             if is_alive(holder) && started.get_or_insert_with(Instant::now).elapsed() < MAX_WAIT_FOR_KERNEL {
                 std::thread::sleep(Duration::from_micros(50));
@@ -177,7 +179,8 @@ impl Tool for LockstepDriver {
         if is_exclusive(call) {
             return None;
         }
-        let (word, operation) = (call.args[0], call.args[1] as i32);
+        let word = call.args[0];
+        let operation = call.args[1] as i32;
         let only_reads =
             [libc::FUTEX_WAIT, libc::FUTEX_WAIT_BITSET, libc::FUTEX_WAKE].contains(&(operation & libc::FUTEX_CMD_MASK));
         let release = |range| {

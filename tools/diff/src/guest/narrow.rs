@@ -82,7 +82,8 @@ impl<'a, 'b> Search<'a, 'b> {
     }
 
     pub fn locate(&mut self, mismatch: Box<Mismatch>) -> Finding {
-        let (address, regions) = (self.pair.checkpoint.rip, self.stretch.regions());
+        let address = self.pair.checkpoint.rip;
+        let regions = self.stretch.regions();
         self.replay().unwrap_or(Finding { address, evidence: Evidence::Stretch, mismatch, regions })
     }
 
@@ -187,9 +188,11 @@ impl<'a, 'b> Search<'a, 'b> {
 
     /// Runs a form of `region` from the checkpoint, and gives the tracee so many `arrivals` to match it.
     pub fn trial(&mut self, translation: &Translation, region: &ArchivedRegion, arrivals: usize) -> Option<Trial> {
-        let (entry, started) = (self.pair.rip(), Instant::now());
+        let entry = self.pair.rip();
+        let started = Instant::now();
         let exit_kind = self.run(translation, region.tier)?;
-        let (exit, timeout) = (self.pair.rip(), MIN_TIMEOUT + 20 * started.elapsed());
+        let exit = self.pair.rip();
+        let timeout = MIN_TIMEOUT + 20 * started.elapsed();
         let is_event = matches!(exit_kind, RegionExit::Stop(StopReason::Event { .. }));
         if is_event && exit == entry {
             return None;
@@ -235,7 +238,8 @@ impl<'a, 'b> Search<'a, 'b> {
         if instruction.is_invalid() || is_adopted(&instruction, self.shared.options.model.features()) {
             return None;
         }
-        let (exit_kind, undefined) = (self.pair.step_engine(), undefined_after(&instruction, undefined));
+        let exit_kind = self.pair.step_engine();
+        let undefined = undefined_after(&instruction, undefined);
         if matches!(exit_kind, RegionExit::Stop(StopReason::Event { .. })) {
             return None;
         }
@@ -256,7 +260,8 @@ pub fn cut_into_passes(mut translation: Translation) -> Translation {
     let Region { traces, exits, .. } = &mut translation.code;
     for exit in exits {
         if let Target::Trace(trace) = exit.target
-            && let Some(address) = traces[trace.0 as usize].guest.filter(|_| traces[trace.0 as usize].is_entry)
+            && traces[trace.0 as usize].is_entry
+            && let Some(address) = traces[trace.0 as usize].guest
         {
             exit.target = Target::Guest(address);
         }

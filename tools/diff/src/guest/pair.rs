@@ -160,14 +160,16 @@ impl Pair<'_> {
     }
 
     fn differences(&mut self, halt: Halt, exit_kind: RegionExit, undefined: u64) -> Box<Mismatch> {
-        let (native, translated) = (self.tracee.state().clone(), State::of(&self.thread.cpu.regs));
+        let native = self.tracee.state().clone();
+        let translated = State::of(&self.thread.cpu.regs);
         let stops_differ = match exit_kind {
             RegionExit::Stop(StopReason::Fault(fault)) => !is_same_fault(halt, fault),
             // No breakpoint can be put outside user space.
             RegionExit::Stop(StopReason::Event { event: Event::FetchFault, .. }) => false,
             _ => halt != Halt::Arrived,
         };
-        let (fields, words) = (native.differences(&translated, undefined), self.tracee.differences());
+        let fields = native.differences(&translated, undefined);
+        let words = self.tracee.differences();
         Box::new(Mismatch { native, translated, halt, exit_kind, stops_differ, fields, words, undefined })
     }
 }

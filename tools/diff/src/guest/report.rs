@@ -82,7 +82,8 @@ fn listed(address: u64) -> String {
 
 fn row(out: &mut Formatter, differs: bool, name: impl Display, [native, translated]: [String; 2]) -> fmt::Result {
     const WIDTH: usize = 36;
-    let (mark, name) = (if differs { '*' } else { ' ' }, name.to_string());
+    let mark = if differs { '*' } else { ' ' };
+    let name = name.to_string();
     match native.len() {
         ..=WIDTH => writeln!(out, "{mark} {name:<17} {native:<WIDTH$} {translated}"),
         _ if differs => writeln!(out, "{mark} {name:<17} {native}  real CPU\n{:<19} {translated}  plait", ""),
@@ -146,7 +147,8 @@ impl Report<'_> {
             let hints = Hints { omit_sync_bits: false, ..region.hints.clone() };
             self.shared.translate(region.formed.clone(), region.tier, &hints, self.shared.options.techniques)
         });
-        let (translation, machine) = (&region.translation, &self.shared.options.machine);
+        let translation = &region.translation;
+        let machine = &self.shared.options.machine;
         writeln!(out, "\nStrands\n\n{}", strand::Listing(synchronized.as_ref().unwrap_or(translation)))?;
         write!(out, "Bundles\n\n{}", bundle::Listing { translation, machine })
     }

@@ -89,7 +89,8 @@ impl Session<'_> {
 
     fn stretch(&mut self) -> Option<StopReason> {
         self.state.stretches += 1;
-        let (mut stretch, started) = (Stretch::new(self.state.stretches), Instant::now());
+        let mut stretch = Stretch::new(self.state.stretches);
+        let started = Instant::now();
         self.pair.thread.cpu.clock.stop_after(INSTRUCTIONS_PER_POLL);
         let end = self.run_engine(&mut stretch, started);
         self.pair.thread.cpu.clock.clear_deadline();
@@ -192,7 +193,8 @@ impl Session<'_> {
     /// Deals with the instruction at the checkpoint by itself. None if it has been completed.
     fn step(&mut self) -> Option<StopReason> {
         let address = self.pair.rip();
-        let (instruction, features) = (fetch(address).0, self.shared.options.model.features());
+        let instruction = fetch(address).0;
+        let features = self.shared.options.model.features();
         let is_trapping = self.pair.checkpoint[Reg::CONTROL_FLAGS] & flag::TRAP != 0;
         // An invalid instruction completes only if it is newer than the decoder, as `urdmsr` is.
         let is_adopted = is_adopted(&instruction, features)

@@ -113,11 +113,13 @@ fn failure(what: &str, error: io::Error) -> Verdict {
 impl Supervisor {
     /// Gives each process a thread, and says how many there were.
     fn serve_everyone(&self) -> u64 {
-        let (mut processes, mut ticks_expected) = (0, 0);
+        let mut processes = 0;
+        let mut ticks_expected = 0;
         std::thread::scope(|scope| {
             while ticks_expected < MAX_TICKS_EXPECTED {
                 let seen = self.mailbox.changes.word.load(SeqCst);
-                let (mut any_running, mut any_expected) = (false, false);
+                let mut any_running = false;
+                let mut any_expected = false;
                 for (slot, process_slot) in self.mailbox.slots.iter().enumerate() {
                     let is_served = self.is_served[slot].load(SeqCst);
                     let process = process_slot.process.load(SeqCst);
@@ -141,7 +143,8 @@ impl Supervisor {
     }
 
     fn serve(&self, slot: usize, id: i32) {
-        let (process_slot, mut end) = (&self.mailbox.slots[slot], self.mailbox.endpoint(slot));
+        let process_slot = &self.mailbox.slots[slot];
+        let mut end = self.mailbox.endpoint(slot);
         let mut tracee = None;
         scheduling::stay_on_this_processor();
         match ProcessHandle::open(id) {
@@ -174,8 +177,10 @@ impl Supervisor {
                 None => Verdict::Diverged(text),
             });
         }
-        let started =
-            tracee.take().filter(|_| !matches!(request, Request::Restart)).map_or_else(PtraceChild::start, Ok);
+        if matches!(request, Request::Restart) {
+            *tracee = None;
+        }
+        let started = tracee.take().map_or_else(PtraceChild::start, Ok);
         match started.and_then(|started| tracee.insert(started).carry_out(end.message())) {
             Ok(()) => end.pass_to(Side::Guest),
             Err(error) => self.conclude(failure("cannot run the native side under ptrace", error)),

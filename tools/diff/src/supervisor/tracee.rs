@@ -151,7 +151,9 @@ impl PtraceChild {
 
     fn load(&mut self, state: &State) -> io::Result<()> {
         let registers = &mut self.registers;
-        general(registers).into_iter().zip(state.general).for_each(|(register, value)| *register = value);
+        for (register, value) in general(registers).into_iter().zip(state.general) {
+            *register = value;
+        }
         (registers.rip, registers.eflags) = (state.rip, state.rflags & !flag::TRAP | RESUME_FLAG);
         [registers.fs_base, registers.gs_base] = state.bases;
         let shared = self.image.len().min(IMAGE_BYTES);
@@ -165,7 +167,8 @@ impl PtraceChild {
     fn save(&mut self, state: &mut State) -> io::Result<()> {
         self.registers = user_regs_struct { orig_rax: u64::MAX, ..self.get_registers()? };
         self.transfer_image(libc::PTRACE_GETREGSET)?;
-        let (registers, shared) = (&mut self.registers, self.image.len().min(IMAGE_BYTES));
+        let registers = &mut self.registers;
+        let shared = self.image.len().min(IMAGE_BYTES);
         state.general = general(registers).map(|register| *register);
         (state.rip, state.rflags) = (registers.rip, registers.eflags & !RESUME_FLAG);
         state.bases = [registers.fs_base, registers.gs_base];
@@ -199,7 +202,9 @@ impl PtraceChild {
     fn call(&self, calls: &[[u64; 7]]) -> io::Result<()> {
         let bytes: Vec<u8> = calls.as_flattened().iter().flat_map(|word| word.to_le_bytes()).collect();
         self.memory.write_all_at(&bytes, stub::CALLS)?;
-        let (rip, rsp, rbx) = (stub::PAGES.start, stub::CALLS, calls.len() as u64);
+        let rip = stub::PAGES.start;
+        let rsp = stub::CALLS;
+        let rbx = calls.len() as u64;
         self.run_own_code(user_regs_struct { rip, rsp, rbx, ..self.registers })
     }
 
@@ -216,7 +221,9 @@ impl PtraceChild {
     fn set_breakpoint(&mut self, wanted: Option<u64>) -> io::Result<()> {
         let debug_register = |number: usize| offset_of!(libc::user, u_debugreg) + 8 * number;
         let present = mem::replace(&mut self.breakpoint, wanted);
-        if let Some(address) = wanted.filter(|_| wanted != present) {
+        if let Some(address) = wanted
+            && wanted != present
+        {
             self.control(libc::PTRACE_POKEUSER, debug_register(0), address)?;
         }
         if wanted.is_some() != present.is_some() {

@@ -62,7 +62,8 @@ fn count_of(op: &Op, counts: &Counts) -> Option<u64> {
 
 impl ControlFlow {
     pub fn of(code: &Region, counts: &Counts) -> ControlFlow {
-        let (mut traces, mut edges) = (Vec::new(), Vec::new());
+        let mut traces = Vec::new();
+        let mut edges = Vec::new();
         for (trace, ops) in code.traces.iter().map(|trace| code.ops_of(trace)).enumerate() {
             let next_count = |from: usize| ops[from..].iter().find_map(|op| count_of(op, counts));
             let mut reached = next_count(0).unwrap_or(0);
@@ -134,7 +135,8 @@ impl ControlFlow {
 
     /// The loop's body is what leads to its `latches` without passing its `head`. It may be entered anywhere.
     fn cycle(&self, head: usize, latches: &[usize]) -> NaturalLoop {
-        let (mut body, mut waiting) = (BTreeSet::from([head]), latches.to_vec());
+        let mut body = BTreeSet::from([head]);
+        let mut waiting = latches.to_vec();
         while let Some(trace) = waiting.pop() {
             if body.insert(trace) {
                 waiting.extend(self.steps().filter(|&(_, to, _)| to == trace).map(|(from, ..)| from));

@@ -74,7 +74,8 @@ impl Functions {
     /// The name of a guest address in `function`.
     pub fn label(&self, function: u32, address: u64) -> String {
         let KnownFunction { start, bias, .. } = self.known[function as usize];
-        let (name, within) = (self.name_of(function), address.wrapping_sub(bias));
+        let name = self.name_of(function);
+        let within = address.wrapping_sub(bias);
         match name.strip_suffix(&format!("+{start:#x}")) {
             Some(object) => format!("{object}+{within:#x}"),
             None if within == start => name,

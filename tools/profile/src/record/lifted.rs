@@ -79,7 +79,9 @@ impl Counts<'_> {
     }
 
     fn lift_function(&self, function: u32) -> Option<Lifted> {
-        let (mut executed, mut instructions, mut end) = (Executed(FxHashMap::default()), 0, 0);
+        let mut executed = Executed(FxHashMap::default());
+        let mut instructions = 0;
+        let mut end = 0;
         for block in self.totals.counts.blocks().filter(|&block| self.totals.function_of(block) == function) {
             instructions += self.totals.counts.instructions(block).map(|(_, count)| count).sum::<u64>();
             if let Some((start, count @ 1..)) = self.totals.counts.instructions(block).next() {

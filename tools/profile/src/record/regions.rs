@@ -24,7 +24,10 @@ impl<'a> Counts<'a> {
         let rank = |hot: &'a HotRegion| {
             let instructions =
                 hot.blocks().flat_map(|block| totals.counts.instructions(block)).map(|(_, count)| count).sum();
-            Some((hot, instructions, totals.function_of(hot.blocks().next()?))).filter(|_| instructions > 0)
+            if instructions == 0 {
+                return None;
+            }
+            Some((hot, instructions, totals.function_of(hot.blocks().next()?)))
         };
         let mut ranked: Vec<_> = totals.regions.iter().filter_map(rank).collect();
         ranked.retain(|&(.., function)| !self.functions.known[function as usize].is_stub);
@@ -34,7 +37,8 @@ impl<'a> Counts<'a> {
 
     /// The region's instructions, trace by trace, at their addresses less `bias`.
     pub(super) fn code_of(&self, hot: &HotRegion, bias: u64) -> Vec<Instruction> {
-        let (mut bytes, mut rest) = (FxHashMap::default(), &hot.bytes[..]);
+        let mut bytes = FxHashMap::default();
+        let mut rest = &hot.bytes[..];
         for site in hot.code.sites.iter().filter(|site| site.length > 0) {
             bytes.insert(site.address, rest.split_off(..usize::from(site.length)).unwrap_or_default());
         }
@@ -74,8 +78,11 @@ impl<'a> Counts<'a> {
     }
 
     fn describe(&mut self, hot: &HotRegion, function: u32, flow: &ControlFlow, translation: &Translation) -> Region {
-        let (machine, bias) = (&self.process.launch.engine.machine, self.functions.known[function as usize].bias);
-        let (code, head, counts) = (self.code_of(hot, bias), head_of(&hot.code), translation.counts());
+        let machine = &self.process.launch.engine.machine;
+        let bias = self.functions.known[function as usize].bias;
+        let code = self.code_of(hot, bias);
+        let head = head_of(&hot.code);
+        let counts = translation.counts();
         let count_of = |trace: usize| u64::from(translation.code.traces[trace].weight) << flow.shift();
         let traces: Vec<_> = (0..translation.code.traces.len())
             .map(|index| trace(translation, machine, index, count_of(index), bias))
@@ -121,7 +128,8 @@ impl<'a> Counts<'a> {
     }
 
     fn context(&self, function: u32, flow: &ControlFlow, cycles: f64) -> RegionContext {
-        let (totals, edges) = (self.totals, &self.totals.graph.edges);
+        let totals = self.totals;
+        let edges = &self.totals.graph.edges;
         let blocks = totals.counts.blocks().filter(|&block| totals.function_of(block) == function);
         let own: u64 = blocks.flat_map(|block| totals.counts.instructions(block)).map(|(_, count)| count).sum();
         let calls = totals.graph.functions.get(function as usize).map_or(0, |cost| cost.calls);
@@ -164,7 +172,8 @@ pub(super) fn head_of(code: &ir::Region) -> u64 {
 }
 
 fn trace(translation: &Translation, machine: &Machine, index: usize, count: u64, bias: u64) -> Trace {
-    let (code, ops) = (&translation.code, &translation.code.traces[index].ops);
+    let code = &translation.code;
+    let ops = &translation.code.traces[index].ops;
     let first = ops.start as usize;
     let operation = |op: usize| Operation {
         text: code.describe(&code.ops[op]),

@@ -33,7 +33,8 @@ impl Display for Callgrind<'_> {
         writeln!(out, "cmd: {}", printable(&setting.command.join(" ")))?;
         writeln!(out, "positions: line\nevents: Ir\nsummary: {instructions}")?;
 
-        let (mut lines, mut calls) = (vec![Vec::new(); functions.len()], vec![Vec::new(); functions.len()]);
+        let mut lines = vec![Vec::new(); functions.len()];
+        let mut calls = vec![Vec::new(); functions.len()];
         for line in &self.0.lines {
             lines[line.function].push(line);
         }

@@ -145,9 +145,11 @@ impl Session {
             state.feed(thread, &mut Batch { then: BatchEnd::Pause, ..Batch::default() });
         }
         state.simulator.progress.wipe();
-        let (request, window) = (&self.0.request, &self.0.window);
+        let request = &self.0.request;
+        let window = &self.0.window;
         let (to_skip, to_measure) = (window.to_skip.load(Relaxed), window.to_measure.load(Relaxed));
-        let (skipped, reached_limit) = (request.skip - to_skip, window.is_closed.load(Relaxed));
+        let skipped = request.skip - to_skip;
+        let reached_limit = window.is_closed.load(Relaxed);
         let scope = Scope { skipped, reached_limit, is_cut_short: !is_final, ..state.scope.clone() };
         state.write_trace(|trace| if is_final { trace.finish(&scope) } else { trace.flush() });
 
@@ -162,7 +164,8 @@ impl Session {
 
     /// Runs on the JIT, until the guest needs something or the part of interest has come.
     fn skip(&self, thread: &mut Thread) -> Option<StopReason> {
-        let (to_skip, dispatcher) = (&self.0.window.to_skip, thread.process.dispatcher());
+        let to_skip = &self.0.window.to_skip;
+        let dispatcher = thread.process.dispatcher();
         while let rest @ 1.. = to_skip.load(Relaxed) {
             let before = thread.cpu.clock.instructions();
             thread.cpu.clock.stop_after(rest.min(SKIP_AT_A_TIME));
@@ -210,7 +213,8 @@ impl Driver for Session {
         {
             return stop;
         }
-        let (dispatcher, cpu) = (thread.process.dispatcher(), &mut thread.cpu);
+        let dispatcher = thread.process.dispatcher();
+        let cpu = &mut thread.cpu;
         let Some(mut recorder) = cpu.locals.remove::<Recorder>() else { return dispatcher.run(cpu) };
         let stop = dispatcher.run_with_sink(cpu, &mut *recorder);
         cpu.locals.insert(recorder);

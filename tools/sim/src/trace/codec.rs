@@ -64,7 +64,8 @@ impl Codec {
 
     pub fn pack(&mut self, batch: &Batch) -> PackedBatch {
         self.add_steps(&batch.steps);
-        let (mut runs, mut strides) = (Vec::new(), Vec::new());
+        let mut runs = Vec::new();
+        let mut strides = Vec::new();
         for run in batch.ops.chunk_by(|op, next| op.outcome == OpOutcome::Done && next.step == op.step + 1) {
             let first = run[0];
             let last = run[run.len() - 1];

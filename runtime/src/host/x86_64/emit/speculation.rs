@@ -205,7 +205,8 @@ impl Emitter<'_> {
         }
         for reg in facts.live_entries() {
             let loaded = self.speculation.tracking.as_ref().map_or(0, |tracking| tracking.entry_bytes[reg.index()]);
-            let (stored, loaded) = (i32::from(op.address.bytes), i32::from(loaded));
+            let stored = i32::from(op.address.bytes);
+            let loaded = i32::from(loaded);
             // From the load's first byte to the store's last is less than this only if they overlap.
             let span = stored + loaded - 1;
             self.asm.load(Size::B64, RCX, entry_of(reg));
