@@ -2,7 +2,7 @@
 //!
 //!     cargo run --release --example coverage -- -o ls.drcov -- ls -l
 
-use std::collections::{BTreeMap, HashSet};
+use std::collections::BTreeMap;
 use std::ops::Range;
 use std::sync::Mutex;
 
@@ -16,8 +16,8 @@ struct Module {
     path: String,
     range: Range<u64>,
     counted: Vec<BlockId>,
-    /// Where its cold blocks start.
-    starts: HashSet<u64>,
+    /// A bit for each address, which is set if a cold block starts there.
+    starts: Vec<u8>,
 }
 
 struct Coverage(Output, Mutex<Vec<Module>>);
@@ -30,16 +30,18 @@ impl Tool for Coverage {
     fn file_mapped(&self, _: &Process, file: &MappedFile) {
         let range = image_range(&file.path, file.range.start, file.offset).unwrap_or(file.range.clone());
         let path = printable(&file.path.to_string_lossy());
-        lock(&self.1).push(Module { path, range, counted: Vec::new(), starts: HashSet::new() });
+        let starts = vec![0; (range.end - range.start).div_ceil(8) as usize];
+        lock(&self.1).push(Module { path, range, counted: Vec::new(), starts });
     }
 
     fn instrument(&self, block: &mut Block, tier: Tier) {
         let (mut modules, start) = (lock(&self.1), block.range().start);
         let Some(module) = modules.iter_mut().rfind(|module| module.range.contains(&start)) else { return };
+        let offset = (start - module.range.start) as usize;
         // Nearly all hot code has been counted while it was cold, and so can run at full speed.
         if tier != Tier::Hot {
-            module.starts.insert(start);
-        } else if module.starts.contains(&start) {
+            module.starts[offset / 8] |= 1 << (offset % 8);
+        } else if module.starts[offset / 8] & 1 << (offset % 8) != 0 {
             return;
         }
         block.count();

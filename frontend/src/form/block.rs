@@ -1,6 +1,7 @@
 //! Decodes and lifts instructions up to the first that can transfer control.
 
 use iced_x86::{Decoder, DecoderError, DecoderOptions, Instruction};
+use smallvec::SmallVec;
 
 use super::GuestCode;
 use super::checks::Unchecked;
@@ -48,9 +49,9 @@ impl Block {
         let limit = instrumenter.block_limit(start);
         let repeats = if instrumenter.expands_repeats() { Repeats::ByElement } else { Repeats::Whole };
         let (first_op, first_site) = (region.ops.len(), region.sites.len());
-        let mut bytes = Vec::with_capacity(WINDOW);
+        let mut bytes = SmallVec::<[u8; 256]>::new();
         let stop = |count, next| next >= limit || stop(count, next);
-        let block = Block::decode(code, start, options, repeats, stop, |more| bytes.extend(more), region);
+        let block = Block::decode(code, start, options, repeats, stop, |more| bytes.extend_from_slice(more), region);
         if let Some(instrumenter) = code.instrumenter() {
             instrument(
                 instrumenter,

@@ -36,7 +36,7 @@ impl<'a> Block<'a> {
     /// Those of all its instructions, in the order that they happen. Prefetches are not among them.
     pub fn accesses(&self) -> Vec<MemoryAccess<'a>> {
         let mut accesses = Vec::new();
-        for &instruction in &self.instructions {
+        for &instruction in self.instructions {
             for index in self.ops_of(instruction) {
                 let op = &self.region.ops[index];
                 let (bytes, reads, writes) = match op.exit.map(|exit| self.region[exit].target) {

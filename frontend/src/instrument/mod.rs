@@ -10,6 +10,8 @@ mod transfers;
 
 use std::ops::Range;
 
+use smallvec::SmallVec;
+
 use crate::ir::{Address, Append, Bank, Op, Opcode, Operand, Reg, Region, Site, SiteId, Size};
 pub use accesses::MemoryAccess;
 pub(crate) use regions::count_exits;
@@ -66,7 +68,7 @@ pub enum Value {
 /// A basic block: instructions with one entrance, of which only the last can branch.
 pub struct Block<'a> {
     id: BlockId,
-    instructions: Vec<Instruction<'a>>,
+    instructions: &'a [Instruction<'a>],
     region: &'a mut Region,
     /// The block's operations are the region's from here on.
     first_op: usize,
@@ -86,7 +88,8 @@ pub(crate) struct LiftedBlock<'a> {
 
 pub(crate) fn instrument(instrumenter: &mut dyn Instrumenter, lifted: LiftedBlock, region: &mut Region) {
     let LiftedBlock { first_op, first_site, bytes, falls_to } = lifted;
-    let instructions = list_instructions(&region.sites, first_site, bytes);
+    let instructions: SmallVec<[_; 16]> = list_instructions(&region.sites, first_site, bytes).collect();
+    let instructions = &instructions[..];
     let Some(start) = instructions.first().map(|first| first.address) else { return };
     let id = instrumenter.add_block(&region.sites[first_site..], bytes);
     let mut block = Block { id, instructions, region, first_op, falls_to, is_counted: false, additions: Vec::new() };
@@ -113,15 +116,19 @@ pub(crate) fn instrument(instrumenter: &mut dyn Instrumenter, lifted: LiftedBloc
     }
 }
 
-fn list_instructions<'a>(sites: &[Site], first_site: usize, mut rest: &'a [u8]) -> Vec<Instruction<'a>> {
+fn list_instructions<'a>(
+    sites: &[Site],
+    first_site: usize,
+    mut rest: &'a [u8],
+) -> impl Iterator<Item = Instruction<'a>> {
     let sites = sites.iter().zip(0..).skip(first_site).filter(|(site, _)| site.length > 0);
     let mut later = sites.clone().count() as u32;
-    let instruction = |(site, index): (&Site, u32)| {
+    let instruction = move |(site, index): (&Site, u32)| {
         later -= 1;
         let bytes = rest.split_off(..site.length.into()).unwrap_or_default();
         Instruction { address: site.address, bytes, site: SiteId(index), later }
     };
-    sites.map(instruction).collect()
+    sites.map(instruction)
 }
 
 impl<'a> Block<'a> {
@@ -136,7 +143,7 @@ impl<'a> Block<'a> {
 
     /// There is at least one.
     pub fn instructions(&self) -> Vec<Instruction<'a>> {
-        self.instructions.clone()
+        self.instructions.to_vec()
     }
 
     pub fn first(&self) -> Instruction<'a> {

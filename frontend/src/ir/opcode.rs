@@ -96,7 +96,8 @@ macro_rules! opcodes {
         }
 
         impl Opcode {
-            #[inline]
+            // Callers want one field, and a call would copy them all.
+            #[inline(always)]
             pub fn properties(self) -> Properties {
                 enum Row {
                     $($opcode,)*

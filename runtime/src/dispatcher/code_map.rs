@@ -10,6 +10,13 @@ use crate::tier::{Chaining, Tier};
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub struct RegionId(u32);
 
+/// Counts down the runs of a cold block.
+#[derive(Clone, Copy)]
+pub struct Counter {
+    index: u32,
+    pub host_address: u64,
+}
+
 enum RegionState {
     /// A thread is translating it.
     Reserved(Tier),
@@ -85,16 +92,22 @@ impl CodeMap {
         self.hot_threshold.checked_sub(left).unwrap_or(self.hot_threshold + 1)
     }
 
-    /// Starts the count of the block at `address` afresh, and gives the host address of its counter if there is room for one.
-    pub fn restart_counter(&mut self, address: u64) -> Option<u64> {
-        let block = self.blocks.entry(address).or_default();
-        let index = block.counter.unwrap_or(self.counters_used);
+    /// The counter of the block at `address`, or else a new one if there is room, with its count started afresh.
+    pub fn restart_counter(&mut self, address: u64) -> Option<Counter> {
+        let known = self.blocks.get(&address).and_then(|block| block.counter);
+        let index = known.unwrap_or(self.counters_used);
         let counter = self.store.counters().get(index as usize)?;
-        if block.counter.replace(index).is_none() {
+        if known.is_none() {
             self.counters_used += 1;
         }
         counter.store(self.hot_threshold, Relaxed);
-        Some(counter.as_ptr() as u64)
+        Some(Counter { index, host_address: counter.as_ptr() as u64 })
+    }
+
+    /// Makes it the counter of the block at `address`. This waits for the block's installation, which has to bring the same
+    /// part of the map into the processor's cache.
+    pub fn assign_counter(&mut self, address: u64, counter: Counter) {
+        self.blocks.entry(address).or_default().counter = Some(counter.index);
     }
 
     /// Numbers a region that is about to be translated. Retiring it meanwhile keeps it from being installed.

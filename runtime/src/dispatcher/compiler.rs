@@ -14,7 +14,7 @@ use plait_translator::{Hints, Technique, Translation, Translator};
 
 use super::EngineKind;
 use super::cache::TranslationCache;
-use super::code_map::RegionId;
+use super::code_map::{Counter, RegionId};
 use super::counts::ProcessCounts;
 use super::engines::{CodeGenerator, GeneratedCode};
 use super::hooks::{Configuration, Needs, TranslatedRegion};
@@ -25,12 +25,14 @@ use crate::interpreter::ObservedRegion;
 use crate::lock;
 use crate::tier::{Chaining, Tier};
 
+/// If more threads than this translate at once, the rest make workspaces for the occasion.
+const KEPT_WORKSPACES: usize = 32;
+
 pub struct Compiler {
     pub configuration: Arc<Configuration>,
     pub generator: CodeGenerator,
-    /// There are as many as threads have ever translated at once.
-    #[allow(clippy::vec_box, reason = "they are large, and move in and out")]
-    idle_workspaces: Mutex<Vec<Box<Workspace>>>,
+    /// Each is made when it is first needed.
+    workspaces: [Mutex<Option<Box<Workspace>>>; KEPT_WORKSPACES],
 }
 
 /// What one translation works in. Its buffers serve the next.
@@ -61,15 +63,15 @@ struct Job<'a> {
     head: u64,
     region: RegionId,
     options: RegionOptions,
-    /// The host address of a cold block's counter.
-    counter: Option<u64>,
+    /// For a cold block.
+    counter: Option<Counter>,
     vdso: Range<u64>,
     started: Option<Instant>,
 }
 
 impl Compiler {
     pub fn new(configuration: Arc<Configuration>, generator: CodeGenerator) -> Compiler {
-        Compiler { configuration, generator, idle_workspaces: Mutex::default() }
+        Compiler { configuration, generator, workspaces: Default::default() }
     }
 
     /// Tries to install code for `head`. The caller looks whether there is some now.
@@ -101,10 +103,10 @@ impl Compiler {
                 started,
             }
         };
-        let idle = lock(&self.idle_workspaces).pop();
-        let mut workspace = idle.unwrap_or_else(|| self.new_workspace());
-        job.run(&mut workspace);
-        lock(&self.idle_workspaces).push(workspace);
+        match self.workspaces.iter().find_map(|workspace| workspace.try_lock().ok()) {
+            Some(mut workspace) => job.run(workspace.get_or_insert_with(|| self.new_workspace())),
+            None => job.run(&mut self.new_workspace()),
+        }
         Ok(())
     }
 
@@ -174,7 +176,7 @@ impl Job<'_> {
         };
         match self.options.tier {
             Tier::Step => builder.step(&mut code, self.head, region),
-            Tier::Cold => builder.block(&mut code, self.head, self.counter, region),
+            Tier::Cold => builder.block(&mut code, self.head, self.counter.map(|it| it.host_address), region),
             Tier::Hot => builder.region(&mut code, &LiveCounts(self.cache), self.head, region),
         }
         code.reads_kernel_data
@@ -239,6 +241,9 @@ impl Job<'_> {
         };
         if let Some(measured) = measured {
             cache.stats.add_translation(tier, measured);
+        }
+        if let Some(counter) = self.counter {
+            cache.map.assign_counter(self.head, counter);
         }
         Installation::Done { host_code: cache.map.install(self.region, self.head, tier, chaining, code) }
     }

@@ -13,6 +13,9 @@ use rustc_hash::{FxBuildHasher, FxHashMap};
 use crate::cpu::{CounterPages, MAX_COUNTERS, Path, Paths, Position, Table};
 use crate::tier::Tier;
 
+/// So many blocks are numbered without looking for an earlier translation of the same code, which most programs never have.
+const FRESH_NUMBERS: usize = 1 << 18;
+
 #[derive(Clone, Default)]
 struct BlockTotals {
     start: u64,
@@ -117,7 +120,7 @@ pub(crate) struct ProcessCounts {
     pub paths: Paths,
     /// Whether the totals are wanted, and not only the lengths of blocks, for the clock.
     pub keeps_totals: bool,
-    /// By its address and a hash of its bytes. Cold code that is translated again keeps its number.
+    /// By its address and a hash of its bytes. Once numbers are scarce, cold code that is translated again keeps its own.
     cold_blocks: FxHashMap<u64, (u64, BlockId)>,
     threads: Vec<Arc<CounterPages>>,
 }
@@ -132,7 +135,8 @@ fn take(counter: &AtomicU64) -> Option<u64> {
 impl ProcessCounts {
     pub fn add_block(&mut self, sites: &[Site], bytes: &[u8], tier: Tier) -> BlockId {
         let start = sites.first().map_or(0, |site| site.address);
-        let hash = (tier != Tier::Hot).then(|| FxBuildHasher.hash_one(bytes));
+        let may_keep_number = tier != Tier::Hot && self.totals.blocks.len() >= FRESH_NUMBERS;
+        let hash = may_keep_number.then(|| FxBuildHasher.hash_one(bytes));
         if let Some(hash) = hash
             && let Some(&(earlier_hash, earlier)) = self.cold_blocks.get(&start)
             && earlier_hash == hash
@@ -214,5 +218,20 @@ impl ProcessCounts {
             totals.failures = 0;
         }
         self.totals.cuts.clear();
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn translating_the_same_code_again_does_not_use_up_the_numbers() {
+        let mut counts = ProcessCounts::default();
+        let mut add = |bytes: &[u8], tier| counts.add_block(&[Site::new(0x1000, 1)], bytes, tier).0 as usize;
+        let highest = (0..2 * FRESH_NUMBERS).map(|_| add(&[0xc3], Tier::Cold)).max();
+        assert_eq!(highest, Some(FRESH_NUMBERS));
+        assert_eq!(add(&[0xc3], Tier::Hot), FRESH_NUMBERS + 1);
+        assert_eq!(add(&[0x90], Tier::Cold), FRESH_NUMBERS + 2);
     }
 }
