@@ -75,7 +75,7 @@ pub struct Block<'a> {
     falls_to: Option<u64>,
     is_counted: bool,
     /// Operations to add, each with the index of the one that it goes before.
-    additions: Vec<(usize, Op)>,
+    additions: SmallVec<[(usize, Op); 2]>,
 }
 
 /// A block that has just been lifted to the end of a region.
@@ -92,7 +92,8 @@ pub(crate) fn instrument(instrumenter: &mut dyn Instrumenter, lifted: LiftedBloc
     let instructions = &instructions[..];
     let Some(start) = instructions.first().map(|first| first.address) else { return };
     let id = instrumenter.add_block(&region.sites[first_site..], bytes);
-    let mut block = Block { id, instructions, region, first_op, falls_to, is_counted: false, additions: Vec::new() };
+    let mut block =
+        Block { id, instructions, region, first_op, falls_to, is_counted: false, additions: SmallVec::new() };
     instrumenter.instrument(&mut block);
 
     let length = block.instructions.len();

@@ -219,7 +219,7 @@ impl Op {
     }
 
     /// The opcode's class, except that anything which touches memory counts as a load or a store.
-    #[inline]
+    #[inline(always)]
     pub fn class(&self) -> Class {
         match self.opcode.properties().class {
             class @ (Class::Branch | Class::Check | Class::System) => class,

@@ -5,7 +5,7 @@ use std::ops::{Index, IndexMut, Range};
 use super::{Event, Op, Reg};
 
 /// Traces that may branch to one another. Its vectors are reused from one translation to the next.
-#[derive(Clone, Debug, Default, PartialEq)]
+#[derive(Debug, Default, PartialEq)]
 pub struct Region {
     /// The first is the region's head.
     pub traces: Vec<Trace>,
@@ -13,6 +13,23 @@ pub struct Region {
     pub exits: Vec<Exit>,
     pub sites: Vec<Site>,
     pub pending: Vec<Pending>,
+}
+
+/// The derived `clone_from` would not reuse the vectors.
+impl Clone for Region {
+    fn clone(&self) -> Region {
+        let mut copy = Region::default();
+        copy.clone_from(self);
+        copy
+    }
+
+    fn clone_from(&mut self, Region { traces, ops, exits, sites, pending }: &Region) {
+        self.traces.clone_from(traces);
+        self.ops.clone_from(ops);
+        self.exits.clone_from(exits);
+        self.sites.clone_from(sites);
+        self.pending.clone_from(pending);
+    }
 }
 
 /// A straight run of operations with one entrance and any number of exits. If its last operation lets control through,
