@@ -4,7 +4,7 @@
 use std::sync::{LazyLock, Mutex};
 
 use plait_frontend::features::Features;
-use plait_frontend::form::{RegionBuilder, BlockCounts};
+use plait_frontend::form::{BlockCounts, RegionBuilder};
 use plait_frontend::lift::LiftOptions;
 use plait_translator::machine::{BUILT_IN, Machine};
 use plait_translator::{Hints, Techniques, Translation, Translator};
@@ -32,7 +32,8 @@ impl BlockCounts for ByteCounts<'_> {
 libfuzzer_sys::fuzz_target!(|input: &[u8]| {
     let Some((&choice, bytes)) = input.split_first() else { return };
     let translator = &mut TRANSLATORS.lock().unwrap()[usize::from(choice) % BUILT_IN.len()];
-    let (mut builder, mut translation) = (RegionBuilder::new(LiftOptions { features: Features::MAX }), Translation::default());
+    let (mut builder, mut translation) =
+        (RegionBuilder::new(LiftOptions { features: Features::MAX }), Translation::default());
     builder.block(&mut (ORIGIN, bytes), ORIGIN, None, &mut translation.code);
     translator.pack(&mut translation);
     builder.region(&mut (ORIGIN, bytes), &ByteCounts(bytes), ORIGIN, &mut translation.code);
