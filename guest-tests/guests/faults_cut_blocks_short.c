@@ -42,6 +42,7 @@ static void turn(long number) {
     SKIPPED("call *(%%rcx)");
     SKIPPED("jmp *%%rcx");
     SKIPPED("xsave (%%rcx)");
+    __asm__ volatile("fxsave %0" : "=m"(guarded));
     RETRIED("incl 4(%%rdi)");
     RETRIED("rep stosb");
     RETRIED("rep lodsb");

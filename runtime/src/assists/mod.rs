@@ -16,6 +16,12 @@ pub use faults::{check_alignment, guest_fault};
 pub use model::{Level, Model};
 pub use user_msrs::UserMsr;
 
+/// Whether [`perform`] may refuse the instruction that raised `event`.
+pub(crate) fn may_fault(event: Event) -> bool {
+    use Event::*;
+    matches!(event, Xgetbv | Fxsave | Fxrstor | Xsave | Xrstor | ReadUserMsr | WriteUserMsr | LoadSegment)
+}
+
 /// Completes the instruction at `rip`, if `event` is an assist. After a fault, the registers are unchanged.
 pub fn perform(event: Event, length: u8, regs: &mut Registers, model: &Model) -> Option<Result<(), Fault>> {
     let outcome = match event {

@@ -14,7 +14,7 @@ use super::engines::Entry;
 use super::hooks::{Configuration, Needs};
 use super::{Dispatcher, Running, stats};
 use crate::assists;
-use crate::cpu::{Cpu, ExitReason};
+use crate::cpu::{Cpu, ExitReason, Record};
 use crate::host::RegionOptions;
 use crate::interpreter::{OperationSink, RegionRun, RunObserved};
 use crate::memory::access::{self, Fault};
@@ -70,11 +70,13 @@ struct Turn<'a> {
     sink: Option<RunObserved<'a>>,
     /// Why translated code last came back.
     previous: ExitReason,
+    /// Those of the assist that it came back for.
+    assist_records: Vec<Record>,
 }
 
 impl<'a> Turn<'a> {
     fn new(cpu: &'a mut Cpu) -> Turn<'a> {
-        Turn { cpu, sink: None, previous: ExitReason::Next }
+        Turn { cpu, sink: None, previous: ExitReason::Next, assist_records: Vec::new() }
     }
 }
 
@@ -219,7 +221,10 @@ impl Dispatcher {
             ExitReason::Event { event, length } => {
                 match assists::perform(event, length, &mut cpu.regs, &self.options.model) {
                     None => Progress::Stop(StopReason::Event { event, length }),
-                    Some(Ok(())) => Progress::Made,
+                    Some(Ok(())) => {
+                        self.drain_completed(&std::mem::take(&mut turn.assist_records), cpu);
+                        Progress::Made
+                    }
                     Some(Err(fault)) => {
                         self.take_back_instruction(cpu);
                         self.after_fault(fault, cpu)
@@ -315,7 +320,7 @@ impl Dispatcher {
             Some(sink) => entry.run(turn.cpu, self, sink)?,
             None => entry.run(turn.cpu, self, &mut without_sink)?,
         };
-        self.settle(turn.cpu, reason, configuration);
+        turn.assist_records = self.settle(turn.cpu, reason, configuration);
         Ok(reason)
     }
 

@@ -12,8 +12,8 @@ use super::cache::{Paused, TranslationCache};
 use super::counts::{Counts, ProcessCounts};
 use super::hooks::{Configuration, Needs};
 use super::{Dispatcher, Running};
-use crate::cpu::{ClockReader, Cpu, ExitReason, Path, Position};
-use crate::lock;
+use crate::cpu::{ClockReader, Cpu, ExitReason, Locals, Path, Position, Record};
+use crate::{assists, lock};
 
 /// `int3`, `into`, and the gate for 32-bit system calls. The others fault.
 const OPEN_VECTORS: [u64; 3] = [3, 4, 0x80];
@@ -32,6 +32,14 @@ fn will_complete(reason: ExitReason, cpu: &Cpu) -> bool {
     }
 }
 
+fn drain(records: &[Record], locals: &mut Locals, configuration: &Configuration) {
+    if !records.is_empty() {
+        for hooks in configuration.hooks_with(Needs::RECORDS) {
+            hooks.drain(records, locals);
+        }
+    }
+}
+
 /// While it exists, no thread is in translated code, and every record has been drained.
 pub struct Pause<'a>(&'a Dispatcher);
 
@@ -46,8 +54,9 @@ impl Dispatcher {
         Ok(())
     }
 
-    /// Takes back what the thread's last block counted in advance and did not do, and drains its buffer.
-    pub(super) fn settle(&self, cpu: &mut Cpu, reason: ExitReason, configuration: &Configuration) {
+    /// Takes back what the thread's last block counted in advance and did not do, and drains its buffer. It keeps back,
+    /// and returns, the records of an assist that may yet fault.
+    pub(super) fn settle(&self, cpu: &mut Cpu, reason: ExitReason, configuration: &Configuration) -> Vec<Record> {
         let block = BlockId(std::mem::take(&mut cpu.counters.block));
         let path = std::mem::take(&mut cpu.counters.path);
         let mut pending = None;
@@ -73,11 +82,22 @@ impl Dispatcher {
         {
             records = earlier;
         }
-        if !records.is_empty() {
-            for hooks in configuration.hooks_with(Needs::RECORDS) {
-                hooks.drain(records, &mut cpu.locals);
-            }
+        let may_fault = matches!(reason, ExitReason::Event { event, .. } if assists::may_fault(event));
+        let is_certain = |record: &Record| !may_fault || record.clock < cpu.clock.running;
+        let (certain, uncertain) = records.split_at(records.iter().rposition(is_certain).map_or(0, |last| last + 1));
+        drain(certain, &mut cpu.locals, configuration);
+        uncertain.to_vec()
+    }
+
+    /// Drains the records that [`settle`](Self::settle) kept back, now that their instruction is complete.
+    pub(super) fn drain_completed(&self, records: &[Record], cpu: &mut Cpu) {
+        if records.is_empty() {
+            return;
         }
+        let cache = self.lock_unpaused();
+        let configuration = cache.configuration.clone();
+        let _not_paused = Running::new(self, cache);
+        drain(records, &mut cpu.locals, &configuration);
     }
 
     /// Uncounts the instruction that the thread last stopped for, because it has not been completed after all.
