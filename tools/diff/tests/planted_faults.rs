@@ -90,9 +90,10 @@ fn the_report_says_how_far_the_two_sides_agreed() {
     let loop_branch = path[path.len() - 4];
     for report in assert_found(&SETUPS, |code, tier| in_hot_code(code, tier, miscompare), "compares", "rflags") {
         let agreed = report.split_once("agreed was after ").and_then(|(_, rest)| rest.split_once(' ')).unwrap().0;
-        // Only optimised code is wrong, and the loop runs cold for 20 passes first.
-        let passes = path[..agreed.parse().unwrap()].iter().filter(|&&address| address == loop_branch).count();
-        assert!((1..=21).contains(&passes), "{report}");
+        // The comparison first goes wrong when the count has come down from 400 to 200.
+        let before = &path[..agreed.parse().unwrap()];
+        let passes = before.iter().filter(|&&address| address == loop_branch).count();
+        assert!(passes == 200 && before.last() == Some(&loop_branch), "{report}");
     }
 }
 
