@@ -78,7 +78,7 @@ impl Tool for TestTool {
     fn instrument(&self, block: &mut Block, _: Tier) {
         match (self.shown, block.transfer()) {
             (Shown::Records, _) => {
-                for instruction in block.instructions() {
+                for &instruction in block.instructions() {
                     block.record(instruction, 0, Value::Constant(instruction.address));
                 }
             }

@@ -143,8 +143,8 @@ impl<'a> Block<'a> {
     }
 
     /// There is at least one.
-    pub fn instructions(&self) -> Vec<Instruction<'a>> {
-        self.instructions.to_vec()
+    pub fn instructions(&self) -> &'a [Instruction<'a>] {
+        self.instructions
     }
 
     pub fn first(&self) -> Instruction<'a> {

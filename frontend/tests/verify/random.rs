@@ -59,7 +59,7 @@ impl Instrumenter for RandomTool {
             match random.u8(..9) {
                 0 => block.count(),
                 1 => {
-                    for instruction in block.instructions() {
+                    for &instruction in block.instructions() {
                         block.record(instruction, tag, value);
                     }
                     assert!(block.has_records());

@@ -13,7 +13,7 @@ pub struct NeighbourHasher(u64);
 
 impl Hasher for NeighbourHasher {
     fn write(&mut self, bytes: &[u8]) {
-        for &byte in bytes.iter() {
+        for &byte in bytes {
             self.write_u64(self.0.rotate_left(8) ^ u64::from(byte));
         }
     }
