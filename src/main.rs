@@ -4,11 +4,14 @@
 //! which would have to be undone for the guest. So the C library calls straight in here.
 #![cfg_attr(not(test), no_main)]
 
-mod allocator;
 mod commands;
 
 use clap::Parser;
 use commands::Cli;
+use plait_runtime::linux::Allocator;
+
+#[global_allocator]
+static ALLOCATOR: Allocator = Allocator;
 
 #[cfg_attr(not(test), unsafe(no_mangle))]
 extern "C" fn main() -> ! {

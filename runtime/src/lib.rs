@@ -35,3 +35,10 @@ pub fn lock<T>(mutex: &std::sync::Mutex<T>) -> std::sync::MutexGuard<'_, T> {
 
 /// The exit status when plait itself fails, as with `env`.
 const OWN_FAILURE: i32 = 125;
+
+/// Ends the process, where the host has refused something that plait cannot go on without.
+fn fail(cause: std::fmt::Arguments) -> ! {
+    log::error!("{cause}");
+    // SAFETY: nothing runs afterwards.
+    unsafe { libc::_exit(OWN_FAILURE) }
+}

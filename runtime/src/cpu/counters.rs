@@ -5,11 +5,9 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
-use memmap2::{MmapOptions, MmapRaw};
-
 use super::Path;
-use crate::memory::PAGE;
 use crate::memory::access::Fault;
+use crate::memory::{OwnMapping, PAGE};
 
 /// In each [`Table`].
 pub(crate) const MAX_COUNTERS: usize = 1 << 23;
@@ -111,7 +109,7 @@ impl ThreadCounters {
 }
 
 /// The memory of one thread's counters and buffer. Only the pages that are used take up room.
-pub(crate) struct CounterPages(MmapRaw);
+pub(crate) struct CounterPages(OwnMapping);
 
 impl CounterPages {
     const COUNTER_BYTES: u64 = 3 * (MAX_COUNTERS * size_of::<u64>()) as u64;
@@ -119,16 +117,13 @@ impl CounterPages {
 
     fn new() -> io::Result<CounterPages> {
         let bytes = CounterPages::COUNTER_BYTES + 2 * CounterPages::ALIGNMENT;
-        let pages = CounterPages(MmapOptions::new().len(bytes as usize).no_reserve_swap().map_anon()?.into());
-        // SAFETY: the page is ours, and nothing refers to it.
-        if unsafe { libc::mprotect(pages.guard() as *mut _, PAGE as usize, libc::PROT_READ) } != 0 {
-            return Err(io::Error::last_os_error());
-        }
+        let pages = CounterPages(OwnMapping::new(bytes)?);
+        pages.0.protect(pages.guard()..pages.guard() + PAGE, libc::PROT_READ)?;
         Ok(pages)
     }
 
     fn start(&self) -> u64 {
-        self.0.as_ptr() as u64
+        self.0.start()
     }
 
     /// The end of the buffer.
@@ -144,6 +139,6 @@ impl CounterPages {
     /// Another thread may use the counters only while their own is outside translated code.
     pub fn table(&self, table: Table) -> &[AtomicU64; MAX_COUNTERS] {
         // SAFETY: the tables start the mapping, and any bits make a valid counter.
-        unsafe { &*self.0.as_ptr().add(table.offset(0)).cast() }
+        unsafe { &*((self.start() as usize + table.offset(0)) as *const _) }
     }
 }

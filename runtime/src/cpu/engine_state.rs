@@ -2,15 +2,14 @@
 
 use std::io;
 
-use memmap2::{MmapOptions, MmapRaw};
 use plait_frontend::ir::Reg;
 use plait_frontend::state::Vector;
 
 use super::alat::Alat;
-use crate::memory::PAGE;
 use crate::memory::access::Fault;
+use crate::memory::{OwnMapping, PAGE};
 
-const RETURN_STACK_BYTES: usize = 512 << 10;
+const RETURN_STACK_BYTES: u64 = 512 << 10;
 
 /// The part of a `Cpu` that only generated code and its signal handlers use.
 #[repr(C)]
@@ -53,28 +52,23 @@ impl Default for JitState {
 }
 
 /// A host and a guest return address for each guest call. They are hints, so when it overflows it starts again empty.
-pub(crate) struct ReturnStack(MmapRaw);
+pub(crate) struct ReturnStack(OwnMapping);
 
 impl ReturnStack {
     pub fn new() -> io::Result<ReturnStack> {
-        let map = MmapRaw::from(MmapOptions::new().len(RETURN_STACK_BYTES).map_anon()?);
-        // SAFETY: the page is ours, and nothing refers to it.
-        match unsafe { libc::mprotect(map.as_mut_ptr().cast(), PAGE as usize, libc::PROT_NONE) } {
-            0 => Ok(ReturnStack(map)),
-            _ => Err(io::Error::last_os_error()),
-        }
+        OwnMapping::stack(RETURN_STACK_BYTES).map(ReturnStack)
     }
 
     /// The stack pointer of the empty stack, from which a return goes to `underflow`.
     pub fn emptied(&self, underflow: u64) -> u64 {
-        let bottom = self.0.as_mut_ptr().wrapping_add(RETURN_STACK_BYTES - 16).cast::<[u64; 2]>();
+        let bottom = (self.0.range().end - 16) as *mut [u64; 2];
         // SAFETY: it is the last entry of the mapping.
         unsafe { bottom.write([underflow, 0]) };
         bottom as u64
     }
 
     pub fn overflows_at(&self, address: u64) -> bool {
-        address.wrapping_sub(self.0.as_ptr() as u64) < PAGE
+        address.wrapping_sub(self.0.start()) < PAGE
     }
 }
 

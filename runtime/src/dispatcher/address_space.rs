@@ -1,11 +1,13 @@
 //! How the operating-system layer tells the dispatcher about the guest's mappings.
 
+use std::io;
 use std::ops::Range;
-use std::sync::MutexGuard;
 use std::sync::atomic::{AtomicUsize, Ordering};
+use std::sync::{MutexGuard, Weak};
 
-use super::Remap;
 use super::cache::{Paused, TranslationCache};
+use super::{KernelWrites, Remap};
+use crate::host::CodeForChild;
 
 /// While it exists, no code is looked up or installed. Each call describes a change that the kernel has just made.
 pub struct AddressSpace<'a> {
@@ -37,10 +39,15 @@ impl AddressSpace<'_> {
 
     /// `from` is no longer mapped, unless `to` covers it. Release it for writing before the kernel moves it.
     pub fn moved(&mut self, from: Range<u64>, to: Range<u64>) {
-        let pages = &self.cache.pages;
-        let (protection, shared) = (pages.executable.get(from.start), pages.shared.get(from.start));
-        self.announce(to.clone(), Remap::MovedFrom(from.start));
+        self.copied(from.start, to.clone());
         self.unmapped(if from.start == to.start { to.end.min(from.end)..from.end } else { from });
+    }
+
+    /// `to` is now mapped as `from` is.
+    pub(crate) fn copied(&mut self, from: u64, to: Range<u64>) {
+        let pages = &self.cache.pages;
+        let (protection, shared) = (pages.executable.get(from), pages.shared.get(from));
+        self.announce(to.clone(), Remap::MovedFrom(from));
         self.set_mapping(to, protection.unwrap_or(libc::PROT_NONE), shared.is_some());
     }
 
@@ -71,8 +78,27 @@ impl AddressSpace<'_> {
         self.cache.release_for_write(range)
     }
 
+    /// No page is protected while `writer` says that the kernel may write to it.
+    pub(crate) fn add_writer(&mut self, writer: Weak<dyn KernelWrites>) {
+        let writers = &mut self.cache.pages.protection.writers;
+        writers.retain(|writer| writer.strong_count() > 0);
+        writers.push(writer);
+    }
+
+    /// The host is about to restrict `mprotect`. From now on, code in writable pages checks its own bytes.
+    pub(crate) fn stop_protecting(&mut self) {
+        self.cache.release_code(0..u64::MAX);
+        self.cache.pages.protection.is_forbidden = true;
+    }
+
+    /// Translation must be [held](super::Dispatcher::hold_translation).
+    pub(crate) fn code_for_child(&self) -> io::Result<CodeForChild> {
+        CodeForChild::new(self.cache.map.store.code_cache())
+    }
+
     /// This is the child of a `fork`, so the other threads are gone.
     pub fn forked(&mut self) {
+        self.cache.pages.protection.writers.clear();
         self.running.store(0, Ordering::Relaxed);
         self.cache.paused = Paused::None;
     }

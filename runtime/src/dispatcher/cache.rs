@@ -13,6 +13,7 @@ use super::engines::CodeStore;
 use super::hooks::{Configuration, Hooks};
 use super::{Options, Stats};
 use crate::cpu::ExitReason;
+use crate::memory::PAGE;
 use crate::memory::access::Fault;
 use crate::tier::Tier;
 
@@ -93,23 +94,34 @@ impl TranslationCache {
 
     /// Lets the guest write to the pages of `range` again. Says whether any had been write-protected.
     pub fn release_for_write(&mut self, range: Range<u64>) -> bool {
-        let mut was_protected = false;
-        for page in self.pages.protected_within(range.clone()) {
-            self.invalidate(page.clone());
-            self.pages.unprotect(page.start);
-            was_protected = true;
-        }
+        let mut was_protected = self.release_code(range.clone());
         for hooks in self.configuration.hooks() {
             was_protected |= hooks.release_for_write(range.clone());
         }
         was_protected
     }
 
-    /// Whether a fault came only from our own write protection, in which case the instruction can now be tried again.
-    pub fn absorbs(&mut self, fault: Fault) -> bool {
+    /// The same, for the protection that watches code and not for a driver's.
+    pub fn release_code(&mut self, range: Range<u64>) -> bool {
+        let mut was_protected = false;
+        while let Some(page) = self.pages.protection.first_within(&range) {
+            self.invalidate(page..page + PAGE);
+            self.pages.count_write(page);
+            if !self.pages.protection.release(page) {
+                let span = self.pages.protection.span_around(page);
+                self.invalidate(span.clone());
+                self.pages.protection.release_span(span);
+            }
+            was_protected = true;
+        }
+        was_protected
+    }
+
+    /// Whether a fault may have come only from our own write protection, in which case the instruction is tried again.
+    /// There had been `earlier_releases` when the thread set out, and another thread may have made one since the fault.
+    pub fn absorbs(&mut self, fault: Fault, earlier_releases: u64) -> bool {
         let byte = fault.address..fault.address.saturating_add(1);
-        // Another thread may have released the page since the fault.
-        fault.is_refused_write() && (self.release_for_write(byte) || self.pages.was_released(fault))
+        fault.is_refused_write() && (self.release_for_write(byte) || self.pages.protection.releases != earlier_releases)
     }
 
     /// From now on, speculation must respect other observers of memory.

@@ -6,27 +6,20 @@
 
 use std::collections::BTreeMap;
 use std::ops::Range;
-use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
 
 use super::code_map::RegionId;
-use crate::memory::access::Fault;
-use crate::memory::{PAGE, RangeMap, page_of};
+use super::write_protection::WriteProtection;
+use crate::memory::{RangeMap, page_of};
 use crate::tier::Tier;
 
 /// After this many writes to a page, cold code stops protecting it. Hot code has more to gain, and tries for longer.
 const MAX_WRITES_COLD: u32 = 2;
 const MAX_WRITES_HOT: u32 = 24;
-/// Each span of protected pages costs two of the process's 65,530 mappings, which the guest may need.
-const MAX_SPANS: isize = 2048;
-
-const SEGV_ACCERR: i32 = 2;
 
 #[derive(Default)]
 struct Page {
     /// The regions that were translated from it, and the offsets that they read.
     readers: Vec<(RegionId, Range<u16>)>,
-    protected: bool,
     /// How often it has been released for a write.
     writes: u32,
 }
@@ -39,10 +32,7 @@ pub struct CodePages {
     pub shared: RangeMap<()>,
     pub vdso: Range<u64>,
     pages: BTreeMap<u64, Page>,
-    /// Whether any page has ever been write-protected. System calls read this without the lock.
-    pub has_protected: Arc<AtomicBool>,
-    /// How many unbroken spans the protected pages make.
-    spans: isize,
+    pub protection: WriteProtection,
 }
 
 /// How a translation will learn that the code in a page has changed.
@@ -52,11 +42,6 @@ pub enum PageKind {
     Watched,
     /// It must check its own bytes.
     Volatile,
-}
-
-fn protect(page: u64, protection: i32) -> bool {
-    // SAFETY: it is the guest's page, and Rust reaches guest memory only through accesses that may fault.
-    unsafe { libc::mprotect(page as *mut libc::c_void, PAGE as usize, protection | libc::PROT_READ) == 0 }
 }
 
 fn pages_of(range: &Range<u64>) -> Range<u64> {
@@ -79,9 +64,9 @@ impl CodePages {
         if self.shared.get(address).is_some() {
             return PageKind::Volatile;
         }
-        let is_writable = protection & libc::PROT_WRITE != 0 && !page.protected;
+        let is_writable = protection & libc::PROT_WRITE != 0 && !self.protection.covers(start);
         let most_writes = if tier == Tier::Hot { MAX_WRITES_HOT } else { MAX_WRITES_COLD };
-        if !is_writable || page.writes < most_writes && self.watch(start, protection) {
+        if !is_writable || page.writes < most_writes && self.protection.protect(start, protection) {
             PageKind::Watched
         } else {
             PageKind::Volatile
@@ -108,55 +93,14 @@ impl CodePages {
 
     /// Forgets pages whose mapping or protection the guest has replaced. They have no regions left.
     pub fn forget(&mut self, range: Range<u64>) {
+        self.protection.forget(range.clone());
         while let Some((&page, _)) = self.pages.range(pages_of(&range)).next() {
-            self.note_protection(page, false);
             self.pages.remove(&page);
         }
     }
 
-    pub fn protected_within(&self, range: Range<u64>) -> Vec<Range<u64>> {
-        self.pages
-            .range(pages_of(&range))
-            .filter(|(_, page)| page.protected)
-            .map(|(&start, _)| start..start + PAGE)
-            .collect()
-    }
-
-    pub fn unprotect(&mut self, start: u64) {
-        if let (Some(page), Some(protection)) = (self.pages.get_mut(&start), self.executable.get(start)) {
-            protect(start, protection);
-            page.writes = page.writes.saturating_add(1);
-            self.note_protection(start, false);
-        }
-    }
-
-    /// Write-protects a page, unless that would take too many mappings. Says whether it did.
-    fn watch(&mut self, start: u64, protection: i32) -> bool {
-        let is_affordable = self.spans + self.spans_added_by(start) <= MAX_SPANS;
-        self.has_protected.fetch_or(is_affordable, Ordering::Relaxed);
-        let protected = is_affordable && protect(start, protection & !libc::PROT_WRITE);
-        self.note_protection(start, protected);
-        protected
-    }
-
-    fn spans_added_by(&self, start: u64) -> isize {
-        let is_protected = |start| isize::from(self.pages.get(&start).is_some_and(|page| page.protected));
-        1 - is_protected(start.wrapping_sub(PAGE)) - is_protected(start.wrapping_add(PAGE))
-    }
-
-    fn note_protection(&mut self, start: u64, protected: bool) {
-        if let Some(page) = self.pages.get_mut(&start).filter(|page| page.protected != protected) {
-            page.protected = protected;
-            self.spans += self.spans_added_by(start) * if protected { 1 } else { -1 };
-        }
-    }
-
-    /// Whether a refused write was to a page that we once protected, and that is writable again.
-    pub fn was_released(&self, fault: Fault) -> bool {
-        let is_writable =
-            self.executable.get(fault.address).is_some_and(|protection| protection & libc::PROT_WRITE != 0);
-        fault.code == SEGV_ACCERR
-            && is_writable
-            && self.pages.get(&page_of(fault.address)).is_some_and(|page| page.writes > 0)
+    pub fn count_write(&mut self, start: u64) {
+        let page = self.pages.entry(start).or_default();
+        page.writes = page.writes.saturating_add(1);
     }
 }

@@ -5,7 +5,6 @@ use std::ops::Range;
 use std::sync::atomic::AtomicU32;
 use std::sync::{Arc, Mutex, MutexGuard};
 
-use memmap2::{MmapOptions, MmapRaw};
 use plait_translator::Translation;
 use plait_translator::machine::Machine;
 
@@ -19,6 +18,7 @@ use crate::interpreter::{
     EntryHandle, EntryPoint, InterpretedRegion, Interpreter, InterpreterCache, ObservedRegion, RunObserved,
 };
 use crate::lock;
+use crate::memory::OwnMapping;
 use crate::tier::Chaining;
 
 /// The part of the cache's size that the interpreters add for the counters of cold blocks.
@@ -41,7 +41,7 @@ pub enum GeneratedCode<'a> {
 #[allow(clippy::large_enum_variant, reason = "a process has only one")]
 pub enum CodeStore {
     Jit(CodeCache),
-    Interpreter { cache: InterpreterCache, counters: MmapRaw },
+    Interpreter { cache: InterpreterCache, counters: OwnMapping },
 }
 
 /// One region, as its engine keeps it.
@@ -56,7 +56,8 @@ pub enum Entry {
     Interpreter(EntryHandle),
 }
 
-pub fn new_engine(configuration: &Configuration) -> io::Result<(CodeGenerator, CodeStore)> {
+/// A JIT's code goes to `cache_address` if that is free, and otherwise where the kernel likes.
+pub fn new_engine(configuration: &Configuration, cache_address: u64) -> io::Result<(CodeGenerator, CodeStore)> {
     let Configuration { options, needs, .. } = configuration;
     let interpreter = match options.kind {
         EngineKind::Epic => Interpreter::Epic,
@@ -71,6 +72,7 @@ pub fn new_engine(configuration: &Configuration) -> io::Result<(CodeGenerator, C
             };
             let (encoder, cache) = host::new_jit(JitOptions {
                 cache_bytes: options.cache_bytes,
+                cache_address,
                 alat_entries: options.machine.alat_entries,
                 direct_syscalls: if needs.contains(Needs::EVERY_SYSCALL) { &[] } else { options.direct_syscalls },
                 clock,
@@ -79,7 +81,7 @@ pub fn new_engine(configuration: &Configuration) -> io::Result<(CodeGenerator, C
             return Ok((CodeGenerator::Jit(Mutex::new(encoder)), CodeStore::Jit(cache)));
         }
     };
-    let counters = MmapOptions::new().len(options.cache_bytes / COUNTER_SHARE).no_reserve_swap().map_anon()?.into();
+    let counters = OwnMapping::new((options.cache_bytes / COUNTER_SHARE) as u64)?;
     let cache = InterpreterCache::new(options.cache_bytes, options.seed);
     Ok((CodeGenerator::Interpreter(interpreter, options.machine.clone()), CodeStore::Interpreter { cache, counters }))
 }
@@ -138,10 +140,11 @@ impl CodeStore {
     pub fn counters(&self) -> &[AtomicU32] {
         match self {
             CodeStore::Jit(cache) => cache.counters(),
-            // SAFETY: the mapping is aligned and this long, and any bits make a valid counter.
-            CodeStore::Interpreter { counters, .. } => unsafe {
-                std::slice::from_raw_parts(counters.as_ptr().cast(), counters.len() / size_of::<AtomicU32>())
-            },
+            CodeStore::Interpreter { counters, .. } => {
+                let count = (counters.range().end - counters.start()) as usize / size_of::<AtomicU32>();
+                // SAFETY: the mapping is aligned and this long, and any bits make a valid counter.
+                unsafe { std::slice::from_raw_parts(counters.start() as *const AtomicU32, count) }
+            }
         }
     }
 

@@ -10,6 +10,7 @@
 //! 3. The JIT's encoder.
 //! 4. The cache's.
 //! 5. The counts'.
+//! 6. That of the thunks.
 
 mod address_space;
 mod cache;
@@ -25,6 +26,7 @@ mod run;
 mod settle;
 mod standalone;
 mod stats;
+mod write_protection;
 
 use std::io;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
@@ -50,10 +52,13 @@ pub use settle::Pause;
 pub(crate) use settle::take_back;
 pub use standalone::Standalone;
 pub use stats::Stats;
+pub(crate) use write_protection::KernelWrites;
 
 /// One for each process, shared by its threads.
 pub struct Dispatcher {
     options: Options,
+    /// Each code cache takes the place of the last, which is near the guest's data and is none of its holes.
+    cache_address: u64,
     compiler: RwLock<Compiler>,
     cache: Mutex<TranslationCache>,
     unpaused: Condvar,
@@ -83,20 +88,27 @@ impl Drop for Running<'_> {
 
 impl Dispatcher {
     pub fn new(options: Options) -> io::Result<Dispatcher> {
-        Dispatcher::with_hooks(options, Vec::new())
+        Dispatcher::with_hooks(options, Vec::new(), 0)
     }
 
-    pub(crate) fn with_hooks(options: Options, tools: Vec<Arc<dyn Hooks>>) -> io::Result<Dispatcher> {
+    /// With a `cache_address` of 0, the kernel chooses where the code cache lies.
+    pub(crate) fn with_hooks(
+        options: Options,
+        tools: Vec<Arc<dyn Hooks>>,
+        cache_address: u64,
+    ) -> io::Result<Dispatcher> {
         let configuration = Arc::new(Configuration::new(options.clone(), &tools));
         if configuration.hooks_with(Needs::RECORDS).count() > 1 {
             return Err(io::Error::other("only one tool at a time can append records"));
         }
-        let (generator, store) = engines::new_engine(&configuration)?;
+        let (generator, store) = engines::new_engine(&configuration, cache_address)?;
+        let cache_address = store.code_cache().map_or(cache_address, CodeCache::address);
         let cache = TranslationCache::new(configuration.clone(), tools, store);
         let dispatcher = Dispatcher {
             options,
+            cache_address,
             compiler: RwLock::new(Compiler::new(configuration.clone(), generator)),
-            protects_writable_pages: cache.pages.has_protected.clone(),
+            protects_writable_pages: cache.pages.protection.has_protected.clone(),
             cache: Mutex::new(cache),
             unpaused: Condvar::new(),
             counts: Arc::default(),
@@ -146,7 +158,7 @@ impl Dispatcher {
 
     /// Whether any page that the guest may write has ever been write-protected.
     pub fn protects_writable_pages(&self) -> bool {
-        self.protects_writable_pages.load(Ordering::Relaxed)
+        self.protects_writable_pages.load(Ordering::SeqCst)
     }
 
     /// Adds a tool's hooks, at the price of all translations.
@@ -201,9 +213,10 @@ impl Dispatcher {
 
         let Some(options) = cache.next_options.take() else { return };
         let mut replace = |options: &Options| self.replace_engine(options, &mut compiler, &mut cache);
-        // There may be room for only one JIT at a time.
+        // The old code cache has to go before a new one can have its place.
         let interpreted = Options { kind: EngineKind::Epic, ..*options.clone() };
-        if let Err(error) = replace(&options).or_else(|_| replace(&interpreted).and_then(|()| replace(&options))) {
+        let has_made_way = if options.kind == EngineKind::Jit { replace(&interpreted) } else { Ok(()) };
+        if let Err(error) = has_made_way.and_then(|()| replace(&options)) {
             log::error!("cannot replace the code cache: {error}");
         }
     }
@@ -216,7 +229,7 @@ impl Dispatcher {
         cache: &mut TranslationCache,
     ) -> io::Result<()> {
         let configuration = Arc::new(Configuration::new(options.clone(), &cache.tools));
-        let (generator, store) = engines::new_engine(&configuration)?;
+        let (generator, store) = engines::new_engine(&configuration, self.cache_address)?;
         self.provide_for(configuration.needs);
         cache.map = CodeMap::new(store, options.hot_threshold);
         cache.hints.failed_sites.clear();

@@ -72,11 +72,13 @@ struct Turn<'a> {
     previous: ExitReason,
     /// Those of the assist that it came back for.
     assist_records: Vec<Record>,
+    /// How many pages had been released for writing when it entered that code.
+    releases: u64,
 }
 
 impl<'a> Turn<'a> {
     fn new(cpu: &'a mut Cpu) -> Turn<'a> {
-        Turn { cpu, sink: None, previous: ExitReason::Next, assist_records: Vec::new() }
+        Turn { cpu, sink: None, previous: ExitReason::Next, assist_records: Vec::new(), releases: 0 }
     }
 }
 
@@ -107,9 +109,9 @@ impl Dispatcher {
             }
         };
         if reason != ExitReason::Next {
-            self.lock().learn_from(reason, cpu.regs.rip);
+            self.lock().learn_from(reason, turn.cpu.regs.rip);
         }
-        self.region_exit(reason, cpu)
+        self.region_exit(reason, &mut turn)
     }
 
     /// Runs `translation` once, in place of the dispatcher's own. None if it has no entry for `rip`.
@@ -125,8 +127,9 @@ impl Dispatcher {
                 break (cache.map.store.install_alone(code, cpu.regs.rip)?, cache);
             }
         };
-        Some(match self.enter(entry, cache, &mut Turn::new(cpu)) {
-            Ok(reason) => self.region_exit(reason, cpu),
+        let mut turn = Turn::new(cpu);
+        Some(match self.enter(entry, cache, &mut turn) {
+            Ok(reason) => self.region_exit(reason, &mut turn),
             Err(_) => RegionExit::Stop(StopReason::OutOfMemory),
         })
     }
@@ -227,7 +230,7 @@ impl Dispatcher {
                     }
                     Some(Err(fault)) => {
                         self.take_back_instruction(cpu);
-                        self.after_fault(fault, cpu)
+                        self.after_fault(fault, turn)
                     }
                 }
             }
@@ -235,19 +238,20 @@ impl Dispatcher {
                 turn.previous = ExitReason::Next;
                 Progress::Uncertain
             }
-            ExitReason::Fault(fault) => self.after_fault(fault, cpu),
+            ExitReason::Fault(fault) => self.after_fault(fault, turn),
         }
     }
 
-    fn after_fault(&self, fault: Fault, cpu: &Cpu) -> Progress {
-        if self.lock().absorbs(fault) {
+    fn after_fault(&self, fault: Fault, turn: &Turn) -> Progress {
+        if self.lock().absorbs(fault, turn.releases) {
             Progress::Uncertain
         } else {
-            Progress::Stop(StopReason::Fault(assists::guest_fault(fault, &cpu.regs)))
+            Progress::Stop(StopReason::Fault(assists::guest_fault(fault, &turn.cpu.regs)))
         }
     }
 
-    fn region_exit(&self, reason: ExitReason, cpu: &mut Cpu) -> RegionExit {
+    fn region_exit(&self, reason: ExitReason, turn: &mut Turn) -> RegionExit {
+        let cpu = &mut *turn.cpu;
         match reason {
             ExitReason::Event { event: Event::FlagsLoaded, .. } => {
                 cpu.regs.rip = cpu.regs[Reg::ARGUMENT];
@@ -259,7 +263,7 @@ impl Dispatcher {
             ExitReason::Next | ExitReason::Indirect if !cpu.attention.load(Relaxed) => RegionExit::Exit,
             ExitReason::Event { event: Event::Hot | Event::Stale, .. } => RegionExit::Interrupted,
             ExitReason::Event { event, length } => RegionExit::Stop(StopReason::Event { event, length }),
-            ExitReason::Fault(fault) if !cpu.counters.overflowed_at(fault) => match self.after_fault(fault, cpu) {
+            ExitReason::Fault(fault) if !cpu.counters.overflowed_at(fault) => match self.after_fault(fault, turn) {
                 Progress::Stop(reason) => RegionExit::Stop(reason),
                 Progress::Made | Progress::Uncertain => RegionExit::Interrupted,
             },
@@ -293,6 +297,7 @@ impl Dispatcher {
     fn enter(&self, entry: Entry, cache: MutexGuard<TranslationCache>, turn: &mut Turn) -> io::Result<ExitReason> {
         let is_plain = !cache.configuration.needs.intersects(Needs::COUNTERS | Needs::CLOCK | Needs::OPERATIONS);
         let configuration = if is_plain { None } else { Some(cache.configuration.clone()) };
+        turn.releases = cache.pages.protection.releases;
         let running = Running::new(self, cache);
         let reason = match configuration {
             None => entry.run(turn.cpu, self, &mut |run, cpu| run.execute(cpu, &mut ()))?,

@@ -32,7 +32,7 @@ impl Standalone {
                 return Err(io::Error::last_os_error());
             }
         }
-        let (generator, store) = new_engine(&Configuration::new(options.clone(), &[]))?;
+        let (generator, store) = new_engine(&Configuration::new(options.clone(), &[]), 0)?;
         Ok(Standalone { generator, store })
     }
 

@@ -14,7 +14,10 @@ pub use back_end::HostCompiler;
 pub(crate) use back_end::{CacheAccess, CodeCache, Encoder, InstalledCode, JitEntry, count_instructions, new_jit};
 // Single operations, for the interpreters.
 pub use back_end::Thunk;
+// What a `fork` does about generated code.
+pub(crate) use back_end::CodeForChild;
 // What a signal handler does about generated code.
+pub(crate) use back_end::is_in_generated_code;
 pub use back_end::{claim_fault, fault_cause, interrupt};
 // What the host's CPU is and has.
 pub use back_end::features;
@@ -28,6 +31,8 @@ use crate::tier::{Chaining, Tier};
 #[derive(Clone, Copy, Default)]
 pub(crate) struct JitOptions {
     pub cache_bytes: usize,
+    /// Where the cache should lie, or 0 to leave that to the kernel.
+    pub cache_address: u64,
     pub alat_entries: usize,
     /// System calls that translated code may make by itself.
     pub direct_syscalls: &'static [i64],

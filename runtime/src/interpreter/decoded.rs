@@ -116,7 +116,7 @@ impl DecodedOp {
 
     /// `op` is the operation that this was made from.
     pub fn thunk(&self, op: &Op, site: &Site) -> &Thunk {
-        self.thunk.get_or_init(|| Box::new(Thunk::new(op, site)))
+        Thunk::cached(&self.thunk, op, site)
     }
 }
 

@@ -13,6 +13,8 @@ pub type SyscallResult = Result<u64, Errno>;
 impl Errno {
     /// The call had no effect, and the guest makes it again once signals are dealt with.
     pub const RESTART: Errno = Errno(-syscall::NOT_MADE as i32);
+    /// A seccomp filter has turned the call into a SIGSYS, and it has no result.
+    pub(crate) const TRAPPED: Errno = Errno(514);
     pub const FAULT: Errno = Errno(libc::EFAULT);
     pub const INTERRUPTED: Errno = Errno(libc::EINTR);
     pub const INVALID: Errno = Errno(libc::EINVAL);
@@ -80,11 +82,11 @@ pub fn thread_id() -> u64 {
     encode(unsafe { call(libc::SYS_gettid, []) })
 }
 
+/// A limit that cannot be read counts as none.
 pub fn soft_limit(resource: u32) -> u64 {
-    let mut limits = [u64::MAX; 2];
+    let mut limits = [0; 2];
     // SAFETY: the kernel fills exactly these words.
-    let _ = unsafe { call(libc::SYS_getrlimit, [resource.into(), output(&mut limits)]) };
-    limits[0]
+    unsafe { call(libc::SYS_getrlimit, [resource.into(), output(&mut limits)]) }.map_or(u64::MAX, |_| limits[0])
 }
 
 /// Sends a signal to a thread of this process. Signal 0 only asks whether the thread exists.
@@ -99,6 +101,12 @@ pub fn map_fresh(address: u64, length: u64, protection: i32, more_flags: i32) ->
     let flags = libc::MAP_PRIVATE | libc::MAP_ANONYMOUS | placement | more_flags;
     // SAFETY: no existing memory changes.
     unsafe { call(libc::SYS_mmap, [address, length, protection as u64, flags as u64, u64::MAX]) }
+}
+
+/// Writes to stderr without the heap, for a failure that nothing could add to.
+pub fn complain(line: &[u8]) {
+    // SAFETY: the kernel only reads the line.
+    let _ = unsafe { call(libc::SYS_write, [libc::STDERR_FILENO as u64, input(line), line.len() as u64]) };
 }
 
 /// Ends the process at once, with no exit handlers.

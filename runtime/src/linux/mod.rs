@@ -3,6 +3,7 @@
 //! A [`Launch`] describes a guest. [`Launch::prepare`] maps it into this process and gives its first [`Thread`], which
 //! runs the dispatcher and answers each stop with a system call or a signal. A [`Tool`] sees it all.
 
+mod allocator;
 mod guest_memory;
 mod kernel;
 mod launch;
@@ -16,6 +17,7 @@ mod strace;
 mod supervisor;
 mod syscalls;
 mod thread;
+mod thread_storage;
 mod tool;
 mod tools;
 
@@ -23,6 +25,7 @@ mod tools;
 pub use crate::compat::linux::*;
 pub use crate::lock;
 use crate::memory::{PAGE, page_of};
+pub use allocator::Allocator;
 pub use kernel::{Errno, SyscallResult, thread_id};
 pub use launch::{Launch, Resume};
 pub use loader::LoadError;

@@ -2,34 +2,12 @@
 
 use std::ffi::CStr;
 use std::process::exit;
+use std::sync::Mutex;
 use std::sync::atomic::{AtomicU64, Ordering};
 
-use super::{Errno, PAGE, kernel};
+use super::kernel;
 use crate::host::syscall::switch_stack;
-
-/// A stack for plait's own code, with a guard page.
-pub struct HostStack {
-    pub base: u64,
-    pub size: u64,
-}
-
-impl HostStack {
-    pub fn new(size: u64) -> Result<HostStack, Errno> {
-        let base =
-            kernel::map_fresh(0, size, libc::PROT_READ | libc::PROT_WRITE, libc::MAP_STACK | libc::MAP_NORESERVE)?;
-        let stack = HostStack { base, size };
-        // SAFETY: the page is this stack's own.
-        unsafe { kernel::call(libc::SYS_mprotect, [base, PAGE, libc::PROT_NONE as u64]) }?;
-        Ok(stack)
-    }
-}
-
-impl Drop for HostStack {
-    fn drop(&mut self) {
-        // SAFETY: the mapping is this stack's own, and its thread is gone.
-        let _ = unsafe { kernel::call(libc::SYS_munmap, [self.base, self.size]) };
-    }
-}
+use crate::memory::{OwnMapping, SpareMappings};
 
 /// Where plait left the stack that the kernel made, or 0.
 static LEFT_STACK_AT: AtomicU64 = AtomicU64::new(0);
@@ -39,9 +17,9 @@ static LEFT_STACK_AT: AtomicU64 = AtomicU64::new(0);
 /// The guest can then have the stack that the kernel made, which grows, overflows and follows `ulimit -s` natively.
 pub fn leave_stack_to_guest(main: impl Fn() -> i32) -> ! {
     const SIZE: u64 = 4 << 20;
-    match HostStack::new(SIZE) {
+    match OwnMapping::stack(SIZE) {
         // SAFETY: `stack` is never dropped, since this frame never ends.
-        Ok(stack) => unsafe { switch_stack(stack.base + stack.size, LEFT_STACK_AT.as_ptr(), &mut || exit(main())) },
+        Ok(stack) => unsafe { switch_stack(stack.range().end, LEFT_STACK_AT.as_ptr(), &mut || exit(main())) },
         Err(_) => exit(main()),
     }
 }
@@ -55,36 +33,29 @@ pub fn take_kernel_stack() -> Option<u64> {
 /// Keeps the whole heap at the real program break. Elsewhere it would settle in holes that the guest has unmapped and
 /// means to map again, and would reserve 64 MiB for each thread.
 pub fn confine_heap() {
-    const SETTINGS: [(i32, i32); 4] = [
-        (libc::M_ARENA_MAX, 1),
-        (libc::M_MMAP_THRESHOLD, 32 << 20),
-        (libc::M_TRIM_THRESHOLD, 16 << 20),
-        (libc::M_TOP_PAD, 1 << 20),
-    ];
+    const SETTINGS: [(i32, i32); 4] =
+        [(libc::M_ARENA_MAX, 1), (libc::M_MMAP_MAX, 0), (libc::M_TRIM_THRESHOLD, 16 << 20), (libc::M_TOP_PAD, 1 << 20)];
     for (parameter, value) in SETTINGS {
         // SAFETY: these only tune the allocator.
-        unsafe { libc::mallopt(parameter, value) };
+        if unsafe { libc::mallopt(parameter, value) } == 0 {
+            log::info!("the allocator refuses setting {parameter}, so plait's heap may fill the guest's holes");
+        }
     }
 }
 
-/// A mapping that is kept only to be given up, or 0.
-static SPARE_MAPPING: AtomicU64 = AtomicU64::new(0);
+/// It is only ever tried, since a `fork` may have left it locked.
+static SPARE_MAPPING: Mutex<Option<SpareMappings>> = Mutex::new(None);
 
 pub fn keep_spare_mapping() {
-    // No guest asks for these attributes, so the kernel does not merge it with a neighbour.
-    let spare = kernel::map_fresh(0, PAGE, libc::PROT_WRITE, libc::MAP_NORESERVE);
-    SPARE_MAPPING.store(spare.unwrap_or(0), Ordering::Relaxed);
+    with_spare_mapping(|| ());
 }
 
 /// Calls `allocate` with one mapping fewer. The kernel does not grow the heap of a process that has all it may have.
 pub fn with_spare_mapping<Output>(allocate: impl FnOnce() -> Output) -> Output {
-    let spare = SPARE_MAPPING.swap(0, Ordering::Relaxed);
-    // SAFETY: nothing uses the page.
-    let is_freed = spare != 0 && unsafe { kernel::call(libc::SYS_munmap, [spare, PAGE]) }.is_ok();
+    let Ok(mut spare) = SPARE_MAPPING.try_lock() else { return allocate() };
+    *spare = None;
     let output = allocate();
-    if is_freed {
-        keep_spare_mapping();
-    }
+    *spare = SpareMappings::new(1).ok();
     output
 }
 

@@ -7,7 +7,9 @@ use std::sync::{Arc, Mutex};
 
 use super::loader::Image;
 use super::signals::Actions;
-use super::syscalls::{AddressLayout, DIRECT_SYSCALLS, FileIdentity, PendingReclaim, affordable_cache};
+use super::syscalls::{
+    AddressLayout, ChildMemory, DIRECT_SYSCALLS, FileIdentity, FixedLayout, OpenMaps, affordable_cache,
+};
 use super::{Launch, Tool, Tools, on_refused_write};
 use crate::dispatcher::{Dispatcher, Needs, Options, Pause};
 
@@ -24,33 +26,39 @@ pub struct Process {
     pub(super) tools: Tools,
     /// Taken before the dispatcher's address space.
     pub(super) layout: Mutex<AddressLayout>,
-    pub(super) pending_reclaim: Mutex<PendingReclaim>,
+    pub(super) child_memory: Mutex<ChildMemory>,
     /// The guest has opened a `/proc/PID/mem`, through which writes pass write protection unseen.
     pub(super) opened_memory_file: AtomicBool,
+    /// Taken before the layout.
+    pub(super) open_maps: OpenMaps,
+    pub(super) is_filtered: AtomicBool,
 }
 
 impl Process {
     pub(super) fn new(launch: Launch, image: &mut Image, tools: Tools) -> io::Result<&'static Process> {
         let cache_bytes = affordable_cache(launch.engine.cache_bytes);
         let options = Options { direct_syscalls: DIRECT_SYSCALLS, cache_bytes, ..launch.engine.clone() };
+        // The dispatcher comes after the guest, so that the kernel puts its code cache within reach of the guest's data.
+        let cache_address = if launch.deterministic { FixedLayout::CODE_CACHE } else { 0 };
         #[allow(deprecated)]
         let process: &Process = Box::leak(Box::new(Process {
-            // The dispatcher comes after the guest, so that its code cache lands within reach of the guest's data.
-            engine: Dispatcher::with_hooks(options, tools.hooks())?,
+            engine: Dispatcher::with_hooks(options, tools.hooks(), cache_address)?,
             launch,
             executable: image.executable.clone(),
             executable_identity: FileIdentity::of(&image.executable),
             auxiliary_vector: image.auxiliary_vector.clone(),
             tools,
             layout: Mutex::new(std::mem::take(&mut image.layout)),
-            pending_reclaim: Mutex::default(),
+            child_memory: Mutex::default(),
             opened_memory_file: AtomicBool::new(false),
+            open_maps: OpenMaps::default(),
+            is_filtered: AtomicBool::new(false),
         }));
         if let Some(driver) = process.tools.driver().filter(|driver| driver.needs().contains(Needs::PAGE_PROTECTION)) {
             on_refused_write(|address| driver.allow_write(address));
         }
         for mapping in &image.mappings {
-            process.mappings().add(mapping.range.clone(), mapping.protection, false);
+            process.mappings().add(mapping.range.clone(), mapping.attributes);
         }
         process.dispatcher().address_space().mapped_vdso(image.vdso.clone());
         for file in &image.code {

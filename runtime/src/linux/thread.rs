@@ -8,7 +8,7 @@ use plait_frontend::ir::{Event, Reg};
 use super::loader::Image;
 use super::process::ThreadGroup;
 use super::signals::{self, Actions, ThreadSignals};
-use super::syscalls::ExecArguments;
+use super::syscalls::{ClearedWord, CurrentCall, ExecArguments};
 use super::{Ending, OWN_FAILURE, Process, kernel};
 use crate::cpu::Cpu;
 use crate::dispatcher::StopReason;
@@ -18,6 +18,8 @@ pub struct Thread {
     pub process: &'static Process,
     pub(super) group: Arc<ThreadGroup>,
     pub(super) signals: ThreadSignals,
+    pub(super) current_call: Arc<CurrentCall>,
+    pub(super) cleared_word: ClearedWord,
     /// Set once the guest has ended this thread and others remain.
     pub(super) exit_status: Option<i32>,
     /// Kept here so that the parent of a `vfork` child frees them after the child's `execve`.
@@ -33,19 +35,33 @@ impl Thread {
         signals::host::set_mask(u64::MAX);
         let actions = Actions::inherit(process.has_tools());
         let mut thread = Thread::new(process, ThreadGroup::new(Arc::new(Mutex::new(actions)), false), cpu, mask);
-        thread.attach();
+        thread.attach_host_thread();
+        thread.begin();
         thread
     }
 
     pub(super) fn new(process: &'static Process, group: Arc<ThreadGroup>, cpu: Box<Cpu>, mask: u64) -> Thread {
         let signals = ThreadSignals::new(mask, cpu.attention.clone());
-        Thread { cpu, process, group, signals, exit_status: None, exec_arguments: ExecArguments::default() }
+        Thread {
+            cpu,
+            process,
+            group,
+            signals,
+            current_call: CurrentCall::new(),
+            cleared_word: ClearedWord::default(),
+            exit_status: None,
+            exec_arguments: ExecArguments::default(),
+        }
     }
 
     /// Makes the calling host thread this guest thread.
-    pub(super) fn attach(&mut self) {
+    pub(super) fn attach_host_thread(&mut self) {
         self.signals.caught.attach();
-        signals::host::set_mask(signals::ASYNCHRONOUS);
+        self.announce_calls();
+    }
+
+    /// What comes before its first instruction.
+    pub(super) fn begin(&mut self) {
         self.process.notify(|tool| tool.thread_started(self));
         self.deliver_signals();
     }

@@ -2,11 +2,13 @@
 
 pub mod access;
 mod address_map;
+mod own;
 mod ranges;
 
 #[allow(deprecated)]
 pub use crate::compat::memory::*;
 pub(crate) use address_map::AddressMap;
+pub(crate) use own::{OwnMapping, SpareMappings};
 pub use ranges::RangeMap;
 
 pub const PAGE: u64 = 4096;

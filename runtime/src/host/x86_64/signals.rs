@@ -152,6 +152,11 @@ pub fn claim_fault(signal: libc::c_int, info: &siginfo_t, context: &mut ucontext
     claimed == Some(true)
 }
 
+/// Whether the signal interrupted generated code.
+pub(crate) fn is_in_generated_code(context: &ucontext_t) -> bool {
+    ActiveCode::at(context.uc_mcontext.gregs[REG_RIP as usize] as u64, |_, _| ()).is_some()
+}
+
 /// The processor's exception vector and error code.
 pub fn fault_cause(context: &ucontext_t) -> (u64, u64) {
     let registers = &context.uc_mcontext.gregs;

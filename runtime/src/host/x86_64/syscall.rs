@@ -8,6 +8,7 @@
 //! then makes its call again.
 
 use std::arch::{asm, global_asm, naked_asm};
+use std::ops::Range;
 use std::sync::atomic::AtomicBool;
 
 /// What [`guarded`] returns for a call that has had no effect. The kernel keeps this error number to itself.
@@ -85,6 +86,11 @@ pub fn just_returned(context: &libc::ucontext_t) -> bool {
     instruction_pointer(context) == &raw const plait_guarded_done as u64
 }
 
+/// Gives a result to the call that a seccomp filter has just trapped.
+pub fn set_result(context: &mut libc::ucontext_t, result: i64) {
+    context.uc_mcontext.gregs[libc::REG_RAX as usize] = result;
+}
+
 pub fn instruction_pointer(context: &libc::ucontext_t) -> u64 {
     context.uc_mcontext.gregs[libc::REG_RIP as usize] as u64
 }
@@ -118,15 +124,21 @@ pub extern "C" fn return_from_handler() {
 /// Makes a `clone` or `clone3` call whose child runs `entry(data)` on the stack that the call gives it.
 ///
 /// # Safety
-/// Nothing else may use that stack, or `data`, while the child does.
-pub unsafe fn clone<Data>(number: i64, args: &[u64; 6], entry: extern "C" fn(&mut Data) -> !, data: *mut Data) -> i64 {
+/// Nothing else may use that stack while the child does, and it must be safe for the child to call `entry`.
+pub unsafe fn clone<Data>(
+    number: i64,
+    args: &[u64; 6],
+    entry: unsafe extern "C" fn(*mut Data) -> !,
+    data: *mut Data,
+) -> i64 {
     let result;
     // SAFETY: the child never comes back to the caller's frames.
     unsafe {
         asm!(
             "syscall",
             "test rax, rax", "jnz 2f",
-            "mov rdi, r12", "call r13",
+            // A null return address ends backtraces.
+            "mov rdi, r12", "push 0", "jmp r13",
             "2:",
             inlateout("rax") number => result,
             in("rdi") args[0], in("rsi") args[1], in("rdx") args[2], in("r10") args[3], in("r8") args[4],
@@ -135,6 +147,71 @@ pub unsafe fn clone<Data>(number: i64, args: &[u64; 6], entry: extern "C" fn(&mu
         );
     }
     result
+}
+
+/// Sets `has_left` and ends the thread, which from then on touches no memory. It must have blocked every signal.
+pub fn announce_and_exit(has_left: &AtomicBool, status: i32) -> ! {
+    // SAFETY: the store is atomic, and nothing runs afterwards.
+    unsafe {
+        asm!(
+            "mov byte ptr [rsi], 1",
+            "2:", "mov eax, {exit}", "syscall", "jmp 2b",
+            exit = const libc::SYS_exit, in("rsi") has_left.as_ptr(), in("edi") status,
+            options(noreturn),
+        );
+    }
+}
+
+/// Sets the thread's alternate signal stack and its mask, and says whether the kernel agreed. It does so by returning from
+/// a signal that never came, because seccomp filters allow that and may refuse `sigaltstack`.
+///
+/// # Safety
+/// Signal handlers must be free to write to `stack`.
+pub unsafe fn set_signal_stack_and_mask(stack: Range<u64>, mask: u64) -> bool {
+    /// Word positions in the kernel's `struct ucontext`.
+    const STACK: usize = 2;
+    const REGISTERS: usize = 5;
+    const MASK: usize = 37;
+    const WORDS: usize = 38;
+    const USER_SEGMENTS: u64 = 0x002b_0000_0000_0033;
+    const fn position(register: i32) -> usize {
+        REGISTERS + register as usize
+    }
+    let mut context = [0; WORDS];
+    context[STACK..REGISTERS].copy_from_slice(&[stack.start, 0, stack.end - stack.start]);
+    context[position(libc::REG_CSGSFS)] = USER_SEGMENTS;
+    context[MASK] = mask;
+    let result: i64;
+    // SAFETY: the call comes back to the label with the same stack, whether it works or not. It zeroes every other
+    // register, and those are declared or put back.
+    unsafe {
+        asm!(
+            "push rbx", "push rbp", "sub rsp, {bytes}",
+            "mov rdi, rsp", "rep movsq",
+            "mov [rsp + {rsp}], rsp", "lea rax, [rip + 2f]", "mov [rsp + {rip}], rax",
+            "mov eax, {sigreturn}", "syscall",
+            "2:", "add rsp, {bytes}", "pop rbp", "pop rbx",
+            bytes = const 8 * WORDS, sigreturn = const libc::SYS_rt_sigreturn,
+            rsp = const 8 * position(libc::REG_RSP), rip = const 8 * position(libc::REG_RIP),
+            in("rsi") context.as_ptr(), in("rcx") WORDS, lateout("rax") result,
+            out("r12") _, out("r13") _, out("r14") _, out("r15") _, clobber_abi("C"),
+        );
+    }
+    result == 0
+}
+
+/// Runs an instruction that raises `signal`, if there is one.
+pub fn raise_by_instruction(signal: i32) {
+    // SAFETY: each of these faults or traps, and changes nothing that is not declared.
+    unsafe {
+        match signal {
+            libc::SIGSEGV => asm!("hlt"),
+            libc::SIGILL => asm!("ud2"),
+            libc::SIGTRAP => asm!("int3"),
+            libc::SIGFPE => asm!("div {:e}", in(reg) 0, out("eax") _, out("edx") _),
+            _ => {}
+        }
+    }
 }
 
 extern "C" fn call_once(body: &mut &mut dyn FnMut()) {

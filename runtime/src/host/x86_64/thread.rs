@@ -1,11 +1,16 @@
 //! What a thread needs in order to run generated code.
 
+use std::arch::asm;
 use std::cell::Cell;
 use std::ptr;
 
+use plait_frontend::features::Feature;
+
 use super::cache::{CodeCache, JitEntry};
+use super::features;
 use super::thunk::Thunk;
 use crate::cpu::Cpu;
+use crate::fail;
 
 const ARCH_SET_GS: libc::c_int = 0x1001;
 /// Round to nearest, with every exception masked.
@@ -32,9 +37,14 @@ thread_local! {
 #[cold]
 fn bind(cpu: &mut Cpu) {
     cpu.jit.has_been_bound = true;
-    // SAFETY: nothing else in the process uses GS.
-    let result = unsafe { libc::syscall(libc::SYS_arch_prctl, ARCH_SET_GS, ptr::from_mut(cpu)) };
-    assert!(result == 0, "cannot set GS: {}", std::io::Error::last_os_error());
+    // The instruction needs no leave from a seccomp filter.
+    if features().has(Feature::FsGsBase) {
+        // SAFETY: nothing else in the process uses GS.
+        unsafe { asm!("wrgsbase {}", in(reg) ptr::from_mut(cpu), options(nostack, preserves_flags)) };
+    // SAFETY: as above.
+    } else if unsafe { libc::syscall(libc::SYS_arch_prctl, ARCH_SET_GS, ptr::from_mut(cpu)) } != 0 {
+        fail(format_args!("cannot set GS with arch_prctl: {}", std::io::Error::last_os_error()));
+    }
 }
 
 impl ActiveCode<'_> {

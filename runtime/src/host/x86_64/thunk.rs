@@ -1,6 +1,6 @@
 //! Carries out one operation with the host's instruction, for the interpreters.
 
-use std::sync::Mutex;
+use std::sync::{Arc, Mutex, OnceLock};
 
 use dynasmrt::dynasm;
 use plait_frontend::features::Feature;
@@ -15,49 +15,74 @@ use super::state_map::{RegisterState, StateMap};
 use super::thread::ActiveCode;
 use crate::cpu::Cpu;
 use crate::host::JitOptions;
-use crate::lock;
 use crate::memory::access::Fault;
+use crate::{fail, lock};
 
 const SLOT_BYTES: usize = 1024;
 /// Enough that few programs need a second slab, which a guest that has used up its mappings could not have.
 const SLOTS_PER_SLAB: usize = 8192;
 
+/// Held for as long as a thunk is being made, so that `fork` can wait for that.
+pub(super) static SLABS: Mutex<Slabs> = Mutex::new(Slabs { all: Vec::new(), free_slots: Vec::new() });
+
 /// Room for thunks. Slabs are never unmapped.
-static FREE_SLOTS: Mutex<Vec<(&Executable, u64)>> = Mutex::new(Vec::new());
+pub(super) struct Slabs {
+    pub all: Vec<Arc<Executable>>,
+    free_slots: Vec<Slot>,
+}
+
+#[derive(Clone, Copy)]
+struct Slot {
+    slab: usize,
+    start: u64,
+}
+
+impl Slabs {
+    fn take_slot(&mut self) -> Slot {
+        loop {
+            if let Some(slot) = self.free_slots.pop() {
+                return slot;
+            }
+            let slab = Executable::reserve(None, (SLOT_BYTES * SLOTS_PER_SLAB) as u64, 0)
+                .unwrap_or_else(|error| fail(format_args!("cannot map memory for code: {error}")));
+            let index = self.all.len();
+            self.free_slots.extend(slab.range().step_by(SLOT_BYTES).map(|start| Slot { slab: index, start }));
+            self.all.push(Arc::new(slab));
+        }
+    }
+}
 
 /// An operation, compiled to work on the registers' slots. It heeds neither guards nor NaT bits.
 pub struct Thunk {
-    slab: &'static Executable,
-    start: u64,
+    slot: Slot,
     /// Where it goes after a fault.
     pub(super) epilogue: u64,
     pub(super) state_map: StateMap,
 }
 
-fn free_slot() -> (&'static Executable, u64) {
-    let mut free = lock(&FREE_SLOTS);
-    loop {
-        if let Some(slot) = free.pop() {
-            return slot;
-        }
-        let Ok(slab) = Executable::reserve(SLOT_BYTES * SLOTS_PER_SLAB) else {
-            std::alloc::handle_alloc_error(std::alloc::Layout::new::<[u8; SLOT_BYTES * SLOTS_PER_SLAB]>())
-        };
-        let slab: &Executable = Box::leak(Box::new(slab));
-        free.extend(slab.range().step_by(SLOT_BYTES).map(|start| (slab, start)));
-    }
-}
-
 impl Thunk {
     pub fn new(op: &Op, site: &Site) -> Thunk {
-        let (slab, start) = free_slot();
+        Thunk::compile(&mut lock(&SLABS), op, site)
+    }
+
+    /// The thunk in `cell`, which is made if there is none yet.
+    #[inline]
+    pub(crate) fn cached<'a>(cell: &'a OnceLock<Box<Thunk>>, op: &Op, site: &Site) -> &'a Thunk {
+        cell.get().unwrap_or_else(|| {
+            let mut slabs = lock(&SLABS);
+            cell.get_or_init(|| Box::new(Thunk::compile(&mut slabs, op, site)))
+        })
+    }
+
+    fn compile(slabs: &mut Slabs, op: &Op, site: &Site) -> Thunk {
+        let slot = slabs.take_slot();
         let mut region = Region::default();
         let op = Op { site: region.add_site(Site { pending: 0..0, ..*site }), guard: None, ..*op };
         let uses_float_state = op.effect() == Effect::Floating || op.effect() == Effect::Barrier;
         let mut asm = Assembler::default();
         let mut state_map = StateMap::default();
 
-        asm.restart(start);
+        asm.restart(slot.start);
         dynasm!(asm ; .arch x64 ; push rbx);
         if uses_float_state {
             restore_float_state(&mut asm);
@@ -73,26 +98,26 @@ impl Thunk {
         }
         dynasm!(asm ; .arch x64 ; pop rbx ; ret);
         assert!(asm.bytes.len() <= SLOT_BYTES, "{op} is too long for a thunk");
-        slab.write(start, &asm.bytes);
-        Thunk { slab, start, epilogue, state_map }
+        slabs.all[slot.slab].write(slot.start, &asm.bytes);
+        Thunk { slot, epilogue, state_map }
     }
 
     /// After a fault, registers are as the instruction left them, and `rip` is its address.
     pub fn run(&self, cpu: &mut Cpu) -> Result<(), Fault> {
-        // SAFETY: `start` is code of this signature, which lives as long as `self`. It keeps the registers that a callee
+        // SAFETY: the slot holds code of this signature, which lives as long as `self`. It keeps the registers that a callee
         // must, and reaches `cpu` through GS, which `enter` sets.
         ActiveCode::Thunk(self)
-            .enter(cpu, || unsafe { std::mem::transmute::<u64, extern "sysv64" fn()>(self.start)() });
+            .enter(cpu, || unsafe { std::mem::transmute::<u64, extern "sysv64" fn()>(self.slot.start)() });
         cpu.jit.fault.take().map_or(Ok(()), Err)
     }
 
     pub(super) fn contains(&self, address: u64) -> bool {
-        (self.start..self.epilogue).contains(&address)
+        (self.slot.start..self.epilogue).contains(&address)
     }
 }
 
 impl Drop for Thunk {
     fn drop(&mut self) {
-        lock(&FREE_SLOTS).push((self.slab, self.start));
+        lock(&SLABS).free_slots.push(self.slot);
     }
 }

@@ -14,7 +14,7 @@ use std::path::{Path, PathBuf};
 pub use error::{Cause, LoadError};
 pub use program::{Program, c_string, descriptor_path};
 
-use super::syscalls::{AddressLayout, ExecArguments};
+use super::syscalls::{AddressLayout, Attributes, ExecArguments};
 use super::{Launch, MappedFile, kernel, own_memory};
 
 /// A guest in memory, ready for its first instruction.
@@ -32,7 +32,7 @@ pub struct Image {
 
 pub struct Mapping {
     pub range: Range<u64>,
-    pub protection: i32,
+    pub attributes: Attributes,
 }
 
 pub fn load(program: Program, launch: &Launch) -> Result<Image, LoadError> {
@@ -71,7 +71,9 @@ fn real_path(elf: &elf::Elf, name: &Path) -> PathBuf {
 fn set_command_name(path: &Path) {
     let name = c_string(path.file_name().unwrap_or_default());
     // SAFETY: the kernel only reads the name.
-    let _ = unsafe { kernel::call(libc::SYS_prctl, [libc::PR_SET_NAME as u64, name.as_ptr() as u64]) };
+    if let Err(error) = unsafe { kernel::call(libc::SYS_prctl, [libc::PR_SET_NAME as u64, name.as_ptr() as u64]) } {
+        log::info!("the process keeps plait's name: {error}");
+    }
 }
 
 /// Replaces plait with the program itself, which only the kernel can give its privileges.

@@ -9,7 +9,7 @@ use std::path::{Path, PathBuf};
 
 use super::elf::Elf;
 use super::{Cause, LoadError, os_string};
-use crate::linux::syscalls::find_in_sysroot;
+use crate::linux::syscalls::{find_in_sysroot, has_writer};
 use crate::linux::{Errno, Resume};
 
 /// The kernel's limits on a `#!` line, and on scripts that interpret scripts.
@@ -85,12 +85,15 @@ impl Program {
 }
 
 pub(super) fn open_interpreter(path: &Path, sysroot: Option<&Path>) -> Result<Elf, Cause> {
-    let in_sysroot = sysroot.and_then(|root| find_in_sysroot(root, path, true));
+    let in_sysroot = sysroot.map_or(Ok(None), |root| find_in_sysroot(root, path, true)).map_err(Cause::Refused)?;
     read_elf(open_executable(in_sysroot.as_deref().unwrap_or(path))?)
 }
 
 fn follow_scripts(path: &Path, name: &Path, args: &mut Vec<OsString>, scripts_left: usize) -> Result<Elf, Cause> {
     let file = open_executable(path)?;
+    if has_writer(&file) {
+        return Err(Cause::Refused(Errno(libc::ETXTBSY)));
+    }
     let start = read_start(&file)?;
     if !start.starts_with(b"#!") {
         return Elf::parse(file, &start);

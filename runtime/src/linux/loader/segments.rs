@@ -6,7 +6,7 @@ use std::path::PathBuf;
 
 use super::elf::{Elf, Segment};
 use super::{Cause, Image, Mapping};
-use crate::linux::syscalls::host_protection;
+use crate::linux::syscalls::{Attributes, host_protection};
 use crate::linux::{Errno, MappedFile, PAGE, kernel, page_ceiling, page_of, pages};
 
 /// Where a file ended up.
@@ -35,11 +35,11 @@ pub fn map(elf: &Elf, path: PathBuf, image: &mut Image) -> Result<Placed, Cause>
             let offset = page_of(segment.offset);
             image.code.push(MappedFile { range: range.clone(), path: path.clone(), offset });
         }
-        image.mappings.push(Mapping { range, protection });
+        image.mappings.push(Mapping { range, attributes: Attributes::private(protection) });
     }
     let mut covered = linked.start;
     for extent in extents {
-        unmap(covered.wrapping_add(bias)..extent.start.wrapping_add(bias));
+        unmap(covered.wrapping_add(bias)..extent.start.wrapping_add(bias)).map_err(Cause::NoRoom)?;
         covered = covered.max(extent.end);
     }
 
@@ -65,10 +65,10 @@ fn reserve(elf: &Elf, linked: &Range<u64>, image: &mut Image) -> Result<u64, Err
     let alignments = elf.loadable().map(|segment| segment.alignment).filter(|alignment| alignment.is_power_of_two());
     let alignment = alignments.fold(PAGE, u64::max);
     let padded = length + (alignment - PAGE);
-    let room = kernel::map_fresh(image.layout.place(padded), padded, libc::PROT_NONE, 0)?;
+    let room = kernel::map_fresh(image.layout.place(padded, alignment).unwrap_or(0), padded, libc::PROT_NONE, 0)?;
     let start = room.next_multiple_of(alignment);
-    unmap(room..start);
-    unmap(start + length..room + padded);
+    unmap(room..start)?;
+    unmap(start + length..room + padded)?;
     Ok(start)
 }
 
@@ -98,9 +98,10 @@ fn map_segment(elf: &Elf, segment: &Segment, address: u64) -> Result<(), Errno> 
     Ok(())
 }
 
-fn unmap(unused: Range<u64>) {
+fn unmap(unused: Range<u64>) -> Result<(), Errno> {
     if !unused.is_empty() {
         // SAFETY: callers pass only parts of a reservation that no segment took.
-        let _ = unsafe { kernel::call(libc::SYS_munmap, [unused.start, unused.end - unused.start]) };
+        unsafe { kernel::call(libc::SYS_munmap, [unused.start, unused.end - unused.start]) }?;
     }
+    Ok(())
 }

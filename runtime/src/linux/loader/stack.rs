@@ -14,7 +14,7 @@ use super::elf::PROGRAM_HEADER_SIZE;
 use super::segments::Placed;
 use super::{Image, Mapping};
 use crate::linux::signals::MIN_STACK_BYTES;
-use crate::linux::syscalls::AddressLayout;
+use crate::linux::syscalls::{Attributes, FixedLayout};
 use crate::linux::{Errno, Launch, PAGE, kernel, own_memory, page_ceiling, page_of, pages};
 
 /// EDX of CPUID leaf 1, with the features that every x86-64 processor has.
@@ -52,14 +52,14 @@ impl Strings {
 pub fn build(contents: &Contents, launch: &Launch, image: &mut Image) -> Result<(), Errno> {
     let args: Vec<_> = contents.args.iter().map(|arg| arg.as_bytes()).collect();
     let environment: Vec<_> = own_memory::environment().into_iter().map(|entry| entry.to_bytes()).collect();
-    let random = random_bytes(launch.deterministic);
+    let random = random_bytes(launch.deterministic)?;
     let platform = b"x86_64".as_slice();
     let name = contents.name.as_os_str().as_bytes();
     let texts = args.iter().chain(&environment).copied().chain([&random[..], platform, name]);
     let string_bytes = texts.map(|text| text.len() as u64 + 1).sum::<u64>() + 8;
 
     let kernel_stack = if launch.deterministic { None } else { own_memory::take_kernel_stack() };
-    let top = kernel_stack.map_or(AddressLayout::FIXED_STACK_TOP, page_of);
+    let top = kernel_stack.map_or(FixedLayout::STACK_TOP, page_of);
     let mut strings = Strings { start: top - string_bytes, bytes: Vec::new() };
     let (random, platform) = (strings.push(&random), strings.push(platform));
     let mut words = vec![args.len() as u64];
@@ -91,7 +91,8 @@ pub fn build(contents: &Contents, launch: &Launch, image: &mut Image) -> Result<
     fill(image.stack_pointer, bytes_of_slice(&words))?;
     let protection = if contents.executable_stack { make_executable(&used)? } else { READ_WRITE };
     image.layout.stack = top.saturating_sub(stack_limit())..top;
-    image.mappings.insert(0, Mapping { range: image.layout.stack.clone(), protection });
+    let attributes = Attributes { grows_down: true, ..Attributes::private(protection) };
+    image.mappings.insert(0, Mapping { range: image.layout.stack.clone(), attributes });
     describe_to_kernel(image, &contents.program.span, args, environment);
     Ok(())
 }
@@ -119,14 +120,14 @@ fn auxiliary_vector(contents: &Contents, launch: &Launch) -> Vec<[u64; 2]> {
     ]
 }
 
-fn random_bytes(deterministic: bool) -> [u8; 16] {
-    let mut bytes = *b"not random today";
-    if !deterministic {
-        // SAFETY: the kernel fills exactly these bytes.
-        let _ =
-            unsafe { kernel::call(libc::SYS_getrandom, [kernel::output(&mut bytes), 16, libc::GRND_INSECURE.into()]) };
+/// The bytes that the kernel gave plait are the guest's too.
+fn random_bytes(deterministic: bool) -> Result<[u8; 16], Errno> {
+    match own_memory::auxiliary_value(libc::AT_RANDOM) {
+        _ if deterministic => Ok(*b"not random today"),
+        0 => Err(Errno::NO_SUCH_CALL),
+        // SAFETY: the kernel has put that many bytes there, above the part of its stack that is the guest's.
+        address => Ok(unsafe { (address as *const [u8; 16]).read() }),
     }
-    bytes
 }
 
 /// Lends the guest plait's vDSO, if there is one, and gives the entry that points to it.
@@ -157,8 +158,11 @@ fn make_executable(used: &Range<u64>) -> Result<i32, Errno> {
     let protection = READ_WRITE | libc::PROT_EXEC;
     let flags = (protection | libc::PROT_GROWSDOWN) as u64;
     // SAFETY: the stack only gains a permission.
-    unsafe { kernel::call(libc::SYS_mprotect, [used.start, used.end - used.start, flags]) }?;
-    Ok(protection)
+    match unsafe { kernel::call(libc::SYS_mprotect, [used.start, used.end - used.start, flags]) } {
+        // A host that forbids this still gives a program such a stack at `execve`, and translation needs only to read it.
+        Ok(_) | Err(Errno(libc::EACCES | libc::EPERM)) => Ok(protection),
+        Err(error) => Err(error),
+    }
 }
 
 /// How much of the address space counts as stack. The kernel keeps at least 128 MiB free for it.

@@ -7,8 +7,9 @@ use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::atomic::{AtomicBool, AtomicU64};
 
 use super::{ASYNCHRONOUS, FAULTS, SignalInfo, bit, host, interrupt, refused_writes};
+use crate::fail;
 use crate::host::{self as back_end, syscall};
-use crate::linux::kernel;
+use crate::linux::{Errno, kernel};
 
 const STACK_WORDS: usize = 8 << 10;
 
@@ -35,11 +36,19 @@ impl CaughtSignals {
         CaughtSignals { slots, stack }
     }
 
-    /// Makes the calling thread's handler keep signals here. The thread must block all signals before dropping it.
+    /// Makes the calling thread's handler keep signals here, and blocks all but faults. The thread must block every signal
+    /// before dropping it.
     pub fn attach(&mut self) {
-        let stack = [kernel::output(&mut *self.stack), 0, 8 * STACK_WORDS as u64];
+        let (start, bytes) = (kernel::output(&mut *self.stack), 8 * STACK_WORDS as u64);
         // SAFETY: the memory is used for nothing else.
-        let _ = unsafe { kernel::call(libc::SYS_sigaltstack, [kernel::input(&stack)]) };
+        if unsafe { syscall::set_signal_stack_and_mask(start..start + bytes, ASYNCHRONOUS) } {
+            return;
+        }
+        // SAFETY: as above.
+        if let Err(error) = unsafe { kernel::call(libc::SYS_sigaltstack, [kernel::input(&[start, 0, bytes])]) } {
+            fail(format_args!("cannot give a thread a stack for signals: {error}"));
+        }
+        host::set_mask(ASYNCHRONOUS);
     }
 
     pub fn held(&self) -> u64 {
@@ -93,12 +102,23 @@ pub extern "C" fn catch(number: i32, information: &libc::siginfo_t, context: *mu
         )
     };
     // A guest may queue itself a signal that looks like a fault, as crash reporters do.
-    if bit(number) & FAULTS != 0 && signal.code() > 0 && !syscall::just_returned(context) {
+    if signal.is_fault() && !syscall::just_returned(context) {
         if !refused_writes::claim(number, signal.0[2], context) && !back_end::claim_fault(number, information, context)
         {
             crash(&signal, syscall::instruction_pointer(context));
         }
         return;
+    }
+    if let Some(call) = signal.trapped_call()
+        && !back_end::is_in_generated_code(context)
+    {
+        // The guest's handler knows nothing of plait's own calls, which just fail.
+        let is_guests = syscall::just_returned(context) || [libc::SYS_clone, libc::SYS_clone3].contains(&call);
+        let error = if is_guests { Errno::TRAPPED } else { Errno::NO_SUCH_CALL };
+        syscall::set_result(context, kernel::encode(Err(error)) as i64);
+        if !is_guests {
+            return;
+        }
     }
     let mask = std::ptr::from_mut(&mut context.uc_sigmask).cast::<u64>();
     if context.uc_stack.ss_size == 0 {
@@ -127,7 +147,6 @@ fn crash(signal: &SignalInfo, at: u64) -> ! {
     let address = signal.0[2];
     let _ =
         writeln!(line, "plait: internal error: signal {number} in plait's own code at {at:#x}, address {address:#x}");
-    // SAFETY: the kernel only reads the line.
-    let _ = unsafe { kernel::call(libc::SYS_write, [2, kernel::input(line.get_ref()), line.position()]) };
+    kernel::complain(&line.get_ref()[..line.position() as usize]);
     host::die_by(number)
 }

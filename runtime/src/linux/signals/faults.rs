@@ -94,8 +94,7 @@ impl Thread {
 impl Exception {
     /// Whether the processor would have set the resume flag, as it does for faults but not for traps.
     pub(super) fn is_fault_behind(&self, signal: &SignalInfo) -> bool {
-        let is_exception = super::bit(signal.number()) & super::FAULTS != 0 && signal.code() > 0;
-        is_exception && ![DEBUG, BREAKPOINT, OVERFLOW].contains(&self.trap)
+        signal.is_fault() && ![DEBUG, BREAKPOINT, OVERFLOW].contains(&self.trap)
     }
 }
 

@@ -4,12 +4,21 @@ use std::sync::atomic::AtomicBool;
 
 use super::{Action, MASK_BYTES, SignalInfo, bit};
 use crate::host::syscall;
-use crate::linux::kernel::{self, input, output};
+use crate::linux::kernel::{self, SyscallResult, input, output};
+
+/// These calls are well formed, so only a seccomp filter or a full queue can refuse one.
+fn warn_of_failure(call: &str, outcome: SyscallResult) {
+    if let Err(error) = outcome {
+        log::warn!("signals may go wrong, since the host has refused {call}: {error}");
+    }
+}
 
 fn change_mask(how: i32, mask: u64) -> u64 {
     let mut old = 0;
     // SAFETY: the kernel reads one word and writes the other.
-    let _ = unsafe { kernel::call(libc::SYS_rt_sigprocmask, [how as u64, input(&mask), output(&mut old), MASK_BYTES]) };
+    let outcome =
+        unsafe { kernel::call(libc::SYS_rt_sigprocmask, [how as u64, input(&mask), output(&mut old), MASK_BYTES]) };
+    warn_of_failure("rt_sigprocmask", outcome);
     old
 }
 
@@ -38,7 +47,7 @@ pub fn swap_action(signal: i32, new: Option<Action>) -> Action {
     let mut old = [0; 4];
     let args = [signal as u64, new.as_ref().map_or(0, input), output(&mut old), MASK_BYTES];
     // SAFETY: the kernel reads one structure and writes the other; handlers installed here are the host's own.
-    let _ = unsafe { kernel::call(libc::SYS_rt_sigaction, args) };
+    warn_of_failure("rt_sigaction", unsafe { kernel::call(libc::SYS_rt_sigaction, args) });
     Action::from_words(old)
 }
 
@@ -48,12 +57,13 @@ pub fn requeue(signal: &SignalInfo) {
     let number = signal.number() as u64;
     let information = input(&signal.0);
     // SAFETY: the kernel only reads the information.
-    let _ = unsafe {
+    let outcome = unsafe {
         match signal.code() {
             libc::SI_USER => kernel::call(libc::SYS_rt_sigqueueinfo, [thread, number, information]),
             _ => kernel::call(libc::SYS_rt_tgsigqueueinfo, [kernel::process_id(), thread, number, information]),
         }
     };
+    warn_of_failure("to queue one again", outcome);
 }
 
 /// Takes one of `signals` from the kernel, if any is pending.
@@ -66,9 +76,14 @@ pub fn dequeue(signals: u64) -> Option<SignalInfo> {
 }
 
 pub fn die_by(signal: i32) -> ! {
+    // A fault that is blocked kills, whatever a seccomp filter thinks of the calls below.
+    set_mask(u64::MAX);
+    if mask() & bit(signal) != 0 {
+        syscall::raise_by_instruction(signal);
+    }
     swap_action(signal, Some(Action::DEFAULT));
     set_mask(!bit(signal));
-    let _ = kernel::signal_thread(kernel::thread_id(), signal);
+    warn_of_failure("tgkill", kernel::signal_thread(kernel::thread_id(), signal));
     // The first process of a PID namespace survives signals that it sends itself.
     kernel::exit_process(128 + signal)
 }

@@ -62,6 +62,23 @@ impl SignalInfo {
     pub fn code(&self) -> i32 {
         self.0[1] as i32
     }
+
+    /// Whether an instruction has raised it. The kernel also sends these numbers at times of its own.
+    pub(crate) fn is_fault(&self) -> bool {
+        const TRAP_PERF: i32 = 6;
+        const ASYNCHRONOUS_CAUSES: [(i32, i32); 2] = [(libc::SIGTRAP, TRAP_PERF), (libc::SIGBUS, libc::BUS_MCEERR_AO)];
+        bit(self.number()) & FAULTS != 0
+            && self.code() > 0
+            && !ASYNCHRONOUS_CAUSES.contains(&(self.number(), self.code()))
+    }
+
+    /// The number of the 64-bit call, if it is from a seccomp filter.
+    fn trapped_call(&self) -> Option<i64> {
+        const SYS_SECCOMP: i32 = 1;
+        const AUDIT_ARCH_X86_64: u64 = 0xc000_003e;
+        let is_trap = (self.number(), self.code(), self.0[3] >> 32) == (libc::SIGSYS, SYS_SECCOMP, AUDIT_ARCH_X86_64);
+        is_trap.then_some((self.0[3] as i32).into())
+    }
 }
 
 /// What the processor reported at a thread's last exception. Every frame repeats it.

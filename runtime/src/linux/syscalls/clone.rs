@@ -1,19 +1,17 @@
-//! `fork`, `vfork`, `clone` and `clone3`: reads the request, and makes the children that get a copy of memory.
+//! `fork`, `vfork`, `clone` and `clone3`: reads the request, and sees what kind of child it is for.
 
 use std::sync::Arc;
-use std::sync::atomic::Ordering::SeqCst;
 
 use libc::{CLONE_CHILD_CLEARTID, CLONE_CHILD_SETTID, CLONE_PARENT_SETTID, CLONE_SETTLS, CLONE_VFORK, CLONE_VM};
 use object::pod::bytes_of_slice_mut;
 use plait_frontend::ir::Reg;
 
 use super::Syscall;
-use super::shared_vm::StackAndTls;
+use super::threads::{ClearedWord, StackAndTls};
 use crate::cpu::Cpu;
-use crate::host::syscall;
 use crate::linux::guest_memory::GuestPointer;
 use crate::linux::process::ThreadGroup;
-use crate::linux::signals::ASYNCHRONOUS;
+use crate::linux::signals::{ASYNCHRONOUS, bit};
 use crate::linux::{Errno, PAGE, SyscallResult, Thread, guest_memory, kernel, lock, pages};
 
 const CLONE_CLEAR_SIGHAND: u64 = 1 << 32;
@@ -103,61 +101,55 @@ impl CloneRequest {
         self.flags & u64::from(flag as u32) != 0
     }
 
-    /// Whether it names the child's id or control group.
-    pub fn is_placed(&self) -> bool {
-        self.placement != [0; 3]
-    }
-
-    /// The places that are to be given the child's id, in the parent's memory and in the child's.
-    pub fn id_addresses(&self) -> [Option<GuestPointer>; 2] {
+    /// The place in the parent's memory that is to be given the child's id.
+    pub fn id_in_parent(&self) -> Option<GuestPointer> {
         // SAFETY: the guest has chosen all of its request.
-        let [in_parent, in_child] =
-            [self.parent_tid, self.child_tid].map(|address| unsafe { GuestPointer::new(address) });
-        [self.has(CLONE_PARENT_SETTID).then_some(in_parent), self.has(CLONE_CHILD_SETTID).then_some(in_child)]
+        self.has(CLONE_PARENT_SETTID).then_some(unsafe { GuestPointer::new(self.parent_tid) })
     }
 
-    /// Has the kernel clear and wake the guest's word when the calling thread ends.
-    pub fn register_clearing(&self) {
-        if self.has(CLONE_CHILD_CLEARTID) {
-            // SAFETY: this replaces a word that the C library uses only to join the thread, which plait never does.
-            let _ = unsafe { kernel::call(libc::SYS_set_tid_address, [self.child_tid]) };
+    pub fn id_in_child(&self) -> Option<GuestPointer> {
+        // SAFETY: as above.
+        self.has(CLONE_CHILD_SETTID).then_some(unsafe { GuestPointer::new(self.child_tid) })
+    }
+
+    pub fn cleared_word(&self) -> ClearedWord {
+        ClearedWord { address: if self.has(CLONE_CHILD_CLEARTID) { self.child_tid } else { 0 }, is_displaced: false }
+    }
+
+    /// The request for the host, where the stack, the thread-local storage and the handlers are plait's.
+    pub fn on(&self, memory: &StackAndTls) -> CloneRequest {
+        CloneRequest {
+            flags: self.on_same_stack().flags | CLONE_SETTLS as u64,
+            stack: memory.stack.range().end - PAGE,
+            stack_size: PAGE,
+            tls: memory.storage.thread_pointer,
+            ..*self
         }
     }
 
-    /// Makes the call through `enter`. On the host, the stack, TLS and handlers are plait's and not the guest's.
-    pub fn pass_on(
-        &self,
-        number: i64,
-        stack_and_tls: Option<StackAndTls>,
-        enter: impl FnOnce(i64, &[u64; 6]) -> i64,
-    ) -> SyscallResult {
+    /// The same, for a child that gets copies of them.
+    pub fn on_same_stack(&self) -> CloneRequest {
         let flags = self.flags & !(CLONE_SETTLS as u64 | CLONE_CLEAR_SIGHAND);
-        let host = match stack_and_tls {
-            None => CloneRequest { flags, stack: 0, stack_size: 0, tls: 0, ..*self },
-            Some(StackAndTls { stack_top, thread_pointer: tls }) => CloneRequest {
-                flags: flags | CLONE_SETTLS as u64,
-                stack: stack_top - PAGE,
-                stack_size: PAGE,
-                tls,
-                ..*self
-            },
-        };
+        CloneRequest { flags, stack: 0, stack_size: 0, tls: 0, ..*self }
+    }
+
+    /// Makes the call through `enter`.
+    pub fn pass_on(&self, number: i64, enter: impl FnOnce(i64, &[u64; 6]) -> i64) -> SyscallResult {
         let args =
-            [host.flags | host.exit_signal, host.stack + host.stack_size, host.parent_tid, host.child_tid, host.tls];
+            [self.flags | self.exit_signal, self.stack + self.stack_size, self.parent_tid, self.child_tid, self.tls];
         kernel::decode(match number {
-            libc::SYS_clone3 => {
-                enter(number, &kernel::padded([kernel::input(&host), size_of::<CloneRequest>() as u64]))
-            }
+            libc::SYS_clone3 => enter(number, &kernel::padded([kernel::input(self), size_of::<CloneRequest>() as u64])),
             _ => enter(libc::SYS_clone, &kernel::padded(args)),
         })
     }
 
-    fn is_plain_fork(&self) -> bool {
+    /// Whether the C library's `fork` can stand for it.
+    pub fn is_plain_fork(&self) -> bool {
         const EMULATED: i32 = CLONE_PARENT_SETTID | CLONE_CHILD_SETTID | CLONE_CHILD_CLEARTID | CLONE_SETTLS;
-        self.flags & !(EMULATED as u64) == 0 && self.exit_signal == libc::SIGCHLD as u64 && !self.is_placed()
+        self.flags & !(EMULATED as u64) == 0 && self.exit_signal == libc::SIGCHLD as u64 && self.placement == [0; 3]
     }
 
-    fn set_up_registers(&self, cpu: &mut Cpu) {
+    pub fn set_up_registers(&self, cpu: &mut Cpu) {
         cpu.regs[Reg::RAX] = 0;
         if self.stack != 0 {
             cpu.regs[Reg::RSP] = self.stack.wrapping_add(self.stack_size);
@@ -171,19 +163,23 @@ impl CloneRequest {
 impl Thread {
     pub(super) fn clone(&mut self, call: &Syscall) -> SyscallResult {
         let request = CloneRequest::read(call)?;
-        // The child must not take a signal before it has a place of its own to keep one.
-        self.set_host_mask(ASYNCHRONOUS)?;
+        // The child must not take a signal before it has a place of its own to keep one. A filter's must get through.
+        self.set_host_mask(ASYNCHRONOUS & (self.signals.mask | !bit(libc::SIGSYS)))?;
         self.call_attention();
-        if self.process.dispatcher().protects_writable_pages() {
+        let written = [
+            (libc::CLONE_PIDFD, request.pidfd),
+            (CLONE_PARENT_SETTID, request.parent_tid),
+            (CLONE_CHILD_SETTID, request.child_tid),
+        ];
+        for (_, address) in written.into_iter().filter(|(flag, _)| request.has(*flag)) {
             let mut space = self.process.dispatcher().address_space();
-            for address in [request.pidfd, request.parent_tid, request.child_tid] {
-                space.release_for_write(pages(address, 4));
-            }
+            space.expect_changes_to_code(pages(address, 4));
+            space.release_for_write(pages(address, 4));
         }
-        if request.has(libc::CLONE_THREAD) {
-            self.start_thread(request)
-        } else if !request.has(CLONE_VM) {
+        if !request.has(CLONE_VM) {
             self.fork(&request, call.number)
+        } else if request.has(libc::CLONE_THREAD) {
+            self.start_thread(request, call.number)
         } else {
             self.start_shared_vm_child(request, call.number)
         }
@@ -194,53 +190,25 @@ impl Thread {
         let mut cpu = Cpu::new();
         cpu.regs.clone_from(&self.cpu.regs);
         request.set_up_registers(&mut cpu);
-        Thread::new(self.process, group, cpu, self.signals.mask)
+        let mut child = Thread::new(self.process, group, cpu, self.signals.mask);
+        child.cleared_word = request.cleared_word();
+        child
     }
 
-    fn fork(&mut self, request: &CloneRequest, number: i64) -> SyscallResult {
-        let process = self.process;
-        let mut outcome = Err(Errno::INVALID);
-        let no_translation = process.dispatcher().hold_translation();
-        process.tools.around_fork(&mut || {
-            let _locks = (lock(&self.group.actions), lock(&process.pending_reclaim));
-            let mut mappings = process.mappings();
-            let _counts = process.dispatcher().hold_counts();
-            outcome = if request.is_plain_fork() {
-                // SAFETY: plait's locks are held, and the C library sees to its own.
-                u64::try_from(unsafe { libc::fork() }).map_err(|_| Errno::last())
-            } else {
-                // SAFETY: the child gets a copy of all memory, and carries on from here.
-                request.pass_on(number, None, |number, args| unsafe { syscall::raw(number, args) })
-            };
-            if outcome == Ok(0) {
-                mappings.forked();
-            }
-        });
-        drop(no_translation);
-        let id = outcome?;
-        if request.is_plain_fork() {
-            let [in_parent, in_child] = request.id_addresses();
-            let (address, id) = if id == 0 { (in_child, kernel::thread_id()) } else { (in_parent, id) };
-            if let Some(address) = address {
-                // The kernel too lets the child go on if this fails.
-                let _ = address.write(process, &(id as u32).to_le_bytes());
-            }
+    /// For such a child to call first.
+    pub(super) fn start_as_child(&mut self, request: &CloneRequest) {
+        self.attach_host_thread();
+        // A driver may have protected the page again before the kernel came to write the id.
+        if self.process.tools.driver().is_some() {
+            self.write_id(request.id_in_child(), kernel::thread_id() as u32);
         }
-        if id == 0 {
-            self.become_forked_child(request);
-        }
-        Ok(id)
+        self.begin();
     }
 
-    fn become_forked_child(&mut self, request: &CloneRequest) {
-        request.register_clearing();
-        request.set_up_registers(&mut self.cpu);
-        self.group = ThreadGroup::new(self.group.actions.clone(), false);
-        self.signals.caught.discard(u64::MAX);
-        self.cpu.attention.store(true, SeqCst);
-        self.clear_handlers_if_asked(request);
-        self.process.dispatcher().restart_counts(&self.cpu);
-        self.process.notify(|tool| tool.forked(self));
+    pub(super) fn write_id(&self, place: Option<GuestPointer>, id: u32) {
+        if place.is_some_and(|place| place.write(self.process, &id.to_le_bytes()).is_err()) {
+            log::debug!("a child's id cannot be written; the kernel too would go on");
+        }
     }
 
     pub(super) fn clear_handlers_if_asked(&self, request: &CloneRequest) {

@@ -5,7 +5,7 @@
 
 use std::ffi::{CString, OsStr, OsString};
 use std::fs::File;
-use std::os::fd::{AsRawFd, IntoRawFd, RawFd};
+use std::os::fd::{AsRawFd, FromRawFd, IntoRawFd, RawFd};
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
@@ -53,9 +53,12 @@ impl Thread {
         if flags as i32 & !(libc::AT_EMPTY_PATH | libc::AT_SYMLINK_NOFOLLOW) != 0 {
             return self.forward(&as_asked);
         }
-        match self.forward(&as_asked.with(4, flags | AT_EXECVE_CHECK)) {
-            Ok(_) | Err(Errno::INVALID | Errno::NO_SUCH_CALL) => {}
-            Err(error) => return Err(error),
+        // The kernel's checks include those of security modules. Where it has none to offer, plait's own must do.
+        if !self.process.is_filtered() {
+            match self.forward(&as_asked.with(4, flags | AT_EXECVE_CHECK)) {
+                Ok(_) | Err(Errno(libc::EINVAL | libc::ENOSYS | libc::EPERM)) => {}
+                Err(error) => return Err(error),
+            }
         }
         let process = self.process;
         let descriptor = self.prepare_relaunch(request)?;
@@ -65,7 +68,7 @@ impl Thread {
             let args = [c"/proc/thread-self/exe".as_ptr() as u64, self.exec_arguments.pointer(), environment];
             let outcome = self.replace_process(&Syscall { number: libc::SYS_execve, args: kernel::padded(args) });
             // SAFETY: the descriptor was opened for this attempt.
-            unsafe { libc::close(descriptor) };
+            drop(unsafe { File::from_raw_fd(descriptor) });
             if !matches!(outcome, Err(Errno(libc::ENOENT | libc::EACCES))) {
                 return outcome;
             }
@@ -82,6 +85,12 @@ impl Thread {
             return Err(Errno(libc::ENOENT));
         }
         let directory = if path.is_absolute() { libc::AT_FDCWD } else { directory as RawFd };
+        if flags as i32 & libc::AT_SYMLINK_NOFOLLOW != 0
+            && !path.as_os_str().is_empty()
+            && relative_to(directory, path).is_symlink()
+        {
+            return Err(Errno(libc::ELOOP));
+        }
         let opened = self.open_program(directory, path, read_arguments(args)?);
         if let Err(LoadError { cause: Cause::Refused(errno), .. }) = opened {
             return Err(errno);
@@ -109,7 +118,7 @@ impl Thread {
         command.extend(args);
         self.exec_arguments = ExecArguments::new(&command);
         // SAFETY: the call only clears the descriptor's close-on-exec flag.
-        unsafe { libc::fcntl(file.as_raw_fd(), libc::F_SETFD, 0) };
+        unsafe { kernel::call(libc::SYS_fcntl, [file.as_raw_fd() as u64, libc::F_SETFD as u64]) }?;
         Ok(Some(file.into_raw_fd()))
     }
 

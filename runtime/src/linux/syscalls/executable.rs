@@ -7,7 +7,7 @@ use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
 use super::paths::{is_named, relative_to};
-use crate::linux::Process;
+use crate::linux::{Process, kernel};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub struct FileIdentity {
@@ -17,7 +17,21 @@ pub struct FileIdentity {
 
 impl FileIdentity {
     pub fn of(path: &Path) -> Option<FileIdentity> {
-        fs::metadata(path).ok().map(|metadata| FileIdentity { device: metadata.dev(), inode: metadata.ino() })
+        fs::metadata(path).ok().as_ref().map(FileIdentity::from)
+    }
+
+    /// It makes the one call for this that seccomp filters can be expected to allow.
+    pub(super) fn behind(descriptor: RawFd) -> Option<FileIdentity> {
+        let mut status = [0u64; size_of::<libc::stat>() / 8];
+        // SAFETY: the kernel fills exactly these words.
+        unsafe { kernel::call(libc::SYS_fstat, [descriptor as u64, kernel::output(&mut status)]) }.ok()?;
+        Some(FileIdentity { device: status[0], inode: status[1] })
+    }
+}
+
+impl From<&fs::Metadata> for FileIdentity {
+    fn from(metadata: &fs::Metadata) -> FileIdentity {
+        FileIdentity { device: metadata.dev(), inode: metadata.ino() }
     }
 }
 
@@ -51,6 +65,16 @@ impl Process {
         let moved = if is_in_place { None } else { program_of("/proc/self".into()) };
         moved.unwrap_or_else(|| Executable { name: self.executable.clone(), path: self.executable.clone() })
     }
+}
+
+/// Whether the file is the program of any guest that the user can see in `/proc`.
+pub(super) fn is_run_by_a_guest(file: FileIdentity) -> bool {
+    let (Ok(plait), Ok(entries)) = (fs::read_link("/proc/thread-self/exe"), fs::read_dir("/proc")) else {
+        return false;
+    };
+    let processes = entries.map_while(Result::ok).map(|entry| entry.path());
+    let guests = processes.filter(|process| fs::read_link(process.join("exe")).is_ok_and(|program| program == plait));
+    guests.filter_map(program_of).any(|program| FileIdentity::of(&program.path) == Some(file))
 }
 
 /// The file that holds the program headers of a process, whose directory in `/proc` is given.

@@ -1,15 +1,14 @@
-//! Which addresses are the guest's, and those that plait must choose for it: the program break, and every mapping of a
-//! deterministic run.
+//! Which addresses are the guest's, and what it has asked for there.
 
 use std::ops::Range;
 
+use super::fixed_layout::FixedLayout;
 use crate::linux::{own_memory, page_ceiling};
 use crate::memory::RangeMap;
 
 /// The break of a position-independent program: in the range where the kernel puts one, above plait's own.
-const DETACHED_BREAK: u64 = 0x5670_0000_0000;
+pub(super) const DETACHED_BREAK: u64 = 0x5670_0000_0000;
 const BREAK_SPREAD: u64 = 32 << 20;
-const FIXED_MAPPINGS_TOP: u64 = AddressLayout::FIXED_STACK_TOP - (1 << 36);
 
 /// What `fork` does with a part of memory.
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
@@ -31,38 +30,76 @@ impl InChild {
     }
 }
 
+/// Of one of the guest's mappings.
+#[derive(Clone, Copy, Default)]
+pub struct Attributes {
+    pub protection: i32,
+    pub is_shared: bool,
+    pub grows_down: bool,
+    pub in_child: InChild,
+    /// For a part of a System V segment, the address that detaches it.
+    pub segment: Option<u64>,
+}
+
+impl Attributes {
+    pub fn private(protection: i32) -> Attributes {
+        Attributes { protection, ..Attributes::default() }
+    }
+}
+
 #[derive(Default)]
 pub struct AddressLayout {
     /// What the guest has mapped. It must find the rest unmapped, even where plait has memory.
-    pub owned: RangeMap<InChild>,
+    owned: RangeMap<Attributes>,
     /// From where the break started to where it is.
     pub heap: Range<u64>,
     /// What the first thread's stack may grow to.
     pub stack: Range<u64>,
-    /// The attached System V segments.
-    pub segments: Vec<Range<u64>>,
-    /// In a deterministic run, the lowest address handed out.
-    floor: Option<u64>,
+    /// In a deterministic run.
+    pub fixed: Option<FixedLayout>,
 }
 
 impl AddressLayout {
-    /// Below everything that the kernel places at random.
-    pub const FIXED_STACK_TOP: u64 = 0x6f00_0000_0000;
-
     pub fn new(deterministic: bool) -> AddressLayout {
-        AddressLayout { floor: deterministic.then_some(FIXED_MAPPINGS_TOP), ..AddressLayout::default() }
+        AddressLayout { fixed: deterministic.then(FixedLayout::new), ..AddressLayout::default() }
     }
 
     pub fn start_break(&mut self, after_program: Option<u64>) {
         // plait's own break is as random as the kernel has been told to make it.
-        let gap = if self.floor.is_some() { 0 } else { page_ceiling(own_memory::program_break() % BREAK_SPREAD) };
+        let gap = if self.fixed.is_some() { 0 } else { page_ceiling(own_memory::program_break() % BREAK_SPREAD) };
         let start = after_program.unwrap_or(DETACHED_BREAK) + gap;
         self.heap = start..start;
     }
 
+    pub fn add(&mut self, range: Range<u64>, attributes: Attributes) {
+        if let Some(fixed) = &mut self.fixed {
+            fixed.take(range.clone(), attributes.grows_down);
+        }
+        self.owned.set(range, Some(attributes));
+    }
+
+    pub fn remove(&mut self, range: Range<u64>) {
+        if let Some(fixed) = &mut self.fixed {
+            fixed.give_back(range.clone());
+        }
+        self.owned.set(range, None);
+    }
+
+    pub fn update(&mut self, range: Range<u64>, change: impl Fn(&mut Attributes)) {
+        for (part, mut attributes) in self.parts(range).collect::<Vec<_>>() {
+            change(&mut attributes);
+            self.owned.set(part, Some(attributes));
+        }
+    }
+
+    /// The guest's mappings within `range`, in order.
+    pub fn parts(&self, range: Range<u64>) -> impl Iterator<Item = (Range<u64>, Attributes)> {
+        self.owned.within(range)
+    }
+
     /// The unbroken runs of the guest's memory within `range`.
     pub fn owned_runs(&self, range: Range<u64>) -> impl Iterator<Item = Range<u64>> {
-        let mut parts = self.owned.within(range).map(|(part, _)| part).peekable();
+        let mut parts = self.parts(range).map(|(part, _)| part).peekable();
         std::iter::from_fn(move || {
             let mut run = parts.next()?;
             while let Some(next) = parts.next_if(|part| part.start == run.end) {
@@ -79,18 +116,15 @@ impl AddressLayout {
         runs.map(move |run| std::mem::replace(&mut covered, run.end)..run.start).filter(|hole| !hole.is_empty())
     }
 
-    /// Where to ask for `length` bytes, or 0 to leave that to the kernel.
-    pub fn place(&mut self, length: u64) -> u64 {
-        let lower = self.floor.and_then(|floor| floor.checked_sub(page_ceiling(length)));
-        let lower = lower.filter(|address| *address > DETACHED_BREAK + (1 << 40));
-        self.floor = lower.or(self.floor);
-        lower.unwrap_or(0)
+    /// Where to ask for `length` bytes, unless that is left to the kernel.
+    pub fn place(&mut self, length: u64, alignment: u64) -> Option<u64> {
+        self.fixed.as_mut()?.place(page_ceiling(length), alignment)
     }
 
-    /// Takes back a range, if it was the last to be handed out.
-    pub fn give_back(&mut self, range: Range<u64>) {
-        if self.floor == Some(range.start) {
-            self.floor = Some(range.end.min(FIXED_MAPPINGS_TOP));
+    /// Takes back a place that the kernel has had no use for.
+    pub fn cancel_place(&mut self, range: Range<u64>) {
+        for hole in self.holes(range).collect::<Vec<_>>() {
+            self.remove(hole);
         }
     }
 }

@@ -1,32 +1,45 @@
 //! Carries out the guest's system calls: the few that concern plait by family, and the rest by passing them on.
 
+mod busy;
 mod clone;
+mod contents;
 mod exec;
 mod executable;
+mod filters;
+mod fixed_layout;
+mod fork;
 mod layout;
 mod legacy;
 mod limits;
+mod mappings;
+mod maps;
 mod memory;
 mod outputs;
 mod paths;
 mod settings;
 mod shared_vm;
 mod signals;
+mod sysroot;
 mod table;
 mod threads;
 
+use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 
+pub use busy::has_writer;
 pub use exec::ExecArguments;
 pub use executable::FileIdentity;
-pub use layout::AddressLayout;
+pub use fixed_layout::FixedLayout;
+pub use layout::{AddressLayout, Attributes};
 use libc::*;
 pub use limits::affordable_cache;
+pub use maps::OpenMaps;
 pub use memory::host_protection;
-pub use paths::find_in_sysroot;
+pub use outputs::CurrentCall;
 use plait_frontend::ir::Reg;
+pub use sysroot::find_in_sysroot;
 pub use table::{Argument, Signature};
-pub use threads::PendingReclaim;
+pub use threads::{ChildMemory, ClearedWord};
 
 use super::guest_memory::GuestPointer;
 use super::{Ending, Errno, SyscallResult, Thread, kernel};
@@ -76,6 +89,17 @@ impl Syscall {
     }
 }
 
+/// Makes a call of the guest's that no signal puts off.
+fn at_once(call: &Syscall) -> SyscallResult {
+    loop {
+        // SAFETY: as in `Thread::guarded`.
+        match kernel::decode(unsafe { syscall::guarded(call.number, &call.args, &AtomicBool::new(false)) }) {
+            Err(Errno::RESTART) => {}
+            outcome => return outcome,
+        }
+    }
+}
+
 impl Thread {
     /// Carries out the `syscall` instruction at RIP.
     pub(super) fn syscall(&mut self, length: u8) {
@@ -95,7 +119,7 @@ impl Thread {
         if outcome == Err(Errno::RESTART) {
             (regs.rip, regs[Reg::RCX], regs[Reg::R11]) = before;
             process.dispatcher().take_back_instruction(&self.cpu);
-        } else {
+        } else if outcome != Err(Errno::TRAPPED) {
             regs[Reg::RAX] = kernel::encode(outcome);
         }
         if self.exit_status.is_none() {
@@ -113,6 +137,9 @@ impl Thread {
             SYS_mprotect | SYS_pkey_mprotect => self.mprotect(call),
             SYS_mremap => self.mremap(call),
             SYS_madvise => self.madvise(call),
+            SYS_process_madvise => self.process_madvise(call),
+            SYS_mseal => self.mseal(call),
+            SYS_remap_file_pages => self.remap_file_pages(call),
             SYS_shmat => self.shmat(call),
             SYS_io_submit => self.submit_reads(call),
             SYS_shmdt => self.shmdt(call),
@@ -121,6 +148,13 @@ impl Thread {
             {
                 self.write_perhaps_to_memory(call)
             }
+            SYS_read | SYS_pread64 | SYS_readv | SYS_preadv | SYS_preadv2 | SYS_lseek | SYS_dup | SYS_dup2
+            | SYS_dup3
+                if self.process.open_maps.has_any() =>
+            {
+                self.use_perhaps_maps(call)
+            }
+            SYS_fcntl if matches!(args[1] as i32, F_DUPFD | F_DUPFD_CLOEXEC) => self.use_perhaps_maps(call),
 
             SYS_rt_sigaction => self.sigaction(call),
             SYS_rt_sigprocmask => self.sigprocmask(call),
@@ -139,16 +173,20 @@ impl Thread {
                 self.attach_to_parent(call)
             }
             SYS_execve | SYS_execveat => self.exec(call),
+            SYS_set_tid_address => self.set_tid_address(call),
             SYS_exit => self.exit(args[0] as i32),
             SYS_exit_group => self.end_process(Ending::Exit(args[0] as i32)),
 
-            SYS_open | SYS_stat | SYS_lstat | SYS_access | SYS_readlink => self.look_up(call, 0),
+            SYS_open | SYS_creat | SYS_truncate | SYS_stat | SYS_lstat | SYS_access | SYS_readlink => {
+                self.look_up(call, 0)
+            }
             SYS_openat | SYS_openat2 | SYS_newfstatat | SYS_statx | SYS_faccessat | SYS_faccessat2 | SYS_readlinkat => {
                 self.look_up(call, 1)
             }
 
             SYS_arch_prctl => self.arch_prctl(call),
             SYS_setrlimit | SYS_prlimit64 => self.set_limit(call),
+            SYS_seccomp => self.seccomp(call),
             SYS_prctl => self.prctl(call),
             // The kernel would apply these to plait's code and registers, not to the guest's.
             SYS_rseq | SYS_MAP_SHADOW_STACK => Err(Errno::NO_SUCH_CALL),
@@ -164,11 +202,7 @@ impl Thread {
 
     /// Passes on a call that waits under `mask`.
     fn forward_under(&self, call: &Syscall, mask: u64) -> SyscallResult {
-        if self.process.dispatcher().protects_writable_pages() {
-            self.release_outputs(call);
-        }
-        match self.undisturbed(mask, || self.guarded(call.number, &call.args)) {
-            Err(Errno::FAULT) => self.retry_unprotected(call),
+        match self.with_outputs_writable(call, || self.undisturbed(mask, || self.guarded(call.number, &call.args))) {
             Err(Errno::INTERRUPTED) if self.was_disturbed_only(mask) => Err(Errno::RESTART),
             outcome => outcome,
         }

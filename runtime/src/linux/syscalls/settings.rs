@@ -3,6 +3,7 @@
 use plait_frontend::ir::Reg;
 
 use super::Syscall;
+use super::filters::PR_SET_MDWE;
 use crate::linux::{END_OF_USER_SPACE, Errno, SyscallResult, Thread, guest_memory, kernel, own_memory};
 
 const ARCH_SET_GS: u32 = 0x1001;
@@ -35,6 +36,8 @@ impl Thread {
             PR_SET_SYSCALL_USER_DISPATCH => Err(Errno::INVALID),
             // plait reads the clock too.
             libc::PR_SET_TSC if call.args[1] as i32 == libc::PR_TSC_SIGSEGV => Err(Errno::INVALID),
+            libc::PR_SET_SECCOMP => self.seccomp(call),
+            PR_SET_MDWE => self.deny_write_execute(call),
             libc::PR_SET_MM => self.describe_memory(call),
             _ => self.forward(call),
         }

@@ -1,20 +1,19 @@
 //! Children that are processes of their own but run in their parent's memory.
 //!
-//! plait's code needs thread-local storage. A `vfork` child uses that of its parent, which is held meanwhile. A child
-//! that runs beside its parent takes over that of a host thread which was started only to leave it.
+//! plait's code needs thread-local storage. A `vfork` child uses that of its parent, which is held meanwhile.
 
-use std::sync::{Arc, Mutex, mpsc};
+use std::sync::{Arc, Mutex};
 
 use libc::CLONE_VFORK;
 
 use super::Syscall;
 use super::clone::CloneRequest;
-use super::threads::STACK_BYTES;
+use super::threads::{STACK_BYTES, StackAndTls};
 use crate::host::syscall;
-use crate::linux::own_memory::HostStack;
 use crate::linux::process::ThreadGroup;
-use crate::linux::signals::host;
+use crate::linux::thread_storage::ThreadStorage;
 use crate::linux::{Errno, SyscallResult, Thread, kernel, lock};
+use crate::memory::OwnMapping;
 
 struct SharedVmChild {
     thread: Thread,
@@ -23,25 +22,27 @@ struct SharedVmChild {
 }
 
 impl SharedVmChild {
-    extern "C" fn run(&mut self) -> ! {
-        self.has_started = true;
-        self.thread.clear_handlers_if_asked(&self.request);
-        if !self.request.has(libc::CLONE_SIGHAND) {
+    /// # Safety
+    /// As for [`start`](Self::start).
+    unsafe extern "C" fn run(child: *mut SharedVmChild) -> ! {
+        // SAFETY: the caller's promise.
+        let SharedVmChild { thread, request, has_started } = unsafe { &mut *child };
+        *has_started = true;
+        thread.clear_handlers_if_asked(request);
+        if !request.has(libc::CLONE_SIGHAND) {
             // Killed halfway through a translation, it would leave the parent waiting for the lock.
-            lock(&self.thread.group.actions).catch_fatal();
+            lock(&thread.group.actions).catch_fatal();
         }
-        self.thread.attach();
-        kernel::exit_thread(self.thread.run_until_exit())
+        thread.start_as_child(request);
+        kernel::exit_thread(thread.run_until_exit())
     }
 
     /// # Safety
-    /// `self` must stay in place, untouched, until the child is gone. Nothing else may use `stack_and_tls`.
-    unsafe fn start(&mut self, number: i64, stack_and_tls: StackAndTls) -> SyscallResult {
-        let request = self.request;
-        // SAFETY: the child has a stack and storage that nothing else is using, and the caller keeps `self` for it.
-        request.pass_on(number, Some(stack_and_tls), |number, args| unsafe {
-            syscall::clone(number, args, SharedVmChild::run, self)
-        })
+    /// `self` and `memory` must stay in place, unused by anything else, until the child is gone.
+    unsafe fn start(&mut self, number: i64, memory: &StackAndTls) -> SyscallResult {
+        let request = self.request.on(memory);
+        // SAFETY: the caller's promise.
+        request.pass_on(number, |number, args| unsafe { syscall::clone(number, args, SharedVmChild::run, self) })
     }
 
     fn finish(mut self) {
@@ -51,16 +52,9 @@ impl SharedVmChild {
     }
 }
 
-/// The stack and thread-local storage on which plait runs a child.
-#[derive(Clone, Copy)]
-pub struct StackAndTls {
-    pub stack_top: u64,
-    pub thread_pointer: u64,
-}
-
-/// The C library still lists the thread that left this stack and storage, so they are used again rather than freed.
+/// A child that runs beside its parent.
 pub struct ChildSlot {
-    stack_and_tls: StackAndTls,
+    memory: StackAndTls,
     child: Box<SharedVmChild>,
     /// The process that started the child, and the id that it knows the child by.
     parent: u64,
@@ -85,26 +79,18 @@ impl Thread {
         let mut child = Box::new(SharedVmChild { thread, request, has_started: false });
         if request.has(CLONE_VFORK) {
             child.thread.signals.alternate_stack = self.signals.alternate_stack;
-            let stack = HostStack::new(STACK_BYTES)?;
+            // SAFETY: the call has no effects.
+            let storage = ThreadStorage { thread_pointer: unsafe { libc::pthread_self() } };
+            let memory = StackAndTls { stack: OwnMapping::stack(STACK_BYTES)?, storage };
             // SAFETY: it is a `vfork`, so this thread is held until the child is gone.
-            let outcome = unsafe {
-                child.start(
-                    number,
-                    StackAndTls { stack_top: stack.base + stack.size, thread_pointer: libc::pthread_self() },
-                )
-            };
+            let outcome = unsafe { child.start(number, &memory) };
             child.finish();
             return outcome;
         }
-        let stack_and_tls = self.find_stack_and_tls()?;
-        // SAFETY: the box is kept until the child has left.
-        let id = unsafe { child.start(number, stack_and_tls) };
-        lock(&self.process.pending_reclaim).child_slots.push(ChildSlot {
-            stack_and_tls,
-            child,
-            parent: kernel::process_id(),
-            id,
-        });
+        let memory = self.find_stack_and_tls()?;
+        // SAFETY: the slot keeps both until the child has left.
+        let id = unsafe { child.start(number, &memory) };
+        lock(&self.process.child_memory).processes.push(ChildSlot { memory, child, parent: kernel::process_id(), id });
         id
     }
 
@@ -122,23 +108,9 @@ impl Thread {
     }
 
     fn find_stack_and_tls(&self) -> Result<StackAndTls, Errno> {
-        let gone = lock(&self.process.pending_reclaim).child_slots.extract_if(.., |slot| slot.has_left()).next();
-        if let Some(slot) = gone {
-            slot.child.finish();
-            return Ok(slot.stack_and_tls);
-        }
-        let (sender, receiver) = mpsc::channel();
-        let thread_pointer = self.spawn_host_thread(move || {
-            host::set_mask(u64::MAX);
-            let id = kernel::thread_id();
-            let _ = sender.send((id, kernel::input(&id) & !15));
-            drop(sender);
-            kernel::exit_thread(0)
-        })?;
-        let (id, stack_top) = receiver.recv().map_err(|_| Errno(libc::EAGAIN))?;
-        while kernel::signal_thread(id, 0).is_ok() {
-            std::thread::yield_now();
-        }
-        Ok(StackAndTls { stack_top, thread_pointer })
+        let gone = lock(&self.process.child_memory).processes.extract_if(.., |slot| slot.has_left()).next();
+        let Some(slot) = gone else { return self.lend_stack_and_tls() };
+        slot.child.finish();
+        Ok(slot.memory)
     }
 }

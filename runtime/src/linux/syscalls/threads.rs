@@ -1,157 +1,155 @@
 //! Starts and ends guest threads, each of which is a host thread.
 //!
-//! The guest's robust list and `clear_child_tid` word are registered with the kernel in place of the C library's, so
-//! waiters wake exactly as they do natively. The library then cannot tell when a thread has left its stack, so plait
-//! provides the stacks, and frees each once the kernel no longer knows its thread.
+//! The kernel has the guest's own flags, robust list and `clear_child_tid` word, so waiters wake exactly as they do
+//! natively. Only the stack and the [thread-local storage](crate::linux::thread_storage) are plait's.
 
-use std::ffi::c_void;
-use std::mem::MaybeUninit;
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::SeqCst;
-use std::sync::{Arc, OnceLock};
 
+use super::Syscall;
 use super::clone::CloneRequest;
 use super::shared_vm::ChildSlot;
-use crate::linux::own_memory::HostStack;
+use crate::host::syscall;
 use crate::linux::signals::{ASYNCHRONOUS, host};
-use crate::linux::{Ending, Errno, Process, SyscallResult, Thread, kernel, lock};
+use crate::linux::thread_storage::{StorageTemplate, ThreadStorage};
+use crate::linux::{Ending, Errno, SyscallResult, Thread, allocator, kernel, lock, pages};
+use crate::memory::OwnMapping;
 
 pub const STACK_BYTES: u64 = 1 << 20;
-/// The C library installs a handler for this signal when it starts its first thread.
-const SIGSETXID: i32 = 33;
-const NEW_NAMESPACES: i32 = libc::CLONE_NEWCGROUP
-    | libc::CLONE_NEWIPC
-    | libc::CLONE_NEWNET
-    | libc::CLONE_NEWNS
-    | libc::CLONE_NEWPID
-    | libc::CLONE_NEWUSER
-    | libc::CLONE_NEWUTS;
 
-/// Memory that can be reclaimed only when the kernel no longer knows its user.
-#[derive(Default)]
-pub struct PendingReclaim {
-    /// The stacks of threads that are ending, with their ids.
-    stacks: Vec<(u64, HostStack)>,
-    pub(super) child_slots: Vec<ChildSlot>,
+/// The stack and thread-local storage on which plait runs a child.
+pub struct StackAndTls {
+    pub stack: OwnMapping,
+    pub storage: ThreadStorage,
 }
 
-impl PendingReclaim {
-    /// Frees the stacks whose threads are gone, but for one, which it returns.
-    fn reap(&mut self) -> Option<HostStack> {
-        let is_gone = |(id, _): &mut (u64, HostStack)| kernel::signal_thread(*id, 0) == Err(Errno(libc::ESRCH));
-        self.stacks.extract_if(.., is_gone).map(|(_, stack)| stack).last()
+/// What plait has lent to children that share memory, and takes back once they have left it.
+#[derive(Default)]
+pub struct ChildMemory {
+    template: Option<StorageTemplate>,
+    free_storage: Vec<ThreadStorage>,
+    /// Each flag is set by the last instruction of its thread that touches memory.
+    ending_threads: Vec<(StackAndTls, Arc<AtomicBool>)>,
+    pub(super) processes: Vec<ChildSlot>,
+}
+
+impl ChildMemory {
+    /// Takes back the memory of the threads that have left, and frees their stacks but for one, which it returns.
+    fn reap(&mut self) -> Option<OwnMapping> {
+        let mut kept = None;
+        for (StackAndTls { stack, storage }, _) in
+            self.ending_threads.extract_if(.., |(_, has_left)| has_left.load(SeqCst))
+        {
+            self.free_storage.push(storage);
+            kept = Some(stack);
+        }
+        kept
     }
 }
 
-struct Start {
-    process: &'static Process,
-    stack: HostStack,
-    body: Box<dyn FnOnce() + Send>,
+/// The word that is to be cleared when a thread ends, for those who wait to join it.
+#[derive(Clone, Copy, Default)]
+pub struct ClearedWord {
+    pub address: u64,
+    /// The C library's `fork` has given the kernel a word of its own instead.
+    pub is_displaced: bool,
 }
 
-extern "C" fn run_host_thread(start: *mut c_void) -> *mut c_void {
-    // SAFETY: `spawn_host_thread` gave up this box to this thread.
-    let Start { process, stack, body } = *unsafe { Box::from_raw(start.cast::<Start>()) };
-    body();
-    let mut pending_reclaim = lock(&process.pending_reclaim);
-    pending_reclaim.reap();
-    pending_reclaim.stacks.push((kernel::thread_id(), stack));
-    std::ptr::null_mut()
+struct NewThread {
+    thread: Thread,
+    request: CloneRequest,
+    memory: StackAndTls,
 }
 
-#[derive(Default)]
-struct Handshake {
-    ids_written: OnceLock<()>,
-    unshared: OnceLock<()>,
+/// # Safety
+/// `new` must be a box that has been given up to the calling thread.
+unsafe extern "C" fn run_thread(new: *mut NewThread) -> ! {
+    // SAFETY: the caller's promise.
+    let NewThread { mut thread, request, memory } = *unsafe { Box::from_raw(new) };
+    let process = thread.process;
+    thread.start_as_child(&request);
+    let status = thread.run_until_exit();
+    host::set_mask(u64::MAX);
+    drop(thread);
+
+    let has_left = Arc::new(AtomicBool::new(false));
+    // SAFETY: the list keeps the flag until it is set.
+    let flag = unsafe { &*Arc::as_ptr(&has_left) };
+    let mut child_memory = lock(&process.child_memory);
+    child_memory.reap();
+    child_memory.ending_threads.push((memory, has_left));
+    drop(child_memory);
+    syscall::announce_and_exit(flag, status)
 }
 
 impl Thread {
-    pub(super) fn start_thread(&mut self, request: CloneRequest) -> SyscallResult {
-        let is_refused = request.has(NEW_NAMESPACES | libc::CLONE_PIDFD | libc::CLONE_VFORK) || request.is_placed();
-        if is_refused || !request.has(libc::CLONE_VM) || !request.has(libc::CLONE_SIGHAND) {
-            return Err(Errno::INVALID);
-        }
-        // A host thread shares all of these.
-        let private: i32 = [libc::CLONE_FS, libc::CLONE_FILES].into_iter().filter(|flag| !request.has(*flag)).sum();
-        let mut child = self.child(&request, self.group.clone());
-        let handshake = Arc::new(Handshake::default());
-        let shared = handshake.clone();
-        let spawned = self.spawn_host_thread(move || {
-            shared.ids_written.wait();
-            if private != 0 {
-                // SAFETY: plait holds no descriptors and does not rely on its directory.
-                unsafe { libc::unshare(private) };
-                shared.unshared.get_or_init(|| ());
-            }
-            request.register_clearing();
-            child.attach();
-            let status = child.run_until_exit();
-            if kernel::thread_id() == kernel::process_id() {
-                // A fork has made this the first thread of a process, and the C library would call `exit` for it.
-                kernel::exit_thread(status);
-            }
-            host::set_mask(u64::MAX);
-        });
-        let id = id_of(spawned?);
+    pub(super) fn start_thread(&mut self, request: CloneRequest, number: i64) -> SyscallResult {
+        let memory = self.lend_stack_and_tls()?;
+        let host_request = request.on(&memory);
+        let new =
+            Box::into_raw(Box::new(NewThread { thread: self.child(&request, self.group.clone()), request, memory }));
         self.group.living.fetch_add(1, SeqCst);
-        for address in request.id_addresses().into_iter().flatten() {
-            let _ = address.write(self.process, &(id as u32).to_le_bytes());
+        // SAFETY: nothing else uses the stack or the storage, and the box is the child's if there is one.
+        let outcome =
+            host_request.pass_on(number, |number, args| unsafe { syscall::clone(number, args, run_thread, new) });
+        if outcome.is_err() {
+            self.group.living.fetch_sub(1, SeqCst);
+            // SAFETY: there is no child to have taken the box.
+            let unused = unsafe { Box::from_raw(new) };
+            lock(&self.process.child_memory).free_storage.push(unused.memory.storage);
         }
-        handshake.ids_written.get_or_init(|| ());
-        if private != 0 {
-            handshake.unshared.wait();
+        outcome
+    }
+
+    /// For a child that will run beside this thread, in the same memory.
+    pub(super) fn lend_stack_and_tls(&self) -> Result<StackAndTls, Errno> {
+        self.process.dispatcher().share_memory();
+        self.prepare_for_threads()?;
+        let mut memory = lock(&self.process.child_memory);
+        let stack =
+            memory.reap().map_or_else(|| OwnMapping::stack(STACK_BYTES), Ok).map_err(|_| Errno(libc::EAGAIN))?;
+        let storage = memory.free_storage.pop().or_else(|| memory.template.as_mut().map(StorageTemplate::copy));
+        Ok(StackAndTls { stack, storage: storage.expect("there is a template") })
+    }
+
+    /// Makes the calls that plait needs once before it can start threads. The caller must have blocked [`ASYNCHRONOUS`].
+    pub(super) fn prepare_for_threads(&self) -> Result<(), Errno> {
+        let mut actions = lock(&self.group.actions);
+        let mut memory = lock(&self.process.child_memory);
+        if memory.template.is_none() {
+            allocator::expect_threads();
+            memory.template = Some(StorageTemplate::new(&mut actions)?);
         }
+        Ok(())
+    }
+
+    pub(super) fn set_tid_address(&mut self, call: &Syscall) -> SyscallResult {
+        let id = self.forward(call)?;
+        self.cleared_word = ClearedWord { address: call.args[0], is_displaced: false };
         Ok(id)
     }
 
-    pub(super) fn spawn_host_thread(&self, body: impl FnOnce() + Send + 'static) -> Result<libc::pthread_t, Errno> {
-        let process = self.process;
-        process.dispatcher().share_memory();
-        let reused = lock(&process.pending_reclaim).reap();
-        let stack = reused.map_or_else(|| HostStack::new(STACK_BYTES), Ok).map_err(|_| Errno(libc::EAGAIN))?;
-        let base = stack.base as *mut c_void;
-        let size = stack.size as usize;
-        let start = Box::into_raw(Box::new(Start { process, stack, body: Box::new(body) }));
-        let mut actions = lock(&self.group.actions);
-        let guests_action = actions.get(SIGSETXID);
-        let mut thread = 0;
-        let mut attributes = MaybeUninit::uninit();
-        // SAFETY: the attributes are initialised before use, and `start` goes to the new thread or is taken back.
-        let error = unsafe {
-            libc::pthread_attr_init(attributes.as_mut_ptr());
-            libc::pthread_attr_setstack(attributes.as_mut_ptr(), base, size);
-            libc::pthread_attr_setdetachstate(attributes.as_mut_ptr(), libc::PTHREAD_CREATE_DETACHED);
-            let error = libc::pthread_create(&mut thread, attributes.as_ptr(), run_host_thread, start.cast());
-            if error != 0 {
-                drop(Box::from_raw(start));
-            }
-            error
-        };
-        if self.group.living.load(SeqCst) == 1 {
-            actions.set(SIGSETXID, guests_action);
-        }
-        if error == 0 { Ok(thread) } else { Err(Errno(error)) }
-    }
-
     pub(super) fn exit(&mut self, status: i32) -> SyscallResult {
+        if self.process.is_filtered() && !self.process.has_tools() && self.group.living.load(SeqCst) == 1 {
+            // A strict filter allows this call and no other.
+            kernel::exit_thread(status);
+        }
         // From here on, the kernel gives the process's signals to other threads.
         self.set_host_mask(ASYNCHRONOUS)?;
-        self.release_cleared_word();
+        let ClearedWord { address, is_displaced } = self.cleared_word;
+        self.process.dispatcher().address_space().expect_changes_to_code(pages(address, 4));
         if !self.shares_parent_memory() && self.group.living.load(SeqCst) > 1 {
             self.process.notify(|tool| tool.thread_exited(self));
         }
         if self.group.living.fetch_sub(1, SeqCst) == 1 {
             self.end_process(Ending::Exit(status));
         }
+        // SAFETY: this replaces a word that the C library uses only to join the thread, which plait never does.
+        if is_displaced && let Err(error) = unsafe { kernel::call(libc::SYS_set_tid_address, [address]) } {
+            log::warn!("no thread can join the one that is ending: set_tid_address: {error}");
+        }
         self.exit_status = Some(status);
         Ok(0)
     }
-}
-
-/// The kernel's id for a thread that has not ended. Asking the thread itself would mean waiting until it is scheduled.
-fn id_of(thread: libc::pthread_t) -> u64 {
-    let mut clock = 0;
-    // SAFETY: the thread is alive, and the call fills exactly `clock`.
-    unsafe { libc::pthread_getcpuclockid(thread, &mut clock) };
-    // The id of a thread's CPU clock is the complement of the thread's id, above three bits for the kind of clock.
-    !(clock >> 3) as u64
 }

@@ -5,24 +5,24 @@
 //! addressed with no register.
 
 use std::io;
-use std::ptr;
 use std::sync::atomic::{AtomicU64, Ordering};
 
 use rustc_hash::FxHashMap;
 
 use crate::host::x86_64::emit::IndirectStub;
 use crate::host::x86_64::executable::Executable;
+use crate::memory::OwnMapping;
 
 const BUCKETS: usize = 1 << 16;
 /// Just under the part of the address space that sanitizers and Java heaps ask for.
-const PREFERRED_ADDRESS: usize = 0x7fe0_0000;
+const PREFERRED_ADDRESS: u64 = 0x7fe0_0000;
 /// Below where linkers put a program, for one so large that it covers the rest.
-const LAST_RESORT: usize = 0x10_0000;
+const LAST_RESORT: u64 = 0x10_0000;
 /// A longer chain would be slower than the dispatcher, which finds the targets that have no stub.
 const LONGEST_CHAIN: usize = 16;
 
 pub struct IndirectTargets {
-    table: &'static [AtomicU64; BUCKETS],
+    mapping: OwnMapping,
     /// Each bucket's stubs. The last is tried first.
     chains: FxHashMap<u16, Vec<(u64, IndirectStub)>>,
     indirect_miss: u64,
@@ -30,28 +30,29 @@ pub struct IndirectTargets {
 
 impl IndirectTargets {
     pub fn new() -> io::Result<IndirectTargets> {
-        let protection = libc::PROT_READ | libc::PROT_WRITE;
-        let map = |(address, placement)| {
-            let flags = libc::MAP_PRIVATE | libc::MAP_ANONYMOUS | libc::MAP_POPULATE | placement;
-            // SAFETY: without MAP_FIXED, nothing is replaced.
-            unsafe { libc::mmap(ptr::without_provenance_mut(address), 8 * BUCKETS, protection, flags, -1, 0) }
+        let map = |address, placement| {
+            let flags = libc::MAP_PRIVATE | libc::MAP_POPULATE | placement;
+            OwnMapping::near(address, 8 * BUCKETS as u64, libc::PROT_READ | libc::PROT_WRITE, flags)
         };
-        let places = [(PREFERRED_ADDRESS, libc::MAP_32BIT), (LAST_RESORT, libc::MAP_FIXED_NOREPLACE)];
-        let start = places.into_iter().map(map).find(|&start| start != libc::MAP_FAILED);
-        let start = start.ok_or_else(io::Error::last_os_error)?;
-        // SAFETY: the mapping is large enough, aligned and zeroed, and lasts until `self` is dropped.
-        Ok(IndirectTargets { table: unsafe { &*start.cast() }, chains: FxHashMap::default(), indirect_miss: 0 })
+        let mapping =
+            map(PREFERRED_ADDRESS, libc::MAP_32BIT).or_else(|_| map(LAST_RESORT, libc::MAP_FIXED_NOREPLACE))?;
+        Ok(IndirectTargets { mapping, chains: FxHashMap::default(), indirect_miss: 0 })
     }
 
     pub fn address(&self) -> i32 {
-        self.table.as_ptr() as i32
+        self.mapping.start() as i32
+    }
+
+    fn table(&self) -> &[AtomicU64; BUCKETS] {
+        // SAFETY: the mapping is large enough and aligned, and any bits make a valid entry.
+        unsafe { &*(self.mapping.start() as *const _) }
     }
 
     /// Sends every jump to `indirect_miss`.
     pub fn clear(&mut self, indirect_miss: u64) {
         self.indirect_miss = indirect_miss;
         self.chains.clear();
-        for bucket in self.table {
+        for bucket in self.table() {
             bucket.store(indirect_miss, Ordering::Relaxed);
         }
     }
@@ -76,13 +77,6 @@ impl IndirectTargets {
             memory.patch_branch(stub.miss_fixup, first);
             first = stub.start;
         }
-        self.table[usize::from(guest as u16)].store(first, Ordering::Release);
-    }
-}
-
-impl Drop for IndirectTargets {
-    fn drop(&mut self) {
-        // SAFETY: the table is not lent out, and the code that uses it goes with it.
-        unsafe { libc::munmap(self.table.as_ptr().cast_mut().cast(), 8 * BUCKETS) };
+        self.table()[usize::from(guest as u16)].store(first, Ordering::Release);
     }
 }

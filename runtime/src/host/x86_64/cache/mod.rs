@@ -116,7 +116,6 @@ pub struct CodeCache {
     is_full: bool,
     /// The stubs that stand apart from regions.
     stubs: Area,
-    counters: Range<u64>,
     destinations: AddressMap<Destination>,
     links: Vec<IncomingLink>,
     indirect_targets: IndirectTargets,
@@ -125,7 +124,8 @@ pub struct CodeCache {
 
 /// Reserves a cache, and gives the two halves of the JIT that share it.
 pub(crate) fn new_jit(options: JitOptions) -> io::Result<(Encoder, CodeCache)> {
-    let memory = Arc::new(Executable::reserve(options.cache_bytes)?);
+    let sixteenths = |count: u64| (options.cache_bytes as u64 / 16 * count).next_multiple_of(PAGE);
+    let memory = Arc::new(Executable::reserve(Some(options.cache_address), sixteenths(15), sixteenths(1))?);
     let mut indirect_targets = IndirectTargets::new()?;
     let mut asm = Assembler::default();
     let whole = memory.range();
@@ -139,11 +139,9 @@ pub(crate) fn new_jit(options: JitOptions) -> io::Result<(Encoder, CodeCache)> {
     for &number in options.direct_syscalls {
         memory.write(syscall_table + number as u64, &[1]);
     }
-    let sixteenths = |count: u64| (whole.start + options.cache_bytes as u64 / 16 * count).next_multiple_of(PAGE);
-    let stubs = syscall_table + DIRECT_SYSCALL_TABLE..sixteenths(2);
-    let counters = sixteenths(2)..sixteenths(3);
-    let cold = sixteenths(3)..sixteenths(10);
-    let hot = sixteenths(10)..whole.end;
+    let stubs = syscall_table + DIRECT_SYSCALL_TABLE..whole.start + sixteenths(2);
+    let cold = stubs.end..whole.start + sixteenths(9);
+    let hot = cold.end..whole.end;
     // Short programs never get this far, and so never pay for clearing a huge page.
     for area in [&cold, &hot] {
         let start = (area.start + HEADROOM).next_multiple_of(HUGE_PAGE);
@@ -160,7 +158,6 @@ pub(crate) fn new_jit(options: JitOptions) -> io::Result<(Encoder, CodeCache)> {
         hot_start: hot.start,
         is_full: false,
         stubs: Area::new(stubs),
-        counters,
         destinations: AddressMap::default(),
         links: Vec::new(),
         indirect_targets,
@@ -178,7 +175,15 @@ impl CodeCache {
 
     /// Memory that translated code can reach, for the counters of cold blocks.
     pub fn counters(&self) -> &[AtomicU32] {
-        self.memory.counters(self.counters.clone())
+        self.memory.counters()
+    }
+
+    pub(super) fn memory(&self) -> &Arc<Executable> {
+        &self.memory
+    }
+
+    pub fn address(&self) -> u64 {
+        self.memory.range().start
     }
 
     pub fn is_full(&self) -> bool {

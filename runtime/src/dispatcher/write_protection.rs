@@ -1,0 +1,122 @@
+//! Write-protects pages that the guest may write, where that can be undone and cuts no system call short.
+
+use std::collections::BTreeMap;
+use std::io;
+use std::ops::Range;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, Weak};
+
+use crate::fail;
+use crate::memory::{PAGE, SpareMappings, page_of};
+
+/// Each span of protected pages costs two of the process's 65,530 mappings, which the guest may need.
+const MAX_SPANS: isize = 2048;
+/// A process can be one over its limit, and taking a span out of a mapping splits that twice.
+const SPARE_MAPPINGS: u64 = 3;
+
+/// A thread's system call, which would fail after its effect if its result met a protected page.
+pub trait KernelWrites: Send + Sync {
+    fn may_write(&self, range: &Range<u64>) -> bool;
+}
+
+#[derive(Default)]
+pub struct WriteProtection {
+    /// The protection that the guest has asked for, for each page that is protected.
+    pages: BTreeMap<u64, i32>,
+    /// How many unbroken spans they make.
+    spans: isize,
+    /// Whether any page has ever been protected. System calls read this without the lock.
+    pub has_protected: Arc<AtomicBool>,
+    /// How often a page has stopped being protected. A write that faulted before the latest time may now succeed.
+    pub releases: u64,
+    /// The host may refuse to give a page its protection back.
+    pub is_forbidden: bool,
+    pub writers: Vec<Weak<dyn KernelWrites>>,
+    spare: Option<SpareMappings>,
+}
+
+fn set_protection(range: Range<u64>, protection: i32) -> io::Result<()> {
+    let (start, length) = (range.start as *mut libc::c_void, (range.end - range.start) as usize);
+    // SAFETY: it is the guest's memory, which Rust reaches only through accesses that may fault.
+    let result = unsafe { libc::mprotect(start, length, protection | libc::PROT_READ) };
+    if result == 0 { Ok(()) } else { Err(io::Error::last_os_error()) }
+}
+
+impl WriteProtection {
+    pub fn covers(&self, page: u64) -> bool {
+        self.pages.contains_key(&page)
+    }
+
+    pub fn first_within(&self, range: &Range<u64>) -> Option<u64> {
+        self.pages.range(page_of(range.start)..range.end.max(range.start)).next().map(|(&page, _)| page)
+    }
+
+    /// Says whether it did.
+    pub fn protect(&mut self, page: u64, protection: i32) -> bool {
+        if self.is_forbidden || self.spans + self.spans_added_by(page) > MAX_SPANS {
+            return false;
+        }
+        if self.spare.is_none() {
+            self.spare = SpareMappings::new(SPARE_MAPPINGS).ok();
+        }
+        // A call says what it writes and then reads this flag. So it is either seen here, or releases the page itself.
+        self.has_protected.store(true, Ordering::SeqCst);
+        let range = page..page + PAGE;
+        let is_protected = self.spare.is_some()
+            && !self.writers.iter().filter_map(Weak::upgrade).any(|writer| writer.may_write(&range))
+            && set_protection(range, protection & !libc::PROT_WRITE).is_ok();
+        if is_protected {
+            self.pages.insert(page, protection);
+            self.spans += self.spans_added_by(page);
+        }
+        is_protected
+    }
+
+    /// Makes a protected page writable again, and says whether the host allowed that.
+    pub fn release(&mut self, page: u64) -> bool {
+        let is_released = set_protection(page..page + PAGE, self.pages[&page]).is_ok();
+        if is_released {
+            self.forget(page..page + PAGE);
+        }
+        is_released
+    }
+
+    /// The protected pages that make one mapping with `page`.
+    pub fn span_around(&self, page: u64) -> Range<u64> {
+        let is_alike = |other: u64| self.pages.get(&other) == self.pages.get(&page);
+        let mut span = page..page + PAGE;
+        while is_alike(span.start.wrapping_sub(PAGE)) {
+            span.start -= PAGE;
+        }
+        while is_alike(span.end) {
+            span.end += PAGE;
+        }
+        span
+    }
+
+    /// For a process that has no mappings left, since a whole span seldom needs any.
+    pub fn release_span(&mut self, span: Range<u64>) {
+        let protection = self.pages[&span.start];
+        let released = set_protection(span.clone(), protection).or_else(|_| {
+            self.spare = None;
+            set_protection(span.clone(), protection)
+        });
+        if let Err(error) = released {
+            fail(format_args!("cannot make the guest's code at {:#x} writable again: {error}", span.start));
+        }
+        self.forget(span);
+    }
+
+    /// For pages whose protection the kernel has replaced.
+    pub fn forget(&mut self, range: Range<u64>) {
+        while let Some(page) = self.first_within(&range) {
+            self.pages.remove(&page);
+            self.spans -= self.spans_added_by(page);
+            self.releases += 1;
+        }
+    }
+
+    fn spans_added_by(&self, page: u64) -> isize {
+        1 - isize::from(self.covers(page.wrapping_sub(PAGE))) - isize::from(self.covers(page.wrapping_add(PAGE)))
+    }
+}
