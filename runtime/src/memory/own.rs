@@ -20,9 +20,10 @@ const MAX_ATTEMPTS: usize = 256;
 /// How much of the range has been handed out. It wraps round, which needs no list of free places and so no lock.
 static HANDED_OUT: AtomicU64 = AtomicU64::new(0);
 
+/// A page is left between mappings, so that the kernel merges none and unmapping one never splits another.
 fn next_place(length: u64) -> u64 {
     // The address of a static is as random as the kernel has been told to make it.
-    let offset = page_of(HANDED_OUT.as_ptr() as u64) + HANDED_OUT.fetch_add(length, Relaxed);
+    let offset = page_of(HANDED_OUT.as_ptr() as u64) + HANDED_OUT.fetch_add(length + PAGE, Relaxed);
     OWN_RANGE.start + offset % (OWN_RANGE.end - OWN_RANGE.start)
 }
 
@@ -118,7 +119,7 @@ pub struct SpareMappings(#[allow(dead_code, reason = "dropping it is its use")] 
 
 impl SpareMappings {
     pub fn new(count: u64) -> io::Result<SpareMappings> {
-        // Nothing else asks for these protections, so the kernel merges no page with its neighbour.
+        // Each page is a mapping of its own, since its neighbours have another protection.
         let pages = OwnMapping::with(count * PAGE, PROT_WRITE, MAP_PRIVATE)?;
         for page in pages.range().step_by(PAGE as usize).skip(1).step_by(2) {
             pages.protect(page..page + PAGE, PROT_READ)?;
