@@ -15,7 +15,10 @@ pub fn read_source(input: impl Read, limit: usize) -> io::Result<String> {
     let text = match &bytes[..] {
         [0xff, 0xfe, rest @ ..] => wide(rest, u16::from_le_bytes),
         [0xfe, 0xff, rest @ ..] => wide(rest, u16::from_be_bytes),
-        _ => String::from_utf8_lossy(&bytes).into_owned(),
+        // With no byte-order mark, the first letter shows the order, as every format starts in ASCII.
+        [1..=0x7f, 0, ..] => wide(&bytes, u16::from_le_bytes),
+        [0, 1..=0x7f, ..] => wide(&bytes, u16::from_be_bytes),
+        [0xef, 0xbb, 0xbf, rest @ ..] | rest => String::from_utf8_lossy(rest).into_owned(),
     };
     Ok(text.replace("\r\n", "\n").replace('\r', "\n"))
 }
@@ -27,7 +30,8 @@ mod tests {
     #[test]
     fn encodings_and_line_ends_make_no_difference() {
         let forms: [&[u8]; 4] = [b"a\r\nb\n", b"a\rb\r", b"\xff\xfea\0\r\0\n\0b\0\n\0", b"\xfe\xff\0a\0\n\0b\0\n"];
-        for form in forms {
+        let more: [&[u8]; 3] = [b"\xef\xbb\xbfa\nb\n", b"a\0\n\0b\0\n\0", b"\0a\0\n\0b\0\n"];
+        for form in forms.into_iter().chain(more) {
             assert_eq!(read_source(form, 1 << 20).unwrap(), "a\nb\n");
         }
         assert_eq!(read_source(&b"# caf\xe9"[..], 1 << 20).unwrap(), "# caf\u{fffd}");

@@ -66,7 +66,7 @@ impl FromStr for Technique {
     type Err = UnknownTechnique;
 
     fn from_str(name: &str) -> Result<Technique, UnknownTechnique> {
-        let known = Technique::ALL.iter().find(|technique| technique.name() == name);
+        let known = Technique::ALL.iter().find(|technique| technique.name().eq_ignore_ascii_case(name));
         known.copied().ok_or_else(|| UnknownTechnique(name.to_owned()))
     }
 }

@@ -139,15 +139,17 @@ fn optional(
 }
 
 fn class_named(name: &Text) -> Result<Class, SpannedError> {
-    CLASSES.iter().find(|(_, known)| known == name.get_ref()).map(|(class, _)| *class).ok_or_else(|| {
-        let known = CLASSES.map(|(_, name)| name).join(", ");
-        error_at(name, format!("unknown class {:?}, expected one of {known}", name.get_ref()))
-    })
+    CLASSES.iter().find(|(_, known)| known.eq_ignore_ascii_case(name.get_ref())).map(|(class, _)| *class).ok_or_else(
+        || {
+            let known = CLASSES.map(|(_, name)| name).join(", ");
+            error_at(name, format!("unknown class {:?}, expected one of {known}", name.get_ref()))
+        },
+    )
 }
 
 fn technique(name: Text) -> Result<String, SpannedError> {
-    name.get_ref().parse::<Technique>().map_err(|error| error_at(&name, error.to_string()))?;
-    Ok(name.into_inner())
+    let technique = name.get_ref().parse::<Technique>().map_err(|error| error_at(&name, error.to_string()))?;
+    Ok(technique.name().into())
 }
 
 fn build(file: Description) -> Result<Machine, SpannedError> {

@@ -3,6 +3,8 @@
 use std::fmt::{self, Display, Formatter};
 use std::ops::RangeInclusive;
 
+use crate::{parse_count, parse_size};
+
 /// How the front end follows branches.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Predictor {
@@ -32,9 +34,10 @@ trait Domain<T> {
     fn describe(&self) -> String;
 }
 
+/// A number of things, such as a table's entries, in which K is 1024.
 impl Domain<u32> for RangeInclusive<u32> {
     fn parse(&self, text: &str) -> Option<u32> {
-        text.parse().ok().filter(|value| self.contains(value))
+        parse_size(text)?.try_into().ok().filter(|value| self.contains(value))
     }
 
     fn show(&self, value: u32) -> String {
@@ -46,9 +49,26 @@ impl Domain<u32> for RangeInclusive<u32> {
     }
 }
 
+/// A time, in which K is 1000.
+struct Cycles(RangeInclusive<u32>);
+
+impl Domain<u32> for Cycles {
+    fn parse(&self, text: &str) -> Option<u32> {
+        parse_count(text)?.try_into().ok().filter(|cycles| self.0.contains(cycles))
+    }
+
+    fn show(&self, cycles: u32) -> String {
+        self.0.show(cycles)
+    }
+
+    fn describe(&self) -> String {
+        self.0.describe()
+    }
+}
+
 impl<T: Copy + PartialEq, const N: usize> Domain<T> for [(T, &str); N] {
     fn parse(&self, text: &str) -> Option<T> {
-        self.iter().find(|(_, name)| *name == text).map(|(value, _)| *value)
+        self.iter().find(|(_, name)| name.eq_ignore_ascii_case(text)).map(|(value, _)| *value)
     }
 
     fn show(&self, value: T) -> String {
@@ -60,20 +80,12 @@ impl<T: Copy + PartialEq, const N: usize> Domain<T> for [(T, &str); N] {
     }
 }
 
-/// A number of bytes, written like `512`, `16K` or `3M`.
+/// A number of bytes, written like `512`, `16K` or `1.5M`.
 struct Bytes(RangeInclusive<u32>);
 
 impl Domain<u32> for Bytes {
     fn parse(&self, text: &str) -> Option<u32> {
-        let text = text.to_ascii_uppercase();
-        let (digits, unit) = text.split_at(text.find(|letter: char| !letter.is_ascii_digit()).unwrap_or(text.len()));
-        let scale = match unit {
-            "" | "B" => 1,
-            "K" | "KB" | "KIB" => K,
-            "M" | "MB" | "MIB" => M,
-            _ => return None,
-        };
-        digits.parse::<u32>().ok()?.checked_mul(scale).filter(|bytes| self.0.contains(bytes))
+        self.0.parse(text)
     }
 
     fn show(&self, bytes: u32) -> String {
@@ -108,8 +120,8 @@ const FIRST_LEVEL: Bytes = Bytes(256..=256 * M);
 const OUTER_LEVEL: Bytes = Bytes(0..=256 * M);
 const LINE: PowerOfTwo = PowerOfTwo(Bytes(16..=K));
 const WAYS: RangeInclusive<u32> = 1..=64;
-const LATENCY: RangeInclusive<u32> = 1..=2000;
-const PENALTY: RangeInclusive<u32> = 0..=2000;
+const LATENCY: Cycles = Cycles(1..=2000);
+const PENALTY: Cycles = Cycles(0..=2000);
 const ENTRIES: RangeInclusive<u32> = 0..=4096;
 
 /// One key, as a machine has it.
@@ -137,7 +149,7 @@ macro_rules! parts {
         impl Parts {
             pub fn set(&mut self, key: &str, text: &str) -> Result<(), BadSetting> {
                 let refuse = |expected| BadSetting(format!("`{key}` must be {expected}, not {text:?}"));
-                match key {
+                match key.to_ascii_lowercase().as_str() {
                     $($key => self.$field = $domain.parse(text).ok_or_else(|| refuse($domain.describe()))?,)*
                     _ => return Err(BadSetting(format!("unknown key {key:?}; the keys are {}", [$($key,)*].join(", ")))),
                 }
