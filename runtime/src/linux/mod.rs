@@ -10,6 +10,7 @@ mod loader;
 mod output;
 mod own_memory;
 mod process;
+mod program_files;
 mod signals;
 mod stats;
 mod strace;

@@ -1,10 +1,11 @@
 //! Writes the dispatcher's statistics when the process that plait started ends.
 
 use std::ffi::OsString;
+use std::io;
 
 use serde::Serialize;
 
-use super::{Ending, OutputFile, Thread, Tool, kernel};
+use super::{Ending, OutputFile, Thread, Tool, kernel, lift_file_limits};
 use crate::dispatcher::Stats;
 
 const VERSION: u32 = 1;
@@ -28,29 +29,29 @@ impl StatsFile {
         StatsFile { output, owner: kernel::process_id() }
     }
 
-    fn write(&self, thread: &Thread) {
-        let written =
-            serde_json::to_string_pretty(&Versioned { version: VERSION, stats: thread.process.dispatcher().stats() })
-                .map_err(std::io::Error::from)
-                .and_then(|json| self.output.write((json + "\n").as_bytes()));
-        if let Err(error) = written {
-            log::error!("cannot write {:?}: {error}", self.output.path());
-        }
+    fn write(&self, thread: &Thread) -> io::Result<()> {
+        let stats = Versioned { version: VERSION, stats: thread.process.dispatcher().stats() };
+        self.output.write((serde_json::to_string_pretty(&stats)? + "\n").as_bytes())
     }
 }
 
 impl Tool for StatsFile {
     fn before_exec(&self, thread: &mut Thread, relaunch: &mut Vec<OsString>) {
         if kernel::process_id() == self.owner {
-            // The next program writes the file again, unless it runs natively.
-            self.write(thread);
+            // The next program writes the file again, unless it runs natively. A stream would get both.
+            if !self.output.is_stream()
+                && let Err(error) = self.write(thread)
+            {
+                log::warn!("cannot write {} before the next program: {error}", self.output);
+            }
             relaunch.extend(["--stats".into(), self.output.path().into()]);
         }
     }
 
     fn ending(&self, thread: &mut Thread, _: Ending) {
         if kernel::process_id() == self.owner {
-            self.write(thread);
+            lift_file_limits();
+            self.write(thread).unwrap_or_else(|error| self.output.fail(&error));
         }
     }
 }

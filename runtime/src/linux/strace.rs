@@ -2,8 +2,9 @@
 
 use std::ffi::OsString;
 
+use super::output::stream;
 use super::syscalls::{Argument, Signature};
-use super::{Ending, Errno, SignalInfo, Syscall, SyscallResult, Thread, Tool, guest_memory, kernel};
+use super::{Ending, Errno, OutputFile, SignalInfo, Syscall, SyscallResult, Thread, Tool, guest_memory, kernel};
 use crate::dispatcher::Needs;
 
 /// The most that is shown of a buffer.
@@ -85,6 +86,11 @@ fn bytes(address: u64, length: u64) -> Option<String> {
 /// One write for each line keeps threads apart, without a lock that a fork could leave held.
 fn print(text: String) {
     let line = format!("[{}] {text}\n", kernel::thread_id());
-    // SAFETY: the kernel only reads the line.
-    let _ = unsafe { kernel::call(libc::SYS_write, [2, kernel::input(line.as_str()), line.len() as u64]) };
+    match stream::write_all(libc::STDERR_FILENO, line.as_bytes()) {
+        // Many programs close stderr as they end, which is no failure of theirs or plait's.
+        Err(error) if error.raw_os_error() != Some(libc::EBADF) => {
+            OutputFile::checked_earlier("/dev/stderr".as_ref()).fail(&error)
+        }
+        _ => {}
+    }
 }
