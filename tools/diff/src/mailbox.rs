@@ -155,6 +155,14 @@ impl Mailbox {
         }
         // SAFETY: nothing else has the descriptor.
         let file = unsafe { File::from_raw_fd(descriptor) };
+        let mut limit = libc::rlimit { rlim_cur: 0, rlim_max: 0 };
+        // SAFETY: the call only fills in `limit`.
+        if unsafe { libc::getrlimit(libc::RLIMIT_FSIZE, &mut limit) } == 0
+            && limit.rlim_cur < size_of::<Mailbox>() as u64
+        {
+            // The kernel would answer with SIGXFSZ.
+            return Err(io::Error::other("the limit on file size is too low for the memory that the processes share"));
+        }
         file.set_len(size_of::<Mailbox>() as u64)?;
         Ok((Mailbox::map(&file)?, file))
     }
