@@ -1,5 +1,7 @@
 //! Uses the crates as a library: x86 bytes in, strands and Itanium 2 bundles out.
 
+use std::io::{Write, stdout};
+
 use plait_frontend::features::Features;
 use plait_frontend::form::RegionBuilder;
 use plait_frontend::lift::LiftOptions;
@@ -18,7 +20,7 @@ fn main() -> Result<(), Box<dyn std::error::Error>> {
     let machine = Machine::load("itanium2")?;
     Translator::new(machine.clone(), Techniques::default_for(&machine)?).optimise(&mut translation, &Hints::default());
 
-    println!("{}", strand::Listing(&translation));
-    println!("{}", bundle::Listing { translation: &translation, machine: &machine });
+    writeln!(stdout(), "{}", strand::Listing(&translation))?;
+    writeln!(stdout(), "{}", bundle::Listing { translation: &translation, machine: &machine })?;
     Ok(())
 }

@@ -1,7 +1,6 @@
 //! `plait asm`: checks bundles that are written as text, and runs them.
 
-use std::fs::File;
-use std::io::{self, Read, Write};
+use std::io;
 use std::path::PathBuf;
 
 use clap::Args;
@@ -13,8 +12,8 @@ use plait_runtime::memory::access::Fault;
 use plait_translator::machine::Machine;
 use plait_translator::text::{self, Assembly, TextError};
 
-use super::{Failure, print};
-use plait_tool::command_line::EngineOptions;
+use super::Failure;
+use plait_tool::command_line::{EngineOptions, STDERR, STDOUT, number, open_input, print};
 
 /// The status when the text, or its run, is at fault.
 const REJECTED: i32 = 1;
@@ -53,25 +52,24 @@ impl Asm {
         let name = self.file.display().to_string();
         let text = self.read().map_err(|error| Failure::own(format!("cannot read {:?}: {error}", self.file)))?;
         let mut options = self.engine.resolve()?;
+        self.engine.files().reading(&self.file).output(STDOUT)?;
         let assembly = match self.assemble(&text, &mut options.machine) {
             Ok(assembly) => assembly,
             Err(errors) => return Ok(reject(&name, &errors)),
         };
         if self.print {
-            print(&assembly.listing)?;
+            print(STDOUT, &assembly.listing);
         } else if !self.run {
             let Assembly { instructions, bundles, groups, .. } = assembly;
             let counts =
                 [(instructions, "instruction"), (bundles, "bundle"), (groups, "group")].map(counted).join(", ");
-            print(&format!("{name}: valid for {}: {counts}\n", options.machine.name))?;
+            print(STDOUT, &format!("{name}: valid for {}: {counts}\n", options.machine.name));
         }
         if self.run { self.run(&assembly, options, &name) } else { Ok(0) }
     }
 
     fn read(&self) -> io::Result<String> {
-        let input: Box<dyn Read> =
-            if self.file.as_os_str() == "-" { Box::new(io::stdin()) } else { Box::new(File::open(&self.file)?) };
-        plait_translator::read_source(input, text::LARGEST_TEXT)
+        plait_translator::read_source(open_input(&self.file)?, text::LARGEST_TEXT)
     }
 
     /// With no `--machine`, text is for `itanium2`, unless `plait explain` printed it for another.
@@ -125,8 +123,9 @@ impl Asm {
             _ => {}
         }
         print(
+            STDOUT,
             &(0..text::STATIC_REGISTERS).filter_map(|number| describe(Bank::Integer.reg(number))).collect::<String>(),
-        )?;
+        );
         let (failures, frames) = (&cpu.failures, &cpu.frames);
         report(&format!(
             "NaT recoveries: {}, ALAT misses: {}, registers spilled: {}, filled: {}",
@@ -145,7 +144,7 @@ fn explained_bundles(text: &str) -> Option<(&str, String)> {
 }
 
 fn report(line: &str) {
-    let _ = writeln!(io::stderr(), "{line}");
+    print(STDERR, &format!("{line}\n"));
 }
 
 fn reject(name: &str, errors: &[TextError]) -> i32 {
@@ -186,10 +185,14 @@ fn explain_fault(fault: Fault, cpu: &Cpu) -> String {
 
 fn parse_setting(text: &str) -> Result<(Reg, u64), String> {
     let (name, value) = text.split_once('=').ok_or("expected a register, `=` and a number")?;
-    let reg = Reg::named(name).filter(|reg| !reg.is_vector()).ok_or("expected an integer register or a predicate")?;
-    let value = match value.strip_prefix("0x") {
-        Some(digits) => u64::from_str_radix(digits, 16),
-        None => value.parse().or_else(|_| value.parse::<i64>().map(i64::cast_unsigned)),
+    let reg = Reg::named(&name.trim().to_ascii_lowercase())
+        .filter(|reg| !reg.is_vector())
+        .ok_or("expected an integer register or a predicate")?;
+    let value = match value.trim().strip_prefix('-') {
+        Some(magnitude) => {
+            0i64.checked_sub_unsigned(number(magnitude)?).ok_or("it is too far below 0")?.cast_unsigned()
+        }
+        None => number(value)?,
     };
-    Ok((reg, value.map_err(|error| error.to_string())?))
+    Ok((reg, value))
 }

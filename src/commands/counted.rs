@@ -68,10 +68,14 @@ fn supervise(
     report: impl FnOnce(Finished) -> Result<(), Failure>,
 ) -> Result<i32, Failure> {
     let ending = supervisor.wait().map_err(|error| Failure::own(format!("cannot wait for the guest: {error}")))?;
+    let loss = spool.loss().map(Failure::own);
     let parts = spool.collect().map_err(|error| Failure::own(format!("cannot collect the counts: {error}")))?;
     match (parts.finished.len(), ending) {
+        (0, _) if loss.is_some() => {}
         // It has said why it could not start.
         (0, Ending::Exit(OWN_FAILURE..=127)) => {}
+        // The reader of a trace has gone.
+        (0, Ending::Signal(libc::SIGPIPE)) => {}
         (0, Ending::Signal(signal)) => log::error!("nothing was counted: signal {signal} left no time to write"),
         (0, _) => {
             return Err(Failure::own(
@@ -79,13 +83,16 @@ fn supervise(
             ));
         }
         _ => {
-            if parts.missing > 0 {
+            if parts.missing > 0 && loss.is_none() {
                 log::warn!("not counted: {} of the processes, which were killed or are still running", parts.missing);
             }
-            report(Finished { parts, ending })?;
+            if let Err(failure) = report(Finished { parts, ending }) {
+                // What was lost may be why there is nothing to report.
+                return Err(loss.unwrap_or(failure));
+            }
         }
     }
-    Ok(supervisor.follow(ending))
+    loss.map_or_else(|| Ok(supervisor.follow(ending)), Err)
 }
 
 pub fn never_ran(function: &str) -> String {

@@ -1,14 +1,13 @@
 //! `plait diff`: runs a program in lockstep with the real CPU.
 
 use std::ffi::{OsStr, OsString};
-use std::io::Write;
 use std::os::unix::ffi::OsStrExt;
 
 use clap::Args;
 use plait_lockstep::{Lockstep, Ticket, Verdict};
 
 use super::Failure;
-use plait_tool::command_line::{EngineOptions, GuestOptions};
+use plait_tool::command_line::{EngineOptions, GuestOptions, STDERR, print};
 
 const DIVERGED: i32 = 1;
 const INCONCLUSIVE: i32 = 2;
@@ -35,6 +34,7 @@ pub struct Diff {
 impl Diff {
     pub fn execute(self) -> Result<i32, Failure> {
         let mut launch = self.guest.launch_as("diff", &self.engine)?;
+        self.guest.files(&launch, &self.engine)?.output(STDERR)?;
         launch.relaunch.extend(self.thorough.then(|| "--thorough".into()));
         let command = [&["plait".into()], &launch.relaunch[..], &["--".into()], &launch.args].concat();
         let lockstep = Lockstep { launch, thorough: self.thorough, rewrite: None };
@@ -47,7 +47,7 @@ impl Diff {
             Verdict::Diverged(report) => (format!("{report}\n{}", reproduction(&command)), DIVERGED),
             Verdict::Failed { message, status } => return Err(Failure { message, status }),
         };
-        let _ = writeln!(std::io::stderr(), "plait diff: {text}");
+        print(STDERR, &format!("plait diff: {text}\n"));
         Ok(status)
     }
 }

@@ -2,7 +2,6 @@
 
 use std::cmp::Reverse;
 use std::ffi::OsString;
-use std::num::NonZero;
 use std::ops::Range;
 use std::path::PathBuf;
 
@@ -19,9 +18,9 @@ use plait_runtime::host::HostCompiler;
 use plait_symbols::printable;
 use plait_translator::{Hints, Translation, Translator, bundle, strand};
 
+use super::Failure;
 use super::counted::{Counted, Finished, never_ran};
-use super::{Failure, print, save};
-use plait_tool::command_line::{EngineOptions, GuestOptions, option};
+use plait_tool::command_line::{EngineOptions, GuestOptions, STDOUT, number_in, option, write};
 
 /// Where `--bytes` are taken to be.
 const ORIGIN: u64 = 0x1000;
@@ -39,8 +38,8 @@ pub struct Explain {
     #[arg(long, value_name = "NAME", value_parser = NonEmptyStringValueParser::new())]
     function: Option<String>,
     /// Runs PROG, and shows the N regions that ran most instructions [default: 1, or all of --function]
-    #[arg(long, value_name = "N")]
-    hottest: Option<NonZero<usize>>,
+    #[arg(long, value_name = "N", value_parser = number_in(1..=usize::MAX))]
+    hottest: Option<usize>,
     /// Shows machine code given in hexadecimal. It starts at 0x1000, and its loops are taken to be hot
     #[arg(long, value_name = "HEX", conflicts_with_all = ["function", "hottest", "command"])]
     bytes: Option<String>,
@@ -60,9 +59,9 @@ pub struct Explain {
 #[derive(Args, Clone)]
 struct View {
     /// The stages to show [default: all]
-    #[arg(long, value_name = "LIST", value_delimiter = ',')]
+    #[arg(long, value_name = "LIST", value_delimiter = ',', ignore_case = true)]
     stages: Vec<Stage>,
-    #[arg(long, default_value = "text")]
+    #[arg(long, default_value = "text", ignore_case = true)]
     format: Format,
     /// Translates as for a guest that has threads or shared memory
     #[arg(long)]
@@ -90,21 +89,21 @@ type Explained = (u64, Result<String, String>);
 
 impl Explain {
     pub fn execute(self) -> Result<i32, Failure> {
-        let output = self.output.as_deref().map(|path| self.guest.output_file(path)).transpose()?;
-        let deliver = |text: &str| output.as_ref().map_or_else(|| print(text), |output| save(output, text));
-        let Some(hex) = &self.bytes else { return self.explain_program(deliver) };
+        let Some(hex) = &self.bytes else { return self.explain_program() };
+        let output = self.engine.files().output_or(self.output.as_deref(), STDOUT)?;
         let options = self.engine.resolve()?;
         let bytes = parse_hex(hex).map_err(|message| Failure::own(format!("--bytes: {message}")))?;
         let mut lifted = Region::default();
         let mut builder = RegionBuilder::new(LiftOptions { features: options.model.features() });
         builder.region(&mut (ORIGIN, &bytes[..]), &LoopNests::new(&bytes), ORIGIN, &mut lifted);
-        deliver(&self.view.render(&disassemble(&bytes, ORIGIN), &lifted, &options).map_err(Failure::own)?)?;
+        write(&output, self.view.render(&disassemble(&bytes, ORIGIN), &lifted, &options).map_err(Failure::own)?);
         Ok(0)
     }
 
-    fn explain_program(&self, deliver: impl FnOnce(&str) -> Result<(), Failure>) -> Result<i32, Failure> {
-        let most = self.hottest.map_or(if self.function.is_some() { usize::MAX } else { 1 }, NonZero::get);
+    fn explain_program(&self) -> Result<i32, Failure> {
+        let most = self.hottest.unwrap_or(if self.function.is_some() { usize::MAX } else { 1 });
         let mut launch = self.guest.launch_as("explain", &self.engine)?;
+        let output = self.guest.files(&launch, &self.engine)?.output_or(self.output.as_deref(), STDOUT)?;
         launch.relaunch.extend(self.view.to_args().chain([option("hottest", most.to_string())]));
         launch.relaunch.extend(self.function.iter().map(|name| option("function", name)));
 
@@ -127,7 +126,8 @@ impl Explain {
             }
             regions.sort_by_key(|(instructions, _)| Reverse(*instructions));
             let texts = regions.into_iter().take(most).map(|(_, text)| text);
-            deliver(&texts.collect::<Result<Vec<_>, _>>().map_err(Failure::own)?.join("\n"))
+            write(&output, texts.collect::<Result<Vec<_>, _>>().map_err(Failure::own)?.join("\n"));
+            Ok(())
         })
     }
 }
@@ -174,7 +174,7 @@ fn listing(instructions: &[(u64, String)]) -> String {
 }
 
 fn parse_hex(text: &str) -> Result<Vec<u8>, String> {
-    let mut bytes = Vec::new();
+    let (text, mut bytes) = (text.to_ascii_lowercase(), Vec::new());
     for word in text.split(|letter: char| letter.is_whitespace() || letter == ',').filter(|word| !word.is_empty()) {
         let digits = word.strip_prefix("0x").unwrap_or(word).replace("\\x", "");
         let digit = |letter: char| letter.to_digit(16).ok_or_else(|| format!("{letter:?} is not a hexadecimal digit"));

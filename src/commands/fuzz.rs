@@ -8,7 +8,7 @@ use clap::Args;
 use plait_testing::fuzz::{Fuzzer, Summary};
 
 use super::Failure;
-use plait_tool::command_line::EngineOptions;
+use plait_tool::command_line::{EngineOptions, STDOUT, number, number_in, print};
 
 const DIVERGED: i32 = 1;
 
@@ -17,10 +17,10 @@ const DIVERGED: i32 = 1;
 #[command(after_help = "Example:\n  plait fuzz --engine epic --machine itanium2 --cpu max --seed 7 --cases 100000")]
 pub struct Fuzz {
     /// How many programs to try
-    #[arg(long, value_name = "N", default_value_t = 10_000, value_parser = clap::value_parser!(u64).range(1..))]
+    #[arg(long, value_name = "N", default_value_t = 10_000, value_parser = number_in(1..=u64::MAX))]
     cases: u64,
     /// The number of the first; with the seed, a case's number decides all of it
-    #[arg(long, value_name = "N", default_value_t = 0)]
+    #[arg(long, value_name = "N", default_value_t = 0, value_parser = number::<u64>)]
     first: u64,
     #[command(flatten)]
     engine: EngineOptions,
@@ -30,6 +30,7 @@ impl Fuzz {
     pub fn execute(self) -> Result<i32, Failure> {
         static CURRENT_CASE: AtomicU64 = AtomicU64::new(0);
         let end = self.first.checked_add(self.cases).ok_or_else(|| Failure::own("case numbers have 64 bits"))?;
+        self.engine.files().output(STDOUT)?;
         let fuzzer = Fuzzer::new(self.engine.resolve()?).map_err(Failure::own)?;
         let options: Vec<String> = self.engine.to_args().iter().map(|arg| quoted(&arg.to_string_lossy())).collect();
         let options = options.join(" ");
@@ -47,8 +48,7 @@ impl Fuzz {
             Ok(summary) => (describe(&summary), 0),
             Err(found) => (format!("{found}\nto reproduce\n  {}", command(&options, found.cases.clone())), DIVERGED),
         };
-        writeln!(std::io::stdout(), "{report}")
-            .map_err(|error| Failure::own(format!("cannot write the report: {error}")))?;
+        print(STDOUT, &(report + "\n"));
         Ok(status)
     }
 }

@@ -4,7 +4,8 @@ use clap::{Args, CommandFactory};
 use clap_complete::Shell;
 use clap_mangen::Man;
 
-use super::{Cli, Failure, print};
+use super::{Cli, Failure};
+use plait_tool::command_line::{STDOUT, print};
 
 /// Prints the manual page
 #[derive(Args)]
@@ -18,6 +19,7 @@ pub struct Manual {
 #[derive(Args)]
 #[command(after_help = "Example:\n  plait completions bash > ~/.local/share/bash-completion/completions/plait")]
 pub struct Completions {
+    #[arg(ignore_case = true)]
     shell: Shell,
 }
 
@@ -27,14 +29,15 @@ impl Manual {
         plait.build();
         let command = match &self.subcommand {
             None => &plait,
-            Some(name) => plait.find_subcommand(name).ok_or_else(|| {
+            Some(name) => plait.find_subcommand(name.to_ascii_lowercase()).ok_or_else(|| {
                 let names: Vec<_> = plait.get_subcommands().map(clap::Command::get_name).collect();
                 Failure::own(format!("unknown subcommand {name:?}; the subcommands are {}", names.join(", ")))
             })?,
         };
         let mut page = Vec::new();
         Man::new(command.clone()).render(&mut page).map_err(Failure::own)?;
-        print(&String::from_utf8_lossy(&page)).map(|()| 0)
+        print(STDOUT, &String::from_utf8_lossy(&page));
+        Ok(0)
     }
 }
 
@@ -42,6 +45,7 @@ impl Completions {
     pub fn execute(self) -> Result<i32, Failure> {
         let mut script = Vec::new();
         clap_complete::generate(self.shell, &mut Cli::command(), "plait", &mut script);
-        print(&String::from_utf8_lossy(&script)).map(|()| 0)
+        print(STDOUT, &String::from_utf8_lossy(&script));
+        Ok(0)
     }
 }

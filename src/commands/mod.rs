@@ -13,10 +13,7 @@ mod report;
 mod run;
 mod sim;
 
-use std::io::{self, Write};
-
 use clap::{Parser, Subcommand};
-use plait_runtime::linux::OutputFile;
 use plait_tool::command_line::Failure;
 
 /// Runs, profiles and tests x86-64 Linux programs by translating them
@@ -61,16 +58,4 @@ impl Cli {
             Command::Manual(command) => command.execute(),
         }
     }
-}
-
-/// Writes to stdout. A reader that has gone away is no failure.
-fn print(text: &str) -> Result<(), Failure> {
-    match io::stdout().write_all(text.as_bytes()).and_then(|()| io::stdout().flush()) {
-        Err(error) if error.kind() != io::ErrorKind::BrokenPipe => Err(Failure::own(format!("cannot print: {error}"))),
-        _ => Ok(()),
-    }
-}
-
-fn save(output: &OutputFile, text: &str) -> Result<(), Failure> {
-    output.write(text.as_bytes()).map_err(|error| Failure::own(format!("cannot write {:?}: {error}", output.path())))
 }

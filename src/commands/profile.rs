@@ -1,6 +1,5 @@
 //! `plait profile`: counts a program's instructions.
 
-use std::io::{self, Write};
 use std::path::PathBuf;
 
 use clap::Args;
@@ -9,10 +8,10 @@ use plait_profile::record::{Counts, Wanted};
 use plait_profile::render::Format;
 use plait_runtime::linux::Ending;
 
+use super::Failure;
 use super::counted::{Counted, Finished, never_ran};
 use super::report::format_parser;
-use super::{Failure, save};
-use plait_tool::command_line::{EngineOptions, GuestOptions, option};
+use plait_tool::command_line::{EngineOptions, GuestOptions, STDERR, option, write};
 
 /// Counts every instruction that a program runs, by function, line and call
 #[derive(Args)]
@@ -24,7 +23,7 @@ pub struct ProfileCommand {
     #[arg(short, long, value_name = "FILE")]
     output: Option<PathBuf>,
     /// [default: the one that FILE's extension names, or else text]
-    #[arg(long, value_parser = format_parser())]
+    #[arg(long, ignore_case = true, value_parser = format_parser())]
     format: Option<Format>,
     /// Counts only FUNCTION and whatever it calls
     #[arg(long, value_name = "FUNCTION", value_parser = clap::builder::NonEmptyStringValueParser::new())]
@@ -40,8 +39,8 @@ pub struct ProfileCommand {
 impl ProfileCommand {
     pub fn execute(self) -> Result<i32, Failure> {
         let format = self.format.or(self.output.as_deref().map(Format::for_file)).unwrap_or(Format::Text);
-        let output = self.output.as_deref().map(|path| self.guest.output_file(path)).transpose()?;
         let mut launch = self.guest.launch_as("profile", &self.engine)?;
+        let output = self.guest.files(&launch, &self.engine)?.output_or(self.output.as_deref(), STDERR)?;
         launch.relaunch.push(option("format", format.name()));
         launch.relaunch.extend(self.only_in.iter().map(|name| option("only-in", name)));
 
@@ -68,14 +67,8 @@ impl ProfileCommand {
                     Ending::Exit(status) => format!("exit {status}"),
                     Ending::Signal(signal) => format!("signal {signal}"),
                 };
-                let text = format.render(&profile);
-                match &output {
-                    Some(output) => save(output, &text),
-                    None => {
-                        let _ = io::stderr().write_all(text.as_bytes());
-                        Ok(())
-                    }
-                }
+                write(&output, format.render(&profile));
+                Ok(())
             },
         )
     }

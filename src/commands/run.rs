@@ -10,7 +10,7 @@ use plait_runtime::dispatcher::EngineKind;
 use plait_runtime::linux::{StatsFile, Strace, Tools};
 
 use super::Failure;
-use plait_tool::command_line::{EngineOptions, GuestOptions};
+use plait_tool::command_line::{EngineOptions, GuestOptions, STDERR, number};
 
 /// Runs a program under translation
 #[derive(Args)]
@@ -23,7 +23,7 @@ pub struct Run {
     #[arg(long)]
     strace: bool,
     /// Waits for gdb on this port of 127.0.0.1; 0 picks a free one
-    #[arg(short = 'g', long = "gdb", value_name = "PORT")]
+    #[arg(short = 'g', long = "gdb", value_name = "PORT", value_parser = number::<u16>)]
     gdb_port: Option<u16>,
     /// Names the JIT's code for perf, in /tmp/perf-PID.map
     #[arg(long)]
@@ -38,6 +38,12 @@ impl Run {
     pub fn execute(self) -> Result<i32, Failure> {
         let mut launch = self.guest.launch_as("run", &self.engine)?;
         launch.engine.measures = self.stats.is_some();
+        let files = || self.guest.files(&launch, &self.engine);
+        if self.strace {
+            files()?.output(STDERR)?;
+        }
+        // This may fork, so it comes before the debugger's thread.
+        let stats = self.stats.as_deref().map(|path| files()?.output_of_guest(path)).transpose()?;
         let mut tools = match self.gdb_port {
             Some(port) => {
                 let refusal = |error| Failure::own(format!("cannot serve gdb on port {port}: {error}"));
@@ -45,8 +51,8 @@ impl Run {
             }
             None => Tools::default(),
         };
-        if let Some(path) = &self.stats {
-            tools = tools.with(Arc::new(StatsFile::new(self.guest.output_file(path)?)));
+        if let Some(output) = stats {
+            tools = tools.with(Arc::new(StatsFile::new(output)));
         }
         if self.strace {
             tools = tools.with(Arc::new(Strace));

@@ -1,22 +1,23 @@
 //! `plait sim`: times a program, or a trace of one, on modelled cores.
 
 use std::ffi::OsString;
-use std::fs::File;
-use std::io::{self, BufReader, Write};
+use std::io::BufReader;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use clap::Args;
-use clap::builder::{PossibleValue, PossibleValuesParser, TypedValueParser};
+use clap::builder::{PossibleValue, TypedValueParser};
 use plait_runtime::dispatcher::EngineKind;
-use plait_runtime::linux::{Launch, OutputFile, Tools};
+use plait_runtime::linux::{Launch, Tools};
 use plait_sim::{CoreKind, Format, Replay, Report, Request, Session};
 use plait_tool::Spool;
 use plait_translator::machine::Machine;
 
+use super::Failure;
 use super::counted::{Counted, Finished};
-use super::{Failure, print, save};
-use plait_tool::command_line::{EngineOptions, GuestOptions, option};
+use plait_tool::command_line::{
+    EngineOptions, GuestOptions, STDERR, STDOUT, load_machine, number, one_of, open_input, option, print, write,
+};
 
 /// Translating costs the modelled machine nothing, so it is done sooner than on the JIT.
 const HOT_THRESHOLD: &str = "200";
@@ -33,7 +34,7 @@ const EXAMPLES: &str = "Examples:
 #[command(after_help = EXAMPLES, mut_args = adapt)]
 pub struct Sim {
     /// The core to time it on. Several give a side-by-side table, on one machine [default: in-order]
-    #[arg(long = "core", value_name = "CORE", value_delimiter = ',', value_parser = core_parser())]
+    #[arg(long = "core", value_name = "CORE", value_delimiter = ',', ignore_case = true, value_parser = core_parser())]
     cores: Vec<CoreKind>,
     /// Changes a part of the machine, such as l2.size=1M
     #[arg(long = "set", value_name = "KEY=VALUE", value_parser = parse_setting)]
@@ -42,10 +43,10 @@ pub struct Sim {
     #[arg(long, conflicts_with_all = ["command", "replay"])]
     keys: bool,
     /// Runs the first N instructions on the JIT, unmeasured; N may end in K, M or G
-    #[arg(long, value_name = "N", default_value = "0", value_parser = parse_count)]
+    #[arg(long, value_name = "N", default_value = "0", value_parser = number::<u64>)]
     skip: u64,
     /// Reports after N instructions, and runs the rest on the JIT
-    #[arg(long, value_name = "N", value_parser = |text: &str| parse_count(text).and_then(refuse_zero))]
+    #[arg(long, value_name = "N", value_parser = |text: &str| number(text).and_then(refuse_zero))]
     limit: Option<u64>,
     /// Ends the program at the limit, with status 0
     #[arg(long, requires = "limit")]
@@ -60,7 +61,7 @@ pub struct Sim {
     #[arg(short, long, value_name = "FILE")]
     output: Option<PathBuf>,
     /// [default: the one that FILE's extension names, or else text]
-    #[arg(long, value_parser = format_parser())]
+    #[arg(long, ignore_case = true, value_parser = format_parser())]
     format: Option<Format>,
     #[command(flatten)]
     counted: Counted,
@@ -98,14 +99,15 @@ impl Sim {
         self.settings.iter().try_for_each(|(key, value)| machine.set(key, value)).map_err(Failure::own)?;
         machine.parts.check().map_err(Failure::own)?;
         if self.keys {
-            return print(&list_keys(machine)).map(|()| 0);
+            self.engine.files().output(STDOUT)?;
+            print(STDOUT, &list_keys(machine));
+            return Ok(0);
         }
 
-        let (output, trace) = (self.writable(&self.output)?, self.writable(&self.trace)?);
+        let mut files = self.guest.files(&launch, &self.engine)?;
+        let output = files.output_or(self.output.as_deref(), STDERR)?;
+        let trace = self.trace.as_deref().map(|path| files.output_of_guest(path)).transpose()?;
         let trace = trace.map(|file| file.path().to_owned());
-        if trace.is_some() && trace.as_deref() == output.as_ref().map(OutputFile::path) {
-            return Err(Failure::own("the trace and the report cannot go to the same file"));
-        }
         let engine = launch.engine.clone();
         let unmeasured_relaunch = without_the_model(&launch.relaunch);
         launch.relaunch.extend(self.to_args(trace.as_deref()));
@@ -124,16 +126,9 @@ impl Sim {
             let text = report
                 .map_err(|error| Failure::own(format!("the figures are damaged: {error}")))?
                 .render(self.format());
-            match &output {
-                Some(output) => save(output, &text)?,
-                None => _ = io::stderr().write_all(text.as_bytes()),
-            }
+            write(&output, text);
             Ok(())
         })
-    }
-
-    fn writable(&self, path: &Option<PathBuf>) -> Result<Option<OutputFile>, Failure> {
-        path.as_deref().map(|path| self.guest.output_file(path)).transpose()
     }
 
     fn format(&self) -> Format {
@@ -154,25 +149,23 @@ impl Sim {
 
     fn replay(&self, path: &Path) -> Result<(), Failure> {
         let unusable = |error: &dyn std::error::Error| Failure::own(format!("cannot replay {path:?}: {error}"));
-        let output = self.writable(&self.output)?;
-        if output.as_ref().is_some_and(|output| path.canonicalize().is_ok_and(|trace| trace == output.path())) {
-            return Err(Failure::own("the report would overwrite the trace"));
-        }
-        let file = File::open(path).map_err(|error| unusable(&error))?;
+        let output = self.engine.files().reading(path).output_or(self.output.as_deref(), STDOUT)?;
+        let file = open_input(path).map_err(|error| unusable(&error))?;
         let mut replay = Replay::open(BufReader::new(file)).map_err(|error| unusable(&error))?;
-        let machine = self.engine.machine.as_deref().map(Machine::load).transpose().map_err(Failure::own)?;
+        let machine = self.engine.machine.as_deref().map(load_machine).transpose()?.map(|(machine, _)| machine);
         replay.setup.refit(machine.as_ref(), &self.settings).map_err(Failure::own)?;
         if !self.cores.is_empty() {
             replay.cores.clone_from(&self.cores);
         }
         let text = replay.run().map_err(|error| unusable(&error))?.render(self.format());
-        output.map_or_else(|| print(&text), |output| save(&output, &text))
+        write(&output, text);
+        Ok(())
     }
 }
 
 /// Turns the arguments of `plait sim` into those of `plait run` on the JIT.
 fn without_the_model(relaunch: &[OsString]) -> Vec<OsString> {
-    let options = ["--engine=", "--machine=", "--enable=", "--disable=", "--hot-threshold="];
+    let options = ["--engine=", "--machine=", "--machine-text=", "--enable=", "--disable=", "--hot-threshold="];
     let is_of_the_model = |arg: &OsString| options.iter().any(|it| arg.as_encoded_bytes().starts_with(it.as_bytes()));
     ["run".into()].into_iter().chain(relaunch[1..].iter().filter(|arg| !is_of_the_model(arg)).cloned()).collect()
 }
@@ -184,12 +177,11 @@ fn list_keys(machine: &Machine) -> String {
 
 fn core_parser() -> impl TypedValueParser<Value = CoreKind> {
     let values = CoreKind::all().map(|kind| PossibleValue::new(kind.name).help(kind.summary));
-    PossibleValuesParser::new(values).try_map(|name| CoreKind::named(&name).ok_or("no such core"))
+    one_of(values).try_map(|name| CoreKind::named(&name).ok_or("no such core"))
 }
 
 fn format_parser() -> impl TypedValueParser<Value = Format> {
-    PossibleValuesParser::new(Format::ALL.map(Format::name))
-        .try_map(|name| Format::named(&name).ok_or("no such format"))
+    one_of(Format::ALL.map(Format::name)).try_map(|name| Format::named(&name).ok_or("no such format"))
 }
 
 fn parse_setting(text: &str) -> Result<(String, String), &'static str> {
@@ -197,14 +189,6 @@ fn parse_setting(text: &str) -> Result<(String, String), &'static str> {
     Ok((key.trim().to_owned(), value.trim().to_owned()))
 }
 
-fn parse_count(text: &str) -> Result<u64, &'static str> {
-    let units = [(['k', 'K'], 1_000), (['m', 'M'], 1_000_000), (['g', 'G'], 1_000_000_000)];
-    let scaled = units.into_iter().find_map(|(unit, scale)| Some((text.strip_suffix(unit)?, scale)));
-    let (digits, scale) = scaled.unwrap_or((text, 1));
-    let count = digits.parse::<u64>().ok().and_then(|count| count.checked_mul(scale));
-    count.ok_or("expected a number of instructions, such as 500000 or 20M")
-}
-
-fn refuse_zero(count: u64) -> Result<u64, &'static str> {
-    if count == 0 { Err("a limit of 0 would measure nothing") } else { Ok(count) }
+fn refuse_zero(count: u64) -> Result<u64, String> {
+    if count == 0 { Err("a limit of 0 would measure nothing".into()) } else { Ok(count) }
 }

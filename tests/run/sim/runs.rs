@@ -105,7 +105,7 @@ fn an_unknown_core_key_or_value_lists_the_valid_ones() {
         ("--set l4.size=1M", "l3.size"),
         ("--set branch.predictor=oracle", "forward-semantic"),
         ("--set l2.latency=0", "from 1 to 2000"),
-        ("--skip lots", "such as 500000 or 20M"),
+        ("--skip lots", "such as 500, 1.5M"),
     ];
     for (options, advice) in cases {
         let run = shell(&format!("$PLAIT sim {options} -- echo ran; echo $?"));

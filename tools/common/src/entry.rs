@@ -10,6 +10,7 @@ use plait_runtime::linux::{Ending, OWN_FAILURE, OutputFile, Supervisor, Tool, To
 
 use crate::Spool;
 use crate::failure::Failure;
+use crate::files::write;
 use crate::options::{EngineOptions, GuestOptions, option};
 use crate::output::{Destination, Output};
 use crate::startup::{start, undo_rusts_startup};
@@ -32,9 +33,9 @@ struct CommandLine<Own: Args> {
 
 /// Runs `TOOL -o FILE [OPTIONS] -- PROG ARGS`, and exits as the program does.
 ///
-/// The options are those that every plait command has, and the tool's `Own`, which may be `()`. FILE is emptied, and is
-/// the tool's [`Output`]. Each program that the guest executes starts the tool again with the same options, so `new_tool`
-/// is called once for each.
+/// The options are those that every plait command has, and the tool's `Own`, which may be `()`. FILE is emptied, unless
+/// it is a stream, and is the tool's [`Output`]. Each program that the guest executes starts the tool again with the
+/// same options, so `new_tool` is called once for each.
 pub fn main<Own: Args, T: Tool>(new_tool: impl Fn(Own, Output) -> T) -> ! {
     run(new_tool, None)
 }
@@ -49,14 +50,17 @@ pub fn main_with_summary<Own: Args, T: Tool>(
 }
 
 fn run<Own: Args, T: Tool>(new_tool: impl Fn(Own, Output) -> T, summarise: Option<Summarise>) -> ! {
+    // Even `--help` must find a closed stream closed.
+    let undone = undo_rusts_startup();
     let parse = || {
         let matches = CommandLine::<Own>::command().try_get_matches()?;
         Ok((CommandLine::<Own>::from_arg_matches(&matches)?, own_arguments::<Own>(&matches)))
     };
     start(parse, |(CommandLine { output, own, guest, engine }, own_arguments)| {
-        undo_rusts_startup().map_err(|error| Failure::own(format!("cannot restore what was inherited: {error}")))?;
+        undone.as_ref().map_err(|error| Failure::own(format!("cannot restore what was inherited: {error}")))?;
         let mut launch = guest.launch(&engine)?;
-        let mut file = guest.output_file(&output)?;
+        let mut files = guest.files(&launch, &engine)?;
+        let mut file = if summarise.is_some() { files.output(&output) } else { files.output_of_guest(&output) }?;
         if !guest.is_resumed() {
             if let Some(summarise) = summarise {
                 let spool = Spool::create()
@@ -69,12 +73,13 @@ fn run<Own: Args, T: Tool>(new_tool: impl Fn(Own, Output) -> T, summarise: Optio
                 }
                 file = shared;
             } else {
-                write(&file, &[])?;
+                write(&file, []);
             }
         }
         launch.relaunch.push(option("output", file.path()));
         launch.relaunch.extend(own_arguments);
-        let destination = if summarise.is_some() { Destination::ForSummary } else { Destination::Final };
+        let spool = file.path().parent().filter(|_| summarise.is_some()).map(Spool::at);
+        let destination = spool.map_or(Destination::Final, Destination::ForSummary);
         let tool = new_tool(own, Output::new(file, destination));
         Err(launch.start(Tools::default().with(Arc::new(tool))).into())
     })
@@ -82,16 +87,14 @@ fn run<Own: Args, T: Tool>(new_tool: impl Fn(Own, Output) -> T, summarise: Optio
 
 fn supervise(supervisor: Supervisor, spool: Spool, summarise: Summarise, file: &OutputFile) -> Result<i32, Failure> {
     let ending = supervisor.wait().map_err(|error| Failure::own(format!("cannot wait for the guest: {error}")))?;
+    let loss = spool.loss();
     let parts = spool.collect().map_err(|error| Failure::own(format!("cannot collect the results: {error}")))?;
+    loss.map_or(Ok(()), |message| Err(Failure::own(message)))?;
     let could_not_start = parts.finished.is_empty() && matches!(ending, Ending::Exit(OWN_FAILURE..=127));
     if !could_not_start {
-        write(file, &summarise(&parts.finished.concat()))?;
+        write(file, summarise(&parts.finished.concat()));
     }
     Ok(supervisor.follow(ending))
-}
-
-fn write(file: &OutputFile, contents: &[u8]) -> Result<(), Failure> {
-    file.write(contents).map_err(|error| Failure::own(format!("cannot write {:?}: {error}", file.path())))
 }
 
 /// The tool's own options as they were given, for the next program's command line.

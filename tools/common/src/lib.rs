@@ -28,10 +28,13 @@
 
 mod entry;
 mod failure;
+mod files;
+mod machine;
 mod options;
 mod output;
 mod spool;
 mod startup;
+mod values;
 
 pub use entry::{main, main_with_summary};
 pub use output::Output;
@@ -51,6 +54,9 @@ pub use spool::{Parts, Spool};
 #[doc(hidden)]
 pub mod command_line {
     pub use crate::failure::Failure;
+    pub use crate::files::{Files, STDERR, STDOUT, open_input, print, write};
+    pub use crate::machine::{load_machine, machine_file, machine_name};
     pub use crate::options::{EngineOptions, GuestOptions, option};
     pub use crate::startup::start;
+    pub use crate::values::{number, number_in, one_of};
 }

@@ -3,16 +3,20 @@
 use std::ffi::OsString;
 use std::os::fd::RawFd;
 use std::path::{Path, PathBuf};
+use std::sync::OnceLock;
 
 use clap::Args;
-use clap::builder::{PossibleValue, PossibleValuesParser, TypedValueParser};
-use plait_runtime::assists::{Level, Model};
+use clap::builder::{PossibleValue, TypedValueParser};
+use plait_runtime::assists::{Level, Model, UserMsr};
 use plait_runtime::dispatcher::{EngineKind, Options};
-use plait_runtime::linux::{Launch, OutputFile, Resume};
+use plait_runtime::linux::{Launch, Resume};
 use plait_translator::machine::Machine;
-use plait_translator::{Technique, Techniques};
+use plait_translator::{Technique, Techniques, parse_size};
 
 use crate::failure::Failure;
+use crate::files::Files;
+use crate::machine::{load_machine, machine_file, machine_name};
+use crate::values::{number, number_in, one_of};
 
 const ALL_TECHNIQUES: &str = "all";
 
@@ -20,37 +24,43 @@ const ALL_TECHNIQUES: &str = "all";
 #[command(next_help_heading = "Translation")]
 pub struct EngineOptions {
     /// What runs the translated code
-    #[arg(long, default_value = "jit", value_parser = engine_parser())]
+    #[arg(long, default_value = "jit", ignore_case = true, value_parser = engine_parser())]
     pub engine: EngineKind,
     /// The machine to schedule for: a built-in one, or a file that describes one [default: host]
-    #[arg(long, value_name = "NAME|FILE")]
+    #[arg(long, value_name = "NAME|FILE", value_parser = machine_name)]
     pub machine: Option<String>,
+    /// What an earlier plait read from a stream that `--machine` named.
+    #[arg(long, hide = true)]
+    machine_text: Option<String>,
+    /// What this one has read from such a stream.
+    #[arg(skip)]
+    machine_stream: OnceLock<String>,
     /// The guest's CPU: x86-64, x86-64-v2, x86-64-v3 or max [default: x86-64-v3, or the host's highest level]
-    #[arg(long, value_name = "LEVEL")]
+    #[arg(long, value_name = "LEVEL", value_parser = |name: &str| name.to_ascii_lowercase().parse::<Level>())]
     pub cpu: Option<Level>,
     /// Gives the guest a virtual MSR for URDMSR, and for UWRMSR with :rw
     #[arg(long, value_name = "INDEX=VALUE[:rw]")]
     pub user_msr: Vec<String>,
     /// Seeds every random choice, such as the strand engine's interleaving
-    #[arg(long, value_name = "N", default_value_t = 0)]
+    #[arg(long, value_name = "N", default_value_t = 0, value_parser = number::<u64>)]
     pub seed: u64,
     /// Turns a technique on
-    #[arg(long, value_name = "NAME", value_delimiter = ',', value_parser = technique_parser())]
+    #[arg(long, value_name = "NAME", value_delimiter = ',', ignore_case = true, value_parser = technique_parser())]
     pub enable: Vec<String>,
     /// Turns a technique off, by the same names
-    #[arg(long, value_name = "NAME", value_delimiter = ',', value_parser = technique_parser(), hide_possible_values = true)]
+    #[arg(long, value_name = "NAME", value_delimiter = ',', ignore_case = true, value_parser = technique_parser(), hide_possible_values = true)]
     pub disable: Vec<String>,
     /// The most translated code to keep, such as 64M; a full cache is emptied [default: 256M]
     #[arg(long, value_name = "SIZE", value_parser = parse_cache_size)]
     pub code_cache: Option<usize>,
     /// How often a block runs before the region around it is optimised
-    #[arg(long, value_name = "N", default_value_t = Options::DEFAULT_HOT_THRESHOLD, value_parser = clap::value_parser!(u32).range(1..=1 << 30))]
+    #[arg(long, value_name = "N", default_value_t = Options::DEFAULT_HOT_THRESHOLD, value_parser = number_in(1..=1u32 << 30))]
     pub hot_threshold: u32,
 }
 
 impl EngineOptions {
     pub fn resolve(&self) -> Result<Options, Failure> {
-        let machine = Machine::load(self.machine.as_deref().unwrap_or("host")).map_err(Failure::own)?;
+        let machine = self.load_machine()?;
         if let Some(technique) = self.enable.iter().find(|technique| self.disable.contains(technique)) {
             return Err(Failure::own(format!("{technique} is both enabled and disabled")));
         }
@@ -59,7 +69,8 @@ impl EngineOptions {
             self.choice_for(technique.name()).or(self.choice_for(ALL_TECHNIQUES)).unwrap_or(usual.has(*technique))
         };
         let techniques = Technique::ALL.iter().copied().filter(is_on).collect();
-        let user_msrs = self.user_msr.iter().map(|text| text.parse().map_err(|error| format!("--user-msr: {error}")));
+        let user_msrs =
+            self.user_msr.iter().map(|text| parse_user_msr(text).map_err(|error| format!("--user-msr: {error}")));
         let user_msrs = user_msrs.collect::<Result<_, _>>().map_err(Failure::own)?;
         let model = Model::new(self.cpu.unwrap_or_default(), user_msrs).map_err(Failure::own)?;
         let cache_bytes = self.code_cache.unwrap_or(Options::DEFAULT_CACHE_BYTES);
@@ -72,21 +83,45 @@ impl EngineOptions {
         })
     }
 
+    fn load_machine(&self) -> Result<Machine, Failure> {
+        if let Some(text) = self.machine_text() {
+            return Machine::parse(text).map_err(Failure::own);
+        }
+        let (machine, text) = load_machine(self.machine.as_deref().unwrap_or("host"))?;
+        if let Some(text) = text {
+            self.machine_stream.get_or_init(|| text);
+        }
+        Ok(machine)
+    }
+
+    fn machine_text(&self) -> Option<&String> {
+        self.machine_text.as_ref().or(self.machine_stream.get())
+    }
+
+    /// The files that these options read.
+    pub fn files(&self) -> Files {
+        self.machine.as_deref().and_then(machine_file).into_iter().fold(Files::default(), Files::reading)
+    }
+
     /// Whether the name was enabled or disabled, if it was either.
     fn choice_for(&self, name: &str) -> Option<bool> {
         let is_in = |names: &[String]| names.iter().any(|given| given == name);
         (is_in(&self.enable) || is_in(&self.disable)).then(|| is_in(&self.enable))
     }
 
-    /// The same options as arguments, which hold in any directory.
+    /// The same options as arguments, which hold in any directory. They must have been resolved.
     pub fn to_args(&self) -> Vec<OsString> {
         let mut args = vec![option("engine", self.engine.name()), option("seed", self.seed.to_string())];
         args.push(option("hot-threshold", self.hot_threshold.to_string()));
         args.extend(self.code_cache.map(|bytes| option("code-cache", bytes.to_string())));
-        args.extend(self.machine.iter().map(|name| match Machine::named(name) {
-            Some(_) => option("machine", name),
-            None => option("machine", std::path::absolute(name).unwrap_or_else(|_| name.into())),
-        }));
+        args.extend(match (self.machine_text(), &self.machine) {
+            (Some(text), _) => Some(option("machine-text", text)),
+            (None, Some(name)) => {
+                let file = machine_file(name).and_then(|path| std::path::absolute(path).ok());
+                Some(option("machine", file.unwrap_or_else(|| name.into())))
+            }
+            (None, None) => None,
+        });
         args.extend(self.cpu.map(|level| option("cpu", level.name())));
         args.extend(self.user_msr.iter().map(|msr| option("user-msr", msr)));
         args.extend(self.enable.iter().map(|name| option("enable", name)));
@@ -122,6 +157,7 @@ impl GuestOptions {
     /// The same, for a program that has no subcommands.
     pub(crate) fn launch(&self, engine: &EngineOptions) -> Result<Launch, Failure> {
         let sysroot = self.sysroot.as_deref().map(find_sysroot).transpose()?;
+        let options = engine.resolve()?;
         let mut relaunch = engine.to_args();
         relaunch.extend(sysroot.iter().map(|path| option("sysroot", path)));
         let resume = self.resume_descriptor.zip(self.resume_name.clone());
@@ -129,7 +165,7 @@ impl GuestOptions {
             args: self.command.clone(),
             resume: resume.map(|(descriptor, name)| Resume { descriptor, name }),
             sysroot,
-            engine: engine.resolve()?,
+            engine: options,
             deterministic: false,
             relaunch,
         })
@@ -140,12 +176,12 @@ impl GuestOptions {
         self.resume_descriptor.is_some()
     }
 
-    /// Refuses a path that cannot be written, before the guest has started.
-    pub fn output_file(&self, path: &Path) -> Result<OutputFile, Failure> {
+    /// The files that a launch with these options reads.
+    pub fn files(&self, launch: &Launch, engine: &EngineOptions) -> Result<Files, Failure> {
         if self.is_resumed() {
-            return Ok(OutputFile::checked_earlier(path));
+            return Ok(Files::resumed());
         }
-        OutputFile::new(path).map_err(|error| Failure::own(format!("cannot write {path:?}: {error}")))
+        Ok(launch.program_files()?.into_iter().fold(engine.files().with_guests_input(), Files::reading))
     }
 }
 
@@ -162,25 +198,24 @@ fn find_sysroot(path: &Path) -> Result<PathBuf, Failure> {
 
 fn engine_parser() -> impl TypedValueParser<Value = EngineKind> {
     let kind_named = |name: String| EngineKind::ALL.into_iter().find(|kind| kind.name() == name).unwrap_or_default();
-    PossibleValuesParser::new(EngineKind::ALL.map(EngineKind::name)).map(kind_named)
+    one_of(EngineKind::ALL.map(EngineKind::name)).map(kind_named)
 }
 
-fn technique_parser() -> PossibleValuesParser {
+fn technique_parser() -> impl TypedValueParser<Value = String> {
     let values = Technique::ALL.iter().map(|technique| PossibleValue::new(technique.name()).help(technique.summary()));
     let all = PossibleValue::new(ALL_TECHNIQUES).help("Every technique that is not named on its own");
-    PossibleValuesParser::new(values.chain([all]))
+    one_of(values.chain([all]))
+}
+
+fn parse_user_msr(text: &str) -> Result<UserMsr, String> {
+    let text = text.to_ascii_lowercase();
+    let (setting, rights) = text.split_at(text.find(':').unwrap_or(text.len()));
+    let in_decimal = |word: &str| number::<u64>(word).map_or(word.to_owned(), |number| number.to_string());
+    (setting.split('=').map(in_decimal).collect::<Vec<_>>().join("=") + rights).parse()
 }
 
 fn parse_cache_size(text: &str) -> Result<usize, String> {
-    let unit = text.trim_start_matches(|letter: char| letter.is_ascii_digit());
-    let shift = match unit.to_ascii_uppercase().trim_end_matches("IB").trim_end_matches('B') {
-        "" => Some(0),
-        "K" => Some(10),
-        "M" => Some(20),
-        "G" => Some(30),
-        _ => None,
-    };
-    let size = shift.and_then(|shift| text[..text.len() - unit.len()].parse::<usize>().ok()?.checked_mul(1 << shift));
+    let size = parse_size(text).map(|size| size as usize);
     let (least, most) = (Options::CACHE_SIZES.start() >> 20, Options::CACHE_SIZES.end() >> 20);
     size.filter(|size| Options::CACHE_SIZES.contains(size))
         .ok_or_else(|| format!("expected a size from {least}M to {most}M"))

@@ -1,12 +1,13 @@
 //! Makes a process fit to become a guest, before it reads its command line.
 
-use std::io::Write;
+use std::io::{IsTerminal, Write};
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 
-use plait_runtime::linux::{OWN_FAILURE, leave_stack_to_guest};
+use plait_runtime::linux::{OWN_FAILURE, OutputFile, leave_stack_to_guest};
 
 use crate::failure::Failure;
+use crate::files::{STDERR, STDOUT, print};
 
 static INHERITED_SIGPIPE_IGNORED: AtomicBool = AtomicBool::new(false);
 static INHERITED_CLOSED: [AtomicBool; 3] = [const { AtomicBool::new(false) }; 3];
@@ -53,15 +54,29 @@ pub fn start<Command>(
         exit_on_panic();
         match parse() {
             Ok(command) => execute(command).unwrap_or_else(|failure| {
-                let _ = writeln!(std::io::stderr(), "plait: {}", failure.message);
+                // If it cannot be told, the status still says that something failed.
+                let _ = OutputFile::checked_earlier(STDERR.as_ref())
+                    .write(format!("plait: {}\n", failure.message).as_bytes());
                 failure.status
             }),
             Err(message) => {
-                let _ = message.print();
+                show(&message);
                 if message.use_stderr() { OWN_FAILURE } else { 0 }
             }
         }
     })
+}
+
+/// Prints help, the version or a mistake in the command line.
+fn show(message: &clap::Error) {
+    let (stream, is_terminal) = match message.use_stderr() {
+        true => (STDERR, std::io::stderr().is_terminal()),
+        false => (STDOUT, std::io::stdout().is_terminal()),
+    };
+    // clap adds colours, but does not notice a closed stream.
+    if !is_terminal || message.print().is_err() {
+        print(stream, &message.render().to_string());
+    }
 }
 
 /// A tool may have set up a logger of its own, which then stays.

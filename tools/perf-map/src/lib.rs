@@ -2,13 +2,14 @@
 
 use std::ffi::OsString;
 use std::fs::{self, File};
-use std::io::{self, Write};
+use std::io;
 use std::ops::Range;
+use std::os::fd::AsRawFd;
 use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
 use std::sync::Mutex;
 
 use plait_runtime::dispatcher::{Needs, Tier, TranslatedRegion};
-use plait_runtime::linux::{Launch, MappedFile, Process, Thread, Tool, lock};
+use plait_runtime::linux::{Ending, Launch, MappedFile, OutputFile, Process, Thread, Tool, lock};
 use plait_symbols::{Symbols, printable};
 
 pub struct PerfMap(Mutex<Map>);
@@ -18,6 +19,32 @@ struct Map {
     /// How much of the file describes this process. A parent may have added more by the time that its child looks.
     length: usize,
     symbols: Symbols,
+    /// Why the file lacks names.
+    loss: Option<io::Error>,
+}
+
+impl Map {
+    fn append(&mut self, lines: &[u8]) {
+        // It is opened each time, because the descriptors are the guest's.
+        match open(&self.path).and_then(|file| descriptor_of(&file).append(lines)) {
+            Ok(()) => self.length += lines.len(),
+            Err(error) => self.loss = Some(error),
+        }
+    }
+
+    /// The guest runs on without names, and the loss is told when its program ends.
+    fn tell_loss(&mut self) {
+        let Some(error) = self.loss.take() else { return };
+        if OutputFile::lacked_room(&error) {
+            OutputFile::checked_earlier(self.path.as_ref()).fail(&error);
+        }
+        // The guest has given up its rights or used up its descriptors, as it may.
+        log::warn!("cannot write {}: {error}", self.path);
+    }
+}
+
+fn descriptor_of(file: &File) -> OutputFile {
+    OutputFile::checked_earlier(format!("/dev/fd/{}", file.as_raw_fd()).as_ref())
 }
 
 impl PerfMap {
@@ -29,7 +56,7 @@ impl PerfMap {
             None => file.set_len(0).map(|()| 0),
         });
         let length = started.map_err(|error| io::Error::other(format!("cannot write {path}: {error}")))?;
-        Ok(PerfMap(Mutex::new(Map { path, length, symbols: Symbols::default() })))
+        Ok(PerfMap(Mutex::new(Map { path, length, symbols: Symbols::default(), loss: None })))
     }
 
     /// Names the `host` code of the region that starts at the guest address `head`.
@@ -39,10 +66,7 @@ impl PerfMap {
         let name = printable(&place.function);
         let tier = if tier == Tier::Hot { "hot" } else { "cold" };
         let line = format!("{:x} {:x} {name} [{tier} +{:#x}]\n", host.start, host.end - host.start, place.offset);
-        // It is opened each time, because the descriptors are the guest's.
-        if open(&map.path).and_then(|mut file| file.write_all(line.as_bytes())).is_ok() {
-            map.length += line.len();
-        }
+        map.append(line.as_bytes());
     }
 }
 
@@ -88,13 +112,19 @@ impl Tool for PerfMap {
         let map = &mut *lock(&self.0);
         let mut inherited = fs::read(std::mem::replace(&mut map.path, own_path())).unwrap_or_default();
         inherited.truncate(map.length);
-        map.length = inherited.len();
-        if let Err(error) = open(&map.path).and_then(|mut file| file.set_len(0).and(file.write_all(&inherited))) {
-            log::warn!("cannot write {}: {error}", map.path);
-        }
+        map.length = 0;
+        map.loss = open(&map.path).and_then(|file| file.set_len(0)).err();
+        map.append(&inherited);
     }
 
-    fn before_exec(&self, _: &mut Thread, relaunch: &mut Vec<OsString>) {
+    fn before_exec(&self, thread: &mut Thread, relaunch: &mut Vec<OsString>) {
+        if !thread.shares_parent_memory() {
+            lock(&self.0).tell_loss();
+        }
         relaunch.push("--perf-map".into());
+    }
+
+    fn ending(&self, _: &mut Thread, _: Ending) {
+        lock(&self.0).tell_loss();
     }
 }

@@ -5,6 +5,8 @@ use std::collections::BTreeMap;
 use std::fmt::{self, Display, Formatter};
 use std::str::FromStr;
 
+use plait_translator::parse_count;
+
 use crate::Profile;
 use crate::render::{clipped, file_name, grouped};
 
@@ -19,7 +21,10 @@ impl FromStr for Limit {
     type Err = String;
 
     fn from_str(text: &str) -> Result<Limit, String> {
-        let percent = text.strip_suffix('%').unwrap_or(text).trim().parse::<f64>().ok();
+        let text = text.trim().strip_suffix('%').unwrap_or(text).trim();
+        // In a percentage, a comma could be a decimal point.
+        let whole = parse_count(text).filter(|_| !text.contains(','));
+        let percent = text.parse().ok().or(whole.map(|whole| whole as f64));
         let percent = percent.filter(|percent| (0.0..=1e9).contains(percent));
         percent
             .map(|percent| Limit((percent * BILLIONTHS_PER_PERCENT).round() as u64))

@@ -116,7 +116,8 @@ impl Tool for PartWriter {
         let contents = self.call_graph.with_totals(counts, |totals| {
             (self.write_up)(Counts { process, totals: &totals, functions: &mut lock(&self.functions) })
         });
-        // The supervisor sees what is missing, and has a stderr to say so on.
-        let _ = part.write(&contents);
+        if let Err(error) = part.write(&contents) {
+            self.spool.note_own_loss(&error);
+        }
     }
 }

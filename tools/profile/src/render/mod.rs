@@ -29,7 +29,9 @@ impl Format {
 
     /// The format that a file's name suggests.
     pub fn for_file(path: &Path) -> Format {
-        let is_callgrind = path.file_name().is_some_and(|name| name.as_encoded_bytes().starts_with(b"callgrind.out"));
+        let is_callgrind = path
+            .file_name()
+            .is_some_and(|name| name.to_ascii_lowercase().as_encoded_bytes().starts_with(b"callgrind.out"));
         let by_extension = path.extension().and_then(|extension| extension.to_str()?.parse().ok());
         by_extension.unwrap_or(if is_callgrind { Format::Callgrind } else { Format::Text })
     }
@@ -51,7 +53,7 @@ impl FromStr for Format {
     fn from_str(name: &str) -> Result<Format, String> {
         Format::ALL
             .into_iter()
-            .find(|format| format.name() == name)
+            .find(|format| format.name().eq_ignore_ascii_case(name))
             .ok_or_else(|| format!("no format is named {name:?}"))
     }
 }

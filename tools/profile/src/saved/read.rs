@@ -1,9 +1,10 @@
 //! Reads a saved profile, and refuses one that a renderer could not trust.
 
-use std::fs::File;
 use std::io::Read;
 use std::path::Path;
 
+use plait_tool::command_line::open_input;
+use plait_translator::read_source;
 use serde::Deserialize;
 
 use super::{DEEPEST_STACK, Profile, VERSION};
@@ -18,22 +19,24 @@ struct Versioned {
 }
 
 impl Profile {
+    /// Reads UTF-8 or UTF-16. `-` is standard input.
     pub fn read(path: &Path) -> Result<Profile, String> {
         let load = || {
-            let mut file = File::open(path)?;
+            let mut file = open_input(path)?;
             let mut bytes = Vec::new();
             if file.metadata()?.len() > LARGEST_FILE {
                 return Err(std::io::Error::other("a profile may be at most 1 GB"));
             }
             // Anything else is refused by its beginning, however long it goes on.
             file.by_ref().take(PREFIX_BYTES).read_to_end(&mut bytes)?;
-            if matches!(without_bom(&bytes).trim_ascii_start().first(), Some(b'{') | None) {
-                file.take(LARGEST_FILE).read_to_end(&mut bytes)?;
+            let prefix = read_source(&bytes[..], bytes.len())?;
+            if !matches!(prefix.trim_ascii_start().chars().next(), Some('{') | None) {
+                return Ok(prefix);
             }
-            Ok(bytes)
+            read_source(bytes.chain(file), LARGEST_FILE as usize)
         };
-        let bytes = load().map_err(|error| format!("cannot read {path:?}: {error}"))?;
-        Profile::from_json(&bytes).map_err(|problem| format!("{path:?} {problem}"))
+        let text = load().map_err(|error| format!("cannot read {path:?}: {error}"))?;
+        Profile::from_json(text.as_bytes()).map_err(|problem| format!("{path:?} {problem}"))
     }
 
     /// An error completes a sentence about the file.

@@ -22,6 +22,7 @@ use plait_frontend::ir::Event;
 use plait_runtime::dispatcher::{EngineKind, Needs, Options, StopReason};
 use plait_runtime::linux::{Driver, Ending, Launch, MappedFile, OutputFile, Process, Thread, Tool, lift_file_limits};
 use plait_symbols::Symbols;
+use plait_tool::Spool;
 use plait_translator::machine::Machine;
 use recorder::Recorder;
 use standing::Standing;
@@ -43,7 +44,7 @@ pub struct Request {
     pub skip: u64,
     pub limit: Option<u64>,
     pub exits_at_limit: bool,
-    /// An absolute path.
+    /// An absolute path, or that of an [`OutputFile`].
     pub trace: Option<PathBuf>,
     /// An absolute path, at which the session leaves what it has found. If something is there already, it carries on.
     pub figures: PathBuf,
@@ -70,6 +71,8 @@ struct Inner {
 struct State {
     simulator: Simulator,
     trace: Option<TraceWriter>,
+    /// The directory of the figures, in which losses are noted.
+    spool: Spool,
     symbols: Symbols,
     scope: Scope,
     threads: u32,
@@ -97,6 +100,7 @@ impl Session {
         launch.engine = if is_skipping { fast.clone() } else { measuring.clone() };
 
         let simulator = Simulator::new(setup, &request.cores, measurement);
+        let spool = Spool::at(request.figures.parent().unwrap_or(&request.figures));
         let [to_skip, to_measure] = [to_skip, to_measure].map(AtomicU64::new);
         Ok(Session(Arc::new(Inner {
             request,
@@ -106,7 +110,7 @@ impl Session {
             fast,
             is_skipping: is_skipping.into(),
             is_over: false.into(),
-            state: Mutex::new(State { simulator, trace, symbols: Symbols::default(), scope, threads }),
+            state: Mutex::new(State { simulator, trace, spool, symbols: Symbols::default(), scope, threads }),
         })))
     }
 
@@ -158,7 +162,11 @@ impl Session {
         if let Err(error) =
             standing.pack().and_then(|bytes| OutputFile::checked_earlier(&request.figures).write(&bytes))
         {
-            log::error!("cannot save the figures: {error}");
+            if OutputFile::lacked_room(&error) {
+                state.spool.note_own_loss(&error)
+            } else {
+                state.spool.note_loss("the figures", &error)
+            }
         }
     }
 
@@ -193,8 +201,13 @@ impl State {
     }
 
     fn write_trace(&mut self, write: impl FnOnce(&mut TraceWriter) -> io::Result<()>) {
-        if let Some(Err(error)) = self.trace.as_mut().map(write) {
-            log::error!("cannot write the trace, so it is truncated: {error}");
+        if let Some(trace) = &mut self.trace
+            && let Err(error) = write(trace)
+        {
+            if error.kind() == io::ErrorKind::BrokenPipe {
+                trace.file.fail(&error);
+            }
+            self.spool.note_loss("the trace", &error);
             self.trace = None;
         }
     }

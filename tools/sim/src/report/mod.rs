@@ -44,7 +44,7 @@ impl Format {
     }
 
     pub fn named(name: &str) -> Option<Format> {
-        Format::ALL.into_iter().find(|format| format.name() == name)
+        Format::ALL.into_iter().find(|format| format.name().eq_ignore_ascii_case(name))
     }
 }
 

@@ -1,11 +1,11 @@
 //! Records a run. It opens the file only to append to it, because the guest owns the descriptors.
 
 use std::collections::BTreeMap;
-use std::fs::File;
-use std::io::{self, Write};
+use std::io;
 use std::path::PathBuf;
 
 use miniz_oxide::deflate::compress_to_vec_zlib;
+use plait_runtime::linux::OutputFile;
 
 use super::codec::Codec;
 use super::{Frame, MAGIC, VERSION};
@@ -18,14 +18,14 @@ const BUFFER_BYTES: usize = 256 << 10;
 const COMPRESSION: u8 = 3;
 
 pub struct TraceWriter {
-    path: PathBuf,
+    pub file: OutputFile,
     codecs: BTreeMap<u32, Codec>,
     unwritten: Vec<u8>,
     is_begun: bool,
 }
 
 impl TraceWriter {
-    /// `path` must be absolute. What is there is replaced only once there is something to write.
+    /// `path` is that of an [`OutputFile`]. What is there is replaced only once there is something to write.
     pub fn begin(path: PathBuf, setup: &Setup, cores: &[CoreKind]) -> io::Result<TraceWriter> {
         let mut writer = TraceWriter { is_begun: false, ..TraceWriter::resume(path) };
         writer.unwritten.extend(MAGIC.iter().chain(&VERSION.to_le_bytes()));
@@ -36,7 +36,12 @@ impl TraceWriter {
 
     /// Carries on with a file that was begun before the guest's `execve`.
     pub fn resume(path: PathBuf) -> TraceWriter {
-        TraceWriter { path, codecs: BTreeMap::new(), unwritten: Vec::new(), is_begun: true }
+        TraceWriter {
+            file: OutputFile::checked_earlier(&path),
+            codecs: BTreeMap::new(),
+            unwritten: Vec::new(),
+            is_begun: true,
+        }
     }
 
     pub fn record(&mut self, thread: u32, batch: &Batch) -> io::Result<()> {
@@ -61,7 +66,7 @@ impl TraceWriter {
 
     pub fn flush(&mut self) -> io::Result<()> {
         let is_begun = std::mem::replace(&mut self.is_begun, true);
-        let file = if is_begun { File::options().append(true).open(&self.path) } else { File::create(&self.path) };
-        file?.write_all(&std::mem::take(&mut self.unwritten))
+        let bytes = std::mem::take(&mut self.unwritten);
+        if is_begun { self.file.append(&bytes) } else { self.file.write(&bytes) }
     }
 }
