@@ -9,12 +9,15 @@ mod guests;
 mod help;
 mod hot_blocks;
 mod limits;
+mod lost_output;
 mod machines;
 mod options;
+mod outputs;
 mod programs;
 mod readme;
 mod refusals;
 mod sim;
+mod spellings;
 mod techniques;
 
 use std::path::{Path, PathBuf};

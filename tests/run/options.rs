@@ -6,7 +6,7 @@ use serde_json::Value;
 use crate::{guest, shell};
 
 #[track_caller]
-fn stdout_of(script: &str) -> String {
+pub fn stdout_of(script: &str) -> String {
     let Transcript { stdout, stderr, ending } = shell(script);
     assert_eq!(ending, "exit 0", "{stdout}{stderr}");
     stdout

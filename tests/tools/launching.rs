@@ -7,7 +7,7 @@ use plait_guest_tests::Transcript;
 use crate::tool;
 
 /// Runs a native script once for each example, which is `$TOOL`.
-fn with_each_example(script: &str) -> [Transcript; 2] {
+pub fn with_each_example(script: &str) -> [Transcript; 2] {
     ["coverage", "memory_trace"]
         .map(|name| Transcript::of(Command::new("sh").args(["-c", script]).env("TOOL", tool(name))))
 }

@@ -5,6 +5,7 @@ mod coverage;
 mod interface;
 mod launching;
 mod memory_trace;
+mod outputs;
 
 use std::ops::Range;
 use std::path::{Path, PathBuf};
