@@ -147,7 +147,8 @@ impl Job<'_> {
         let hints = self.hints(&mut translation.code, reads_kernel_data);
         match tier {
             Tier::Hot => translator.optimise(translation, &hints),
-            Tier::Cold | Tier::Step => translator.pack(translation),
+            Tier::Cold | Tier::Step if configuration.reads_cold_bundles() => translator.pack(translation),
+            Tier::Cold | Tier::Step => {}
         }
         for hooks in configuration.hooks_with(Needs::TRANSLATIONS) {
             hooks.rewrite(lifted, &hints, translation, tier);

@@ -8,7 +8,7 @@ use plait_frontend::instrument::Block;
 use plait_frontend::ir::Region;
 use plait_translator::{Hints, Translation};
 
-use super::Options;
+use super::{EngineKind, Options};
 use crate::cpu::{Cpu, ExitReason, Locals, Record};
 use crate::interpreter::RegionRun;
 use crate::tier::Tier;
@@ -147,6 +147,11 @@ impl Configuration {
         let hooks: Vec<_> = all.map(|hooks| (hooks.needs(), hooks)).collect();
         let needs = hooks.iter().fold(Needs::empty(), |all, (needs, _)| all | *needs);
         Configuration { options, hooks, needs }
+    }
+
+    /// The JIT takes cold operations as they stand, so they are packed only for someone else's sake.
+    pub fn reads_cold_bundles(&self) -> bool {
+        self.options.kind != EngineKind::Jit || self.options.measures || self.needs.contains(Needs::TRANSLATIONS)
     }
 
     /// The hooks that have asked for all of `wanted`.
