@@ -7,6 +7,7 @@ mod diff;
 mod fuzz;
 mod guests;
 mod help;
+mod hosts;
 mod hot_blocks;
 mod limits;
 mod machines;
