@@ -69,6 +69,10 @@ impl Features {
         Features(self.0 & other.0)
     }
 
+    pub const fn without(self, fewer: &[Feature]) -> Features {
+        Features(self.0 & !Features::BASELINE.with(fewer).0)
+    }
+
     /// Whether a CPU with these extensions has the instruction.
     pub fn admit(self, code: Code) -> bool {
         // The decoder does not know that the first 64-bit processors lacked these two.

@@ -2,6 +2,7 @@
 
 use plait_runtime::assists::{Level, Model};
 
+use crate::hosts::{self, WITHOUT_FSGSBASE};
 use crate::{EVERY_ENGINE, guest, shell};
 
 #[track_caller]
@@ -36,6 +37,35 @@ fn glibc_finds_the_third_level_by_default() {
     let levels = |options: &str| shell(&format!("$PLAIT run {options} -- /lib64/ld-linux-x86-64.so.2 --help")).stdout;
     assert!(levels("").contains("x86-64-v3 (supported"));
     assert!(levels("--cpu x86-64-v2").contains("x86-64-v3\n"));
+}
+
+fn levels() -> impl Iterator<Item = Level> {
+    Level::ALL.into_iter().filter(|level| Model::new(*level, Vec::new()).is_ok())
+}
+
+#[test]
+fn frames_and_the_auxiliary_vector_agree_with_cpuid() {
+    for level in levels() {
+        assert_eq!(output(&format!("--cpu {level}"), "cpu_describes_itself_once"), "consistent\n");
+    }
+}
+
+#[test]
+fn gcc_takes_each_level_for_a_64_bit_cpu_of_that_level() {
+    for (level, name) in levels().zip(["x86-64", "nehalem", "haswell"]).filter(|(level, _)| *level != Level::Max) {
+        let run = shell(&format!("$PLAIT run --cpu {level} -- gcc -march=native -### -E - 2>&1"));
+        assert!(run.stdout.contains(&format!("\"-march={name}\"")), "{level}: {run:?}");
+    }
+}
+
+#[test]
+fn a_kernel_without_fsgsbase_costs_the_guest_nothing_else() {
+    let on_that_host =
+        |command: &str| shell(&format!("{} $PLAIT run -- {command}", hosts::script_on(&[WITHOUT_FSGSBASE])));
+    let extensions = format!("{} strict", guest("extensions_match_cpuid").display());
+    assert_eq!(on_that_host(&extensions).stdout, output("", "extensions_match_cpuid"));
+    let vector = on_that_host("/lib64/ld-linux-x86-64.so.2 --list-diagnostics").stdout;
+    assert!(vector.contains("dl_hwcap2=0x0\n"), "{vector}");
 }
 
 #[test]

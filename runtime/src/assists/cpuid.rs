@@ -1,9 +1,10 @@
 //! What `cpuid` answers. It depends on the model alone, so that a program takes the same paths on every host.
 
 use plait_frontend::features::Feature::{self, *};
+use plait_frontend::features::Features;
 
-use super::saved_state::{self, UPPER_HALVES};
-use super::{Level, Model};
+use super::Model;
+use super::saved_state::UPPER_HALVES;
 
 const EAX: usize = 0;
 const EBX: usize = 1;
@@ -57,15 +58,25 @@ const LINE_BYTES: u32 = 64;
 /// The kind (data, instruction or unified), level, ways and KiB of each cache.
 const CACHES: [[u32; 4]; 4] = [[1, 1, 8, 32], [2, 1, 8, 32], [3, 2, 8, 1024], [3, 3, 16, 32 << 10]];
 
+/// The family, model and stepping of the first CPU with each extension, newest first. Compilers and libraries choose
+/// code by them.
+const SIGNATURES: [(Feature, u32); 3] = [(Avx2, HASWELL), (Avx, SANDY_BRIDGE), (Sse42, NEHALEM)];
+const HASWELL: u32 = 0x3_06c3;
+const SANDY_BRIDGE: u32 = 0x2_06a7;
+const NEHALEM: u32 = 0x1_06a5;
+/// Every 64-bit Intel CPU has SSE3, so a real model would be taken either to have it or to be a 32-bit one. This model
+/// of family 6 was never made, which leaves only the feature bits to go by.
+const NO_REAL_MODEL: u32 = 0x1_0601;
+
 impl Model {
     /// EAX, EBX, ECX and EDX.
     pub fn cpuid(&self, leaf: u32, subleaf: u32) -> [u32; 4] {
         let subleaf = if matches!(leaf, 4 | 7 | 0xb | 0xd) { subleaf } else { 0 };
-        let has_xsave = self.features().has(Xsave);
+        let features = self.reported_features();
         let mut answer = match (leaf, subleaf) {
             (0, _) => {
                 let [ebx, edx, ecx, _] = words("GenuineIntel", 0);
-                [0xd, ebx, ecx, edx]
+                [if features.has(Xsave) { 0xd } else { 0xb }, ebx, ecx, edx]
             }
             (1, _) => [self.signature(), (LINE_BYTES / 8) << 8, 0, BASELINE_EDX],
             // "See leaf 4."
@@ -79,11 +90,10 @@ impl Model {
             // One thread in one core.
             (0xb, 0..2) => [0, 1, (subleaf + 1) << 8 | subleaf, 0],
             (0xb, _) => [0, 0, subleaf & 0xff, 0],
-            (0xd, 0) if has_xsave => {
-                let bytes = saved_state::bytes(self.state_components()) as u32;
-                [self.state_components() as u32, bytes, bytes, 0]
-            }
-            (0xd, 2) if self.features().has(Avx) => [UPPER_HALVES.len() as u32, UPPER_HALVES.start as u32, 0, 0],
+            (0xd, 0) => self
+                .xsave_bytes()
+                .map_or([0; 4], |bytes| [self.state_components() as u32, bytes as u32, bytes as u32, 0]),
+            (0xd, 2) if features.has(Avx) => [UPPER_HALVES.len() as u32, UPPER_HALVES.start as u32, 0, 0],
             (EXTENDED, _) => [EXTENDED + 8, 0, 0, 0],
             (0x8000_0001, _) => [0, 0, 0, BASELINE_EXTENDED_EDX],
             (0x8000_0002..=0x8000_0004, _) => {
@@ -97,23 +107,22 @@ impl Model {
             _ => [0; 4],
         };
         for &(feature, its_leaf, its_subleaf, register, bit) in FEATURE_BITS {
-            if (its_leaf, its_subleaf) == (leaf, subleaf) && self.features().has(feature) {
+            if (its_leaf, its_subleaf) == (leaf, subleaf) && features.has(feature) {
                 answer[register] |= 1 << bit;
             }
         }
         answer
     }
 
-    /// The family, model and stepping of a real CPU of the level, because libraries choose routines by them.
+    /// Every CPU with AVX2 reports FSGSBASE. Whether the kernel has enabled it shows only in `AT_HWCAP2`.
+    fn reported_features(&self) -> Features {
+        let features = self.features();
+        if features.has(Avx2) { features.with(&[FsGsBase]) } else { features }
+    }
+
     fn signature(&self) -> u32 {
-        const PENTIUM_4: u32 = 0xf61;
-        const NEHALEM: u32 = 0x1_06a5;
-        const HASWELL: u32 = 0x3_06c3;
-        match self.level {
-            Level::Baseline => PENTIUM_4,
-            _ if self.features().has(Avx2) => HASWELL,
-            _ => NEHALEM,
-        }
+        let newest = SIGNATURES.into_iter().find(|(feature, _)| self.features().has(*feature));
+        newest.map_or(NO_REAL_MODEL, |(_, signature)| signature)
     }
 }
 

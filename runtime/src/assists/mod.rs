@@ -16,38 +16,57 @@ pub use faults::{check_alignment, guest_fault};
 pub use model::{Level, Model};
 pub use user_msrs::UserMsr;
 
+/// How an instruction is completed.
+enum Assist {
+    Infallible(fn(&mut Registers, &Model)),
+    Fallible(fn(&mut Registers, &Model) -> Result<(), Fault>),
+}
+
+impl Assist {
+    fn of(event: Event) -> Option<Assist> {
+        use Assist::*;
+        Some(match event {
+            Event::Cpuid => Infallible(cpuid),
+            Event::Xgetbv => Fallible(xgetbv),
+            Event::Fxsave => Fallible(|regs, _| saved_state::fxsave(regs)),
+            Event::Fxrstor => Fallible(|regs, _| saved_state::fxrstor(regs)),
+            Event::Xsave => Fallible(|regs, model| saved_state::xsave(regs, model.state_components())),
+            Event::Xrstor => Fallible(|regs, model| saved_state::xrstor(regs, model.state_components())),
+            Event::ReadUserMsr => Fallible(|regs, model| user_msrs::read(regs, &model.user_msrs)),
+            Event::WriteUserMsr => Fallible(|regs, model| user_msrs::write(regs, &model.user_msrs)),
+            Event::LoadSegment => Fallible(|regs, _| segments::load(regs)),
+            Event::SegmentLimit => Infallible(|regs, _| segments::inspect(Event::SegmentLimit, regs)),
+            Event::SegmentRights => Infallible(|regs, _| segments::inspect(Event::SegmentRights, regs)),
+            Event::VerifyRead => Infallible(|regs, _| segments::inspect(Event::VerifyRead, regs)),
+            Event::VerifyWrite => Infallible(|regs, _| segments::inspect(Event::VerifyWrite, regs)),
+            _ => return None,
+        })
+    }
+}
+
 /// Whether [`perform`] may refuse the instruction that raised `event`.
 pub(crate) fn may_fault(event: Event) -> bool {
-    use Event::*;
-    matches!(event, Xgetbv | Fxsave | Fxrstor | Xsave | Xrstor | ReadUserMsr | WriteUserMsr | LoadSegment)
+    matches!(Assist::of(event), Some(Assist::Fallible(_)))
 }
 
 /// Completes the instruction at `rip`, if `event` is an assist. After a fault, the registers are unchanged.
 pub fn perform(event: Event, length: u8, regs: &mut Registers, model: &Model) -> Option<Result<(), Fault>> {
-    let outcome = match event {
-        Event::Cpuid => {
-            let answer = model.cpuid(regs[Reg::RAX] as u32, regs[Reg::RCX] as u32);
-            [regs[Reg::RAX], regs[Reg::RBX], regs[Reg::RCX], regs[Reg::RDX]] = answer.map(u64::from);
+    let outcome = match Assist::of(event)? {
+        Assist::Infallible(complete) => {
+            complete(regs, model);
             Ok(())
         }
-        Event::Xgetbv => xgetbv(regs, model),
-        Event::Fxsave => saved_state::fxsave(regs),
-        Event::Fxrstor => saved_state::fxrstor(regs),
-        Event::Xsave => saved_state::xsave(regs, model.state_components()),
-        Event::Xrstor => saved_state::xrstor(regs, model.state_components()),
-        Event::ReadUserMsr => user_msrs::read(regs, &model.user_msrs),
-        Event::WriteUserMsr => user_msrs::write(regs, &model.user_msrs),
-        Event::LoadSegment => segments::load(regs),
-        Event::SegmentLimit | Event::SegmentRights | Event::VerifyRead | Event::VerifyWrite => {
-            segments::inspect(event, regs);
-            Ok(())
-        }
-        _ => return None,
+        Assist::Fallible(complete) => complete(regs, model),
     };
     if outcome.is_ok() {
         regs.rip += u64::from(length);
     }
     Some(outcome)
+}
+
+fn cpuid(regs: &mut Registers, model: &Model) {
+    let answer = model.cpuid(regs[Reg::RAX] as u32, regs[Reg::RCX] as u32);
+    [regs[Reg::RAX], regs[Reg::RBX], regs[Reg::RCX], regs[Reg::RDX]] = answer.map(u64::from);
 }
 
 fn xgetbv(regs: &mut Registers, model: &Model) -> Result<(), Fault> {

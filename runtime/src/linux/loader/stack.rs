@@ -8,18 +8,14 @@ use std::path::Path;
 use object::LittleEndian as LE;
 use object::elf::{FileHeader64, ProgramHeader64};
 use object::pod::bytes_of_slice;
-use plait_frontend::features::Feature;
 
 use super::elf::PROGRAM_HEADER_SIZE;
 use super::segments::Placed;
 use super::{Image, Mapping};
-use crate::linux::signals::MIN_STACK_BYTES;
+use crate::linux::signals::least_stack_bytes;
 use crate::linux::syscalls::AddressLayout;
 use crate::linux::{Errno, Launch, PAGE, kernel, own_memory, page_ceiling, page_of, pages};
 
-/// EDX of CPUID leaf 1, with the features that every x86-64 processor has.
-const HARDWARE_CAPABILITIES: u64 = 0x078b_fbff;
-const FS_GS_BASE_CAPABILITY: u64 = 2;
 const READ_WRITE: i32 = libc::PROT_READ | libc::PROT_WRITE;
 
 pub struct Contents<'a> {
@@ -98,10 +94,10 @@ pub fn build(contents: &Contents, launch: &Launch, image: &mut Image) -> Result<
 
 fn auxiliary_vector(contents: &Contents, launch: &Launch) -> Vec<[u64; 2]> {
     let inherited = |key| [key, own_memory::auxiliary_value(key)];
-    let has_fs_gs_base = launch.engine.model.features().has(Feature::FsGsBase);
+    let [capabilities, more_capabilities] = launch.engine.model.hardware_capabilities();
     vec![
-        [libc::AT_MINSIGSTKSZ, MIN_STACK_BYTES],
-        [libc::AT_HWCAP, HARDWARE_CAPABILITIES],
+        [libc::AT_MINSIGSTKSZ, least_stack_bytes(&launch.engine.model)],
+        [libc::AT_HWCAP, capabilities],
         [libc::AT_PAGESZ, PAGE],
         inherited(libc::AT_CLKTCK),
         [libc::AT_PHDR, contents.program.headers],
@@ -115,7 +111,7 @@ fn auxiliary_vector(contents: &Contents, launch: &Launch) -> Vec<[u64; 2]> {
         inherited(libc::AT_GID),
         inherited(libc::AT_EGID),
         inherited(libc::AT_SECURE),
-        [libc::AT_HWCAP2, if has_fs_gs_base { FS_GS_BASE_CAPABILITY } else { 0 }],
+        [libc::AT_HWCAP2, more_capabilities],
     ]
 }
 

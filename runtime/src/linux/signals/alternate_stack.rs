@@ -2,7 +2,7 @@
 
 use crate::linux::Errno;
 
-/// The smallest stack that `sigaltstack` accepts. A frame fits in it.
+/// The smallest stack that `sigaltstack` accepts.
 pub const MIN_STACK_BYTES: u64 = 2048;
 const SS_AUTODISARM: i32 = 1 << 31;
 

@@ -1,12 +1,11 @@
 //! Builds and reads the kernel's signal frame on the guest's stack.
 
-use object::pod::bytes_of_slice;
 use plait_frontend::ir::{Reg, flag};
-use plait_frontend::state::{FloatState, Registers};
 
 use super::actions::SA_RESTORER;
-use super::{Action, SignalInfo};
-use crate::assists::saved_state::{IMAGE_BYTES, Image, LEGACY_BYTES};
+use super::alternate_stack::MIN_STACK_BYTES;
+use super::{Action, SignalInfo, float_frame};
+use crate::assists::Model;
 use crate::linux::guest_memory::GuestPointer;
 use crate::linux::{Errno, SyscallResult, Thread, guest_memory};
 
@@ -25,27 +24,27 @@ const FRAME_BYTES: u64 = 8 + 8 * CONTEXT_WORDS as u64 + 128;
 const GENERAL_ORDER: [usize; 16] = [8, 9, 10, 11, 12, 13, 14, 15, 7, 6, 5, 3, 2, 0, 1, 4];
 /// CS, GS, FS and SS.
 const SEGMENTS: u64 = 0x002b_0000_0000_0033;
-/// `UC_FP_XSTATE`, `UC_SIGCONTEXT_SS` and `UC_STRICT_RESTORE_SS`.
-const CONTEXT_FLAGS: u64 = 7;
+/// `UC_SIGCONTEXT_SS` and `UC_STRICT_RESTORE_SS`.
+const CONTEXT_FLAGS: u64 = 6;
+const UC_FP_XSTATE: u64 = 1;
 const RESUME_FLAG: u64 = 1 << 16;
 const RED_ZONE: u64 = 128;
 
-/// The kernel describes the XSAVE image in bytes that the processor leaves to software, and marks its end.
-const SOFTWARE_BYTES: usize = 464;
-const START_MAGIC: u32 = 0x4650_5853;
-const END_MAGIC: u32 = 0x4650_5845;
-const FLOAT_BYTES: usize = IMAGE_BYTES + 4;
-/// x87, SSE and AVX. A CPU level without AVX has a frame of the same size.
-const COMPONENTS: u64 = 7;
+/// `AT_MINSIGSTKSZ`: room for a frame however the stack is aligned, and never less than `sigaltstack` accepts.
+pub fn least_stack_bytes(model: &Model) -> u64 {
+    const PADDING: u64 = 63 + 15 + 8;
+    (FRAME_BYTES + float_frame::bytes(model) as u64 + PADDING).next_multiple_of(16).max(MIN_STACK_BYTES)
+}
 
 impl Thread {
     /// Saves the registers on the guest's stack and points them at the handler.
     pub(super) fn push_frame(&mut self, signal: &SignalInfo, action: Action, old_mask: u64) -> Result<(), Errno> {
+        let model = &self.process.launch.engine.model;
         let regs = &self.cpu.regs;
         let alternate = &self.signals.alternate_stack;
         let below_red_zone = regs[Reg::RSP].wrapping_sub(RED_ZONE);
         let switched = if action.has(libc::SA_ONSTACK) { alternate.entry(below_red_zone) } else { None };
-        let float = switched.unwrap_or(below_red_zone).wrapping_sub(FLOAT_BYTES as u64) & !63;
+        let float = switched.unwrap_or(below_red_zone).wrapping_sub(float_frame::bytes(model) as u64) & !63;
         let frame = (float.wrapping_sub(FRAME_BYTES) & !15).wrapping_sub(8);
         let overflows = (switched.is_some() || alternate.is_in_use(regs[Reg::RSP])) && !alternate.contains(frame);
         if overflows || !action.has(SA_RESTORER) {
@@ -57,7 +56,7 @@ impl Thread {
         let mut words = [0; FRAME_BYTES as usize / 8];
         words[0] = action.restorer;
         let (context, information) = words[1..].split_at_mut(CONTEXT_WORDS);
-        context[0] = CONTEXT_FLAGS;
+        context[0] = CONTEXT_FLAGS | model.xsave_bytes().map_or(0, |_| UC_FP_XSTATE);
         context[STACK..GENERAL].copy_from_slice(&alternate.saved());
         context[GENERAL..RIP].copy_from_slice(&GENERAL_ORDER.map(|number| regs.scalars[number]));
         let special = [regs.rip, rflags, SEGMENTS, exception.error, exception.trap, old_mask, exception.address, float];
@@ -66,7 +65,7 @@ impl Thread {
         information.copy_from_slice(&signal.0);
         // SAFETY: both are on the stack that the guest has chosen for its handler.
         let (float_pointer, frame_pointer) = unsafe { (GuestPointer::new(float), GuestPointer::new(frame)) };
-        float_pointer.write(self.process, &float_image(regs))?;
+        float_pointer.write(self.process, &float_frame::save(regs, model)[..float_frame::bytes(model)])?;
         frame_pointer.write_words(self.process, &words)?;
 
         self.signals.alternate_stack.disarm_if_asked();
@@ -78,7 +77,7 @@ impl Thread {
         regs[Reg::RSI] = frame + 8 + 8 * CONTEXT_WORDS as u64;
         regs[Reg::RDX] = frame + 8;
         regs[Reg::CONTROL_FLAGS] &= !(flag::DIRECTION | flag::TRAP);
-        reset_float(regs);
+        float_frame::reset(regs);
         Ok(())
     }
 
@@ -101,7 +100,7 @@ impl Thread {
         }
         regs.rip = context[RIP];
         regs.set_rflags(context[RFLAGS]);
-        restore_float(regs, context[FLOAT_POINTER])?;
+        float_frame::restore(regs, context[FLOAT_POINTER], &self.process.launch.engine.model)?;
         let stack = [context[STACK], context[STACK + 1], context[STACK + 2]];
         // The kernel too ignores a stack that it cannot accept here.
         let _ = self.signals.alternate_stack.set(stack, regs[Reg::RSP]);
@@ -110,40 +109,4 @@ impl Thread {
         }
         Ok(())
     }
-}
-
-fn float_image(regs: &Registers) -> [u8; FLOAT_BYTES] {
-    let mut image = [0; FLOAT_BYTES];
-    image[..IMAGE_BYTES].copy_from_slice(&Image::of(regs, COMPONENTS).0);
-    let description = [START_MAGIC, FLOAT_BYTES as u32, COMPONENTS as u32, 0, IMAGE_BYTES as u32];
-    image[SOFTWARE_BYTES..][..size_of_val(&description)].copy_from_slice(bytes_of_slice(&description));
-    image[IMAGE_BYTES..].copy_from_slice(&END_MAGIC.to_le_bytes());
-    image
-}
-
-fn restore_float(regs: &mut Registers, address: u64) -> Result<(), Errno> {
-    if address == 0 {
-        reset_float(regs);
-        return Ok(());
-    }
-    let mut image = Image([0; IMAGE_BYTES]);
-    let mut end = [0; 4];
-    guest_memory::read(address, &mut image.0[..LEGACY_BYTES])?;
-    let is_extended = image.0[SOFTWARE_BYTES..].starts_with(&START_MAGIC.to_le_bytes())
-        && guest_memory::read(address + LEGACY_BYTES as u64, &mut image.0[LEGACY_BYTES..]).is_ok()
-        && guest_memory::read(address + IMAGE_BYTES as u64, &mut end).is_ok()
-        && end == END_MAGIC.to_le_bytes();
-    let restored = if is_extended {
-        image.restore(regs, COMPONENTS, COMPONENTS)
-    } else {
-        reset_float(regs);
-        image.restore_legacy(regs)
-    };
-    restored.map_err(|_| Errno::FAULT)
-}
-
-fn reset_float(regs: &mut Registers) {
-    regs.float = FloatState::default();
-    regs[Reg::X87_POINTER] = 0;
-    regs.vectors[..16].fill([0; 32]);
 }

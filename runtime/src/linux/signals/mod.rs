@@ -10,6 +10,7 @@ mod alternate_stack;
 mod caught;
 mod deliver;
 mod faults;
+mod float_frame;
 mod frame;
 pub mod host;
 mod interrupt;
@@ -20,8 +21,9 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 
 pub use actions::{Action, Actions};
-pub use alternate_stack::{AlternateStack, MIN_STACK_BYTES};
+pub use alternate_stack::AlternateStack;
 use caught::CaughtSignals;
+pub use frame::least_stack_bytes;
 pub use interrupt::interrupt_thread;
 pub use refused_writes::on_refused_write;
 
