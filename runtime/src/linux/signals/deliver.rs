@@ -3,7 +3,7 @@
 use std::sync::atomic::Ordering::SeqCst;
 
 use super::actions::Effect;
-use super::{ASYNCHRONOUS, Action, MASK_BYTES, SignalInfo, UNBLOCKABLE, bit, host, members};
+use super::{ASYNCHRONOUS, Action, MASK_BYTES, SIGNALS, SignalInfo, UNBLOCKABLE, bit, host, members};
 use crate::linux::{Ending, Errno, Thread, kernel, lock};
 
 impl Thread {
@@ -98,6 +98,11 @@ impl Thread {
     /// Whether the thread has caught a signal that it will act on at its next [`StopReason::Attention`](crate::dispatcher::StopReason).
     pub fn has_signal_waiting(&self) -> bool {
         self.signals.caught.held() & !self.signals.mask != 0
+    }
+
+    /// Whether the guest's mask blocks the signal with this number.
+    pub fn blocks_signal(&self, number: i32) -> bool {
+        SIGNALS.contains(&number) && self.signals.mask & bit(number) != 0
     }
 
     /// Whether a handler or death is due under `mask`.

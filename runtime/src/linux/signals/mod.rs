@@ -24,7 +24,7 @@ pub use actions::{Action, Actions};
 pub use alternate_stack::AlternateStack;
 use caught::CaughtSignals;
 pub use frame::least_stack_bytes;
-pub use interrupt::interrupt_thread;
+pub use interrupt::{INTERRUPT_SIGNAL, interrupt_thread, is_interrupt};
 pub use refused_writes::on_refused_write;
 
 pub const SIGNALS: std::ops::RangeInclusive<i32> = 1..=64;

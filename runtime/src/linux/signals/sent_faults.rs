@@ -4,7 +4,7 @@
 //! thread. But plait cannot fault inside a system call. So a thread that has once been sent such a signal blocks it
 //! around each later call, and hands it back to the kernel meanwhile.
 
-use super::{FAULTS, host, members};
+use super::{FAULTS, host, is_interrupt, members};
 use crate::linux::{SyscallResult, Thread, lock};
 
 impl Thread {
@@ -32,7 +32,11 @@ impl Thread {
         let outcome = call();
         // Left to the handler, one that stays blocked would call for attention after every call, and so restart the next.
         while let Some(signal) = host::dequeue(unwanted & self.signals.mask) {
-            self.signals.caught.hold(&signal);
+            if is_interrupt(&signal) {
+                self.call_attention();
+            } else {
+                self.signals.caught.hold(&signal);
+            }
         }
         host::unblock(unwanted);
         outcome

@@ -4,7 +4,9 @@ use plait_frontend::ir::Reg;
 
 use super::Syscall;
 use crate::linux::guest_memory::{read_optional, read_words};
-use crate::linux::signals::{ASYNCHRONOUS, Action, FAULTS, MASK_BYTES, SIGNALS, UNBLOCKABLE, bit};
+use crate::linux::signals::{
+    ASYNCHRONOUS, Action, FAULTS, MASK_BYTES, SIGNALS, SignalInfo, UNBLOCKABLE, bit, is_interrupt,
+};
 use crate::linux::{Errno, SyscallResult, Thread, kernel, lock};
 
 impl Thread {
@@ -68,13 +70,23 @@ impl Thread {
     pub(super) fn sigtimedwait(&self, call: &Syscall) -> SyscallResult {
         let [set, _, _, size, ..] = call.args;
         let awaited = if size == MASK_BYTES { read_words::<1>(set)?[0] & self.signals.mask } else { 0 };
-        if let Some(signal) = self.signals.caught.take(awaited) {
-            return call.output(1).write_optional(self.process, &signal.0).map(|()| signal.number() as u64);
-        }
-        match self.forward(call) {
+        let signal = match self.signals.caught.take(awaited) {
+            Some(signal) => signal,
+            None => self.wait_for_signal(call, awaited)?,
+        };
+        call.output(1).write_optional(self.process, &signal.0).map(|()| signal.number() as u64)
+    }
+
+    fn wait_for_signal(&self, call: &Syscall, awaited: u64) -> Result<SignalInfo, Errno> {
+        let mut signal = SignalInfo([0; 16]);
+        match self.forward(&call.with(1, kernel::output(&mut signal.0))) {
+            Ok(_) if is_interrupt(&signal) => {
+                self.call_attention();
+                Err(Errno::RESTART)
+            }
             // The host lets any thread take a fault signal, even after it has woken this one. That thread hands it back.
             Err(Errno::INTERRUPTED) if awaited & FAULTS != 0 && self.signals.caught.held() == 0 => Err(Errno::RESTART),
-            outcome => outcome,
+            outcome => outcome.map(|_| signal),
         }
     }
 
