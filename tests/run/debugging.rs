@@ -1,4 +1,4 @@
-//! `plait run -g`, driven by the real gdb, and `--perf-map`.
+//! `plait run -g`, driven by the real gdb and LLDB, and `--perf-map`.
 
 use std::fs;
 use std::io::{BufRead, BufReader, Read, Write};
@@ -8,6 +8,7 @@ use std::process::{Child, Command, Stdio};
 
 use plait_guest_tests::{Transcript, installed};
 
+use crate::hosts::{self, CONTAINER, Host, LINUX_5_4};
 use crate::{EVERY_ENGINE, JIT, PLAIT, guest, shell};
 
 const GUEST: &str = "has_things_to_debug";
@@ -20,8 +21,13 @@ struct Server {
 
 impl Server {
     fn start(options: &[&str]) -> Server {
-        let mut command = Command::new(PLAIT);
-        command.args(["run", "-g0"]).args(options).arg(guest(GUEST));
+        Server::start_on(&[], options, GUEST)
+    }
+
+    fn start_on(hosts: &[Host], options: &[&str], name: &str) -> Server {
+        let words = hosts::on(hosts);
+        let mut command = Command::new(&words[0]);
+        command.args(&words[1..]).args([PLAIT, "run", "-g0"]).args(options).arg(guest(name));
         let mut child = command.stdout(Stdio::piped()).stderr(Stdio::piped()).spawn().unwrap();
         let line = BufReader::new(child.stderr.as_mut().unwrap()).lines().next().unwrap().unwrap();
         Server { child, address: line.split_once("target remote ").expect(&line).1.to_owned() }
@@ -51,10 +57,14 @@ fn assert_in_order(text: &str, parts: &[&str]) {
 /// Runs `commands`, which are separated by semicolons. gdb must say each of `replies`, and the guest each of `outputs`.
 #[track_caller]
 fn debug(options: &[&str], commands: &str, replies: &[&str], outputs: &[&str]) {
+    debug_with(Server::start(options), commands, replies, outputs);
+}
+
+#[track_caller]
+fn debug_with(mut server: Server, commands: &str, replies: &[&str], outputs: &[&str]) {
     if !installed("gdb") {
         return;
     }
-    let mut server = Server::start(options);
     let mut gdb = Command::new("gdb");
     // Reading the C library's debug information would be most of the work.
     let script = format!("set debug-file-directory; set sysroot; target remote {}; {commands}", server.address);
@@ -119,6 +129,84 @@ fn a_spinning_guest_can_be_interrupted() {
                     shell (until grep -q spinning /proc/$GUEST/comm\ndo sleep 0.05\ndone && kill -INT $PPID) &; \
                     continue; set var is_spinning = 0; continue";
     debug(JIT, commands, &["received signal SIGINT", "exited normally"], &["exit 0"]);
+}
+
+#[test]
+fn gdb_is_served_in_a_container_on_an_old_kernel() {
+    let server = Server::start_on(&[CONTAINER, LINUX_5_4], JIT, GUEST);
+    debug_with(
+        server,
+        "break thread_is_waiting; continue; detach",
+        &["thread_is_waiting ()"],
+        &["descriptor 3", "exit 0"],
+    );
+}
+
+#[test]
+fn an_old_cpu_has_no_upper_halves() {
+    debug(&["--cpu=x86-64"], "print $ymm0; print $xmm0.uint128; kill", &["$1 = void", "$2 = 0"], &["signal 9"]);
+}
+
+#[track_caller]
+fn debug_waiting_threads(commands: &str, replies: &[&str], outputs: &[&str]) {
+    let commands = format!("break all_are_waiting; continue; {commands}");
+    debug_with(Server::start_on(&[], JIT, "threads_wait_for_a_debugger"), &commands, replies, outputs);
+}
+
+const UNDISTURBED_WAITS: &str = "sigwaitinfo(&all, NULL) = 15\nsignalfd gave 15\n";
+
+#[test]
+fn looking_at_threads_leaves_them_in_their_calls() {
+    let replies = ["in read_bytes", "in poll_signals", "in take_signal", "received signal SIGUSR1", "exited normally"];
+    let outputs = ["the first timeout is left", UNDISTURBED_WAITS, "Interrupted system call\nexit 0"];
+    debug_waiting_threads("thread apply all backtrace; continue; continue", &replies, &outputs);
+}
+
+#[test]
+fn calls_go_on_after_their_threads_have_called_functions() {
+    // The last thread's read returns after gdb has seen the thread in it, and must be neither lost nor made again.
+    let commands = "set scheduler-locking on; thread 2; print poke(); thread 3; print poke(); \
+                    thread 4; shell printf ab >/proc/$GUEST/fd/4; print poke(); detach";
+    debug_waiting_threads(commands, &["$1 = 1", "$2 = 2", "$3 = 3"], &["less is left", UNDISTURBED_WAITS, "exit 0"]);
+    debug_waiting_threads(commands, &["$3 = 3"], &["read a\n", "read b\n", "exit 0"]);
+}
+
+#[test]
+fn a_dropped_signal_does_not_end_a_wait() {
+    let commands = "continue; print poke(); shell printf a >/proc/$GUEST/fd/4; signal 0";
+    debug_waiting_threads(commands, &["received signal SIGUSR1", "exited normally"], &["HOUR) = 1\nexit 0"]);
+}
+
+#[test]
+fn signals_have_their_numbers_and_details() {
+    let value = "$_siginfo._sifields._rt.si_sigval.sival_int";
+    let commands = format!(
+        "continue; print {value}; set var {value} = '}}'; continue; print nothing(); continue; continue; \
+         print $_siginfo._sifields._sigfault.si_addr; continue"
+    );
+    let replies = ["SIG34", "$1 = 35", "SIG63", "SIG64", "SIGSEGV", "0x1234", "exited with code 03"];
+    let outputs = ["signal 34 has 125\nsignal 63 has 35\nsignal 64 has 35\nexit 3"];
+    debug_with(Server::start_on(&[], JIT, "signals_carry_their_details"), &commands, &replies, &outputs);
+}
+
+#[test]
+fn lldb_finds_the_program_and_breaks_and_steps() {
+    if !installed("lldb") {
+        return;
+    }
+    let mut server = Server::start(JIT);
+    let script = format!(
+        "settings set symbols.enable-external-lookup false; gdb-remote {}; process handle SIGUSR1 --stop false; \
+         breakpoint set --name compare --one-shot true; continue; thread backtrace; \
+         breakpoint set --name thread_is_waiting; continue; thread step-out; thread step-over; target variable total; continue",
+        server.address
+    );
+    let mut lldb = Command::new("lldb");
+    lldb.args(["--no-lldbinit", "--batch"]).args(script.split("; ").flat_map(|command| ["--one-line", command]));
+    let replies =
+        ["`compare(", "qsort_r", "`main at", "step over", "join(thread)", "total = 40000", "exited with status = 0"];
+    assert_in_order(&Transcript::of(lldb.env_remove("DEBUGINFOD_URLS")).stdout, &replies);
+    assert_in_order(&server.finish(), &["caught 10\nexit 0"]);
 }
 
 #[test]

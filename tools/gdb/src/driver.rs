@@ -8,10 +8,12 @@ use std::time::Duration;
 use gdbstub::common::{Signal, Tid};
 use gdbstub::target::ext::breakpoints::WatchKind;
 use plait_frontend::ir::{Event, Reg, flag};
+use plait_frontend::state::Registers;
 use plait_runtime::dispatcher::{Needs, StopReason};
 use plait_runtime::linux::{Driver, Ending, Errno, SignalInfo, Syscall, SyscallResult, Thread, Tool, thread_id};
 use plait_runtime::memory::access;
 
+use super::calls::Calls;
 use super::control::{Inferior, InferiorGuard, Location, Phase, Reason, ResumeAction, ThreadState};
 use super::{Debugger, signals};
 
@@ -25,7 +27,7 @@ fn own_id() -> Tid {
 impl Inferior {
     fn own(&mut self) -> &mut ThreadState {
         let action = self.new_thread_action;
-        self.threads.entry(own_id()).or_insert_with(|| ThreadState { action, ..ThreadState::default() })
+        self.threads.entry(own_id()).or_insert_with(|| ThreadState::new(action))
     }
 
     /// The address of a watchpoint whose memory is no longer what it was.
@@ -41,6 +43,20 @@ impl Inferior {
     }
 }
 
+impl ThreadState {
+    fn arrive(&mut self, location: Location, thread: &Thread) {
+        self.location = location;
+        (*self.registers).clone_from(&thread.cpu.regs);
+    }
+
+    /// The signal that gdb has ordered. It has the details of the one that stopped the thread, if that is the same.
+    fn take_signal(&mut self) -> Option<SignalInfo> {
+        let (stopped_by, number) = (self.stopped_by.take(), self.signal.take()?);
+        let from_nobody = SignalInfo::new(number, libc::SI_USER, 0);
+        Some(stopped_by.filter(|signal| signal.number() == number).unwrap_or(from_nobody))
+    }
+}
+
 impl Debugger {
     /// None for a thread that gdb has no say over.
     fn inferior_of(&self, thread: &Thread) -> Option<InferiorGuard<'_>> {
@@ -48,6 +64,14 @@ impl Debugger {
             return None;
         }
         Some(self.control.inferior()).filter(|inferior| inferior.phase != Phase::Detached)
+    }
+
+    /// What gdb has cut short must be finished even after it has gone.
+    fn with_calls<R>(&self, thread: &mut Thread, use_them: impl FnOnce(&mut Calls, &mut Registers) -> R) -> Option<R> {
+        if thread.shares_parent_memory() {
+            return None;
+        }
+        Some(use_them(&mut self.control.inferior().threads.get_mut(&own_id())?.calls, &mut thread.cpu.regs))
     }
 
     /// Waits while the thread is held. Its registers are gdb's meanwhile.
@@ -59,16 +83,16 @@ impl Debugger {
         if inferior.own().action != ResumeAction::Hold {
             return inferior;
         }
-        inferior.own().location = Location::Parked(Box::new(thread.cpu.regs.clone()));
+        inferior.own().arrive(Location::Parked, thread);
         self.control.announce();
         while inferior.phase == Phase::Listening && !thread.has_signal_waiting() {
             inferior =
                 self.control.wait_at_most(inferior, LISTENING_POLL, |inferior| inferior.phase != Phase::Listening);
         }
         inferior = self.control.wait_until(inferior, |inferior| inferior.phase == Phase::Listening || may_go(inferior));
-        if let Location::Parked(registers) = std::mem::take(&mut inferior.own().location) {
-            thread.cpu.regs = *registers;
-        }
+        let state = inferior.own();
+        state.location = Location::Kernel;
+        thread.cpu.regs.clone_from(&state.registers);
         inferior
     }
 
@@ -89,14 +113,17 @@ impl Debugger {
     fn note_step(&self, thread: &Thread) {
         if let Some(mut inferior) = self.inferior_of(thread) {
             let state = inferior.own();
-            state.has_stepped = state.action == ResumeAction::Step;
+            state.has_stepped = state.is_stepping();
         }
     }
 
-    fn deliver_gdbs_signal(&self, mut inferior: InferiorGuard, thread: &mut Thread, number: i32) {
-        inferior.own().has_signal_from_gdb = true;
+    fn deliver_gdbs_signal(&self, mut inferior: InferiorGuard, thread: &mut Thread, signal: &SignalInfo) {
+        if thread.blocks_signal(signal.number()) {
+            return inferior.own().send(own_id(), signal.number());
+        }
+        inferior.own().signals_from_gdb.insert(signal.number());
         drop(inferior);
-        thread.deliver(&SignalInfo::new(number, libc::SI_USER, 0));
+        thread.deliver(signal);
         // That brings the host's signal mask into line.
         thread.cpu.attention.store(true, SeqCst);
     }
@@ -111,15 +138,16 @@ impl Debugger {
             if inferior.phase != Phase::Connected {
                 return Some(StopReason::Attention);
             }
-            if let Some(number) = inferior.own().signal.take() {
-                self.deliver_gdbs_signal(inferior, thread, number);
+            if let Some(signal) = inferior.own().take_signal() {
+                self.deliver_gdbs_signal(inferior, thread, &signal);
                 continue;
             }
+            inferior.own().calls.restart_interrupted(&mut thread.cpu.regs);
             if self.control.breakpoints.contains(thread.cpu.regs.rip) {
                 self.control.halt(&mut inferior, Reason::SwBreak(own_id()));
                 continue;
             }
-            let is_stepping = inferior.own().action == ResumeAction::Step || !inferior.watches.is_empty();
+            let is_stepping = inferior.own().is_stepping() || !inferior.watches.is_empty();
             inferior.own().location = Location::Engine;
             drop(inferior);
 
@@ -127,9 +155,10 @@ impl Debugger {
             let stop = if is_stepping { dispatcher.step(&mut thread.cpu) } else { dispatcher.run(&mut thread.cpu) };
 
             let mut inferior = self.control.inferior();
+            // This asks the kernel for the thread's id, so an interrupt that was on its way lands here and not in a call.
             let state = inferior.own();
-            state.location = Location::Kernel;
-            state.has_stepped = stop == StopReason::Stepped;
+            state.arrive(Location::Kernel, thread);
+            state.has_stepped = stop == StopReason::Stepped && state.is_stepping();
             if inferior.is_halted {
                 self.control.announce();
             }
@@ -161,7 +190,14 @@ fn run_past_breakpoints(thread: &mut Thread) -> StopReason {
 
 impl Driver for Debugger {
     fn run(&self, thread: &mut Thread) -> StopReason {
-        self.run_under_gdb(thread).unwrap_or_else(|| run_past_breakpoints(thread))
+        let stop = self.run_under_gdb(thread).unwrap_or_else(|| {
+            self.with_calls(thread, Calls::restart_interrupted);
+            run_past_breakpoints(thread)
+        });
+        if matches!(stop, StopReason::Event { event: Event::Syscall, .. }) {
+            self.with_calls(thread, Calls::begin);
+        }
+        stop
     }
 
     fn stops_before(&self, address: u64, _: &[u8]) -> bool {
@@ -176,7 +212,8 @@ impl Tool for Debugger {
 
     fn thread_started(&self, thread: &mut Thread) {
         if let Some(mut inferior) = self.inferior_of(thread) {
-            inferior.own();
+            inferior.threads.remove(&own_id());
+            inferior.own().arrive(Location::Kernel, thread);
         }
         if self.control.process.set(thread.process).is_ok() {
             let _ = writeln!(std::io::stderr(), "plait: waiting for gdb: target remote {}", self.address);
@@ -194,30 +231,69 @@ impl Tool for Debugger {
         }
     }
 
-    fn after_syscall(&self, thread: &mut Thread, _: &Syscall, result: SyscallResult) {
+    fn before_syscall(&self, thread: &mut Thread, _: &Syscall) -> Option<SyscallResult> {
+        self.with_calls(thread, |calls, _| calls.known_result())?
+    }
+
+    fn after_syscall(&self, thread: &mut Thread, call: &Syscall, result: SyscallResult) {
+        self.with_calls(thread, |calls, regs| calls.end(regs, result));
         if result != Err(Errno::RESTART) {
             self.note_step(thread);
+        }
+        if call.number == libc::SYS_rt_sigreturn
+            && let Some(mut inferior) = self.inferior_of(thread)
+        {
+            inferior.own().hidden_handler.take_if(|interrupted| *interrupted == thread.cpu.regs[Reg::RSP]);
         }
     }
 
     fn before_signal(&self, thread: &mut Thread, signal: &SignalInfo) -> bool {
-        let reason = Reason::SignalWithThread { tid: own_id(), signal: signals::to_gdb(signal.number()) };
+        let number = signal.number();
+        let reason = Reason::SignalWithThread { tid: own_id(), signal: signals::to_gdb(number) };
         while let Some(mut inferior) = self.inferior_of(thread) {
-            if inferior.phase == Phase::Listening || std::mem::take(&mut inferior.own().has_signal_from_gdb) {
+            if inferior.phase == Phase::Listening || inferior.own().signals_from_gdb.remove(&number) {
                 break;
             }
-            let is_reported = inferior.own().action != ResumeAction::Hold && self.control.halt(&mut inferior, reason);
-            inferior = self.park(inferior, thread);
-            if is_reported {
-                // Any other signal is given when the thread next runs. Without gdb, only its own SIGTRAP is dropped.
-                let is_passed = inferior.own().signal.take_if(|number| *number == signal.number()).is_some();
-                return is_passed || inferior.phase == Phase::Detached && signal.number() != libc::SIGTRAP;
+            let is_unreported = inferior.unreported_signals.contains(&number);
+            let state = inferior.own();
+            if state.action == ResumeAction::Hold {
+                inferior = self.park(inferior, thread);
+                // gdb does not know of this signal yet, so one that it has ordered comes as well and not instead.
+                let state = inferior.own();
+                if let Some(ordered) = state.signal.take() {
+                    state.send(own_id(), ordered);
+                }
+                continue;
             }
+            // gdb takes a step over a handler by itself, once it knows of the signal.
+            if is_unreported && !state.is_stepping() || signals::OF_THE_C_LIBRARY.contains(&number) {
+                if state.is_stepping() {
+                    state.hidden_handler = Some(thread.cpu.regs[Reg::RSP]);
+                }
+                break;
+            }
+            state.calls.signal_arrived(&thread.cpu.regs);
+            self.control.halt(&mut inferior, reason);
+            inferior.own().stopped_by = Some(*signal);
+            inferior = self.park(inferior, thread);
+            if inferior.phase == Phase::Detached {
+                return inferior
+                    .signals_on_detach
+                    .as_ref()
+                    .map_or(number != libc::SIGTRAP, |set| set.contains(&number));
+            }
+            match inferior.own().take_signal() {
+                Some(ordered) if ordered == *signal => break,
+                Some(ordered) => self.deliver_gdbs_signal(inferior, thread, &ordered),
+                None => {}
+            }
+            return false;
         }
         true
     }
 
     fn handler_entered(&self, thread: &mut Thread, _: &SignalInfo) {
+        self.with_calls(thread, |calls, _| calls.handler_entered());
         self.note_step(thread);
     }
 
@@ -228,6 +304,7 @@ impl Tool for Debugger {
 
     fn forked(&self, _: &mut Thread) {
         self.control.release();
+        self.control.inferior().threads.clear();
     }
 
     fn before_exec(&self, thread: &mut Thread, _: &mut Vec<OsString>) {

@@ -1,13 +1,18 @@
 //! Serves gdb's remote protocol.
 //!
 //! The [`server`] has threads of its own, and talks to gdb through the [`target`]. The guest's threads obey it through
-//! the [`driver`]. The two sides meet in [`control`].
+//! the [`driver`]. The two sides meet in [`control`], and [`calls`] keeps the guest's system calls from showing it.
 
 mod breakpoints;
+mod calls;
 mod compat;
 mod control;
 mod driver;
+mod extensions;
 mod files;
+mod lldb;
+mod packets;
+mod private_thread;
 mod registers;
 mod server;
 mod signals;

@@ -7,7 +7,6 @@ use plait_frontend::ir::Reg;
 use plait_frontend::state::{CODE_SELECTOR, Registers, STACK_SELECTOR, selector_shift};
 use plait_runtime::assists::saved_state::{AVX, Image, LOWER_HALVES, MXCSR, SSE, STACK, UPPER_HALVES, X87};
 
-const COMPONENTS: u64 = X87 | SSE | AVX;
 /// The offset in an [`Image`] of the x87's tags, one bit for each register.
 const TAGS: usize = 4;
 const EMPTY_TAG: u16 = 3;
@@ -85,7 +84,12 @@ static ROWS: LazyLock<Vec<Row>> = LazyLock::new(|| {
     rows
 });
 
-static DESCRIPTION: LazyLock<String> = LazyLock::new(|| {
+/// Those of a CPU that has these components of saved state.
+fn rows(components: u64) -> Vec<&'static Row> {
+    ROWS.iter().filter(|row| row.feature != "avx" || components & AVX != 0).collect()
+}
+
+pub fn description(components: u64) -> String {
     let bits = FLAGS_TYPE.map(|(name, bit)| format!(r#"<field name="{name}" start="{bit}" end="{bit}"/>"#)).concat();
     let vectors = VECTOR_TYPE.map(|(id, lane, count)| format!(r#"<vector id="{id}" type="{lane}" count="{count}"/>"#));
     let views = VECTOR_TYPE.map(|(id, ..)| format!(r#"<field name="{id}" type="{id}"/>"#)).concat();
@@ -93,14 +97,16 @@ static DESCRIPTION: LazyLock<String> = LazyLock::new(|| {
         r#"<flags id="status" size="4">{bits}</flags>{}<union id="lanes">{views}<field name="uint128" type="uint128"/></union>"#,
         vectors.concat()
     );
-    let describe = |row: &Row| format!(r#"<reg name="{}" bitsize="{}" type="{}"/>"#, row.name, 8 * row.bytes, row.kind);
-    let features = ROWS.chunk_by(|row, next| row.feature == next.feature).map(|rows| {
+    let describe =
+        |row: &&Row| format!(r#"<reg name="{}" bitsize="{}" type="{}"/>"#, row.name, 8 * row.bytes, row.kind);
+    let rows = rows(components);
+    let features = rows.chunk_by(|row, next| row.feature == next.feature).map(|rows| {
         let registers: String = rows.iter().map(describe).collect();
         format!(r#"<feature name="org.gnu.gdb.i386.{}">{types}{registers}</feature>"#, rows[0].feature)
     });
     let features: String = features.collect();
     format!("<target><architecture>i386:x86-64</architecture><osabi>GNU/Linux</osabi>{features}</target>")
-});
+}
 
 pub enum X86_64 {}
 
@@ -109,10 +115,6 @@ impl Arch for X86_64 {
     type Registers = Packet;
     type BreakpointKind = usize;
     type RegId = ();
-
-    fn target_description_xml() -> Option<&'static str> {
-        Some(&DESCRIPTION)
-    }
 }
 
 /// Every register, in the table's order.
@@ -139,8 +141,8 @@ fn full_tags(image: &Image) -> u16 {
 }
 
 impl Packet {
-    pub fn of(regs: &Registers) -> Packet {
-        let image = Image::of(regs, COMPONENTS);
+    pub fn of(regs: &Registers, components: u64) -> Packet {
+        let image = Image::of(regs, components);
         let value = |source| match source {
             Source::Scalar(reg) => regs[reg].into(),
             Source::Rip => regs.rip.into(),
@@ -152,13 +154,18 @@ impl Packet {
             Source::Saved(offset, length) => number(&image.0[offset..][..length]),
             Source::X87Tags => u128::from(full_tags(&image)),
         };
-        Packet(ROWS.iter().flat_map(|row| value(row.source).to_le_bytes().into_iter().take(row.bytes)).collect())
+        Packet(
+            rows(components)
+                .iter()
+                .flat_map(|row| value(row.source).to_le_bytes().into_iter().take(row.bytes))
+                .collect(),
+        )
     }
 
     /// None if the CPU would refuse these values.
-    pub fn applied_to(&self, regs: &Registers) -> Option<Registers> {
-        let (mut regs, mut image, mut rest) = (regs.clone(), Image::of(regs, COMPONENTS), &self.0[..]);
-        for row in ROWS.iter() {
+    pub fn applied_to(&self, regs: &Registers, components: u64) -> Option<Registers> {
+        let (mut regs, mut image, mut rest) = (regs.clone(), Image::of(regs, components), &self.0[..]);
+        for row in rows(components) {
             let bytes = rest.split_off(..row.bytes)?;
             let value = number(bytes) as u64;
             match row.source {
@@ -173,7 +180,7 @@ impl Packet {
                 }
             }
         }
-        image.restore(&mut regs, COMPONENTS, COMPONENTS).ok().map(|()| regs)
+        image.restore(&mut regs, components, components).ok().map(|()| regs)
     }
 }
 
@@ -181,7 +188,7 @@ impl arch::Registers for Packet {
     type ProgramCounter = u64;
 
     fn pc(&self) -> u64 {
-        self.applied_to(&Registers::default()).map_or(0, |regs| regs.rip)
+        self.applied_to(&Registers::default(), X87 | SSE).map_or(0, |regs| regs.rip)
     }
 
     fn gdb_serialize(&self, write_byte: impl FnMut(Option<u8>)) {

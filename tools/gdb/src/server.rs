@@ -4,13 +4,14 @@
 //! nor close it.
 
 use std::collections::VecDeque;
+use std::convert::Infallible;
 use std::error::Error;
 use std::fs::File;
-use std::io::{self, BufWriter, Read, Write};
-use std::net::{Shutdown, TcpListener, TcpStream};
-use std::os::fd::{AsRawFd, RawFd};
+use std::io::{self, BufReader};
+use std::net::{TcpListener, TcpStream};
+use std::os::fd::AsRawFd;
 use std::sync::Arc;
-use std::sync::mpsc::{self, Receiver, Sender};
+use std::sync::mpsc::{Receiver, Sender};
 
 use gdbstub::common::Signal;
 use gdbstub::conn::Connection;
@@ -18,84 +19,31 @@ use gdbstub::stub::state_machine::GdbStubStateMachine as Stub;
 use gdbstub::stub::{DisconnectReason, GdbStub};
 
 use super::control::{Control, Input, Location, Phase, Reason};
+use super::extensions;
+use super::packets::{self, PACKET_BYTES, Replies};
+use super::private_thread::{self, checked};
 use super::target::Guest;
-
-const PACKET_BYTES: usize = 16 << 10;
 
 /// Returns once the caller's descriptors are as they were before it made `listener`.
 pub fn start(listener: TcpListener, control: Arc<Control>, inputs: Receiver<Input>) -> io::Result<()> {
-    let (sender, readiness) = mpsc::channel();
-    let descriptor = listener.as_raw_fd();
-    std::thread::Builder::new().name("plait-gdb".into()).spawn(move || {
-        let memory = withdraw(descriptor).and_then(|()| File::options().read(true).write(true).open("/proc/self/mem"));
-        match memory {
-            Ok(memory) => {
-                let _ = sender.send(Ok(()));
-                if let Err(error) = serve(listener, &control, memory, &inputs) {
-                    log::warn!("lost gdb, so the guest runs on: {error}");
-                }
-                control.release();
-            }
-            Err(error) => _ = sender.send(Err(error)),
+    let memory = File::options().read(true).write(true).open("/proc/self/mem")?;
+    let descriptors = [listener.as_raw_fd(), memory.as_raw_fd()];
+    private_thread::spawn("plait-gdb", descriptors.into(), move || {
+        if let Err(error) = serve(listener, &control, memory, &inputs) {
+            log::warn!("lost gdb, so the guest runs on: {error}");
         }
+        control.release();
     })?;
-    readiness.recv().map_err(io::Error::other)??;
-    // SAFETY: the listener now refers to the server's own copy.
-    unsafe { libc::close(descriptor) };
-    Ok(())
+    // SAFETY: their owners now refer to the server's own copies.
+    descriptors.into_iter().try_for_each(|descriptor| checked(unsafe { libc::close(descriptor) }))
 }
 
-/// Takes this thread out of the guest's sight. It keeps only `socket`, and a terminal on stderr: a pipe would never end.
-fn withdraw(socket: RawFd) -> io::Result<()> {
-    // SAFETY: the kernel only reads the mask.
-    unsafe { libc::syscall(libc::SYS_rt_sigprocmask, libc::SIG_SETMASK, &u64::MAX, 0, size_of::<u64>()) };
-    // SAFETY: the call touches no memory.
-    if unsafe { libc::unshare(libc::CLONE_FILES) } != 0 {
-        return Err(io::Error::last_os_error());
-    }
-    let entries: Vec<_> = std::fs::read_dir("/proc/thread-self/fd")?.flatten().map(|entry| entry.file_name()).collect();
-    let nothing = File::open("/dev/null")?;
-    for open in entries.iter().filter_map(|name| name.to_str()?.parse().ok()).filter(|&open| open != socket) {
-        // SAFETY: only this thread has the table, and nothing of its own is among these.
-        unsafe {
-            if open != libc::STDERR_FILENO || libc::isatty(open) == 0 {
-                libc::dup2(nothing.as_raw_fd(), open);
-            }
-        }
-    }
-    Ok(())
-}
-
-struct Replies(BufWriter<TcpStream>);
-
-impl Connection for Replies {
-    type Error = io::Error;
-
-    fn write(&mut self, byte: u8) -> io::Result<()> {
-        self.0.write_all(&[byte])
-    }
-
-    fn flush(&mut self) -> io::Result<()> {
-        self.0.flush()
-    }
-}
-
-impl Drop for Replies {
-    fn drop(&mut self) {
-        let _ = self.0.flush().and(self.0.get_ref().shutdown(Shutdown::Both));
-    }
-}
-
-fn forward(mut socket: TcpStream, inputs: Sender<Input>) {
-    let mut buffer = [0; 4096];
+fn forward(socket: TcpStream, inputs: &Sender<Input>) -> Result<Infallible, Box<dyn Error>> {
+    private_thread::block_signals()?;
+    let mut socket = BufReader::new(socket);
     loop {
-        match socket.read(&mut buffer) {
-            Ok(length @ 1..) => _ = inputs.send(Input::Bytes(buffer[..length].into())),
-            Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
-            _ => break,
-        }
+        inputs.send(Input::Packet(packets::read(&mut socket)?))?;
     }
-    let _ = inputs.send(Input::Closed);
 }
 
 fn serve(
@@ -110,13 +58,17 @@ fn serve(
     socket.set_nodelay(true)?;
     let reader = socket.try_clone()?;
     let sender = control.inputs.clone();
-    std::thread::Builder::new().spawn(move || forward(reader, sender))?;
+    std::thread::Builder::new().spawn(move || {
+        let Err(error) = forward(reader, &sender);
+        log::debug!("no more from gdb: {error}");
+        sender.send(Input::Closed)
+    })?;
     let mut inferior = control.inferior();
     (inferior.phase, inferior.is_halted) = (Phase::Connected, true);
     drop(inferior);
     control.announce();
 
-    let stub = GdbStub::builder(Replies(BufWriter::new(socket))).packet_buffer_size(PACKET_BYTES).build()?;
+    let stub = GdbStub::builder(Replies::new(socket)).packet_buffer_size(PACKET_BYTES).build()?;
     let mut stub = stub.run_state_machine(&mut guest)?;
     let mut bytes = VecDeque::new();
     loop {
@@ -132,8 +84,7 @@ fn serve(
             (Stub::Disconnected(stub), ..) if stub.get_reason() == DisconnectReason::Kill => {
                 drop(stub);
                 // SAFETY: the call touches no memory.
-                unsafe { libc::kill(libc::getpid(), libc::SIGKILL) };
-                return Ok(());
+                return Ok(checked(unsafe { libc::kill(libc::getpid(), libc::SIGKILL) })?);
             }
             (Stub::Disconnected(_), ..) => return Ok(()),
             (mut stub, ..) => {
@@ -141,10 +92,13 @@ fn serve(
                 if let Stub::Running(stub) = &mut stub {
                     stub.borrow_conn().flush()?;
                 }
-                match inputs.recv()? {
-                    Input::Bytes(more) => bytes.extend(more),
-                    Input::Closed => return Err("it closed the connection".into()),
-                    Input::Report => {}
+                match (inputs.recv()?, &mut stub) {
+                    (Input::Packet(packet), Stub::Idle(stub)) => {
+                        bytes.extend(extensions::filter(packet, control, stub.borrow_conn())?)
+                    }
+                    (Input::Packet(packet), _) => bytes.extend(packet),
+                    (Input::Closed, _) => return Err("it closed the connection".into()),
+                    (Input::Report, _) => {}
                 }
                 stub
             }
@@ -157,7 +111,7 @@ fn next_report(control: &Control) -> Option<Reason> {
     let mut inferior = control.inferior();
     let reason = inferior.reports.pop_front()?;
     drop(control.wait_until(inferior, |inferior| {
-        !inferior.is_halted || inferior.threads.values().all(|state| !matches!(state.location, Location::Engine))
+        !inferior.is_halted || inferior.threads.values().all(|state| state.location != Location::Engine)
     }));
     Some(reason)
 }

@@ -1,6 +1,14 @@
 //! gdb's protocol numbers signals in its own way.
 
+use std::collections::BTreeSet;
+
 use gdbstub::common::Signal;
+
+/// Linux's numbers.
+pub type SignalSet = BTreeSet<i32>;
+
+/// The C library cancels threads and changes their ids with these. gdbserver too passes them on without a word.
+pub const OF_THE_C_LIBRARY: [i32; 2] = [32, 33];
 
 /// For Linux's signals from 1 on. gdb has no SIGSTKFLT.
 #[rustfmt::skip]

@@ -14,13 +14,15 @@ use gdbstub::target::ext::breakpoints::*;
 use gdbstub::target::ext::exec_file::{ExecFile, ExecFileOps};
 use gdbstub::target::ext::extended_mode::*;
 use gdbstub::target::ext::host_io::HostIoOps;
+use gdbstub::target::ext::libraries::LibrariesOps;
+use gdbstub::target::ext::target_description_xml_override::*;
 use gdbstub::target::ext::thread_extra_info::{ThreadExtraInfo, ThreadExtraInfoOps};
 use gdbstub::target::{Target, TargetError, TargetResult};
 use plait_runtime::linux::Process;
 
 use super::control::{Control, ResumeAction};
-use super::registers::{Packet, X86_64};
-use super::signals;
+use super::registers::{self, Packet, X86_64};
+use super::{lldb, signals};
 
 const LONGEST_WATCH: u64 = 64 << 10;
 
@@ -28,7 +30,8 @@ type Done = Result<(), Infallible>;
 
 pub struct Guest<'a> {
     control: &'a Control,
-    process: &'static Process,
+    pub(super) process: &'static Process,
+    pub(super) has_run: bool,
     /// `/proc/self/mem`, which ignores protections as `ptrace` does.
     memory: File,
     /// Those that gdb has opened, by handle.
@@ -40,7 +43,12 @@ pub struct Guest<'a> {
 
 impl<'a> Guest<'a> {
     pub fn new(control: &'a Control, process: &'static Process, memory: File) -> Self {
-        Guest { control, process, memory, files: BTreeMap::new(), orders: BTreeMap::new(), others: ResumeAction::Hold }
+        let (has_run, files, orders, others) = Default::default();
+        Guest { control, process, has_run, memory, files, orders, others }
+    }
+
+    fn state_components(&self) -> u64 {
+        self.process.launch.engine.model.state_components()
     }
 
     fn order(&mut self, thread: Tid, action: ResumeAction, signal: Option<Signal>) -> Done {
@@ -56,7 +64,7 @@ impl<'a> Guest<'a> {
 }
 
 /// Copies as much as fits of `whole`, from `offset` on.
-fn excerpt(whole: &[u8], offset: u64, most: usize, buffer: &mut [u8]) -> usize {
+pub(super) fn excerpt(whole: &[u8], offset: u64, most: usize, buffer: &mut [u8]) -> usize {
     let rest = whole.get(offset as usize..).unwrap_or_default();
     let length = rest.len().min(most).min(buffer.len());
     buffer[..length].copy_from_slice(&rest[..length]);
@@ -83,17 +91,30 @@ impl Target for Guest<'_> {
 
     supports!(support_breakpoints BreakpointsOps, support_extended_mode ExtendedModeOps);
     supports!(support_auxv AuxvOps, support_exec_file ExecFileOps, support_host_io HostIoOps);
+    supports!(support_libraries LibrariesOps, support_target_description_xml_override TargetDescriptionXmlOverrideOps);
+}
+
+impl TargetDescriptionXmlOverride for Guest<'_> {
+    fn target_description_xml(
+        &self,
+        _: &[u8],
+        offset: u64,
+        most: usize,
+        buffer: &mut [u8],
+    ) -> TargetResult<usize, Self> {
+        Ok(excerpt(registers::description(self.state_components()).as_bytes(), offset, most, buffer))
+    }
 }
 
 impl MultiThreadBase for Guest<'_> {
     fn read_registers(&mut self, packet: &mut Packet, thread: Tid) -> TargetResult<(), Self> {
-        *packet = self.control.with_registers(thread, |regs| Packet::of(regs)).ok_or(())?;
+        *packet = Packet::of(&*self.control.registers(thread).ok_or(())?, self.state_components());
         Ok(())
     }
 
     fn write_registers(&mut self, packet: &Packet, thread: Tid) -> TargetResult<(), Self> {
-        let written = self.control.with_registers(thread, |regs| packet.applied_to(regs).map(|new| *regs = new));
-        written.flatten().ok_or(TargetError::NonFatal)
+        let change = |regs: &_| packet.applied_to(regs, self.state_components());
+        self.control.change_registers(thread, change).ok_or(TargetError::NonFatal)
     }
 
     fn read_addrs(&mut self, address: u64, buffer: &mut [u8], _: Tid) -> TargetResult<usize, Self> {
@@ -131,6 +152,7 @@ impl MultiThreadResume for Guest<'_> {
     }
 
     fn resume(&mut self) -> Done {
+        self.has_run = true;
         self.control.resume(&self.orders, self.others);
         Ok(())
     }
@@ -225,6 +247,6 @@ impl ExtendedMode for Guest<'_> {
 
 impl CurrentActivePid for Guest<'_> {
     fn current_active_pid(&mut self) -> Result<Pid, Infallible> {
-        Ok(Pid::new(std::process::id() as usize).expect("no process has the id 0"))
+        Ok(lldb::process_id(&self.control.inferior()))
     }
 }
