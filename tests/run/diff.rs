@@ -1,5 +1,6 @@
 //! `plait diff` on programs that agree. `tools/diff/tests` has the ones that diverge.
 
+use crate::hosts::{self, CONTAINER, LINUX_5_4, WITHOUT_FSGSBASE};
 use crate::{guest, shell};
 
 /// Gives the guest's output.
@@ -34,6 +35,22 @@ fn threads_signals_faults_and_changing_code() {
     for options in ["", "--engine=strand --machine=itanium2"] {
         assert_eq!(assert_agrees(&format!("--hot-threshold=20 {options} -- {program:?}"), "exited with 0"), native);
     }
+}
+
+#[test]
+fn in_a_container_on_an_old_kernel() {
+    let host = hosts::script_on(&[CONTAINER, LINUX_5_4, WITHOUT_FSGSBASE]);
+    let transcript = shell(&format!("{host} \"$PLAIT\" diff -- {:?}", guest("every_kind_of_event")));
+    assert!(transcript.ending == "exit 0" && transcript.stderr.contains("agrees"), "{transcript:?}");
+}
+
+#[test]
+fn a_leak_checker_stops_threads_that_wait_for_their_turns() {
+    let source = "#include <pthread.h>
+        void *spin(void *unused) { for (;;) sched_yield(); }
+        int main(void) { pthread_t thread; for (int n = 0; n < 3; n++) pthread_create(&thread, 0, spin, 0); }";
+    let transcript = shell(&format!("echo '{source}' | gcc -fsanitize=leak -xc - && \"$PLAIT\" diff -- ./a.out"));
+    assert!(transcript.stderr.contains("; the program exited with 0"), "{transcript:?}");
 }
 
 #[test]

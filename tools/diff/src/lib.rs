@@ -33,3 +33,8 @@ pub struct Lockstep {
 }
 
 type Page = [u8; plait_runtime::memory::PAGE as usize];
+
+/// The error of a host call that has returned a negative number.
+fn checked(result: impl Into<i64>) -> std::io::Result<()> {
+    if result.into() < 0 { Err(std::io::Error::last_os_error()) } else { Ok(()) }
+}

@@ -11,7 +11,7 @@ use std::sync::atomic::{AtomicBool, AtomicI32, AtomicU32, AtomicU64};
 use std::time::Duration;
 
 use crate::state::State;
-use crate::{Gap, Page};
+use crate::{Gap, Page, checked};
 
 /// How many guest processes there can be at once.
 pub const SLOTS: usize = 512;
@@ -218,7 +218,7 @@ impl Endpoint {
     /// Says whether the turn of `side` has come. It may give up early.
     pub fn wait_for_turn(&self, side: Side, most: Duration) -> bool {
         let other = if side == Side::Guest { Side::Supervisor } else { Side::Guest };
-        self.0.turn.wait(other as u32, Some(most));
+        self.0.turn.wait(other as u32, most);
         self.0.turn.word.load(Acquire) == side as u32
     }
 }
@@ -237,18 +237,27 @@ pub struct Futex {
 
 impl Futex {
     /// Sleeps if the word is still `seen`.
-    pub fn wait(&self, seen: u32, most: Option<Duration>) {
-        let most = most.map(|most| libc::timespec { tv_sec: most.as_secs() as _, tv_nsec: most.subsec_nanos().into() });
-        let most = most.as_ref().map_or(std::ptr::null(), std::ptr::from_ref);
+    pub fn wait(&self, seen: u32, most: Duration) {
+        let most = &libc::timespec { tv_sec: most.as_secs() as _, tv_nsec: most.subsec_nanos().into() };
         if self.word.load(Acquire) == seen {
             // SAFETY: the kernel only reads the word and the time.
-            unsafe { libc::syscall(libc::SYS_futex, self.word.as_ptr(), libc::FUTEX_WAIT, seen, most) };
+            let waited =
+                checked(unsafe { libc::syscall(libc::SYS_futex, self.word.as_ptr(), libc::FUTEX_WAIT, seen, most) });
+            if waited
+                .is_err_and(|error| !matches!(error.raw_os_error(), Some(libc::EAGAIN | libc::EINTR | libc::ETIMEDOUT)))
+            {
+                // A filter has refused the call, so the caller has to poll.
+                std::thread::yield_now();
+            }
         }
     }
 
     pub fn wake(&self) {
         // SAFETY: the call touches no memory.
-        unsafe { libc::syscall(libc::SYS_futex, self.word.as_ptr(), libc::FUTEX_WAKE, i32::MAX) };
+        let woken = unsafe { libc::syscall(libc::SYS_futex, self.word.as_ptr(), libc::FUTEX_WAKE, i32::MAX) };
+        if let Err(error) = checked(woken) {
+            log::debug!("the other side must wait for its timeout: {error}");
+        }
     }
 }
 

@@ -11,7 +11,9 @@ use std::time::{Duration, Instant};
 
 use plait_frontend::ir::{Event, Reg};
 use plait_runtime::dispatcher::{Needs, Remap, StopReason, Tier, TranslatedRegion};
-use plait_runtime::linux::{Driver, Ending, MappedFile, OWN_FAILURE, Process, Syscall, SyscallResult, Thread, Tool};
+use plait_runtime::linux::{
+    Driver, Ending, MappedFile, OWN_FAILURE, Process, Syscall, SyscallResult, Thread, Tool, thread_id,
+};
 use plait_runtime::memory::access;
 use plait_translator::Translation;
 
@@ -20,7 +22,7 @@ use super::journal::EVERYTHING;
 use super::native::NativeTracee;
 use super::pair::Pair;
 use super::session::{Session, SessionState};
-use super::{Shared, is_alive, thread_id};
+use super::{Shared, is_alive};
 use crate::lock;
 use crate::mailbox::{ProcessSlot, SLOTS, Ticket};
 use crate::state::State;
@@ -34,6 +36,8 @@ pub struct LockstepDriver {
     held_in_turn: Mutex<(NativeTracee, SessionState)>,
     /// The slot that is kept for the child of a `fork` in progress.
     childs_slot: Mutex<Option<usize>>,
+    /// Held while a tracer stops a thread, and by a thread that uses the journal out of its turn.
+    tracing: Mutex<()>,
 }
 
 fn process_id() -> i32 {
@@ -46,6 +50,7 @@ impl LockstepDriver {
             shared,
             held_in_turn: Mutex::new((tracee, SessionState::default())),
             childs_slot: Mutex::default(),
+            tracing: Mutex::default(),
         }
     }
 
@@ -54,7 +59,7 @@ impl LockstepDriver {
     }
 
     /// None if the thread is only giving way.
-    fn take_turn(&self, thread: &mut Thread, id: i32) -> Option<StopReason> {
+    fn take_turn(&self, thread: &mut Thread, id: u64) -> Option<StopReason> {
         let Shared { turn_lock, journal, .. } = &*self.shared;
         let is_new_turn = turn_lock.take(id);
         self.reclaim_releases();
@@ -79,13 +84,19 @@ impl LockstepDriver {
         let journal = &self.shared.journal;
         let mut started = None;
         while let Some(holder) = { lock(journal).thread_with_all_memory() } {
-            if is_alive(holder) && started.get_or_insert_with(Instant::now).elapsed() < MAX_WAIT_FOR_KERNEL {
+            if is_alive(holder as i32) && started.get_or_insert_with(Instant::now).elapsed() < MAX_WAIT_FOR_KERNEL {
                 std::thread::sleep(Duration::from_micros(50));
             } else {
                 lock(journal).finish_releases(Some(holder));
             }
         }
         lock(journal).reclaim();
+    }
+
+    /// Notes that the kernel is done with what was released for this thread's call.
+    fn finish_releases(&self, id: u64) {
+        let _not_stopped_meanwhile = lock(&self.tracing);
+        lock(&self.shared.journal).finish_releases(Some(id));
     }
 
     fn reserve_slot(&self) -> usize {
@@ -118,25 +129,38 @@ fn is_exclusive(call: &Syscall) -> bool {
     }
 }
 
+/// Such a call is made in the caller's turn, so that the thread which it stops cannot be having one.
+fn stops_a_thread(number: i64, request: u64) -> bool {
+    number == libc::SYS_ptrace && [libc::PTRACE_ATTACH, libc::PTRACE_INTERRUPT].map(u64::from).contains(&request)
+}
+
+fn call_number(stop: StopReason, thread: &Thread) -> Option<i64> {
+    let is_call = matches!(stop, StopReason::Event { event: Event::Syscall, .. });
+    is_call.then(|| (thread.cpu.regs[Reg::RAX] as i32).into())
+}
+
 impl Driver for LockstepDriver {
     fn run(&self, thread: &mut Thread) -> StopReason {
         loop {
             let id = thread_id();
             let stop = self.take_turn(thread, id);
+            let call = stop.and_then(|stop| call_number(stop, thread));
+            let is_stopping_another = call.is_some_and(|number| stops_a_thread(number, thread.cpu.regs[Reg::RDI]));
             // A child that shares memory may end at any stop, and must not take its turn with it.
-            if stop.is_none() || thread.shares_parent_memory() {
+            if stop.is_none() || thread.shares_parent_memory() && !is_stopping_another {
                 self.shared.turn_lock.unlock(id);
             }
             match stop {
-                Some(stop @ StopReason::Event { event: Event::Syscall, .. })
-                    if thread.cpu.regs[Reg::RAX] as i32 == libc::SYS_exit as i32 =>
-                {
-                    return stop;
+                Some(stop) if call == Some(libc::SYS_exit) => return stop,
+                Some(stop) if is_stopping_another => {
+                    let _tracing = lock(&self.tracing);
+                    thread.answer(stop);
+                    self.shared.turn_lock.unlock(id);
                 }
                 Some(stop) => thread.answer(stop),
                 None => {}
             }
-            lock(&self.shared.journal).finish_releases(Some(id));
+            self.finish_releases(id);
         }
     }
 
@@ -176,7 +200,7 @@ impl Tool for LockstepDriver {
     }
 
     fn before_syscall(&self, thread: &mut Thread, call: &Syscall) -> Option<SyscallResult> {
-        if is_exclusive(call) {
+        if is_exclusive(call) || stops_a_thread(call.number, call.args[0]) {
             return None;
         }
         let word = call.args[0];
@@ -209,7 +233,7 @@ impl Tool for LockstepDriver {
                     mailbox.slots[slot].is_finished.store(true, SeqCst);
                 }
             }
-            libc::SYS_exit => lock(&self.shared.journal).finish_releases(Some(thread_id())),
+            libc::SYS_exit => self.finish_releases(thread_id()),
             libc::SYS_fork | libc::SYS_clone | libc::SYS_clone3 => {
                 if let Some(slot) = lock(&self.childs_slot).take()
                     && result.is_err()
@@ -223,7 +247,7 @@ impl Tool for LockstepDriver {
 
     fn around_fork(&self, fork: &mut dyn FnMut()) {
         *lock(&self.childs_slot) = Some(self.reserve_slot());
-        let _held = (lock(&self.shared.symbols), lock(&self.childs_slot));
+        let _held = (lock(&self.shared.symbols), lock(&self.childs_slot), lock(&self.tracing));
         fork();
     }
 

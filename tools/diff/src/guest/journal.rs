@@ -5,13 +5,14 @@
 //! kernel for the length of one system call.
 
 use std::collections::BTreeMap;
+use std::io;
 use std::ops::Range;
 
 use libc::{PROT_EXEC, PROT_READ, PROT_WRITE};
 use plait_runtime::dispatcher::Remap;
 use plait_runtime::memory::{PAGE, RangeMap, access, page_of};
 
-use crate::Page;
+use crate::{Page, checked};
 
 pub const EVERYTHING: Range<u64> = 0..page_of(u64::MAX);
 /// Divided by the number of open pages, this is how many checkpoints one stays open unchanged.
@@ -33,7 +34,7 @@ struct OpenPage {
 
 struct Release {
     /// None once the call is over.
-    thread: Option<i32>,
+    thread: Option<u64>,
     range: Range<u64>,
     /// If not, the kernel only needs the range to be writable.
     is_written: bool,
@@ -46,8 +47,10 @@ pub struct Journal {
     releases: Vec<Release>,
     checkpoints: u64,
     /// The thread whose writes are being recorded.
-    runner: Option<i32>,
-    /// All memory was released while a thread ran, so its writes are unknown.
+    runner: Option<u64>,
+    /// Ranges that the kernel would not write-protect.
+    unwatched: Vec<Range<u64>>,
+    /// All memory was released while a thread ran, or a protection could not be changed, so its writes are unknown.
     pub has_unknown_writes: bool,
     /// Where the tracee's copies are out of date.
     pub stale: Vec<Range<u64>>,
@@ -129,23 +132,27 @@ impl Journal {
     }
 
     /// Maps all that the first stack may grow to, since a stack that grew would not be watched.
-    pub fn fill_stack(&mut self, pointer: u64) {
+    pub fn fill_stack(&mut self, pointer: u64) -> io::Result<()> {
         let mut limit = libc::rlimit { rlim_cur: 0, rlim_max: 0 };
         // SAFETY: the kernel fills exactly `limit`.
-        unsafe { libc::getrlimit(libc::RLIMIT_STACK, &mut limit) };
+        checked(unsafe { libc::getrlimit(libc::RLIMIT_STACK, &mut limit) })?;
         let Some((room, _)) = self.mappings.within(EVERYTHING).find(|(part, _)| part.contains(&pointer)) else {
-            return;
+            return Ok(());
         };
         let bottom = page_of(room.end.saturating_sub(limit.rlim_cur)).max(room.start).min(page_of(pointer));
         let flags = libc::MAP_PRIVATE | libc::MAP_ANONYMOUS | libc::MAP_FIXED_NOREPLACE | libc::MAP_NORESERVE;
-        // SAFETY: no existing memory changes.
-        unsafe { libc::mmap(bottom as _, (page_of(pointer) - bottom) as usize, PROT_READ, flags, -1, 0) };
+        let length = (page_of(pointer) - bottom) as usize;
+        if length > 0 {
+            // SAFETY: no existing memory changes.
+            checked(unsafe { libc::mmap(bottom as _, length, PROT_READ, flags, -1, 0) } as i64)?;
+        }
         self.mappings.set(room.start..bottom, None);
         self.protect(room);
+        Ok(())
     }
 
     /// Write-protects whatever in `range` is neither open nor released.
-    fn protect(&self, range: Range<u64>) {
+    fn protect(&mut self, range: Range<u64>) {
         let mut closed = RangeMap::default();
         for (part, protection) in self.writable_within(range.clone()) {
             closed.set(part.clone(), Some(protection));
@@ -157,13 +164,18 @@ impl Journal {
             closed.set(release.range.clone(), None);
         }
         for (part, protection) in closed.within(range) {
-            set_protection(part, protection & !PROT_WRITE);
+            if !set_protection(part.clone(), protection & !PROT_WRITE) {
+                self.unwatched.push(part);
+                self.has_unknown_writes = true;
+            }
         }
     }
 
-    fn unprotect(&self, range: Range<u64>) -> bool {
+    fn unprotect(&mut self, range: Range<u64>) -> bool {
         let parts = self.writable_within(range);
-        !parts.is_empty() && parts.into_iter().all(|(part, protection)| set_protection(part, protection))
+        let refusals = parts.iter().filter(|(part, protection)| !set_protection(part.clone(), *protection)).count();
+        self.has_unknown_writes |= refusals > 0;
+        !parts.is_empty() && refusals == 0
     }
 
     /// Keeps a copy of each writable page in `range` that has none.
@@ -193,7 +205,7 @@ impl Journal {
     }
 
     /// Lets `thread` write to `range`, or the kernel on its behalf. Says whether that is new.
-    pub fn release(&mut self, thread: i32, range: Range<u64>) -> bool {
+    pub fn release(&mut self, thread: u64, range: Range<u64>) -> bool {
         if range.is_empty() {
             return false;
         }
@@ -216,7 +228,7 @@ impl Journal {
     }
 
     /// Keeps the page of `address` writable for a call of `thread`'s that will not write to it. No thread may be running.
-    pub fn hold_open(&mut self, thread: i32, address: u64) {
+    pub fn hold_open(&mut self, thread: u64, address: u64) {
         let range = page_of(address)..page_of(address).saturating_add(PAGE);
         if self.mapping_at(address).is_some_and(|mapping| mapping.protection & PROT_EXEC == 0) {
             self.releases.push(Release { thread: Some(thread), range: range.clone(), is_written: false });
@@ -225,12 +237,12 @@ impl Journal {
     }
 
     /// A thread that all memory has been released to, and that is not done with it.
-    pub fn thread_with_all_memory(&self) -> Option<i32> {
+    pub fn thread_with_all_memory(&self) -> Option<u64> {
         self.releases.iter().filter(|release| release.range == EVERYTHING).find_map(|release| release.thread)
     }
 
     /// Notes that the kernel is done with the ranges of one thread, or of all.
-    pub fn finish_releases(&mut self, thread: Option<i32>) {
+    pub fn finish_releases(&mut self, thread: Option<u64>) {
         for release in self.releases.iter_mut().filter(|release| thread.is_none() || release.thread == thread) {
             release.thread = None;
         }
@@ -247,9 +259,13 @@ impl Journal {
     }
 
     /// Makes a checkpoint of memory as the kernel and other threads have left it, and records `thread` from there.
-    pub fn begin(&mut self, thread: i32) {
+    pub fn begin(&mut self, thread: u64) {
         self.runner = Some(thread);
         self.has_unknown_writes = false;
+        for range in std::mem::take(&mut self.unwatched) {
+            self.protect(range.clone());
+            self.stale.push(range);
+        }
         for range in self.releases.iter().map(|release| release.range.clone()).collect::<Vec<_>>() {
             self.record(range.clone());
             self.stale.push(range);

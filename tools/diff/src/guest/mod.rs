@@ -77,7 +77,9 @@ impl Lockstep {
         let tracee = || NativeTracee::new(mailbox.endpoint(ticket.slot), ticket.supervisor);
         match launch.prepare(Tools::driven_by(Arc::new(LockstepDriver::new(shared.clone(), tracee())))) {
             Ok(thread) => {
-                lock(&shared.journal).fill_stack(thread.cpu.regs[Reg::RSP]);
+                if let Err(error) = lock(&shared.journal).fill_stack(thread.cpu.regs[Reg::RSP]) {
+                    tracee().conclude(&format!("cannot map the guest's stack: {error}"), Some(OWN_FAILURE));
+                }
                 thread.run()
             }
             Err(error) => tracee().conclude(&error.to_string(), Some(error.exit_status())),
@@ -104,10 +106,6 @@ impl Shared {
     fn translate_flat(&self, code: Region, original: &ArchivedRegion) -> Translation {
         self.translate(code, original.tier, &original.hints, self.options.techniques.without(Technique::Pipelining))
     }
-}
-
-fn thread_id() -> i32 {
-    plait_runtime::linux::thread_id() as i32
 }
 
 /// Whether there is a process or thread with this id.

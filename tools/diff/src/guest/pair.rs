@@ -51,7 +51,7 @@ pub struct Pair<'a> {
     /// The thread's attention was called, and that has been put off.
     pub owes_attention: bool,
     /// The thread's.
-    pub id: i32,
+    pub id: u64,
 }
 
 impl Pair<'_> {

@@ -34,7 +34,7 @@ pub struct SessionState {
     exit_paths: ExitPaths,
     stretches: u64,
     /// For each thread, one more than the number of stretches that it has had to abandon.
-    attempts: FxHashMap<i32, u32>,
+    attempts: FxHashMap<u64, u32>,
     pub turn_started: Instant,
     next_loop_check: Duration,
 }

@@ -13,7 +13,7 @@ use std::time::Duration;
 use plait_runtime::linux::{Ending, OWN_FAILURE};
 
 use crate::mailbox::{Endpoint, Mailbox, Message, ProcessSlot, Request, SLOTS, Side, Ticket};
-use crate::{Gap, Lockstep, Summary, Verdict, lock};
+use crate::{Gap, Lockstep, Summary, Verdict, checked, lock};
 use tracee::PtraceChild;
 
 /// How often to look whether a process has ended.
@@ -39,69 +39,84 @@ impl Lockstep {
 
     /// The same, and signals that ask this process to end are passed on to the guest.
     pub fn run_in_foreground(self) -> Verdict {
-        // A handler would leave the guest with the default action where it should inherit "ignore".
-        for signal in [libc::SIGHUP, libc::SIGINT, libc::SIGQUIT, libc::SIGTERM] {
-            // SAFETY: all zeros is a valid `sigaction`, and the handler has the signature that SA_SIGINFO asks for.
-            unsafe {
-                let mut action: libc::sigaction = std::mem::zeroed();
-                libc::sigaction(signal, std::ptr::null(), &mut action);
-                if action.sa_sigaction != libc::SIG_IGN {
-                    action.sa_sigaction = pass_on as *const () as usize;
-                    action.sa_flags = libc::SA_SIGINFO | libc::SA_RESTART;
-                    libc::sigaction(signal, &action, std::ptr::null_mut());
-                }
-            }
+        match [libc::SIGHUP, libc::SIGINT, libc::SIGQUIT, libc::SIGTERM].into_iter().try_for_each(catch_to_pass_on) {
+            Ok(()) => self.run(),
+            Err(error) => failure("cannot pass signals on to the guest", error),
         }
-        self.run()
     }
 
     fn supervise(self) -> io::Result<Verdict> {
         let (mailbox, file) = Mailbox::create()?;
         let ticket = Ticket::new(&file, 0);
-        scheduling::wake_promptly();
+        scheduling::wake_promptly().unwrap_or_else(scheduling::note_refusal);
         // SAFETY: the child becomes the guest and never returns.
         let first = match unsafe { libc::fork() } {
             -1 => return Err(io::Error::last_os_error()),
             0 => {
                 drop(file);
                 // SAFETY: the call only says what happens when the supervisor dies.
-                unsafe { libc::prctl(libc::PR_SET_PDEATHSIG, libc::SIGKILL) };
+                if let Err(error) = checked(unsafe { libc::prctl(libc::PR_SET_PDEATHSIG, libc::SIGKILL) }) {
+                    log::warn!("the guest may outlive plait diff: {error}");
+                }
                 self.become_guest(mailbox, ticket)
             }
             child => child,
         };
         FIRST_PROCESS.store(first, SeqCst);
         // SAFETY: no handler is involved. If SIGCHLD stayed ignored, the guest's status would be lost.
-        unsafe { libc::signal(libc::SIGCHLD, libc::SIG_DFL) };
+        checked(unsafe { libc::signal(libc::SIGCHLD, libc::SIG_DFL) } as i64)?;
         mailbox.assign(ticket.slot, first);
 
         let supervisor =
             Supervisor { mailbox, conclusion: Mutex::default(), is_served: [const { AtomicBool::new(false) }; _] };
         let processes = supervisor.serve_everyone();
         FIRST_PROCESS.store(0, SeqCst);
+        let conclusion = lock(&supervisor.conclusion).take();
+        if conclusion.is_some() {
+            // It would wait for an answer for ever, if it could not be followed.
+            // SAFETY: the call touches no memory, and the id is that of a child which has not been waited for.
+            checked(unsafe { libc::kill(first, libc::SIGKILL) })?;
+        }
         let status = tracee::wait_for(first)?;
         let ending = if libc::WIFEXITED(status) {
             Ending::Exit(libc::WEXITSTATUS(status))
         } else {
             Ending::Signal(libc::WTERMSIG(status))
         };
-        let conclusion = lock(&supervisor.conclusion).take();
         Ok(conclusion.unwrap_or_else(|| Verdict::Finished(supervisor.summary(ending, processes))))
     }
+}
+
+fn catch_to_pass_on(signal: i32) -> io::Result<()> {
+    // SAFETY: all zeros is a valid `sigaction`.
+    let mut action: libc::sigaction = unsafe { std::mem::zeroed() };
+    // SAFETY: the call fills exactly `action`.
+    checked(unsafe { libc::sigaction(signal, std::ptr::null(), &mut action) })?;
+    // A handler would leave the guest with the default action where it should inherit "ignore".
+    if action.sa_sigaction == libc::SIG_IGN {
+        return Ok(());
+    }
+    action.sa_sigaction = pass_on as *const () as usize;
+    action.sa_flags = libc::SA_SIGINFO | libc::SA_RESTART;
+    // SAFETY: the handler has the signature that SA_SIGINFO asks for.
+    checked(unsafe { libc::sigaction(signal, &action, std::ptr::null_mut()) })
 }
 
 /// A second request ends the supervisor, in case the guest ignores the first or has left children behind.
 extern "C" fn pass_on(signal: i32, information: &libc::siginfo_t, _: *mut libc::c_void) {
     static WAS_ASKED: AtomicBool = AtomicBool::new(false);
     let guest = FIRST_PROCESS.load(SeqCst);
-    // SAFETY: these calls are allowed in a handler, and the guest is a child that has not been waited for.
+    let is_first_request = !WAS_ASKED.swap(true, SeqCst) && guest != 0;
+    // A terminal has already sent it to the whole group.
+    let has_it_already = information.si_code == libc::SI_KERNEL;
+    // SAFETY: the call is allowed in a handler, and the guest is a child that has not been waited for.
+    if is_first_request && (has_it_already || unsafe { libc::kill(guest, signal) } == 0) {
+        return;
+    }
+    // SAFETY: these calls are allowed in a handler.
     unsafe {
-        if WAS_ASKED.swap(true, SeqCst) || guest == 0 {
-            libc::signal(signal, libc::SIG_DFL);
-            libc::raise(signal);
-        } else if information.si_code != libc::SI_KERNEL {
-            // A terminal has already sent it to the whole group.
-            libc::kill(guest, signal);
+        if libc::signal(signal, libc::SIG_DFL) == libc::SIG_ERR || libc::raise(signal) != 0 {
+            libc::_exit(128 + signal);
         }
     }
 }
@@ -128,14 +143,17 @@ impl Supervisor {
                     if process > 0 && !is_served {
                         self.is_served[slot].store(true, SeqCst);
                         processes += 1;
-                        scope.spawn(move || self.serve(slot, process));
+                        let server = std::thread::Builder::new().spawn_scoped(scope, move || self.serve(slot, process));
+                        if let Err(error) = server {
+                            return self.conclude(failure("cannot start a thread to follow the guest", error));
+                        }
                     }
                 }
                 if !any_running && !any_expected && seen == self.mailbox.changes.word.load(SeqCst) {
                     return;
                 }
                 ticks_expected = if any_running { 0 } else { ticks_expected + 1 };
-                self.mailbox.changes.wait(seen, Some(TICK));
+                self.mailbox.changes.wait(seen, TICK);
             }
             self.mailbox.totals.gaps[Gap::Vanished as usize].fetch_add(1, Relaxed);
         });
@@ -144,28 +162,32 @@ impl Supervisor {
 
     fn serve(&self, slot: usize, id: i32) {
         let process_slot = &self.mailbox.slots[slot];
-        let mut end = self.mailbox.endpoint(slot);
-        let mut tracee = None;
-        scheduling::stay_on_this_processor();
-        match ProcessHandle::open(id) {
-            Err(error) if error.raw_os_error() == Some(libc::ESRCH) => {}
-            Err(error) => self.conclude(failure("cannot follow the guest", error)),
-            Ok(process) => loop {
-                if lock(&self.conclusion).is_some() {
-                    process.kill();
-                    break;
-                } else if end.wait_for_turn(Side::Supervisor, TICK) {
-                    self.answer(&mut end, &mut tracee);
-                } else if process.has_ended() {
-                    break;
-                }
-            },
+        scheduling::stay_on_this_processor().unwrap_or_else(scheduling::note_refusal);
+        match self.follow(id, self.mailbox.endpoint(slot)) {
+            Err(error) if error.raw_os_error() != Some(libc::ESRCH) => {
+                self.conclude(failure("cannot follow the guest", error))
+            }
+            _ => {}
         }
         if !process_slot.is_finished.load(SeqCst) {
             self.mailbox.totals.gaps[Gap::Vanished as usize].fetch_add(1, Relaxed);
         }
         self.mailbox.vacate(slot);
         self.is_served[slot].store(false, SeqCst);
+    }
+
+    /// Answers a process until it has ended.
+    fn follow(&self, id: i32, mut end: Endpoint) -> io::Result<()> {
+        let process = ProcessHandle::open(id)?;
+        let mut tracee = None;
+        while lock(&self.conclusion).is_none() {
+            if end.wait_for_turn(Side::Supervisor, TICK) {
+                self.answer(&mut end, &mut tracee);
+            } else if process.has_ended()? {
+                return Ok(());
+            }
+        }
+        process.kill()
     }
 
     fn answer(&self, end: &mut Endpoint, tracee: &mut Option<PtraceChild>) {
@@ -220,14 +242,17 @@ impl ProcessHandle {
         }
     }
 
-    fn has_ended(&self) -> bool {
+    fn has_ended(&self) -> io::Result<bool> {
         let mut wanted = libc::pollfd { fd: self.0.as_raw_fd(), events: libc::POLLIN, revents: 0 };
         // SAFETY: the kernel fills exactly `wanted`.
-        unsafe { libc::poll(&mut wanted, 1, 0) == 1 }
+        match checked(unsafe { libc::poll(&mut wanted, 1, 0) }) {
+            Err(error) if error.kind() != io::ErrorKind::Interrupted => Err(error),
+            _ => Ok(wanted.revents != 0),
+        }
     }
 
-    fn kill(&self) {
+    fn kill(&self) -> io::Result<()> {
         // SAFETY: the call touches no memory.
-        unsafe { libc::syscall(libc::SYS_pidfd_send_signal, self.0.as_raw_fd(), libc::SIGKILL, 0, 0) };
+        checked(unsafe { libc::syscall(libc::SYS_pidfd_send_signal, self.0.as_raw_fd(), libc::SIGKILL, 0, 0) })
     }
 }

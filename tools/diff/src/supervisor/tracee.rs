@@ -17,7 +17,7 @@ use plait_runtime::memory::PAGE;
 
 use crate::mailbox::{Halt, Message, Request};
 use crate::state::State;
-use crate::stub;
+use crate::{checked, stub};
 
 /// The tracee reports each time that it has used this much processor time.
 const CLOCK_TICK: Duration = Duration::from_millis(100);
@@ -39,10 +39,6 @@ pub struct PtraceChild {
     breakpoint: Option<u64>,
 }
 
-fn checked(result: impl Into<i64>) -> io::Result<()> {
-    if result.into() < 0 { Err(io::Error::last_os_error()) } else { Ok(()) }
-}
-
 /// The next change in a child's status.
 pub fn wait_for(child: i32) -> io::Result<c_int> {
     let mut status = 0;
@@ -60,8 +56,8 @@ fn ask_to_be_traced() -> io::Result<()> {
     // SAFETY: these calls are allowed after `fork`, and only read their arguments. All zeros is an empty set.
     unsafe {
         // The terminal's signals are for the guest.
-        libc::setsid();
-        libc::sigprocmask(libc::SIG_SETMASK, &mem::zeroed(), ptr::null_mut());
+        checked(libc::setsid())?;
+        checked(libc::sigprocmask(libc::SIG_SETMASK, &mem::zeroed(), ptr::null_mut()))?;
         let clock = libc::itimerval { it_interval: tick, it_value: tick };
         checked(libc::setitimer(libc::ITIMER_VIRTUAL, &clock, ptr::null_mut()))?;
         checked(libc::ptrace(libc::PTRACE_TRACEME, 0, 0, 0))
@@ -270,8 +266,9 @@ impl PtraceChild {
 
 fn end(child: i32) {
     // SAFETY: the call touches no memory, and the id is that of a child which has not been waited for.
-    unsafe { libc::kill(child, libc::SIGKILL) };
-    let _ = wait_for(child);
+    if let Err(error) = checked(unsafe { libc::kill(child, libc::SIGKILL) }).and_then(|()| wait_for(child)) {
+        log::warn!("cannot end the native side, process {child}: {error}");
+    }
 }
 
 impl Drop for PtraceChild {
