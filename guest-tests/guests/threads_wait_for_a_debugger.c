@@ -44,9 +44,10 @@ static void *poll_signals(void *unused) {
 }
 
 static void *read_bytes(void *unused) {
-    char byte;
+    char bytes[16] = {}, *next = bytes;
     ids[2] = gettid();
-    while (read(channel[0], &byte, 1) == 1 && byte != '.') SAY("read %c", byte);
+    while (read(channel[0], next, 1) == 1 && *next != '.') next++;
+    SAY("read %s", bytes);
     return NULL;
 }
 

@@ -167,8 +167,11 @@ fn calls_go_on_after_their_threads_have_called_functions() {
     // The last thread's read returns after gdb has seen the thread in it, and must be neither lost nor made again.
     let commands = "set scheduler-locking on; thread 2; print poke(); thread 3; print poke(); \
                     thread 4; shell printf ab >/proc/$GUEST/fd/4; print poke(); detach";
-    debug_waiting_threads(commands, &["$1 = 1", "$2 = 2", "$3 = 3"], &["less is left", UNDISTURBED_WAITS, "exit 0"]);
-    debug_waiting_threads(commands, &["$3 = 3"], &["read a\n", "read b\n", "exit 0"]);
+    debug_waiting_threads(
+        commands,
+        &["$1 = 1", "$2 = 2", "$3 = 3"],
+        &["less is left", UNDISTURBED_WAITS, "read ab.\n", "exit 0"],
+    );
 }
 
 #[test]
