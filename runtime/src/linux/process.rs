@@ -10,7 +10,7 @@ use super::signals::Actions;
 use super::syscalls::{
     AddressLayout, ChildMemory, DIRECT_SYSCALLS, FileIdentity, FixedLayout, OpenMaps, affordable_cache,
 };
-use super::{Launch, Tool, Tools, on_refused_write};
+use super::{Launch, Tool, Tools, allocator, on_refused_write};
 use crate::dispatcher::{Dispatcher, Needs, Options, Pause};
 
 /// A loaded guest. It lasts as long as the host process.
@@ -56,6 +56,10 @@ impl Process {
         }));
         if let Some(driver) = process.tools.driver().filter(|driver| driver.needs().contains(Needs::PAGE_PROTECTION)) {
             on_refused_write(|address| driver.allow_write(address));
+        }
+        if process.tools.driver().is_some() {
+            // A driver may have threads of its own.
+            allocator::expect_threads();
         }
         for mapping in &image.mappings {
             process.mappings().add(mapping.range.clone(), mapping.attributes);

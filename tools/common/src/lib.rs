@@ -44,7 +44,7 @@ pub use plait_frontend::ir::Reg;
 pub use plait_runtime::cpu::{Cpu, Locals, Record};
 pub use plait_runtime::dispatcher::{Counts, Needs, Tier, TranslatedRegion};
 pub use plait_runtime::linux::{
-    Ending, Errno, MappedFile, Process, SignalInfo, Syscall, SyscallResult, Thread, Tool, lock, thread_id,
+    Allocator, Ending, Errno, MappedFile, Process, SignalInfo, Syscall, SyscallResult, Thread, Tool, lock, thread_id,
 };
 pub use plait_runtime::memory::access::read as read_memory;
 pub use plait_symbols as symbols;

@@ -4,8 +4,8 @@ use std::ops::Range;
 
 use plait_runtime::memory::PAGE;
 
-/// Between the guest's fixed layout and whatever the kernel places at random.
-pub const PAGES: Range<u64> = 0x6f80_0000_0000..0x6f80_0000_0000 + 8 * PAGE;
+/// Just above plait's own range, where neither the guest's fixed layout nor the kernel puts anything.
+pub const PAGES: Range<u64> = 0x5548_0000_0000..0x5548_0000_0000 + 8 * PAGE;
 pub const CALLS: u64 = PAGES.start + PAGE;
 
 /// Makes the RBX calls at RSP, and stops at the first that fails, with its error in RAX.

@@ -10,6 +10,7 @@ mod alternate_stack;
 mod caught;
 mod deliver;
 mod faults;
+mod float_frame;
 mod frame;
 pub mod host;
 mod interrupt;
@@ -20,9 +21,10 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 
 pub use actions::{Action, Actions};
-pub use alternate_stack::{AlternateStack, MIN_STACK_BYTES};
+pub use alternate_stack::AlternateStack;
 use caught::CaughtSignals;
-pub use interrupt::interrupt_thread;
+pub use frame::least_stack_bytes;
+pub use interrupt::{INTERRUPT_SIGNAL, interrupt_thread, is_interrupt};
 pub use refused_writes::on_refused_write;
 
 pub const SIGNALS: std::ops::RangeInclusive<i32> = 1..=64;
