@@ -99,13 +99,16 @@ static inline int call_often(void *code, int turns) {
 // Runs `test` in a child, so that it may restrict or exhaust its process, and shows how that ended.
 #define APART(test) SAY(#test " ends with %#x", reap(fork() ?: (alarm(60), test, _exit(0), 0)))
 
-// Waits until a thread of this process is asleep in the system call `number`.
-static inline void await_call(volatile pid_t *thread, int number) {
-    for (int current = -1; current != number; sched_yield()) {
-        char text[64] = "";
-        sprintf(text, "/proc/self/task/%d/syscall", *thread);
-        int file = open(text, O_RDONLY);
-        if (file >= 0 && read(file, text, sizeof text - 1) > 0 && sscanf(text, "%d", &current) != 1) current = -1;
-        close(file);
+// Waits until a thread is in a call, and gives that call's third argument.
+static inline long await_call(pid_t thread, long wanted) {
+    char path[64];
+    snprintf(path, sizeof path, "/proc/self/task/%d/syscall", thread);
+    for (;; sched_yield()) {
+        long number, third;
+        FILE *file = fopen(path, "r");
+        REQUIRE(file);
+        int fields = fscanf(file, "%ld %*x %*x %lx", &number, &third);
+        fclose(file);
+        if (fields == 2 && number == wanted) return third;
     }
 }

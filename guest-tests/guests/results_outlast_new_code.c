@@ -32,8 +32,10 @@ int main(void) {
         REQUIRE(epoll_ctl(watcher, EPOLL_CTL_ADD, ends[0], &(struct epoll_event){EPOLLIN | EPOLLONESHOT}) == 0);
         // The page is not even executable when the call begins.
         page = memcpy(pages(1, READ_WRITE), &CONSTANT(i), sizeof(struct constant)), buffer = page + 100;
+        waiter = 0;
         pthread_t thread = spawn(wait_in, (void *)calls[i]);
-        await_call(&waiter, calls[i]);
+        while (!waiter) sched_yield();
+        await_call(waiter, calls[i]);
         REQUIRE(mprotect(page, PAGE, ANYTHING) == 0 && call_often(page, HOT) == i);
         REQUIRE(write(ends[1], "A", 1) == 1 && write(ends[1], "BB", 2) == 2);
         long result = (long)join(thread);

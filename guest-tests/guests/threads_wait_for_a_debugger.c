@@ -14,20 +14,6 @@ int poke(void) { return ++pokes; }
 void all_are_waiting(void) {}
 static void caught(int signal, siginfo_t *information, void *context) {}
 
-// Waits until a thread is in a call, and gives that call's third argument.
-static long await_call(pid_t thread, long wanted) {
-    char path[64];
-    snprintf(path, sizeof path, "/proc/self/task/%d/syscall", thread);
-    for (;; sched_yield()) {
-        long number, third;
-        FILE *file = fopen(path, "r");
-        REQUIRE(file);
-        int fields = fscanf(file, "%ld %*x %*x %lx", &number, &third);
-        fclose(file);
-        if (fields == 2 && number == wanted) return third;
-    }
-}
-
 static void *take_signal(void *unused) {
     ids[0] = gettid();
     SHOW(sigwaitinfo(&all, NULL));

@@ -6,7 +6,7 @@ use libc::{CLONE_CHILD_CLEARTID, CLONE_CHILD_SETTID, CLONE_PARENT_SETTID, CLONE_
 use object::pod::bytes_of_slice_mut;
 use plait_frontend::ir::Reg;
 
-use super::Syscall;
+use super::{Syscall, at_once};
 use super::threads::{ClearedWord, StackAndTls};
 use crate::cpu::Cpu;
 use crate::linux::guest_memory::GuestPointer;
@@ -162,7 +162,10 @@ impl CloneRequest {
 
 impl Thread {
     pub(super) fn clone(&mut self, call: &Syscall) -> SyscallResult {
-        let request = CloneRequest::read(call)?;
+        let request = CloneRequest::read(call).map_err(|error| {
+            // A host without `clone3` says so whatever the request. An empty one can start nothing.
+            at_once(&call.with(1, 0)).err().filter(|refusal| *refusal != Errno::INVALID).unwrap_or(error)
+        })?;
         // The child must not take a signal before it has a place of its own to keep one. A filter's must get through.
         self.set_host_mask(ASYNCHRONOUS & (self.signals.mask | !bit(libc::SIGSYS)))?;
         self.call_attention();
