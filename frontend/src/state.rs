@@ -2,7 +2,8 @@
 
 use std::ops::{Index, IndexMut};
 
-use crate::ir::{Pending, Reg, flag};
+use crate::ir::scalar::{Inputs, evaluate};
+use crate::ir::{Opcode, Pending, Reg, Size, flag};
 
 /// How many bits a virtual address has. It is canonical if the rest repeat the highest.
 pub(crate) const ADDRESS_BITS: u32 = 48;
@@ -91,20 +92,51 @@ impl Registers {
         self[Reg::CONTROL_FLAGS] = rflags & flag::CONTROL;
     }
 
-    /// Carries out the writes that were deferred at a site.
+    /// Carries out the writes that were deferred at a site, which must be at `rip` and have no stores.
     pub fn settle(&mut self, pending: &[Pending]) {
+        self.settle_at(self.rip, pending, |_| {});
+    }
+
+    /// The same for any site, whose address is given. Its stores are left to `store`.
+    pub fn settle_at(&mut self, site: u64, pending: &[Pending], mut store: impl FnMut(SunkStore)) {
         if pending.is_empty() {
             return;
         }
         let before = self.clone();
+        let mut operand = 0;
         for &Pending { guest, source, addend } in pending {
             if guest.is_vector() {
                 *self.vector_mut(guest) = *before.vector(source);
-            } else {
-                self[guest] = before[source].wrapping_add_signed(addend.into());
+                continue;
+            }
+            let base = match source {
+                Reg::ZERO => 0,
+                Reg::SITE_ADDRESS => site,
+                _ => before[source],
+            };
+            let value = base.wrapping_add_signed(addend.into());
+            let flags_of = |opcode| {
+                let outputs = evaluate(opcode, Size::B64, Inputs { a: operand, b: value, c: 0, flags: 0 });
+                outputs.map_or(0, |outputs| outputs.flags)
+            };
+            match (guest, Reg::STORED.iter().position(|&stored| stored == guest)) {
+                (_, Some(size)) => store(SunkStore { address: operand, bytes: 1 << size, value }),
+                (Reg::OPERAND, _) => operand = value,
+                (Reg::FLAGS_OF_SUM, _) => self[Reg::FLAGS] = flags_of(Opcode::Add),
+                (Reg::FLAGS_OF_DIFFERENCE, _) => self[Reg::FLAGS] = flags_of(Opcode::Sub),
+                _ => self[guest] = value,
             }
         }
     }
+}
+
+/// A store that a site has deferred.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct SunkStore {
+    pub address: u64,
+    pub bytes: u8,
+    pub value: u64,
 }
 
 /// A scalar register.

@@ -3,6 +3,7 @@
 use std::fmt::{self, Display, Formatter};
 use std::str::FromStr;
 
+use crate::Pass;
 use crate::machine::Machine;
 
 macro_rules! techniques {
@@ -71,17 +72,45 @@ impl FromStr for Technique {
     }
 }
 
-/// A set of techniques.
+/// A set of techniques, and of the optimiser's passes.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Techniques(u32);
 
+const FIRST_PASS_BIT: u32 = 20;
+
 impl Techniques {
     pub const NONE: Techniques = Techniques(0);
+    /// Every technique, and no pass.
     pub const ALL: Techniques = Techniques((1 << Technique::ALL.len()) - 1);
 
     /// Those that are on for a machine unless the user says otherwise.
     pub fn default_for(machine: &Machine) -> Result<Techniques, UnknownTechnique> {
-        machine.techniques.iter().map(|name| name.parse()).collect()
+        let techniques: Techniques = machine.techniques.iter().map(|name| name.parse()).collect::<Result<_, _>>()?;
+        Ok(techniques.with_passes(Pass::ALL.iter().copied().filter(|_| machine.reorders_for_itself())))
+    }
+
+    pub fn runs(self, pass: Pass) -> bool {
+        self.0 >> (FIRST_PASS_BIT + pass as u32) & 1 == 1
+    }
+
+    /// The same techniques, with only these passes.
+    pub fn with_passes(self, passes: impl IntoIterator<Item = Pass>) -> Techniques {
+        Techniques(
+            passes
+                .into_iter()
+                .fold(self.0 & Techniques::ALL.0, |bits, pass| bits | 1 << (FIRST_PASS_BIT + pass as u32)),
+        )
+    }
+
+    /// Whether the optimiser runs. It is for a machine that gets its code in program order, and so for no technique.
+    pub fn optimise_for(self, machine: &Machine) -> bool {
+        let has_passes = Pass::ALL.iter().any(|&pass| pass != Pass::CostModel && self.runs(pass));
+        has_passes && self.keep_order_for(machine)
+    }
+
+    /// A machine that reorders for itself gets its code in program order, unless a technique is asked for.
+    pub(crate) fn keep_order_for(self, machine: &Machine) -> bool {
+        machine.reorders_for_itself() && self.0 & Techniques::ALL.0 == 0
     }
 
     pub const fn has(self, technique: Technique) -> bool {

@@ -5,12 +5,13 @@ use plait_frontend::ir::TraceId;
 use crate::bundle::{self, Automaton, Packer, Schedule};
 use crate::dependence::{Context, Graph, Liveness, OrderingRules};
 use crate::machine::Machine;
+use crate::optimise::optimise;
 use crate::pipeline::Kernel;
 use crate::rewrite::rewrite;
 use crate::schedule::{Automata, Bundling, Scheduler};
 use crate::strand::{self, Accumulators, Chains, Synchroniser, TraceStrands};
 use crate::x87::fold_exchanges;
-use crate::{Hints, Technique, Techniques, Translation, streams};
+use crate::{Hints, PassCounts, Technique, Techniques, Translation, streams};
 
 /// Translates regions for one machine. It keeps its buffers from one region to the next.
 #[derive(Clone)]
@@ -26,6 +27,7 @@ pub struct Translator {
     scheduler: Scheduler,
     accumulators: Accumulators,
     synchroniser: Synchroniser,
+    pass_counts: PassCounts,
 }
 
 impl Translator {
@@ -45,6 +47,7 @@ impl Translator {
             scheduler: Scheduler::default(),
             accumulators: Accumulators::default(),
             synchroniser: Synchroniser::default(),
+            pass_counts: PassCounts::default(),
         }
     }
 
@@ -65,9 +68,12 @@ impl Translator {
         }
     }
 
-    /// The hot route: rewrites the region for the machine, cuts its traces into strands and schedules those into bundles.
+    /// The hot route: optimises or rewrites the region for the machine, cuts its traces into strands and schedules those into bundles.
     pub fn optimise(&mut self, translation: &mut Translation, hints: &Hints) {
         translation.clear_forms();
+        let optimises = self.techniques.optimise_for(&self.machine) && !hints.shows_every_branch;
+        self.pass_counts =
+            if optimises { optimise(&mut translation.code, self.techniques, hints) } else { PassCounts::default() };
         fold_exchanges(&mut translation.code);
         let stays_in_blocks = !self.keeps_order() && !self.techniques.has(Technique::Global);
         let rules = OrderingRules { memory_is_shared: hints.memory_is_shared, stays_in_blocks };
@@ -95,9 +101,13 @@ impl Translator {
         }
     }
 
-    /// A machine that reorders for itself gets its code as it came, unless a technique is asked for.
+    /// What the optimiser did to the latest hot region.
+    pub fn pass_counts(&self) -> PassCounts {
+        self.pass_counts
+    }
+
     fn keeps_order(&self) -> bool {
-        self.machine.out_of_order && self.machine.memory_operands && self.techniques == Techniques::NONE
+        self.techniques.keep_order_for(&self.machine)
     }
 
     fn build_graph(&mut self, translation: &Translation, trace: TraceId, rules: OrderingRules) {

@@ -1,6 +1,6 @@
 //! Grows a graph of hot blocks outwards from the one whose counter ran out.
 //!
-//! Small callees are drawn in, as copies that belong to their call. Their returns become checks that the return address
+//! Small callees are drawn in, as copies that belong to their call, and so may theirs be. Their returns become checks that the return address
 //! is still that call's.
 
 use std::collections::BinaryHeap;
@@ -16,14 +16,38 @@ use crate::lift::LiftOptions;
 const MAX_IN_REGION: u32 = 500;
 /// The most hot instructions that an inlined callee may have.
 const MAX_INLINED: u32 = 32;
+/// With [`Inlining::Deep`], stack traffic counts towards neither of those, but only towards this.
+const MAX_WITH_STACK_TRAFFIC: usize = 4000;
+const MAX_DEPTH: usize = 12;
 /// A path is left out if the head runs this many times more often.
 const COLD_RATIO: u32 = 32;
 
-/// A guest address, and the return address of the inlined call that it runs in.
+/// Which callees are drawn into a region.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Inlining {
+    /// Small ones that call nothing.
+    #[default]
+    Leaves,
+    /// Also those whose calls can all be inlined, and those that will be small once they are optimised.
+    Deep,
+}
+
+/// An index into [`Graph::frames`].
+pub type FrameId = u32;
+
+/// A guest address, and the inlined call that it runs in.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Location {
     pub address: u64,
-    pub frame: Option<u64>,
+    pub frame: Option<FrameId>,
+}
+
+/// An inlined call.
+#[derive(Clone, Copy)]
+pub struct Frame {
+    callee: u64,
+    pub returns_to: Location,
 }
 
 #[derive(Clone, Copy)]
@@ -65,6 +89,8 @@ pub struct Node {
     pub ops: Range<usize>,
     pub terminator: Terminator,
     pub instructions: u32,
+    /// What it takes from the budget.
+    size: u32,
 }
 
 #[derive(Default)]
@@ -74,6 +100,8 @@ pub struct Graph {
     /// The head comes first.
     pub nodes: Vec<Node>,
     pub index: FxHashMap<Location, usize>,
+    pub frames: Vec<Frame>,
+    pub inlining: Inlining,
     /// Callees that have proved unfit to inline. This outlasts the region, so that they are not lifted again in vain.
     not_inlined: FxHashSet<u64>,
 }
@@ -91,9 +119,16 @@ impl Graph {
         self.lifted.clear();
         self.nodes.clear();
         self.index.clear();
+        self.frames.clear();
         let weight = counts.count(address).max(1);
         let mut grower = Grower { graph: self, code, counts, options, least_weight: (weight / COLD_RATIO).max(1) };
         grower.explore(Edge { to: Location { address, frame: None }, weight }, MAX_IN_REGION);
+    }
+
+    /// The inlined calls that `location` runs in, the innermost first.
+    pub fn frames_of(&self, location: Location) -> impl Iterator<Item = Frame> {
+        let frame_of = |location: Location| location.frame.map(|frame| self.frames[frame as usize]);
+        std::iter::successors(frame_of(location), move |frame| frame_of(frame.returns_to))
     }
 }
 
@@ -109,12 +144,12 @@ impl<C: GuestCode, H: BlockCounts> Grower<'_, C, H> {
             if elsewhere || self.graph.index.contains_key(&location) {
                 continue;
             }
-            if used >= budget {
+            if used >= budget || self.graph.lifted.ops.len() >= MAX_WITH_STACK_TRAFFIC {
                 return false;
             }
             self.add(location, weight);
             for node in &self.graph.nodes[seen..] {
-                used += node.instructions;
+                used += node.size;
                 let hot = node
                     .terminator
                     .edges()
@@ -136,6 +171,15 @@ impl<C: GuestCode, H: BlockCounts> Grower<'_, C, H> {
         let Block { instructions, falls_to } =
             Block::lift(self.code, location.address, self.options, at_hot_label, lifted);
 
+        let is_free =
+            |instruction: &&[Op]| instruction.iter().all(|op| op.is_stack_traffic() || op.opcode == Opcode::Jump);
+        let free = lifted.ops[start..].chunk_by(|one, next| one.site == next.site).filter(is_free);
+        let size = if self.graph.inlining == Inlining::Deep {
+            instructions.saturating_sub(free.count() as u32)
+        } else {
+            instructions
+        };
+        let returns_to = location.frame.map(|frame| self.graph.frames[frame as usize].returns_to);
         let edge = |address, weight| Edge { to: Location { address, ..location }, weight };
         let last = lifted.ops[start..].last().and_then(|last| Some((*last, lifted[last.exit?])));
         let terminator = match (last, falls_to) {
@@ -149,17 +193,15 @@ impl<C: GuestCode, H: BlockCounts> Grower<'_, C, H> {
             (_, Some(next)) => Terminator::Goto(edge(next, weight)),
             (Some((op, exit)), None) => {
                 lifted.ops.pop();
-                match (exit.target, exit.call, location.frame) {
+                match (exit.target, exit.call, returns_to) {
                     (Target::Guest(target), None, _) => Terminator::Goto(edge(target, weight)),
                     (_, Some(call), _) => {
                         let returns = if counts.count(call.return_address) > 0 { weight } else { 0 };
                         Terminator::Leave { op, back: Some(edge(call.return_address, returns)) }
                     }
-                    (Target::Return, None, Some(frame)) => self.inlined_return(op, frame, weight),
+                    (Target::Return, None, Some(to)) => self.inlined_return(op, Edge { to, weight }),
                     // A tail call, as from a PLT stub, returns to the inlined call.
-                    (Target::Indirect, None, Some(address)) => {
-                        Terminator::Leave { op, back: Some(Edge { to: Location { address, frame: None }, weight }) }
-                    }
+                    (Target::Indirect, None, Some(to)) => Terminator::Leave { op, back: Some(Edge { to, weight }) },
                     _ => Terminator::Leave { op, back: None },
                 }
             }
@@ -173,30 +215,42 @@ impl<C: GuestCode, H: BlockCounts> Grower<'_, C, H> {
             ops: start..self.graph.lifted.ops.len(),
             terminator,
             instructions,
+            size,
         });
 
-        if let (Terminator::Leave { op, back: Some(back) }, None) = (terminator, location.frame)
+        if let Terminator::Leave { op, back: Some(back) } = terminator
             && let Some(Target::Guest(address)) = op.exit.map(|exit| self.graph.lifted[exit].target)
             && back.weight > 0
             && self.code.instrumenter().is_none_or(|instrumenter| instrumenter.may_inline(address))
-            && !self.graph.not_inlined.contains(&address)
+            && self.may_inline(address, location)
         {
-            let callee = Edge { to: Location { address, frame: Some(back.to.address) }, weight };
+            let callee = Edge { to: Location { address, frame: Some(self.graph.frames.len() as FrameId) }, weight };
+            self.graph.frames.push(Frame { callee: address, returns_to: back.to });
             if self.inline(callee) {
                 self.graph.nodes[number].terminator = Terminator::Goto(callee);
             }
         }
     }
 
-    /// Draws in a callee, if its hot part is small and neither calls nor needs the runtime.
+    fn may_inline(&self, callee: u64, from: Location) -> bool {
+        let most_frames = if self.graph.inlining == Inlining::Deep { MAX_DEPTH } else { 1 };
+        !self.graph.not_inlined.contains(&callee)
+            && self.graph.frames_of(from).count() < most_frames
+            && self.graph.frames_of(from).all(|frame| frame.callee != callee)
+    }
+
+    /// Draws in a callee, if its hot part is small, has no calls left and does not need the runtime.
     fn inline(&mut self, callee: Edge) -> bool {
         let first = self.graph.nodes.len();
         let (ops, sites) = (self.graph.lifted.ops.len(), self.graph.lifted.sites.len());
         let fits = self.explore(callee, MAX_INLINED);
-        let Graph { lifted, nodes, index, not_inlined } = &mut *self.graph;
+        let Graph { lifted, nodes, index, frames, not_inlined, .. } = &mut *self.graph;
+        let was_cut_short = lifted.ops.len() >= MAX_WITH_STACK_TRAFFIC;
+        let is_stub = nodes.len() == first + 1
+            && callee.to.frame.is_some_and(|it| frames[it as usize].returns_to.frame.is_none());
         let is_plain = |node: &Node| match node.terminator {
             Terminator::Leave { op, .. } => {
-                op.exit.is_some_and(|exit| lifted[exit] == Exit::to(Target::Indirect)) && nodes.len() == first + 1
+                op.exit.is_some_and(|exit| lifted[exit] == Exit::to(Target::Indirect)) && is_stub
             }
             _ => true,
         };
@@ -204,7 +258,8 @@ impl<C: GuestCode, H: BlockCounts> Grower<'_, C, H> {
         if !keep {
             lifted.ops.truncate(ops);
             lifted.sites.truncate(sites);
-            not_inlined.insert(callee.to.address);
+            not_inlined.extend((!was_cut_short).then_some(callee.to.address));
+            frames.truncate(callee.to.frame.unwrap_or(0) as usize);
             for node in nodes.drain(first..) {
                 index.remove(&node.location);
             }
@@ -213,13 +268,13 @@ impl<C: GuestCode, H: BlockCounts> Grower<'_, C, H> {
     }
 
     /// Turns the `ret` at the end of the lifted operations into a check of its address.
-    fn inlined_return(&mut self, jump: Op, frame: u64, weight: u32) -> Terminator {
+    fn inlined_return(&mut self, jump: Op, back: Edge) -> Terminator {
         let lifted = &mut self.graph.lifted;
         let pop = lifted.ops.pop().expect("`ret` loads and then pops");
         // The load stays if a record has its value.
         lifted.ops.pop_if(|load| load.dst == jump.b);
         let top = Address::new(Reg::RSP, 0, Size::B64.bytes());
-        let check = Op::new(Opcode::BranchIfDifferent, Size::B64).a(Operand::Memory).b(frame as i64).at(top);
+        let check = Op::new(Opcode::BranchIfDifferent, Size::B64).a(Operand::Memory).b(back.to.address as i64).at(top);
         let (address, block) = (lifted[jump.site].address, lifted[jump.site].run);
         // Otherwise the `ret` runs by itself. If it has been counted already, the runtime must first take that back.
         let otherwise = if block == 0 { Target::Guest(address) } else { Target::Event(Event::Hot) };
@@ -228,7 +283,7 @@ impl<C: GuestCode, H: BlockCounts> Grower<'_, C, H> {
             site.run = block;
         }
         lifted.ops.push(pop);
-        Terminator::Goto(Edge { to: Location { address: frame, frame: None }, weight })
+        Terminator::Goto(back)
     }
 }
 

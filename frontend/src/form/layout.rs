@@ -10,14 +10,6 @@ struct Order {
     traces: Vec<Option<TraceId>>,
 }
 
-fn inverted(opcode: Opcode) -> Opcode {
-    match opcode {
-        Opcode::Branch(condition) => Opcode::Branch(condition.opposite()),
-        Opcode::BranchIfEqual => Opcode::BranchIfDifferent,
-        _ => Opcode::BranchIfEqual,
-    }
-}
-
 impl Graph {
     fn node_at(&self, location: Location) -> Option<usize> {
         self.index.get(&location).copied()
@@ -72,11 +64,10 @@ impl Graph {
         let order = self.order();
         let trace_at = |location: Location| order.traces[self.node_at(location)?];
         let call_back_to = |to: Location| Call { return_address: to.address, continuation: trace_at(to) };
-        // Leaving an inlined callee makes the call that was put off, so that its return is predicted.
-        let outside = |frame: Option<u64>| frame.map(|address| call_back_to(Location { address, frame: None }));
-        let exit_along = |Edge { to, weight }| match trace_at(to) {
+        let mut call_chains = CallChains::after(order.traces.iter().flatten().count());
+        let mut exit_along = |Edge { to, weight }, stays: bool| match trace_at(to).filter(|_| stays) {
             Some(trace) => Exit { target: Target::Trace(trace), call: None, weight },
-            None => Exit { target: Target::Guest(to.address), call: outside(to.frame), weight },
+            None => call_chains.exit_to(to.address, self.frames_of(to).map(|frame| frame.returns_to.address), weight),
         };
         region.sites.clone_from(&self.lifted.sites);
 
@@ -98,7 +89,9 @@ impl Graph {
             };
             for op in &self.lifted.ops[node.ops.clone()] {
                 let exit = op.exit.map(|exit| self.lifted[exit]).map(|exit| match exit.target {
-                    Target::Guest(_) => Exit { call: outside(node.location.frame), ..exit },
+                    Target::Guest(address) => {
+                        exit_along(Edge { to: Location { address, ..node.location }, weight: exit.weight }, false)
+                    }
                     _ => exit,
                 });
                 push(*op, exit, region);
@@ -110,9 +103,12 @@ impl Graph {
                 Terminator::Branch { op, taken, otherwise } => {
                     let invert =
                         Some(otherwise.to) != next && (Some(taken.to) == next || otherwise.weight > taken.weight);
-                    let (opcode, side, onward) =
-                        if invert { (inverted(op.opcode), otherwise, taken) } else { (op.opcode, taken, otherwise) };
-                    push(Op { opcode, ..op }, Some(exit_along(side)), region);
+                    let (opcode, side, onward) = if invert {
+                        (op.opcode.inverted().unwrap_or(op.opcode), otherwise, taken)
+                    } else {
+                        (op.opcode, taken, otherwise)
+                    };
+                    push(Op { opcode, ..op }, Some(exit_along(side, true)), region);
                     Some(onward)
                 }
                 Terminator::Leave { op, back } => {
@@ -122,12 +118,53 @@ impl Graph {
                 }
             };
             if let Some(edge) = onward.filter(|edge| Some(edge.to) != next || trace_at(edge.to).is_some()) {
-                leave_before(edge.to.address, Op::new(Opcode::Jump, Size::B64), exit_along(edge), region);
+                leave_before(edge.to.address, Op::new(Opcode::Jump, Size::B64), exit_along(edge, true), region);
             }
             let end = region.ops.len() as u32;
             if let Some(trace) = region.traces.last_mut() {
                 trace.ops.end = end;
             }
+        }
+        call_chains.add_traces(region);
+    }
+}
+
+/// Leaving an inlined callee makes the calls that were put off, so that their returns are predicted. An exit can make only
+/// one, so each call but the outermost has a trace.
+struct CallChains {
+    first_trace: usize,
+    /// The guest address that each trace stands for, and its exit.
+    traces: Vec<(u64, Exit)>,
+}
+
+impl CallChains {
+    fn after(traces: usize) -> CallChains {
+        CallChains { first_trace: traces, traces: Vec::new() }
+    }
+
+    /// The innermost return address comes first.
+    fn exit_to(&mut self, address: u64, return_addresses: impl Iterator<Item = u64>, weight: u32) -> Exit {
+        let mut exit = Exit { target: Target::Guest(address), call: None, weight };
+        for return_address in return_addresses {
+            if exit.call.is_some() {
+                self.traces.push((address, exit));
+                exit.target = Target::Trace(TraceId((self.first_trace + self.traces.len() - 1) as u32));
+            }
+            exit.call = Some(Call { return_address, continuation: None });
+        }
+        exit
+    }
+
+    fn add_traces(self, region: &mut Region) {
+        for (address, exit) in self.traces {
+            let start = region.ops.len() as u32;
+            leave_before(address, Op::new(Opcode::Jump, Size::B64), exit, region);
+            region.add_trace(Trace {
+                ops: start..start + 1,
+                guest: Some(address),
+                is_entry: false,
+                weight: exit.weight,
+            });
         }
     }
 }

@@ -22,6 +22,7 @@ use block::Block;
 pub(crate) use block::leave_before;
 pub use block::{LONGEST_INSTRUCTION, MAX_BLOCK_INSTRUCTIONS};
 use grow::Graph;
+pub use grow::Inlining;
 pub use instruction_map::{Formation, InstructionMap, MapEntry};
 
 /// Guest code, as much of it as one translation asks for.
@@ -78,6 +79,16 @@ pub struct RegionBuilder {
 impl RegionBuilder {
     pub fn new(options: LiftOptions) -> RegionBuilder {
         RegionBuilder { options, graph: Graph::default() }
+    }
+
+    pub fn with_inlining(mut self, inlining: Inlining) -> RegionBuilder {
+        self.graph.inlining = inlining;
+        self
+    }
+
+    /// How many calls were inlined in the latest hot region.
+    pub fn inlined_calls(&self) -> usize {
+        self.graph.frames.len()
     }
 
     /// One block, which first counts down the 32-bit `counter` at that host address, if there is one.

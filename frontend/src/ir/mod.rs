@@ -9,6 +9,7 @@ mod condition;
 mod event;
 mod exchanges;
 mod fused;
+mod guard;
 mod op;
 mod opcode;
 mod packed;
@@ -16,6 +17,8 @@ mod print;
 mod reg;
 mod region;
 mod rotation;
+#[doc(hidden)]
+pub mod scalar;
 #[doc(hidden)]
 pub mod signature;
 mod vector;
@@ -27,6 +30,7 @@ pub use condition::{Condition, flag};
 pub use event::Event;
 pub use exchanges::{Exchanges, Side};
 pub use fused::{LaneShift, Shift};
+pub use guard::Guard;
 pub use op::{Access, Address, Op, Operand, Size};
 pub use opcode::{Class, Effect, FlagUse, Opcode, Properties, Repeat};
 pub use packed::Pair;

@@ -235,6 +235,18 @@ impl Op {
         makes_vector && self.effect() == Effect::Floating && !self.accesses_memory()
     }
 
+    /// Whether it only copies, or works on a frame, as most of an unoptimised program's operations do.
+    pub fn is_stack_traffic(&self) -> bool {
+        let is_frame = |reg: Option<Reg>| matches!(reg, Some(Reg::RSP | Reg::RBP));
+        let has_slot = is_frame(self.address.base) && self.address.index.is_none();
+        match self.opcode {
+            Opcode::Move => has_slot || self.size == Size::B64 && !self.accesses_memory(),
+            Opcode::Lea | Opcode::BranchIfDifferent => has_slot,
+            Opcode::Add | Opcode::Sub => self.dst == Operand::Reg(Reg::RSP),
+            _ => false,
+        }
+    }
+
     /// Whether the guest can see a fault here.
     pub fn may_fault(&self) -> bool {
         let defers = matches!(self.access, Access::Speculative | Access::SpeculativeAdvanced);

@@ -64,6 +64,18 @@ pub struct Properties {
     pub effect: Effect,
 }
 
+impl Opcode {
+    /// The branch that is taken when this one is not.
+    pub fn inverted(self) -> Option<Opcode> {
+        match self {
+            Opcode::Branch(condition) => Some(Opcode::Branch(condition.opposite())),
+            Opcode::BranchIfEqual => Some(Opcode::BranchIfDifferent),
+            Opcode::BranchIfDifferent => Some(Opcode::BranchIfEqual),
+            _ => None,
+        }
+    }
+}
+
 /// A repeated string instruction.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum Repeat {
@@ -279,7 +291,8 @@ opcodes! {
     CheckAlat "chk.a" Check Ignores Control,
     /// The same, if `a` is not the constant `b` that was predicted for it.
     CheckValue "chk.v" Check Ignores Control,
-    /// Does nothing, but counts as a possible fault, so that a signal can stop a loop that has no other.
+    /// Counts as a possible fault, so that a signal can stop a loop that has no other. With operands it is a
+    /// [`Guard`](super::Guard).
     SafePoint "safepoint" Alu Ignores Traps,
     /// 1 if `a` has its NaT bit set, otherwise 0. The result has none.
     TestNat "tnat" Check Ignores Pure,

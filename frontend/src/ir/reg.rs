@@ -60,7 +60,7 @@ impl Bank {
     }
 }
 
-const GUEST_NAMES: [&str; 23] = [
+const GUEST_NAMES: [&str; 32] = [
     "%rax",
     "%rcx",
     "%rdx",
@@ -84,6 +84,15 @@ const GUEST_NAMES: [&str; 23] = [
     "%fip",
     "%detail",
     "%selectors",
+    "%zero",
+    "%site",
+    "%operand",
+    "%sum",
+    "%difference",
+    "%stored8",
+    "%stored16",
+    "%stored32",
+    "%stored64",
 ];
 
 impl Reg {
@@ -116,8 +125,24 @@ impl Reg {
     pub const DETAIL: Reg = Reg(21);
     /// The selectors in ES, DS, FS and GS, in 16 bits each from the lowest up.
     pub const SELECTORS: Reg = Reg(22);
+    /// The next nine are not state, but let [pending writes](super::Pending) say more. As sources, these two are 0 and the
+    /// address of the site.
+    pub const ZERO: Reg = Reg(23);
+    pub const SITE_ADDRESS: Reg = Reg(24);
+    /// What is written here is the first operand of the next write to one of those below.
+    pub const OPERAND: Reg = Reg(25);
+    /// The flags become those of adding what is written here to the operand, or of taking it away.
+    pub const FLAGS_OF_SUM: Reg = Reg(26);
+    pub const FLAGS_OF_DIFFERENCE: Reg = Reg(27);
+    /// The low 1, 2, 4 or 8 bytes of what is written here are stored at the operand.
+    pub const STORED: [Reg; 4] = [Reg(28), Reg(29), Reg(30), Reg(31)];
     /// The guest's status flags.
     pub const FLAGS: Reg = Bank::Flags.reg(0);
+
+    /// The one of [`Reg::STORED`] for so many bytes.
+    pub const fn stored(bytes: u8) -> Reg {
+        Reg::STORED[bytes.ilog2() as usize]
+    }
 
     /// A dense index below [`Reg::COUNT`].
     pub const fn index(self) -> usize {

@@ -62,6 +62,7 @@ impl Site {
 }
 
 /// A write to guest state that has been deferred: `guest = source + addend`. Those of one site happen at once.
+/// [`Reg::ZERO`] and those after it let it have a constant, make flags, or store.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Pending {
     pub guest: Reg,

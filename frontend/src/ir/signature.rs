@@ -79,6 +79,7 @@ fn operand_kinds(opcode: Opcode, size: Size) -> [Kinds; 5] {
         BranchIfEqual | BranchIfDifferent => [NO, NO, SOURCE, CONSTANT, NO],
         Tally => [NO, NO, CONSTANT | ABSENT, CONSTANT | ABSENT, NO],
         Note | NoteIf(_) => [NO, NO, VALUE | ABSENT, CONSTANT, CONSTANT | ABSENT],
+        SafePoint => [NO, NO, REGISTER, REGISTER, CONSTANT | ABSENT],
         CountDown => [NO, NO, NO, CONSTANT, NO],
         CheckNat | CheckAlat => [NO, NO, SCALAR | VECTOR, NO, NO],
         CheckValue => [NO, NO, SCALAR, CONSTANT, NO],
@@ -95,7 +96,6 @@ fn operand_kinds(opcode: Opcode, size: Size) -> [Kinds; 5] {
         | LoadFence
         | StoreFence
         | Pause
-        | SafePoint
         | Prefetch
         | ReadClock
         | ReadClockAndProcessor

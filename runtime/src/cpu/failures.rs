@@ -44,7 +44,12 @@ impl Failures {
 
     /// Notes a wrong guess, which costs far more than a right one saves.
     pub(crate) fn blame(&mut self, site: &Site) {
-        let Some(site) = Failures::blamed(site) else { return };
+        if let Some(site) = Failures::blamed(site) {
+            self.blame_address(site);
+        }
+    }
+
+    pub(crate) fn blame_address(&mut self, site: u64) {
         let count = &mut self.by_site[Failures::bucket(site)];
         *count = count.wrapping_add(1);
         if *count == 0 {

@@ -10,12 +10,13 @@ mod locals;
 mod nat;
 mod paths;
 mod register_stack;
+mod sunk_stores;
 
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 
 use plait_frontend::ir::Reg;
-use plait_frontend::state::Registers;
+use plait_frontend::state::{Registers, SunkStore};
 
 pub(crate) use alat::AlatGeometry;
 pub(crate) use clock::Position;
@@ -46,6 +47,7 @@ pub struct Cpu {
     pub frames: RegisterStack,
     pub interpreter: InterpreterState,
     pub(crate) jit: JitState,
+    sunk_stores: Vec<SunkStore>,
     /// What tools keep for this thread.
     pub locals: Locals,
     #[deprecated = "the dispatcher takes instructions back by itself"]
@@ -69,6 +71,7 @@ impl Cpu {
             frames: RegisterStack::default(),
             interpreter: InterpreterState::seeded(0),
             jit: JitState::default(),
+            sunk_stores: Vec::new(),
             locals: Locals::default(),
             tallies: Default::default(),
             watcher: None,

@@ -7,10 +7,10 @@ use std::ops::Range;
 use std::sync::{Arc, Mutex};
 use std::time::Instant;
 
-use plait_frontend::form::{Formation, RegionBuilder};
+use plait_frontend::form::{Formation, Inlining, RegionBuilder};
 use plait_frontend::ir::{Region, verify};
 use plait_frontend::lift::LiftOptions;
-use plait_translator::{Hints, Technique, Translation, Translator};
+use plait_translator::{Hints, Pass, Technique, Translation, Translator};
 
 use super::EngineKind;
 use super::cache::TranslationCache;
@@ -97,7 +97,7 @@ impl Compiler {
                 counts,
                 head,
                 region: locked.map.reserve(tier),
-                options: RegionOptions { tier, chaining, is_indirect_target },
+                options: RegionOptions { tier, chaining, is_indirect_target, keeps_temporaries: false },
                 counter: if tier == Tier::Cold { locked.map.restart_counter(head) } else { None },
                 vdso: locked.pages.vdso.clone(),
                 started,
@@ -111,9 +111,12 @@ impl Compiler {
     }
 
     fn new_workspace(&self) -> Box<Workspace> {
-        let options = &self.configuration.options;
+        let Configuration { options, needs, .. } = &*self.configuration;
+        let optimises = options.techniques.optimise_for(&options.machine) && !needs.contains(Needs::OPERATIONS);
+        let inlining =
+            if optimises && options.techniques.runs(Pass::Inlining) { Inlining::Deep } else { Inlining::Leaves };
         Box::new(Workspace {
-            builder: RegionBuilder::new(LiftOptions { features: options.model.features() }),
+            builder: RegionBuilder::new(LiftOptions { features: options.model.features() }).with_inlining(inlining),
             translator: Translator::new(options.machine.clone(), options.techniques),
             translation: Translation::default(),
             lifted: Region::default(),
@@ -157,6 +160,11 @@ impl Job<'_> {
         let observed = || Some(Box::new(ObservedRegion::new(translation, instruction_map?, &hints.samples, tier)));
         let code = self.generate(translation, observed);
         let Installation::Done { host_code } = self.install(code, translation, instructions) else { return };
+        if tier == Tier::Hot {
+            let mut passes = translator.pass_counts();
+            passes[Pass::Inlining] = builder.inlined_calls() as u64;
+            lock(self.cache).stats.passes += passes;
+        }
         let region = TranslatedRegion { head: self.head, tier, lifted, hints: &hints, translation, host_code };
         for hooks in configuration.hooks_with(Needs::TRANSLATIONS) {
             hooks.translated(&region);

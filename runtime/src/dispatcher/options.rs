@@ -65,9 +65,10 @@ impl Options {
     /// The defaults, with the machine's own choice of techniques.
     #[allow(deprecated)]
     pub fn new(kind: EngineKind, machine: Machine, model: Model) -> Options {
+        let known = machine.techniques.iter().filter_map(|name| name.parse().ok());
         Options {
             kind,
-            techniques: machine.techniques.iter().filter_map(|name| name.parse().ok()).collect(),
+            techniques: Techniques::default_for(&machine).unwrap_or_else(|_| known.collect()),
             machine,
             model,
             seed: 0,

@@ -304,6 +304,7 @@ impl Dispatcher {
             Some(configuration) => self.enter_instrumented(entry, &configuration, turn)?,
         };
         drop(running);
+        turn.cpu.complete_stores(|fault| self.lock().release_for_write(fault.address..fault.address + 1));
         if stats::counted_by(turn.cpu).iter().any(|count| **count != 0) {
             self.lock().stats.collect(turn.cpu);
         }

@@ -65,8 +65,9 @@ impl Standalone {
 
     /// Enters at the entry for `rip`, and runs until control leaves the region.
     pub fn run(&mut self, translation: &Translation, cpu: &mut Cpu) -> io::Result<ExitReason> {
+        let options = RegionOptions { keeps_temporaries: true, ..RegionOptions::unchained(Tier::Hot) };
         let code = loop {
-            let code = self.generator.generate(translation, RegionOptions::unchained(Tier::Hot), || None, || None);
+            let code = self.generator.generate(translation, options, || None, || None);
             if let Some(code) = code
                 && !self.store.is_full()
             {
@@ -76,7 +77,9 @@ impl Standalone {
         };
         let entry = self.store.install_alone(code, cpu.regs.rip);
         let entry = entry.ok_or_else(|| io::Error::other(format!("the region has no entry at {:#x}", cpu.regs.rip)))?;
-        entry.run(cpu, self, &mut |run, cpu| run.execute(cpu, &mut ()))
+        let reason = entry.run(cpu, self, &mut |run, cpu| run.execute(cpu, &mut ()));
+        cpu.complete_stores(|_| false);
+        reason
     }
 }
 

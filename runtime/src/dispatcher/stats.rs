@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use plait_frontend::ir::Event;
-use plait_translator::Counts;
+use plait_translator::{Counts, PassCounts};
 use serde::Serialize;
 
 use crate::cpu::Cpu;
@@ -22,6 +22,8 @@ pub struct Stats {
     pub width_replays: u64,
     /// The lengths of the hot regions' schedules, weighted by how often they ran. The JIT does not count them.
     pub scheduled_cycles: u64,
+    /// What the optimiser has done.
+    pub passes: PassCounts,
     pub cold: TierStats,
     pub hot: TierStats,
     pub dispatcher_exits: DispatcherExits,

@@ -57,11 +57,13 @@ pub(crate) struct RegionOptions {
     pub chaining: Chaining,
     /// Whether indirect jumps are known to go to its head.
     pub is_indirect_target: bool,
+    /// Whether someone will look at the temporaries once it has run.
+    pub keeps_temporaries: bool,
 }
 
 impl RegionOptions {
     /// For a region that is run by itself.
     pub fn unchained(tier: Tier) -> RegionOptions {
-        RegionOptions { tier, chaining: Chaining::Off, is_indirect_target: false }
+        RegionOptions { tier, chaining: Chaining::Off, is_indirect_target: false, keeps_temporaries: false }
     }
 }

@@ -1,6 +1,6 @@
 //! Jumps, checks, loop branches, frames and instrumentation.
 
-use plait_frontend::ir::{Append, Op, Opcode, Reg, Rotation, TraceId};
+use plait_frontend::ir::{Append, Guard, Op, Opcode, Reg, Rotation, TraceId};
 
 use super::decoded::DecodedOp;
 use super::executor::{Executor, Flow};
@@ -42,6 +42,10 @@ impl<Sink: OperationSink> Executor<'_, Sink> {
                 Ok(old) => exit_if(old == 0),
                 Err(fault) => self.fail(fault),
             },
+            Opcode::SafePoint if Guard::of(op).is_some_and(|guard| guard.stops(|reg| self.cpu.regs[reg])) => {
+                Flow::Guard
+            }
+            Opcode::SafePoint => Flow::Continue,
             Opcode::Tally => self.count_block(op),
             Opcode::NoteIf(condition) if !condition.holds(self.cpu.regs[decoded.flags_in]) => Flow::Continue,
             Opcode::Note | Opcode::NoteIf(_) => self.append_record(op, a, decoded.address(&self.cpu.regs)),

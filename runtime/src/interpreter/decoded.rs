@@ -6,8 +6,8 @@ use plait_frontend::ir::{Access, Effect, Op, Opcode, Operand, Reg, Site, Size};
 use plait_frontend::state::Registers;
 
 use super::epic_core::Hazard;
-use super::scalar;
 use crate::host::Thunk;
+use plait_frontend::ir::{Guard, scalar};
 
 /// How an operation is carried out, guards and speculation aside.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -131,6 +131,7 @@ fn kind_of(op: &Op) -> OpKind {
         // Processors differ in what these give.
         Opcode::ByteSwap | Opcode::DoubleShiftLeft | Opcode::DoubleShiftRight if op.size == Size::B16 => OpKind::Host,
         Opcode::BitTest | Opcode::BitSet | Opcode::BitReset | Opcode::BitComplement if op.loads() => OpKind::Host,
+        Opcode::SafePoint if Guard::of(op).is_some() => OpKind::Control,
         Opcode::Prefetch | Opcode::SafePoint => OpKind::Nothing,
         _ if is_atomic || !scalar::can_evaluate(op.opcode) => OpKind::Host,
         Opcode::Move if op.stores() => OpKind::Store,

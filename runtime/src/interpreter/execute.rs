@@ -5,9 +5,9 @@ use plait_frontend::state::Registers;
 
 use super::decoded::{DecodedOp, OpKind};
 use super::executor::{Executor, Flow};
-use super::scalar::{self, Inputs};
 use super::sink::{IssueOutcome, OperationSink};
 use crate::memory::access;
+use plait_frontend::ir::scalar::{self, Inputs};
 
 impl<Sink: OperationSink> Executor<'_, Sink> {
     #[inline(always)]
@@ -26,7 +26,7 @@ impl<Sink: OperationSink> Executor<'_, Sink> {
         let outcome = match flow {
             Flow::Continue => IssueOutcome::Done { address },
             Flow::Exit | Flow::Resume => IssueOutcome::Taken,
-            Flow::Fault | Flow::Deadline => IssueOutcome::Faulted,
+            Flow::Fault | Flow::Deadline | Flow::Guard => IssueOutcome::Faulted,
         };
         self.sink.issued(index, outcome);
         flow

@@ -33,6 +33,8 @@ pub(super) enum Flow {
     Fault,
     /// The block that it begins would take the clock past its deadline.
     Deadline,
+    /// It is a guard, and stops the thread.
+    Guard,
 }
 
 impl<'a, Sink: OperationSink> Executor<'a, Sink> {
@@ -62,7 +64,10 @@ impl<'a, Sink: OperationSink> Executor<'a, Sink> {
             self.trace = match ended.map(|(index, flow)| (&code.ops[index], flow)) {
                 None => TraceId(self.trace.0 + 1),
                 Some((op, Flow::Fault)) => return Ok(self.faulted(op)),
-                Some((op, Flow::Continue)) => {
+                Some((op, flow @ (Flow::Continue | Flow::Guard))) => {
+                    if flow == Flow::Guard {
+                        self.cpu.failures.blame_address(code[op.site].address);
+                    }
                     self.stop_before(op);
                     return Ok(self.leave_for(code[op.site].address));
                 }
@@ -122,7 +127,7 @@ impl<'a, Sink: OperationSink> Executor<'a, Sink> {
     /// Makes guest state what it is before `op`, apart from `rip`.
     fn stop_before(&mut self, op: &Op) {
         let code = &self.region.code;
-        self.cpu.regs.settle(code.pending_at(op.site));
+        self.cpu.settle(code[op.site].address, code.pending_at(op.site));
         self.cpu.counters.block = code[op.site].run;
     }
 

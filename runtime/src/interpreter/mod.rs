@@ -9,7 +9,6 @@
 //! - An ALAT entry belongs to a register, and lasts until a store overlaps it, a barrier runs, or it is dropped.
 //! - Neither is guest state: both are forgotten wherever guest state is whole at the head of a trace.
 
-mod arithmetic;
 mod cache;
 mod control;
 mod decoded;
@@ -18,8 +17,6 @@ mod execute;
 mod executor;
 mod packed;
 mod retirement;
-mod scalar;
-mod shifts;
 mod sink;
 mod speculation;
 mod strand_engine;

@@ -4,8 +4,8 @@ use plait_frontend::ir::{Op, Opcode, Pair, Size};
 
 use super::decoded::DecodedOp;
 use super::executor::{Executor, Flow};
-use super::scalar::{Inputs, evaluate};
 use super::sink::OperationSink;
+use plait_frontend::ir::scalar::{Inputs, evaluate};
 
 /// There is no result unless it and both sources fit in the slice.
 fn in_slice(opcode: Opcode, size: Size, sources: [u64; 2]) -> Option<u64> {

@@ -11,7 +11,7 @@ use plait_runtime::assists::{Level, Model, UserMsr};
 use plait_runtime::dispatcher::{EngineKind, Options};
 use plait_runtime::linux::{Launch, Resume};
 use plait_translator::machine::Machine;
-use plait_translator::{Technique, Techniques, parse_size};
+use plait_translator::{Pass, Technique, Techniques, parse_size};
 
 use crate::failure::Failure;
 use crate::files::Files;
@@ -44,10 +44,10 @@ pub struct EngineOptions {
     /// Seeds every random choice, such as the strand engine's interleaving
     #[arg(long, value_name = "N", default_value_t = 0, value_parser = number::<u64>)]
     pub seed: u64,
-    /// Turns a technique on
+    /// Turns a technique or one of the optimiser's passes on
     #[arg(long, value_name = "NAME", value_delimiter = ',', ignore_case = true, value_parser = technique_parser())]
     pub enable: Vec<String>,
-    /// Turns a technique off, by the same names
+    /// Turns one off, by the same names
     #[arg(long, value_name = "NAME", value_delimiter = ',', ignore_case = true, value_parser = technique_parser(), hide_possible_values = true)]
     pub disable: Vec<String>,
     /// The most translated code to keep, such as 64M; a full cache is emptied [default: 256M]
@@ -68,7 +68,12 @@ impl EngineOptions {
         let is_on = |technique: &Technique| {
             self.choice_for(technique.name()).or(self.choice_for(ALL_TECHNIQUES)).unwrap_or(usual.has(*technique))
         };
-        let techniques = Technique::ALL.iter().copied().filter(is_on).collect();
+        let runs = |pass: &Pass| {
+            // `--disable all` leaves code as it came, and `--enable all` has always meant the techniques.
+            self.choice_for(pass.name()).unwrap_or(usual.runs(*pass) && self.choice_for(ALL_TECHNIQUES) != Some(false))
+        };
+        let techniques = Technique::ALL.iter().copied().filter(is_on).collect::<Techniques>();
+        let techniques = techniques.with_passes(Pass::ALL.iter().copied().filter(runs));
         let user_msrs =
             self.user_msr.iter().map(|text| parse_user_msr(text).map_err(|error| format!("--user-msr: {error}")));
         let user_msrs = user_msrs.collect::<Result<_, _>>().map_err(Failure::own)?;
@@ -203,8 +208,10 @@ fn engine_parser() -> impl TypedValueParser<Value = EngineKind> {
 
 fn technique_parser() -> impl TypedValueParser<Value = String> {
     let values = Technique::ALL.iter().map(|technique| PossibleValue::new(technique.name()).help(technique.summary()));
-    let all = PossibleValue::new(ALL_TECHNIQUES).help("Every technique that is not named on its own");
-    one_of(values.chain([all]))
+    let all = PossibleValue::new(ALL_TECHNIQUES)
+        .help("Every technique that is not named on its own, and for --disable every pass");
+    let passes = Pass::ALL.iter().map(|pass| PossibleValue::new(pass.name()).help(pass.summary()));
+    one_of(values.chain(passes).chain([all]))
 }
 
 fn parse_user_msr(text: &str) -> Result<UserMsr, String> {

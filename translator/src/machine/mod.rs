@@ -114,6 +114,11 @@ impl fmt::Display for MachineError {
 impl std::error::Error for MachineError {}
 
 impl Machine {
+    /// Whether it takes x86's operations as they are, in any order.
+    pub(crate) fn reorders_for_itself(&self) -> bool {
+        self.out_of_order && self.memory_operands
+    }
+
     /// A built-in machine.
     pub fn named(name: &str) -> Option<Machine> {
         let (_, text) = BUILT_IN.iter().find(|(built_in, _)| *built_in == name)?;

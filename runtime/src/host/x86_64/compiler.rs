@@ -22,7 +22,7 @@ impl HostCompiler {
 
     /// The code that the JIT makes of a hot region.
     pub fn compile(&mut self, region: &Region) -> Vec<u8> {
-        let options = RegionOptions { tier: Tier::Hot, chaining: Chaining::On, is_indirect_target: false };
+        let options = RegionOptions { chaining: Chaining::On, ..RegionOptions::unchained(Tier::Hot) };
         while self.cache.is_full() || !self.encoder.encode(region, options, None) {
             self.cache.clear(&mut self.encoder);
         }

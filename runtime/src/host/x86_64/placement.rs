@@ -1,20 +1,20 @@
 //! Where IR registers live on the host.
 
+use std::arch::x86_64::{_mm_cmpeq_epi16, _mm_loadu_si128, _mm_movemask_epi8, _mm_packs_epi16, _mm_set1_epi16};
 use std::mem::offset_of;
 
 use plait_frontend::ir::{Bank, Reg};
 
 use super::assembler::Rm;
-use super::registers::{Gpr, R8, R9, R10, R12, R13, R14, R15, RAX, RBP, RBX, RDI, RDX, RSI, RSP, Xmm};
+use super::registers::{Gpr, R8, R9, R10, R12, R13, R14, R15, RAX, RBP, RBX, RDI, RDX, RSI, Xmm};
 use crate::cpu::Cpu;
 
-/// Which host register holds each of the guest's sixteen general registers, four bits each. One that is not pinned is
-/// in its slot.
+/// The register that each of the host's general registers holds. One that is in none is in its slot.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Placement(u64);
+pub struct Placement([u16; 16]);
 
-/// The host's RSP never holds a guest register.
-const UNPINNED: u64 = RSP.0 as u64;
+/// No register has this index.
+const FREE: u16 = u16::MAX;
 
 /// Where code that advances the clock keeps it. In memory, each addition to it would wait for the one before.
 pub const CLOCK: Gpr = R15;
@@ -43,45 +43,62 @@ impl Placement {
 
     /// From the host register of each guest register, in order.
     const fn of(hosts: [Option<Gpr>; 16]) -> Placement {
-        let mut placement = Placement(0);
+        let mut owners = [FREE; 16];
         let mut number = 0;
         while number < hosts.len() {
-            placement.set(Bank::Integer.reg(number), hosts[number]);
+            if let Some(Gpr(host)) = hosts[number] {
+                owners[host as usize] = number as u16;
+            }
             number += 1;
         }
-        placement
+        Placement(owners)
     }
 
     pub fn guest_registers() -> impl Iterator<Item = Reg> {
         (0..16).map(|number| Bank::Integer.reg(number))
     }
 
-    /// Multiplication and division find RAX and RDX in their own registers.
+    /// Multiplication and division find RAX and RDX in their own registers, and the stack pointer is in most addresses.
     pub fn may_move(reg: Reg) -> bool {
-        reg != Reg::RAX && reg != Reg::RDX
+        ![Reg::RAX, Reg::RDX, Reg::RSP].contains(&reg)
     }
 
+    /// Every operand asks this, so all sixteen are compared at once.
     #[inline]
-    pub fn host(self, reg: Reg) -> Option<Gpr> {
-        let host = self.0.checked_shr(4 * reg.index() as u32)? & 15;
-        (host != UNPINNED).then_some(Gpr(host as u8))
+    pub fn host(&self, reg: Reg) -> Option<Gpr> {
+        // SAFETY: every x86-64 CPU has these instructions, and the loads are of the array's two halves.
+        let matches = unsafe {
+            let wanted = _mm_set1_epi16(reg.index() as i16);
+            let [low, high] =
+                [0, 8].map(|first| _mm_cmpeq_epi16(_mm_loadu_si128(self.0[first..].as_ptr().cast()), wanted));
+            _mm_movemask_epi8(_mm_packs_epi16(low, high))
+        };
+        (matches != 0).then(|| Gpr(matches.trailing_zeros() as u8))
     }
 
     pub fn pinned(self) -> impl Iterator<Item = (Reg, Gpr)> {
-        Placement::guest_registers().filter_map(move |reg| Some((reg, self.host(reg)?)))
+        (0..16).map(Gpr).filter_map(move |host| Some((self.owner(host)?, host)))
     }
 
-    pub fn owner(self, host: Gpr) -> Option<Reg> {
-        Placement::guest_registers().find(|&reg| self.host(reg) == Some(host))
+    #[inline]
+    pub fn owner(&self, host: Gpr) -> Option<Reg> {
+        let owner = self.0[usize::from(host.0)];
+        (owner != FREE).then(|| Reg::from_index(owner.into()))
     }
 
-    pub const fn set(&mut self, reg: Reg, host: Option<Gpr>) {
-        let shift = 4 * reg.index();
-        let host = match host {
-            Some(Gpr(number)) => number as u64,
-            None => UNPINNED,
-        };
-        self.0 = self.0 & !(15 << shift) | host << shift;
+    /// Whatever was in that host register no longer is.
+    pub fn set(&mut self, reg: Reg, host: Option<Gpr>) {
+        if let Some(old) = self.host(reg) {
+            self.0[usize::from(old.0)] = FREE;
+        }
+        if let Some(Gpr(new)) = host {
+            self.0[usize::from(new)] = reg.index() as u16;
+        }
+    }
+
+    #[inline]
+    pub fn filtered(self, keeps: impl Fn(Reg) -> bool) -> Placement {
+        Placement(self.0.map(|owner| if owner != FREE && keeps(Reg::from_index(owner.into())) { owner } else { FREE }))
     }
 }
 

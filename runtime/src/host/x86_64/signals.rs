@@ -74,7 +74,10 @@ impl Interrupted<'_> {
         }
         cpu.counters.block = snapshot.block;
         cpu.counters.path = snapshot.state.path;
-        cpu.regs.settle(snapshot.pending);
+        cpu.settle(snapshot.rip, snapshot.pending);
+        if snapshot.is_blamed {
+            cpu.failures.blame_address(snapshot.rip);
+        }
     }
 
     fn resume_at(&mut self, to: u64) {

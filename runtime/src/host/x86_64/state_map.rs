@@ -50,6 +50,8 @@ pub struct Snapshot<'a> {
     pub pending: &'a [Pending],
     /// As [`Site::run`](plait_frontend::ir::Site::run).
     pub block: u32,
+    /// Whether a thread comes here only because a guard has failed.
+    pub is_blamed: bool,
 }
 
 struct Point {
@@ -59,6 +61,9 @@ struct Point {
     /// Most points differ in their addresses alone, so the rest is shared.
     detail: u32,
 }
+
+/// Set in [`Point::detail`] if the point [is blamed](Snapshot::is_blamed).
+const BLAMED: u32 = 1 << 31;
 
 #[derive(PartialEq)]
 struct Detail {
@@ -99,7 +104,11 @@ impl StateMap {
         let host = (host - self.start) as u32;
         // Of two points at one address, the later is that of the instruction which is there.
         self.points.pop_if(|last| last.host == host);
-        self.points.push(Point { rip: snapshot.rip, host, detail: self.details.len() as u32 - 1 });
+        self.points.push(Point {
+            rip: snapshot.rip,
+            host,
+            detail: (self.details.len() as u32 - 1) | if snapshot.is_blamed { BLAMED } else { 0 },
+        });
     }
 
     /// Adds the points of code that comes later.
@@ -144,8 +153,14 @@ impl StateMap {
     pub fn at(&self, host: u64) -> Option<Snapshot<'_>> {
         let host = u32::try_from(host.checked_sub(self.start)?).ok()?;
         let point = &self.points[self.points.binary_search_by_key(&host, |point| point.host).ok()?];
-        let detail = &self.details[point.detail as usize];
-        Some(Snapshot { rip: point.rip, state: detail.state, pending: self.pending_of(detail), block: detail.block })
+        let detail = &self.details[(point.detail & !BLAMED) as usize];
+        Some(Snapshot {
+            rip: point.rip,
+            state: detail.state,
+            pending: self.pending_of(detail),
+            block: detail.block,
+            is_blamed: point.detail & BLAMED != 0,
+        })
     }
 
     /// The host addresses of the points in `range`.

@@ -27,6 +27,7 @@ use fastrand::Rng;
 use iced_x86::{Code, InstructionInfoFactory};
 use plait_runtime::cpu::Cpu;
 use plait_runtime::dispatcher::{Dispatcher, Options};
+use plait_translator::Pass;
 
 use arena::{Arena, Arenas, CODE_SLOTS, SLOT_BYTES};
 use assemble::Assembled;
@@ -123,7 +124,12 @@ impl Fuzzer {
         let batch = case / CODE_SLOTS;
         let hot_threshold = 1 + (batch % 3) as u32;
         let measures = batch % 5 == 4;
-        let dispatcher = Dispatcher::new(Options { hot_threshold, measures, ..self.options.clone() })?;
+        // Random code is seldom worth optimising, so most batches do not ask whether it is.
+        let given = self.options.techniques;
+        let passes =
+            Pass::ALL.iter().copied().filter(|&pass| given.runs(pass) && (pass != Pass::CostModel || batch % 7 == 6));
+        let techniques = given.with_passes(passes);
+        let dispatcher = Dispatcher::new(Options { hot_threshold, measures, techniques, ..self.options.clone() })?;
         for arena in Arena::ALL {
             dispatcher.address_space().mapped(arena.code(), libc::PROT_READ | libc::PROT_EXEC, false);
         }

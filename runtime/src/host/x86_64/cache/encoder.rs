@@ -5,10 +5,10 @@ use std::sync::Arc;
 
 use plait_frontend::ir::Region;
 
-use super::{Area, pinning};
+use super::Area;
 use crate::cpu::Paths;
 use crate::host::x86_64::assembler::Assembler;
-use crate::host::x86_64::emit::{Emitter, RegionEnv, RegionOutput};
+use crate::host::x86_64::emit::{Emitter, RegionEnv, RegionOutput, choose_home};
 use crate::host::x86_64::executable::Executable;
 use crate::host::x86_64::features;
 use crate::host::x86_64::routines::Routines;
@@ -51,7 +51,7 @@ impl Encoder {
         }
         let shared = self.routines.shared;
         let (origin, home) = if is_hot {
-            let integers = pinning::choose(region, shared.integers);
+            let integers = choose_home(region, shared.integers);
             (area.next.next_multiple_of(HOT_ALIGNMENT), RegisterState { integers, ..shared })
         } else {
             (area.next, shared)
@@ -61,6 +61,7 @@ impl Encoder {
             is_indirect_target: is_hot && options.chaining == Chaining::On && options.is_indirect_target,
             tier: options.tier,
             chaining: options.chaining,
+            keeps_temporaries: options.keeps_temporaries,
             alat_entries: self.options.alat_entries,
             direct_syscalls: self.direct_syscalls,
         };

@@ -10,7 +10,6 @@
 mod encoder;
 mod entry;
 mod indirect;
-mod pinning;
 
 use std::io;
 use std::ops::Range;

@@ -1,6 +1,6 @@
 //! Compiles the operations that have exits: to another trace, to another region, or to the dispatcher.
 
-use plait_frontend::ir::{Call, Event, Exit, Op, Opcode, Operand, Reg, Size, Target, TraceId};
+use plait_frontend::ir::{Call, Event, Exit, Op, Opcode, Operand, Size, Target, TraceId};
 
 use super::branches::RcxIs;
 use super::linkage::{difference, indirect_branch};
@@ -10,7 +10,7 @@ use super::{Emitter, RegionEnv, RegionOutput};
 use crate::cpu::Path;
 use crate::host::x86_64::assembler::Rm;
 use crate::host::x86_64::encodings::{Branch, CALL_RM, JMP_RM};
-use crate::host::x86_64::placement::field;
+use crate::host::x86_64::placement::{Placement, field};
 use crate::host::x86_64::registers::{R11, RCX};
 use crate::host::x86_64::routines::{Reason, Routines};
 use crate::host::x86_64::state_map::RegisterState;
@@ -27,32 +27,6 @@ pub(super) struct OutOfLineExit {
 impl Emitter<'_> {
     pub(super) fn exit_of(&self, op: &Op) -> Exit {
         self.region[op.exit.expect("a control operation has an exit")]
-    }
-
-    /// Computes the address of an indirect exit straight into R11, if nothing on the way needs that register.
-    pub(super) fn carry_if_target(&mut self, op: &Op, rest: &[Op]) {
-        let (Operand::Reg(target), [between @ .., last]) = (op.dst, rest) else { return };
-        let spares_r11 = |op: &Op| {
-            let has_plain_address = op.address.index.is_none() && op.address.displacement == 0;
-            let is_plain_record =
-                op.opcode == Opcode::Note && op.c == Operand::None && has_plain_address && op.a.constant().is_none();
-            let is_at_hand = |reg: Reg| self.pinned(reg).is_some() || is_plain_record && reg == target;
-            (is_plain_record || matches!(op.opcode, Opcode::Move | Opcode::Lea))
-                && op.reads().chain(op.writes()).all(is_at_hand)
-                && self.region.pending_at(op.site).iter().all(|pending| pending.source != target)
-        };
-        let is_load = op.opcode == Opcode::Move && op.size == Size::B64 && op.access == Default::default();
-        if is_load
-            && self.state.path == Path::EMPTY
-            && last.b == op.dst
-            && last.opcode == Opcode::Jump
-            && (op.guard, last.guard) == (None, None)
-            && !target.is_guest()
-            && op.reads().all(|reg| reg != target)
-            && between.iter().all(spares_r11)
-        {
-            self.carried = Some(target);
-        }
     }
 
     pub(super) fn control(&mut self, op: &Op, facts: &Facts, env: &RegionEnv, out: &mut RegionOutput) {
@@ -108,16 +82,18 @@ impl Emitter<'_> {
     pub(super) fn side_exit(&mut self, op: &Op, branch: Branch, env: &RegionEnv, out: &mut RegionOutput) {
         let exit = self.exit_of(op);
         let is_chained = env.chaining == Chaining::On;
+        let wanted = self.placement_at(exit.target, env.routines.shared.integers);
+        let state = RegisterState { integers: self.needed_for(exit.target, wanted, Some(op)), ..self.state };
         match exit.target {
-            Target::Trace(trace) if exit.call.is_none() && self.state == self.home_of(trace) => {
+            Target::Trace(trace) if exit.call.is_none() && state == self.state_at(trace) => {
                 self.branch_to_trace(branch, trace, out)
             }
-            Target::Guest(guest) if is_chained && exit.call.is_none() && self.state == env.routines.shared => {
+            Target::Guest(guest) if is_chained && exit.call.is_none() && state == env.routines.shared => {
                 self.link(branch, guest, out)
             }
             _ => {
                 let fixup = self.asm.branch(branch, 0);
-                let exit = OutOfLineExit { fixup, op: *op, state: self.state, flags_saved: self.flags_saved };
+                let exit = OutOfLineExit { fixup, op: *op, state, flags_saved: self.flags_saved };
                 out.out_of_line_exits.push(exit);
             }
         }
@@ -128,6 +104,7 @@ impl Emitter<'_> {
             self.asm.patch_branch(fixup, self.asm.here());
             self.state = state;
             self.flags_saved = flags_saved;
+            self.saved = Default::default();
             self.take_exit(&op, env, out);
         }
     }
@@ -144,8 +121,8 @@ impl Emitter<'_> {
 
     /// Goes on at `trace`, with no jump if it comes next.
     fn continue_at(&mut self, trace: TraceId, out: &mut RegionOutput) {
-        self.rearrange(self.home.integers);
         self.change_path(self.path_at_head(trace.0 as usize));
+        self.conform_to(trace);
         if trace != out.next_trace() {
             self.branch_to_trace(Branch::Jmp, trace, out);
         }
@@ -158,22 +135,27 @@ impl Emitter<'_> {
     /// Takes `op`'s exit, whatever its condition.
     pub(super) fn take_exit(&mut self, op: &Op, env: &RegionEnv, out: &mut RegionOutput) {
         let Exit { target, call, .. } = self.exit_of(op);
-        if let Target::Trace(trace) = target {
+        let is_chained = env.chaining == Chaining::On;
+        let call = call.filter(|_| is_chained);
+        self.resting = self.state.integers;
+        if let (Target::Trace(trace), None) = (target, call) {
             self.restore_home_flags();
             return self.continue_at(trace, out);
         }
-        self.change_path(Path::EMPTY);
+        let wanted = self.placement_at(target, env.routines.shared.integers);
+        self.state.integers = self.needed_for(target, wanted, Some(op));
+        self.change_path(if let Target::Trace(trace) = target {
+            self.path_at_head(trace.0 as usize)
+        } else {
+            Path::EMPTY
+        });
         self.restore_home_flags();
         if matches!(target, Target::Indirect | Target::Return) {
-            self.take(R11);
-            self.load(op, R11, op.b);
-            self.carried = None;
-            self.taken = 0;
+            self.load_target(op, target, wanted);
         }
-        self.rearrange(env.routines.shared.integers);
+        self.rearrange(wanted);
 
-        let is_chained = env.chaining == Chaining::On;
-        if is_chained && let Some(call) = call {
+        if let Some(call) = call {
             self.expect_return_to(call.return_address);
         }
         match target {
@@ -186,12 +168,36 @@ impl Emitter<'_> {
             Target::Indirect => indirect_branch(self.asm, env.routines, if call.is_some() { CALL_RM } else { JMP_RM }),
             Target::Return => self.return_exit(op, env.routines),
             Target::Event(event) => self.raise(event, op, env, out),
-            Target::Trace(_) => unreachable!("it stays in the region"),
+            Target::Trace(trace) => {
+                out.trace_fixups.push((self.asm.branch(Branch::Call, 0), trace));
+                self.state = env.routines.shared;
+            }
         }
+        self.saved = Default::default();
         match call {
             Some(Call { continuation: Some(trace), .. }) => self.continue_at(trace, out),
             Some(Call { return_address, .. }) => self.link(Branch::Jmp, return_address, out),
             None => {}
+        }
+    }
+
+    /// Puts the address of an indirect exit in R11, and forgets what was kept only for that.
+    fn load_target(&mut self, op: &Op, target: Target, wanted: Placement) {
+        let is_there = op.b.reg().is_some_and(|reg| self.pinned(reg) == Some(R11));
+        if op.b != Operand::Memory {
+            let address = op.b.reg().and_then(|reg| self.pinned(reg));
+            self.state.integers = self.needed_for(target, wanted, None);
+            self.vacate(R11);
+            match address {
+                Some(_) if is_there => {}
+                Some(host) => self.asm.load(Size::B64, R11, host),
+                None => self.load(op, R11, op.b),
+            }
+        } else {
+            self.take(R11);
+            self.load(op, R11, op.b);
+            self.taken = 0;
+            self.state.integers = self.needed_for(target, wanted, None);
         }
     }
 

@@ -103,7 +103,8 @@ impl<'a> Emitter<'a> {
     }
 
     fn add_to_counter(&mut self, table: Table, counter: usize, flags: Flags) {
-        self.mirror = None;
+        self.vacate(R11);
+        self.resting = self.state.integers;
         self.asm.load(Size::B64, R11, field!(counters.tables));
         let counter = Rm::at(R11, table.offset(counter) as i32);
         match flags {

@@ -2,7 +2,6 @@
 
 use std::ops::Range;
 
-use dynasmrt::dynasm;
 use plait_frontend::ir::{Op, Opcode, Operand, Reg, Rotation, Size};
 
 use super::branches::RcxIs;
@@ -15,11 +14,6 @@ use crate::host::x86_64::placement::slot_offset;
 use crate::host::x86_64::registers::{R11, RCX};
 
 impl Emitter<'_> {
-    pub(super) fn safe_point(&mut self, op: &Op) {
-        self.mark(op.site);
-        dynasm!(self.asm ; .arch x64 ; nop);
-    }
-
     pub(super) fn counted_loop(&mut self, op: &Op, env: &RegionEnv, out: &mut RegionOutput) {
         self.load(op, RCX, op.a);
         self.count_into(op.dst);

@@ -4,6 +4,7 @@
 //! borrows pinned ones if it must: the [`RegisterState`] follows each such move, so every marked instruction has exact
 //! state. No glue here changes EFLAGS unless it has saved them.
 
+mod allocator;
 mod arithmetic;
 mod bits;
 mod branches;
@@ -11,10 +12,10 @@ mod exits;
 mod flags;
 mod frames;
 mod fused;
+mod guards;
 mod instrumentation;
 mod linkage;
 mod loops;
-mod mirror;
 mod mmx;
 mod moves;
 mod operands;
@@ -22,7 +23,6 @@ mod packed;
 mod path_plan;
 mod speculation;
 mod stack;
-mod stretches;
 mod syscalls;
 mod system;
 mod traces;
@@ -31,7 +31,7 @@ mod vector;
 mod x87;
 
 use plait_frontend::features::Features;
-use plait_frontend::ir::{Op, Opcode, Reg, Region, SiteId, Size};
+use plait_frontend::ir::{Op, Opcode, Region, Site, SiteId, Size};
 
 use super::assembler::Assembler;
 use super::encodings::{
@@ -41,6 +41,7 @@ use super::encodings::{
 use super::placement::Placement;
 use super::state_map::{RegisterState, Snapshot, StateMap};
 use crate::host::JitOptions;
+pub use allocator::choose_home;
 pub use flags::{load_flags, store_flags};
 pub use linkage::{IndirectStub, indirect_branch};
 use moves::Fill;
@@ -57,7 +58,7 @@ pub struct Emitter<'a> {
     options: JitOptions,
     /// The register state at the start of every trace.
     home: RegisterState,
-    /// Where general registers return after every operation: home, except within a long stretch.
+    /// Where general registers return after the current operation.
     resting: Placement,
     state: RegisterState,
     /// Whether the flags register that is in EFLAGS is in its slot too.
@@ -65,10 +66,10 @@ pub struct Emitter<'a> {
     /// The host general and vector registers that the current operation has taken, one bit each.
     taken: u16,
     taken_vectors: u16,
-    /// A register that is to be found in R11 and not in its slot: the address of an indirect exit, or the mirror.
-    carried: Option<Reg>,
-    /// A register of which R11 holds a copy.
-    mirror: Option<Reg>,
+    /// Present for hot code.
+    allocator: Option<allocator::Allocator>,
+    /// Registers that are known to be the same in their slots, if they are also in host registers.
+    saved: tracking::RegSet,
     speculation: speculation::Speculation,
     /// Present if the region counts by paths.
     path_plan: Option<path_plan::PathPlan<'a>>,
@@ -97,8 +98,8 @@ impl<'a> Emitter<'a> {
             flags_saved: false,
             taken: 0,
             taken_vectors: 0,
-            carried: None,
-            mirror: None,
+            allocator: None,
+            saved: Default::default(),
             speculation: Default::default(),
             path_plan: None,
             constant_in_rcx: None,
@@ -196,8 +197,18 @@ impl<'a> Emitter<'a> {
             faults.push((self.asm.here(), self.state));
             return;
         }
-        let snapshot =
-            Snapshot { rip, state: self.state, pending: self.region.pending_at(site), block: self.region[site].run };
-        self.state_map.add(self.asm.here(), snapshot);
+        self.state_map.add(self.asm.here(), Snapshot { rip, ..self.snapshot(site) });
+    }
+
+    #[inline]
+    fn snapshot(&self, site: SiteId) -> Snapshot<'a> {
+        let Site { address, run, .. } = self.region[site];
+        Snapshot {
+            rip: address,
+            state: self.state,
+            pending: self.region.pending_at(site),
+            block: run,
+            is_blamed: false,
+        }
     }
 }

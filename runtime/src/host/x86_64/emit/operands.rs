@@ -9,16 +9,24 @@ use super::Emitter;
 use crate::host::x86_64::assembler::{Assembler, Index, RegField, Rm};
 use crate::host::x86_64::encodings::{Encoding, LOCK, XCHG};
 use crate::host::x86_64::placement::{Placement, guest_vector, slot, vector_slots};
-use crate::host::x86_64::registers::{Gpr, R8, R9, R10, R11, RAX, RBX, RCX, RDI, RDX, RSI, VectorWidth, XMM0, Xmm};
+use crate::host::x86_64::registers::{
+    Gpr, R8, R9, R10, R11, R12, RAX, RBP, RBX, RCX, RDI, RDX, RSI, VectorWidth, XMM0, Xmm,
+};
 
-/// The order in which host registers are taken. Those past the first two are borrowed from the guest.
-const SCRATCH: [Gpr; 10] = [RCX, R11, R8, R10, RDI, RSI, RDX, RAX, RBX, R9];
+/// The order in which host registers are taken. All but the first may have to be borrowed.
+const SCRATCH: [Gpr; 12] = [RCX, R11, R8, R10, RDI, RSI, RDX, RAX, RBX, RBP, R12, R9];
 
 /// A parallel move: stores first, then moves between registers, with `xchg` to break cycles, and loads last.
 fn move_registers(asm: &mut Assembler, mut now: Placement, wanted: Placement) {
     for (reg, host) in now.pinned().filter(|&(reg, _)| wanted.host(reg).is_none()) {
         asm.store(Size::B64, slot(reg), host);
         now.set(reg, None);
+    }
+    let is_ready =
+        |now: &Placement, &(reg, target): &(Reg, Gpr)| now.owner(target).is_none() && now.host(reg).is_some();
+    while let Some((reg, target)) = wanted.pinned().find(|it| is_ready(&now, it)) {
+        asm.load(Size::B64, target, now.host(reg).unwrap_or(target));
+        now.set(reg, Some(target));
     }
     for (reg, target) in wanted.pinned() {
         let Some(host) = now.host(reg).filter(|&host| host != target) else { continue };
@@ -39,7 +47,7 @@ fn move_registers(asm: &mut Assembler, mut now: Placement, wanted: Placement) {
 impl Emitter<'_> {
     #[inline]
     pub(super) fn pinned(&self, reg: Reg) -> Option<Gpr> {
-        if self.carried == Some(reg) { Some(R11) } else { self.state.integers.host(reg) }
+        self.state.integers.host(reg)
     }
 
     #[inline]
@@ -50,13 +58,7 @@ impl Emitter<'_> {
     /// Takes one particular host register for this operation. A guest register there moves to its slot.
     pub(super) fn take(&mut self, host: Gpr) -> Gpr {
         self.taken |= host.bit();
-        if host == R11 {
-            self.mirror = None;
-        }
-        if host != RCX
-            && host != R11
-            && let Some(owner) = self.state.integers.owner(host)
-        {
+        if let Some(owner) = self.state.integers.owner(host) {
             self.asm.store(Size::B64, slot(owner), host);
             self.state.integers.set(owner, None);
         }
@@ -66,10 +68,7 @@ impl Emitter<'_> {
     /// Takes any host register that `op` does not use.
     pub(super) fn scratch(&mut self, op: &Op) -> Gpr {
         let used = |host: Gpr| op.reads().chain(op.writes()).any(|reg| self.pinned(reg) == Some(host));
-        let free = SCRATCH.into_iter().find(|&host| {
-            self.taken & host.bit() == 0
-                && (host == RCX || (host == R11 && self.carried.is_none()) || (host != R11 && !used(host)))
-        });
+        let free = SCRATCH.into_iter().find(|&host| self.taken & host.bit() == 0 && (host == RCX || !used(host)));
         self.take(free.expect("no operation uses every register"))
     }
 

@@ -15,7 +15,7 @@ use super::{Emitter, RegionEnv, RegionOutput};
 use crate::cpu::{Cpu, Failures, NatUse, nat_use};
 use crate::host::x86_64::assembler::Rm;
 use crate::host::x86_64::encodings::{Branch, LDMXCSR, STMXCSR};
-use crate::host::x86_64::placement::field;
+use crate::host::x86_64::placement::{Placement, field};
 use crate::host::x86_64::registers::{R11, RCX};
 use crate::host::x86_64::state_map::RegisterState;
 
@@ -39,6 +39,7 @@ struct Deferral {
     op: Op,
     at: u64,
     state: RegisterState,
+    resting: Placement,
     resume: u64,
 }
 
@@ -58,6 +59,10 @@ pub(super) fn spare(word: usize) -> Rm {
 impl Speculation {
     pub(super) fn of(region: &Region) -> Speculation {
         Speculation { tracking: Tracking::of(region), ..Speculation::default() }
+    }
+
+    pub(super) fn is_absent(&self) -> bool {
+        self.tracking.is_none()
     }
 }
 
@@ -80,8 +85,9 @@ impl Emitter<'_> {
         }
     }
 
-    /// Compiles the region's operation with that index, whatever it is.
-    pub(super) fn speculating(&mut self, index: usize, env: &RegionEnv, out: &mut RegionOutput) {
+    /// Compiles the region's operation with that index, whatever it is. `allocated` is the same, with its result where the
+    /// allocator wants it.
+    pub(super) fn speculating(&mut self, index: usize, allocated: &Op, env: &RegionEnv, out: &mut RegionOutput) {
         let op = &self.region.ops[index];
         let facts = self.speculation.tracking.as_ref().map_or(Facts::NONE, |tracking| tracking.facts[index]);
         self.settle_stack_pointer();
@@ -105,9 +111,12 @@ impl Emitter<'_> {
         match op.opcode {
             Opcode::Jump if guarded.is_some() => self.side_exit(op, Branch::Jmp, env, out),
             _ if op.exit.is_some() => self.control(op, &facts, env, out),
-            Opcode::TestNat => self.test_nat(op, &facts),
-            _ if defers(op) => self.deferring(op),
-            _ => self.operation(op),
+            Opcode::TestNat => {
+                self.test_nat(allocated, &facts);
+                self.clear_nats(op, &facts);
+            }
+            _ if defers(op) => self.deferring(op, allocated),
+            _ => self.operation(allocated),
         }
         if let Some(edge) = checked {
             self.join(edge);
@@ -178,7 +187,6 @@ impl Emitter<'_> {
             None => self.asm.constant(RCX, 0),
         }
         self.write_back(op.dst, RCX);
-        self.clear_nats(op, facts);
     }
 
     pub(super) fn address_into_r11(&mut self, op: &Op) {
@@ -282,12 +290,12 @@ impl Emitter<'_> {
         });
     }
 
-    fn deferring(&mut self, op: &Op) {
+    fn deferring(&mut self, op: &Op, allocated: &Op) {
         if op.is_float_arithmetic() {
             self.asm.legacy_rm(STMXCSR, spare(OLD_MXCSR));
         }
         self.speculation.deferring = Some(Vec::new());
-        self.operation(op);
+        self.operation(allocated);
         if op.is_float_arithmetic() {
             self.asm.legacy_rm(STMXCSR, spare(NEW_MXCSR));
             self.asm.load(Size::B32, RCX, spare(NEW_MXCSR));
@@ -299,7 +307,7 @@ impl Emitter<'_> {
         }
         let resume = self.asm.here();
         for (at, state) in self.speculation.deferring.take().unwrap_or_default() {
-            self.speculation.deferrals.push(Deferral { op: *op, at, state, resume });
+            self.speculation.deferrals.push(Deferral { op: *op, at, state, resting: self.resting, resume });
         }
     }
 
@@ -318,9 +326,10 @@ impl Emitter<'_> {
 
     /// Emits the code that a faulting speculative operation is sent to. It goes after the region's.
     pub(super) fn finish_speculation(&mut self) {
-        for Deferral { op, at, state, resume } in std::mem::take(&mut self.speculation.deferrals) {
+        for Deferral { op, at, state, resting, resume } in std::mem::take(&mut self.speculation.deferrals) {
             self.state_map.defer(at, self.asm.here());
             self.state = state;
+            self.resting = resting;
             self.release_scratch();
             self.defer(&op);
             self.blame(&op);

@@ -3,10 +3,10 @@
 use plait_frontend::ir::{Op, Opcode, Target, TraceId};
 
 use super::Emitter;
+use super::allocator::Allocator;
 use super::exits::OutOfLineExit;
 use super::linkage::IndirectStub;
 use super::speculation::Speculation;
-use super::stretches::straight_length;
 use super::tracking::Facts;
 use crate::cpu::{Path, Paths};
 use crate::host::x86_64::encodings::ShortBranch;
@@ -24,6 +24,7 @@ pub struct RegionEnv<'a> {
     pub chaining: Chaining,
     /// Whether indirect jumps are known to go to the head, which then gets a stub in front of it.
     pub is_indirect_target: bool,
+    pub keeps_temporaries: bool,
     pub alat_entries: usize,
     /// The table of the system calls that may be made without the runtime, if any may.
     pub direct_syscalls: Option<u64>,
@@ -65,6 +66,9 @@ impl<'a> Emitter<'a> {
         out.links.clear();
         out.trace_starts.clear();
         self.speculation = Speculation::of(region);
+        if env.tier == Tier::Hot {
+            self.allocator = Allocator::new(region, self.home.integers, env.keeps_temporaries);
+        }
         if let Some(paths) = paths {
             self.count_by(paths);
         }
@@ -108,33 +112,38 @@ impl<'a> Emitter<'a> {
         self.start_trace(id, env, out);
         let trace = &self.region[id];
         let ops = self.region.ops_of(trace);
-        let mut stretch_end = 0;
         for (position, op) in ops.iter().enumerate() {
             let index = trace.ops.start as usize + position;
-            let rest = &ops[position + 1..];
             self.follow_path_plan(index);
             if let Some(exit) = counter_exit.take() {
                 self.count_down(op);
                 self.asm.short_branch_back(ShortBranch::Jrcxz, exit);
-            } else if self.is_speculating(op) {
-                self.speculating(index, env, out);
-            } else if op.exit.is_some() {
-                self.control(op, &Facts::NONE, env, out);
-            } else if env.tier == Tier::Hot {
-                if position >= stretch_end {
-                    stretch_end = position + straight_length(&ops[position..]);
-                }
-                self.hot_operation(&ops[position..stretch_end], rest);
+            } else if self.allocator.is_some() {
+                let allocated = self.allocate(index, id, env.routines.shared.integers);
+                self.any_operation(index, &allocated.op, env, out);
+                self.finish_allocation(allocated, index);
             } else {
-                self.carry_if_target(op, rest);
-                self.operation(op);
+                self.any_operation(index, op, env, out);
             }
-            self.after_operation(op, rest);
+            if matches!(op.opcode, Opcode::X87(_)) {
+                self.settle_x87_pointer(&ops[position + 1..]);
+            }
             if matches!(op.opcode, Opcode::Jump) && op.guard.is_none() {
                 return;
             }
         }
-        self.fall_into(id.0 as usize + 1);
+        self.fall_into(TraceId(id.0 + 1));
+    }
+
+    #[inline]
+    fn any_operation(&mut self, index: usize, op: &Op, env: &RegionEnv, out: &mut RegionOutput) {
+        if self.is_speculating(op) {
+            self.speculating(index, op, env, out);
+        } else if op.exit.is_some() {
+            self.control(op, &Facts::NONE, env, out);
+        } else {
+            self.operation(op);
+        }
     }
 
     fn start_trace(&mut self, id: TraceId, env: &RegionEnv, out: &mut RegionOutput) {
@@ -142,13 +151,17 @@ impl<'a> Emitter<'a> {
             let padding = self.asm.here().next_multiple_of(LOOP_ALIGNMENT) - self.asm.here();
             self.asm.nops(padding as usize);
         }
-        self.state = self.home_of(id);
+        // A trace that no earlier one leads to finds its registers at home.
+        self.state = self.home;
+        self.state = self.state_at(id);
+        self.resting = self.state.integers;
         self.flags_saved = false;
         self.constant_in_rcx = None;
-        self.mirror = None;
+        self.saved = Default::default();
         out.trace_starts.push(self.asm.here());
         if let Some(rip) = self.region[id].guest {
-            self.state_map.add(self.asm.here(), Snapshot { rip, state: self.state, pending: &[], block: 0 });
+            self.state_map
+                .add(self.asm.here(), Snapshot { rip, state: self.state, pending: &[], block: 0, is_blamed: false });
             self.forget_speculation(id);
         }
     }
@@ -159,33 +172,11 @@ impl<'a> Emitter<'a> {
         exits.any(|exit| self.region[exit].target == Target::Trace(id))
     }
 
-    /// Compiles the first operation of what is left of a stretch. `rest` is all that follows it in the trace.
-    #[inline]
-    fn hot_operation(&mut self, stretch: &[Op], rest: &[Op]) {
-        let op = &stretch[0];
-        self.make_room_in(stretch);
-        self.carry_if_target(op, rest);
-        self.mirroring(op, rest);
-        if stretch.len() == 1 {
-            self.end_stretch();
-        }
-    }
-
-    #[inline]
-    fn after_operation(&mut self, op: &Op, rest: &[Op]) {
-        let may_have_used_r11 = self.is_speculating(op) || op.exit.is_some() && !matches!(op.opcode, Opcode::Branch(_));
-        if may_have_used_r11 {
-            self.mirror = None;
-        }
-        if matches!(op.opcode, Opcode::X87(_)) {
-            self.settle_x87_pointer(rest);
-        }
-    }
-
-    fn fall_into(&mut self, trace: usize) {
+    fn fall_into(&mut self, trace: TraceId) {
         self.settle_stack_pointer();
-        self.change_path(self.path_at_head(trace));
+        self.change_path(self.path_at_head(trace.0 as usize));
         self.restore_home_flags();
+        self.conform_to(trace);
     }
 
     fn add_entries(&mut self, head_entry: u64, env: &RegionEnv, out: &mut RegionOutput) {
@@ -213,7 +204,8 @@ impl<'a> Emitter<'a> {
     }
 
     /// The register state at the head of a trace.
-    pub(super) fn home_of(&self, trace: TraceId) -> RegisterState {
-        RegisterState { path: self.path_at_head(trace.0 as usize), ..self.home }
+    pub(super) fn state_at(&mut self, trace: TraceId) -> RegisterState {
+        let integers = self.placement_at(Target::Trace(trace), self.home.integers);
+        RegisterState { integers, path: self.path_at_head(trace.0 as usize), ..self.home }
     }
 }

@@ -16,7 +16,7 @@ impl RegSet {
         self.0[reg.index() / 64] >> (reg.index() % 64) & 1 == 1
     }
 
-    fn insert(&mut self, reg: Reg) {
+    pub fn insert(&mut self, reg: Reg) {
         self.0[reg.index() / 64] |= 1 << (reg.index() % 64);
     }
 
@@ -25,15 +25,15 @@ impl RegSet {
     }
 
     /// An operation's registers come from flattened iterators, over which `for_each` is quicker than `for`.
-    fn extend(&mut self, regs: impl IntoIterator<Item = Reg>) {
+    pub fn extend(&mut self, regs: impl IntoIterator<Item = Reg>) {
         regs.into_iter().for_each(|reg| self.insert(reg));
     }
 
-    fn remove_all(&mut self, regs: impl Iterator<Item = Reg>) {
+    pub fn remove_all(&mut self, regs: impl Iterator<Item = Reg>) {
         regs.for_each(|reg| self.remove(reg));
     }
 
-    fn union_with(&mut self, other: &RegSet) {
+    pub fn union_with(&mut self, other: &RegSet) {
         for (word, more) in self.0.iter_mut().zip(&other.0) {
             *word |= more;
         }

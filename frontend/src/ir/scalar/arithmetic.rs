@@ -1,11 +1,11 @@
 //! Sized addition, multiplication and division, with the flags that x86 gives them.
 
-use plait_frontend::ir::Size;
-use plait_frontend::ir::flag::{ADJUST, CARRY, OVERFLOW, PARITY, SIGN, ZERO};
+use crate::ir::Size;
+use crate::ir::flag::{ADJUST, CARRY, OVERFLOW, PARITY, SIGN, ZERO};
 
 /// The values for an operation's `dst`, `dst2` and `flags_out`.
 #[derive(Clone, Copy, Debug)]
-pub(super) struct Outputs {
+pub struct Outputs {
     pub first: u64,
     pub second: u64,
     pub flags: u64,

@@ -1,7 +1,7 @@
 //! Shifts and rotates. Each takes a value with no bits beyond its size, and gives the result and the flags.
 
-use plait_frontend::ir::Size;
-use plait_frontend::ir::flag::{CARRY, OVERFLOW};
+use crate::ir::Size;
+use crate::ir::flag::{CARRY, OVERFLOW};
 
 use super::arithmetic::{bit_if, result_flags, sign_extend, top_bit};
 

@@ -1,14 +1,17 @@
 //! What each scalar integer operation computes, as a function of its inputs.
 
-use plait_frontend::ir::flag::{CARRY, OVERFLOW, STATUS, ZERO};
-use plait_frontend::ir::{Class, Effect, Opcode, Shift, Size};
+mod arithmetic;
+mod shifts;
 
-use super::arithmetic::{self, Outputs, bit_if, merge, sign_extend};
-use super::shifts;
+use crate::ir::flag::{CARRY, OVERFLOW, STATUS, ZERO};
+use crate::ir::{Class, Effect, Opcode, Shift, Size};
+
+pub use arithmetic::Outputs;
+use arithmetic::{bit_if, merge, sign_extend};
 
 /// The values of an operation's sources. Those that it lacks are 0.
 #[derive(Clone, Copy, Debug)]
-pub(super) struct Inputs {
+pub struct Inputs {
     pub a: u64,
     pub b: u64,
     pub c: u64,
@@ -16,7 +19,8 @@ pub(super) struct Inputs {
 }
 
 /// Whether [`evaluate`] knows the opcode.
-pub(super) fn can_evaluate(opcode: Opcode) -> bool {
+#[inline]
+pub fn can_evaluate(opcode: Opcode) -> bool {
     let properties = opcode.properties();
     !matches!(
         opcode,
@@ -29,7 +33,7 @@ pub(super) fn can_evaluate(opcode: Opcode) -> bool {
 ///
 /// It is inlined so that a caller which ignores the flags does not pay for them.
 #[inline(always)]
-pub(super) fn evaluate(opcode: Opcode, size: Size, Inputs { a, b, c, flags }: Inputs) -> Option<Outputs> {
+pub fn evaluate(opcode: Opcode, size: Size, Inputs { a, b, c, flags }: Inputs) -> Option<Outputs> {
     let mask = size.mask();
     let (x, y) = (a & mask, b & mask);
     let carry = flags & CARRY;

@@ -1,0 +1,52 @@
+//! Chooses which guest registers a hot region keeps in host registers wherever guest state is whole.
+//!
+//! Three must stay in memory. Between regions they are always the same three, but a loop that uses those, or that has many
+//! temporaries, does better to give up others, if it runs long enough to pay for the swap at its edges.
+
+use plait_frontend::ir::{Reg, Region, Target};
+
+use super::is_allocated;
+use crate::host::x86_64::placement::Placement;
+
+/// A store and a load on the way out, and the same on the way in.
+const SWAP_COST: u64 = 4;
+
+pub fn choose_home(region: &Region, shared: Placement) -> Placement {
+    let mut uses = [0u64; Reg::SCALARS];
+    let mut departures = 0;
+    for trace in &region.traces {
+        let mut weight = trace.weight;
+        for op in region.ops_of(trace) {
+            op.reads()
+                .chain(op.writes())
+                .filter(|&reg| is_allocated(reg))
+                .for_each(|reg| uses[reg.index()] += u64::from(weight));
+            if let Some(exit) = op.exit.map(|exit| region[exit]) {
+                weight = weight.saturating_sub(exit.weight);
+                departures += if matches!(exit.target, Target::Trace(_)) { 0 } else { u64::from(exit.weight) };
+            }
+        }
+    }
+
+    // Temporaries have R11, and each place that is given up for them here.
+    let mut temporaries: Vec<u64> = uses[16..].iter().copied().filter(|&uses| uses > 0).collect();
+    temporaries.sort_unstable();
+    temporaries.pop();
+
+    let mut placement = shared;
+    let uses_of = |reg: &Reg| uses[reg.index()];
+    loop {
+        let busy = Placement::guest_registers().filter(|&reg| placement.host(reg).is_none()).max_by_key(uses_of);
+        let movable = placement.pinned().map(|(reg, _)| reg).filter(|&reg| Placement::may_move(reg));
+        let Some(idle) = movable.min_by_key(uses_of) else { return placement };
+        let price = uses_of(&idle) + SWAP_COST * departures;
+        match (busy.filter(|busy| uses_of(busy) > price), temporaries.last().filter(|&&uses| uses > price)) {
+            (Some(busy), temporary) if temporary.is_none_or(|&uses| uses_of(&busy) >= uses) => {
+                placement.set(busy, placement.host(idle))
+            }
+            (_, Some(_)) => _ = temporaries.pop(),
+            (_, None) => return placement,
+        }
+        placement.set(idle, None);
+    }
+}
