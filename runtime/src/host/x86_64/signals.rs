@@ -1,9 +1,9 @@
 //! What the process's signal handlers do about generated code.
 //!
-//! Translated code never polls. A fault is at an exact point already. Any other signal sets the trap flag, and the
-//! thread steps to the next exact point, which is seldom more than a few instructions away. Code that must not run again
-//! has a breakpoint written over each of its points. In all three cases the handler saves guest state and sends the
-//! thread out to the dispatcher.
+//! Translated code never polls. A fault is at an exact point already. After any other signal, the thread runs on to
+//! the next exact point in a detour, which is a copy that ends in a breakpoint; a call or return on the way is stepped over
+//! with the trap flag. Code that must not run again has a breakpoint written over each of its points. In all three cases
+//! the handler saves guest state and sends the thread out to the dispatcher.
 //!
 //! A thread in generated code holds no lock, so these handlers may take one.
 
@@ -82,6 +82,23 @@ impl Interrupted<'_> {
         self.set(REG_EFL, self.get(REG_EFL) & !(flag::TRAP | flag::DIRECTION));
     }
 
+    /// Makes the thread trap after one instruction.
+    fn step(&mut self, cpu: &mut Cpu) {
+        cpu.jit.stepping = true;
+        self.set(REG_EFL, self.get(REG_EFL) | flag::TRAP);
+    }
+
+    /// Brings the thread back to the original code, if `at` is in a detour.
+    fn end_detour(&mut self, at: u64) -> bool {
+        let mut original = None;
+        ActiveCode::at(at, |active, _| {
+            if let ActiveCode::Cache(_, access) = active {
+                access.with_cache(&mut |cache| original = cache.detours.end(at));
+            }
+        });
+        original.inspect(|&original| self.set(REG_RIP, original)).is_some()
+    }
+
     /// Sends the thread to the dispatcher, if `at` is an exact point.
     fn leave(&mut self, at: u64, reason: Reason, entry: &JitEntry, access: &dyn CacheAccess, cpu: &mut Cpu) -> bool {
         let mut left = false;
@@ -108,6 +125,10 @@ pub fn claim_fault(signal: libc::c_int, info: &siginfo_t, context: &mut ucontext
     let mut thread = Interrupted(context);
     let at = thread.get(REG_RIP);
     if signal == libc::SIGTRAP {
+        if info.si_code != libc::TRAP_TRACE && thread.end_detour(at - 1) {
+            interrupt(thread.0);
+            return true;
+        }
         return if info.si_code == libc::TRAP_TRACE { claim_step(thread) } else { claim_breakpoint(thread) };
     }
     // SAFETY: the kernel fills in `si_addr` for every signal that it raises for a fault.
@@ -119,6 +140,10 @@ pub fn claim_fault(signal: libc::c_int, info: &siginfo_t, context: &mut ucontext
         thread.set(REG_RDX, failure);
         thread.resume_at(return_address);
         return true;
+    }
+    if thread.end_detour(at) {
+        // The instruction faults again in its own place, which the side table knows.
+        return ActiveCode::at(at, |_, cpu| thread.step(cpu)).is_some();
     }
     let claimed = ActiveCode::at(at, |active, cpu| match active {
         ActiveCode::Thunk(thunk) => {
@@ -190,8 +215,14 @@ pub fn interrupt(context: &mut ucontext_t) {
             && !(entry.routines.indirect_miss..entry.routines.end).contains(&at)
             && !thread.leave(at, Reason::NEXT, entry, access, cpu)
         {
-            cpu.jit.stepping = true;
-            thread.set(REG_EFL, thread.get(REG_EFL) | flag::TRAP);
+            let mut detour = None;
+            access.with_cache(&mut |cache| {
+                detour = if cache.detours.contains(at) { Some(at) } else { cache.detour_from(at) };
+            });
+            match detour {
+                Some(detour) => thread.set(REG_RIP, detour),
+                None => thread.step(cpu),
+            }
         }
     });
 }

@@ -7,6 +7,7 @@
 //! Code is written by the [`Encoder`], which is apart from the cache so that threads can use the one while the other is
 //! busy.
 
+mod detours;
 mod encoder;
 mod entry;
 mod indirect;
@@ -28,6 +29,7 @@ use super::state_map::{RegisterState, Snapshot, StateMap};
 use crate::host::{ClockUse, JitOptions};
 use crate::memory::{AddressMap, PAGE};
 use crate::tier::Chaining;
+use detours::Detours;
 use encoder::Encoded;
 pub(crate) use encoder::Encoder;
 pub(crate) use entry::JitEntry;
@@ -119,6 +121,7 @@ pub struct CodeCache {
     destinations: AddressMap<Destination>,
     links: Vec<IncomingLink>,
     indirect_targets: IndirectTargets,
+    pub(super) detours: Detours,
     asm: Assembler,
 }
 
@@ -139,7 +142,8 @@ pub(crate) fn new_jit(options: JitOptions) -> io::Result<(Encoder, CodeCache)> {
     for &number in options.direct_syscalls {
         memory.write(syscall_table + number as u64, &[1]);
     }
-    let stubs = syscall_table + DIRECT_SYSCALL_TABLE..whole.start + sixteenths(2);
+    let detours = syscall_table + DIRECT_SYSCALL_TABLE;
+    let stubs = detours + Detours::BYTES..whole.start + sixteenths(2);
     let cold = stubs.end..whole.start + sixteenths(9);
     let hot = cold.end..whole.end;
     // Short programs never get this far, and so never pay for clearing a huge page.
@@ -161,6 +165,7 @@ pub(crate) fn new_jit(options: JitOptions) -> io::Result<(Encoder, CodeCache)> {
         destinations: AddressMap::default(),
         links: Vec::new(),
         indirect_targets,
+        detours: Detours::new(detours),
         asm,
     };
     let direct_syscalls = (!options.direct_syscalls.is_empty()).then_some(syscall_table);
@@ -281,6 +286,13 @@ impl CodeCache {
 
     pub(super) fn deferral_at(&self, address: u64) -> Option<u64> {
         self.states_at(address).deferral_at(address)
+    }
+
+    /// Where a thread that is at `address` can run on instead, to trap no later than at the next exact point.
+    pub(super) fn detour_from(&self, address: u64) -> Option<u64> {
+        let end = self.memory.range().end;
+        let point = self.states_at(address).within(address..end).next();
+        self.detours.begin(address..point.unwrap_or(end), &self.memory)
     }
 
     fn states_at(&self, address: u64) -> &StateMap {
