@@ -135,6 +135,7 @@ pub(crate) fn new_jit(options: JitOptions) -> io::Result<(Encoder, CodeCache)> {
     asm.restart(whole.start);
     let shared = if options.clock == ClockUse::Unused { RegisterState::SHARED } else { RegisterState::WITH_CLOCK };
     let routines = Routines::emit(&mut asm, features(), indirect_targets.address(), shared);
+    indirect_targets.emit_second_look_up(&mut asm);
     memory.write(whole.start, &asm.bytes);
     indirect_targets.clear(routines.indirect_miss);
 
