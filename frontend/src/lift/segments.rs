@@ -60,7 +60,7 @@ impl Lifter<'_> {
         Ok(())
     }
 
-    fn raise_when(&mut self, test: Opcode, value: Reg, constant: i64, event: Event) {
+    pub(super) fn raise_when(&mut self, test: Opcode, value: Reg, constant: i64, event: Event) {
         self.leave(Op::new(test, Size::B64).a(value).b(constant), Exit::to(Target::Event(event)));
     }
 

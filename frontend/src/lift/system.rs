@@ -14,6 +14,10 @@ const TASK_SELECTOR: i64 = 0x40;
 const GLOBAL_TABLE: i64 = -0x2_0000;
 const INTERRUPT_TABLE: i64 = -0x1_0000;
 
+/// Bits of XCR0.
+const X87_AND_SSE: i64 = 3;
+const AVX: i64 = 4;
+
 /// Of the x87's pointers in a save area. The discriminant is the event's detail.
 enum PointerWidth {
     Bits32 = 0,
@@ -26,7 +30,7 @@ impl Lifter<'_> {
         self.require_extensions()?;
         match instruction.mnemonic() {
             Mnemonic::Cpuid => self.raise(Event::Cpuid),
-            Mnemonic::Xgetbv => self.raise(Event::Xgetbv),
+            Mnemonic::Xgetbv => self.enabled_components(),
             Mnemonic::Fxsave => self.saved_state(Event::Fxsave, PointerWidth::Bits32),
             Mnemonic::Fxsave64 => self.saved_state(Event::Fxsave, PointerWidth::Bits64),
             Mnemonic::Fxrstor => self.saved_state(Event::Fxrstor, PointerWidth::Bits32),
@@ -69,6 +73,15 @@ impl Lifter<'_> {
     pub(super) fn assign_first(&mut self, value: impl Into<Operand>) {
         let dst = self.operand(0);
         self.assign(self.size(0), dst, value);
+    }
+
+    /// `xgetbv`. XCR0 is the only register that it can read.
+    fn enabled_components(&mut self) {
+        let index = self.compute(Op::new(Opcode::Move, Size::B32).b(Reg::RCX));
+        self.raise_when(Opcode::BranchIfDifferent, index, 0, Event::GeneralProtection);
+        let components = if self.options.features.has(Feature::Avx) { X87_AND_SSE | AVX } else { X87_AND_SSE };
+        self.assign(Size::B64, Reg::RAX, components);
+        self.assign(Size::B64, Reg::RDX, 0);
     }
 
     fn saved_state(&mut self, event: Event, pointers: PointerWidth) {
