@@ -44,6 +44,11 @@ impl Assist {
     }
 }
 
+/// Whether `event` is one for [`perform`].
+pub(crate) fn completes(event: Event) -> bool {
+    Assist::of(event).is_some()
+}
+
 /// Whether [`perform`] may refuse the instruction that raised `event`.
 pub(crate) fn may_fault(event: Event) -> bool {
     matches!(Assist::of(event), Some(Assist::Fallible(_)))

@@ -2,17 +2,17 @@
 
 use std::io;
 use std::ops::Range;
-use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::{MutexGuard, Weak};
 
 use super::cache::{Paused, TranslationCache};
+use super::running::RunningThreads;
 use super::{KernelWrites, Remap};
 use crate::host::CodeForChild;
 
 /// While it exists, no code is looked up or installed. Each call describes a change that the kernel has just made.
 pub struct AddressSpace<'a> {
     pub(super) cache: MutexGuard<'a, TranslationCache>,
-    pub(super) running: &'a AtomicUsize,
+    pub(super) running: &'a RunningThreads,
 }
 
 impl AddressSpace<'_> {
@@ -99,7 +99,7 @@ impl AddressSpace<'_> {
     /// This is the child of a `fork`, so the other threads are gone.
     pub fn forked(&mut self) {
         self.cache.pages.protection.writers.clear();
-        self.running.store(0, Ordering::Relaxed);
+        self.running.forget();
         self.cache.paused = Paused::None;
     }
 

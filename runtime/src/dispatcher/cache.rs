@@ -11,6 +11,7 @@ use super::code_map::CodeMap;
 use super::code_pages::CodePages;
 use super::engines::CodeStore;
 use super::hooks::{Configuration, Hooks};
+use super::shortcuts::MapVersion;
 use super::{Options, Stats};
 use crate::cpu::ExitReason;
 use crate::memory::PAGE;
@@ -41,7 +42,7 @@ pub struct TranslationCache {
 impl TranslationCache {
     pub fn new(configuration: Arc<Configuration>, tools: Vec<Arc<dyn Hooks>>, store: CodeStore) -> TranslationCache {
         TranslationCache {
-            map: CodeMap::new(store, configuration.options.hot_threshold),
+            map: CodeMap::new(store, configuration.options.hot_threshold, Arc::new(MapVersion::new())),
             configuration,
             tools,
             pages: CodePages::default(),

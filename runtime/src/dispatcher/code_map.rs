@@ -1,9 +1,11 @@
 //! The map from guest addresses to translations, and the counts that say which blocks are hot.
 
 use std::ops::Range;
+use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::engines::{CodeGenerator, CodeStore, CompiledRegion, Entry, GeneratedCode};
+use super::shortcuts::MapVersion;
 use crate::memory::AddressMap;
 use crate::tier::{Chaining, Tier};
 
@@ -48,6 +50,8 @@ struct Block {
 
 pub struct CodeMap {
     pub store: CodeStore,
+    /// Advanced whenever an address may get another entry.
+    pub version: Arc<MapVersion>,
     blocks: AddressMap<Block>,
     steps: AddressMap<EntryRef>,
     regions: Vec<RegionState>,
@@ -57,9 +61,9 @@ pub struct CodeMap {
 }
 
 impl CodeMap {
-    pub fn new(store: CodeStore, hot_threshold: u32) -> CodeMap {
+    pub fn new(store: CodeStore, hot_threshold: u32, version: Arc<MapVersion>) -> CodeMap {
         let (blocks, steps) = Default::default();
-        CodeMap { store, blocks, steps, regions: Vec::new(), hot_threshold, counters_used: 0 }
+        CodeMap { store, version, blocks, steps, regions: Vec::new(), hot_threshold, counters_used: 0 }
     }
 
     /// The code for `address`. Unless one instruction is wanted, it may be of any tier.
@@ -134,6 +138,7 @@ impl CodeMap {
         chaining: Chaining,
         code: GeneratedCode,
     ) -> Option<Range<u64>> {
+        self.version.advance();
         let mut other_entries = Vec::new();
         let code = self.store.install(code, chaining, |guest, handle| {
             let entry = EntryRef { handle, region, tier };
@@ -156,6 +161,7 @@ impl CodeMap {
     pub fn retire(&mut self, region: RegionId) -> bool {
         let state = std::mem::replace(&mut self.regions[region.0 as usize], RegionState::Retired);
         let RegionState::Installed(installed) = state else { return false };
+        self.version.advance();
         let entries = || installed.other_entries.iter().copied().chain([installed.head]);
         self.store.retire(&installed.code, entries());
         if installed.tier == Tier::Step {
@@ -190,6 +196,7 @@ impl CodeMap {
 
     /// Forgets every region. No thread may be in one, or be translating one.
     pub fn clear(&mut self, generator: &CodeGenerator) {
+        self.version.advance();
         self.store.clear(generator);
         self.blocks.clear();
         self.steps.clear();

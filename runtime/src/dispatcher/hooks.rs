@@ -154,6 +154,11 @@ impl Configuration {
         self.options.kind != EngineKind::Jit || self.options.measures || self.needs.contains(Needs::TRANSLATIONS)
     }
 
+    /// Whether a thread has nothing to prepare before translated code, or to settle after it.
+    pub fn is_plain(&self) -> bool {
+        !self.needs.intersects(Needs::COUNTERS | Needs::CLOCK | Needs::OPERATIONS)
+    }
+
     /// The hooks that have asked for all of `wanted`.
     pub fn hooks_with(&self, wanted: Needs) -> impl Iterator<Item = &dyn Hooks> {
         self.hooks.iter().filter(move |(needs, _)| needs.contains(wanted)).map(|(_, hooks)| hooks.as_ref())

@@ -23,13 +23,16 @@ mod hooks;
 mod options;
 mod reader;
 mod run;
+mod running;
 mod settle;
+mod shortcuts;
 mod standalone;
 mod stats;
 mod write_protection;
 
 use std::io;
-use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
+use std::ops::Range;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Condvar, Mutex, MutexGuard, PoisonError, RwLock, RwLockReadGuard};
 
 use plait_translator::Samples;
@@ -48,11 +51,14 @@ pub(crate) use hooks::Hooks;
 pub use hooks::{Needs, Remap, TranslatedRegion};
 pub use options::{EngineKind, Options};
 pub use run::{RegionExit, StopReason};
+use running::{Running, RunningThreads};
+use shortcuts::MapVersion;
 pub use settle::Pause;
 pub(crate) use settle::take_back;
 pub use standalone::Standalone;
 pub use stats::Stats;
 pub(crate) use write_protection::KernelWrites;
+use write_protection::ProtectedPages;
 
 /// One for each process, shared by its threads.
 pub struct Dispatcher {
@@ -63,27 +69,11 @@ pub struct Dispatcher {
     cache: Mutex<TranslationCache>,
     unpaused: Condvar,
     pub(crate) counts: Arc<Mutex<ProcessCounts>>,
-    /// How many threads are [`Running`]. It grows only under the cache's lock.
-    running: AtomicUsize,
-    protects_writable_pages: Arc<AtomicBool>,
-}
-
-/// While it exists, its thread may be in translated code: the cache is not emptied, and no [`Pause`] begins.
-struct Running<'a>(&'a AtomicUsize);
-
-impl<'a> Running<'a> {
-    #[inline]
-    fn new(dispatcher: &'a Dispatcher, _cache: MutexGuard<TranslationCache>) -> Running<'a> {
-        dispatcher.running.fetch_add(1, Ordering::Relaxed);
-        Running(&dispatcher.running)
-    }
-}
-
-impl Drop for Running<'_> {
-    #[inline]
-    fn drop(&mut self) {
-        self.0.fetch_sub(1, Ordering::Release);
-    }
+    running: RunningThreads,
+    map_version: Arc<MapVersion>,
+    protected_pages: Arc<ProtectedPages>,
+    /// Whether a driver write-protects pages too.
+    driver_protects: AtomicBool,
 }
 
 impl Dispatcher {
@@ -108,11 +98,13 @@ impl Dispatcher {
             options,
             cache_address,
             compiler: RwLock::new(Compiler::new(configuration.clone(), generator)),
-            protects_writable_pages: cache.pages.protection.has_protected.clone(),
+            map_version: cache.map.version.clone(),
+            protected_pages: cache.pages.protection.summary.clone(),
+            driver_protects: AtomicBool::new(false),
             cache: Mutex::new(cache),
             unpaused: Condvar::new(),
             counts: Arc::default(),
-            running: AtomicUsize::new(0),
+            running: RunningThreads::new(),
         };
         dispatcher.provide_for(configuration.needs);
         Ok(dispatcher)
@@ -158,7 +150,12 @@ impl Dispatcher {
 
     /// Whether any page that the guest may write has ever been write-protected.
     pub fn protects_writable_pages(&self) -> bool {
-        self.protects_writable_pages.load(Ordering::SeqCst)
+        self.protected_pages.ever_had_any() || self.driver_protects.load(Ordering::SeqCst)
+    }
+
+    /// False if no page of `range` is write-protected. It takes no lock.
+    pub(crate) fn may_protect(&self, range: &Range<u64>) -> bool {
+        self.protected_pages.may_overlap(range) || self.driver_protects.load(Ordering::SeqCst)
     }
 
     /// Adds a tool's hooks, at the price of all translations.
@@ -198,13 +195,12 @@ impl Dispatcher {
         if !cache.needs_flush() {
             return;
         }
-        if self.running.load(Ordering::Acquire) != 0 {
-            cache.map.retire_all();
-        }
-        while self.running.load(Ordering::Acquire) != 0 {
-            drop(cache);
-            std::thread::yield_now();
-            cache = self.lock();
+        if self.drive_threads_out(&mut cache) {
+            while self.running.any() {
+                drop(cache);
+                std::thread::yield_now();
+                cache = self.lock();
+            }
         }
         cache.map.clear(&compiler.generator);
         cache.pages.forget_regions();
@@ -221,6 +217,22 @@ impl Dispatcher {
         }
     }
 
+    /// Closes the shortcuts, and retires all code if a thread may be in it. Says whether one may.
+    fn drive_threads_out(&self, cache: &mut TranslationCache) -> bool {
+        self.map_version.advance();
+        let any = self.running.any();
+        if any {
+            cache.map.retire_all();
+        }
+        any
+    }
+
+    /// Gives up the lock, for a thread that is about to enter translated code.
+    #[inline]
+    fn start_running(&self, _cache: MutexGuard<TranslationCache>) -> Running<'_> {
+        self.running.add(0)
+    }
+
     /// The cache must be empty.
     fn replace_engine(
         &self,
@@ -231,7 +243,7 @@ impl Dispatcher {
         let configuration = Arc::new(Configuration::new(options.clone(), &cache.tools));
         let (generator, store) = engines::new_engine(&configuration, self.cache_address)?;
         self.provide_for(configuration.needs);
-        cache.map = CodeMap::new(store, options.hot_threshold);
+        cache.map = CodeMap::new(store, options.hot_threshold, self.map_version.clone());
         cache.hints.failed_sites.clear();
         cache.configuration = configuration.clone();
         *compiler = Compiler::new(configuration, generator);
@@ -240,7 +252,7 @@ impl Dispatcher {
 
     fn provide_for(&self, needs: Needs) {
         lock(&self.counts).keeps_totals = needs.contains(Needs::COUNTERS);
-        self.protects_writable_pages.fetch_or(needs.contains(Needs::PAGE_PROTECTION), Ordering::Relaxed);
+        self.driver_protects.fetch_or(needs.contains(Needs::PAGE_PROTECTION), Ordering::Relaxed);
     }
 
     fn compiler(&self) -> RwLockReadGuard<'_, Compiler> {

@@ -12,7 +12,8 @@ use plait_translator::Translation;
 use super::cache::TranslationCache;
 use super::engines::Entry;
 use super::hooks::{Configuration, Needs};
-use super::{Dispatcher, Running, stats};
+use super::shortcuts::Shortcut;
+use super::{Dispatcher, stats};
 use crate::assists;
 use crate::cpu::{Cpu, ExitReason, Record};
 use crate::host::RegionOptions;
@@ -274,6 +275,31 @@ impl Dispatcher {
     /// Runs from `rip` until translated code stops. If there is no code there, it is translated at `tier`.
     #[inline]
     fn execute(&self, turn: &mut Turn, tier: Tier) -> io::Result<ExitReason> {
+        if tier == Tier::Cold
+            && !self.learns_from(turn.previous)
+            && let Some((Shortcut { entry, releases }, running)) = self.take_shortcut(turn.cpu)
+        {
+            turn.releases = releases;
+            turn.previous = entry.run(turn.cpu, self)?;
+            drop(running);
+            self.collect_stats(turn.cpu);
+        } else {
+            turn.previous = self.look_up_and_enter(turn, tier)?;
+        }
+        Ok(turn.previous)
+    }
+
+    /// Whether the cache must hear of this exit.
+    #[inline]
+    fn learns_from(&self, reason: ExitReason) -> bool {
+        match reason {
+            ExitReason::Next => false,
+            ExitReason::Event { event, .. } => self.options.measures || !assists::completes(event),
+            _ => true,
+        }
+    }
+
+    fn look_up_and_enter(&self, turn: &mut Turn, tier: Tier) -> io::Result<ExitReason> {
         let address = turn.cpu.regs.rip;
         let mut cache = self.lock_unpaused();
         if cache.learn_from(turn.previous, address) {
@@ -281,33 +307,45 @@ impl Dispatcher {
             self.translate(address, Tier::Hot);
             cache = self.lock_unpaused();
         }
+        let mut found = cache.map.find(address, tier);
+        // Most code that has yet to be translated is never looked up again.
+        if let Some(Entry::Jit(entry)) = &found
+            && tier == Tier::Cold
+            && cache.configuration.is_plain()
+        {
+            self.add_shortcut(turn.cpu, Shortcut { entry: entry.clone(), releases: cache.pages.protection.releases });
+        }
         loop {
-            if let Some(entry) = cache.map.find(address, tier) {
-                turn.previous = self.enter(entry, cache, turn)?;
-                return Ok(turn.previous);
+            if let Some(entry) = found {
+                return self.enter(entry, cache, turn);
             }
             cache.stats.dispatcher_exits.untranslated += 1;
             drop(cache);
             self.translate(address, tier);
             cache = self.lock_unpaused();
+            found = cache.map.find(address, tier);
         }
     }
 
     #[inline]
     fn enter(&self, entry: Entry, cache: MutexGuard<TranslationCache>, turn: &mut Turn) -> io::Result<ExitReason> {
-        let is_plain = !cache.configuration.needs.intersects(Needs::COUNTERS | Needs::CLOCK | Needs::OPERATIONS);
-        let configuration = if is_plain { None } else { Some(cache.configuration.clone()) };
+        let configuration = if cache.configuration.is_plain() { None } else { Some(cache.configuration.clone()) };
         turn.releases = cache.pages.protection.releases;
-        let running = Running::new(self, cache);
+        let running = self.start_running(cache);
         let reason = match configuration {
             None => entry.run(turn.cpu, self, &mut |run, cpu| run.execute(cpu, &mut ()))?,
             Some(configuration) => self.enter_instrumented(entry, &configuration, turn)?,
         };
         drop(running);
-        if stats::counted_by(turn.cpu).iter().any(|count| **count != 0) {
-            self.lock().stats.collect(turn.cpu);
-        }
+        self.collect_stats(turn.cpu);
         Ok(reason)
+    }
+
+    #[inline]
+    fn collect_stats(&self, cpu: &mut Cpu) {
+        if stats::counted_by(cpu).iter().any(|count| **count != 0) {
+            self.lock().stats.collect(cpu);
+        }
     }
 
     fn enter_instrumented(

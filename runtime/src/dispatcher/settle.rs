@@ -1,7 +1,6 @@
 //! Makes a thread's clock, counters and records exact when it leaves instrumented code, and gathers those of all threads.
 
 use std::io;
-use std::sync::atomic::Ordering;
 use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
@@ -11,7 +10,7 @@ use plait_frontend::ir::{Event, Reg};
 use super::cache::{Paused, TranslationCache};
 use super::counts::{Counts, ProcessCounts};
 use super::hooks::{Configuration, Needs};
-use super::{Dispatcher, Running};
+use super::Dispatcher;
 use crate::cpu::{ClockReader, Cpu, ExitReason, Locals, Path, Position, Record};
 use crate::{assists, lock};
 
@@ -96,13 +95,13 @@ impl Dispatcher {
         }
         let cache = self.lock_unpaused();
         let configuration = cache.configuration.clone();
-        let _not_paused = Running::new(self, cache);
+        let _not_paused = self.start_running(cache);
         drain(records, &mut cpu.locals, &configuration);
     }
 
     /// Uncounts the instruction that the thread last stopped for, because it has not been completed after all.
     pub fn take_back_instruction(&self, cpu: &Cpu) {
-        let _not_paused = Running::new(self, self.lock_unpaused());
+        let _not_paused = self.start_running(self.lock_unpaused());
         take_back(&cpu.clock.reader(), &self.counts);
     }
 
@@ -111,11 +110,9 @@ impl Dispatcher {
     pub fn pause(&self) -> Pause<'_> {
         let mut cache = self.lock_unpaused();
         cache.paused = Paused::All;
-        if self.running.load(Ordering::Acquire) != 0 {
-            cache.map.retire_all();
-        }
+        self.drive_threads_out(&mut cache);
         drop(cache);
-        while self.running.load(Ordering::Acquire) != 0 {
+        while self.running.any() {
             std::thread::sleep(POLL);
         }
         Pause(self)

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::io;
 use std::ops::Range;
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU32, Ordering};
 use std::sync::{Arc, Weak};
 
 use crate::fail;
@@ -13,10 +13,49 @@ use crate::memory::{PAGE, SpareMappings, page_of};
 const MAX_SPANS: isize = 2048;
 /// A process can be one over its limit, and taking a span out of a mapping splits that twice.
 const SPARE_MAPPINGS: u64 = 3;
+/// A prime, since mappings often lie a power of two apart.
+const REMAINDERS: usize = 2039;
 
 /// A thread's system call, which would fail after its effect if its result met a protected page.
 pub trait KernelWrites: Send + Sync {
     fn may_write(&self, range: &Range<u64>) -> bool;
+}
+
+/// What system calls can learn of the protected pages without the lock.
+pub struct ProtectedPages {
+    ever_had_any: AtomicBool,
+    /// How many there are with each remainder of their page number.
+    counts: Box<[AtomicU32]>,
+}
+
+impl Default for ProtectedPages {
+    fn default() -> ProtectedPages {
+        ProtectedPages { ever_had_any: false.into(), counts: (0..REMAINDERS).map(|_| AtomicU32::new(0)).collect() }
+    }
+}
+
+impl ProtectedPages {
+    pub fn ever_had_any(&self) -> bool {
+        self.ever_had_any.load(Ordering::SeqCst)
+    }
+
+    pub fn may_overlap(&self, range: &Range<u64>) -> bool {
+        let pages = (page_of(range.start)..range.end).step_by(PAGE as usize);
+        pages.take(REMAINDERS).any(|page| self.count(page).load(Ordering::SeqCst) != 0)
+    }
+
+    fn count(&self, page: u64) -> &AtomicU32 {
+        &self.counts[(page / PAGE) as usize % REMAINDERS]
+    }
+
+    fn add(&self, page: u64) {
+        self.ever_had_any.store(true, Ordering::SeqCst);
+        self.count(page).fetch_add(1, Ordering::SeqCst);
+    }
+
+    fn remove(&self, page: u64) {
+        self.count(page).fetch_sub(1, Ordering::SeqCst);
+    }
 }
 
 #[derive(Default)]
@@ -25,8 +64,7 @@ pub struct WriteProtection {
     pages: BTreeMap<u64, i32>,
     /// How many unbroken spans they make.
     spans: isize,
-    /// Whether any page has ever been protected. System calls read this without the lock.
-    pub has_protected: Arc<AtomicBool>,
+    pub summary: Arc<ProtectedPages>,
     /// How often a page has stopped being protected. A write that faulted before the latest time may now succeed.
     pub releases: u64,
     /// The host may refuse to give a page its protection back.
@@ -59,8 +97,8 @@ impl WriteProtection {
         if self.spare.is_none() {
             self.spare = SpareMappings::new(SPARE_MAPPINGS).ok();
         }
-        // A call says what it writes and then reads this flag. So it is either seen here, or releases the page itself.
-        self.has_protected.store(true, Ordering::SeqCst);
+        // A call says what it writes and then reads the summary. So it is either seen here, or releases the page itself.
+        self.summary.add(page);
         let range = page..page + PAGE;
         let is_protected = self.spare.is_some()
             && !self.writers.iter().filter_map(Weak::upgrade).any(|writer| writer.may_write(&range))
@@ -68,6 +106,8 @@ impl WriteProtection {
         if is_protected {
             self.pages.insert(page, protection);
             self.spans += self.spans_added_by(page);
+        } else {
+            self.summary.remove(page);
         }
         is_protected
     }
@@ -111,6 +151,7 @@ impl WriteProtection {
     pub fn forget(&mut self, range: Range<u64>) {
         while let Some(page) = self.first_within(&range) {
             self.pages.remove(&page);
+            self.summary.remove(page);
             self.spans -= self.spans_added_by(page);
             self.releases += 1;
         }

@@ -94,10 +94,11 @@ impl Thread {
 
     /// Releases the memory that `call` is known to write.
     pub fn release_outputs(&self, call: &Syscall) {
+        let dispatcher = self.process.dispatcher();
         let mut space = None;
         known_outputs(call, &mut |range| {
-            if range.start != 0 {
-                space.get_or_insert_with(|| self.process.dispatcher().address_space()).release_for_write(range);
+            if range.start != 0 && dispatcher.may_protect(&range) {
+                space.get_or_insert_with(|| dispatcher.address_space()).release_for_write(range);
             }
         });
     }

@@ -12,6 +12,7 @@ use crate::host::x86_64::routines::{Reason, Routines};
 use crate::host::x86_64::thread::{ActiveCode, CacheAccess};
 
 /// A way into the cache, which needs no lock to use. It is good until the cache is cleared.
+#[derive(Clone)]
 pub struct JitEntry {
     pub(super) entry: u64,
     pub(in crate::host::x86_64) routines: Routines,
