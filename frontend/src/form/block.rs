@@ -4,7 +4,7 @@ use iced_x86::{Decoder, DecoderError, DecoderOptions, Instruction};
 use smallvec::SmallVec;
 
 use super::GuestCode;
-use super::checks::Unchecked;
+use super::checks::{Unchecked, check_gate};
 use super::user_msr::{self, Decoded};
 use crate::features::Feature;
 use crate::instrument::{LiftedBlock, instrument};
@@ -78,6 +78,7 @@ impl Block {
         let mut instruction = Instruction::default();
         let mut may_span = false;
         let mut unchecked = Unchecked::default();
+        let mut checked_gate = None;
         loop {
             // The next page is touched only for an instruction that runs into it.
             let in_page = WINDOW.min((PAGE - address % PAGE) as usize);
@@ -88,6 +89,12 @@ impl Block {
             }
             let window_start = address;
             let volatile = code.is_volatile(address) || may_span && code.is_volatile(beyond);
+            // A window that has to span two pages comes after one in the first alone.
+            if let Some(gate) = code.gate(if may_span { beyond } else { address })
+                && checked_gate.replace(gate) != Some(gate)
+            {
+                check_gate(address, gate, region);
+            }
             let mut decoder = Decoder::with_ip(64, &window[..length], address, DecoderOptions::NONE);
             loop {
                 decoder.decode_out(&mut instruction);

@@ -1,9 +1,20 @@
-//! Makes the translation of volatile code check its own bytes.
+//! Makes the translation of code that may change check its own bytes, or its page's gate.
 //!
-//! One check serves consecutive instructions up to the first that writes memory, since that one may change the next.
+//! One check of bytes serves consecutive instructions up to the first that writes memory, since that one may change the next.
 
 use super::block::leave_before;
 use crate::ir::{Address, Effect, Event, Exit, Op, Opcode, Operand, Region, Size, Target};
+
+/// Appends an exit before the instruction at `address`, which is taken unless the word at `gate` is 0.
+pub fn check_gate(address: u64, gate: u64, region: &mut Region) {
+    leave_unless(address, gate, Size::B32, 0, region);
+}
+
+fn leave_unless(address: u64, checked: u64, size: Size, expected: i64, region: &mut Region) {
+    let check = Op::new(Opcode::BranchIfDifferent, size).a(Operand::Memory).b(expected);
+    let check = check.at(Address::absolute(checked, size.bytes()));
+    leave_before(address, check, Exit::to(Target::Event(Event::Stale)), region);
+}
 
 /// Instructions that have been lifted, and not yet checked.
 #[derive(Default)]
@@ -36,9 +47,7 @@ impl Unchecked {
         for offset in (0..pieces).map(|piece| (piece * width).min(bytes.len() - width)) {
             let expected =
                 bytes[offset..offset + width].iter().rev().fold(0, |value, &byte| value << 8 | i64::from(byte));
-            let check = Op::new(Opcode::BranchIfDifferent, size).a(Operand::Memory).b(expected);
-            let check = check.at(Address::absolute(self.address + offset as u64, size.bytes()));
-            leave_before(self.address, check, Exit::to(Target::Event(Event::Stale)), region);
+            leave_unless(self.address, self.address + offset as u64, size, expected, region);
         }
         region.ops[self.first_op..].rotate_right(pieces);
         self.bytes.clear();

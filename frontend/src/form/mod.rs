@@ -34,6 +34,11 @@ pub trait GuestCode {
         false
     }
 
+    /// The host address of a 32-bit word, if the bytes that were read at `address` may run only while that is 0.
+    fn gate(&self, _address: u64) -> Option<u64> {
+        None
+    }
+
     /// The features that the code at `address` may use, if it was written for some CPU other than the guest's.
     fn own_features(&self, _address: u64) -> Option<Features> {
         None

@@ -33,6 +33,8 @@ impl AddressSpace<'_> {
     }
 
     pub fn protected(&mut self, range: Range<u64>, protection: i32) {
+        let TranslationCache { pages, map, stats, .. } = &mut *self.cache;
+        stats.invalidations += pages.reprotect(range.clone(), protection, map);
         self.set_protection(range.clone(), protection);
         self.announce(range, Remap::Protected(protection));
     }
@@ -104,6 +106,8 @@ impl AddressSpace<'_> {
     }
 
     fn set_mapping(&mut self, range: Range<u64>, protection: i32, shared: bool) {
+        self.cache.invalidate(range.clone());
+        self.cache.pages.forget(range.clone());
         self.set_protection(range.clone(), protection);
         self.cache.pages.shared.set(range, shared.then_some(()));
         if shared {
@@ -112,8 +116,6 @@ impl AddressSpace<'_> {
     }
 
     fn set_protection(&mut self, range: Range<u64>, protection: i32) {
-        self.cache.invalidate(range.clone());
-        self.cache.pages.forget(range.clone());
         self.cache.pages.executable.set(range, (protection & libc::PROT_EXEC != 0).then_some(protection));
     }
 

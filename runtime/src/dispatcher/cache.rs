@@ -88,7 +88,7 @@ impl TranslationCache {
 
     /// Drops every translation of guest bytes in `range`, also those that are still being made.
     pub fn invalidate(&mut self, range: Range<u64>) {
-        for region in self.pages.take_regions(range) {
+        for region in self.pages.take_regions(range, |_| false) {
             self.stats.invalidations += u64::from(self.map.retire(region));
         }
     }

@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::Ordering::{Relaxed, Release};
 
 use super::engines::{CodeGenerator, CodeStore, CompiledRegion, Entry, GeneratedCode};
 use super::shortcuts::MapVersion;
@@ -106,6 +106,18 @@ impl CodeMap {
         }
         counter.store(self.hot_threshold, Relaxed);
         Some(Counter { index, host_address: counter.as_ptr() as u64 })
+    }
+
+    /// A word among the counters that counts nothing, and is 0.
+    pub fn new_word(&mut self) -> Option<Counter> {
+        let word = self.store.counters().get(self.counters_used as usize)?;
+        word.store(0, Relaxed);
+        self.counters_used += 1;
+        Some(Counter { index: self.counters_used - 1, host_address: word.as_ptr() as u64 })
+    }
+
+    pub fn set_word(&self, word: Counter, value: u32) {
+        self.store.counters()[word.index as usize].store(value, Release);
     }
 
     /// Makes it the counter of the block at `address`. This waits for the block's installation, which has to bring the same

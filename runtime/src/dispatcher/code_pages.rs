@@ -1,27 +1,38 @@
 //! Notices when guest code changes.
 //!
-//! Code that the guest cannot write needs no watching: it changes only through system calls. A writable page is
-//! write-protected while it has translations. If that keeps faulting, or the page is mapped shared and so can be written
-//! from elsewhere, its translations check their own bytes as they run.
+//! Code that the guest cannot write needs no watching: it changes only through system calls. If `mprotect` is one of them,
+//! the page gets a [gate](super::gates). A writable page is write-protected while it has translations. If that keeps
+//! faulting, or the page is mapped shared and so can be written from elsewhere, its translations check their own bytes as
+//! they run.
 
 use std::collections::BTreeMap;
 use std::ops::Range;
 
-use super::code_map::RegionId;
+use super::code_map::{CodeMap, RegionId};
+use super::gates::Gate;
 use super::write_protection::WriteProtection;
-use crate::memory::{RangeMap, page_of};
+use crate::memory::{PAGE, RangeMap, page_of};
 use crate::tier::Tier;
 
 /// After this many writes to a page, cold code stops protecting it. Hot code has more to gain, and tries for longer.
 const MAX_WRITES_COLD: u32 = 2;
 const MAX_WRITES_HOT: u32 = 24;
 
+/// Bytes of a page that a region was translated from.
+struct Reading {
+    region: RegionId,
+    offsets: Range<u16>,
+    is_gated: bool,
+}
+
 #[derive(Default)]
 struct Page {
-    /// The regions that were translated from it, and the offsets that they read.
-    readers: Vec<(RegionId, Range<u16>)>,
+    readings: Vec<Reading>,
     /// How often it has been released for a write.
     writes: u32,
+    /// Whether its protection has changed while it had translations.
+    flips: bool,
+    gate: Option<Gate>,
 }
 
 #[derive(Default)]
@@ -40,6 +51,8 @@ pub enum PageKind {
     NotExecutable,
     /// It will be retired.
     Watched,
+    /// The same, but it must also check the gate at this host address. The bytes have been read already.
+    Gated(u64),
     /// It must check its own bytes.
     Volatile,
 }
@@ -48,50 +61,120 @@ fn pages_of(range: &Range<u64>) -> Range<u64> {
     page_of(range.start)..range.end.max(range.start)
 }
 
-impl CodePages {
-    /// Notes that `region` is about to read so many `bytes` at `address`, all in one page, and watches that page.
-    pub fn add_reader(&mut self, region: RegionId, tier: Tier, address: u64, bytes: usize) -> PageKind {
-        let start = page_of(address);
-        let page = self.pages.entry(start).or_default();
-        // Even a failed read is recorded, so that its translation goes when the page is mapped.
-        let read = (address - start) as u16..(address - start) as u16 + bytes as u16;
-        match page.readers.last_mut().filter(|(latest, _)| *latest == region) {
-            Some((_, so_far)) => *so_far = so_far.start.min(read.start)..so_far.end.max(read.end),
-            None => page.readers.push((region, read)),
-        }
+/// The part of `range` that lies in the page at `start`.
+fn offsets_in(start: u64, range: &Range<u64>) -> Range<u16> {
+    let offset = |address: u64| address.saturating_sub(start).min(PAGE) as u16;
+    offset(range.start)..offset(range.end)
+}
 
-        let Some(protection) = self.executable.get(address) else { return PageKind::NotExecutable };
-        if self.shared.get(address).is_some() {
-            return PageKind::Volatile;
+fn is_fixed_code(protection: i32) -> bool {
+    protection & (libc::PROT_EXEC | libc::PROT_WRITE) == libc::PROT_EXEC
+}
+
+impl Page {
+    /// Gives the gate's address.
+    fn read_through_gate(&mut self, address: u64, buffer: &mut [u8], map: &mut CodeMap) -> Option<u64> {
+        if self.gate.is_none() {
+            self.gate = Gate::new(page_of(address), map.new_word()?);
         }
-        let is_writable = protection & libc::PROT_WRITE != 0 && !self.protection.covers(start);
-        let most_writes = if tier == Tier::Hot { MAX_WRITES_HOT } else { MAX_WRITES_COLD };
-        if !is_writable || page.writes < most_writes && self.protection.protect(start, protection) {
-            PageKind::Watched
-        } else {
-            PageKind::Volatile
+        let gate = self.gate.as_mut()?;
+        gate.read(address, buffer).then_some(gate.word.host_address)
+    }
+
+    fn add(&mut self, reading: Reading) {
+        match self.readings.last_mut() {
+            Some(Reading { region, offsets, is_gated }) if (*region, *is_gated) == (reading.region, reading.is_gated) => {
+                *offsets = offsets.start.min(reading.offsets.start)..offsets.end.max(reading.offsets.end);
+            }
+            _ => self.readings.push(reading),
         }
     }
 
-    /// Forgets, and returns, the regions that read any of `range`.
-    pub fn take_regions(&mut self, range: Range<u64>) -> Vec<RegionId> {
+    fn take_regions(&mut self, mut is_taken: impl FnMut(&Reading) -> bool) -> impl Iterator<Item = RegionId> {
+        self.readings.extract_if(.., move |reading| is_taken(reading)).map(|reading| reading.region)
+    }
+}
+
+impl CodePages {
+    /// Notes that `region` is about to fill `buffer` from `address`, all in one page, and watches that page.
+    pub fn add_reader(
+        &mut self,
+        region: RegionId,
+        tier: Tier,
+        address: u64,
+        buffer: &mut [u8],
+        map: &mut CodeMap,
+    ) -> PageKind {
+        let start = page_of(address);
+        let page = self.pages.entry(start).or_default();
+        let most_writes = if tier == Tier::Hot { MAX_WRITES_HOT } else { MAX_WRITES_COLD };
+        let kind = match self.executable.get(address) {
+            None => PageKind::NotExecutable,
+            Some(_) if self.shared.get(address).is_some() => PageKind::Volatile,
+            Some(protection) if is_fixed_code(protection) && page.flips => {
+                page.read_through_gate(address, buffer, map).map_or(PageKind::Watched, PageKind::Gated)
+            }
+            Some(protection) if is_fixed_code(protection) || self.protection.covers(start) => PageKind::Watched,
+            Some(protection) if page.writes < most_writes && self.protection.protect(start, protection) => {
+                PageKind::Watched
+            }
+            Some(_) => PageKind::Volatile,
+        };
+        // Even a failed read is recorded, so that its translation goes when the page is mapped.
+        let offsets = (address - start) as u16..(address - start) as u16 + buffer.len() as u16;
+        page.add(Reading { region, offsets, is_gated: matches!(kind, PageKind::Gated(_)) });
+        kind
+    }
+
+    /// Says that of all that `region` has read through the gate of the page at `start`, it has used only these bytes. It
+    /// then outlasts changes to its neighbours.
+    pub fn narrow(&mut self, region: RegionId, start: u64, used: &[Range<u64>]) {
+        let Some(page) = self.pages.get_mut(&start) else { return };
+        if page.take_regions(|reading| reading.region == region && reading.is_gated).count() > 0 {
+            let parts = used.iter().map(|range| offsets_in(start, range)).filter(|offsets| !offsets.is_empty());
+            page.readings.extend(parts.map(|offsets| Reading { region, offsets, is_gated: true }));
+        }
+    }
+
+    /// Forgets, and returns, the regions that read any of `range` and are not to be kept.
+    pub fn take_regions(&mut self, range: Range<u64>, mut keep: impl FnMut(RegionId) -> bool) -> Vec<RegionId> {
         let mut taken = Vec::new();
         for (&start, page) in self.pages.range_mut(pages_of(&range)) {
-            let overlaps = |read: &Range<u16>| {
-                start + u64::from(read.start) < range.end && range.start < start + u64::from(read.end)
-            };
-            taken.extend(page.readers.extract_if(.., |(_, read)| overlaps(read)).map(|(region, _)| region));
+            let changed = offsets_in(start, &range);
+            taken.extend(page.take_regions(|Reading { region, offsets, .. }| {
+                offsets.start < changed.end && changed.start < offsets.end && !keep(*region)
+            }));
         }
         taken
     }
 
+    /// The guest has given these pages a protection. Retires the regions that cannot outlast that, and says how many.
+    pub fn reprotect(&mut self, range: Range<u64>, protection: i32, map: &mut CodeMap) -> u64 {
+        self.protection.forget(range.clone());
+        let opens = is_fixed_code(protection);
+        let mut retired = 0;
+        for (&start, page) in self.pages.range_mut(pages_of(&range)) {
+            page.writes = 0;
+            page.flips |= !page.readings.is_empty();
+            let mut gate = page.gate.take();
+            let has_changed = gate.as_mut().filter(|_| opens).map(|gate| gate.refresh(start));
+            let is_outdated =
+                move |it: &Reading| !it.is_gated || has_changed.as_ref().is_some_and(|test| test(&it.offsets));
+            retired += page.take_regions(is_outdated).map(|region| u64::from(map.retire(region))).sum::<u64>();
+            page.gate = gate.inspect(|gate| map.set_word(gate.word, u32::from(!opens)));
+        }
+        retired
+    }
+
+    /// The gates go too, since their words were the code map's.
     pub fn forget_regions(&mut self) {
         for page in self.pages.values_mut() {
-            page.readers.clear();
+            page.readings.clear();
+            page.gate = None;
         }
     }
 
-    /// Forgets pages whose mapping or protection the guest has replaced. They have no regions left.
+    /// Forgets pages whose mapping the guest has replaced. They have no regions left.
     pub fn forget(&mut self, range: Range<u64>) {
         self.protection.forget(range.clone());
         while let Some((&page, _)) = self.pages.range(pages_of(&range)).next() {

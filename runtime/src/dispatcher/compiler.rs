@@ -173,6 +173,7 @@ impl Job<'_> {
             tier: self.options.tier,
             vdso: self.vdso.clone(),
             volatile_pages: Vec::new(),
+            gates: Vec::new(),
             reads_kernel_data: false,
         };
         match self.options.tier {
@@ -180,6 +181,7 @@ impl Job<'_> {
             Tier::Cold => builder.block(&mut code, self.head, self.counter.map(|it| it.host_address), region),
             Tier::Hot => builder.region(&mut code, &LiveCounts(self.cache), self.head, region),
         }
+        code.finish(region);
         code.reads_kernel_data
     }
 

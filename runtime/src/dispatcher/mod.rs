@@ -19,6 +19,7 @@ mod code_pages;
 mod compiler;
 mod counts;
 mod engines;
+mod gates;
 mod hooks;
 mod options;
 mod reader;

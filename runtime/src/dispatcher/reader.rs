@@ -2,12 +2,13 @@
 //!
 //! Each question takes the dispatcher's lock for a moment, and no tool is called with it held.
 
+use std::ops::Range;
 use std::sync::Mutex;
 
 use plait_frontend::features::Features;
 use plait_frontend::form::{BlockCounts, GuestCode};
 use plait_frontend::instrument::{Block, BlockId, Instrumenter};
-use plait_frontend::ir::Site;
+use plait_frontend::ir::{Event, Region, Site, Target};
 
 use super::cache::TranslationCache;
 use super::code_map::RegionId;
@@ -25,26 +26,78 @@ pub struct Reader<'a> {
     pub configuration: &'a Configuration,
     pub region: RegionId,
     pub tier: Tier,
-    pub vdso: std::ops::Range<u64>,
+    pub vdso: Range<u64>,
     pub volatile_pages: Vec<u64>,
+    /// Pages, with the addresses of their gates.
+    pub gates: Vec<(u64, u64)>,
     /// Whether it has read the vDSO, whose data the kernel changes from other processors.
     pub reads_kernel_data: bool,
+}
+
+impl Reader<'_> {
+    /// Tells the cache what it needs to keep `region` when code in its pages changes.
+    pub fn finish(&self, region: &Region) {
+        if !self.gates.is_empty()
+            && let Some(used) = bytes_used(region)
+        {
+            let pages = &mut lock(self.cache).pages;
+            for &(page, _) in &self.gates {
+                pages.narrow(self.region, page, &used);
+            }
+        }
+    }
+}
+
+/// None if the region refuses an instruction, since it may then depend on bytes that no site covers.
+fn bytes_used(region: &Region) -> Option<Vec<Range<u64>>> {
+    use Event::*;
+    let is_refusal =
+        |exit| matches!(region[exit].target, Target::Event(Breakpoint | FetchFault | GeneralProtection | InvalidOpcode));
+    if region.ops.iter().filter_map(|op| op.exit).any(is_refusal) {
+        return None;
+    }
+    // A check at the start of a page has a site with no length, and may be all that the region has there.
+    let bytes = |site: &Site| site.address..site.address.saturating_add(site.length.max(1).into());
+    let mut used: Vec<_> = region.sites.iter().map(bytes).collect();
+    used.sort_unstable_by_key(|range| range.start);
+    used.dedup_by(|next, run| {
+        let continues = next.start <= run.end;
+        if continues {
+            run.end = run.end.max(next.end);
+        }
+        continues
+    });
+    Some(used)
 }
 
 impl GuestCode for Reader<'_> {
     /// The page is watched before it is read, so that any later change retires the region.
     fn read(&mut self, address: u64, buffer: &mut [u8]) -> usize {
-        match lock(self.cache).pages.add_reader(self.region, self.tier, address, buffer.len()) {
+        self.reads_kernel_data |= self.vdso.contains(&address);
+        let kind = {
+            let TranslationCache { pages, map, .. } = &mut *lock(self.cache);
+            pages.add_reader(self.region, self.tier, address, buffer, map)
+        };
+        match kind {
             PageKind::NotExecutable => return 0,
+            PageKind::Gated(gate) => {
+                if self.gate(address).is_none() {
+                    self.gates.push((page_of(address), gate));
+                }
+                return buffer.len();
+            }
             PageKind::Volatile => self.volatile_pages.push(page_of(address)),
             PageKind::Watched => {}
         }
-        self.reads_kernel_data |= self.vdso.contains(&address);
         access::read(address, buffer).map_or(0, |()| buffer.len())
     }
 
     fn is_volatile(&self, address: u64) -> bool {
         self.volatile_pages.contains(&page_of(address))
+    }
+
+    fn gate(&self, address: u64) -> Option<u64> {
+        self.gates.iter().find(|(page, _)| *page == page_of(address)).map(|&(_, gate)| gate)
     }
 
     /// The kernel has fitted the vDSO to the host.
