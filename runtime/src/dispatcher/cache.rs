@@ -7,11 +7,12 @@ use std::sync::Arc;
 use plait_frontend::ir::Event;
 use plait_translator::Hints;
 
-use super::code_map::CodeMap;
+use super::code_map::{CodeMap, RegionId};
 use super::code_pages::CodePages;
 use super::engines::CodeStore;
 use super::hooks::{Configuration, Hooks};
 use super::shortcuts::MapVersion;
+use super::versions::Versions;
 use super::{Options, Stats};
 use crate::cpu::ExitReason;
 use crate::memory::PAGE;
@@ -31,6 +32,7 @@ pub struct TranslationCache {
     pub tools: Vec<Arc<dyn Hooks>>,
     pub map: CodeMap,
     pub pages: CodePages,
+    pub versions: Versions,
     pub hints: Hints,
     pub stats: Stats,
     /// What to start afresh with, once no thread is in translated code.
@@ -46,6 +48,7 @@ impl TranslationCache {
             configuration,
             tools,
             pages: CodePages::default(),
+            versions: Versions::default(),
             hints: Hints::default(),
             stats: Stats::default(),
             next_options: None,
@@ -76,7 +79,7 @@ impl TranslationCache {
         match reason {
             ExitReason::Indirect => self.map.store.add_indirect_target(address),
             ExitReason::Event { event: Event::Hot, .. } => return !self.map.is_optimised(address),
-            ExitReason::Event { event: Event::Stale, .. } => self.invalidate(address..address + 1),
+            ExitReason::Event { event: Event::Stale, .. } => self.set_aside(address),
             ExitReason::SpeculationFailing { address } => {
                 self.hints.blame(address);
                 self.invalidate(address..address + 1);
@@ -88,7 +91,13 @@ impl TranslationCache {
 
     /// Drops every translation of guest bytes in `range`, also those that are still being made.
     pub fn invalidate(&mut self, range: Range<u64>) {
-        for region in self.pages.take_regions(range, |_| false) {
+        let regions = self.pages.take_regions(range, |_| false);
+        self.retire(regions);
+    }
+
+    pub fn retire(&mut self, regions: impl IntoIterator<Item = RegionId>) {
+        for region in regions {
+            self.versions.forget(region);
             self.stats.invalidations += u64::from(self.map.retire(region));
         }
     }

@@ -9,7 +9,7 @@ use super::shortcuts::MapVersion;
 use crate::memory::AddressMap;
 use crate::tier::{Chaining, Tier};
 
-#[derive(Clone, Copy, PartialEq, Eq)]
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
 pub struct RegionId(u32);
 
 /// Counts down the runs of a cold block.
@@ -31,13 +31,21 @@ struct InstalledRegion {
     tier: Tier,
     head: u64,
     other_entries: Box<[u64]>,
+    /// Nothing leads to it, but it is fit to run. See [`versions`](super::versions).
+    is_shelved: bool,
+}
+
+impl InstalledRegion {
+    fn entries(&self) -> impl Iterator<Item = u64> {
+        self.other_entries.iter().copied().chain([self.head])
+    }
 }
 
 /// A place to enter a region.
 #[derive(Clone, Copy)]
-struct EntryRef {
+pub struct EntryRef {
     handle: u64,
-    region: RegionId,
+    pub region: RegionId,
     tier: Tier,
 }
 
@@ -60,6 +68,14 @@ pub struct CodeMap {
     counters_used: u32,
 }
 
+fn remove_entries(blocks: &mut AddressMap<Block>, region: RegionId, installed: &InstalledRegion) {
+    for address in installed.entries() {
+        if let Some(block) = blocks.get_mut(&address) {
+            block.entry.take_if(|entry| entry.region == region);
+        }
+    }
+}
+
 impl CodeMap {
     pub fn new(store: CodeStore, hot_threshold: u32, version: Arc<MapVersion>) -> CodeMap {
         let (blocks, steps) = Default::default();
@@ -69,11 +85,15 @@ impl CodeMap {
     /// The code for `address`. Unless one instruction is wanted, it may be of any tier.
     #[inline]
     pub fn find(&self, address: u64, tier: Tier) -> Option<Entry> {
-        let EntryRef { handle, region, .. } = self.entry_ref(address, tier)?;
+        self.entry_ref(address, tier).map(|entry| self.entry(entry))
+    }
+
+    #[inline]
+    pub fn entry(&self, EntryRef { handle, region, .. }: EntryRef) -> Entry {
         let RegionState::Installed(installed) = &self.regions[region.0 as usize] else {
             unreachable!("only an installed region has entries")
         };
-        Some(self.store.entry(&installed.code, handle))
+        self.store.entry(&installed.code, handle)
     }
 
     fn entry_ref(&self, address: u64, tier: Tier) -> Option<EntryRef> {
@@ -164,7 +184,7 @@ impl CodeMap {
             }
         });
         let host_code = code.host_code();
-        let installed = InstalledRegion { code, tier, head, other_entries: other_entries.into() };
+        let installed = InstalledRegion { code, tier, head, other_entries: other_entries.into(), is_shelved: false };
         self.regions[region.0 as usize] = RegionState::Installed(installed);
         host_code
     }
@@ -174,17 +194,49 @@ impl CodeMap {
         let state = std::mem::replace(&mut self.regions[region.0 as usize], RegionState::Retired);
         let RegionState::Installed(installed) = state else { return false };
         self.version.advance();
-        let entries = || installed.other_entries.iter().copied().chain([installed.head]);
-        self.store.retire(&installed.code, entries());
+        self.store.retire(&installed.code, installed.entries());
         if installed.tier == Tier::Step {
             self.steps.remove(&installed.head);
         }
-        for address in entries() {
-            if let Some(block) = self.blocks.get_mut(&address) {
-                block.entry.take_if(|entry| entry.region == region);
-            }
-        }
+        remove_entries(&mut self.blocks, region, &installed);
         true
+    }
+
+    pub fn is_retired(&self, region: RegionId) -> bool {
+        matches!(self.regions[region.0 as usize], RegionState::Retired)
+    }
+
+    pub fn is_shelved(&self, region: RegionId) -> bool {
+        matches!(self.regions[region.0 as usize], RegionState::Installed(InstalledRegion { is_shelved: true, .. }))
+    }
+
+    /// Unlinks a region of the JIT's, if it is the code for its head. Gives that address and its entry.
+    pub fn shelve(&mut self, region: RegionId) -> Option<(u64, EntryRef)> {
+        let RegionState::Installed(installed) = &mut self.regions[region.0 as usize] else { return None };
+        let entry = self.blocks.get(&installed.head)?.entry.filter(|entry| entry.region == region)?;
+        let (CodeStore::Jit(cache), CompiledRegion::Jit(code)) = (&mut self.store, &installed.code) else { return None };
+        self.version.advance();
+        cache.unlink(code, installed.entries());
+        remove_entries(&mut self.blocks, region, installed);
+        installed.is_shelved = true;
+        Some((installed.head, entry))
+    }
+
+    /// Undoes [`shelve`](Self::shelve), for the head alone.
+    pub fn reinstate(&mut self, head: u64, entry: EntryRef) -> Entry {
+        let (RegionState::Installed(installed), CodeStore::Jit(cache)) =
+            (&mut self.regions[entry.region.0 as usize], &mut self.store)
+        else {
+            unreachable!("only an installed region of the JIT's is shelved")
+        };
+        installed.is_shelved = false;
+        cache.relink(head, entry.handle);
+        self.blocks.entry(head).or_default().entry = Some(entry);
+        // Another version may have run the counter out.
+        if entry.tier == Tier::Cold && self.count(head) > self.hot_threshold {
+            self.restart_counter(head);
+        }
+        self.entry(entry)
     }
 
     pub fn retire_all(&mut self) {

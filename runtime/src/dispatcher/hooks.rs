@@ -159,6 +159,12 @@ impl Configuration {
         !self.needs.intersects(Needs::COUNTERS | Needs::CLOCK | Needs::OPERATIONS)
     }
 
+    /// Whether rewritten code may get back an earlier translation. A tool that is told of translations takes the latest
+    /// for an address to be the one that runs.
+    pub fn keeps_versions(&self) -> bool {
+        self.options.kind == EngineKind::Jit && self.options.chaining && !self.needs.contains(Needs::TRANSLATIONS)
+    }
+
     /// The hooks that have asked for all of `wanted`.
     pub fn hooks_with(&self, wanted: Needs) -> impl Iterator<Item = &dyn Hooks> {
         self.hooks.iter().filter(move |(needs, _)| needs.contains(wanted)).map(|(_, hooks)| hooks.as_ref())

@@ -29,6 +29,7 @@ mod settle;
 mod shortcuts;
 mod standalone;
 mod stats;
+mod versions;
 mod write_protection;
 
 use std::io;
@@ -205,6 +206,7 @@ impl Dispatcher {
         }
         cache.map.clear(&compiler.generator);
         cache.pages.forget_regions();
+        cache.versions = Default::default();
         cache.hints.samples = Samples::default();
         cache.stats.evictions += 1;
 

@@ -8,13 +8,14 @@ use std::sync::Mutex;
 use plait_frontend::features::Features;
 use plait_frontend::form::{BlockCounts, GuestCode};
 use plait_frontend::instrument::{Block, BlockId, Instrumenter};
-use plait_frontend::ir::{Event, Region, Site, Target};
+use plait_frontend::ir::{Event, ExitId, Region, Site, Target};
 
 use super::cache::TranslationCache;
 use super::code_map::RegionId;
 use super::code_pages::PageKind;
 use super::counts::ProcessCounts;
 use super::hooks::{Configuration, Needs};
+use super::versions::Check;
 use crate::memory::{access, page_of};
 use crate::tier::Tier;
 use crate::{host, lock};
@@ -45,6 +46,10 @@ impl Reader<'_> {
                 pages.narrow(self.region, page, &used);
             }
         }
+        if !self.volatile_pages.is_empty() && self.tier != Tier::Step && self.configuration.keeps_versions() {
+            let checks = Check::all_of(region);
+            lock(self.cache).versions.add(self.region, checks);
+        }
     }
 }
 
@@ -52,7 +57,7 @@ impl Reader<'_> {
 fn bytes_used(region: &Region) -> Option<Vec<Range<u64>>> {
     use Event::*;
     let is_refusal =
-        |exit| matches!(region[exit].target, Target::Event(Breakpoint | FetchFault | GeneralProtection | InvalidOpcode));
+        |exit: ExitId| matches!(region[exit].target, Target::Event(Breakpoint | FetchFault | GeneralProtection | InvalidOpcode));
     if region.ops.iter().filter_map(|op| op.exit).any(is_refusal) {
         return None;
     }

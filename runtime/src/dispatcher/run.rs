@@ -302,6 +302,14 @@ impl Dispatcher {
     fn look_up_and_enter(&self, turn: &mut Turn, tier: Tier) -> io::Result<ExitReason> {
         let address = turn.cpu.regs.rip;
         let mut cache = self.lock_unpaused();
+        let may_use_shelf = tier == Tier::Cold;
+        if matches!(turn.previous, ExitReason::Event { event: Event::Stale, .. })
+            && may_use_shelf
+            && let Some(entry) = cache.run_from_shelf(address)
+        {
+            cache.stats.dispatcher_exits.count(turn.previous);
+            return self.enter(entry, cache, turn);
+        }
         if cache.learn_from(turn.previous, address) {
             drop(cache);
             self.translate(address, Tier::Hot);
@@ -314,6 +322,9 @@ impl Dispatcher {
             && cache.configuration.is_plain()
         {
             self.add_shortcut(turn.cpu, Shortcut { entry: entry.clone(), releases: cache.pages.protection.releases });
+        }
+        if found.is_none() && may_use_shelf {
+            found = cache.take_from_shelf(address);
         }
         loop {
             if let Some(entry) = found {

@@ -243,6 +243,14 @@ impl CodeCache {
         for link in installed.links.clone() {
             self.links[link as usize].retired = true;
         }
+        self.unlink(installed, entries);
+        for point in self.states_at(installed.code.start).within(installed.code.clone()) {
+            self.memory.write(point, &[INT3]);
+        }
+    }
+
+    /// Sends the jumps that go to this code to the dispatcher.
+    pub fn unlink(&mut self, installed: &InstalledCode, entries: impl Iterator<Item = u64>) {
         for guest in entries {
             if self.destinations.get(&guest).is_some_and(|destination| installed.code.contains(&destination.code)) {
                 self.relink(guest, 0);
@@ -250,9 +258,6 @@ impl CodeCache {
                     self.indirect_targets.set(guest, None, &self.memory);
                 }
             }
-        }
-        for point in self.states_at(installed.code.start).within(installed.code.clone()) {
-            self.memory.write(point, &[INT3]);
         }
     }
 
@@ -316,7 +321,7 @@ impl CodeCache {
     }
 
     /// Patches every jump for `guest` to go to `code`, or to the dispatcher if that is 0.
-    fn relink(&mut self, guest: u64, code: u64) {
+    pub fn relink(&mut self, guest: u64, code: u64) {
         let destination = self.destinations.entry(guest).or_default();
         destination.code = code;
         let mut rest = std::mem::replace(&mut destination.links, NO_LINK);
