@@ -94,13 +94,13 @@ impl Image {
                 self.load_x87(regs);
             }
         }
-        for (component, halves, half) in [(SSE, LOWER_HALVES, 0..16), (AVX, UPPER_HALVES, 16..32)] {
+        for (component, halves, half) in [(SSE, LOWER_HALVES, 0), (AVX, UPPER_HALVES, 16)] {
             if requested & component == 0 {
                 continue;
             }
             for number in 0..16 {
                 let value = if claimed & component == 0 { [0; 16] } else { self.get(halves.start + 16 * number) };
-                regs.vectors[number][half.clone()].copy_from_slice(&value);
+                regs.vectors[number][half..half + 16].copy_from_slice(&value);
             }
         }
         Ok(())
@@ -127,10 +127,21 @@ impl Image {
         u64::from_le_bytes(self.get(HEADER.start))
     }
 
-    fn get<const BYTES: usize>(&self, at: usize) -> [u8; BYTES] {
-        std::array::from_fn(|offset| self.0[at + offset])
+    /// Those that are not as a new process has them. MXCSR belongs to none.
+    fn components_in_use(&self) -> u64 {
+        let has_bits = |part: Range<usize>| self.0[part].iter().fold(0, |bits, byte| bits | byte) != 0;
+        let has_new_control = self.get(0) != FloatState::default().control.to_le_bytes();
+        let uses_x87 = has_new_control || has_bits(2..ENVIRONMENT.end) || has_bits(STACK);
+        let used = [(X87, uses_x87), (SSE, has_bits(LOWER_HALVES)), (AVX, has_bits(UPPER_HALVES))];
+        used.into_iter().map(|(component, is_used)| if is_used { component } else { 0 }).sum()
     }
 
+    #[inline]
+    fn get<const BYTES: usize>(&self, at: usize) -> [u8; BYTES] {
+        *self.0[at..].first_chunk().expect("the field is inside the image")
+    }
+
+    #[inline]
     fn put(&mut self, at: usize, bytes: &[u8]) {
         self.0[at..at + bytes.len()].copy_from_slice(bytes);
     }
@@ -158,8 +169,17 @@ fn area(regs: &Registers, alignment: u64) -> Result<u64, Fault> {
     Ok(regs[Reg::ARGUMENT])
 }
 
+/// Parts that touch are joined, since a copy takes long to start.
 fn parts(components: u64) -> impl Iterator<Item = Range<usize>> {
-    PARTS.into_iter().filter(move |(users, _)| users & components != 0).map(|(_, part)| part)
+    let mut parts =
+        PARTS.into_iter().filter(move |(users, _)| users & components != 0).map(|(_, part)| part).peekable();
+    std::iter::from_fn(move || {
+        let mut run = parts.next()?;
+        while let Some(next) = parts.next_if(|next| next.start == run.end) {
+            run.end = next.end;
+        }
+        Some(run)
+    })
 }
 
 pub(super) fn fxsave(regs: &Registers) -> Result<(), Fault> {
@@ -180,10 +200,7 @@ pub(super) fn xsave(regs: &Registers, enabled: u64) -> Result<(), Fault> {
     let requested = regs[Reg::RAX] & enabled;
     let claimed_before = access::load(area.wrapping_add(HEADER.start as u64), 8)?;
     let mut image = Image::of(regs, 0);
-    let initial = Image::of(&Registers::default(), 0);
-    let is_in_use =
-        |&component: &u64| parts(component).any(|part| part != MXCSR && image.0[part.clone()] != initial.0[part]);
-    let in_use: u64 = [X87, SSE, AVX].into_iter().filter(is_in_use).sum();
+    let in_use = image.components_in_use();
     image.put(HEADER.start, &(claimed_before & !requested | in_use & requested).to_le_bytes());
     image.fit_pointers(regs);
     for part in parts(requested) {
