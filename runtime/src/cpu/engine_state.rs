@@ -17,6 +17,8 @@ pub(crate) struct JitState {
     /// Rust's, while translated code runs.
     pub stack_pointer: u64,
     pub return_stack_pointer: u64,
+    /// The address of the flag in [`Cpu::attention`](super::Cpu::attention).
+    pub attention: u64,
     /// Free for the code of one operation.
     pub spare: [u64; 8],
     /// For each register, the complement of the address in its ALAT entry, or 0.
@@ -39,6 +41,7 @@ impl Default for JitState {
         JitState {
             stack_pointer: 0,
             return_stack_pointer: 0,
+            attention: 0,
             spare: [0; 8],
             alat: [0; Reg::COUNT],
             float_control: 0,

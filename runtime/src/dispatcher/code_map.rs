@@ -214,7 +214,9 @@ impl CodeMap {
     pub fn shelve(&mut self, region: RegionId) -> Option<(u64, EntryRef)> {
         let RegionState::Installed(installed) = &mut self.regions[region.0 as usize] else { return None };
         let entry = self.blocks.get(&installed.head)?.entry.filter(|entry| entry.region == region)?;
-        let (CodeStore::Jit(cache), CompiledRegion::Jit(code)) = (&mut self.store, &installed.code) else { return None };
+        let (CodeStore::Jit(cache), CompiledRegion::Jit(code)) = (&mut self.store, &installed.code) else {
+            return None;
+        };
         self.version.advance();
         cache.unlink(code, installed.entries());
         remove_entries(&mut self.blocks, region, installed);

@@ -83,7 +83,9 @@ impl Page {
 
     fn add(&mut self, reading: Reading) {
         match self.readings.last_mut() {
-            Some(Reading { region, offsets, is_gated }) if (*region, *is_gated) == (reading.region, reading.is_gated) => {
+            Some(Reading { region, offsets, is_gated })
+                if (*region, *is_gated) == (reading.region, reading.is_gated) =>
+            {
                 *offsets = offsets.start.min(reading.offsets.start)..offsets.end.max(reading.offsets.end);
             }
             _ => self.readings.push(reading),

@@ -56,8 +56,9 @@ impl Reader<'_> {
 /// None if the region refuses an instruction, since it may then depend on bytes that no site covers.
 fn bytes_used(region: &Region) -> Option<Vec<Range<u64>>> {
     use Event::*;
-    let is_refusal =
-        |exit: ExitId| matches!(region[exit].target, Target::Event(Breakpoint | FetchFault | GeneralProtection | InvalidOpcode));
+    let is_refusal = |exit: ExitId| {
+        matches!(region[exit].target, Target::Event(Breakpoint | FetchFault | GeneralProtection | InvalidOpcode))
+    };
     if region.ops.iter().filter_map(|op| op.exit).any(is_refusal) {
         return None;
     }

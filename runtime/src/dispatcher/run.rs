@@ -13,7 +13,7 @@ use super::cache::TranslationCache;
 use super::engines::Entry;
 use super::hooks::{Configuration, Needs};
 use super::shortcuts::Shortcut;
-use super::{Dispatcher, stats};
+use super::{DirectCalls, Dispatcher, stats};
 use crate::assists;
 use crate::cpu::{Cpu, ExitReason, Record};
 use crate::host::RegionOptions;
@@ -69,6 +69,7 @@ enum Progress {
 struct Turn<'a> {
     cpu: &'a mut Cpu,
     sink: Option<RunObserved<'a>>,
+    calls: Option<&'a dyn DirectCalls>,
     /// Why translated code last came back.
     previous: ExitReason,
     /// Those of the assist that it came back for.
@@ -79,13 +80,18 @@ struct Turn<'a> {
 
 impl<'a> Turn<'a> {
     fn new(cpu: &'a mut Cpu) -> Turn<'a> {
-        Turn { cpu, sink: None, previous: ExitReason::Next, assist_records: Vec::new(), releases: 0 }
+        Turn { cpu, sink: None, calls: None, previous: ExitReason::Next, assist_records: Vec::new(), releases: 0 }
     }
 }
 
 impl Dispatcher {
     pub fn run(&self, cpu: &mut Cpu) -> StopReason {
         self.dispatch(Turn::new(cpu), Extent::UntilStop)
+    }
+
+    /// The same, but the JIT may have `calls` make a system call and carry on.
+    pub(crate) fn run_with_calls(&self, cpu: &mut Cpu, calls: &dyn DirectCalls) -> StopReason {
+        self.dispatch(Turn { calls: Some(calls), ..Turn::new(cpu) }, Extent::UntilStop)
     }
 
     /// Runs one instruction, whatever breakpoint it has.
@@ -129,7 +135,7 @@ impl Dispatcher {
             }
         };
         let mut turn = Turn::new(cpu);
-        Some(match self.enter(entry, cache, &mut turn) {
+        Some(match self.enter(entry, tier, cache, &mut turn) {
             Ok(reason) => self.region_exit(reason, &mut turn),
             Err(_) => RegionExit::Stop(StopReason::OutOfMemory),
         })
@@ -277,11 +283,11 @@ impl Dispatcher {
     fn execute(&self, turn: &mut Turn, tier: Tier) -> io::Result<ExitReason> {
         if tier == Tier::Cold
             && !self.learns_from(turn.previous)
-            && let Some((Shortcut { entry, releases }, running)) = self.take_shortcut(turn.cpu)
+            && let Some((shortcut, running)) = self.take_shortcut(turn.cpu)
         {
+            let Shortcut { entry, releases } = shortcut.clone();
             turn.releases = releases;
-            turn.previous = entry.run(turn.cpu, self)?;
-            drop(running);
+            turn.previous = self.visit(&entry, running, turn.calls, turn.cpu)?;
             self.collect_stats(turn.cpu);
         } else {
             turn.previous = self.look_up_and_enter(turn, tier)?;
@@ -308,7 +314,7 @@ impl Dispatcher {
             && let Some(entry) = cache.run_from_shelf(address)
         {
             cache.stats.dispatcher_exits.count(turn.previous);
-            return self.enter(entry, cache, turn);
+            return self.enter(entry, tier, cache, turn);
         }
         if cache.learn_from(turn.previous, address) {
             drop(cache);
@@ -328,7 +334,7 @@ impl Dispatcher {
         }
         loop {
             if let Some(entry) = found {
-                return self.enter(entry, cache, turn);
+                return self.enter(entry, tier, cache, turn);
             }
             cache.stats.dispatcher_exits.untranslated += 1;
             drop(cache);
@@ -339,15 +345,21 @@ impl Dispatcher {
     }
 
     #[inline]
-    fn enter(&self, entry: Entry, cache: MutexGuard<TranslationCache>, turn: &mut Turn) -> io::Result<ExitReason> {
+    fn enter(
+        &self,
+        entry: Entry,
+        tier: Tier,
+        cache: MutexGuard<TranslationCache>,
+        turn: &mut Turn,
+    ) -> io::Result<ExitReason> {
         let configuration = if cache.configuration.is_plain() { None } else { Some(cache.configuration.clone()) };
         turn.releases = cache.pages.protection.releases;
         let running = self.start_running(cache);
-        let reason = match configuration {
-            None => entry.run(turn.cpu, self, &mut |run, cpu| run.execute(cpu, &mut ()))?,
-            Some(configuration) => self.enter_instrumented(entry, &configuration, turn)?,
+        let reason = match (configuration, entry) {
+            (None, Entry::Jit(entry)) if tier != Tier::Step => self.visit(&entry, running, turn.calls, turn.cpu)?,
+            (None, entry) => entry.run(turn.cpu, self, &mut |run, cpu| run.execute(cpu, &mut ()))?,
+            (Some(configuration), entry) => self.enter_instrumented(entry, &configuration, turn)?,
         };
-        drop(running);
         self.collect_stats(turn.cpu);
         Ok(reason)
     }

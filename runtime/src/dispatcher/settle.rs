@@ -7,10 +7,10 @@ use std::time::Duration;
 use plait_frontend::instrument::BlockId;
 use plait_frontend::ir::{Event, Reg};
 
+use super::Dispatcher;
 use super::cache::{Paused, TranslationCache};
 use super::counts::{Counts, ProcessCounts};
 use super::hooks::{Configuration, Needs};
-use super::Dispatcher;
 use crate::cpu::{ClockReader, Cpu, ExitReason, Locals, Path, Position, Record};
 use crate::{assists, lock};
 

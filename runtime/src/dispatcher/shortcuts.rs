@@ -53,17 +53,18 @@ impl Dispatcher {
             let by_address = AddressMap::from_iter([(cpu.regs.rip, shortcut)]);
             return cpu.locals.insert(Box::new(Shortcuts { version, shard: self.running.choose_shard(), by_address }));
         };
-        if std::mem::replace(&mut shortcuts.version, version) != version || shortcuts.by_address.len() == MAX_SHORTCUTS {
+        if std::mem::replace(&mut shortcuts.version, version) != version || shortcuts.by_address.len() == MAX_SHORTCUTS
+        {
             shortcuts.by_address.clear();
         }
         shortcuts.by_address.insert(cpu.regs.rip, shortcut);
     }
 
     #[inline]
-    pub(super) fn take_shortcut(&self, cpu: &Cpu) -> Option<(Shortcut, Running<'_>)> {
+    pub(super) fn take_shortcut<'a>(&self, cpu: &'a Cpu) -> Option<(&'a Shortcut, Running<'_>)> {
         let shortcuts = cpu.locals.get::<Shortcuts>()?;
         let shortcut = shortcuts.by_address.get(&cpu.regs.rip)?;
         let running = self.running.add(shortcuts.shard);
-        (self.map_version.0.load(SeqCst) == shortcuts.version).then(|| (shortcut.clone(), running))
+        (self.map_version.0.load(SeqCst) == shortcuts.version).then_some((shortcut, running))
     }
 }

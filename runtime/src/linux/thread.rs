@@ -86,7 +86,8 @@ impl Thread {
         loop {
             let stop = match process.tools.driver() {
                 Some(driver) => driver.run(self),
-                None => process.dispatcher().run(&mut self.cpu),
+                None if process.has_tools() => process.dispatcher().run(&mut self.cpu),
+                None => self.run_unwatched(),
             };
             self.answer(stop);
             if let Some(status) = self.exit_status {

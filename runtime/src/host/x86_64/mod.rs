@@ -2,6 +2,7 @@
 
 mod assembler;
 mod cache;
+mod call_out;
 mod compiler;
 pub(crate) mod descriptors;
 mod emit;
@@ -20,6 +21,7 @@ mod thread;
 mod thunk;
 
 pub(crate) use cache::{CodeCache, Encoder, InstalledCode, JitEntry, new_jit};
+pub(crate) use call_out::AfterCall;
 pub use compiler::HostCompiler;
 pub(crate) use compiler::count_instructions;
 pub use features::features;

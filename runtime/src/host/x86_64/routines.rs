@@ -7,10 +7,11 @@ use plait_frontend::features::{Feature, Features};
 use plait_frontend::ir::{Condition, Event, Reg, Size};
 
 use super::assembler::{Assembler, Rm};
+use super::call_out::{SYSCALL_LENGTH, call_out};
 use super::emit::{indirect_branch, load_flags, store_flags};
 use super::encodings::{Branch, FXRSTOR, FXSAVE, JMP_RM, LDMXCSR, POR, ShortBranch};
 use super::placement::{CLOCK, field, guest_vector, slot, slot_offset, vector_slots};
-use super::registers::{R11, RAX, RCX, RDI, RSI, RSP, VectorWidth, XMM0, Xmm};
+use super::registers::{R11, RAX, RCX, RDI, RSP, VectorWidth, XMM0, Xmm};
 use super::state_map::RegisterState;
 use crate::cpu::Cpu;
 
@@ -40,8 +41,10 @@ impl Reason {
 pub struct Routines {
     /// The convention between regions.
     pub shared: RegisterState,
-    /// `extern "sysv64" fn(code, attention: *const AtomicBool) -> Reason`.
+    /// `extern "sysv64" fn(code) -> Reason`.
     pub enter: u64,
+    /// Goes back to the code in RAX after a [`call_out`].
+    pub resume: u64,
     /// For a return that is not to the latest call.
     pub mismatched_return: u64,
     /// For a return after which the thread is to stop.
@@ -123,24 +126,43 @@ impl Routines {
         if has_avx {
             dynasm!(asm ; .arch x64 ; vzeroupper);
         }
-        save_float_state(asm);
         asm.store(Size::B64, field!(jit.return_stack_pointer), RSP);
         asm.load(Size::B64, RSP, field!(jit.stack_pointer));
+        dynasm!(asm ; .arch x64 ; cmp ecx, Reason::event(Event::Syscall, SYSCALL_LENGTH).0 as i32);
+        let is_no_call = asm.short_branch(ShortBranch::Jcc(Condition::NotEqual));
+        asm.constant(RAX, call_out as *const () as u64);
+        asm.legacy_rm(JMP_RM, RAX);
+        asm.bind(is_no_call);
+        let leave_on_rusts_stack = asm.here();
+        save_float_state(asm);
         dynasm!(asm ; .arch x64 ; mov rax, rcx ; pop r15 ; pop r14 ; pop r13 ; pop r12 ; pop rbp ; pop rbx ; ret);
         let end = asm.here();
 
-        // From here on a signal makes the thread step to an exact point; one that came earlier has set the flag.
+        // From either entrance on, a signal takes the thread to an exact point; one that came earlier has set the flag.
+        let check_attention = |asm: &mut Assembler| {
+            asm.load(Size::B64, RCX, field!(jit.attention));
+            asm.load_extended(Size::B8, RCX, Rm::at(RCX, 0));
+        };
+        let resume = asm.here();
+        asm.load(Size::B64, R11, RAX);
+        check_attention(asm);
+        dynasm!(asm ; .arch x64 ; test ecx, ecx);
+        let may_resume = asm.branch(Branch::Jcc(Condition::Equal), 0);
+        asm.constant(RCX, Reason::NEXT.0);
+        asm.jump(leave_on_rusts_stack);
+
         let enter = asm.here();
-        asm.load_extended(Size::B8, RCX, Rm::at(RSI, 0));
+        check_attention(asm);
         let may_enter = asm.short_branch(ShortBranch::Jrcxz);
         asm.constant(RAX, Reason::NEXT.0);
         dynasm!(asm ; .arch x64 ; ret);
         asm.bind(may_enter);
         dynasm!(asm ; .arch x64 ; push rbx ; push rbp ; push r12 ; push r13 ; push r14 ; push r15);
         asm.store(Size::B64, field!(jit.stack_pointer), RSP);
-        asm.load(Size::B64, RSP, field!(jit.return_stack_pointer));
         asm.load(Size::B64, R11, RDI);
         restore_float_state(asm);
+        asm.patch_branch(may_resume, asm.here());
+        asm.load(Size::B64, RSP, field!(jit.return_stack_pointer));
         if has_avx {
             load_avx_vectors(asm);
         } else {
@@ -158,6 +180,7 @@ impl Routines {
         let mut routines = Routines {
             shared,
             enter,
+            resume,
             mismatched_return: 0,
             return_and_leave: 0,
             underflow,

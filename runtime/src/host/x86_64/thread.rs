@@ -7,6 +7,7 @@ use std::ptr;
 use plait_frontend::features::Feature;
 
 use super::cache::{CodeCache, JitEntry};
+use super::call_out::AfterCall;
 use super::features;
 use super::thunk::Thunk;
 use crate::cpu::Cpu;
@@ -16,9 +17,15 @@ const ARCH_SET_GS: libc::c_int = 0x1001;
 /// Round to nearest, with every exception masked.
 const RUSTS_MXCSR: u32 = 0x1f80;
 
-/// Lends out the code cache, for a signal handler to look up the code that it interrupted.
+/// What the JIT needs of the dispatcher while a thread is in the cache.
 pub(crate) trait CacheAccess {
+    /// Lends out the code cache, for a signal handler to look up the code that it interrupted.
     fn with_cache(&self, use_it: &mut dyn FnMut(&CodeCache));
+
+    /// May make the system call at `rip`. It runs under the guest's MXCSR, and `cpu.regs.float` is out of date.
+    fn system_call(&self, _cpu: &mut Cpu, _length: u8) -> AfterCall {
+        AfterCall::Declined
+    }
 }
 
 /// The generated code that a thread is in, or is about to enter or has just left.
@@ -84,6 +91,16 @@ impl ActiveCode<'_> {
     pub unsafe fn lend_cpu<Output>(use_it: impl FnOnce(&mut Cpu) -> Output) -> Output {
         // SAFETY: `enter` has lent the `Cpu` to that code.
         use_it(unsafe { &mut *BOUND.get() })
+    }
+
+    /// The same, for one that also needs to know the code.
+    ///
+    /// # Safety
+    /// As for [`lend_cpu`](Self::lend_cpu).
+    #[inline]
+    pub unsafe fn lend<Output>(use_it: impl FnOnce(ActiveCode, &mut Cpu) -> Output) -> Output {
+        // SAFETY: `enter` is on the stack below generated code, and has set the pointer.
+        unsafe { ActiveCode::lend_cpu(|cpu| use_it(*ACTIVE.get(), cpu)) }
     }
 
     /// For a signal handler: ends any stepping, and says whether there was some.

@@ -55,6 +55,10 @@ impl CaughtSignals {
         self.slots.held.load(SeqCst)
     }
 
+    pub(super) fn wants_attention(&self) -> bool {
+        self.slots.attention.load(SeqCst)
+    }
+
     pub fn ever_held(&self) -> u64 {
         self.slots.ever_held.load(Relaxed)
     }

@@ -3,7 +3,8 @@
 use std::sync::atomic::Ordering::SeqCst;
 
 use super::actions::Effect;
-use super::{ASYNCHRONOUS, Action, MASK_BYTES, SIGNALS, SignalInfo, UNBLOCKABLE, bit, host, members};
+use super::{ASYNCHRONOUS, Action, MASK_BYTES, SIGNALS, SignalInfo, ThreadSignals, UNBLOCKABLE, bit, host, members};
+use crate::linux::process::ThreadGroup;
 use crate::linux::{Ending, Errno, Thread, kernel, lock};
 
 impl Thread {
@@ -107,11 +108,17 @@ impl Thread {
 
     /// Whether a handler or death is due under `mask`.
     pub(in crate::linux) fn has_signal_due(&self, mask: u64) -> bool {
-        members(self.signals.caught.held() & !mask).any(|signal| !lock(&self.group.actions).get(signal).ignores(signal))
+        self.signals.has_one_due(mask, &self.group)
+    }
+}
+
+impl ThreadSignals {
+    fn has_one_due(&self, mask: u64, group: &ThreadGroup) -> bool {
+        members(self.caught.held() & !mask).any(|signal| !lock(&group.actions).get(signal).ignores(signal))
     }
 
     /// Whether a call was interrupted only by signals that the guest never notices.
-    pub(in crate::linux) fn was_disturbed_only(&self, mask: u64) -> bool {
-        self.cpu.attention.load(SeqCst) && !self.has_signal_due(mask)
+    pub(in crate::linux) fn was_disturbed_only(&self, mask: u64, group: &ThreadGroup) -> bool {
+        self.caught.wants_attention() && !self.has_one_due(mask, group)
     }
 }

@@ -6,8 +6,8 @@ use libc::{CLONE_CHILD_CLEARTID, CLONE_CHILD_SETTID, CLONE_PARENT_SETTID, CLONE_
 use object::pod::bytes_of_slice_mut;
 use plait_frontend::ir::Reg;
 
-use super::{Syscall, at_once};
 use super::threads::{ClearedWord, StackAndTls};
+use super::{Syscall, at_once};
 use crate::cpu::Cpu;
 use crate::linux::guest_memory::GuestPointer;
 use crate::linux::process::ThreadGroup;

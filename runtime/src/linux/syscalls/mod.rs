@@ -3,6 +3,7 @@
 mod busy;
 mod clone;
 mod contents;
+mod direct;
 mod exec;
 mod executable;
 mod filters;
@@ -37,17 +38,18 @@ pub use maps::OpenMaps;
 pub use memory::host_protection;
 pub use outputs::CurrentCall;
 use plait_frontend::ir::Reg;
+use plait_frontend::state::Registers;
 pub use sysroot::find_in_sysroot;
 pub use table::{Argument, Signature};
 pub use threads::{ChildMemory, ClearedWord};
 
 use super::guest_memory::GuestPointer;
-use super::{Ending, Errno, SyscallResult, Thread, kernel};
+use super::{Ending, Errno, Process, SyscallResult, Thread, kernel};
 use crate::host::syscall;
 
 const SYS_IO_PGETEVENTS: i64 = 333;
 const SYS_MAP_SHADOW_STACK: i64 = 453;
-/// The calls that need nothing of plait, so that translated code may make them itself.
+/// The calls that neither wait nor touch memory, so that translated code can make them inline.
 pub const DIRECT_SYSCALLS: &[i64] = &[
     SYS_getpid,
     SYS_getppid,
@@ -73,6 +75,11 @@ pub struct Syscall {
 }
 
 impl Syscall {
+    #[inline]
+    fn in_registers(regs: &Registers) -> Syscall {
+        Syscall { number: (regs[Reg::RAX] as i32).into(), args: ARGUMENT_REGISTERS.map(|reg| regs[reg]) }
+    }
+
     pub fn name(&self) -> Option<&'static str> {
         Signature::of(self.number).map(|signature| signature.name)
     }
@@ -92,27 +99,113 @@ impl Syscall {
 /// Makes a call of the guest's that no signal puts off.
 fn at_once(call: &Syscall) -> SyscallResult {
     loop {
-        // SAFETY: as in `Thread::guarded`.
-        match kernel::decode(unsafe { syscall::guarded(call.number, &call.args, &AtomicBool::new(false)) }) {
+        match guarded(call.number, &call.args, &AtomicBool::new(false)) {
             Err(Errno::RESTART) => {}
             outcome => return outcome,
         }
     }
 }
 
+/// Carries out a call that concerns plait.
+type Handler = fn(&mut Thread, &Syscall) -> SyscallResult;
+
+/// None for an ordinary call, which is passed on to the kernel.
+#[allow(non_upper_case_globals)]
+#[inline]
+fn handler_of(call: &Syscall, process: &Process) -> Option<Handler> {
+    Some(match call.number {
+        SYS_brk => |thread, call| Ok(thread.brk(call.args[0])),
+        SYS_mmap => |thread, call| thread.mmap(call),
+        SYS_munmap => |thread, call| thread.munmap(call),
+        SYS_mprotect | SYS_pkey_mprotect => |thread, call| thread.mprotect(call),
+        SYS_mremap => |thread, call| thread.mremap(call),
+        SYS_madvise => |thread, call| thread.madvise(call),
+        SYS_process_madvise => |thread, call| thread.process_madvise(call),
+        SYS_mseal => |thread, call| thread.mseal(call),
+        SYS_remap_file_pages => |thread, call| thread.remap_file_pages(call),
+        SYS_shmat => |thread, call| thread.shmat(call),
+        SYS_io_submit => |thread, call| thread.submit_reads(call),
+        SYS_shmdt => |thread, call| thread.shmdt(call),
+        SYS_write | SYS_pwrite64 | SYS_writev | SYS_pwritev | SYS_pwritev2
+            if process.opened_memory_file.load(Relaxed) =>
+        {
+            |thread, call| thread.write_perhaps_to_memory(call)
+        }
+        SYS_read | SYS_pread64 | SYS_readv | SYS_preadv | SYS_preadv2 | SYS_lseek | SYS_dup | SYS_dup2 | SYS_dup3
+            if process.open_maps.may_include(call.args[0] as i32) =>
+        {
+            |thread, call| thread.use_perhaps_maps(call)
+        }
+        SYS_fcntl if matches!(call.args[1] as i32, F_DUPFD | F_DUPFD_CLOEXEC) => {
+            |thread, call| thread.use_perhaps_maps(call)
+        }
+
+        SYS_rt_sigaction => Thread::sigaction,
+        SYS_rt_sigprocmask => Thread::sigprocmask,
+        SYS_rt_sigpending => |thread, call| thread.sigpending(call),
+        SYS_rt_sigtimedwait => |thread, call| thread.sigtimedwait(call),
+        SYS_rt_sigreturn => |thread, _| thread.return_from_handler(),
+        SYS_sigaltstack => Thread::sigaltstack,
+        SYS_rt_sigsuspend => |thread, call| thread.wait_with_mask(call, 0),
+        SYS_ppoll if call.args[3] != 0 => |thread, call| thread.wait_with_mask(call, 3),
+        SYS_epoll_pwait | SYS_epoll_pwait2 if call.args[4] != 0 => |thread, call| thread.wait_with_mask(call, 4),
+        SYS_pselect6 | SYS_IO_PGETEVENTS if call.args[5] != 0 => {
+            |thread, call| thread.wait_with_indirect_mask::<2>(call, 5)
+        }
+        SYS_io_uring_enter => Thread::io_uring_enter,
+
+        SYS_fork | SYS_vfork | SYS_clone | SYS_clone3 => Thread::clone,
+        SYS_ptrace if call.args[0] == u64::from(PTRACE_ATTACH) => |thread, call| {
+            if thread.shares_parent_memory() { thread.attach_to_parent(call) } else { thread.forward(call) }
+        },
+        SYS_execve | SYS_execveat => Thread::exec,
+        SYS_set_tid_address => Thread::set_tid_address,
+        SYS_exit => |thread, call| thread.exit(call.args[0] as i32),
+        SYS_exit_group => |thread, call| thread.end_process(Ending::Exit(call.args[0] as i32)),
+
+        SYS_open | SYS_creat | SYS_truncate | SYS_stat | SYS_lstat | SYS_access | SYS_readlink => {
+            |thread, call| thread.look_up(call, 0)
+        }
+        SYS_openat | SYS_openat2 | SYS_newfstatat | SYS_statx | SYS_faccessat | SYS_faccessat2 | SYS_readlinkat => {
+            |thread, call| thread.look_up(call, 1)
+        }
+
+        SYS_arch_prctl => |thread, call| thread.arch_prctl(call),
+        SYS_setrlimit | SYS_prlimit64 => |thread, call| thread.set_limit(call),
+        SYS_seccomp => |thread, call| thread.seccomp(call),
+        SYS_prctl => |thread, call| thread.prctl(call),
+        // The kernel would apply these to plait's code and registers, not to the guest's.
+        SYS_rseq | SYS_MAP_SHADOW_STACK => |_, _| Err(Errno::NO_SUCH_CALL),
+        SYS_pkey_alloc => |_, _| Err(Errno(ENOSPC)),
+        _ => return None,
+    })
+}
+
+/// What the `syscall` instruction itself does.
+#[inline]
+fn pass_instruction(regs: &mut Registers, length: u8) {
+    regs.rip += u64::from(length);
+    regs[Reg::RCX] = regs.rip;
+    regs[Reg::R11] = regs.rflags();
+}
+
+/// Makes a call, unless `attention` is set first.
+#[inline]
+fn guarded(number: i64, args: &[u64; 6], attention: &AtomicBool) -> SyscallResult {
+    // SAFETY: plait is not a sandbox. It trusts the guest to aim its calls at its own memory, as it does its stores.
+    kernel::decode(unsafe { syscall::guarded(number, args, attention) })
+}
+
 impl Thread {
     /// Carries out the `syscall` instruction at RIP.
     pub(super) fn syscall(&mut self, length: u8) {
         let process = self.process;
-        let regs = &self.cpu.regs;
-        let call = Syscall { number: (regs[Reg::RAX] as i32).into(), args: ARGUMENT_REGISTERS.map(|reg| regs[reg]) };
+        let call = Syscall::in_registers(&self.cpu.regs);
         let answer = process.tools.iter().find_map(|tool| tool.before_syscall(self, &call));
 
         let regs = &mut self.cpu.regs;
         let before = (regs.rip, regs[Reg::RCX], regs[Reg::R11]);
-        regs.rip += u64::from(length);
-        regs[Reg::RCX] = regs.rip;
-        regs[Reg::R11] = regs.rflags();
+        pass_instruction(regs, length);
         let outcome = answer.unwrap_or_else(|| self.dispatch(&call));
 
         let regs = &mut self.cpu.regs;
@@ -127,71 +220,10 @@ impl Thread {
         }
     }
 
-    #[allow(non_upper_case_globals)]
     fn dispatch(&mut self, call: &Syscall) -> SyscallResult {
-        let args = call.args;
-        match call.number {
-            SYS_brk => Ok(self.brk(args[0])),
-            SYS_mmap => self.mmap(call),
-            SYS_munmap => self.munmap(call),
-            SYS_mprotect | SYS_pkey_mprotect => self.mprotect(call),
-            SYS_mremap => self.mremap(call),
-            SYS_madvise => self.madvise(call),
-            SYS_process_madvise => self.process_madvise(call),
-            SYS_mseal => self.mseal(call),
-            SYS_remap_file_pages => self.remap_file_pages(call),
-            SYS_shmat => self.shmat(call),
-            SYS_io_submit => self.submit_reads(call),
-            SYS_shmdt => self.shmdt(call),
-            SYS_write | SYS_pwrite64 | SYS_writev | SYS_pwritev | SYS_pwritev2
-                if self.process.opened_memory_file.load(Relaxed) =>
-            {
-                self.write_perhaps_to_memory(call)
-            }
-            SYS_read | SYS_pread64 | SYS_readv | SYS_preadv | SYS_preadv2 | SYS_lseek | SYS_dup | SYS_dup2
-            | SYS_dup3
-                if self.process.open_maps.has_any() =>
-            {
-                self.use_perhaps_maps(call)
-            }
-            SYS_fcntl if matches!(args[1] as i32, F_DUPFD | F_DUPFD_CLOEXEC) => self.use_perhaps_maps(call),
-
-            SYS_rt_sigaction => self.sigaction(call),
-            SYS_rt_sigprocmask => self.sigprocmask(call),
-            SYS_rt_sigpending => self.sigpending(call),
-            SYS_rt_sigtimedwait => self.sigtimedwait(call),
-            SYS_rt_sigreturn => self.return_from_handler(),
-            SYS_sigaltstack => self.sigaltstack(call),
-            SYS_rt_sigsuspend => self.wait_with_mask(call, 0),
-            SYS_ppoll => self.wait_with_mask(call, 3),
-            SYS_epoll_pwait | SYS_epoll_pwait2 => self.wait_with_mask(call, 4),
-            SYS_pselect6 | SYS_IO_PGETEVENTS => self.wait_with_indirect_mask::<2>(call, 5),
-            SYS_io_uring_enter => self.io_uring_enter(call),
-
-            SYS_fork | SYS_vfork | SYS_clone | SYS_clone3 => self.clone(call),
-            SYS_ptrace if args[0] == u64::from(PTRACE_ATTACH) && self.shares_parent_memory() => {
-                self.attach_to_parent(call)
-            }
-            SYS_execve | SYS_execveat => self.exec(call),
-            SYS_set_tid_address => self.set_tid_address(call),
-            SYS_exit => self.exit(args[0] as i32),
-            SYS_exit_group => self.end_process(Ending::Exit(args[0] as i32)),
-
-            SYS_open | SYS_creat | SYS_truncate | SYS_stat | SYS_lstat | SYS_access | SYS_readlink => {
-                self.look_up(call, 0)
-            }
-            SYS_openat | SYS_openat2 | SYS_newfstatat | SYS_statx | SYS_faccessat | SYS_faccessat2 | SYS_readlinkat => {
-                self.look_up(call, 1)
-            }
-
-            SYS_arch_prctl => self.arch_prctl(call),
-            SYS_setrlimit | SYS_prlimit64 => self.set_limit(call),
-            SYS_seccomp => self.seccomp(call),
-            SYS_prctl => self.prctl(call),
-            // The kernel would apply these to plait's code and registers, not to the guest's.
-            SYS_rseq | SYS_MAP_SHADOW_STACK => Err(Errno::NO_SUCH_CALL),
-            SYS_pkey_alloc => Err(Errno(ENOSPC)),
-            _ => self.forward(call),
+        match handler_of(call, self.process) {
+            Some(handler) => handler(self, call),
+            None => self.forward(call),
         }
     }
 
@@ -202,15 +234,15 @@ impl Thread {
 
     /// Passes on a call that waits under `mask`.
     fn forward_under(&self, call: &Syscall, mask: u64) -> SyscallResult {
-        match self.with_outputs_writable(call, || self.undisturbed(mask, || self.guarded(call.number, &call.args))) {
-            Err(Errno::INTERRUPTED) if self.was_disturbed_only(mask) => Err(Errno::RESTART),
+        let make = || self.undisturbed(mask, || self.guarded(call.number, &call.args));
+        match self.current_call.with_outputs_writable(call, self.process.dispatcher(), make) {
+            Err(Errno::INTERRUPTED) if self.signals.was_disturbed_only(mask, &self.group) => Err(Errno::RESTART),
             outcome => outcome,
         }
     }
 
     /// Makes a call, unless a signal comes first.
     pub(super) fn guarded(&self, number: i64, args: &[u64; 6]) -> SyscallResult {
-        // SAFETY: plait is not a sandbox. It trusts the guest to aim its calls at its own memory, as it does its stores.
-        kernel::decode(unsafe { syscall::guarded(number, args, &self.cpu.attention) })
+        guarded(number, args, &self.cpu.attention)
     }
 }

@@ -12,7 +12,7 @@ use std::sync::atomic::{AtomicI64, AtomicU64};
 use libc::*;
 
 use super::{Argument, SYS_IO_PGETEVENTS, Signature, Syscall};
-use crate::dispatcher::KernelWrites;
+use crate::dispatcher::{Dispatcher, KernelWrites};
 use crate::linux::guest_memory::read_words;
 use crate::linux::{Errno, SyscallResult, Thread, pages};
 
@@ -54,6 +54,40 @@ impl CurrentCall {
         }
         self.number.store(call.number, SeqCst);
     }
+
+    /// Calls `make`, with all that `call` writes open to the kernel.
+    #[inline]
+    pub(super) fn with_outputs_writable(
+        &self,
+        call: &Syscall,
+        dispatcher: &Dispatcher,
+        make: impl Fn() -> SyscallResult,
+    ) -> SyscallResult {
+        self.begin(call);
+        if dispatcher.protects_writable_pages() {
+            release_outputs(call, dispatcher);
+        }
+        let mut outcome = make();
+        if outcome == Err(Errno::FAULT)
+            && dispatcher.protects_writable_pages()
+            && (HAVE_UNKNOWN_OUTPUTS.contains(&call.number) || Signature::of(call.number).is_none())
+        {
+            self.number.store(CurrentCall::WRITES_ANYWHERE, SeqCst);
+            dispatcher.address_space().release_for_write(pages(0, u64::MAX));
+            outcome = make();
+        }
+        self.number.store(CurrentCall::NONE, Release);
+        outcome
+    }
+}
+
+fn release_outputs(call: &Syscall, dispatcher: &Dispatcher) {
+    let mut space = None;
+    known_outputs(call, &mut |range| {
+        if range.start != 0 && dispatcher.may_protect(&range) {
+            space.get_or_insert_with(|| dispatcher.address_space()).release_for_write(range);
+        }
+    });
 }
 
 impl KernelWrites for CurrentCall {
@@ -72,35 +106,9 @@ impl Thread {
         self.process.dispatcher().address_space().add_writer(Arc::downgrade(&self.current_call) as _);
     }
 
-    /// Calls `make`, with all that `call` writes open to the kernel.
-    pub(super) fn with_outputs_writable(&self, call: &Syscall, make: impl Fn() -> SyscallResult) -> SyscallResult {
-        let dispatcher = self.process.dispatcher();
-        self.current_call.begin(call);
-        if dispatcher.protects_writable_pages() {
-            self.release_outputs(call);
-        }
-        let mut outcome = make();
-        if outcome == Err(Errno::FAULT)
-            && dispatcher.protects_writable_pages()
-            && (HAVE_UNKNOWN_OUTPUTS.contains(&call.number) || Signature::of(call.number).is_none())
-        {
-            self.current_call.number.store(CurrentCall::WRITES_ANYWHERE, SeqCst);
-            dispatcher.address_space().release_for_write(pages(0, u64::MAX));
-            outcome = make();
-        }
-        self.current_call.number.store(CurrentCall::NONE, Release);
-        outcome
-    }
-
     /// Releases the memory that `call` is known to write.
     pub fn release_outputs(&self, call: &Syscall) {
-        let dispatcher = self.process.dispatcher();
-        let mut space = None;
-        known_outputs(call, &mut |range| {
-            if range.start != 0 && dispatcher.may_protect(&range) {
-                space.get_or_insert_with(|| dispatcher.address_space()).release_for_write(range);
-            }
-        });
+        release_outputs(call, self.process.dispatcher());
     }
 
     /// `io_submit`, whose reads may go on after it has returned.

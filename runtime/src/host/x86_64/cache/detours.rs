@@ -126,7 +126,8 @@ mod tests {
 
     #[test]
     fn what_cannot_be_moved_is_not_copied() {
-        let (call, syscall, cut_short, far_load) = (b"\xe8\0\0\0\0", b"\x0f\x05", b"\x48\x8b", b"\x8b\x05\xf0\xff\xff\x7f");
+        let (call, syscall, cut_short, far_load) =
+            (b"\xe8\0\0\0\0", b"\x0f\x05", b"\x48\x8b", b"\x8b\x05\xf0\xff\xff\x7f");
         for code in [&call[..], syscall, cut_short, far_load] {
             assert!(relocate(code, ORIGIN, ORIGIN - 0x1000).is_none(), "{code:x?}");
         }

@@ -3,7 +3,6 @@
 use std::io;
 use std::ops::Range;
 use std::sync::Arc;
-use std::sync::atomic::AtomicBool;
 
 use plait_frontend::ir::{Reg, flag};
 
@@ -21,6 +20,11 @@ pub struct JitEntry {
 }
 
 impl JitEntry {
+    /// Where the code starts.
+    pub fn address(&self) -> u64 {
+        self.entry
+    }
+
     pub fn contains(&self, address: u64) -> bool {
         self.cache.contains(&address)
     }
@@ -35,11 +39,11 @@ impl JitEntry {
             cpu.jit.return_stack = Some(stack);
             cpu.jit.generation = self.generation;
         }
-        let attention = Arc::as_ptr(&cpu.attention);
+        cpu.jit.attention = Arc::as_ptr(&cpu.attention) as u64;
         let reason = Reason(ActiveCode::Cache(self, access).enter(cpu, || {
-            type Enter = extern "sysv64" fn(u64, *const AtomicBool) -> u64;
+            type Enter = extern "sysv64" fn(u64) -> u64;
             // SAFETY: `enter` has this signature, and the dispatcher does not clear the cache while a thread has an entry.
-            unsafe { std::mem::transmute::<u64, Enter>(self.routines.enter)(self.entry, attention) }
+            unsafe { std::mem::transmute::<u64, Enter>(self.routines.enter)(self.entry) }
         }));
         cpu.regs[Reg::FLAGS] &= flag::STATUS;
         Ok(match (reason.as_event(), cpu.jit.fault.take()) {

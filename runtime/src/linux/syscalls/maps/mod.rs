@@ -11,7 +11,7 @@ use std::mem::ManuallyDrop;
 use std::os::fd::{FromRawFd, RawFd};
 use std::os::unix::fs::FileExt;
 use std::path::Path;
-use std::sync::atomic::AtomicBool;
+use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Mutex};
 
@@ -28,7 +28,8 @@ const NAMES: [&[u8]; 3] = [b"maps", b"smaps", b"numa_maps"];
 #[derive(Default)]
 pub struct OpenMaps {
     files: Mutex<BTreeMap<RawFd, Arc<Mutex<OpenFile>>>>,
-    has_any: AtomicBool,
+    /// A [`bit`] for each of them, so that calls on other descriptors seldom need the lock.
+    summary: AtomicU64,
 }
 
 struct OpenFile {
@@ -40,8 +41,12 @@ struct OpenFile {
 
 impl OpenMaps {
     #[inline]
-    pub(super) fn has_any(&self) -> bool {
-        self.has_any.load(Relaxed)
+    pub(super) fn may_include(&self, descriptor: RawFd) -> bool {
+        self.summary.load(Relaxed) & bit(descriptor) != 0
+    }
+
+    fn summarise<File>(&self, files: &BTreeMap<RawFd, File>) {
+        self.summary.store(files.keys().fold(0, |bits, &descriptor| bits | bit(descriptor)), Relaxed);
     }
 
     /// No such file is in use while the result exists.
@@ -57,9 +62,13 @@ impl OpenMaps {
         {
             let mut files = lock(&self.files);
             files.insert(descriptor, Arc::new(Mutex::new(OpenFile { identity, text: Vec::new(), position: 0 })));
-            self.has_any.store(true, Relaxed);
+            self.summarise(&files);
         }
     }
+}
+
+fn bit(descriptor: RawFd) -> u64 {
+    1 << (descriptor as u32 % u64::BITS)
 }
 
 fn is_of_this_process(path: &Path, descriptor: RawFd) -> bool {
@@ -86,16 +95,17 @@ impl Thread {
             // A child that shares memory may have descriptors of its own.
             if !self.shares_parent_memory() {
                 files.remove(&descriptor);
-                open_maps.has_any.store(!files.is_empty(), Relaxed);
+                open_maps.summarise(&files);
             }
             drop(files);
             return self.forward(call);
         }
         match call.number {
             libc::SYS_lseek => lock(&file).seek(call.args[1] as i64, call.args[2] as i32),
-            libc::SYS_dup | libc::SYS_dup2 | libc::SYS_dup3 | libc::SYS_fcntl => {
-                self.forward(call).inspect(|&copy| _ = files.insert(copy as RawFd, file))
-            }
+            libc::SYS_dup | libc::SYS_dup2 | libc::SYS_dup3 | libc::SYS_fcntl => self.forward(call).inspect(|&copy| {
+                files.insert(copy as RawFd, file);
+                open_maps.summarise(&files);
+            }),
             _ => self.read_maps(&mut lock(&file), call),
         }
     }
