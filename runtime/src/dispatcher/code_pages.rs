@@ -25,6 +25,12 @@ struct Reading {
     is_gated: bool,
 }
 
+impl Reading {
+    fn overlaps(&self, offsets: &Range<u16>) -> bool {
+        self.offsets.start < offsets.end && offsets.start < self.offsets.end
+    }
+}
+
 #[derive(Default)]
 struct Page {
     readings: Vec<Reading>,
@@ -143,9 +149,7 @@ impl CodePages {
         let mut taken = Vec::new();
         for (&start, page) in self.pages.range_mut(pages_of(&range)) {
             let changed = offsets_in(start, &range);
-            taken.extend(page.take_regions(|Reading { region, offsets, .. }| {
-                offsets.start < changed.end && changed.start < offsets.end && !keep(*region)
-            }));
+            taken.extend(page.take_regions(|reading| reading.overlaps(&changed) && !keep(reading.region)));
         }
         taken
     }
@@ -158,12 +162,12 @@ impl CodePages {
         for (&start, page) in self.pages.range_mut(pages_of(&range)) {
             page.writes = 0;
             page.flips |= !page.readings.is_empty();
-            let mut gate = page.gate.take();
-            let has_changed = gate.as_mut().filter(|_| opens).map(|gate| gate.refresh(start));
-            let is_outdated =
-                move |it: &Reading| !it.is_gated || has_changed.as_ref().is_some_and(|test| test(&it.offsets));
+            let changes = page.gate.as_mut().filter(|_| opens).map_or(Vec::new(), |gate| gate.refresh(start));
+            let is_outdated = |it: &Reading| !it.is_gated || changes.iter().any(|change| it.overlaps(change));
             retired += page.take_regions(is_outdated).map(|region| u64::from(map.retire(region))).sum::<u64>();
-            page.gate = gate.inspect(|gate| map.set_word(gate.word, u32::from(!opens)));
+            if let Some(gate) = &page.gate {
+                map.set_word(gate.word, u32::from(!opens));
+            }
         }
         retired
     }

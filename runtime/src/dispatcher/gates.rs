@@ -29,13 +29,25 @@ impl Gate {
         access::read(address, buffer).map(|()| kept.copy_from_slice(buffer)).is_ok()
     }
 
-    /// Takes a new copy of the page, and gives a test of whether the bytes at some offsets differ from the last.
-    pub fn refresh(&mut self, page: u64) -> impl Fn(&Range<u16>) -> bool {
-        let before = *self.bytes;
-        let is_readable = access::read(page, &mut *self.bytes).is_ok();
-        move |offsets| {
-            let offsets = usize::from(offsets.start)..usize::from(offsets.end);
-            !is_readable || before[offsets.clone()] != self.bytes[offsets]
+    /// Brings the copy of the page up to date, and gives the offsets of the bytes that have changed.
+    pub fn refresh(&mut self, page: u64) -> Vec<Range<u16>> {
+        const STRIDE: usize = 128;
+        let mut now = [0; PAGE as usize];
+        if access::read(page, &mut now).is_err() {
+            return std::iter::once(0..PAGE as u16).collect();
         }
+        let mut changes: Vec<Range<u16>> = Vec::new();
+        let pieces =
+            self.bytes.as_chunks_mut::<STRIDE>().0.iter_mut().zip(now.as_chunks().0).zip((0..).step_by(STRIDE));
+        for ((kept, piece), start) in pieces.filter(|((kept, piece), _)| kept != piece) {
+            for (_, offset) in kept.iter().zip(piece).zip(start..).filter(|((old, new), _)| old != new) {
+                match changes.last_mut() {
+                    Some(run) if run.end == offset => run.end += 1,
+                    _ => changes.push(offset..offset + 1),
+                }
+            }
+            *kept = *piece;
+        }
+        changes
     }
 }

@@ -10,6 +10,7 @@ use std::sync::atomic::Ordering::SeqCst;
 use super::Syscall;
 use super::clone::CloneRequest;
 use super::shared_vm::ChildSlot;
+use crate::cpu::ReturnStack;
 use crate::host::syscall;
 use crate::linux::signals::{ASYNCHRONOUS, host};
 use crate::linux::thread_storage::{StorageTemplate, ThreadStorage};
@@ -17,6 +18,8 @@ use crate::linux::{Ending, Errno, SyscallResult, Thread, allocator, kernel, lock
 use crate::memory::OwnMapping;
 
 pub const STACK_BYTES: u64 = 1 << 20;
+/// Of each kind. Unmapping one interrupts every processor that runs the process.
+const KEPT_STACKS: usize = 4;
 
 /// The stack and thread-local storage on which plait runs a child.
 pub struct StackAndTls {
@@ -31,21 +34,25 @@ pub struct ChildMemory {
     free_storage: Vec<ThreadStorage>,
     /// Each flag is set by the last instruction of its thread that touches memory.
     ending_threads: Vec<(StackAndTls, Arc<AtomicBool>)>,
+    free_stacks: Vec<OwnMapping>,
+    free_return_stacks: Vec<ReturnStack>,
     pub(super) processes: Vec<ChildSlot>,
 }
 
 impl ChildMemory {
-    /// Takes back the memory of the threads that have left, and frees their stacks but for one, which it returns.
-    fn reap(&mut self) -> Option<OwnMapping> {
-        let mut kept = None;
+    /// Takes back the memory of the threads that have left.
+    fn reap(&mut self) {
         for (StackAndTls { stack, storage }, _) in
             self.ending_threads.extract_if(.., |(_, has_left)| has_left.load(SeqCst))
         {
             self.free_storage.push(storage);
-            kept = Some(stack);
+            keep_for_reuse(&mut self.free_stacks, Some(stack));
         }
-        kept
     }
+}
+
+fn keep_for_reuse<Stack>(free: &mut Vec<Stack>, stack: Option<Stack>) {
+    free.extend(stack.filter(|_| free.len() < KEPT_STACKS));
 }
 
 /// The word that is to be cleared when a thread ends, for those who wait to join it.
@@ -71,6 +78,7 @@ unsafe extern "C" fn run_thread(new: *mut NewThread) -> ! {
     thread.start_as_child(&request);
     let status = thread.run_until_exit();
     host::set_mask(u64::MAX);
+    let return_stack = thread.cpu.jit.return_stack.take();
     drop(thread);
 
     let has_left = Arc::new(AtomicBool::new(false));
@@ -78,6 +86,7 @@ unsafe extern "C" fn run_thread(new: *mut NewThread) -> ! {
     let flag = unsafe { &*Arc::as_ptr(&has_left) };
     let mut child_memory = lock(&process.child_memory);
     child_memory.reap();
+    keep_for_reuse(&mut child_memory.free_return_stacks, return_stack);
     child_memory.ending_threads.push((memory, has_left));
     drop(child_memory);
     syscall::announce_and_exit(flag, status)
@@ -87,8 +96,9 @@ impl Thread {
     pub(super) fn start_thread(&mut self, request: CloneRequest, number: i64) -> SyscallResult {
         let memory = self.lend_stack_and_tls()?;
         let host_request = request.on(&memory);
-        let new =
-            Box::into_raw(Box::new(NewThread { thread: self.child(&request, self.group.clone()), request, memory }));
+        let mut thread = self.child(&request, self.group.clone());
+        thread.cpu.jit.return_stack = lock(&self.process.child_memory).free_return_stacks.pop();
+        let new = Box::into_raw(Box::new(NewThread { thread, request, memory }));
         self.group.living.fetch_add(1, SeqCst);
         // SAFETY: nothing else uses the stack or the storage, and the box is the child's if there is one.
         let outcome =
@@ -107,8 +117,12 @@ impl Thread {
         self.process.dispatcher().share_memory();
         self.prepare_for_threads()?;
         let mut memory = lock(&self.process.child_memory);
-        let stack =
-            memory.reap().map_or_else(|| OwnMapping::stack(STACK_BYTES), Ok).map_err(|_| Errno(libc::EAGAIN))?;
+        memory.reap();
+        let stack = memory
+            .free_stacks
+            .pop()
+            .map_or_else(|| OwnMapping::stack(STACK_BYTES), Ok)
+            .map_err(|_| Errno(libc::EAGAIN))?;
         let storage = memory.free_storage.pop().or_else(|| memory.template.as_mut().map(StorageTemplate::copy));
         Ok(StackAndTls { stack, storage: storage.expect("there is a template") })
     }

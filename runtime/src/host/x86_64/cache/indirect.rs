@@ -119,8 +119,8 @@ impl IndirectTargets {
         chain.is_some_and(|chain| chain.len() == LONGEST_CHAIN || chain.iter().any(|&(address, _)| address == guest))
     }
 
-    /// Replaces or removes the stub of `guest`. A new stub goes first, and only ever leads on to older ones or into the
-    /// second table, so a thread that is partway along the chain cannot go round in a circle. A full chain loses its oldest.
+    /// Replaces or removes the stub of `guest`. A stub goes first, and only ever leads on to those that were set before
+    /// it, so a thread that is partway along the chain cannot go round in a circle. A full chain loses its oldest.
     pub fn set(&mut self, guest: u64, stub: Option<IndirectStub>, memory: &Executable) {
         let bucket = self.bucket(guest);
         let chain = self.chains.entry(bucket).or_default();

@@ -121,6 +121,8 @@ pub struct CodeCache {
     destinations: AddressMap<Destination>,
     links: Vec<IncomingLink>,
     indirect_targets: IndirectTargets,
+    /// Those that stand apart from regions. Each serves again whenever its address has lost a region that had its own.
+    indirect_stubs: AddressMap<IndirectStub>,
     pub(super) detours: Detours,
     asm: Assembler,
 }
@@ -166,6 +168,7 @@ pub(crate) fn new_jit(options: JitOptions) -> io::Result<(Encoder, CodeCache)> {
         destinations: AddressMap::default(),
         links: Vec::new(),
         indirect_targets,
+        indirect_stubs: AddressMap::default(),
         detours: Detours::new(detours),
         asm,
     };
@@ -206,6 +209,7 @@ impl CodeCache {
         self.is_full = false;
         self.destinations.clear();
         self.links.clear();
+        self.indirect_stubs.clear();
         self.indirect_targets.clear(self.routines.indirect_miss);
         self.generation = GENERATIONS.fetch_add(1, Ordering::Relaxed);
     }
@@ -271,15 +275,25 @@ impl CodeCache {
 
     /// Lets indirect jumps reach `guest` without the dispatcher.
     pub fn add_indirect_target(&mut self, guest: u64) {
-        if self.is_indirect_target(guest) || self.stubs.is_full() {
+        if self.is_indirect_target(guest) {
             return;
+        }
+        if let Some(stub) = self.indirect_stubs.get(&guest).copied().or_else(|| self.new_indirect_stub(guest)) {
+            self.indirect_targets.set(guest, Some(stub), &self.memory);
+        }
+    }
+
+    fn new_indirect_stub(&mut self, guest: u64) -> Option<IndirectStub> {
+        if self.stubs.is_full() {
+            return None;
         }
         self.asm.restart(self.stubs.next);
         let stub = IndirectStub::emit(&mut self.asm, guest);
         let fixup = self.asm.patchable_branch(Branch::Jmp, 0);
         self.stubs.next = self.stubs.write(&self.memory, &self.asm).end;
         self.link(fixup, guest);
-        self.indirect_targets.set(guest, Some(stub), &self.memory);
+        self.indirect_stubs.insert(guest, stub);
+        Some(stub)
     }
 
     pub fn bytes_of(&self, installed: &InstalledCode) -> Vec<u8> {
