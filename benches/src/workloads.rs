@@ -46,7 +46,7 @@ pub const SHORT: &[Workload] = &[
 ];
 
 pub const LOOPS: &[Workload] =
-    &[workload("getppid", &["./loops", "getppid"]), workload("clock_gettime", &["./loops", "clock_gettime"])];
+    &[workload("read", &["./loops", "read"]), workload("write", &["./loops", "write"]), workload("getppid", &["./loops", "getppid"]), workload("clock_gettime", &["./loops", "clock_gettime"])];
 
 pub const ONE_THREAD: Workload = workload("one thread", &["./loops", "one_thread"]);
 pub const TWO_THREADS: Workload = workload("two threads", &["./loops", "two_threads"]);

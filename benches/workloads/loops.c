@@ -1,4 +1,5 @@
 // Single hot loops, chosen by name.
+#include <fcntl.h>
 #include <math.h>
 #include <pthread.h>
 #include <stdint.h>
@@ -55,6 +56,20 @@ static double many_getppid(void) {
     return valid;
 }
 
+static double many_reads(void) {
+    int zeros = open("/dev/zero", O_RDONLY);
+    long bytes = 0, word;
+    for (int i = 0; i < 3000000; i++) bytes += read(zeros, &word, sizeof word);
+    return bytes;
+}
+
+static double many_writes(void) {
+    int sink = open("/dev/null", O_WRONLY);
+    long bytes = 0;
+    for (int i = 0; i < 3000000; i++) bytes += write(sink, &bytes, sizeof bytes);
+    return bytes;
+}
+
 static double many_clock_gettime(void) {
     long valid = 0;
     for (int i = 0; i < 10000000; i++) valid += clock_gettime(CLOCK_MONOTONIC, &(struct timespec){0}) == 0;
@@ -87,7 +102,8 @@ static double two_threads(void) {
 int main(int count, char **words) {
     static const struct { const char *name; double (*run)(void); } loops[] = {
         {"nbody", nbody}, {"matmul", matmul}, {"chunker", chunker}, {"getppid", many_getppid},
-        {"clock_gettime", many_clock_gettime}, {"one_thread", one_thread}, {"two_threads", two_threads},
+        {"read", many_reads}, {"write", many_writes}, {"clock_gettime", many_clock_gettime},
+        {"one_thread", one_thread}, {"two_threads", two_threads},
     };
     if (count == 3) rounds = atoi(words[2]);
     for (size_t i = 0; count >= 2 && i < sizeof loops / sizeof *loops; i++)
