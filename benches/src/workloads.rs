@@ -45,8 +45,12 @@ pub const SHORT: &[Workload] = &[
     workload("python-c", &["/usr/bin/python3", "-c", "import re; print(re.sub('a', 'b', 'aa'))"]),
 ];
 
-pub const LOOPS: &[Workload] =
-    &[workload("read", &["./loops", "read"]), workload("write", &["./loops", "write"]), workload("getppid", &["./loops", "getppid"]), workload("clock_gettime", &["./loops", "clock_gettime"])];
+pub const LOOPS: &[Workload] = &[
+    workload("read", &["./loops", "read"]),
+    workload("write", &["./loops", "write"]),
+    workload("getppid", &["./loops", "getppid"]),
+    workload("clock_gettime", &["./loops", "clock_gettime"]),
+];
 
 pub const ONE_THREAD: Workload = workload("one thread", &["./loops", "one_thread"]);
 pub const TWO_THREADS: Workload = workload("two threads", &["./loops", "two_threads"]);

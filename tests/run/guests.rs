@@ -42,6 +42,12 @@ fn while_observed_and_short_of_cache() {
     all_match_native(&["--stats=/dev/null", "--code-cache=4M"]);
 }
 
+/// With no tool, system calls are made from translated code.
+#[test]
+fn while_short_of_cache() {
+    all_match_native(&["--code-cache=4M"]);
+}
+
 #[test]
 fn while_profiled() {
     let mut guests = Guest::all();

@@ -1,0 +1,39 @@
+//! What a guest does over and over costs no translation, trap or trip to the dispatcher each time.
+
+use plait_guest_tests::installed;
+use serde_json::Value;
+
+use crate::guest;
+use crate::options::stdout_of;
+
+/// One of the statistics of a guest's run, by its JSON pointer.
+fn statistic(name: &str, pointer: &str) -> u64 {
+    let text = stdout_of(&format!("$PLAIT run --stats s.json -- {:?} >/dev/null && cat s.json", guest(name)));
+    serde_json::from_str::<Value>(&text).unwrap().pointer(pointer).unwrap().as_u64().unwrap()
+}
+
+#[test]
+fn repeated_work_stays_in_translated_code() {
+    // Each guest does its work at least ten times as often as this.
+    let limits = [
+        ("code_flips_between_writable_and_executable", "/invalidations", 1000),
+        ("rewritten_code_comes_back", "/invalidations", 1000),
+        ("indirect_targets_collide", "/dispatcher_exits/indirect_miss", 2000),
+        ("xgetbv_reads_one_register", "/dispatcher_exits/assist", 1000),
+    ];
+    for (name, pointer, limit) in limits {
+        let count = statistic(name, pointer);
+        assert!(count <= limit, "{name} has {count} at {pointer}");
+    }
+}
+
+#[test]
+fn a_signal_costs_few_traps() {
+    if !installed("strace") {
+        return;
+    }
+    let program = guest("signals_stop_long_code");
+    let log = stdout_of(&format!("strace -f -e trace=none -o log $PLAIT run -- {program:?} && cat log"));
+    let [signals, traps] = ["--- SIGALRM", "--- SIGTRAP"].map(|line| log.matches(line).count());
+    assert!(signals >= 100 && traps <= 4 * signals, "{traps} traps for {signals} signals");
+}
