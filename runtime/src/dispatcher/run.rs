@@ -69,6 +69,7 @@ enum Progress {
 struct Turn<'a> {
     cpu: &'a mut Cpu,
     sink: Option<RunObserved<'a>>,
+    /// Present if translated code may complete instructions with Rust's help, and carry on.
     calls: Option<&'a dyn DirectCalls>,
     /// Why translated code last came back.
     previous: ExitReason,
@@ -86,7 +87,7 @@ impl<'a> Turn<'a> {
 
 impl Dispatcher {
     pub fn run(&self, cpu: &mut Cpu) -> StopReason {
-        self.dispatch(Turn::new(cpu), Extent::UntilStop)
+        self.run_with_calls(cpu, &())
     }
 
     /// The same, but the JIT may have `calls` make a system call and carry on.

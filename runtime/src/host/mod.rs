@@ -23,7 +23,7 @@ pub use back_end::{claim_fault, fault_cause, interrupt};
 pub use back_end::features;
 pub(crate) use back_end::{always_saves_x87_pointers, descriptors, mxcsr_mask};
 // Entering the kernel.
-pub(crate) use back_end::{AfterCall, syscall};
+pub(crate) use back_end::{Completion, syscall};
 
 use crate::tier::{Chaining, Tier};
 

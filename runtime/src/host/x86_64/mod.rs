@@ -21,7 +21,7 @@ mod thread;
 mod thunk;
 
 pub(crate) use cache::{CodeCache, Encoder, InstalledCode, JitEntry, new_jit};
-pub(crate) use call_out::AfterCall;
+pub(crate) use call_out::Completion;
 pub use compiler::HostCompiler;
 pub(crate) use compiler::count_instructions;
 pub use features::features;

@@ -7,7 +7,7 @@ use plait_frontend::features::{Feature, Features};
 use plait_frontend::ir::{Condition, Event, Reg, Size};
 
 use super::assembler::{Assembler, Rm};
-use super::call_out::{SYSCALL_LENGTH, call_out};
+use super::call_out::call_out;
 use super::emit::{indirect_branch, load_flags, store_flags};
 use super::encodings::{Branch, FXRSTOR, FXSAVE, JMP_RM, LDMXCSR, POR, ShortBranch};
 use super::placement::{CLOCK, field, guest_vector, slot, slot_offset, vector_slots};
@@ -128,14 +128,9 @@ impl Routines {
         }
         asm.store(Size::B64, field!(jit.return_stack_pointer), RSP);
         asm.load(Size::B64, RSP, field!(jit.stack_pointer));
-        dynasm!(asm ; .arch x64 ; cmp ecx, Reason::event(Event::Syscall, SYSCALL_LENGTH).0 as i32);
-        let is_no_call = asm.short_branch(ShortBranch::Jcc(Condition::NotEqual));
+        let leave_on_rusts_stack = asm.here();
         asm.constant(RAX, call_out as *const () as u64);
         asm.legacy_rm(JMP_RM, RAX);
-        asm.bind(is_no_call);
-        let leave_on_rusts_stack = asm.here();
-        save_float_state(asm);
-        dynasm!(asm ; .arch x64 ; mov rax, rcx ; pop r15 ; pop r14 ; pop r13 ; pop r12 ; pop rbp ; pop rbx ; ret);
         let end = asm.here();
 
         // From either entrance on, a signal takes the thread to an exact point; one that came earlier has set the flag.

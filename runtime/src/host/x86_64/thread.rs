@@ -5,9 +5,10 @@ use std::cell::Cell;
 use std::ptr;
 
 use plait_frontend::features::Feature;
+use plait_frontend::ir::Event;
 
 use super::cache::{CodeCache, JitEntry};
-use super::call_out::AfterCall;
+use super::call_out::Completion;
 use super::features;
 use super::thunk::Thunk;
 use crate::cpu::Cpu;
@@ -22,9 +23,9 @@ pub(crate) trait CacheAccess {
     /// Lends out the code cache, for a signal handler to look up the code that it interrupted.
     fn with_cache(&self, use_it: &mut dyn FnMut(&CodeCache));
 
-    /// May make the system call at `rip`. It runs under the guest's MXCSR, and `cpu.regs.float` is out of date.
-    fn system_call(&self, _cpu: &mut Cpu, _length: u8) -> AfterCall {
-        AfterCall::Declined
+    /// May complete the instruction at `rip`, in a [call out](super::call_out). It runs under the guest's MXCSR.
+    fn complete(&self, _event: Event, _length: u8, _cpu: &mut Cpu) -> Completion {
+        Completion::Declined
     }
 }
 

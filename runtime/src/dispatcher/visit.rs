@@ -1,4 +1,4 @@
-//! Makes ordinary system calls for a thread that stays in translated code.
+//! Completes ordinary system calls, `xsave` and its like for a thread that stays in translated code.
 //!
 //! A call may wait for ever, so the thread does not count as running meanwhile. It comes back by a
 //! [shortcut](super::shortcuts), or else through the dispatcher.
@@ -6,14 +6,24 @@
 use std::cell::Cell;
 use std::io;
 
+use plait_frontend::ir::Event;
+
 use super::Dispatcher;
 use super::running::Running;
+use crate::assists;
 use crate::cpu::{Cpu, ExitReason};
-use crate::host::{AfterCall, CacheAccess, CodeCache, JitEntry};
+use crate::host::{CacheAccess, CodeCache, Completion, JitEntry};
 
 pub(crate) trait DirectCalls {
     /// Carries out the `syscall` instruction at `rip`, or says that it has left it alone.
     fn make(&self, cpu: &mut Cpu, length: u8) -> bool;
+}
+
+/// Leaves every call to the dispatcher's caller.
+impl DirectCalls for () {
+    fn make(&self, _: &mut Cpu, _: u8) -> bool {
+        false
+    }
 }
 
 /// A thread's time in the JIT's code.
@@ -28,19 +38,24 @@ impl CacheAccess for Visit<'_> {
         self.dispatcher.with_cache(use_it);
     }
 
-    fn system_call(&self, cpu: &mut Cpu, length: u8) -> AfterCall {
+    fn complete(&self, event: Event, length: u8, cpu: &mut Cpu) -> Completion {
         self.running.set(None);
-        if !self.calls.make(cpu, length) {
-            return AfterCall::Declined;
+        let is_complete = match event {
+            Event::Syscall => self.calls.make(cpu, length),
+            // One that faults does so again in the dispatcher.
+            _ => assists::perform(event, length, &mut cpu.regs, &self.dispatcher.options.model) == Some(Ok(())),
+        };
+        if !is_complete {
+            return Completion::Declined;
         }
-        let Some((shortcut, running)) = self.dispatcher.take_shortcut(cpu) else { return AfterCall::Leave };
+        let Some((shortcut, running)) = self.dispatcher.take_shortcut(cpu) else { return Completion::Leave };
         self.running.set(Some(running));
-        AfterCall::Resume(shortcut.entry.address())
+        Completion::Resume(shortcut.entry.address())
     }
 }
 
 impl Dispatcher {
-    /// Runs code that has no counters and no clock.
+    /// Runs code that has no counters and no clock. Without `calls`, it leaves at every event.
     #[inline]
     pub(super) fn visit(
         &self,
