@@ -58,7 +58,7 @@ impl Encoder {
         };
         let env = RegionEnv {
             routines: &self.routines,
-            is_indirect_target: is_hot && options.chaining == Chaining::On && options.is_indirect_target,
+            is_indirect_target: options.chaining == Chaining::On && options.is_indirect_target,
             tier: options.tier,
             chaining: options.chaining,
             alat_entries: self.options.alat_entries,
