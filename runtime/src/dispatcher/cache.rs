@@ -33,6 +33,8 @@ pub struct TranslationCache {
     pub map: CodeMap,
     pub pages: CodePages,
     pub versions: Versions,
+    /// The latest address for which an indirect jump has found no code at all. Its translation gets a stub of its own.
+    pub missed_target: Option<u64>,
     pub hints: Hints,
     pub stats: Stats,
     /// What to start afresh with, once no thread is in translated code.
@@ -49,6 +51,7 @@ impl TranslationCache {
             tools,
             pages: CodePages::default(),
             versions: Versions::default(),
+            missed_target: None,
             hints: Hints::default(),
             stats: Stats::default(),
             next_options: None,
@@ -77,6 +80,7 @@ impl TranslationCache {
     pub fn learn_from(&mut self, reason: ExitReason, address: u64) -> bool {
         self.stats.dispatcher_exits.count(reason);
         match reason {
+            ExitReason::Indirect if self.map.find(address, Tier::Cold).is_none() => self.missed_target = Some(address),
             ExitReason::Indirect => self.map.store.add_indirect_target(address),
             ExitReason::Event { event: Event::Hot, .. } => return !self.map.is_optimised(address),
             ExitReason::Event { event: Event::Stale, .. } => self.set_aside(address),

@@ -90,7 +90,10 @@ impl Compiler {
                 return Err(CacheFull);
             }
             let chaining = if options.chaining && tier != Tier::Step { Chaining::On } else { Chaining::Off };
-            let is_indirect_target = tier == Tier::Hot && locked.map.store.is_indirect_target(head);
+            let is_indirect_target = match tier {
+                Tier::Hot => locked.map.store.is_indirect_target(head),
+                Tier::Cold | Tier::Step => locked.missed_target == Some(head),
+            };
             Job {
                 compiler: self,
                 cache,

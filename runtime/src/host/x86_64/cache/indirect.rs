@@ -119,6 +119,10 @@ impl IndirectTargets {
         chain.is_some_and(|chain| chain.len() == LONGEST_CHAIN || chain.iter().any(|&(address, _)| address == guest))
     }
 
+    pub fn stub_of(&self, guest: u64) -> Option<IndirectStub> {
+        self.chains.get(&self.bucket(guest))?.iter().find(|&&(address, _)| address == guest).map(|&(_, stub)| stub)
+    }
+
     /// Replaces or removes the stub of `guest`. A stub goes first, and only ever leads on to those that were set before
     /// it, so a thread that is partway along the chain cannot go round in a circle. A full chain loses its oldest.
     pub fn set(&mut self, guest: u64, stub: Option<IndirectStub>, memory: &Executable) {

@@ -217,11 +217,9 @@ impl CodeCache {
     /// Takes over the region that `encoder` holds. If it is chained, everything that goes to its entries now comes to it.
     pub(crate) fn install(&mut self, encoder: &mut Encoder, chaining: Chaining) -> InstalledCode {
         let Encoded { code, output, state_map, .. } = &encoder.latest;
-        let (area, states) = if code.start >= self.hot_start {
-            (&mut encoder.hot, &mut self.hot_states)
-        } else {
-            (&mut encoder.cold, &mut self.cold_states)
-        };
+        let is_hot = code.start >= self.hot_start;
+        let (area, states) =
+            if is_hot { (&mut encoder.hot, &mut self.hot_states) } else { (&mut encoder.cold, &mut self.cold_states) };
         area.next = code.end;
         self.is_full |= area.is_full();
         states.append(state_map);
@@ -233,6 +231,11 @@ impl CodeCache {
         if chaining == Chaining::On {
             for &(guest, host) in &output.entries {
                 self.relink(guest, host);
+                // A stub that belongs to an older region would keep indirect jumps going there.
+                if is_hot && self.indirect_targets.stub_of(guest).is_some_and(|stub| stub.start >= self.stubs.range.end)
+                {
+                    self.indirect_targets.set(guest, self.indirect_stubs.get(&guest).copied(), &self.memory);
+                }
             }
         }
         if let (Some(stub), Some(&(head, _))) = (output.stub, output.entries.first()) {
