@@ -5,12 +5,11 @@ use std::sync::Arc;
 
 use plait_frontend::ir::Region;
 
-use super::{Area, pinning};
+use super::{Area, pinning, sse};
 use crate::cpu::Paths;
 use crate::host::x86_64::assembler::Assembler;
 use crate::host::x86_64::emit::{Emitter, RegionEnv, RegionOutput};
 use crate::host::x86_64::executable::Executable;
-use crate::host::x86_64::features;
 use crate::host::x86_64::routines::Routines;
 use crate::host::x86_64::state_map::{RegisterState, StateMap};
 use crate::host::{JitOptions, RegionOptions};
@@ -38,6 +37,7 @@ pub(super) struct Encoded {
     pub code: Range<u64>,
     pub output: RegionOutput,
     pub state_map: StateMap,
+    pub has_only_sse: bool,
 }
 
 impl Encoder {
@@ -64,10 +64,11 @@ impl Encoder {
             alat_entries: self.options.alat_entries,
             direct_syscalls: self.direct_syscalls,
         };
-        let Encoded { asm, code, output, state_map } = &mut self.latest;
+        let Encoded { asm, code, output, state_map, has_only_sse } = &mut self.latest;
+        *has_only_sse = options.has_only_sse;
         asm.restart(origin);
         state_map.clear();
-        Emitter::new(asm, state_map, region, features(), home, self.options).region(&env, paths, output);
+        Emitter::new(asm, state_map, region, sse::host_for(options), home, self.options).region(&env, paths, output);
         *code = area.write(&self.memory, asm);
         true
     }
