@@ -159,7 +159,7 @@ impl View {
                 }
                 Stage::Host => {
                     let code = HostCompiler::new(machine.alat_entries)
-                        .map(|mut compiler| compiler.compile(&translation.code))
+                        .map(|mut compiler| compiler.compile_from(lifted, &translation.code))
                         .map_err(|error| format!("cannot compile: {error}"))?;
                     format!("// host code\n{}", listing(&disassemble(&code, 0)))
                 }

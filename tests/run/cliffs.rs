@@ -37,3 +37,14 @@ fn a_signal_costs_few_traps() {
     let [signals, traps] = ["--- SIGALRM", "--- SIGTRAP"].map(|line| log.matches(line).count());
     assert!(signals >= 100 && traps <= 4 * signals, "{traps} traps for {signals} signals");
 }
+
+#[test]
+fn an_sse_loop_touches_no_ymm_register() {
+    // movaps xmm1, xmm0; movups xmm0, [rdi]; mulps xmm1, xmm0; addps xmm2, xmm1; movups xmm1, [rdi + 16];
+    // subps xmm2, xmm1; add rdi, 32; dec rcx; jnz 0; ret
+    let code = "0f28c8 0f1007 0f59c8 0f58d1 0f104f10 0f5cd1 4883c720 48ffc9 75e4 c3";
+    for machine in ["host", "itanium2"] {
+        let listing = stdout_of(&format!("$PLAIT explain --machine {machine} --stages host --bytes '{code}'"));
+        assert!(listing.contains("mulps") && !listing.contains("ymm"), "{listing}");
+    }
+}

@@ -3,6 +3,7 @@
 //! A translation reserves its region, is made without the dispatcher's lock, and is installed unless its code has changed
 //! or another thread has been quicker.
 
+use std::cell::Cell;
 use std::ops::Range;
 use std::sync::{Arc, Mutex};
 use std::time::Instant;
@@ -20,7 +21,7 @@ use super::engines::{CodeGenerator, GeneratedCode};
 use super::hooks::{Configuration, Needs, TranslatedRegion};
 use super::reader::{LiveCounts, Reader};
 use super::stats::Measured;
-use crate::host::{RegionOptions, count_instructions};
+use crate::host::{RegionOptions, count_instructions, has_only_sse};
 use crate::interpreter::ObservedRegion;
 use crate::lock;
 use crate::tier::{Chaining, Tier};
@@ -65,6 +66,8 @@ struct Job<'a> {
     options: RegionOptions,
     /// For a cold block.
     counter: Option<Counter>,
+    /// Known once the region has been formed.
+    has_only_sse: Cell<bool>,
     vdso: Range<u64>,
     started: Option<Instant>,
 }
@@ -100,8 +103,9 @@ impl Compiler {
                 counts,
                 head,
                 region: locked.map.reserve(tier),
-                options: RegionOptions { tier, chaining, is_indirect_target },
+                options: RegionOptions { tier, chaining, is_indirect_target, has_only_sse: false },
                 counter: if tier == Tier::Cold { locked.map.restart_counter(head) } else { None },
+                has_only_sse: Cell::new(false),
                 vdso: locked.pages.vdso.clone(),
                 started,
             }
@@ -185,6 +189,7 @@ impl Job<'_> {
             Tier::Hot => builder.region(&mut code, &LiveCounts(self.cache), self.head, region),
         }
         code.finish(region);
+        self.has_only_sse.set(self.options.tier == Tier::Hot && has_only_sse(region));
         code.reads_kernel_data
     }
 
@@ -218,7 +223,8 @@ impl Job<'_> {
         let mut paths = None;
         let slot = &mut paths;
         let begin_paths = move || counts_paths.then(move || slot.insert(lock(self.counts).paths.continuation()));
-        let code = generator.generate(translation, self.options, observed, begin_paths)?;
+        let options = RegionOptions { has_only_sse: self.has_only_sse.get(), ..self.options };
+        let code = generator.generate(translation, options, observed, begin_paths)?;
         // No other thread can have added paths, since this one still has its turn at the JIT.
         if let Some(paths) = paths {
             lock(self.counts).paths.append(paths);

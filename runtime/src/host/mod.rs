@@ -11,7 +11,9 @@ use x86_64 as back_end;
 
 // The JIT.
 pub use back_end::HostCompiler;
-pub(crate) use back_end::{CacheAccess, CodeCache, Encoder, InstalledCode, JitEntry, count_instructions, new_jit};
+pub(crate) use back_end::{
+    CacheAccess, CodeCache, Encoder, InstalledCode, JitEntry, count_instructions, has_only_sse, new_jit,
+};
 // Single operations, for the interpreters.
 pub use back_end::Thunk;
 // What a `fork` does about generated code.
@@ -54,6 +56,8 @@ pub(crate) enum ClockUse {
 #[derive(Clone, Copy)]
 pub(crate) struct RegionOptions {
     pub tier: Tier,
+    /// Whether it is hot, and [`has_only_sse`] held before it was translated.
+    pub has_only_sse: bool,
     pub chaining: Chaining,
     /// Whether indirect jumps are known to go to its head.
     pub is_indirect_target: bool,
@@ -62,6 +66,6 @@ pub(crate) struct RegionOptions {
 impl RegionOptions {
     /// For a region that is run by itself.
     pub fn unchained(tier: Tier) -> RegionOptions {
-        RegionOptions { tier, chaining: Chaining::Off, is_indirect_target: false }
+        RegionOptions { tier, has_only_sse: false, chaining: Chaining::Off, is_indirect_target: false }
     }
 }

@@ -4,7 +4,7 @@ use std::io;
 
 use plait_frontend::ir::Region;
 
-use super::{CodeCache, Encoder, new_jit};
+use super::{CodeCache, Encoder, has_only_sse, new_jit};
 use crate::host::{JitOptions, RegionOptions};
 use crate::tier::{Chaining, Tier};
 
@@ -22,7 +22,13 @@ impl HostCompiler {
 
     /// The code that the JIT makes of a hot region.
     pub fn compile(&mut self, region: &Region) -> Vec<u8> {
-        let options = RegionOptions { tier: Tier::Hot, chaining: Chaining::On, is_indirect_target: false };
+        self.compile_from(&Region::default(), region)
+    }
+
+    /// The same, for one that the translator has made of `lifted`, which can allow better code.
+    pub fn compile_from(&mut self, lifted: &Region, region: &Region) -> Vec<u8> {
+        let has_only_sse = has_only_sse(lifted);
+        let options = RegionOptions { chaining: Chaining::On, has_only_sse, ..RegionOptions::unchained(Tier::Hot) };
         while self.cache.is_full() || !self.encoder.encode(region, options, None) {
             self.cache.clear(&mut self.encoder);
         }

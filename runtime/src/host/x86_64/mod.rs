@@ -20,7 +20,7 @@ pub(crate) mod syscall;
 mod thread;
 mod thunk;
 
-pub(crate) use cache::{CodeCache, Encoder, InstalledCode, JitEntry, new_jit};
+pub(crate) use cache::{CodeCache, Encoder, InstalledCode, JitEntry, has_only_sse, new_jit};
 pub(crate) use call_out::Completion;
 pub use compiler::HostCompiler;
 pub(crate) use compiler::count_instructions;

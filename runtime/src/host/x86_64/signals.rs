@@ -82,6 +82,13 @@ impl Interrupted<'_> {
         self.set(REG_EFL, self.get(REG_EFL) & !(flag::TRAP | flag::DIRECTION));
     }
 
+    /// For code that leaves them in the host's registers, wherever it has put the lower halves.
+    fn save_upper_halves(&self, cpu: &mut Cpu) {
+        for host in Xmm::all() {
+            cpu.regs.vector_mut(guest_vector(host))[16..].copy_from_slice(&self.vector(host)[16..]);
+        }
+    }
+
     /// Makes the thread trap after one instruction.
     fn step(&mut self, cpu: &mut Cpu) {
         cpu.jit.stepping = true;
@@ -105,6 +112,9 @@ impl Interrupted<'_> {
         access.with_cache(&mut |cache| {
             let Some(snapshot) = cache.snapshot_at(at) else { return };
             self.save(&snapshot, cpu);
+            if cache.has_only_sse_at(at) {
+                self.save_upper_halves(cpu);
+            }
             cpu.regs.rip = snapshot.rip;
             cpu.jit.stepping = false;
             left = true;

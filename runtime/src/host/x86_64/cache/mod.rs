@@ -12,6 +12,7 @@ mod encoder;
 mod entry;
 mod indirect;
 mod pinning;
+mod sse;
 
 use std::io;
 use std::ops::Range;
@@ -34,6 +35,7 @@ use encoder::Encoded;
 pub(crate) use encoder::Encoder;
 pub(crate) use entry::JitEntry;
 use indirect::IndirectTargets;
+pub(crate) use sse::has_only_sse;
 
 const HUGE_PAGE: u64 = 2 << 20;
 /// More than the code of any one region. A cache with less room than this counts as full.
@@ -114,6 +116,8 @@ pub struct CodeCache {
     hot_states: StateMap,
     /// Hot code lies from here up.
     hot_start: u64,
+    /// The regions that have [only SSE](sse), in address order. All are hot.
+    sse_regions: Vec<Range<u64>>,
     /// Whether the encoder has run out of room.
     is_full: bool,
     /// The stubs that stand apart from regions.
@@ -163,6 +167,7 @@ pub(crate) fn new_jit(options: JitOptions) -> io::Result<(Encoder, CodeCache)> {
         cold_states: StateMap::default(),
         hot_states: StateMap::default(),
         hot_start: hot.start,
+        sse_regions: Vec::new(),
         is_full: false,
         stubs: Area::new(stubs),
         destinations: AddressMap::default(),
@@ -206,6 +211,7 @@ impl CodeCache {
         }
         self.cold_states = StateMap::default();
         self.hot_states = StateMap::default();
+        self.sse_regions.clear();
         self.is_full = false;
         self.destinations.clear();
         self.links.clear();
@@ -216,13 +222,14 @@ impl CodeCache {
 
     /// Takes over the region that `encoder` holds. If it is chained, everything that goes to its entries now comes to it.
     pub(crate) fn install(&mut self, encoder: &mut Encoder, chaining: Chaining) -> InstalledCode {
-        let Encoded { code, output, state_map, .. } = &encoder.latest;
+        let Encoded { code, output, state_map, has_only_sse, .. } = &encoder.latest;
         let is_hot = code.start >= self.hot_start;
         let (area, states) =
             if is_hot { (&mut encoder.hot, &mut self.hot_states) } else { (&mut encoder.cold, &mut self.cold_states) };
         area.next = code.end;
         self.is_full |= area.is_full();
         states.append(state_map);
+        self.sse_regions.extend(has_only_sse.then(|| code.clone()));
 
         let first_link = self.links.len() as u32;
         for link in &output.links {
@@ -305,6 +312,11 @@ impl CodeCache {
 
     pub(super) fn snapshot_at(&self, address: u64) -> Option<Snapshot<'_>> {
         self.states_at(address).at(address)
+    }
+
+    pub(super) fn has_only_sse_at(&self, address: u64) -> bool {
+        let first = self.sse_regions.partition_point(|code| code.end <= address);
+        self.sse_regions.get(first).is_some_and(|code| code.contains(&address))
     }
 
     pub(super) fn deferral_at(&self, address: u64) -> Option<u64> {
