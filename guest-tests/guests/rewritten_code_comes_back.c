@@ -32,6 +32,14 @@ int main(void) {
     char *runnable = mmap(NULL, PAGE, READ_RUN, MAP_SHARED, file, 0);
     alternate_quickly_and_slowly(writable, runnable);
 
+    char *flipping = pages(1, READ_WRITE);
+    for (int turn = 0; turn < HOT / 2; turn++) {
+        REQUIRE(mprotect(flipping, PAGE, READ_WRITE) == 0);
+        memcpy(flipping, versions[turn % 3], 10);
+        REQUIRE(mprotect(flipping, PAGE, READ_RUN) == 0);
+        REQUIRE(((int (*)(int))flipping)(2) == 2 * steps[turn % 3]);
+    }
+
     // `mov %dil, 1(%rip); mov $0, %eax; ret` rewrites itself.
     int (*echo)(int) = (void *)memcpy(page + 64, "\x40\x88\x3d\x01\0\0\0\xb8\0\0\0\0\xc3", 13);
     for (int turn = 0; turn < HOT; turn++) REQUIRE(echo(turn % 3) == turn % 3);
@@ -40,4 +48,6 @@ int main(void) {
     memcpy(page, versions[0], 10);
     REQUIRE(mprotect(page, PAGE, READ_WRITE) == 0);
     APART(call(page));
+    REQUIRE(mprotect(flipping, PAGE, READ_WRITE) == 0);
+    APART(call(flipping));
 }

@@ -3,7 +3,7 @@
 
 enum { SIGNALS = 100 };
 
-// Each line moves 1 from R12 to R13, so their sum is 0 or -1. Lines have seven bytes, and the second half starts at 3.
+// Each line has seven bytes and moves 1 from R12 to R13, so their sum is 0 between lines and -1 within one.
 long wander(long turns);
 extern char lines[], lines_end[];
 __asm__(".text\n"

@@ -22,7 +22,16 @@ const MAX_WRITES_HOT: u32 = 24;
 struct Reading {
     region: RegionId,
     offsets: Range<u16>,
-    is_gated: bool,
+    outlasts: Flips,
+}
+
+/// Changes of protection that a translation may be kept through.
+#[derive(Clone, Copy, PartialEq)]
+enum Flips {
+    None,
+    /// Those that leave its bytes alone.
+    Elsewhere,
+    All,
 }
 
 impl Reading {
@@ -57,8 +66,11 @@ pub enum PageKind {
     NotExecutable,
     /// It will be retired.
     Watched,
-    /// The same, but it must also check the gate at this host address. The bytes have been read already.
-    Gated(u64),
+    /// It must check the gate at this host address, and perhaps its bytes, which have been read already.
+    Gated {
+        gate: u64,
+        is_volatile: bool,
+    },
     /// It must check its own bytes.
     Volatile,
 }
@@ -78,19 +90,19 @@ fn is_fixed_code(protection: i32) -> bool {
 }
 
 impl Page {
-    /// Gives the gate's address.
-    fn read_through_gate(&mut self, address: u64, buffer: &mut [u8], map: &mut CodeMap) -> Option<u64> {
+    fn read_through_gate(&mut self, address: u64, buffer: &mut [u8], map: &mut CodeMap) -> Option<PageKind> {
         if self.gate.is_none() {
             self.gate = Gate::new(page_of(address), map.new_word()?);
         }
         let gate = self.gate.as_mut()?;
-        gate.read(address, buffer).then_some(gate.word.host_address)
+        let kind = PageKind::Gated { gate: gate.word.host_address, is_volatile: gate.alternates() };
+        gate.read(address, buffer).then_some(kind)
     }
 
     fn add(&mut self, reading: Reading) {
         match self.readings.last_mut() {
-            Some(Reading { region, offsets, is_gated })
-                if (*region, *is_gated) == (reading.region, reading.is_gated) =>
+            Some(Reading { region, offsets, outlasts })
+                if (*region, *outlasts) == (reading.region, reading.outlasts) =>
             {
                 *offsets = offsets.start.min(reading.offsets.start)..offsets.end.max(reading.offsets.end);
             }
@@ -120,7 +132,7 @@ impl CodePages {
             None => PageKind::NotExecutable,
             Some(_) if self.shared.get(address).is_some() => PageKind::Volatile,
             Some(protection) if is_fixed_code(protection) && page.flips => {
-                page.read_through_gate(address, buffer, map).map_or(PageKind::Watched, PageKind::Gated)
+                page.read_through_gate(address, buffer, map).unwrap_or(PageKind::Watched)
             }
             Some(protection) if is_fixed_code(protection) || self.protection.covers(start) => PageKind::Watched,
             Some(protection) if page.writes < most_writes && self.protection.protect(start, protection) => {
@@ -130,7 +142,12 @@ impl CodePages {
         };
         // Even a failed read is recorded, so that its translation goes when the page is mapped.
         let offsets = (address - start) as u16..(address - start) as u16 + buffer.len() as u16;
-        page.add(Reading { region, offsets, is_gated: matches!(kind, PageKind::Gated(_)) });
+        let outlasts = match kind {
+            PageKind::Gated { is_volatile: true, .. } => Flips::All,
+            PageKind::Gated { .. } => Flips::Elsewhere,
+            _ => Flips::None,
+        };
+        page.add(Reading { region, offsets, outlasts });
         kind
     }
 
@@ -138,9 +155,9 @@ impl CodePages {
     /// then outlasts changes to its neighbours.
     pub fn narrow(&mut self, region: RegionId, start: u64, used: &[Range<u64>]) {
         let Some(page) = self.pages.get_mut(&start) else { return };
-        if page.take_regions(|reading| reading.region == region && reading.is_gated).count() > 0 {
+        if page.take_regions(|reading| reading.region == region && reading.outlasts == Flips::Elsewhere).count() > 0 {
             let parts = used.iter().map(|range| offsets_in(start, range)).filter(|offsets| !offsets.is_empty());
-            page.readings.extend(parts.map(|offsets| Reading { region, offsets, is_gated: true }));
+            page.readings.extend(parts.map(|offsets| Reading { region, offsets, outlasts: Flips::Elsewhere }));
         }
     }
 
@@ -163,7 +180,11 @@ impl CodePages {
             page.writes = 0;
             page.flips |= !page.readings.is_empty();
             let changes = page.gate.as_mut().filter(|_| opens).map_or(Vec::new(), |gate| gate.refresh(start));
-            let is_outdated = |it: &Reading| !it.is_gated || changes.iter().any(|change| it.overlaps(change));
+            let is_outdated = |reading: &Reading| match reading.outlasts {
+                Flips::None => true,
+                Flips::Elsewhere => changes.iter().any(|change| reading.overlaps(change)),
+                Flips::All => false,
+            };
             retired += page.take_regions(is_outdated).map(|region| u64::from(map.retire(region))).sum::<u64>();
             if let Some(gate) = &page.gate {
                 map.set_word(gate.word, u32::from(!opens));

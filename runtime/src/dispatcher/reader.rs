@@ -86,7 +86,8 @@ impl GuestCode for Reader<'_> {
         };
         match kind {
             PageKind::NotExecutable => return 0,
-            PageKind::Gated(gate) => {
+            PageKind::Gated { gate, is_volatile } => {
+                self.volatile_pages.extend(is_volatile.then_some(page_of(address)));
                 if self.gate(address).is_none() {
                     self.gates.push((page_of(address), gate));
                 }
