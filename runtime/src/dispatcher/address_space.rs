@@ -2,17 +2,17 @@
 
 use std::io;
 use std::ops::Range;
-use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::{MutexGuard, Weak};
 
 use super::cache::{Paused, TranslationCache};
+use super::running::RunningThreads;
 use super::{KernelWrites, Remap};
 use crate::host::CodeForChild;
 
 /// While it exists, no code is looked up or installed. Each call describes a change that the kernel has just made.
 pub struct AddressSpace<'a> {
     pub(super) cache: MutexGuard<'a, TranslationCache>,
-    pub(super) running: &'a AtomicUsize,
+    pub(super) running: &'a RunningThreads,
 }
 
 impl AddressSpace<'_> {
@@ -33,6 +33,8 @@ impl AddressSpace<'_> {
     }
 
     pub fn protected(&mut self, range: Range<u64>, protection: i32) {
+        let TranslationCache { pages, map, stats, .. } = &mut *self.cache;
+        stats.invalidations += pages.reprotect(range.clone(), protection, map);
         self.set_protection(range.clone(), protection);
         self.announce(range, Remap::Protected(protection));
     }
@@ -99,11 +101,13 @@ impl AddressSpace<'_> {
     /// This is the child of a `fork`, so the other threads are gone.
     pub fn forked(&mut self) {
         self.cache.pages.protection.writers.clear();
-        self.running.store(0, Ordering::Relaxed);
+        self.running.forget();
         self.cache.paused = Paused::None;
     }
 
     fn set_mapping(&mut self, range: Range<u64>, protection: i32, shared: bool) {
+        self.cache.invalidate(range.clone());
+        self.cache.pages.forget(range.clone());
         self.set_protection(range.clone(), protection);
         self.cache.pages.shared.set(range, shared.then_some(()));
         if shared {
@@ -112,8 +116,6 @@ impl AddressSpace<'_> {
     }
 
     fn set_protection(&mut self, range: Range<u64>, protection: i32) {
-        self.cache.invalidate(range.clone());
-        self.cache.pages.forget(range.clone());
         self.cache.pages.executable.set(range, (protection & libc::PROT_EXEC != 0).then_some(protection));
     }
 

@@ -7,10 +7,12 @@ use std::sync::Arc;
 use plait_frontend::ir::Event;
 use plait_translator::Hints;
 
-use super::code_map::CodeMap;
+use super::code_map::{CodeMap, RegionId};
 use super::code_pages::CodePages;
 use super::engines::CodeStore;
 use super::hooks::{Configuration, Hooks};
+use super::shortcuts::MapVersion;
+use super::versions::Versions;
 use super::{Options, Stats};
 use crate::cpu::ExitReason;
 use crate::memory::PAGE;
@@ -30,6 +32,9 @@ pub struct TranslationCache {
     pub tools: Vec<Arc<dyn Hooks>>,
     pub map: CodeMap,
     pub pages: CodePages,
+    pub versions: Versions,
+    /// The latest address for which an indirect jump has found no code at all. Its translation gets a stub of its own.
+    pub missed_target: Option<u64>,
     pub hints: Hints,
     pub stats: Stats,
     /// What to start afresh with, once no thread is in translated code.
@@ -41,10 +46,12 @@ pub struct TranslationCache {
 impl TranslationCache {
     pub fn new(configuration: Arc<Configuration>, tools: Vec<Arc<dyn Hooks>>, store: CodeStore) -> TranslationCache {
         TranslationCache {
-            map: CodeMap::new(store, configuration.options.hot_threshold),
+            map: CodeMap::new(store, configuration.options.hot_threshold, Arc::new(MapVersion::new())),
             configuration,
             tools,
             pages: CodePages::default(),
+            versions: Versions::default(),
+            missed_target: None,
             hints: Hints::default(),
             stats: Stats::default(),
             next_options: None,
@@ -73,9 +80,10 @@ impl TranslationCache {
     pub fn learn_from(&mut self, reason: ExitReason, address: u64) -> bool {
         self.stats.dispatcher_exits.count(reason);
         match reason {
+            ExitReason::Indirect if self.map.find(address, Tier::Cold).is_none() => self.missed_target = Some(address),
             ExitReason::Indirect => self.map.store.add_indirect_target(address),
             ExitReason::Event { event: Event::Hot, .. } => return !self.map.is_optimised(address),
-            ExitReason::Event { event: Event::Stale, .. } => self.invalidate(address..address + 1),
+            ExitReason::Event { event: Event::Stale, .. } => self.set_aside(address),
             ExitReason::SpeculationFailing { address } => {
                 self.hints.blame(address);
                 self.invalidate(address..address + 1);
@@ -87,7 +95,13 @@ impl TranslationCache {
 
     /// Drops every translation of guest bytes in `range`, also those that are still being made.
     pub fn invalidate(&mut self, range: Range<u64>) {
-        for region in self.pages.take_regions(range) {
+        let regions = self.pages.take_regions(range, |_| false);
+        self.retire(regions);
+    }
+
+    pub fn retire(&mut self, regions: impl IntoIterator<Item = RegionId>) {
+        for region in regions {
+            self.versions.forget(region);
             self.stats.invalidations += u64::from(self.map.retire(region));
         }
     }

@@ -12,7 +12,8 @@ use plait_translator::Translation;
 use super::cache::TranslationCache;
 use super::engines::Entry;
 use super::hooks::{Configuration, Needs};
-use super::{Dispatcher, Running, stats};
+use super::shortcuts::Shortcut;
+use super::{DirectCalls, Dispatcher, stats};
 use crate::assists;
 use crate::cpu::{Cpu, ExitReason, Record};
 use crate::host::RegionOptions;
@@ -68,6 +69,8 @@ enum Progress {
 struct Turn<'a> {
     cpu: &'a mut Cpu,
     sink: Option<RunObserved<'a>>,
+    /// Present if translated code may complete instructions with Rust's help, and carry on.
+    calls: Option<&'a dyn DirectCalls>,
     /// Why translated code last came back.
     previous: ExitReason,
     /// Those of the assist that it came back for.
@@ -78,13 +81,18 @@ struct Turn<'a> {
 
 impl<'a> Turn<'a> {
     fn new(cpu: &'a mut Cpu) -> Turn<'a> {
-        Turn { cpu, sink: None, previous: ExitReason::Next, assist_records: Vec::new(), releases: 0 }
+        Turn { cpu, sink: None, calls: None, previous: ExitReason::Next, assist_records: Vec::new(), releases: 0 }
     }
 }
 
 impl Dispatcher {
     pub fn run(&self, cpu: &mut Cpu) -> StopReason {
-        self.dispatch(Turn::new(cpu), Extent::UntilStop)
+        self.run_with_calls(cpu, &())
+    }
+
+    /// The same, but the JIT may have `calls` make a system call and carry on.
+    pub(crate) fn run_with_calls(&self, cpu: &mut Cpu, calls: &dyn DirectCalls) -> StopReason {
+        self.dispatch(Turn { calls: Some(calls), ..Turn::new(cpu) }, Extent::UntilStop)
     }
 
     /// Runs one instruction, whatever breakpoint it has.
@@ -128,7 +136,7 @@ impl Dispatcher {
             }
         };
         let mut turn = Turn::new(cpu);
-        Some(match self.enter(entry, cache, &mut turn) {
+        Some(match self.enter(entry, tier, cache, &mut turn) {
             Ok(reason) => self.region_exit(reason, &mut turn),
             Err(_) => RegionExit::Stop(StopReason::OutOfMemory),
         })
@@ -274,41 +282,100 @@ impl Dispatcher {
     /// Runs from `rip` until translated code stops. If there is no code there, it is translated at `tier`.
     #[inline]
     fn execute(&self, turn: &mut Turn, tier: Tier) -> io::Result<ExitReason> {
+        if tier == Tier::Cold
+            && !self.learns_from(turn.previous)
+            && let Some((shortcut, running)) = self.take_shortcut(turn.cpu)
+        {
+            let Shortcut { entry, releases } = shortcut.clone();
+            turn.releases = releases;
+            turn.previous = self.visit(&entry, running, turn.calls, turn.cpu)?;
+            self.after_leaving(turn.cpu);
+        } else {
+            turn.previous = self.look_up_and_enter(turn, tier)?;
+        }
+        Ok(turn.previous)
+    }
+
+    /// Whether the cache must hear of this exit.
+    #[inline]
+    fn learns_from(&self, reason: ExitReason) -> bool {
+        match reason {
+            ExitReason::Next => false,
+            ExitReason::Event { event, .. } => self.options.measures || !assists::completes(event),
+            _ => true,
+        }
+    }
+
+    fn look_up_and_enter(&self, turn: &mut Turn, tier: Tier) -> io::Result<ExitReason> {
         let address = turn.cpu.regs.rip;
         let mut cache = self.lock_unpaused();
+        let may_use_shelf = tier == Tier::Cold;
+        if matches!(turn.previous, ExitReason::Event { event: Event::Stale, .. })
+            && may_use_shelf
+            && let Some(entry) = cache.run_from_shelf(address)
+        {
+            cache.stats.dispatcher_exits.count(turn.previous);
+            return self.enter(entry, tier, cache, turn);
+        }
         if cache.learn_from(turn.previous, address) {
             drop(cache);
             self.translate(address, Tier::Hot);
             cache = self.lock_unpaused();
         }
+        let mut found = cache.map.find(address, tier);
+        // Most code that has yet to be translated is never looked up again.
+        if let Some(Entry::Jit(entry)) = &found
+            && tier == Tier::Cold
+            && cache.configuration.is_plain()
+        {
+            self.add_shortcut(turn.cpu, Shortcut { entry: entry.clone(), releases: cache.pages.protection.releases });
+        }
+        if found.is_none() && may_use_shelf {
+            found = cache.take_from_shelf(address);
+        }
         loop {
-            if let Some(entry) = cache.map.find(address, tier) {
-                turn.previous = self.enter(entry, cache, turn)?;
-                return Ok(turn.previous);
+            if let Some(entry) = found {
+                return self.enter(entry, tier, cache, turn);
             }
             cache.stats.dispatcher_exits.untranslated += 1;
             drop(cache);
             self.translate(address, tier);
             cache = self.lock_unpaused();
+            found = cache.map.find(address, tier);
         }
     }
 
     #[inline]
-    fn enter(&self, entry: Entry, cache: MutexGuard<TranslationCache>, turn: &mut Turn) -> io::Result<ExitReason> {
-        let is_plain = !cache.configuration.needs.intersects(Needs::COUNTERS | Needs::CLOCK | Needs::OPERATIONS);
-        let configuration = if is_plain { None } else { Some(cache.configuration.clone()) };
+    fn enter(
+        &self,
+        entry: Entry,
+        tier: Tier,
+        cache: MutexGuard<TranslationCache>,
+        turn: &mut Turn,
+    ) -> io::Result<ExitReason> {
+        let configuration = if cache.configuration.is_plain() { None } else { Some(cache.configuration.clone()) };
         turn.releases = cache.pages.protection.releases;
-        let running = Running::new(self, cache);
-        let reason = match configuration {
-            None => entry.run(turn.cpu, self, &mut |run, cpu| run.execute(cpu, &mut ()))?,
-            Some(configuration) => self.enter_instrumented(entry, &configuration, turn)?,
+        let running = self.start_running(cache);
+        let reason = match (configuration, entry) {
+            (None, Entry::Jit(entry)) if tier != Tier::Step => self.visit(&entry, running, turn.calls, turn.cpu)?,
+            (configuration, entry) => {
+                let _running = running;
+                match configuration {
+                    None => entry.run(turn.cpu, self, &mut |run, cpu| run.execute(cpu, &mut ()))?,
+                    Some(configuration) => self.enter_instrumented(entry, &configuration, turn)?,
+                }
+            }
         };
-        drop(running);
-        turn.cpu.complete_stores(|fault| self.lock().release_for_write(fault.address..fault.address + 1));
-        if stats::counted_by(turn.cpu).iter().any(|count| **count != 0) {
-            self.lock().stats.collect(turn.cpu);
-        }
+        self.after_leaving(turn.cpu);
         Ok(reason)
+    }
+
+    #[inline]
+    fn after_leaving(&self, cpu: &mut Cpu) {
+        cpu.complete_stores(|fault| self.lock().release_for_write(fault.address..fault.address + 1));
+        if stats::counted_by(cpu).iter().any(|count| **count != 0) {
+            self.lock().stats.collect(cpu);
+        }
     }
 
     fn enter_instrumented(

@@ -2,6 +2,7 @@
 
 mod assembler;
 mod cache;
+mod call_out;
 mod compiler;
 pub(crate) mod descriptors;
 mod emit;
@@ -19,7 +20,8 @@ pub(crate) mod syscall;
 mod thread;
 mod thunk;
 
-pub(crate) use cache::{CodeCache, Encoder, InstalledCode, JitEntry, new_jit};
+pub(crate) use cache::{CodeCache, Encoder, InstalledCode, JitEntry, has_only_sse, new_jit};
+pub(crate) use call_out::Completion;
 pub use compiler::HostCompiler;
 pub(crate) use compiler::count_instructions;
 pub use features::features;

@@ -7,9 +7,11 @@
 //! Code is written by the [`Encoder`], which is apart from the cache so that threads can use the one while the other is
 //! busy.
 
+mod detours;
 mod encoder;
 mod entry;
 mod indirect;
+mod sse;
 
 use std::io;
 use std::ops::Range;
@@ -27,10 +29,12 @@ use super::state_map::{RegisterState, Snapshot, StateMap};
 use crate::host::{ClockUse, JitOptions};
 use crate::memory::{AddressMap, PAGE};
 use crate::tier::Chaining;
+use detours::Detours;
 use encoder::Encoded;
 pub(crate) use encoder::Encoder;
 pub(crate) use entry::JitEntry;
 use indirect::IndirectTargets;
+pub(crate) use sse::has_only_sse;
 
 const HUGE_PAGE: u64 = 2 << 20;
 /// More than the code of any one region. A cache with less room than this counts as full.
@@ -111,6 +115,8 @@ pub struct CodeCache {
     hot_states: StateMap,
     /// Hot code lies from here up.
     hot_start: u64,
+    /// The regions that have [only SSE](sse), in address order. All are hot.
+    sse_regions: Vec<Range<u64>>,
     /// Whether the encoder has run out of room.
     is_full: bool,
     /// The stubs that stand apart from regions.
@@ -118,6 +124,9 @@ pub struct CodeCache {
     destinations: AddressMap<Destination>,
     links: Vec<IncomingLink>,
     indirect_targets: IndirectTargets,
+    /// Those that stand apart from regions. Each serves again whenever its address has lost a region that had its own.
+    indirect_stubs: AddressMap<IndirectStub>,
+    pub(super) detours: Detours,
     asm: Assembler,
 }
 
@@ -131,6 +140,7 @@ pub(crate) fn new_jit(options: JitOptions) -> io::Result<(Encoder, CodeCache)> {
     asm.restart(whole.start);
     let shared = if options.clock == ClockUse::Unused { RegisterState::SHARED } else { RegisterState::WITH_CLOCK };
     let routines = Routines::emit(&mut asm, features(), indirect_targets.address(), shared);
+    indirect_targets.emit_second_look_up(&mut asm);
     memory.write(whole.start, &asm.bytes);
     indirect_targets.clear(routines.indirect_miss);
 
@@ -138,7 +148,8 @@ pub(crate) fn new_jit(options: JitOptions) -> io::Result<(Encoder, CodeCache)> {
     for &number in options.direct_syscalls {
         memory.write(syscall_table + number as u64, &[1]);
     }
-    let stubs = syscall_table + DIRECT_SYSCALL_TABLE..whole.start + sixteenths(2);
+    let detours = syscall_table + DIRECT_SYSCALL_TABLE;
+    let stubs = detours + Detours::BYTES..whole.start + sixteenths(2);
     let cold = stubs.end..whole.start + sixteenths(9);
     let hot = cold.end..whole.end;
     // Short programs never get this far, and so never pay for clearing a huge page.
@@ -155,11 +166,14 @@ pub(crate) fn new_jit(options: JitOptions) -> io::Result<(Encoder, CodeCache)> {
         cold_states: StateMap::default(),
         hot_states: StateMap::default(),
         hot_start: hot.start,
+        sse_regions: Vec::new(),
         is_full: false,
         stubs: Area::new(stubs),
         destinations: AddressMap::default(),
         links: Vec::new(),
         indirect_targets,
+        indirect_stubs: AddressMap::default(),
+        detours: Detours::new(detours),
         asm,
     };
     let direct_syscalls = (!options.direct_syscalls.is_empty()).then_some(syscall_table);
@@ -196,24 +210,25 @@ impl CodeCache {
         }
         self.cold_states = StateMap::default();
         self.hot_states = StateMap::default();
+        self.sse_regions.clear();
         self.is_full = false;
         self.destinations.clear();
         self.links.clear();
+        self.indirect_stubs.clear();
         self.indirect_targets.clear(self.routines.indirect_miss);
         self.generation = GENERATIONS.fetch_add(1, Ordering::Relaxed);
     }
 
     /// Takes over the region that `encoder` holds. If it is chained, everything that goes to its entries now comes to it.
     pub(crate) fn install(&mut self, encoder: &mut Encoder, chaining: Chaining) -> InstalledCode {
-        let Encoded { code, output, state_map, .. } = &encoder.latest;
-        let (area, states) = if code.start >= self.hot_start {
-            (&mut encoder.hot, &mut self.hot_states)
-        } else {
-            (&mut encoder.cold, &mut self.cold_states)
-        };
+        let Encoded { code, output, state_map, has_only_sse, .. } = &encoder.latest;
+        let is_hot = code.start >= self.hot_start;
+        let (area, states) =
+            if is_hot { (&mut encoder.hot, &mut self.hot_states) } else { (&mut encoder.cold, &mut self.cold_states) };
         area.next = code.end;
         self.is_full |= area.is_full();
         states.append(state_map);
+        self.sse_regions.extend(has_only_sse.then(|| code.clone()));
 
         let first_link = self.links.len() as u32;
         for link in &output.links {
@@ -222,6 +237,11 @@ impl CodeCache {
         if chaining == Chaining::On {
             for &(guest, host) in &output.entries {
                 self.relink(guest, host);
+                // A stub that belongs to an older region would keep indirect jumps going there.
+                if is_hot && self.indirect_targets.stub_of(guest).is_some_and(|stub| stub.start >= self.stubs.range.end)
+                {
+                    self.indirect_targets.set(guest, self.indirect_stubs.get(&guest).copied(), &self.memory);
+                }
             }
         }
         if let (Some(stub), Some(&(head, _))) = (output.stub, output.entries.first()) {
@@ -236,6 +256,14 @@ impl CodeCache {
         for link in installed.links.clone() {
             self.links[link as usize].retired = true;
         }
+        self.unlink(installed, entries);
+        for point in self.states_at(installed.code.start).within(installed.code.clone()) {
+            self.memory.write(point, &[INT3]);
+        }
+    }
+
+    /// Sends the jumps that go to this code to the dispatcher.
+    pub fn unlink(&mut self, installed: &InstalledCode, entries: impl Iterator<Item = u64>) {
         for guest in entries {
             if self.destinations.get(&guest).is_some_and(|destination| installed.code.contains(&destination.code)) {
                 self.relink(guest, 0);
@@ -243,9 +271,6 @@ impl CodeCache {
                     self.indirect_targets.set(guest, None, &self.memory);
                 }
             }
-        }
-        for point in self.states_at(installed.code.start).within(installed.code.clone()) {
-            self.memory.write(point, &[INT3]);
         }
     }
 
@@ -259,15 +284,25 @@ impl CodeCache {
 
     /// Lets indirect jumps reach `guest` without the dispatcher.
     pub fn add_indirect_target(&mut self, guest: u64) {
-        if self.is_indirect_target(guest) || self.stubs.is_full() {
+        if self.is_indirect_target(guest) {
             return;
+        }
+        if let Some(stub) = self.indirect_stubs.get(&guest).copied().or_else(|| self.new_indirect_stub(guest)) {
+            self.indirect_targets.set(guest, Some(stub), &self.memory);
+        }
+    }
+
+    fn new_indirect_stub(&mut self, guest: u64) -> Option<IndirectStub> {
+        if self.stubs.is_full() {
+            return None;
         }
         self.asm.restart(self.stubs.next);
         let stub = IndirectStub::emit(&mut self.asm, guest);
         let fixup = self.asm.patchable_branch(Branch::Jmp, 0);
         self.stubs.next = self.stubs.write(&self.memory, &self.asm).end;
         self.link(fixup, guest);
-        self.indirect_targets.set(guest, Some(stub), &self.memory);
+        self.indirect_stubs.insert(guest, stub);
+        Some(stub)
     }
 
     pub fn bytes_of(&self, installed: &InstalledCode) -> Vec<u8> {
@@ -278,8 +313,20 @@ impl CodeCache {
         self.states_at(address).at(address)
     }
 
+    pub(super) fn has_only_sse_at(&self, address: u64) -> bool {
+        let first = self.sse_regions.partition_point(|code| code.end <= address);
+        self.sse_regions.get(first).is_some_and(|code| code.contains(&address))
+    }
+
     pub(super) fn deferral_at(&self, address: u64) -> Option<u64> {
         self.states_at(address).deferral_at(address)
+    }
+
+    /// Where a thread that is at `address` can run on instead, to trap no later than at the next exact point.
+    pub(super) fn detour_from(&self, address: u64) -> Option<u64> {
+        let end = self.memory.range().end;
+        let point = self.states_at(address).within(address..end).next();
+        self.detours.begin(address..point.unwrap_or(end), &self.memory)
     }
 
     fn states_at(&self, address: u64) -> &StateMap {
@@ -302,7 +349,7 @@ impl CodeCache {
     }
 
     /// Patches every jump for `guest` to go to `code`, or to the dispatcher if that is 0.
-    fn relink(&mut self, guest: u64, code: u64) {
+    pub fn relink(&mut self, guest: u64, code: u64) {
         let destination = self.destinations.entry(guest).or_default();
         destination.code = code;
         let mut rest = std::mem::replace(&mut destination.links, NO_LINK);
