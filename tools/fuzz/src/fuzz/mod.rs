@@ -11,6 +11,7 @@ mod constraints;
 mod coverage;
 mod encodings;
 mod final_state;
+mod frames;
 mod native;
 mod operands;
 mod program;

@@ -20,6 +20,12 @@ pub struct PrefixedInstruction {
     pub instruction: Instruction,
 }
 
+impl From<Instruction> for PrefixedInstruction {
+    fn from(instruction: Instruction) -> Self {
+        PrefixedInstruction { prefixes: Vec::new(), instruction }
+    }
+}
+
 /// A way to get to a later address.
 #[derive(Clone, Copy, PartialEq)]
 pub enum JumpKind {
@@ -98,6 +104,8 @@ pub struct Generator<'a> {
     encodings: &'a [Vec<Code>; FAMILIES],
     weights: [u32; FAMILIES],
     steps_left: usize,
+    /// Whether it is full of calls and stack traffic, as unoptimised code is.
+    has_frames: bool,
 }
 
 impl<'a> Generator<'a> {
@@ -117,7 +125,8 @@ impl<'a> Generator<'a> {
         let weights = pick(rng, &mixes);
         let steps_left = rng.usize(2..=MAX_STEPS);
         let vectors = [0, rng.u8(..8), rng.u8(..16), rng.u8(..16)];
-        Generator { rng, arena, roles, vectors, frozen: 0, info, encodings, weights, steps_left }
+        let has_frames = percent(rng, 25);
+        Generator { rng, arena, roles, vectors, frozen: 0, info, encodings, weights, steps_left, has_frames }
     }
 
     pub fn program(mut self) -> Program {
@@ -129,10 +138,11 @@ impl<'a> Generator<'a> {
         let mut nodes = Vec::new();
         while nodes.len() < count && self.steps_left > 0 {
             self.steps_left -= 1;
+            let calls_end = if self.has_frames { 30 } else { 17 };
             nodes.push(match if depth < DEEPEST { self.rng.u8(..100) } else { u8::MAX } {
                 0..10 => self.branch(depth),
                 10..15 => self.counted_loop(depth),
-                15..17 => {
+                draw if draw < calls_end => {
                     let jump = pick(
                         self.rng,
                         &[JumpKind::Direct, JumpKind::Direct, JumpKind::ThroughRegister, JumpKind::ThroughMemory],
@@ -196,7 +206,9 @@ impl<'a> Generator<'a> {
     fn any_step(&mut self) -> Vec<PrefixedInstruction> {
         loop {
             let family = self.any_family();
-            let step = if percent(self.rng, 6) {
+            let step = if self.has_frames && percent(self.rng, 65) {
+                self.frame_step()
+            } else if percent(self.rng, 6) {
                 self.pointer_step()
             } else {
                 let code = pick(self.rng, &self.encodings[family]);

@@ -37,7 +37,7 @@ impl Generator<'_> {
         self.constrain(&mut fragment).ok()?;
         Encoder::new(64).encode(&fragment.main, self.arena.code().start).ok()?;
         self.restore_roles(&mut fragment)?;
-        let plain = |instruction| PrefixedInstruction { prefixes: Vec::new(), instruction };
+        let plain = PrefixedInstruction::from;
         let main = PrefixedInstruction { prefixes: self.needless_prefixes(&fragment.main), instruction: fragment.main };
         Some(
             fragment.before.into_iter().map(plain).chain([main]).chain(fragment.after.into_iter().map(plain)).collect(),
@@ -70,10 +70,7 @@ impl Generator<'_> {
                 ),
             ],
         };
-        instructions
-            .into_iter()
-            .map(|built| Some(PrefixedInstruction { prefixes: Vec::new(), instruction: built.ok()? }))
-            .collect()
+        instructions.into_iter().map(|built| built.ok().map(PrefixedInstruction::from)).collect()
     }
 
     fn set_implied_pointers(&mut self, fragment: &mut Fragment) -> EncodeResult {
