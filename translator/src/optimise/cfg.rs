@@ -137,6 +137,20 @@ impl<'a> Graph<'a> {
         }
     }
 
+    /// Where the guest is as a node starts.
+    pub fn address_of(&self, node: NodeId) -> Option<u64> {
+        let (region, node) = (self.region, &self.nodes[node]);
+        if let Some(trace) = node.trace {
+            return region[trace].guest;
+        }
+        let (branch, first) = (&region.ops[node.ops.start - 1], &region.ops[node.ops.start]);
+        match first.exit.filter(|_| first.opcode == Opcode::Jump).map(|exit| region[exit].target) {
+            Some(Target::Guest(address)) => Some(address),
+            Some(Target::Trace(trace)) => region[trace].guest,
+            _ => (first.site != branch.site).then(|| region[first.site].address),
+        }
+    }
+
     /// The nodes that can be reached, each before its successors except along back edges.
     pub fn reverse_postorder(&self) -> Vec<NodeId> {
         let mut order = Vec::with_capacity(self.nodes.len());

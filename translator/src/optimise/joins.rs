@@ -157,7 +157,7 @@ impl Builder<'_> {
     }
 
     fn enter_node(&mut self) -> Option<()> {
-        let (id, node) = (self.node, &self.graph.nodes[self.node]);
+        let id = self.node;
         let arrivals = std::mem::take(&mut self.joins.arrivals[id]);
         if let ([only], false) = (&arrivals[..], self.joins.is_header[id]) {
             self.state.clone_from(&only.state);
@@ -165,7 +165,7 @@ impl Builder<'_> {
         } else {
             let checkpoint = self.checkpoint();
             let mut join = self.merge(&arrivals)?;
-            let address = self.region[node.trace?].guest?;
+            let address = self.graph.address_of(id)?;
             for Arrival { edge, state, weight } in &arrivals {
                 self.state.clone_from(state);
                 self.function.edges[*edge] = self.new_block(*weight);
@@ -201,9 +201,12 @@ impl Builder<'_> {
         self.state = state;
         let block = self.new_block(self.weight);
         if differences.is_total {
-            let trace = node.trace?;
+            // A loop needs a point where a signal can stop it.
+            if node.trace.is_none() && self.joins.is_header[self.node] {
+                return None;
+            }
             self.start_whole();
-            self.current().whole = Some((trace, self.region[trace].is_entry && !node.is_peeled));
+            self.current().whole = node.trace.map(|trace| (trace, self.region[trace].is_entry && !node.is_peeled));
         } else {
             self.add_parameters(&differences, arrivals);
         }
