@@ -52,6 +52,20 @@ pub const LOOPS: &[Workload] = &[
     workload("clock_gettime", &["./loops", "clock_gettime"]),
 ];
 
+/// Debug builds of the sources with these names.
+pub const UNOPTIMISED: &[Workload] = &[
+    workload("debug-c", &["./queens"]),
+    workload("debug-c++", &["./routes"]),
+    workload("debug-rust", &["./anagrams"]),
+];
+
+const BUILDS: &[&[&str]] = &[
+    &["gcc", "-O2", "-pthread", "loops.c", "-o", "loops", "-lm"],
+    &["gcc", "-O0", "queens.c", "-o", "queens"],
+    &["g++", "-O0", "routes.cpp", "-o", "routes"],
+    &["rustc", "--edition=2021", "anagrams.rs"],
+];
+
 pub const ONE_THREAD: Workload = workload("one thread", &["./loops", "one_thread"]);
 pub const TWO_THREADS: Workload = workload("two threads", &["./loops", "two_threads"]);
 pub const INTERPRETED: Workload = workload("gzip", &["gzip", "-n", "-c", "prose-1"]);
@@ -91,8 +105,10 @@ pub fn prepare(directory: &Path) -> io::Result<()> {
         fs::write(directory.join(format!("prose-{megabytes}")), &text[..megabytes << 20])?;
     }
     fs::write(directory.join("generated.c"), c_source(&mut random))?;
-    succeed(Command::new("gcc").args(["-O2", "-pthread", "loops.c", "-o", "loops", "-lm"]).current_dir(directory))
-        .map(drop)
+    for words in BUILDS {
+        succeed(Command::new(words[0]).args(&words[1..]).current_dir(directory))?;
+    }
+    Ok(())
 }
 
 /// Lines of made-up words, a few of them common and most of them rare.

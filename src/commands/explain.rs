@@ -94,7 +94,8 @@ impl Explain {
         let options = self.engine.resolve()?;
         let bytes = parse_hex(hex).map_err(|message| Failure::own(format!("--bytes: {message}")))?;
         let mut lifted = Region::default();
-        let mut builder = RegionBuilder::new(LiftOptions { features: options.model.features() });
+        let mut builder = RegionBuilder::new(LiftOptions { features: options.model.features() })
+            .with_inlining(options.techniques.inlining_for(&options.machine));
         builder.region(&mut (ORIGIN, &bytes[..]), &LoopNests::new(&bytes), ORIGIN, &mut lifted);
         write(&output, self.view.render(&disassemble(&bytes, ORIGIN), &lifted, &options).map_err(Failure::own)?);
         Ok(0)

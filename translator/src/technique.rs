@@ -3,6 +3,8 @@
 use std::fmt::{self, Display, Formatter};
 use std::str::FromStr;
 
+use plait_frontend::form::Inlining;
+
 use crate::Pass;
 use crate::machine::Machine;
 
@@ -106,6 +108,11 @@ impl Techniques {
     pub fn optimise_for(self, machine: &Machine) -> bool {
         let has_passes = Pass::ALL.iter().any(|&pass| pass != Pass::CostModel && self.runs(pass));
         has_passes && self.keep_order_for(machine)
+    }
+
+    /// How regions are best formed for these techniques and passes.
+    pub fn inlining_for(self, machine: &Machine) -> Inlining {
+        if self.optimise_for(machine) && self.runs(Pass::Inlining) { Inlining::Deep } else { Inlining::Leaves }
     }
 
     /// A machine that reorders for itself gets its code in program order, unless a technique is asked for.

@@ -70,11 +70,7 @@ impl Translator {
 
     /// The hot route: optimises or rewrites the region for the machine, cuts its traces into strands and schedules those into bundles.
     pub fn optimise(&mut self, translation: &mut Translation, hints: &Hints) {
-        translation.clear_forms();
-        let optimises = self.techniques.optimise_for(&self.machine) && !hints.shows_every_branch;
-        self.pass_counts =
-            if optimises { optimise(&mut translation.code, self.techniques, hints) } else { PassCounts::default() };
-        fold_exchanges(&mut translation.code);
+        self.run_passes(translation, hints);
         let stays_in_blocks = !self.keeps_order() && !self.techniques.has(Technique::Global);
         let rules = OrderingRules { memory_is_shared: hints.memory_is_shared, stays_in_blocks };
         if !self.keeps_order() {
@@ -99,6 +95,19 @@ impl Translator {
         if cfg!(debug_assertions) {
             self.assert_valid(translation, hints);
         }
+    }
+
+    /// The hot route for a back end that reads only the operations. It makes no strands or bundles unless they change those.
+    pub fn optimise_operations(&mut self, translation: &mut Translation, hints: &Hints) {
+        if self.keeps_order() { self.run_passes(translation, hints) } else { self.optimise(translation, hints) }
+    }
+
+    fn run_passes(&mut self, translation: &mut Translation, hints: &Hints) {
+        translation.clear_forms();
+        let optimises = self.techniques.optimise_for(&self.machine) && !hints.shows_every_branch;
+        self.pass_counts =
+            if optimises { optimise(&mut translation.code, self.techniques, hints) } else { PassCounts::default() };
+        fold_exchanges(&mut translation.code);
     }
 
     /// What the optimiser did to the latest hot region.

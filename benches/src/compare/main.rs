@@ -10,6 +10,7 @@ use clap::Parser;
 use plait_benches::measure::{RunResult, Runner};
 use plait_benches::row;
 use plait_benches::workloads::{self, Workload};
+use plait_translator::Pass;
 
 /// All the workloads would take callgrind too long.
 const BESIDE_CALLGRIND: [&str; 6] = ["gzip", "bzip2", "lua", "python", "sqlite", "cc1"];
@@ -17,7 +18,7 @@ const BESIDE_CALLGRIND: [&str; 6] = ["gzip", "bzip2", "lua", "python", "sqlite",
 #[derive(Parser)]
 #[command(about = "Compare plait with native execution, QEMU and Valgrind")]
 struct Arguments {
-    /// Only these, separated by commas: workloads, or profile, coverage, memory, threads, epic and schedules
+    /// Only these, separated by commas: workloads, or passes, profile, coverage, memory, threads, epic and schedules
     #[arg(long, value_delimiter = ',')]
     only: Vec<String>,
     /// How many times to run each; the best time counts
@@ -74,6 +75,8 @@ impl Comparison {
         self.table("Program", self.wanted(workloads::LONG), &self.runners)?;
         self.table("Start-up", self.wanted(workloads::SHORT), &self.runners)?;
         self.table("Loop", self.wanted(workloads::LOOPS), &self.runners)?;
+        self.table("Debug build", self.wanted(workloads::UNOPTIMISED), &self.runners)?;
+        self.passes()?;
         self.profiler()?;
         self.coverage()?;
         self.memory()?;
@@ -134,6 +137,16 @@ impl Comparison {
         row(["**Geometric mean**".to_owned(), String::new()].into_iter().chain(means));
         println!();
         Ok(())
+    }
+
+    fn passes(&self) -> io::Result<()> {
+        if !self.is_wanted("passes") {
+            return Ok(());
+        }
+        let without = |name| self.plait.with_words(&["run", "--disable", name, "--"]).named(name);
+        let names = Pass::ALL.iter().map(|pass| pass.name()).chain(["all"]);
+        let runners: Vec<_> = [self.plait.clone().named("none")].into_iter().chain(names.map(without)).collect();
+        self.table("Turned off", workloads::UNOPTIMISED.iter().collect(), &runners)
     }
 
     fn profiler(&self) -> io::Result<()> {

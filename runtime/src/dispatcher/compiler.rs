@@ -119,9 +119,8 @@ impl Compiler {
 
     fn new_workspace(&self) -> Box<Workspace> {
         let Configuration { options, needs, .. } = &*self.configuration;
-        let optimises = options.techniques.optimise_for(&options.machine) && !needs.contains(Needs::OPERATIONS);
-        let inlining =
-            if optimises && options.techniques.runs(Pass::Inlining) { Inlining::Deep } else { Inlining::Leaves };
+        let is_observed = needs.contains(Needs::OPERATIONS);
+        let inlining = if is_observed { Inlining::Leaves } else { options.techniques.inlining_for(&options.machine) };
         Box::new(Workspace {
             builder: RegionBuilder::new(LiftOptions { features: options.model.features() }).with_inlining(inlining),
             translator: Translator::new(options.machine.clone(), options.techniques),
@@ -156,8 +155,9 @@ impl Job<'_> {
 
         let hints = self.hints(&mut translation.code, reads_kernel_data);
         match tier {
-            Tier::Hot => translator.optimise(translation, &hints),
-            Tier::Cold | Tier::Step if configuration.reads_cold_bundles() => translator.pack(translation),
+            Tier::Hot if configuration.reads_bundles() => translator.optimise(translation, &hints),
+            Tier::Hot => translator.optimise_operations(translation, &hints),
+            Tier::Cold | Tier::Step if configuration.reads_bundles() => translator.pack(translation),
             Tier::Cold | Tier::Step => {}
         }
         for hooks in configuration.hooks_with(Needs::TRANSLATIONS) {

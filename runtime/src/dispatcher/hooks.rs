@@ -149,8 +149,8 @@ impl Configuration {
         Configuration { options, hooks, needs }
     }
 
-    /// The JIT takes cold operations as they stand, so they are packed only for someone else's sake.
-    pub fn reads_cold_bundles(&self) -> bool {
+    /// The JIT reads only operations, so bundles that leave those in order are made only for someone else's sake.
+    pub fn reads_bundles(&self) -> bool {
         self.options.kind != EngineKind::Jit || self.options.measures || self.needs.contains(Needs::TRANSLATIONS)
     }
 

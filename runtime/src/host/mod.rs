@@ -68,6 +68,12 @@ pub(crate) struct RegionOptions {
 impl RegionOptions {
     /// For a region that is run by itself.
     pub fn unchained(tier: Tier) -> RegionOptions {
-        RegionOptions { tier, has_only_sse: false, chaining: Chaining::Off, is_indirect_target: false, keeps_temporaries: false }
+        RegionOptions {
+            tier,
+            has_only_sse: false,
+            chaining: Chaining::Off,
+            is_indirect_target: false,
+            keeps_temporaries: false,
+        }
     }
 }

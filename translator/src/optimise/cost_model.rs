@@ -1,11 +1,13 @@
 //! Guesses whether optimising a region pays. Code that a compiler has optimised seldom gains, and takes as long.
 
-use plait_frontend::ir::{Guard, Op, Opcode, Region, Target};
+use plait_frontend::ir::{Address, Guard, Op, Opcode, Reg, Region, Target};
 
 use crate::schedule::execution_counts;
 
 /// The least share of the operations run, in percent, that must be stack traffic for a region to be tried.
-const LEAST_STACK_TRAFFIC: u64 = 45;
+const LEAST_STACK_TRAFFIC: u64 = 35;
+/// The same for the uses of variables in frames. Optimised code has as many pushes and copies, but few of these.
+const LEAST_VARIABLE_USES: u64 = 12;
 /// The most that the new region may cost, in percent. It also has fewer entries, and needs more registers.
 const MAX_COST: u64 = 85;
 
@@ -21,7 +23,15 @@ fn total(region: &Region, cost: impl Fn(&Op) -> u64) -> u64 {
 }
 
 pub fn looks_promising(region: &Region) -> bool {
-    100 * total(region, |op| op.is_stack_traffic().into()) >= LEAST_STACK_TRAFFIC * total(region, |_| 1)
+    let all = total(region, |_| 1);
+    100 * total(region, |op| uses_variable(op).into()) >= LEAST_VARIABLE_USES * all
+        && 100 * total(region, |op| op.is_stack_traffic().into()) >= LEAST_STACK_TRAFFIC * all
+}
+
+fn uses_variable(op: &Op) -> bool {
+    let Address { base, index, displacement, .. } = op.address;
+    let may_push_or_pop = base == Some(Reg::RSP) && matches!(displacement, -8 | 0);
+    op.accesses_memory() && matches!(base, Some(Reg::RSP | Reg::RBP)) && index.is_none() && !may_push_or_pop
 }
 
 pub fn is_cheaper(new: &Region, old: &Region) -> bool {

@@ -155,7 +155,7 @@ impl<'a> Emitter<'a> {
         self.state = self.home;
         self.state = self.state_at(id);
         self.resting = self.state.integers;
-        self.flags_saved = false;
+        self.flags_saved = self.has_dead_flags_at(id);
         self.constant_in_rcx = None;
         self.saved = Default::default();
         out.trace_starts.push(self.asm.here());

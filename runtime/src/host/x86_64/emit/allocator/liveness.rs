@@ -17,7 +17,7 @@ pub struct Liveness {
 impl Liveness {
     pub fn of(region: &Region, keeps_temporaries: bool) -> Liveness {
         let mut outside = RegSet::default();
-        outside.extend((0..if keeps_temporaries { Reg::SCALARS } else { 16 }).map(Reg::from_index));
+        outside.extend((0..if keeps_temporaries { Reg::SCALARS } else { 16 }).map(Reg::from_index).chain([Reg::FLAGS]));
         let at_head = region.traces.iter().map(|trace| if trace.guest.is_some() { outside } else { RegSet::default() });
         let at_head = at_head.chain([outside]).collect();
         let mut liveness =

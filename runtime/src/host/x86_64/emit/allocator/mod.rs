@@ -96,6 +96,12 @@ impl Emitter<'_> {
         self.state.integers.filtered(|reg| must_move(reg) || is_read(reg))
     }
 
+    /// Whether EFLAGS holds nothing that is wanted at the head of `trace`, and so needs no saving.
+    pub(super) fn has_dead_flags_at(&self, trace: TraceId) -> bool {
+        let live = self.allocator.as_ref().map(|allocator| allocator.liveness.at(Target::Trace(trace)));
+        self.state.flags.zip(live).is_some_and(|(held, live)| !live.contains(held))
+    }
+
     /// Moves the registers to where the head of `trace` has them.
     pub(super) fn conform_to(&mut self, trace: TraceId) {
         let wanted = self.placement_at(Target::Trace(trace), self.home.integers);
@@ -138,6 +144,7 @@ impl Emitter<'_> {
         }
         let live = &allocator.liveness.after[index];
         *placement = placement.filtered(|reg| reg.is_guest() || live.contains(reg));
+        self.flags_saved |= self.state.flags.is_some_and(|held| !live.contains(held));
         if !allocator.has_many_values && index + 1 == allocator.stretch_end {
             let spare = self.state.integers.owner(R11).filter(|&reg| self.home.integers.host(reg).is_none());
             let mut wanted = self.home.integers;
