@@ -48,12 +48,13 @@ fn an_old_kernel_in_a_container() {
     let names = [
         "bad_arguments_are_refused",
         "exec_keeps_its_arguments",
-        "process_sees_itself",
         "running_programs_are_busy",
         "threads_get_what_they_ask",
         "threads_share_and_end",
     ];
     match_native_on(&[LINUX_5_4, CONTAINER, WITHOUT_FSGSBASE], &["run"], &names);
+    // A changed auxiliary vector would differ natively from the kernel's copy.
+    match_native_on(&[LINUX_5_4, CONTAINER], &["run"], &["process_sees_itself"]);
 }
 
 #[test]

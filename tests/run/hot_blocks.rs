@@ -20,7 +20,9 @@ fn instructions(bytes: &str, stage: &str) -> Vec<String> {
 
 fn without_host_addresses(text: &str) -> String {
     let (mnemonic, operands) = text.split_once(' ').unwrap_or((text, ""));
-    if (mnemonic.starts_with('j') || mnemonic == "call") && operands.starts_with(|it: char| it.is_ascii_digit()) {
+    if (mnemonic.starts_with('j') || ["call", "loop"].contains(&mnemonic))
+        && operands.starts_with(|it: char| it.is_ascii_digit())
+    {
         return mnemonic.into();
     }
     let Some((before, rest)) = text.split_once('[') else { return text.into() };

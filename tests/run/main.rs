@@ -13,6 +13,7 @@ mod hot_blocks;
 mod limits;
 mod lost_output;
 mod machines;
+mod optimiser;
 mod options;
 mod outputs;
 mod programs;

@@ -14,6 +14,11 @@ impl Cpu {
         self.regs.settle_at(rip, pending, |store| self.sunk_stores.push(store));
     }
 
+    /// While it has, the thread may run no more code.
+    pub(crate) fn has_sunk_stores(&self) -> bool {
+        !self.sunk_stores.is_empty()
+    }
+
     /// The guest has only just written near each of them. So one can fault only if another thread has since changed its
     /// page, and is made again if `is_writable_again` says that that was plait's doing.
     #[inline]

@@ -186,7 +186,8 @@ impl EntryHandle {
         loop {
             let reason = entry_point.enter(cpu, run_observed);
             let address = cpu.regs.rip;
-            let may_go_on = matches!(reason, ExitReason::Next) && !cpu.attention.load(Ordering::Relaxed);
+            let may_go_on =
+                matches!(reason, ExitReason::Next) && !cpu.has_sunk_stores() && !cpu.attention.load(Ordering::Relaxed);
             match &recent[bucket(address)] {
                 Some(next) if may_go_on && next.address == address && next.is_current.load(Ordering::Relaxed) => {
                     entry_point = next

@@ -2,7 +2,7 @@
 
 use fastrand::Rng;
 use plait_frontend::ir::flag::{ADJUST, CARRY, OVERFLOW, PARITY, SIGN, STATUS, ZERO};
-use plait_frontend::ir::{Effect, FlagUse, Op, Opcode, Size};
+use plait_frontend::ir::{Effect, FlagUse, Guard, Op, Opcode, Size};
 use plait_runtime::dispatcher::EngineKind;
 use plait_translator::text;
 
@@ -78,7 +78,7 @@ fn agree(opcodes: impl Iterator<Item = Opcode>, forms: u64) -> u32 {
         let machine = bench.machine.clone();
         let candidates = std::iter::repeat_with(|| candidate(opcode, &mut random)).take(2000 * forms as usize);
         let accepted = candidates.filter_map(|line| Some((text::assemble(&line, &machine).ok()?, line)));
-        let can_run = |op: &Op| !may_stray(op) && !bench.engines[0].host_lacks(op);
+        let can_run = |op: &Op| !may_stray(op) && Guard::of(op).is_none() && !bench.engines[0].host_lacks(op);
         let accepted = accepted.filter(|(assembly, _)| can_run(&assembly.translation.code.ops[0]));
         let accepted: Vec<_> = accepted.take(forms as usize).collect();
         untried += u32::from(accepted.is_empty());

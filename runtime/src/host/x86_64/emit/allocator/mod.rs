@@ -214,7 +214,9 @@ impl Emitter<'_> {
     fn place_result(&mut self, op: &mut Op, index: usize, trace: TraceId) -> Option<(Reg, Reg)> {
         let allocator = self.allocator.as_ref()?;
         let dst = op.dst.reg().filter(|&dst| is_allocated(dst) && self.pinned(dst).is_none())?;
-        if allocator.liveness.may_not_write(op) || op.exit.is_some() || op.dst2 == Some(dst) {
+        // Only bundle text that someone has written can name the stand-in.
+        let is_taken = op.reads().chain(op.dst2).any(|reg| reg == RESULT);
+        if allocator.liveness.may_not_write(op) || op.exit.is_some() || op.dst2 == Some(dst) || is_taken {
             return None;
         }
         let is_home_free = self.home.integers.host(dst).is_some_and(|host| self.state.integers.owner(host).is_none());
