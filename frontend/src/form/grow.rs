@@ -19,6 +19,8 @@ const MAX_INLINED: u32 = 32;
 /// With [`Inlining::Deep`], stack traffic counts towards neither of those, but only towards this.
 const MAX_WITH_STACK_TRAFFIC: usize = 4000;
 const MAX_DEPTH: usize = 12;
+/// Code looks unoptimised if one operation in so many uses a variable in a frame.
+const OPS_PER_VARIABLE_USE: usize = 10;
 /// A path is left out if the head runs this many times more often.
 const COLD_RATIO: u32 = 32;
 
@@ -91,6 +93,8 @@ pub struct Node {
     pub instructions: u32,
     /// What it takes from the budget.
     size: u32,
+    /// In it and all earlier nodes.
+    variable_uses: usize,
 }
 
 #[derive(Default)]
@@ -112,6 +116,13 @@ struct Grower<'a, C, H> {
     counts: &'a H,
     options: &'a LiftOptions,
     least_weight: u32,
+}
+
+impl Inlining {
+    /// Optimised code has had its callees inlined already, so it is not worth lifting more of them.
+    fn goes_deep(self, variable_uses: usize, lifted: &Region) -> bool {
+        self == Inlining::Deep && variable_uses * OPS_PER_VARIABLE_USE >= lifted.ops.len()
+    }
 }
 
 impl Graph {
@@ -174,8 +185,11 @@ impl<C: GuestCode, H: BlockCounts> Grower<'_, C, H> {
         let is_free =
             |instruction: &&[Op]| instruction.iter().all(|op| op.is_stack_traffic() || op.opcode == Opcode::Jump);
         let free = lifted.ops[start..].chunk_by(|one, next| one.site == next.site).filter(is_free);
-        let size = if self.graph.inlining == Inlining::Deep {
-            instructions.saturating_sub(free.count() as u32)
+        let free = free.count() as u32;
+        let variable_uses = lifted.ops[start..].iter().filter(|op| op.uses_variable()).count();
+        let all_uses = variable_uses + self.graph.nodes.last().map_or(0, |node| node.variable_uses);
+        let size = if self.graph.inlining.goes_deep(all_uses, lifted) {
+            instructions.saturating_sub(free)
         } else {
             instructions
         };
@@ -216,6 +230,7 @@ impl<C: GuestCode, H: BlockCounts> Grower<'_, C, H> {
             terminator,
             instructions,
             size,
+            variable_uses: all_uses,
         });
 
         if let Terminator::Leave { op, back: Some(back) } = terminator
@@ -233,7 +248,9 @@ impl<C: GuestCode, H: BlockCounts> Grower<'_, C, H> {
     }
 
     fn may_inline(&self, callee: u64, from: Location) -> bool {
-        let most_frames = if self.graph.inlining == Inlining::Deep { MAX_DEPTH } else { 1 };
+        let Graph { inlining, nodes, lifted, .. } = &*self.graph;
+        let variable_uses = nodes.last().map_or(0, |node| node.variable_uses);
+        let most_frames = if inlining.goes_deep(variable_uses, lifted) { MAX_DEPTH } else { 1 };
         !self.graph.not_inlined.contains(&callee)
             && self.graph.frames_of(from).count() < most_frames
             && self.graph.frames_of(from).all(|frame| frame.callee != callee)

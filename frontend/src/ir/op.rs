@@ -247,6 +247,13 @@ impl Op {
         }
     }
 
+    /// Whether it reads or writes a slot of a frame, and not as a push or a pop might.
+    pub fn uses_variable(&self) -> bool {
+        let Address { base, index, displacement, .. } = self.address;
+        let may_push_or_pop = base == Some(Reg::RSP) && matches!(displacement, -8 | 0);
+        matches!(base, Some(Reg::RSP | Reg::RBP)) && index.is_none() && !may_push_or_pop && self.accesses_memory()
+    }
+
     /// Whether the guest can see a fault here.
     pub fn may_fault(&self) -> bool {
         let defers = matches!(self.access, Access::Speculative | Access::SpeculativeAdvanced);

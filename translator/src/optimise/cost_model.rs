@@ -1,6 +1,6 @@
 //! Guesses whether optimising a region pays. Code that a compiler has optimised seldom gains, and takes as long.
 
-use plait_frontend::ir::{Address, Guard, Op, Opcode, Reg, Region, Target};
+use plait_frontend::ir::{Guard, Op, Opcode, Region, Target};
 
 use crate::schedule::execution_counts;
 
@@ -24,14 +24,8 @@ fn total(region: &Region, cost: impl Fn(&Op) -> u64) -> u64 {
 
 pub fn looks_promising(region: &Region) -> bool {
     let all = total(region, |_| 1);
-    100 * total(region, |op| uses_variable(op).into()) >= LEAST_VARIABLE_USES * all
+    100 * total(region, |op| op.uses_variable().into()) >= LEAST_VARIABLE_USES * all
         && 100 * total(region, |op| op.is_stack_traffic().into()) >= LEAST_STACK_TRAFFIC * all
-}
-
-fn uses_variable(op: &Op) -> bool {
-    let Address { base, index, displacement, .. } = op.address;
-    let may_push_or_pop = base == Some(Reg::RSP) && matches!(displacement, -8 | 0);
-    op.accesses_memory() && matches!(base, Some(Reg::RSP | Reg::RBP)) && index.is_none() && !may_push_or_pop
 }
 
 pub fn is_cheaper(new: &Region, old: &Region) -> bool {
