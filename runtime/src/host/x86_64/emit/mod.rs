@@ -65,6 +65,8 @@ pub struct Emitter<'a> {
     flags_saved: bool,
     /// The host general and vector registers that the current operation has taken, one bit each.
     taken: u16,
+    /// Those that hold the allocated operation's own registers. A part of it that is encoded alone must spare them too.
+    allocated: u16,
     taken_vectors: u16,
     /// Present for hot code.
     allocator: Option<allocator::Allocator>,
@@ -97,6 +99,7 @@ impl<'a> Emitter<'a> {
             state: home,
             flags_saved: false,
             taken: 0,
+            allocated: 0,
             taken_vectors: 0,
             allocator: None,
             saved: Default::default(),

@@ -67,7 +67,8 @@ impl Emitter<'_> {
 
     /// Takes any host register that `op` does not use.
     pub(super) fn scratch(&mut self, op: &Op) -> Gpr {
-        let used = |host: Gpr| op.reads().chain(op.writes()).any(|reg| self.pinned(reg) == Some(host));
+        let names = |host: Gpr| op.reads().chain(op.writes()).any(|reg| self.pinned(reg) == Some(host));
+        let used = |host: Gpr| self.allocated & host.bit() != 0 || names(host);
         let free = SCRATCH.into_iter().find(|&host| self.taken & host.bit() == 0 && (host == RCX || !used(host)));
         self.take(free.expect("no operation uses every register"))
     }

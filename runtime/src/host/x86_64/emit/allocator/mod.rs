@@ -129,11 +129,14 @@ impl Emitter<'_> {
             self.saved = RegSet::default();
         }
         self.resting = self.state.integers;
+        self.allocated =
+            op.reads().chain(op.writes()).filter_map(|reg| self.pinned(reg)).fold(0, |all, host| all | host.bit());
         Allocated { op, renaming }
     }
 
     /// Gives the result its name, and frees the temporaries that have died.
     pub(super) fn finish_allocation(&mut self, allocated: Allocated, index: usize) {
+        self.allocated = 0;
         let Some(allocator) = &self.allocator else { return };
         let placement = &mut self.state.integers;
         if let Some((stand_in, dst)) = allocated.renaming {
