@@ -8,6 +8,11 @@ use std::process::Command;
 use crate::PLAIT;
 
 const COUNTS: &str = "# counts:";
+/// The end of a return's check, as on Intel's processors and as on AMD's. The records have the second.
+const RETURNS: [&str; 2] = [
+    "#   lea rcx, [rcx+r11+1]\n#   jrcxz\n#   jmp\n#   ret 8\n",
+    "#   lea rcx, [rcx+r11+2]\n#   loop\n#   ret 8\n#   jmp\n",
+];
 
 fn instructions(bytes: &str, stage: &str) -> Vec<String> {
     let output = Command::new(PLAIT).args(["explain", "--stages", stage, "--bytes", bytes]).output().unwrap();
@@ -33,6 +38,9 @@ fn without_host_addresses(text: &str) -> String {
 
 #[test]
 fn host_code_is_as_recorded() {
+    if !is_x86_feature_detected!("bmi2") {
+        return eprintln!("skipped: the records are of code for a host with BMI2");
+    }
     let files = fs::read_dir(concat!(env!("CARGO_MANIFEST_DIR"), "/tests/hot_blocks")).unwrap();
     let paths: Vec<_> = files.map(|file| file.unwrap().path()).collect();
     assert!(!paths.is_empty());
@@ -43,6 +51,7 @@ fn host_code_is_as_recorded() {
         let host = instructions(&bytes, "host");
         let mut record = format!(" {} guest instructions, {} host\n", instructions(&bytes, "x86").len(), host.len());
         record.extend(host.iter().map(|text| format!("#   {text}\n")));
+        let record = record.replace(RETURNS[0], RETURNS[1]);
         if std::env::var_os("BLESS").is_some() {
             fs::write(&path, format!("{code}{COUNTS}{record}")).unwrap();
         } else {
