@@ -140,7 +140,6 @@ pub const MOVSXD: Encoding = Encoding::new(0x63);
 pub const LEA: Encoding = Encoding::new(0x8d);
 pub const BSWAP: Encoding = Encoding::new(0x0fc8);
 pub const PUSH_IMM32: u8 = 0x68;
-pub const POP_RM: Encoding = Encoding::extended(0x8f, 0);
 pub const XCHG: Encoding = Encoding::new(0x87);
 pub const XADD: Encoding = Encoding::new(0x0fc1);
 pub const CMPXCHG: Encoding = Encoding::new(0x0fb1);

@@ -3,11 +3,11 @@
 //! Code that names only the guest's flags, as code for `host` does, never misses it.
 
 use dynasmrt::{DynasmApi, dynasm};
-use plait_frontend::ir::{Bank, FlagUse, Op, Opcode, Operand, Reg, Size, flag};
+use plait_frontend::ir::{Bank, Condition, FlagUse, Op, Opcode, Operand, Reg, Size, flag};
 
 use super::Emitter;
 use crate::host::x86_64::assembler::{Assembler, Rm};
-use crate::host::x86_64::encodings::{AluOp, POP_RM};
+use crate::host::x86_64::encodings::{AluOp, ShortBranch};
 use crate::host::x86_64::placement::slot;
 use crate::host::x86_64::registers::{RAX, RCX};
 
@@ -19,9 +19,14 @@ pub fn load_flags(asm: &mut Assembler, source: Rm) {
     dynasm!(asm ; .arch x64 ; rol ax, 8 ; and al, 8 ; add al, 0x78 ; sahf ; mov rax, rcx);
 }
 
+/// Leaves the flags and every register as they are. `pushf` would be slower.
 pub fn store_flags(asm: &mut Assembler, dst: Rm) {
-    dynasm!(asm ; .arch x64 ; pushfq);
-    asm.legacy_rm(POP_RM, dst);
+    dynasm!(asm ; .arch x64 ; push rax ; lahf ; movzx eax, ah);
+    let no_overflow = asm.short_branch(ShortBranch::Jcc(Condition::NoOverflow));
+    dynasm!(asm ; .arch x64 ; lea eax, [rax + flag::OVERFLOW as i32]);
+    asm.bind(no_overflow);
+    asm.store(Size::B64, dst, RAX);
+    dynasm!(asm ; .arch x64 ; pop rax);
 }
 
 fn flags_register(operand: Operand) -> Option<Reg> {
