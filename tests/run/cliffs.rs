@@ -1,16 +1,9 @@
 //! What a guest does over and over costs no translation, trap or trip to the dispatcher each time.
 
 use plait_guest_tests::installed;
-use serde_json::Value;
 
 use crate::guest;
-use crate::options::stdout_of;
-
-/// One of the statistics of a guest's run, by its JSON pointer.
-fn statistic(name: &str, pointer: &str) -> u64 {
-    let text = stdout_of(&format!("$PLAIT run --stats s.json -- {:?} >/dev/null && cat s.json", guest(name)));
-    serde_json::from_str::<Value>(&text).unwrap().pointer(pointer).unwrap().as_u64().unwrap()
-}
+use crate::options::{statistic, stdout_of};
 
 #[test]
 fn repeated_work_stays_in_translated_code() {
@@ -22,7 +15,7 @@ fn repeated_work_stays_in_translated_code() {
         ("xgetbv_reads_one_register", "/dispatcher_exits/assist", 1000),
     ];
     for (name, pointer, limit) in limits {
-        let count = statistic(name, pointer);
+        let count = statistic("", name, pointer);
         assert!(count <= limit, "{name} has {count} at {pointer}");
     }
 }

@@ -1,8 +1,6 @@
 //! The optimiser's passes, on guests that are built without optimisation.
 
-use serde_json::Value;
-
-use crate::options::stdout_of;
+use crate::options::statistic;
 use crate::{assert_native, guest};
 
 const GUESTS: [&str; 2] = ["inlined_frames_stay_exact", "stack_variables_are_shared"];
@@ -19,11 +17,7 @@ const PASSES: [(&str, &str); 7] = [
 ];
 
 fn count(options: &str, counter: &str) -> u64 {
-    let of_guest = |name| {
-        let text = stdout_of(&format!("$PLAIT run {options} --stats s -- {:?} >/dev/null && cat s", guest(name)));
-        serde_json::from_str::<Value>(&text).unwrap()["passes"][counter].as_u64().unwrap()
-    };
-    GUESTS.map(of_guest).iter().sum()
+    GUESTS.iter().map(|name| statistic(options, name, &format!("/passes/{counter}"))).sum()
 }
 
 #[test]

@@ -18,6 +18,13 @@ fn assert_same_as_native(script: &str) {
     assert_eq!(stdout_of(&format!("RUN=\"$PLAIT run --\"; {script}")), stdout_of(&format!("RUN=; {script}")));
 }
 
+/// One of the statistics of a guest's run, by its JSON pointer.
+pub fn statistic(options: &str, name: &str, pointer: &str) -> u64 {
+    let program = crate::guest(name);
+    let text = stdout_of(&format!("$PLAIT run {options} --stats s.json -- {program:?} >/dev/null && cat s.json"));
+    serde_json::from_str::<serde_json::Value>(&text).unwrap().pointer(pointer).unwrap().as_u64().unwrap()
+}
+
 #[test]
 fn stats_are_written_however_the_guest_ends() {
     for ending in ["exit 3", "cd /; exec true", "kill -TERM $$", "kill -SEGV $$", "exec 0<&- 1>&- 2>&-"] {

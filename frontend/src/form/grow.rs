@@ -1,7 +1,7 @@
 //! Grows a graph of hot blocks outwards from the one whose counter ran out.
 //!
-//! Small callees are drawn in, as copies that belong to their call, and so may theirs be. Their returns become checks that the return address
-//! is still that call's.
+//! Small callees are drawn in, as copies that belong to their call, and so may theirs be. Their returns become checks
+//! that the return address is still that call's.
 
 use std::collections::BinaryHeap;
 use std::ops::Range;
@@ -182,17 +182,11 @@ impl<C: GuestCode, H: BlockCounts> Grower<'_, C, H> {
         let Block { instructions, falls_to } =
             Block::lift(self.code, location.address, self.options, at_hot_label, lifted);
 
-        let is_free =
-            |instruction: &&[Op]| instruction.iter().all(|op| op.is_stack_traffic() || op.opcode == Opcode::Jump);
-        let free = lifted.ops[start..].chunk_by(|one, next| one.site == next.site).filter(is_free);
-        let free = free.count() as u32;
-        let variable_uses = lifted.ops[start..].iter().filter(|op| op.uses_variable()).count();
-        let all_uses = variable_uses + self.graph.nodes.last().map_or(0, |node| node.variable_uses);
-        let size = if self.graph.inlining.goes_deep(all_uses, lifted) {
-            instructions.saturating_sub(free)
-        } else {
-            instructions
-        };
+        let ops = &lifted.ops[start..];
+        let earlier_uses = self.graph.nodes.last().map_or(0, |node| node.variable_uses);
+        let variable_uses = earlier_uses + ops.iter().filter(|op| op.uses_variable()).count();
+        let free = if self.graph.inlining.goes_deep(variable_uses, lifted) { free_instructions(ops) } else { 0 };
+        let size = instructions.saturating_sub(free);
         let returns_to = location.frame.map(|frame| self.graph.frames[frame as usize].returns_to);
         let edge = |address, weight| Edge { to: Location { address, ..location }, weight };
         let last = lifted.ops[start..].last().and_then(|last| Some((*last, lifted[last.exit?])));
@@ -230,7 +224,7 @@ impl<C: GuestCode, H: BlockCounts> Grower<'_, C, H> {
             terminator,
             instructions,
             size,
-            variable_uses: all_uses,
+            variable_uses,
         });
 
         if let Terminator::Leave { op, back: Some(back) } = terminator
@@ -302,6 +296,12 @@ impl<C: GuestCode, H: BlockCounts> Grower<'_, C, H> {
         lifted.ops.push(pop);
         Terminator::Goto(back)
     }
+}
+
+/// How many instructions are only stack traffic or jumps, which the optimiser is likely to remove.
+fn free_instructions(ops: &[Op]) -> u32 {
+    let is_free = |instruction: &&[Op]| instruction.iter().all(|op| op.is_stack_traffic() || op.opcode == Opcode::Jump);
+    ops.chunk_by(|one, next| one.site == next.site).filter(is_free).count() as u32
 }
 
 /// How many of a branch's `total` executions go to a block that was entered `mine` times, and not to one that was

@@ -237,8 +237,7 @@ impl Op {
 
     /// Whether it only copies, or works on a frame, as most of an unoptimised program's operations do.
     pub fn is_stack_traffic(&self) -> bool {
-        let is_frame = |reg: Option<Reg>| matches!(reg, Some(Reg::RSP | Reg::RBP));
-        let has_slot = is_frame(self.address.base) && self.address.index.is_none();
+        let has_slot = self.has_frame_slot();
         match self.opcode {
             Opcode::Move => has_slot || self.size == Size::B64 && !self.accesses_memory(),
             Opcode::Lea | Opcode::BranchIfDifferent => has_slot,
@@ -249,9 +248,12 @@ impl Op {
 
     /// Whether it reads or writes a slot of a frame, and not as a push or a pop might.
     pub fn uses_variable(&self) -> bool {
-        let Address { base, index, displacement, .. } = self.address;
-        let may_push_or_pop = base == Some(Reg::RSP) && matches!(displacement, -8 | 0);
-        matches!(base, Some(Reg::RSP | Reg::RBP)) && index.is_none() && !may_push_or_pop && self.accesses_memory()
+        let may_push_or_pop = self.address.base == Some(Reg::RSP) && matches!(self.address.displacement, -8 | 0);
+        self.has_frame_slot() && !may_push_or_pop && self.accesses_memory()
+    }
+
+    fn has_frame_slot(&self) -> bool {
+        matches!(self.address.base, Some(Reg::RSP | Reg::RBP)) && self.address.index.is_none()
     }
 
     /// Whether the guest can see a fault here.

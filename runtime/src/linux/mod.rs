@@ -43,6 +43,9 @@ pub use thread::Thread;
 pub use tool::{Driver, Ending, MappedFile, Tool};
 pub use tools::Tools;
 
+/// The most symbolic links that the kernel follows in one lookup.
+const MAX_LINKS: usize = 40;
+
 /// The exit status when plait itself fails, as with `env`.
 pub const OWN_FAILURE: i32 = crate::OWN_FAILURE;
 

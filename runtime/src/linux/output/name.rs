@@ -7,11 +7,10 @@ use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
 use super::stream;
+use crate::linux::MAX_LINKS;
 
 const STANDARD_STREAMS: [(&str, RawFd); 4] = [("-", 1), ("/dev/stdin", 0), ("/dev/stdout", 1), ("/dev/stderr", 2)];
 const DESCRIPTOR_DIRECTORIES: [&str; 3] = ["/dev/fd", "/proc/self/fd", "/proc/thread-self/fd"];
-/// The kernel's limit.
-const MAX_LINKS: usize = 40;
 
 /// The descriptor that `path` spells out, even if `/proc` is not mounted.
 pub fn descriptor(path: &Path) -> Option<RawFd> {

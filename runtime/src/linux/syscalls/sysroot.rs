@@ -3,10 +3,7 @@
 use std::fs;
 use std::path::{Component, Path, PathBuf};
 
-use crate::linux::Errno;
-
-/// The kernel's limit for one lookup.
-const MAX_LINKS: usize = 40;
+use crate::linux::{Errno, MAX_LINKS};
 
 /// Where the sysroot has the absolute `path`, with its symbolic links kept inside the sysroot. A directory that the
 /// host also has stays the host's, so that an empty `/proc` or `/tmp` in the sysroot hides nothing. Only a file that is
