@@ -2,8 +2,7 @@
 
 use std::ops::{Index, IndexMut};
 
-use crate::ir::scalar::{Inputs, evaluate};
-use crate::ir::{Opcode, Pending, Reg, Size, flag};
+use crate::ir::{FlagsRecipe, Pending, Reg, flag};
 
 /// How many bits a virtual address has. It is canonical if the rest repeat the highest.
 pub(crate) const ADDRESS_BITS: u32 = 48;
@@ -103,7 +102,7 @@ impl Registers {
             return;
         }
         let before = self.clone();
-        let mut operand = 0;
+        let (mut operand, mut recipe) = (0, None);
         for &Pending { guest, source, addend } in pending {
             if guest.is_vector() {
                 *self.vector_mut(guest) = *before.vector(source);
@@ -115,15 +114,15 @@ impl Registers {
                 _ => before[source],
             };
             let value = base.wrapping_add_signed(addend.into());
-            let flags_of = |opcode| {
-                let outputs = evaluate(opcode, Size::B64, Inputs { a: operand, b: value, c: 0, flags: 0 });
-                outputs.map_or(0, |outputs| outputs.flags)
-            };
             match (guest, Reg::STORED.iter().position(|&stored| stored == guest)) {
                 (_, Some(size)) => store(SunkStore { address: operand, bytes: 1 << size, value }),
                 (Reg::OPERAND, _) => operand = value,
-                (Reg::FLAGS_OF_SUM, _) => self[Reg::FLAGS] = flags_of(Opcode::Add),
-                (Reg::FLAGS_OF_DIFFERENCE, _) => self[Reg::FLAGS] = flags_of(Opcode::Sub),
+                (Reg::OPERATION, _) => recipe = FlagsRecipe::from_code(value),
+                (Reg::FLAGS_OF, _) => {
+                    if let Some((reg, flags)) = recipe.and_then(|recipe| recipe.apply(operand, value)) {
+                        self[reg] = flags;
+                    }
+                }
                 _ => self[guest] = value,
             }
         }

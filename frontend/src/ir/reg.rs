@@ -87,8 +87,8 @@ const GUEST_NAMES: [&str; 32] = [
     "%zero",
     "%site",
     "%operand",
-    "%sum",
-    "%difference",
+    "%operation",
+    "%flagsof",
     "%stored8",
     "%stored16",
     "%stored32",
@@ -131,9 +131,10 @@ impl Reg {
     pub const SITE_ADDRESS: Reg = Reg(24);
     /// What is written here is the first operand of the next write to one of those below.
     pub const OPERAND: Reg = Reg(25);
-    /// The flags become those of adding what is written here to the operand, or of taking it away.
-    pub const FLAGS_OF_SUM: Reg = Reg(26);
-    pub const FLAGS_OF_DIFFERENCE: Reg = Reg(27);
+    /// What is written here is the code of a [`FlagsRecipe`](super::FlagsRecipe).
+    pub const OPERATION: Reg = Reg(26);
+    /// That recipe is applied to the operand and to what is written here.
+    pub const FLAGS_OF: Reg = Reg(27);
     /// The low 1, 2, 4 or 8 bytes of what is written here are stored at the operand.
     pub const STORED: [Reg; 4] = [Reg(28), Reg(29), Reg(30), Reg(31)];
     /// The guest's status flags.

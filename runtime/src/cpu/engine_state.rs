@@ -2,7 +2,7 @@
 
 use std::io;
 
-use plait_frontend::ir::Reg;
+use plait_frontend::ir::{Reg, SiteId};
 use plait_frontend::state::Vector;
 
 use super::alat::Alat;
@@ -12,6 +12,7 @@ use crate::memory::{OwnMapping, PAGE};
 const RETURN_STACK_BYTES: u64 = 512 << 10;
 
 /// The part of a `Cpu` that only generated code and its signal handlers use.
+#[derive(Default)]
 #[repr(C)]
 pub(crate) struct JitState {
     /// Rust's, while translated code runs.
@@ -20,9 +21,11 @@ pub(crate) struct JitState {
     /// The address of the flag in [`Cpu::attention`](super::Cpu::attention).
     pub attention: u64,
     /// Free for the code of one operation.
-    pub spare: [u64; 8],
-    /// For each register, the complement of the address in its ALAT entry, or 0.
-    pub alat: [u64; Reg::COUNT],
+    pub spare: u64,
+    /// What it was before the latest speculative arithmetic.
+    pub mxcsr_before_speculation: u32,
+    /// The host address and the site at which the thread has stopped, if the EPIC core is to carry on from there.
+    pub deoptimising: Option<(u64, SiteId)>,
     /// The floating-point modes that Rust expects. The back end sets them before each entry.
     pub float_control: u32,
     /// Whether the back end has ever made this the calling thread's `Cpu`. Its address cannot say: a child that shares
@@ -34,24 +37,6 @@ pub(crate) struct JitState {
     pub return_stack: Option<ReturnStack>,
     /// Which filling of which cache the return stack points into.
     pub generation: u64,
-}
-
-impl Default for JitState {
-    fn default() -> JitState {
-        JitState {
-            stack_pointer: 0,
-            return_stack_pointer: 0,
-            attention: 0,
-            spare: [0; 8],
-            alat: [0; Reg::COUNT],
-            float_control: 0,
-            has_been_bound: false,
-            stepping: false,
-            fault: None,
-            return_stack: None,
-            generation: 0,
-        }
-    }
 }
 
 /// A host and a guest return address for each guest call. They are hints, so when it overflows it starts again empty.

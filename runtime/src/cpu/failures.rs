@@ -2,7 +2,7 @@
 
 use plait_frontend::ir::Site;
 
-/// One thread's counts. Translated code updates them as these methods do.
+/// One thread's counts.
 #[repr(C)]
 pub struct Failures {
     /// How often `chk.s` went to recovery.
@@ -34,11 +34,11 @@ impl Default for Failures {
 
 impl Failures {
     /// The address to blame, unless the site is no guest instruction and so cannot be translated again.
-    pub(crate) fn blamed(site: &Site) -> Option<u64> {
+    fn blamed(site: &Site) -> Option<u64> {
         (site.length > 0).then_some(site.address)
     }
 
-    pub(crate) fn bucket(site: u64) -> usize {
+    fn bucket(site: u64) -> usize {
         usize::from((site ^ site >> 8) as u8)
     }
 

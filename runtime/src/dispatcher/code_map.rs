@@ -214,7 +214,7 @@ impl CodeMap {
     pub fn shelve(&mut self, region: RegionId) -> Option<(u64, EntryRef)> {
         let RegionState::Installed(installed) = &mut self.regions[region.0 as usize] else { return None };
         let entry = self.blocks.get(&installed.head)?.entry.filter(|entry| entry.region == region)?;
-        let (CodeStore::Jit(cache), CompiledRegion::Jit(code)) = (&mut self.store, &installed.code) else {
+        let (CodeStore::Jit { cache, .. }, CompiledRegion::Jit(code)) = (&mut self.store, &installed.code) else {
             return None;
         };
         self.version.advance();
@@ -226,7 +226,7 @@ impl CodeMap {
 
     /// Undoes [`shelve`](Self::shelve), for the head alone.
     pub fn reinstate(&mut self, head: u64, entry: EntryRef) -> Entry {
-        let (RegionState::Installed(installed), CodeStore::Jit(cache)) =
+        let (RegionState::Installed(installed), CodeStore::Jit { cache, .. }) =
             (&mut self.regions[entry.region.0 as usize], &mut self.store)
         else {
             unreachable!("only an installed region of the JIT's is shelved")

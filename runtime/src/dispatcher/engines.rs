@@ -15,7 +15,7 @@ use crate::host::{
     self, CacheAccess, ClockUse, CodeCache, Encoder, InstalledCode, JitEntry, JitOptions, RegionOptions,
 };
 use crate::interpreter::{
-    EntryHandle, EntryPoint, InterpretedRegion, Interpreter, InterpreterCache, ObservedRegion, RunObserved,
+    EntryHandle, EntryPoint, Fallback, InterpretedRegion, Interpreter, InterpreterCache, ObservedRegion, RunObserved,
 };
 use crate::lock;
 use crate::memory::OwnMapping;
@@ -27,21 +27,28 @@ const COUNTER_SHARE: usize = 16;
 /// Makes translations ready to run, without the dispatcher's lock.
 pub enum CodeGenerator {
     /// The JIT's code depends on where it goes, so threads take turns at this last stage.
-    Jit(Mutex<Encoder>),
+    Jit(Mutex<Encoder>, Machine),
     Interpreter(Interpreter, Machine),
 }
 
 /// A translation that is ready to be installed.
 pub enum GeneratedCode<'a> {
-    Jit(MutexGuard<'a, Encoder>),
+    Jit(MutexGuard<'a, Encoder>, Option<Fallback>),
     Interpreter(InterpretedRegion, Option<Box<ObservedRegion>>),
 }
 
 /// Keeps the code that has been installed.
 #[allow(clippy::large_enum_variant, reason = "a process has only one")]
 pub enum CodeStore {
-    Jit(CodeCache),
-    Interpreter { cache: InterpreterCache, counters: OwnMapping },
+    /// The fallbacks are for the regions that may deoptimise, by the addresses of their code, in order.
+    Jit {
+        cache: CodeCache,
+        fallbacks: Vec<(u64, Arc<Fallback>)>,
+    },
+    Interpreter {
+        cache: InterpreterCache,
+        counters: OwnMapping,
+    },
 }
 
 /// One region, as its engine keeps it.
@@ -78,7 +85,8 @@ pub fn new_engine(configuration: &Configuration, cache_address: u64) -> io::Resu
                 clock,
                 has_counters: needs.has_counters(),
             })?;
-            return Ok((CodeGenerator::Jit(Mutex::new(encoder)), CodeStore::Jit(cache)));
+            let generator = CodeGenerator::Jit(Mutex::new(encoder), options.machine.clone());
+            return Ok((generator, CodeStore::Jit { cache, fallbacks: Vec::new() }));
         }
     };
     let counters = OwnMapping::new((options.cache_bytes / COUNTER_SHARE) as u64)?;
@@ -96,9 +104,14 @@ impl CodeGenerator {
         paths: impl FnOnce() -> Option<&'p mut Paths>,
     ) -> Option<GeneratedCode<'_>> {
         match self {
-            CodeGenerator::Jit(encoder) => {
+            CodeGenerator::Jit(encoder, machine) => {
                 let mut encoder = lock(encoder);
-                encoder.encode(&translation.code, options, paths()).then_some(GeneratedCode::Jit(encoder))
+                if !encoder.encode(&translation.code, options, paths()) {
+                    return None;
+                }
+                let deoptimisations = Some(encoder.take_deoptimisations()).filter(|sites| !sites.is_empty());
+                let fallback = deoptimisations.map(|sites| Fallback::new(&translation.code, machine, sites, options));
+                Some(GeneratedCode::Jit(encoder, fallback))
             }
             CodeGenerator::Interpreter(interpreter, machine) => {
                 Some(GeneratedCode::Interpreter(InterpretedRegion::new(translation, *interpreter, machine), observed()))
@@ -111,7 +124,7 @@ impl GeneratedCode<'_> {
     /// Nothing, for a region that is interpreted.
     pub fn host_code(&self) -> &[u8] {
         match self {
-            GeneratedCode::Jit(encoder) => encoder.code(),
+            GeneratedCode::Jit(encoder, _) => encoder.code(),
             GeneratedCode::Interpreter(..) => &[],
         }
     }
@@ -131,15 +144,21 @@ const MIXED_ENGINES: &str = "code goes to the engine that it was made for";
 impl CodeStore {
     pub fn code_cache(&self) -> Option<&CodeCache> {
         match self {
-            CodeStore::Jit(cache) => Some(cache),
+            CodeStore::Jit { cache, .. } => Some(cache),
             CodeStore::Interpreter { .. } => None,
         }
+    }
+
+    /// For a thread that is [deoptimising](crate::cpu::JitState::deoptimising) at that host address.
+    pub fn fallback_at(&self, address: u64) -> Arc<Fallback> {
+        let CodeStore::Jit { fallbacks, .. } = self else { unreachable!("{MIXED_ENGINES}") };
+        fallbacks[fallbacks.partition_point(|&(start, _)| start <= address) - 1].1.clone()
     }
 
     /// The counters of cold blocks.
     pub fn counters(&self) -> &[AtomicU32] {
         match self {
-            CodeStore::Jit(cache) => cache.counters(),
+            CodeStore::Jit { cache, .. } => cache.counters(),
             CodeStore::Interpreter { counters, .. } => {
                 let count = (counters.range().end - counters.start()) as usize / size_of::<AtomicU32>();
                 // SAFETY: the mapping is aligned and this long, and any bits make a valid counter.
@@ -156,8 +175,9 @@ impl CodeStore {
         mut add_entry: impl FnMut(u64, u64),
     ) -> CompiledRegion {
         match (self, code) {
-            (CodeStore::Jit(cache), GeneratedCode::Jit(mut encoder)) => {
+            (CodeStore::Jit { cache, fallbacks }, GeneratedCode::Jit(mut encoder, fallback)) => {
                 let installed = cache.install(&mut encoder, chaining);
+                fallbacks.extend(fallback.map(|fallback| (installed.code.start, Arc::new(fallback))));
                 for &(guest, host) in encoder.entries() {
                     add_entry(guest, host);
                 }
@@ -187,7 +207,7 @@ impl CodeStore {
 
     pub fn entry(&self, region: &CompiledRegion, handle: u64) -> Entry {
         match (self, region) {
-            (CodeStore::Jit(cache), _) => Entry::Jit(cache.entry(handle)),
+            (CodeStore::Jit { cache, .. }, _) => Entry::Jit(cache.entry(handle)),
             (CodeStore::Interpreter { cache, .. }, CompiledRegion::Interpreter(entry_points)) => {
                 Entry::Interpreter(cache.handle(&entry_points[handle as usize]))
             }
@@ -196,7 +216,7 @@ impl CodeStore {
     }
 
     pub fn add_indirect_target(&mut self, guest: u64) {
-        if let CodeStore::Jit(cache) = self {
+        if let CodeStore::Jit { cache, .. } = self {
             cache.add_indirect_target(guest);
         }
     }
@@ -208,7 +228,7 @@ impl CodeStore {
     /// Makes threads leave the region, and keeps them out.
     pub fn retire(&mut self, region: &CompiledRegion, entries: impl Iterator<Item = u64>) {
         match (self, region) {
-            (CodeStore::Jit(cache), CompiledRegion::Jit(installed)) => cache.retire(installed, entries),
+            (CodeStore::Jit { cache, .. }, CompiledRegion::Jit(installed)) => cache.retire(installed, entries),
             (_, CompiledRegion::Interpreter(entry_points)) => InterpreterCache::retire(entry_points),
             _ => unreachable!("{MIXED_ENGINES}"),
         }
@@ -216,7 +236,7 @@ impl CodeStore {
 
     pub fn is_full(&self) -> bool {
         match self {
-            CodeStore::Jit(cache) => cache.is_full(),
+            CodeStore::Jit { cache, .. } => cache.is_full(),
             CodeStore::Interpreter { cache, .. } => cache.is_full(),
         }
     }
@@ -224,17 +244,33 @@ impl CodeStore {
     /// Forgets every region. No thread may be in one.
     pub fn clear(&mut self, generator: &CodeGenerator) {
         match (self, generator) {
-            (CodeStore::Jit(cache), CodeGenerator::Jit(encoder)) => cache.clear(&mut lock(encoder)),
+            (CodeStore::Jit { cache, fallbacks }, CodeGenerator::Jit(encoder, _)) => {
+                cache.clear(&mut lock(encoder));
+                fallbacks.clear();
+            }
             (CodeStore::Interpreter { cache, .. }, _) => cache.clear(),
             _ => unreachable!("{MIXED_ENGINES}"),
         }
     }
 }
 
+/// What a thread needs of the code store while it runs the JIT's code.
+pub trait StoreAccess: CacheAccess {
+    /// As [`CodeStore::fallback_at`].
+    fn fallback_at(&self, address: u64) -> Arc<Fallback>;
+}
+
+/// Runs the JIT's code, and then the EPIC core if that deoptimises.
+#[inline]
+pub fn run_jit(entry: &JitEntry, cpu: &mut Cpu, store: &impl StoreAccess) -> io::Result<ExitReason> {
+    let reason = entry.run(cpu, store)?;
+    Ok(cpu.jit.deoptimising.take().map_or(reason, |(address, site)| store.fallback_at(address).resume(site, cpu)))
+}
+
 impl Entry {
-    pub fn run(&self, cpu: &mut Cpu, cache: &dyn CacheAccess, run_observed: RunObserved) -> io::Result<ExitReason> {
+    pub fn run(&self, cpu: &mut Cpu, store: &impl StoreAccess, run_observed: RunObserved) -> io::Result<ExitReason> {
         match self {
-            Entry::Jit(entry) => entry.run(cpu, cache),
+            Entry::Jit(entry) => run_jit(entry, cpu, store),
             Entry::Interpreter(handle) => Ok(handle.run(cpu, run_observed)),
         }
     }

@@ -277,3 +277,9 @@ impl CacheAccess for Dispatcher {
         }
     }
 }
+
+impl engines::StoreAccess for Dispatcher {
+    fn fallback_at(&self, address: u64) -> Arc<crate::interpreter::Fallback> {
+        self.lock().map.store.fallback_at(address)
+    }
+}

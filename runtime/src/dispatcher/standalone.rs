@@ -1,15 +1,17 @@
 //! Runs single translations that no guest program lies behind, such as bundles written by hand.
 
 use std::io;
+use std::sync::Arc;
 
 use plait_frontend::ir::{Address, Op, Opcode, Site};
 use plait_translator::Translation;
 
 use super::Options;
-use super::engines::{CodeGenerator, CodeStore, new_engine};
+use super::engines::{CodeGenerator, CodeStore, StoreAccess, new_engine};
 use super::hooks::Configuration;
 use crate::cpu::{Cpu, ExitReason};
 use crate::host::{self, CacheAccess, CodeCache, RegionOptions, Thunk};
+use crate::interpreter::Fallback;
 use crate::tier::Tier;
 
 pub struct Standalone {
@@ -57,7 +59,8 @@ impl Standalone {
     /// Whether the host has no instruction for `op`, at its size. The lifter never makes such operations, but an author may.
     pub fn host_lacks(&self, op: &Op) -> bool {
         let address = Address { displacement: 0, ..op.address };
-        let is_hosted = op.exit.is_none() && op.opcode != Opcode::Allocate;
+        let is_hosted =
+            op.exit.is_none() && !matches!(op.opcode, Opcode::Allocate | Opcode::TestNat | Opcode::Packed(_));
         let site = Site::new(0, 0);
         is_hosted
             && Thunk::new(&op.at(address), &site).run(&mut Cpu::new()).is_err_and(|fault| fault.signal == libc::SIGILL)
@@ -77,7 +80,14 @@ impl Standalone {
         };
         let entry = self.store.install_alone(code, cpu.regs.rip);
         let entry = entry.ok_or_else(|| io::Error::other(format!("the region has no entry at {:#x}", cpu.regs.rip)))?;
+        let before = cpu.regs.clone();
         let reason = entry.run(cpu, self, &mut |run, cpu| run.execute(cpu, &mut ()));
+        for reg in host::borrowed_registers(&translation.code) {
+            match reg.is_vector() {
+                true => *cpu.regs.vector_mut(reg) = *before.vector(reg),
+                false => cpu.regs[reg] = before[reg],
+            }
+        }
         cpu.complete_stores(|_| false);
         reason
     }
@@ -88,6 +98,12 @@ impl CacheAccess for Standalone {
         if let Some(cache) = self.store.code_cache() {
             use_it(cache);
         }
+    }
+}
+
+impl StoreAccess for Standalone {
+    fn fallback_at(&self, address: u64) -> Arc<Fallback> {
+        self.store.fallback_at(address)
     }
 }
 

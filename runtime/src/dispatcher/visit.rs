@@ -5,14 +5,17 @@
 
 use std::cell::Cell;
 use std::io;
+use std::sync::Arc;
 
 use plait_frontend::ir::Event;
 
 use super::Dispatcher;
+use super::engines::{StoreAccess, run_jit};
 use super::running::Running;
 use crate::assists;
 use crate::cpu::{Cpu, ExitReason};
 use crate::host::{CacheAccess, CodeCache, Completion, JitEntry};
+use crate::interpreter::Fallback;
 
 pub(crate) trait DirectCalls {
     /// Carries out the `syscall` instruction at `rip`, or says that it has left it alone.
@@ -54,6 +57,12 @@ impl CacheAccess for Visit<'_> {
     }
 }
 
+impl StoreAccess for Visit<'_> {
+    fn fallback_at(&self, address: u64) -> Arc<Fallback> {
+        self.dispatcher.fallback_at(address)
+    }
+}
+
 impl Dispatcher {
     /// Runs code that has no counters and no clock. Without `calls`, it leaves at every event.
     #[inline]
@@ -65,8 +74,8 @@ impl Dispatcher {
         cpu: &mut Cpu,
     ) -> io::Result<ExitReason> {
         match calls {
-            Some(calls) => entry.run(cpu, &Visit { dispatcher: self, calls, running: Cell::new(Some(running)) }),
-            None => entry.run(cpu, self),
+            Some(calls) => run_jit(entry, cpu, &Visit { dispatcher: self, calls, running: Cell::new(Some(running)) }),
+            None => run_jit(entry, cpu, self),
         }
     }
 }

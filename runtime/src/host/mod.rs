@@ -3,6 +3,9 @@
 //! The back end's directory is private, and the rest of the runtime uses only the names below. One for another
 //! instruction set would stand beside it, and supply the same names and the probes of [`access`](crate::memory::access).
 
+mod liveness;
+mod lower;
+mod reg_set;
 #[cfg(target_arch = "x86_64")]
 mod x86_64;
 
@@ -14,6 +17,8 @@ pub use back_end::HostCompiler;
 pub(crate) use back_end::{
     CacheAccess, CodeCache, Encoder, InstalledCode, JitEntry, count_instructions, has_only_sse, new_jit,
 };
+// What the EPIC core needs in order to take over from the JIT's code.
+pub(crate) use lower::{Deoptimisation, Deoptimisations, borrowed_registers};
 // Single operations, for the interpreters.
 pub use back_end::Thunk;
 // What a `fork` does about generated code.

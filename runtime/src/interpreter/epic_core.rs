@@ -73,7 +73,7 @@ impl<Sink: OperationSink> Executor<'_, Sink> {
     #[inline]
     pub fn run_bundles(&mut self) -> Option<(usize, Flow)> {
         let ops = &self.region.code[self.trace].ops;
-        let first = ops.start as usize;
+        let first = self.resumes_at.take().unwrap_or(ops.start as usize);
         for (decoded, index) in self.region.decoded_ops[first..ops.end as usize].iter().zip(first..) {
             match self.issue(decoded, index) {
                 Flow::Continue => {}

@@ -17,6 +17,8 @@ pub(super) struct Executor<'a, Sink> {
     pub has_nat: bool,
     /// The trace that is running.
     pub trace: TraceId,
+    /// The operation of that trace to start at, if not its first.
+    pub resumes_at: Option<usize>,
     /// Details of the latest [`Flow`] that has some.
     pub fault: Fault,
     pub destination: u64,
@@ -40,7 +42,16 @@ pub(super) enum Flow {
 impl<'a, Sink: OperationSink> Executor<'a, Sink> {
     pub fn new(region: &'a InterpretedRegion, cpu: &'a mut Cpu, sink: &'a mut Sink) -> Self {
         cpu.interpreter.alat.clear();
-        Executor { region, cpu, sink, has_nat: false, trace: TraceId(0), fault: Fault::default(), destination: 0 }
+        Executor {
+            region,
+            cpu,
+            sink,
+            has_nat: false,
+            trace: TraceId(0),
+            resumes_at: None,
+            fault: Fault::default(),
+            destination: 0,
+        }
     }
 
     #[inline]

@@ -12,6 +12,7 @@
 mod cache;
 mod control;
 mod decoded;
+mod deoptimised;
 mod epic_core;
 mod execute;
 mod executor;
@@ -30,6 +31,7 @@ use plait_translator::machine::Machine;
 use crate::cpu::{AlatGeometry, Cpu, ExitReason};
 pub(crate) use cache::{EntryHandle, EntryPoint, InterpreterCache, RegionRun, RunObserved};
 use decoded::DecodedOp;
+pub(crate) use deoptimised::Fallback;
 use executor::Executor;
 pub use sink::{IssueOutcome, ObservedRegion, OperationSink};
 pub use strand_engine::Deadlock;

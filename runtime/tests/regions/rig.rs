@@ -22,6 +22,9 @@ const PAGE: usize = 4096;
 /// The one that Rust gives a thread is too small for the engines' handlers.
 const SIGNAL_STACK: usize = 256 << 10;
 
+/// The host and the EPIC core, which takes over from it, may differ over these.
+const UNDEFINED_BY_SHIFTS: u64 = flag::ADJUST;
+
 /// All that a guest could see afterwards.
 #[derive(Debug, PartialEq)]
 pub struct Outcome {
@@ -79,7 +82,7 @@ impl Rig {
             },
             rip: regs.rip,
             integers: std::array::from_fn(|number| regs.scalars[number]),
-            flags: regs[Reg::FLAGS] & flag::STATUS,
+            flags: regs[Reg::FLAGS] & flag::STATUS & !UNDEFINED_BY_SHIFTS,
             vectors: std::array::from_fn(|number| *regs.vector(Bank::Vector.reg(number))),
             mxcsr: regs.float.mxcsr,
             memory: self.memory[PAGE..2 * PAGE].to_vec(),

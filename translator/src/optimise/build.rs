@@ -1,6 +1,6 @@
 //! Runs a region's operations on symbolic state, and makes instructions of those that are left with something to do.
 
-use plait_frontend::ir::{Address, Bank, Op, Opcode, Operand, Reg, Region, SiteId, Size, Target};
+use plait_frontend::ir::{Address, Bank, FlagsRecipe, Op, Opcode, Operand, Reg, Region, SiteId, Size, Target};
 
 use super::cfg::{Graph, NodeId, NodeSet, needs_whole_state};
 use super::joins::Joins;
@@ -393,8 +393,9 @@ impl Builder<'_> {
             (Flags::Value(value), _) => writes.push((Reg::FLAGS, value.into())),
             (_, Some(constant)) => writes.push((Reg::FLAGS, Term::constant(constant as i64))),
             (Flags::Recipe { opcode, a, b, .. }, None) => {
-                let recipe = if opcode == Opcode::Add { Reg::FLAGS_OF_SUM } else { Reg::FLAGS_OF_DIFFERENCE };
-                writes.extend([(Reg::OPERAND, a), (recipe, Term::constant(b))]);
+                let opcode = if opcode == Opcode::Add { opcode } else { Opcode::Sub };
+                let recipe = Term::constant(FlagsRecipe::new(Reg::FLAGS, opcode, Size::B64).code().into());
+                writes.extend([(Reg::OPERAND, a), (Reg::OPERATION, recipe), (Reg::FLAGS_OF, Term::constant(b))]);
             }
         }
         for slot in slots.iter().filter(|slot| slot.is_sunk) {

@@ -102,6 +102,49 @@ impl Placement {
     }
 }
 
+/// The same for the host's vector registers, by the numbers of their owners.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct VectorPlacement([u8; Xmm::COUNT]);
+
+impl VectorPlacement {
+    const FREE: u8 = u8::MAX;
+    pub const NOTHING_PINNED: VectorPlacement = VectorPlacement([VectorPlacement::FREE; Xmm::COUNT]);
+    /// The convention between regions. A guest register is never in another host register than this.
+    pub const SHARED: VectorPlacement = VectorPlacement([0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15]);
+
+    #[inline]
+    pub fn host(&self, reg: Reg) -> Option<Xmm> {
+        let number = reg.number() as u8;
+        match self.0.get(usize::from(number)) {
+            Some(&owner) => (owner == number).then_some(Xmm(number)),
+            None => Xmm::all().find(|host| self.0[usize::from(host.0)] == number),
+        }
+    }
+
+    #[inline]
+    pub fn owner(&self, host: Xmm) -> Option<Reg> {
+        let owner = self.0[usize::from(host.0)];
+        (owner != VectorPlacement::FREE).then(|| Bank::Vector.reg(owner.into()))
+    }
+
+    pub fn set(&mut self, host: Xmm, owner: Option<Reg>) {
+        self.0[usize::from(host.0)] = owner.map_or(VectorPlacement::FREE, |reg| reg.number() as u8);
+    }
+
+    pub fn pinned(self) -> impl Iterator<Item = (Reg, Xmm)> {
+        Xmm::all().filter_map(move |host| Some((self.owner(host)?, host)))
+    }
+
+    /// Without the temporaries that are not `live`.
+    #[inline]
+    pub fn filtered(mut self, live: impl Fn(Reg) -> bool) -> VectorPlacement {
+        if self != VectorPlacement::SHARED {
+            self.pinned().filter(|&(reg, _)| !reg.is_guest() && !live(reg)).for_each(|(_, host)| self.set(host, None));
+        }
+        self
+    }
+}
+
 /// The offset of a register's slot in the thread's [`Cpu`].
 pub fn slot_offset(reg: Reg) -> i32 {
     (match reg.index().checked_sub(Reg::SCALARS) {

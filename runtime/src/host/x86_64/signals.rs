@@ -59,8 +59,8 @@ impl Interrupted<'_> {
         for (reg, host) in snapshot.state.integers.pinned() {
             cpu.regs[reg] = self.general(host);
         }
-        for host in Xmm::all().filter(|host| snapshot.state.vectors & host.bit() != 0) {
-            *cpu.regs.vector_mut(guest_vector(host)) = self.vector(host);
+        for (reg, host) in snapshot.state.vectors.pinned() {
+            *cpu.regs.vector_mut(reg) = self.vector(host);
         }
         if let Some(flags) = snapshot.state.flags {
             cpu.regs[flags] = self.get(REG_EFL) & flag::STATUS;
@@ -119,6 +119,7 @@ impl Interrupted<'_> {
                 self.save_upper_halves(cpu);
             }
             cpu.regs.rip = snapshot.rip;
+            cpu.jit.deoptimising = snapshot.deoptimisation.map(|site| (at, site));
             cpu.jit.stepping = false;
             left = true;
             self.set(REG_RCX, reason.0);
@@ -175,12 +176,6 @@ pub fn claim_fault(signal: libc::c_int, info: &siginfo_t, context: &mut ucontext
                 && stack.overflows_at(address)
             {
                 thread.set(REG_RSP, stack.emptied(entry.routines.underflow));
-                return true;
-            }
-            let mut deferral = None;
-            access.with_cache(&mut |cache| deferral = cache.deferral_at(at));
-            if let Some(handler) = deferral {
-                thread.set(REG_RIP, handler);
                 return true;
             }
             cpu.jit.fault = Some(fault);

@@ -3,17 +3,16 @@
 use std::num::NonZeroU64;
 use std::ops::Range;
 
-use plait_frontend::ir::{Pending, Reg};
+use plait_frontend::ir::{Pending, Reg, SiteId};
 
-use super::placement::Placement;
+use super::placement::{Placement, VectorPlacement};
 use crate::cpu::Path;
 
 /// Where guest state is at one moment of translated code. What it does not name is in its slot.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct RegisterState {
     pub integers: Placement,
-    /// Bit n says that the host's vector register n holds the guest's.
-    pub vectors: u16,
+    pub vectors: VectorPlacement,
     /// The flags register that EFLAGS holds.
     pub flags: Option<Reg>,
     /// What has yet to be added to the guest's RSP.
@@ -30,7 +29,7 @@ impl RegisterState {
     /// The convention between regions.
     pub const SHARED: RegisterState = RegisterState {
         integers: Placement::SHARED,
-        vectors: u16::MAX,
+        vectors: VectorPlacement::SHARED,
         flags: Some(Reg::FLAGS),
         stack_lag: 0,
         holds_clock: false,
@@ -39,8 +38,12 @@ impl RegisterState {
     };
     pub const WITH_CLOCK: RegisterState =
         RegisterState { integers: Placement::WITH_CLOCK, holds_clock: true, ..RegisterState::SHARED };
-    pub const IN_MEMORY: RegisterState =
-        RegisterState { integers: Placement::NOTHING_PINNED, vectors: 0, flags: None, ..RegisterState::SHARED };
+    pub const IN_MEMORY: RegisterState = RegisterState {
+        integers: Placement::NOTHING_PINNED,
+        vectors: VectorPlacement::NOTHING_PINNED,
+        flags: None,
+        ..RegisterState::SHARED
+    };
 }
 
 /// Guest state before one host instruction.
@@ -52,6 +55,8 @@ pub struct Snapshot<'a> {
     pub block: u32,
     /// Whether a thread comes here only because a guard has failed.
     pub is_blamed: bool,
+    /// Present if this is not guest state, but that from which the EPIC core carries on: the site in the lowered region.
+    pub deoptimisation: Option<SiteId>,
 }
 
 struct Point {
@@ -70,6 +75,7 @@ struct Detail {
     state: RegisterState,
     pending: Range<u32>,
     block: u32,
+    deoptimisation: Option<SiteId>,
 }
 
 /// The exact points of some code, in address order.
@@ -79,8 +85,6 @@ pub struct StateMap {
     points: Vec<Point>,
     details: Vec<Detail>,
     pending: Vec<Pending>,
-    /// The instructions of speculative loads, where state is not exact, and where each goes if it faults.
-    deferrals: Vec<(u64, u64)>,
 }
 
 impl StateMap {
@@ -89,7 +93,8 @@ impl StateMap {
             self.start = host;
         }
         let same = |detail: &Detail| {
-            (detail.state, detail.block) == (snapshot.state, snapshot.block)
+            (detail.state, detail.block, detail.deoptimisation)
+                == (snapshot.state, snapshot.block, snapshot.deoptimisation)
                 && self.pending_of(detail) == snapshot.pending
         };
         if !self.details.last().is_some_and(same) {
@@ -99,6 +104,7 @@ impl StateMap {
                 state: snapshot.state,
                 pending: first..self.pending.len() as u32,
                 block: snapshot.block,
+                deoptimisation: snapshot.deoptimisation,
             });
         }
         let host = (host - self.start) as u32;
@@ -132,22 +138,12 @@ impl StateMap {
             self.details.push(Detail { pending, ..*detail });
         }
         self.pending.extend_from_slice(&later.pending);
-        self.deferrals.extend_from_slice(&later.deferrals);
     }
 
     pub fn clear(&mut self) {
         self.points.clear();
         self.details.clear();
         self.pending.clear();
-        self.deferrals.clear();
-    }
-
-    pub fn defer(&mut self, host: u64, handler: u64) {
-        self.deferrals.push((host, handler));
-    }
-
-    pub fn deferral_at(&self, host: u64) -> Option<u64> {
-        self.deferrals.binary_search_by_key(&host, |&(at, _)| at).ok().map(|found| self.deferrals[found].1)
     }
 
     pub fn at(&self, host: u64) -> Option<Snapshot<'_>> {
@@ -160,6 +156,7 @@ impl StateMap {
             pending: self.pending_of(detail),
             block: detail.block,
             is_blamed: point.detail & BLAMED != 0,
+            deoptimisation: detail.deoptimisation,
         })
     }
 

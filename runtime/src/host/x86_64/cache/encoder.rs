@@ -7,11 +7,12 @@ use plait_frontend::ir::Region;
 
 use super::{Area, sse};
 use crate::cpu::Paths;
+use crate::host::lower::{Deoptimisations, lower};
 use crate::host::x86_64::assembler::Assembler;
 use crate::host::x86_64::emit::{Emitter, RegionEnv, RegionOutput, choose_home};
 use crate::host::x86_64::executable::Executable;
 use crate::host::x86_64::routines::Routines;
-use crate::host::x86_64::state_map::{RegisterState, StateMap};
+use crate::host::x86_64::state_map::StateMap;
 use crate::host::{JitOptions, RegionOptions};
 use crate::tier::{Chaining, Tier};
 
@@ -38,6 +39,7 @@ pub(super) struct Encoded {
     pub output: RegionOutput,
     pub state_map: StateMap,
     pub has_only_sse: bool,
+    deoptimisations: Deoptimisations,
 }
 
 impl Encoder {
@@ -49,10 +51,12 @@ impl Encoder {
         if area.is_full() {
             return false;
         }
+        let lowered = if is_hot { lower(region, options.keeps_temporaries, self.options.alat_entries) } else { None };
+        let (lowered, deoptimisations) = lowered.map(|it| (it.region, it.deoptimisations)).unzip();
+        let region = lowered.as_ref().unwrap_or(region);
         let shared = self.routines.shared;
         let (origin, home) = if is_hot {
-            let integers = choose_home(region, shared.integers);
-            (area.next.next_multiple_of(HOT_ALIGNMENT), RegisterState { integers, ..shared })
+            (area.next.next_multiple_of(HOT_ALIGNMENT), choose_home(region, shared))
         } else {
             (area.next, shared)
         };
@@ -62,14 +66,19 @@ impl Encoder {
             tier: options.tier,
             chaining: options.chaining,
             keeps_temporaries: options.keeps_temporaries,
-            alat_entries: self.options.alat_entries,
             direct_syscalls: self.direct_syscalls,
         };
-        let Encoded { asm, code, output, state_map, has_only_sse } = &mut self.latest;
+        self.latest.deoptimisations = deoptimisations.unwrap_or_default();
+        let Encoded { asm, code, output, state_map, has_only_sse, deoptimisations } = &mut self.latest;
         *has_only_sse = options.has_only_sse;
         asm.restart(origin);
         state_map.clear();
-        Emitter::new(asm, state_map, region, sse::host_for(options), home, self.options).region(&env, paths, output);
+        Emitter::new(asm, state_map, region, sse::host_for(options), home, self.options).region(
+            &env,
+            deoptimisations,
+            paths,
+            output,
+        );
         *code = area.write(&self.memory, asm);
         true
     }
@@ -77,6 +86,11 @@ impl Encoder {
     /// The guest and host address of each of the region's entries.
     pub fn entries(&self) -> &[(u64, u64)] {
         &self.latest.output.entries
+    }
+
+    /// Where the EPIC core may have to take over from the region.
+    pub(crate) fn take_deoptimisations(&mut self) -> Deoptimisations {
+        std::mem::take(&mut self.latest.deoptimisations)
     }
 
     pub fn code(&self) -> &[u8] {

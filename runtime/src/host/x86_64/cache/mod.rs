@@ -318,10 +318,6 @@ impl CodeCache {
         self.sse_regions.get(first).is_some_and(|code| code.contains(&address))
     }
 
-    pub(super) fn deferral_at(&self, address: u64) -> Option<u64> {
-        self.states_at(address).deferral_at(address)
-    }
-
     /// Where a thread that is at `address` can run on instead, to trap no later than at the next exact point.
     pub(super) fn detour_from(&self, address: u64) -> Option<u64> {
         let end = self.memory.range().end;

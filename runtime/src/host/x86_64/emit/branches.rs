@@ -45,10 +45,7 @@ impl Emitter<'_> {
 
     /// Makes the edge come here, after putting the flags as it has them.
     pub(super) fn join(&mut self, edge: ForwardEdge) {
-        match edge.flags {
-            Some(held) => self.flags_into_host(held),
-            None => self.clobber_flags(),
-        }
+        self.hold_flags(edge.flags);
         self.flags_saved &= edge.flags_saved;
         self.asm.patch_branch(edge.fixup, self.asm.here());
     }

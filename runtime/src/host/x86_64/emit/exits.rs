@@ -5,12 +5,10 @@ use plait_frontend::ir::{Call, Event, Exit, Op, Opcode, Operand, Size, Target, T
 use super::branches::RcxIs;
 use super::linkage::{difference, indirect_branch};
 use super::traces::Link;
-use super::tracking::Facts;
 use super::{Emitter, RegionEnv, RegionOutput};
-use crate::cpu::Path;
 use crate::host::x86_64::assembler::Rm;
 use crate::host::x86_64::encodings::{Branch, CALL_RM, JMP_RM};
-use crate::host::x86_64::placement::{Placement, field};
+use crate::host::x86_64::placement::field;
 use crate::host::x86_64::registers::{R11, RCX};
 use crate::host::x86_64::routines::{Reason, Routines};
 use crate::host::x86_64::state_map::RegisterState;
@@ -29,7 +27,7 @@ impl Emitter<'_> {
         self.region[op.exit.expect("a control operation has an exit")]
     }
 
-    pub(super) fn control(&mut self, op: &Op, facts: &Facts, env: &RegionEnv, out: &mut RegionOutput) {
+    pub(super) fn control(&mut self, op: &Op, env: &RegionEnv, out: &mut RegionOutput) {
         self.settle_stack_pointer();
         match op.opcode {
             Opcode::Jump => self.take_exit(op, env, out),
@@ -46,14 +44,9 @@ impl Emitter<'_> {
                 let test = if op.opcode == Opcode::BranchIfEqual { RcxIs::Zero } else { RcxIs::NonZero };
                 self.exit_if_rcx(test, op, env, out);
             }
-            Opcode::CheckNat => self.check_nat(op, facts, env, out),
-            Opcode::CheckAlat => self.check_alat(op, facts, env, out),
-            Opcode::CheckValue => self.check_value(op, env, out),
-            Opcode::CountedLoop => self.counted_loop(op, env, out),
-            Opcode::CountedKernel | Opcode::WhileKernel => self.end_kernel(op, facts, env, out),
-            Opcode::CallFrame => self.call_frame(op, out.next_trace(), env, out),
+            Opcode::CallFrame => self.call_frame(op, env, out),
             Opcode::ReturnFrame => self.return_frame(op, env, out),
-            _ => unreachable!("{op} has no exit"),
+            _ => unreachable!("{op} has no exit, or has not been lowered"),
         }
     }
 
@@ -82,13 +75,11 @@ impl Emitter<'_> {
     pub(super) fn side_exit(&mut self, op: &Op, branch: Branch, env: &RegionEnv, out: &mut RegionOutput) {
         let exit = self.exit_of(op);
         let is_chained = env.chaining == Chaining::On;
-        let wanted = self.placement_at(exit.target, env.routines.shared.integers);
-        let state = RegisterState { integers: self.needed_for(exit.target, wanted, Some(op)), ..self.state };
+        let wanted = self.state_at(exit.target, env.routines.shared);
+        let state = self.needed_for(exit.target, wanted, Some(op));
         match exit.target {
-            Target::Trace(trace) if exit.call.is_none() && state == self.state_at(trace) => {
-                self.branch_to_trace(branch, trace, out)
-            }
-            Target::Guest(guest) if is_chained && exit.call.is_none() && state == env.routines.shared => {
+            Target::Trace(trace) if exit.call.is_none() && state == wanted => self.branch_to_trace(branch, trace, out),
+            Target::Guest(guest) if is_chained && exit.call.is_none() && state == wanted => {
                 self.link(branch, guest, out)
             }
             _ => {
@@ -121,7 +112,6 @@ impl Emitter<'_> {
 
     /// Goes on at `trace`, with no jump if it comes next.
     fn continue_at(&mut self, trace: TraceId, out: &mut RegionOutput) {
-        self.change_path(self.path_at_head(trace.0 as usize));
         self.conform_to(trace);
         if trace != out.next_trace() {
             self.branch_to_trace(Branch::Jmp, trace, out);
@@ -136,24 +126,19 @@ impl Emitter<'_> {
     pub(super) fn take_exit(&mut self, op: &Op, env: &RegionEnv, out: &mut RegionOutput) {
         let Exit { target, call, .. } = self.exit_of(op);
         let is_chained = env.chaining == Chaining::On;
-        let call = call.filter(|_| is_chained);
-        self.resting = self.state.integers;
+        let call = call.filter(|_| is_chained && op.opcode != Opcode::CallFrame);
+        self.rest();
         if let (Target::Trace(trace), None) = (target, call) {
-            self.restore_home_flags();
             return self.continue_at(trace, out);
         }
-        let wanted = self.placement_at(target, env.routines.shared.integers);
-        self.state.integers = self.needed_for(target, wanted, Some(op));
-        self.change_path(if let Target::Trace(trace) = target {
-            self.path_at_head(trace.0 as usize)
-        } else {
-            Path::EMPTY
-        });
+        let wanted = self.state_at(target, env.routines.shared);
+        self.state = self.needed_for(target, wanted, Some(op));
+        self.change_path(wanted.path);
         self.restore_home_flags();
         if matches!(target, Target::Indirect | Target::Return) {
             self.load_target(op, target, wanted);
         }
-        self.rearrange(wanted);
+        self.move_to(wanted);
 
         if let Some(call) = call {
             self.expect_return_to(call.return_address);
@@ -182,11 +167,11 @@ impl Emitter<'_> {
     }
 
     /// Puts the address of an indirect exit in R11, and forgets what was kept only for that.
-    fn load_target(&mut self, op: &Op, target: Target, wanted: Placement) {
+    fn load_target(&mut self, op: &Op, target: Target, wanted: RegisterState) {
         let is_there = op.b.reg().is_some_and(|reg| self.pinned(reg) == Some(R11));
         if op.b != Operand::Memory {
             let address = op.b.reg().and_then(|reg| self.pinned(reg));
-            self.state.integers = self.needed_for(target, wanted, None);
+            self.state = self.needed_for(target, wanted, None);
             self.vacate(R11);
             match address {
                 Some(_) if is_there => {}
@@ -197,7 +182,7 @@ impl Emitter<'_> {
             self.take(R11);
             self.load(op, R11, op.b);
             self.taken = 0;
-            self.state.integers = self.needed_for(target, wanted, None);
+            self.state = self.needed_for(target, wanted, None);
         }
     }
 

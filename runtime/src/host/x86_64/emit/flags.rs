@@ -61,12 +61,17 @@ impl Emitter<'_> {
         }
     }
 
-    /// Puts the flags as the start of a trace expects them.
-    pub(super) fn restore_home_flags(&mut self) {
-        match self.home.flags {
-            Some(home) => self.flags_into_host(home),
+    /// Makes EFLAGS hold that register, or none.
+    pub(super) fn hold_flags(&mut self, wanted: Option<Reg>) {
+        match wanted {
+            Some(wanted) => self.flags_into_host(wanted),
             None => self.clobber_flags(),
         }
+    }
+
+    /// Puts the flags as they are wherever guest state is whole.
+    pub(super) fn restore_home_flags(&mut self) {
+        self.hold_flags(self.home.flags);
     }
 
     #[inline]

@@ -1,17 +1,15 @@
 //! `alloc`, `br.call` and `br.ret`, which call the register stack engine that the interpreters use.
 
 use dynasmrt::{DynasmApi, dynasm};
-use plait_frontend::ir::{Op, Size, TraceId};
+use plait_frontend::ir::{Call, Op, Opcode, Size, TraceId};
 
 use super::branches::RcxIs;
-use super::tracking::continuations;
 use super::{Emitter, RegionEnv, RegionOutput};
-use crate::cpu::Cpu;
+use crate::cpu::{Cpu, STACKED};
 use crate::host::x86_64::assembler::Rm;
 use crate::host::x86_64::encodings::Branch;
-use crate::host::x86_64::placement::{Placement, field};
+use crate::host::x86_64::placement::{Placement, VectorPlacement, field};
 use crate::host::x86_64::registers::{R11, RAX, RCX, RDI, RSI, RSP};
-use crate::host::x86_64::routines::{load_vectors, store_vectors};
 use crate::host::x86_64::thread::ActiveCode;
 
 /// A function that translated code calls, with two constants.
@@ -23,7 +21,11 @@ extern "sysv64" fn allocate_helper(locals: u64, outputs: u64) -> u64 {
 }
 
 extern "sysv64" fn call_helper(continuation: u64, _: u64) -> u64 {
-    with_cpu(|cpu| cpu.call_frame(TraceId(continuation as u32)).is_err().into())
+    with_cpu(|cpu| {
+        // They are saved with the frame, and the EPIC core may be the one to restore it.
+        cpu.nat[STACKED].fill(false);
+        cpu.call_frame(TraceId(continuation as u32)).is_err().into()
+    })
 }
 
 /// Gives the trace to go on at. No call comes back to trace 0, so that stands for none.
@@ -42,32 +44,34 @@ impl Emitter<'_> {
         self.trap_if_rcx(RcxIs::NonZero, op);
     }
 
-    pub(super) fn call_frame(&mut self, op: &Op, continuation: TraceId, env: &RegionEnv, out: &mut RegionOutput) {
-        self.call_rust(call_helper, [continuation.0.into(), 0]);
+    /// Lowering has put in `a` the trace of the original region that the return goes on at.
+    pub(super) fn call_frame(&mut self, op: &Op, env: &RegionEnv, out: &mut RegionOutput) {
+        self.call_rust(call_helper, [op.a.constant().unwrap_or(0) as u64, 0]);
         self.trap_if_rcx(RcxIs::NonZero, op);
-        self.side_exit(op, Branch::Jmp, env, out);
+        self.take_exit(op, env, out);
     }
 
     pub(super) fn return_frame(&mut self, op: &Op, env: &RegionEnv, out: &mut RegionOutput) {
         self.call_rust(return_helper, [0, 0]);
         let no_caller = self.skip_if_rcx(RcxIs::Zero);
-        match self.speculation.returning {
+        match self.returning {
             Some(shared) => self.asm.jump(shared),
             None => self.find_continuation(out),
         }
         self.join(no_caller);
-        self.side_exit(op, Branch::Jmp, env, out);
+        self.take_exit(op, env, out);
     }
 
-    /// Goes to the trace whose index is in RCX.
+    /// Goes to the trace whose index in the original region is in RCX.
     fn find_continuation(&mut self, out: &mut RegionOutput) {
-        self.speculation.returning = Some(self.asm.here());
+        self.returning = Some(self.asm.here());
         self.asm.load(Size::B64, R11, RCX);
         self.restore_home_flags();
-        for continuation in continuations(self.region) {
-            self.asm.lea(Size::B64, RCX, Rm::at(R11, -(continuation as i32)));
+        for call in self.region.ops.iter().filter(|op| op.opcode == Opcode::CallFrame) {
+            let Some(Call { continuation: Some(continuation), .. }) = self.exit_of(call).call else { continue };
+            self.asm.lea(Size::B64, RCX, Rm::at(R11, -(call.a.constant().unwrap_or(0) as i32)));
             let other = self.skip_if_rcx(RcxIs::NonZero);
-            self.branch_to_trace(Branch::Jmp, TraceId(continuation as u32), out);
+            self.branch_to_trace(Branch::Jmp, continuation, out);
             self.join(other);
         }
     }
@@ -76,15 +80,13 @@ impl Emitter<'_> {
     fn call_rust(&mut self, helper: Helper, [first, second]: [u64; 2]) {
         self.clobber_flags();
         self.rearrange(Placement::NOTHING_PINNED);
-        let width = self.vector_width();
-        store_vectors(self.asm, width);
+        self.rearrange_vectors(VectorPlacement::NOTHING_PINNED);
         self.asm.constant(RDI, first);
         self.asm.constant(RSI, second);
         self.asm.constant(RAX, helper as usize as u64);
         dynasm!(self.asm ; .arch x64 ; mov rbx, rsp);
         self.asm.load(Size::B64, RSP, field!(jit.stack_pointer));
         dynasm!(self.asm ; .arch x64 ; and rsp, -16 ; call rax ; mov rsp, rbx ; mov rcx, rax);
-        load_vectors(self.asm, width);
         self.release_scratch();
     }
 }

@@ -47,9 +47,9 @@ impl Emitter<'_> {
         self.stop(op);
     }
 
-    fn stop(&mut self, op: &Op) {
-        let snapshot = Snapshot { is_blamed: true, ..self.snapshot(op.site) };
-        self.state_map.add(self.asm.here(), snapshot);
+    pub(super) fn stop(&mut self, op: &Op) {
+        let snapshot = self.snapshot(op.site);
+        self.state_map.add(self.asm.here(), Snapshot { is_blamed: snapshot.deoptimisation.is_none(), ..snapshot });
         self.asm.push(INT3);
     }
 }

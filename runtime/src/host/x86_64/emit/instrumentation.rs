@@ -24,10 +24,15 @@ enum Flags {
 }
 
 impl<'a> Emitter<'a> {
-    /// Counts by paths, unless the blocks that the code passes depend on more than its branches, or have no counters.
+    /// Counts by paths, unless the blocks that the code passes depend on more than its branches or have no counters, or
+    /// the EPIC core may take over.
     pub(super) fn count_by(&mut self, paths: &'a mut Paths) {
-        let suits = |op: &Op| !self.is_speculating(op) && (op.opcode != Opcode::Tally || op.a != Operand::None);
-        if paths.has_room() && self.options.clock != ClockUse::Checked && self.region.ops.iter().all(suits) {
+        let suits = |op: &Op| op.guard.is_none() && (op.opcode != Opcode::Tally || op.a != Operand::None);
+        if paths.has_room()
+            && self.deoptimisations.is_none()
+            && self.options.clock != ClockUse::Checked
+            && self.region.ops.iter().all(suits)
+        {
             self.path_plan = Some(PathPlan::new(self.region, paths));
         }
     }
@@ -93,13 +98,6 @@ impl<'a> Emitter<'a> {
         self.mark(op.site);
         dynasm!(self.asm ; .arch x64 ; int3);
         self.asm.bind(has_time);
-    }
-
-    pub(super) fn count_block_failure(&mut self, op: &Op) {
-        let block = self.region[op.site].run;
-        if block != 0 && self.options.has_counters {
-            self.add_to_counter(Table::Failures, block as usize, Flags::Live);
-        }
     }
 
     fn add_to_counter(&mut self, table: Table, counter: usize, flags: Flags) {

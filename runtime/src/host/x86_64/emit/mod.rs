@@ -15,18 +15,15 @@ mod fused;
 mod guards;
 mod instrumentation;
 mod linkage;
-mod loops;
 mod mmx;
 mod moves;
 mod operands;
-mod packed;
 mod path_plan;
 mod speculation;
 mod stack;
 mod syscalls;
 mod system;
 mod traces;
-mod tracking;
 mod vector;
 mod x87;
 
@@ -38,9 +35,10 @@ use super::encodings::{
     ADCX, ADOX, ANDN, BEXTR, BLSI, BLSMSK, BLSR, BSF, BSR, BZHI, CRC32_R_RM, CRC32_R_RM8, LZCNT, PDEP, PEXT, POPCNT,
     RDRAND, RDSEED, SHLD_CL, SHLD_IMM8, SHRD_CL, SHRD_IMM8, TZCNT, XADD, XCHG, cmovcc,
 };
-use super::placement::Placement;
+use super::placement::{Placement, VectorPlacement};
 use super::state_map::{RegisterState, Snapshot, StateMap};
-use crate::host::JitOptions;
+use crate::host::reg_set::RegSet;
+use crate::host::{Deoptimisations, JitOptions};
 pub use allocator::choose_home;
 pub use flags::{load_flags, store_flags};
 pub use linkage::{IndirectStub, indirect_branch};
@@ -58,8 +56,9 @@ pub struct Emitter<'a> {
     options: JitOptions,
     /// The register state at the start of every trace.
     home: RegisterState,
-    /// Where general registers return after the current operation.
+    /// Where registers return after the current operation.
     resting: Placement,
+    resting_vectors: VectorPlacement,
     state: RegisterState,
     /// Whether the flags register that is in EFLAGS is in its slot too.
     flags_saved: bool,
@@ -71,8 +70,11 @@ pub struct Emitter<'a> {
     /// Present for hot code.
     allocator: Option<allocator::Allocator>,
     /// Registers that are known to be the same in their slots, if they are also in host registers.
-    saved: tracking::RegSet,
-    speculation: speculation::Speculation,
+    saved: RegSet,
+    /// The sites whose snapshots are not of guest state.
+    deoptimisations: Option<&'a Deoptimisations>,
+    /// The code, shared by every `br.ret`, that finds the trace to go on at.
+    returning: Option<u64>,
     /// Present if the region counts by paths.
     path_plan: Option<path_plan::PathPlan<'a>>,
     /// A constant that RCX holds, and the one host address at which that is known.
@@ -96,6 +98,7 @@ impl<'a> Emitter<'a> {
             options,
             home,
             resting: home.integers,
+            resting_vectors: home.vectors,
             state: home,
             flags_saved: false,
             taken: 0,
@@ -103,7 +106,8 @@ impl<'a> Emitter<'a> {
             taken_vectors: 0,
             allocator: None,
             saved: Default::default(),
-            speculation: Default::default(),
+            deoptimisations: None,
+            returning: None,
             path_plan: None,
             constant_in_rcx: None,
         }
@@ -147,7 +151,6 @@ impl<'a> Emitter<'a> {
             DoubleShiftRight => self.double_shift(op, SHRD_IMM8, SHRD_CL),
             ShiftXor(shift) => self.shift_xor(op, shift),
             LaneShiftXor(shift) => self.lane_shift_xor(op, shift),
-            Packed(pair) => self.packed(op, pair),
             BitTest | BitSet | BitReset | BitComplement => self.bit(op),
             ScanForward => self.binary(op, BSF),
             ScanReverse => self.binary(op, BSR),
@@ -179,11 +182,10 @@ impl<'a> Emitter<'a> {
             ReadClock | ReadClockAndProcessor => self.read_clock(op),
             Random => self.random(op, RDRAND),
             RandomSeed => self.random(op, RDSEED),
-            TestNat => self.test_nat(op, &tracking::Facts::NONE),
             Allocate => self.allocate_frame(op),
             Vector(operation) => self.vector(op, operation),
             X87(operation) => self.x87(op, operation),
-            _ => unreachable!("{op} has an exit"),
+            _ => unreachable!("{op} has an exit, or has not been lowered"),
         }
         self.flags_written(op);
         self.release_scratch();
@@ -196,22 +198,20 @@ impl<'a> Emitter<'a> {
 
     /// The same, for an instruction at `rip` that shares the site's pending writes.
     fn mark_as(&mut self, rip: u64, site: SiteId) {
-        if let Some(faults) = &mut self.speculation.deferring {
-            faults.push((self.asm.here(), self.state));
-            return;
-        }
         self.state_map.add(self.asm.here(), Snapshot { rip, ..self.snapshot(site) });
     }
 
     #[inline]
     fn snapshot(&self, site: SiteId) -> Snapshot<'a> {
         let Site { address, run, .. } = self.region[site];
+        let deoptimisation = self.deoptimisations.is_some_and(|sites| sites.contains_key(&site)).then_some(site);
         Snapshot {
             rip: address,
             state: self.state,
             pending: self.region.pending_at(site),
-            block: run,
+            block: if deoptimisation.is_some() { 0 } else { run },
             is_blamed: false,
+            deoptimisation,
         }
     }
 }

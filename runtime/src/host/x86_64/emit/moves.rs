@@ -26,6 +26,9 @@ impl Emitter<'_> {
             let address = self.address(op);
             return self.store(op, op.size, address);
         }
+        if op.size == Size::B64 && op.dst == op.b {
+            return;
+        }
         if op.size == Size::B64
             && op.b != Operand::Memory
             && let Some(dst) = op.dst.reg()
@@ -153,7 +156,7 @@ impl Emitter<'_> {
 
     pub(super) fn exchange(&mut self, op: &Op, encoding: Encoding) {
         let address = self.address(op);
-        let swapped = Op { dst: op.dst2.map_or(Operand::None, Operand::Reg), a: op.b, ..*op };
+        let swapped = Op { dst: op.dst2.map_or(Operand::None, Operand::Reg), a: op.b, b: Operand::Memory, ..*op };
         let result = self.accumulator(&swapped);
         self.instruction(op, encoding.sized_or_byte(op.size), result, address);
         self.write_back(swapped.dst, result);

@@ -8,10 +8,11 @@ use plait_frontend::ir::{Access, Address, Class, Op, Operand, Reg, Size};
 use super::Emitter;
 use crate::host::x86_64::assembler::{Assembler, Index, RegField, Rm};
 use crate::host::x86_64::encodings::{Encoding, LOCK, XCHG};
-use crate::host::x86_64::placement::{Placement, guest_vector, slot, vector_slots};
+use crate::host::x86_64::placement::{Placement, VectorPlacement, guest_vector, slot};
 use crate::host::x86_64::registers::{
     Gpr, R8, R9, R10, R11, R12, RAX, RBP, RBX, RCX, RDI, RDX, RSI, VectorWidth, XMM0, Xmm,
 };
+use crate::host::x86_64::state_map::RegisterState;
 
 /// The order in which host registers are taken. All but the first may have to be borrowed.
 const SCRATCH: [Gpr; 12] = [RCX, R11, R8, R10, RDI, RSI, RDX, RAX, RBX, RBP, R12, R9];
@@ -41,6 +42,22 @@ fn move_registers(asm: &mut Assembler, mut now: Placement, wanted: Placement) {
     }
     for (reg, host) in wanted.pinned().filter(|&(reg, _)| now.host(reg).is_none()) {
         asm.load(Size::B64, host, slot(reg));
+    }
+}
+
+fn move_vectors(asm: &mut Assembler, width: VectorWidth, mut now: VectorPlacement, wanted: VectorPlacement) {
+    for (reg, host) in now.pinned().filter(|&(reg, host)| wanted.owner(host) != Some(reg)) {
+        match wanted.host(reg).filter(|&target| now.owner(target).is_none()) {
+            Some(target) => {
+                asm.load_vector(width, target, Rm::Xmm(host));
+                now.set(target, Some(reg));
+            }
+            None => asm.store_vector(width, slot(reg), host),
+        }
+        now.set(host, None);
+    }
+    for (reg, host) in wanted.pinned().filter(|&(_, host)| now.owner(host).is_none()) {
+        asm.load_vector(width, host, slot(reg));
     }
 }
 
@@ -91,40 +108,57 @@ impl Emitter<'_> {
         }
     }
 
+    /// The same for vectors. Those that change places go through their slots, unless the new place is free.
+    #[inline]
+    pub(super) fn rearrange_vectors(&mut self, wanted: VectorPlacement) {
+        if self.state.vectors != wanted {
+            let width = self.vector_width();
+            move_vectors(self.asm, width, std::mem::replace(&mut self.state.vectors, wanted), wanted);
+        }
+    }
+
+    /// Both.
+    pub(super) fn move_to(&mut self, wanted: RegisterState) {
+        self.rearrange(wanted.integers);
+        self.rearrange_vectors(wanted.vectors);
+    }
+
+    /// Makes operations put the registers back to where they are now.
+    #[inline]
+    pub(super) fn rest(&mut self) {
+        (self.resting, self.resting_vectors) = (self.state.integers, self.state.vectors);
+    }
+
     /// Ends an operation: returns what it borrowed.
     #[inline]
     pub(super) fn release_scratch(&mut self) {
         self.rearrange(self.resting);
-        let borrowed = self.home.vectors & !self.state.vectors;
-        if borrowed != 0 {
-            for (host, slot) in vector_slots().filter(|(host, _)| borrowed & host.bit() != 0) {
-                self.asm.load_vector(self.vector_width(), host, slot);
-            }
-        }
-        self.state.vectors = self.home.vectors;
+        self.rearrange_vectors(self.resting_vectors);
         self.taken = 0;
         self.taken_vectors = 0;
     }
 
     pub(super) fn pinned_vector(&self, reg: Reg) -> Option<Xmm> {
-        let host = Xmm(reg.number() as u8);
-        (reg.number() < Xmm::COUNT && self.state.vectors & host.bit() != 0).then_some(host)
+        self.state.vectors.host(reg)
     }
 
     /// Takes one particular host vector register for this operation. A guest register there moves to its slot.
     pub(super) fn take_vector(&mut self, host: Xmm) -> Xmm {
         self.taken_vectors |= host.bit();
-        if self.state.vectors & host.bit() != 0 {
-            self.asm.store_vector(self.vector_width(), slot(guest_vector(host)), host);
-            self.state.vectors &= !host.bit();
+        if let Some(owner) = self.state.vectors.owner(host) {
+            self.asm.store_vector(self.vector_width(), slot(owner), host);
+            self.state.vectors.set(host, None);
         }
         host
     }
 
     /// Takes any host vector register that `op` does not name, other than XMM0, which some instructions imply.
     pub(super) fn scratch_vector(&mut self, op: &Op) -> Xmm {
-        let named = |host: Xmm| op.reads().chain(op.writes()).any(|reg| reg == guest_vector(host));
-        let free = Xmm::all().rev().find(|&host| host != XMM0 && self.taken_vectors & host.bit() == 0 && !named(host));
+        let owner = |host: Xmm| self.state.vectors.owner(host);
+        let named =
+            |host: Xmm| op.reads().chain(op.writes()).any(|reg| reg == owner(host).unwrap_or(guest_vector(host)));
+        let untaken = Xmm::all().filter(|&host| host != XMM0 && self.taken_vectors & host.bit() == 0 && !named(host));
+        let free = untaken.max_by_key(|&host| owner(host).is_none());
         self.take_vector(free.expect("no operation uses every vector register"))
     }
 

@@ -6,12 +6,12 @@ use super::Emitter;
 use super::allocator::Allocator;
 use super::exits::OutOfLineExit;
 use super::linkage::IndirectStub;
-use super::speculation::Speculation;
-use super::tracking::Facts;
 use crate::cpu::{Path, Paths};
+use crate::host::Deoptimisations;
+use crate::host::liveness::{defers, ends_trace};
 use crate::host::x86_64::encodings::ShortBranch;
 use crate::host::x86_64::routines::Routines;
-use crate::host::x86_64::state_map::{RegisterState, Snapshot};
+use crate::host::x86_64::state_map::Snapshot;
 use crate::tier::{Chaining, Tier};
 
 /// Where the head of a hot loop starts.
@@ -25,7 +25,6 @@ pub struct RegionEnv<'a> {
     /// Whether indirect jumps are known to go to the head, which then gets a stub in front of it.
     pub is_indirect_target: bool,
     pub keeps_temporaries: bool,
-    pub alat_entries: usize,
     /// The table of the system calls that may be made without the runtime, if any may.
     pub direct_syscalls: Option<u64>,
 }
@@ -60,14 +59,20 @@ impl RegionOutput {
 
 impl<'a> Emitter<'a> {
     /// Compiles the whole region.
-    pub fn region(&mut self, env: &RegionEnv, paths: Option<&'a mut Paths>, out: &mut RegionOutput) {
+    pub fn region(
+        &mut self,
+        env: &RegionEnv,
+        deoptimisations: &'a Deoptimisations,
+        paths: Option<&'a mut Paths>,
+        out: &mut RegionOutput,
+    ) {
         let region = self.region;
         out.entries.clear();
         out.links.clear();
         out.trace_starts.clear();
-        self.speculation = Speculation::of(region);
+        self.deoptimisations = Some(deoptimisations).filter(|sites| !sites.is_empty());
         if env.tier == Tier::Hot {
-            self.allocator = Allocator::new(region, self.home.integers, env.keeps_temporaries);
+            self.allocator = Allocator::new(region, self.home, env.keeps_temporaries);
         }
         if let Some(paths) = paths {
             self.count_by(paths);
@@ -80,7 +85,7 @@ impl<'a> Emitter<'a> {
         };
         let head_entry = self.asm.here();
         self.state = env.routines.shared;
-        self.rearrange(self.home.integers);
+        self.move_to(self.home);
         for index in 0..region.traces.len() {
             self.trace(TraceId(index as u32), counter_exit.take(), env, out);
         }
@@ -89,7 +94,6 @@ impl<'a> Emitter<'a> {
 
         self.add_entries(head_entry, env, out);
         self.out_of_line_exits(env, out);
-        self.finish_speculation();
         for (fixup, trace) in out.trace_fixups.drain(..) {
             self.asm.patch_branch(fixup, out.trace_starts[trace.0 as usize]);
         }
@@ -119,16 +123,16 @@ impl<'a> Emitter<'a> {
                 self.count_down(op);
                 self.asm.short_branch_back(ShortBranch::Jrcxz, exit);
             } else if self.allocator.is_some() {
-                let allocated = self.allocate(index, id, env.routines.shared.integers);
-                self.any_operation(index, &allocated.op, env, out);
+                let allocated = self.allocate(index, id, env.routines.shared);
+                self.any_operation(&allocated.op, env, out);
                 self.finish_allocation(allocated, index);
             } else {
-                self.any_operation(index, op, env, out);
+                self.any_operation(op, env, out);
             }
             if matches!(op.opcode, Opcode::X87(_)) {
                 self.settle_x87_pointer(&ops[position + 1..]);
             }
-            if matches!(op.opcode, Opcode::Jump) && op.guard.is_none() {
+            if ends_trace(op) {
                 return;
             }
         }
@@ -136,14 +140,17 @@ impl<'a> Emitter<'a> {
     }
 
     #[inline]
-    fn any_operation(&mut self, index: usize, op: &Op, env: &RegionEnv, out: &mut RegionOutput) {
-        if self.is_speculating(op) {
-            self.speculating(index, op, env, out);
-        } else if op.exit.is_some() {
-            self.control(op, &Facts::NONE, env, out);
-        } else {
-            self.operation(op);
+    fn any_operation(&mut self, op: &Op, env: &RegionEnv, out: &mut RegionOutput) {
+        match op.guard {
+            _ if op.exit.is_some() => self.control(op, env, out),
+            Some(guard) => self.guarded(op, guard),
+            None => self.unguarded(op),
         }
+    }
+
+    #[inline]
+    pub(super) fn unguarded(&mut self, op: &Op) {
+        if defers(op) { self.speculative_arithmetic(op) } else { self.operation(op) }
     }
 
     fn start_trace(&mut self, id: TraceId, env: &RegionEnv, out: &mut RegionOutput) {
@@ -153,16 +160,16 @@ impl<'a> Emitter<'a> {
         }
         // A trace that no earlier one leads to finds its registers at home.
         self.state = self.home;
-        self.state = self.state_at(id);
-        self.resting = self.state.integers;
-        self.flags_saved = self.has_dead_flags_at(id);
+        self.state = self.state_at(Target::Trace(id), env.routines.shared);
+        self.rest();
+        self.flags_saved = false;
         self.constant_in_rcx = None;
         self.saved = Default::default();
         out.trace_starts.push(self.asm.here());
         if let Some(rip) = self.region[id].guest {
-            self.state_map
-                .add(self.asm.here(), Snapshot { rip, state: self.state, pending: &[], block: 0, is_blamed: false });
-            self.forget_speculation(id);
+            let snapshot =
+                Snapshot { rip, state: self.state, pending: &[], block: 0, is_blamed: false, deoptimisation: None };
+            self.state_map.add(self.asm.here(), snapshot);
         }
     }
 
@@ -174,8 +181,6 @@ impl<'a> Emitter<'a> {
 
     fn fall_into(&mut self, trace: TraceId) {
         self.settle_stack_pointer();
-        self.change_path(self.path_at_head(trace.0 as usize));
-        self.restore_home_flags();
         self.conform_to(trace);
     }
 
@@ -192,20 +197,14 @@ impl<'a> Emitter<'a> {
 
     /// Where other regions enter the trace that starts at `start`.
     fn side_entry(&mut self, trace: usize, start: u64, env: &RegionEnv) -> u64 {
-        if self.home.integers == env.routines.shared.integers && self.path_at_head(trace) == Path::EMPTY {
+        if self.home == env.routines.shared && self.path_at_head(trace) == Path::EMPTY {
             return start;
         }
         let entry = self.asm.here();
         self.state = env.routines.shared;
-        self.rearrange(self.home.integers);
+        self.move_to(self.home);
         self.change_path(self.path_at_head(trace));
         self.asm.jump(start);
         entry
-    }
-
-    /// The register state at the head of a trace.
-    pub(super) fn state_at(&mut self, trace: TraceId) -> RegisterState {
-        let integers = self.placement_at(Target::Trace(trace), self.home.integers);
-        RegisterState { integers, path: self.path_at_head(trace.0 as usize), ..self.home }
     }
 }

@@ -6,30 +6,50 @@
 use plait_frontend::ir::{Reg, Region, Target};
 
 use super::is_allocated;
-use crate::host::x86_64::placement::Placement;
+use crate::host::reg_set::RegSet;
+use crate::host::x86_64::placement::{Placement, VectorPlacement, guest_vector};
+use crate::host::x86_64::registers::{XMM0, Xmm};
+use crate::host::x86_64::state_map::RegisterState;
 
 /// A store and a load on the way out, and the same on the way in.
 const SWAP_COST: u64 = 4;
 
-pub fn choose_home(region: &Region, shared: Placement) -> Placement {
-    let mut uses = [0u64; Reg::SCALARS];
+pub fn choose_home(region: &Region, shared: RegisterState) -> RegisterState {
+    let mut uses = [0u64; Reg::COUNT];
+    let mut named = RegSet::default();
     let mut departures = 0;
     for trace in &region.traces {
         let mut weight = trace.weight;
         for op in region.ops_of(trace) {
-            op.reads()
-                .chain(op.writes())
-                .filter(|&reg| is_allocated(reg))
-                .for_each(|reg| uses[reg.index()] += u64::from(weight));
+            op.reads().chain(op.writes()).for_each(|reg| {
+                uses[reg.index()] += u64::from(weight);
+                named.insert(reg);
+            });
             if let Some(exit) = op.exit.map(|exit| region[exit]) {
                 weight = weight.saturating_sub(exit.weight);
                 departures += if matches!(exit.target, Target::Trace(_)) { 0 } else { u64::from(exit.weight) };
             }
         }
     }
+    let swap_cost = SWAP_COST * departures;
+    let integers = integer_home(&uses, &named, swap_cost, shared.integers);
+    RegisterState { integers, vectors: vector_home(&uses, &named, swap_cost), ..shared }
+}
 
+/// Gives up a vector that the region does not name for each temporary that repays it. Some instructions imply XMM0.
+fn vector_home(uses: &[u64], named: &RegSet, swap_cost: u64) -> VectorPlacement {
+    // A temporary without a register borrows one, with a store and a load, besides its own.
+    let repays = |reg: &Reg| reg.is_vector() && !reg.is_guest() && 3 * uses[reg.index()] > swap_cost;
+    let idle = Xmm::all().rev().filter(|&host| host != XMM0 && !named.contains(guest_vector(host)));
+    let mut placement = VectorPlacement::SHARED;
+    idle.take(named.iter().filter(repays).count()).for_each(|host| placement.set(host, None));
+    placement
+}
+
+fn integer_home(uses: &[u64], named: &RegSet, swap_cost: u64, shared: Placement) -> Placement {
     // Temporaries have R11, and each place that is given up for them here.
-    let mut temporaries: Vec<u64> = uses[16..].iter().copied().filter(|&uses| uses > 0).collect();
+    let temporaries = named.iter().filter(|&reg| is_allocated(reg) && !reg.is_guest());
+    let mut temporaries: Vec<u64> = temporaries.map(|reg| uses[reg.index()]).filter(|&uses| uses > 0).collect();
     temporaries.sort_unstable();
     temporaries.pop();
 
@@ -39,7 +59,7 @@ pub fn choose_home(region: &Region, shared: Placement) -> Placement {
         let busy = Placement::guest_registers().filter(|&reg| placement.host(reg).is_none()).max_by_key(uses_of);
         let movable = placement.pinned().map(|(reg, _)| reg).filter(|&reg| Placement::may_move(reg));
         let Some(idle) = movable.min_by_key(uses_of) else { return placement };
-        let price = uses_of(&idle) + SWAP_COST * departures;
+        let price = uses_of(&idle) + swap_cost;
         match (busy.filter(|busy| uses_of(busy) > price), temporaries.last().filter(|&&uses| uses > price)) {
             (Some(busy), temporary) if temporary.is_none_or(|&uses| uses_of(&busy) >= uses) => {
                 placement.set(busy, placement.host(idle))

@@ -5,17 +5,18 @@
 //! already good come out as it went in. A trace that continues another takes its registers as it first finds them.
 
 mod home;
-mod liveness;
+mod vectors;
 
 pub use home::choose_home;
-use liveness::Liveness;
-use plait_frontend::ir::{Bank, Effect, Op, Opcode, Operand, Reg, Region, Rotation, Size, Target, TraceId};
+use plait_frontend::ir::{Bank, Effect, Op, Opcode, Operand, Reg, Region, Size, Target, TraceId};
 
 use super::Emitter;
-use super::tracking::RegSet;
 use crate::cpu::Path;
-use crate::host::x86_64::placement::{CLOCK, Placement, slot};
+use crate::host::liveness::{Liveness, Subject};
+use crate::host::reg_set::RegSet;
+use crate::host::x86_64::placement::{CLOCK, VectorPlacement, slot};
 use crate::host::x86_64::registers::{Gpr, R11, RCX, RSP};
+use crate::host::x86_64::state_map::RegisterState;
 
 /// How many operations on a use still counts.
 const LOOKAHEAD: usize = 64;
@@ -28,7 +29,9 @@ const NEVER: usize = usize::MAX;
 pub struct Allocator {
     liveness: Liveness,
     /// Where registers are at the head of each trace, once that is decided.
-    heads: Vec<Option<Placement>>,
+    heads: Vec<Option<RegisterState>>,
+    /// The latest owner of each host vector register, which it suits best if a loop goes round.
+    latest_vectors: VectorPlacement,
     /// Whether guest registers may be away from home between stretches.
     has_many_values: bool,
     /// The index of the operation that ends the current stretch without exits.
@@ -54,7 +57,7 @@ fn is_allocated(reg: Reg) -> bool {
 
 impl Allocator {
     /// None if the region has frames, whose code moves registers about in their slots.
-    pub fn new(region: &Region, home: Placement, keeps_temporaries: bool) -> Option<Allocator> {
+    pub fn new(region: &Region, home: RegisterState, keeps_temporaries: bool) -> Option<Allocator> {
         let has_frame = |op: &Op| matches!(op.opcode, Opcode::Allocate | Opcode::CallFrame | Opcode::ReturnFrame);
         if region.ops.iter().any(has_frame) {
             return None;
@@ -65,7 +68,8 @@ impl Allocator {
         let mut heads: Vec<_> =
             region.traces.iter().map(|trace| trace.guest.map(|_| home)).chain([Some(home)]).collect();
         heads[0] = Some(home);
-        Some(Allocator { liveness: Liveness::of(region, keeps_temporaries), heads, has_many_values, stretch_end: 0 })
+        let liveness = Liveness::of(region, Subject::value(keeps_temporaries));
+        Some(Allocator { liveness, heads, latest_vectors: home.vectors, has_many_values, stretch_end: 0 })
     }
 }
 
@@ -76,50 +80,58 @@ struct NextUses {
 }
 
 impl Emitter<'_> {
-    /// Where registers are at the head of a trace. One that is still free to choose takes them as they are now.
-    pub(super) fn placement_at(&mut self, target: Target, shared: Placement) -> Placement {
-        let (Target::Trace(trace), Some(allocator)) = (target, &mut self.allocator) else {
-            return if matches!(target, Target::Trace(_)) { self.home.integers } else { shared };
-        };
-        let live = allocator.liveness.at(target);
-        *allocator.heads[trace.0 as usize]
-            .get_or_insert_with(|| self.state.integers.filtered(|reg| live.contains(reg) || reg == Reg::RSP))
+    /// The register state that a target expects. A trace that is still free to choose takes the present one.
+    pub(super) fn state_at(&mut self, target: Target, shared: RegisterState) -> RegisterState {
+        let Target::Trace(trace) = target else { return shared };
+        let path = self.path_at_head(trace.0 as usize);
+        let Some(allocator) = &mut self.allocator else { return RegisterState { path, ..self.home } };
+        let (live, now) = (allocator.liveness.at(target), &self.state);
+        let head = allocator.heads[trace.0 as usize].get_or_insert_with(|| RegisterState {
+            integers: now.integers.filtered(|reg| live.contains(reg) || reg == Reg::RSP),
+            vectors: now.vectors.filtered(|reg| live.contains(reg)),
+            flags: now.flags.filter(|&held| live.contains(held)),
+            ..self.home
+        });
+        RegisterState { path, ..*head }
     }
 
-    /// The current placement, without what need not be kept on the way to `target`, where registers are as `wanted` says.
-    /// A jump, `op`, has yet to read its own.
-    pub(super) fn needed_for(&self, target: Target, wanted: Placement, op: Option<&Op>) -> Placement {
-        let Some(allocator) = &self.allocator else { return self.state.integers };
+    /// The present state, without what need not be kept on the way to `target`, which expects `wanted`. A jump, `op`, has
+    /// yet to read its own.
+    pub(super) fn needed_for(&self, target: Target, wanted: RegisterState, op: Option<&Op>) -> RegisterState {
+        let Some(allocator) = &self.allocator else { return self.state };
         let live = allocator.liveness.at(target);
         let is_read = |reg: Reg| op.is_some_and(|op| op.opcode == Opcode::Jump && op.reads().any(|read| read == reg));
-        let must_move = |reg: Reg| wanted.host(reg).is_some() || live.contains(reg) && !self.saved.contains(reg);
-        self.state.integers.filtered(|reg| must_move(reg) || is_read(reg))
+        let must_move = |reg| wanted.integers.host(reg).is_some() || live.contains(reg) && !self.saved.contains(reg);
+        let must_stay = |&held: &Reg| wanted.flags == Some(held) || live.contains(held) && !self.flags_saved;
+        RegisterState {
+            integers: self.state.integers.filtered(|reg| must_move(reg) || is_read(reg)),
+            vectors: self.state.vectors.filtered(|reg| live.contains(reg)),
+            flags: self.state.flags.filter(must_stay),
+            ..self.state
+        }
     }
 
-    /// Whether EFLAGS holds nothing that is wanted at the head of `trace`, and so needs no saving.
-    pub(super) fn has_dead_flags_at(&self, trace: TraceId) -> bool {
-        let live = self.allocator.as_ref().map(|allocator| allocator.liveness.at(Target::Trace(trace)));
-        self.state.flags.zip(live).is_some_and(|(held, live)| !live.contains(held))
-    }
-
-    /// Moves the registers to where the head of `trace` has them.
+    /// Makes the register state what the head of `trace` expects.
     pub(super) fn conform_to(&mut self, trace: TraceId) {
-        let wanted = self.placement_at(Target::Trace(trace), self.home.integers);
-        self.state.integers = self.needed_for(Target::Trace(trace), wanted, None);
-        self.rearrange(wanted);
+        self.change_path(self.path_at_head(trace.0 as usize));
+        let wanted = self.state_at(Target::Trace(trace), self.home);
+        self.state = self.needed_for(Target::Trace(trace), wanted, None);
+        self.hold_flags(wanted.flags);
+        self.move_to(wanted);
     }
 
     /// Brings in the registers of the operation with that index, where that pays.
-    pub(super) fn allocate(&mut self, index: usize, trace: TraceId, shared: Placement) -> Allocated {
+    pub(super) fn allocate(&mut self, index: usize, trace: TraceId, shared: RegisterState) -> Allocated {
         let mut op = self.region.ops[index];
         let mut renaming = None;
         self.start_stretch(index, trace);
         if self.clobbers_r11(&op) {
             self.vacate(R11);
         }
-        if Rotation::of(&op).is_some() {
-            self.state.integers.pinned().filter(|(reg, _)| !reg.is_guest()).for_each(|(_, host)| self.vacate(host));
-        } else if op.effect() != Effect::Barrier {
+        if op.effect() == Effect::Barrier {
+            self.rearrange_vectors(self.home.vectors);
+        } else {
+            self.place_vector(&op);
             self.load_sources(&op, index, trace);
             renaming = self.place_result(&mut op, index, trace);
             self.prepare_exit(index, trace, shared);
@@ -128,7 +140,7 @@ impl Emitter<'_> {
         if op.effect() == Effect::Barrier {
             self.saved = RegSet::default();
         }
-        self.resting = self.state.integers;
+        self.rest();
         self.allocated =
             op.reads().chain(op.writes()).filter_map(|reg| self.pinned(reg)).fold(0, |all, host| all | host.bit());
         Allocated { op, renaming }
@@ -147,6 +159,7 @@ impl Emitter<'_> {
         }
         let live = &allocator.liveness.after[index];
         *placement = placement.filtered(|reg| reg.is_guest() || live.contains(reg));
+        self.state.vectors = self.state.vectors.filtered(|reg| live.contains(reg));
         self.flags_saved |= self.state.flags.is_some_and(|held| !live.contains(held));
         if !allocator.has_many_values && index + 1 == allocator.stretch_end {
             let spare = self.state.integers.owner(R11).filter(|&reg| self.home.integers.host(reg).is_none());
@@ -168,7 +181,7 @@ impl Emitter<'_> {
     fn clobbers_r11(&self, op: &Op) -> bool {
         let is_at_hand = |reg: Reg| self.pinned(reg).is_some();
         match op.opcode {
-            _ if self.is_speculating(op) => true,
+            Opcode::Tally if op.guard.is_some() => true,
             Opcode::Note => {
                 let Op { address, a, c, .. } = op;
                 !(*c == Operand::None
@@ -177,7 +190,7 @@ impl Emitter<'_> {
                     && a.constant().is_none()
                     && op.reads().all(is_at_hand))
             }
-            Opcode::NoteIf(_) | Opcode::Packed(_) => true,
+            Opcode::NoteIf(_) => true,
             Opcode::Jump | Opcode::Branch(_) | Opcode::BranchIfEqual | Opcode::BranchIfDifferent => false,
             _ => matches!(op.effect(), Effect::Control | Effect::Barrier),
         }
@@ -249,7 +262,7 @@ impl Emitter<'_> {
         let allocator = self.allocator.as_ref()?;
         let (op, placement) = (&self.region.ops[index], self.state.integers);
         let may_displace = allocator.has_many_values || allocator.stretch_end >= index + SHORTEST_STRETCH;
-        let has_r11 = !self.clobbers_r11(op) && self.speculation.is_absent();
+        let has_r11 = !self.clobbers_r11(op);
         let mut in_use = RCX.bit() | RSP.bit() | if self.state.holds_clock { CLOCK.bit() } else { 0 };
         in_use |= if has_r11 { 0 } else { R11.bit() } | if may_displace { 0 } else { !R11.bit() };
         let named = op.reads().chain(op.writes()).chain([Reg::RSP]);
@@ -258,11 +271,7 @@ impl Emitter<'_> {
             return None;
         }
 
-        let mut live = allocator.liveness.after[index];
-        if let Some(exit) = op.exit {
-            live.union_with(allocator.liveness.at(self.region[exit].target));
-        }
-        allocator.liveness.step_back(self.region, op, &mut live);
+        let live = allocator.liveness.before(self.region, index);
         let uses = self.next_uses(reg, index, trace);
         let home = self.home.integers.host(reg);
         let is_free = |host: Gpr| placement.owner(host).is_none_or(|owner| !live.contains(owner));
@@ -320,17 +329,17 @@ impl Emitter<'_> {
     }
 
     /// Does before a branch what would otherwise take a detour after it, if the branch is likely or the work is only a store.
-    fn prepare_exit(&mut self, index: usize, trace: TraceId, shared: Placement) {
+    fn prepare_exit(&mut self, index: usize, trace: TraceId, shared: RegisterState) {
         let op = &self.region.ops[index];
         let Some(exit) = op.exit.map(|exit| self.region[exit]).filter(|_| op.opcode != Opcode::Jump) else { return };
-        let wanted = self.placement_at(exit.target, shared);
-        let needed = self.needed_for(exit.target, wanted, None);
+        let expected = self.state_at(exit.target, shared);
+        let (wanted, needed) = (expected.integers, self.needed_for(exit.target, expected, None).integers);
         if needed == wanted || exit.call.is_some() || matches!(exit.target, Target::Event(_)) {
             return;
         }
         let is_spare = |reg: Reg| wanted.host(reg).is_none();
         let is_plain = self.state.path == Path::EMPTY || matches!(exit.target, Target::Trace(_));
-        let is_likely = exit.weight > self.region[trace].weight / 2 && !self.is_speculating(op);
+        let is_likely = exit.weight > self.region[trace].weight / 2;
         if needed.filtered(|reg| !is_spare(reg)) == wanted
             && is_plain
             && (is_likely || exit.weight > 0 && needed.pinned().filter(|&(reg, _)| is_spare(reg)).count() == 1)
@@ -338,9 +347,7 @@ impl Emitter<'_> {
             needed.pinned().filter(|&(reg, _)| is_spare(reg)).for_each(|(reg, host)| self.save(reg, host));
         } else if is_likely && matches!(exit.target, Target::Trace(_)) && !self.clobbers_r11(op) {
             let Some(allocator) = &self.allocator else { return };
-            let mut live = allocator.liveness.after[index];
-            live.union_with(allocator.liveness.at(exit.target));
-            allocator.liveness.step_back(self.region, op, &mut live);
+            let live = allocator.liveness.before(self.region, index);
             self.state.integers =
                 self.state.integers.filtered(|reg| !is_spare(reg) || live.contains(reg) && !self.saved.contains(reg));
             self.settle_stack_pointer();

@@ -10,7 +10,7 @@ use plait_frontend::ir::{Address, Effect, Op, Operand, Place, Reg, Shape, Size, 
 use super::Emitter;
 use crate::host::x86_64::assembler::{Index, RegField, Rm};
 use crate::host::x86_64::encodings::{Encoding, MOVUPS_RM_R, PEXTRW_R_RM, PXOR, VBLENDVPD, VBLENDVPS, VPBLENDVB};
-use crate::host::x86_64::placement::{guest_vector, slot, slot_offset};
+use crate::host::x86_64::placement::{VectorPlacement, guest_vector, slot, slot_offset};
 use crate::host::x86_64::registers::{RAX, RCX, RDI, RDX, VectorWidth, XMM0, Xmm};
 pub(super) use encodings::encoding;
 
@@ -236,11 +236,11 @@ impl Emitter<'_> {
     /// `vzeroall` at 256 bits, and otherwise `vzeroupper`.
     fn zero_vectors(&mut self, op: &Op) {
         let width = width_of(op);
-        if self.state.vectors != u16::MAX {
+        if self.state.vectors != VectorPlacement::SHARED {
             let zero = self.scratch_vector(op);
             self.asm.vex(PXOR, VectorWidth::Xmm, zero, zero, Rm::Xmm(zero));
             let kept_bytes = if width == VectorWidth::Ymm { 0 } else { 16 };
-            for host in Xmm::all().filter(|host| self.state.vectors & host.bit() == 0) {
+            for host in Xmm::all().filter(|&host| self.state.vectors.owner(host).is_none()) {
                 let start = slot_offset(guest_vector(host)) + kept_bytes;
                 self.asm.vex(MOVUPS_RM_R, width, zero, RegField::UNUSED, Rm::Context(start));
             }

@@ -37,7 +37,7 @@ impl Emitter<'_> {
         let host = Xmm(reg.number() as u8);
         self.load_vector(host, reg.into());
         self.taken_vectors |= host.bit();
-        self.state.vectors |= host.bit();
+        self.state.vectors.set(host, Some(reg));
         host
     }
 
@@ -60,7 +60,9 @@ impl Emitter<'_> {
     #[inline]
     pub(in crate::host::x86_64::emit) fn write_back_vector(&mut self, dst: Operand, result: Xmm) {
         let Operand::Reg(dst) = dst else { return };
-        self.state.vectors &= self.home.vectors | !result.bit();
+        if self.resting_vectors.owner(result).is_none() {
+            self.state.vectors.set(result, None);
+        }
         let location = self.vector_location(dst);
         if location != Rm::Xmm(result) {
             self.asm.store_vector(self.vector_width(), location, result);
