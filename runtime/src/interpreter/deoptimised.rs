@@ -61,7 +61,7 @@ impl Fallback {
         if let Some(blamed) = deoptimisation.blamed {
             cpu.failures.blame(&code[code.ops[blamed].site]);
         }
-        if deoptimisation.restores_mxcsr {
+        if deoptimisation.must_keep_mxcsr {
             cpu.regs.float.mxcsr = cpu.jit.mxcsr_before_speculation;
         }
         let vectors: [Vector; GUEST_VECTORS] = std::array::from_fn(|number| cpu.regs.vectors[number]);

@@ -15,8 +15,8 @@ pub(crate) struct Deoptimisation {
     pub entries: Vec<(Reg, Address)>,
     /// The operation to blame, where the EPIC core would find nothing wrong and the thread would only come here again.
     pub blamed: Option<usize>,
-    /// Whether the host may have tried the operation, and changed MXCSR.
-    pub restores_mxcsr: bool,
+    /// Whether it is speculative arithmetic, which must also deoptimise if it changes MXCSR. The change is then undone.
+    pub must_keep_mxcsr: bool,
 }
 
 /// By their sites in the lowered region.
@@ -57,17 +57,19 @@ impl Lowering<'_> {
 
     /// `op` as the host is to run it, with a site that says what becomes of a fault.
     pub(super) fn with_snapshot(&mut self, op: Op) -> Op {
-        if defers(&op) && op.is_float_arithmetic() {
-            // It stays speculative, since the back end must also stop if it changes MXCSR.
+        let plain = Op { access: if op.access == Access::Locked { op.access } else { Access::Plain }, ..op };
+        let site = if defers(&op) && op.is_float_arithmetic() {
             let site = self.deoptimisation_site(Some(self.place.op));
-            self.lowered.deoptimisations.entry(site).and_modify(|it| it.restores_mxcsr = true);
-            Op { site, ..op }
-        } else if defers(&op) && op.loads() {
-            Op { site: self.deoptimisation_site(None), access: Access::Plain, ..op }
+            self.lowered.deoptimisations.entry(site).and_modify(|it| it.must_keep_mxcsr = true);
+            site
+        } else if defers(&op) && plain.may_fault() {
+            self.deoptimisation_site(None)
+        } else if op.may_fault() {
+            self.fault_site(op.site)
         } else {
-            let op = Op { access: if op.access == Access::Locked { op.access } else { Access::Plain }, ..op };
-            if op.may_fault() { Op { site: self.fault_site(op.site), ..op } } else { op }
-        }
+            op.site
+        };
+        Op { site, ..plain }
     }
 
     fn fault_site(&mut self, site: SiteId) -> SiteId {
@@ -113,7 +115,7 @@ impl Lowering<'_> {
         let site = self.add_site(self.source.ops[self.place.op].site, start);
         self.lowered
             .deoptimisations
-            .insert(site, Deoptimisation { op: self.place.op, entries, blamed, restores_mxcsr: false });
+            .insert(site, Deoptimisation { op: self.place.op, entries, blamed, must_keep_mxcsr: false });
         site
     }
 

@@ -147,6 +147,8 @@ impl Generator<'_> {
             self.request_components(before)?;
             cleared.push(XSTATE_BV);
         }
+        // If the step before has set the trap flag, the program ends here, and not with the fields still to be cleared.
+        before.push(Instruction::with(Code::Nopd));
         for offset in cleared {
             after.push(Instruction::with2(Code::Mov_rm16_imm16, fixed(area + offset), 0)?);
         }

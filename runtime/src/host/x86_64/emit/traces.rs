@@ -8,7 +8,7 @@ use super::exits::OutOfLineExit;
 use super::linkage::IndirectStub;
 use crate::cpu::{Path, Paths};
 use crate::host::Deoptimisations;
-use crate::host::liveness::{defers, ends_trace};
+use crate::host::liveness::ends_trace;
 use crate::host::x86_64::encodings::ShortBranch;
 use crate::host::x86_64::routines::Routines;
 use crate::host::x86_64::state_map::Snapshot;
@@ -150,7 +150,8 @@ impl<'a> Emitter<'a> {
 
     #[inline]
     pub(super) fn unguarded(&mut self, op: &Op) {
-        if defers(op) { self.speculative_arithmetic(op) } else { self.operation(op) }
+        let deoptimisation = self.deoptimisations.and_then(|sites| sites.get(&op.site));
+        if deoptimisation.is_some_and(|it| it.must_keep_mxcsr) { self.speculative_arithmetic(op) } else { self.operation(op) }
     }
 
     fn start_trace(&mut self, id: TraceId, env: &RegionEnv, out: &mut RegionOutput) {
