@@ -8,11 +8,6 @@ use std::process::Command;
 use crate::PLAIT;
 
 const COUNTS: &str = "# counts:";
-/// The end of a return's check, as on Intel's processors and as on AMD's. The records have the second.
-const RETURNS: [&str; 2] = [
-    "#   lea rcx, [rcx+r11+1]\n#   jrcxz\n#   jmp\n#   ret 8\n",
-    "#   lea rcx, [rcx+r11+2]\n#   loop\n#   ret 8\n#   jmp\n",
-];
 
 fn instructions(bytes: &str, stage: &str) -> Vec<String> {
     let output = Command::new(PLAIT).args(["explain", "--stages", stage, "--bytes", bytes]).output().unwrap();
@@ -20,7 +15,20 @@ fn instructions(bytes: &str, stage: &str) -> Vec<String> {
     let listing = String::from_utf8(output.stdout).unwrap();
     let texts = listing.lines().skip(1).map(|line| line.trim_start().split_once("  ").unwrap().1);
     // Padding depends on where the code lands.
-    texts.filter(|text| !text.contains("nop") && *text != "xchg ax, ax").map(without_host_addresses).collect()
+    let texts = texts.filter(|text| !text.contains("nop") && *text != "xchg ax, ax").map(without_host_addresses);
+    texts.fold(Vec::new(), for_any_vendor)
+}
+
+/// AMD's processors test a difference in RCX with `loop`, and Intel's test one that is less by 1 with `jrcxz` and a jump.
+fn for_any_vendor(mut texts: Vec<String>, text: String) -> Vec<String> {
+    texts.push(text);
+    let length = match &texts[..] {
+        [.., difference, test] if difference.starts_with("lea rcx") && test == "loop" => 2,
+        [.., difference, test, jump] if difference.starts_with("lea rcx") && test == "jrcxz" && jump == "jmp" => 3,
+        _ => return texts,
+    };
+    texts.splice(texts.len() - length.., ["lea rcx, [..]".into(), "loop".into()]);
+    texts
 }
 
 fn without_host_addresses(text: &str) -> String {
@@ -51,7 +59,6 @@ fn host_code_is_as_recorded() {
         let host = instructions(&bytes, "host");
         let mut record = format!(" {} guest instructions, {} host\n", instructions(&bytes, "x86").len(), host.len());
         record.extend(host.iter().map(|text| format!("#   {text}\n")));
-        let record = record.replace(RETURNS[0], RETURNS[1]);
         if std::env::var_os("BLESS").is_some() {
             fs::write(&path, format!("{code}{COUNTS}{record}")).unwrap();
         } else {

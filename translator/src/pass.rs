@@ -34,6 +34,7 @@ macro_rules! passes {
 
 passes! {
     Inlining "inlining" "inlined_calls" "Inlines callees that themselves call, and does not count stack traffic in their size",
+    IndirectTargets "indirect-targets" "guarded_targets" "Makes indirect jumps and calls direct, behind a guard on their likely targets",
     Constants "constants" "folded_constants" "Computes operations and decides branches whose operands are known",
     Subexpressions "subexpressions" "reused_results" "Reuses the result of an earlier operation with the same operands",
     Forwarding "forwarding" "forwarded_accesses" "Serves loads from earlier stores and loads, and drops stores that change nothing",

@@ -9,6 +9,7 @@ use std::ops::Range;
 use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::block::{Block, MAX_BLOCK_INSTRUCTIONS, leave_before};
+use super::indirect::{fixed_slot, guard_target};
 use super::{BlockCounts, GuestCode};
 use crate::ir::{Address, Event, Exit, Op, Opcode, Operand, Reg, Region, Size, Target};
 use crate::lift::LiftOptions;
@@ -91,6 +92,8 @@ pub struct Node {
     pub ops: Range<usize>,
     pub terminator: Terminator,
     pub instructions: u32,
+    /// Whether it ends in an indirect jump that has been made direct.
+    pub guards_target: bool,
     /// What it takes from the budget.
     size: u32,
     /// In it and all earlier nodes.
@@ -181,6 +184,11 @@ impl<C: GuestCode, H: BlockCounts> Grower<'_, C, H> {
         let at_hot_label = |count, next| count == MAX_BLOCK_INSTRUCTIONS || counts.count(next) >= least;
         let Block { instructions, falls_to } =
             Block::lift(self.code, location.address, self.options, at_hot_label, lifted);
+        // A failed guard goes to the jump's own address, so a block that can be entered there must have none.
+        let may_guard = (instructions > 1 || location.frame.is_some()) && self.code.instrumenter().is_none();
+        let target = if may_guard { likely_target(&lifted.ops[start..], lifted, counts, weight) } else { None };
+        target.into_iter().for_each(|target| guard_target(target, lifted));
+        let guards_target = target.is_some();
 
         let ops = &lifted.ops[start..];
         let earlier_uses = self.graph.nodes.last().map_or(0, |node| node.variable_uses);
@@ -202,14 +210,16 @@ impl<C: GuestCode, H: BlockCounts> Grower<'_, C, H> {
             (Some((op, exit)), None) => {
                 lifted.ops.pop();
                 match (exit.target, exit.call, returns_to) {
+                    // A tail call, as from a PLT stub, returns to the inlined call.
+                    (target, None, Some(to)) if target == Target::Indirect || guards_target => {
+                        Terminator::Leave { op, back: Some(Edge { to, weight }) }
+                    }
                     (Target::Guest(target), None, _) => Terminator::Goto(edge(target, weight)),
                     (_, Some(call), _) => {
                         let returns = if counts.count(call.return_address) > 0 { weight } else { 0 };
                         Terminator::Leave { op, back: Some(edge(call.return_address, returns)) }
                     }
                     (Target::Return, None, Some(to)) => self.inlined_return(op, Edge { to, weight }),
-                    // A tail call, as from a PLT stub, returns to the inlined call.
-                    (Target::Indirect, None, Some(to)) => Terminator::Leave { op, back: Some(Edge { to, weight }) },
                     _ => Terminator::Leave { op, back: None },
                 }
             }
@@ -223,6 +233,7 @@ impl<C: GuestCode, H: BlockCounts> Grower<'_, C, H> {
             ops: start..self.graph.lifted.ops.len(),
             terminator,
             instructions,
+            guards_target,
             size,
             variable_uses,
         });
@@ -231,7 +242,7 @@ impl<C: GuestCode, H: BlockCounts> Grower<'_, C, H> {
             && let Some(Target::Guest(address)) = op.exit.map(|exit| self.graph.lifted[exit].target)
             && back.weight > 0
             && self.code.instrumenter().is_none_or(|instrumenter| instrumenter.may_inline(address))
-            && self.may_inline(address, location)
+            && self.may_inline(address, back.to)
         {
             let callee = Edge { to: Location { address, frame: Some(self.graph.frames.len() as FrameId) }, weight };
             self.graph.frames.push(Frame { callee: address, returns_to: back.to });
@@ -261,7 +272,9 @@ impl<C: GuestCode, H: BlockCounts> Grower<'_, C, H> {
             && callee.to.frame.is_some_and(|it| frames[it as usize].returns_to.frame.is_none());
         let is_plain = |node: &Node| match node.terminator {
             Terminator::Leave { op, .. } => {
-                op.exit.is_some_and(|exit| lifted[exit] == Exit::to(Target::Indirect)) && is_stub
+                let is_tail_call =
+                    |exit: Exit| exit.call.is_none() && (exit.target == Target::Indirect || node.guards_target);
+                op.exit.is_some_and(|exit| is_tail_call(lifted[exit])) && is_stub
             }
             _ => true,
         };
@@ -296,6 +309,13 @@ impl<C: GuestCode, H: BlockCounts> Grower<'_, C, H> {
         lifted.ops.push(pop);
         Terminator::Goto(back)
     }
+}
+
+/// That of the indirect jump which ends a block's operations, if the target has run often enough to be so.
+fn likely_target(ops: &[Op], lifted: &Region, counts: &impl BlockCounts, weight: u32) -> Option<u64> {
+    let jump = ops.last().filter(|last| last.exit.is_some_and(|exit| lifted[exit].target == Target::Indirect))?;
+    let target = counts.likely_target(lifted[jump.site].address, fixed_slot(ops))?;
+    (counts.count(target) >= weight.div_ceil(2) || counts.is_optimised(target)).then_some(target)
 }
 
 /// How many instructions are only stack traffic or jumps, which the optimiser is likely to remove.

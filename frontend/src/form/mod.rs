@@ -6,6 +6,7 @@
 mod block;
 mod checks;
 mod grow;
+mod indirect;
 mod instruction_map;
 mod layout;
 #[cfg(test)]
@@ -23,6 +24,8 @@ pub(crate) use block::leave_before;
 pub use block::{LONGEST_INSTRUCTION, MAX_BLOCK_INSTRUCTIONS};
 use grow::Graph;
 pub use grow::Inlining;
+#[doc(hidden)]
+pub use indirect::fixed_slot;
 pub use instruction_map::{Formation, InstructionMap, MapEntry};
 
 /// Guest code, as much of it as one translation asks for.
@@ -63,6 +66,12 @@ pub trait BlockCounts {
 
     /// Whether some hot region can be entered at `address`.
     fn is_optimised(&self, address: u64) -> bool;
+
+    /// Where the indirect jump or call at `address` nearly always goes, if the region should count on that. `slot` is the
+    /// fixed address that it takes its target from, if it has one.
+    fn likely_target(&self, _address: u64, _slot: Option<u64>) -> Option<u64> {
+        None
+    }
 }
 
 /// Bytes at an address, all of them executable.
@@ -94,6 +103,11 @@ impl RegionBuilder {
     /// How many calls were inlined in the latest hot region.
     pub fn inlined_calls(&self) -> usize {
         self.graph.frames.len()
+    }
+
+    /// How many of its indirect jumps and calls were given a guard on their likely targets.
+    pub fn guarded_targets(&self) -> usize {
+        self.graph.nodes.iter().filter(|node| node.guards_target).count()
     }
 
     /// One block, which first counts down the 32-bit `counter` at that host address, if there is one.

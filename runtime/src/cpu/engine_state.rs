@@ -39,7 +39,7 @@ pub(crate) struct JitState {
     pub generation: u64,
 }
 
-/// A host and a guest return address for each guest call. They are hints, so when it overflows it starts again empty.
+/// A host return address for each guest call. They are hints, so when it overflows it starts again empty.
 pub(crate) struct ReturnStack(OwnMapping);
 
 impl ReturnStack {
@@ -50,7 +50,7 @@ impl ReturnStack {
     /// The stack pointer of the empty stack, from which a return goes to `underflow`.
     pub fn emptied(&self, underflow: u64) -> u64 {
         let bottom = (self.0.range().end - 16) as *mut [u64; 2];
-        // SAFETY: it is the last entry of the mapping.
+        // SAFETY: these are the last words of the mapping.
         unsafe { bottom.write([underflow, 0]) };
         bottom as u64
     }

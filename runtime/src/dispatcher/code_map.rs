@@ -6,6 +6,7 @@ use std::sync::atomic::Ordering::{Relaxed, Release};
 
 use super::engines::{CodeGenerator, CodeStore, CompiledRegion, Entry, GeneratedCode};
 use super::shortcuts::MapVersion;
+use super::targets;
 use crate::memory::AddressMap;
 use crate::tier::{Chaining, Tier};
 
@@ -66,6 +67,8 @@ pub struct CodeMap {
     /// Counters count down from here.
     hot_threshold: u32,
     counters_used: u32,
+    /// For each indirect jump that keeps a [history](targets), the index of its first word among the counters.
+    histories: AddressMap<u32>,
 }
 
 fn remove_entries(blocks: &mut AddressMap<Block>, region: RegionId, installed: &InstalledRegion) {
@@ -78,8 +81,8 @@ fn remove_entries(blocks: &mut AddressMap<Block>, region: RegionId, installed: &
 
 impl CodeMap {
     pub fn new(store: CodeStore, hot_threshold: u32, version: Arc<MapVersion>) -> CodeMap {
-        let (blocks, steps) = Default::default();
-        CodeMap { store, version, blocks, steps, regions: Vec::new(), hot_threshold, counters_used: 0 }
+        let (blocks, steps, histories) = Default::default();
+        CodeMap { store, version, blocks, steps, regions: Vec::new(), hot_threshold, counters_used: 0, histories }
     }
 
     /// The code for `address`. Unless one instruction is wanted, it may be of any tier.
@@ -118,22 +121,37 @@ impl CodeMap {
 
     /// The counter of the block at `address`, or else a new one if there is room, with its count started afresh.
     pub fn restart_counter(&mut self, address: u64) -> Option<Counter> {
-        let known = self.blocks.get(&address).and_then(|block| block.counter);
-        let index = known.unwrap_or(self.counters_used);
-        let counter = self.store.counters().get(index as usize)?;
-        if known.is_none() {
-            self.counters_used += 1;
-        }
-        counter.store(self.hot_threshold, Relaxed);
-        Some(Counter { index, host_address: counter.as_ptr() as u64 })
+        let counter = match self.blocks.get(&address).and_then(|block| block.counter) {
+            Some(index) => self.word(index),
+            None => self.new_word()?,
+        };
+        self.store.counters()[counter.index as usize].store(self.hot_threshold, Relaxed);
+        Some(counter)
+    }
+
+    fn word(&self, index: u32) -> Counter {
+        Counter { index, host_address: self.store.counters()[index as usize].as_ptr() as u64 }
     }
 
     /// A word among the counters that counts nothing, and is 0.
     pub fn new_word(&mut self) -> Option<Counter> {
-        let word = self.store.counters().get(self.counters_used as usize)?;
-        word.store(0, Relaxed);
+        self.store.counters().get(self.counters_used as usize)?.store(0, Relaxed);
         self.counters_used += 1;
-        Some(Counter { index: self.counters_used - 1, host_address: word.as_ptr() as u64 })
+        Some(self.word(self.counters_used - 1))
+    }
+
+    /// The host address at which the indirect jump at `address` keeps its history, if there is room for one.
+    pub fn history_of(&mut self, address: u64) -> Option<u64> {
+        if !self.histories.contains_key(&address) {
+            let first = self.counters_used;
+            (0..targets::HISTORY_WORDS).try_for_each(|_| self.new_word().map(drop))?;
+            self.histories.insert(address, first);
+        }
+        Some(self.word(self.histories[&address]).host_address)
+    }
+
+    pub fn likely_target(&self, address: u64) -> Option<u64> {
+        targets::likely_target(&self.store.counters()[*self.histories.get(&address)? as usize..])
     }
 
     pub fn set_word(&self, word: Counter, value: u32) {
@@ -266,6 +284,7 @@ impl CodeMap {
         self.store.clear(generator);
         self.blocks.clear();
         self.steps.clear();
+        self.histories.clear();
         self.regions.clear();
         self.counters_used = 0;
     }

@@ -11,9 +11,8 @@ use std::time::Instant;
 use plait_frontend::form::{Formation, Inlining, RegionBuilder};
 use plait_frontend::ir::{Region, verify};
 use plait_frontend::lift::LiftOptions;
-use plait_translator::{Hints, Pass, Technique, Translation, Translator};
+use plait_translator::{Counts, Hints, Pass, Technique, Translation, Translator};
 
-use super::EngineKind;
 use super::cache::TranslationCache;
 use super::code_map::{Counter, RegionId};
 use super::counts::ProcessCounts;
@@ -21,6 +20,7 @@ use super::engines::{CodeGenerator, GeneratedCode};
 use super::hooks::{Configuration, Needs, TranslatedRegion};
 use super::reader::{LiveCounts, Reader};
 use super::stats::Measured;
+use super::targets;
 use crate::host::{RegionOptions, count_instructions, has_only_sse};
 use crate::interpreter::ObservedRegion;
 use crate::lock;
@@ -153,7 +153,11 @@ impl Job<'_> {
             hooks.formed(&mut translation.code, &map_of);
         }
 
+        if tier == Tier::Cold && configuration.guards_targets() {
+            self.keep_target_history(&mut translation.code);
+        }
         let hints = self.hints(&mut translation.code, reads_kernel_data);
+        let untranslated = self.started.map(|_| translation.code.clone());
         match tier {
             Tier::Hot if configuration.reads_bundles() => translator.optimise(translation, &hints),
             Tier::Hot => translator.optimise_operations(translation, &hints),
@@ -166,10 +170,18 @@ impl Job<'_> {
 
         let observed = || Some(Box::new(ObservedRegion::new(translation, instruction_map?, &hints.samples, tier)));
         let code = self.generate(translation, observed);
-        let Installation::Done { host_code } = self.install(code, translation, instructions) else { return };
+        let measured = self.started.zip(code.as_ref()).map(|(started, code)| Measured {
+            time: started.elapsed(),
+            counts: self.count(translator, untranslated.unwrap_or_default(), &hints),
+            guest_instructions: instructions as u64,
+            host_bytes: code.host_code().len() as u64,
+            host_instructions: count_instructions(code.host_code()),
+        });
+        let Installation::Done { host_code } = self.install(code, measured) else { return };
         if tier == Tier::Hot {
             let mut passes = translator.pass_counts();
             passes[Pass::Inlining] = builder.inlined_calls() as u64;
+            passes[Pass::IndirectTargets] = builder.guarded_targets() as u64;
             lock(self.cache).stats.passes += passes;
         }
         let region = TranslatedRegion { head: self.head, tier, lifted, hints: &hints, translation, host_code };
@@ -194,11 +206,31 @@ impl Job<'_> {
         match self.options.tier {
             Tier::Step => builder.step(&mut code, self.head, region),
             Tier::Cold => builder.block(&mut code, self.head, self.counter.map(|it| it.host_address), region),
-            Tier::Hot => builder.region(&mut code, &LiveCounts(self.cache), self.head, region),
+            Tier::Hot => {
+                let counts = LiveCounts { cache: self.cache, guards_targets: code.configuration.guards_targets() };
+                builder.region(&mut code, &counts, self.head, region)
+            }
         }
         code.finish(region);
         self.has_only_sse.set(self.options.tier == Tier::Hot && has_only_sse(region));
         code.reads_kernel_data
+    }
+
+    fn keep_target_history(&self, block: &mut Region) {
+        let jump = targets::unknown_jump(block).map(|jump| block[jump.site].address);
+        if let Some(history) = jump.and_then(|address| lock(self.cache).map.history_of(address)) {
+            targets::keep_history(block, history);
+        }
+    }
+
+    /// What a region comes to in all its forms. An engine needs only some, so this translates a copy, which never runs.
+    fn count(&self, translator: &mut Translator, code: Region, hints: &Hints) -> Counts {
+        let mut copy = Translation { code, ..Translation::default() };
+        match self.options.tier {
+            Tier::Hot => translator.optimise(&mut copy, &Hints { omit_sync_bits: false, ..hints.clone() }),
+            Tier::Cold | Tier::Step => translator.pack(&mut copy),
+        }
+        copy.counts()
     }
 
     /// What has been learnt that bears on the region. A cold block is also made to sample values, if a technique uses them.
@@ -216,7 +248,7 @@ impl Job<'_> {
             Tier::Cold | Tier::Step => Hints::default(),
         };
         hints.memory_is_shared |= reads_kernel_data;
-        hints.omit_sync_bits = options.kind != EngineKind::Strand && !options.measures;
+        hints.omit_sync_bits = !self.compiler.configuration.reads_sync_bits();
         hints.shows_every_branch = needs.contains(Needs::OPERATIONS);
         hints
     }
@@ -240,15 +272,8 @@ impl Job<'_> {
         Some(code)
     }
 
-    fn install(&self, code: Option<GeneratedCode>, translation: &Translation, instructions: usize) -> Installation {
+    fn install(&self, code: Option<GeneratedCode>, measured: Option<Measured>) -> Installation {
         let RegionOptions { tier, chaining, .. } = self.options;
-        let measured = self.started.zip(code.as_ref()).map(|(started, code)| Measured {
-            time: started.elapsed(),
-            counts: translation.counts(),
-            guest_instructions: instructions as u64,
-            host_bytes: code.host_code().len() as u64,
-            host_instructions: count_instructions(code.host_code()),
-        });
         let mut cache = lock(self.cache);
         let can_install = cache.map.is_wanted(self.region, self.head) && !cache.map.store.is_full();
         let (true, Some(code)) = (can_install, code) else {

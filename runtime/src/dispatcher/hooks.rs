@@ -6,7 +6,7 @@ use std::sync::Arc;
 use plait_frontend::form::InstructionMap;
 use plait_frontend::instrument::Block;
 use plait_frontend::ir::Region;
-use plait_translator::{Hints, Translation};
+use plait_translator::{Hints, Pass, Translation};
 
 use super::{EngineKind, Options};
 use crate::cpu::{Cpu, ExitReason, Locals, Record};
@@ -151,7 +151,19 @@ impl Configuration {
 
     /// The JIT reads only operations, so bundles that leave those in order are made only for someone else's sake.
     pub fn reads_bundles(&self) -> bool {
-        self.options.kind != EngineKind::Jit || self.options.measures || self.needs.contains(Needs::TRANSLATIONS)
+        self.options.kind != EngineKind::Jit || self.needs.contains(Needs::TRANSLATIONS)
+    }
+
+    /// Whether hot regions get synchronization bits: for the strand engine, or for a tool that has asked to measure them.
+    pub fn reads_sync_bits(&self) -> bool {
+        let is_observed = self.needs.intersects(Needs::OPERATIONS | Needs::TRANSLATIONS);
+        self.options.kind == EngineKind::Strand || self.options.measures && is_observed
+    }
+
+    /// Whether hot regions guard the likely targets of indirect jumps. Tools follow the jumps as the guest has them.
+    pub fn guards_targets(&self) -> bool {
+        let Options { techniques, machine, .. } = &self.options;
+        self.is_plain() && techniques.optimise_for(machine) && techniques.runs(Pass::IndirectTargets)
     }
 
     /// Whether a thread has nothing to prepare before translated code, or to settle after it.

@@ -29,6 +29,7 @@ mod settle;
 mod shortcuts;
 mod standalone;
 mod stats;
+mod targets;
 mod versions;
 mod visit;
 mod write_protection;

@@ -40,7 +40,7 @@ pub struct Options {
     pub cache_bytes: usize,
     /// How often a block runs before the region around it is optimised.
     pub hot_threshold: u32,
-    /// Whether to count and time translations, and to set their synchronization bits even if the engine needs none.
+    /// Whether to count and time translations. A tool that sees translations then gets their synchronization bits too.
     pub measures: bool,
     #[deprecated = "a driver asks for `Needs::OPERATIONS`"]
     pub watched: bool,

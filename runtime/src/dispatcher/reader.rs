@@ -162,14 +162,25 @@ impl Instrumenter for Reader<'_> {
     }
 }
 
-pub struct LiveCounts<'a>(pub &'a Mutex<TranslationCache>);
+pub struct LiveCounts<'a> {
+    pub cache: &'a Mutex<TranslationCache>,
+    pub guards_targets: bool,
+}
 
 impl BlockCounts for LiveCounts<'_> {
     fn count(&self, address: u64) -> u32 {
-        lock(self.0).map.count(address)
+        lock(self.cache).map.count(address)
     }
 
     fn is_optimised(&self, address: u64) -> bool {
-        lock(self.0).map.is_optimised(address)
+        lock(self.cache).map.is_optimised(address)
+    }
+
+    fn likely_target(&self, address: u64, slot: Option<u64>) -> Option<u64> {
+        match slot {
+            _ if !self.guards_targets => None,
+            Some(slot) => access::load(slot, 8).ok(),
+            None => lock(self.cache).map.likely_target(address),
+        }
     }
 }

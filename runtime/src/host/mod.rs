@@ -6,6 +6,7 @@
 mod liveness;
 mod lower;
 mod reg_set;
+mod stack_adjustments;
 #[cfg(target_arch = "x86_64")]
 mod x86_64;
 

@@ -36,6 +36,10 @@ impl StatsFile {
 }
 
 impl Tool for StatsFile {
+    fn sees_syscalls(&self) -> bool {
+        false
+    }
+
     fn before_exec(&self, thread: &mut Thread, relaunch: &mut Vec<OsString>) {
         if kernel::process_id() == self.owner {
             // The next program writes the file again, unless it runs natively. A stream would get both.

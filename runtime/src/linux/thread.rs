@@ -86,7 +86,9 @@ impl Thread {
         loop {
             let stop = match process.tools.driver() {
                 Some(driver) => driver.run(self),
-                None if process.has_tools() => process.dispatcher().run(&mut self.cpu),
+                None if process.tools.iter().any(|tool| tool.sees_syscalls()) => {
+                    process.dispatcher().run(&mut self.cpu)
+                }
                 None => self.run_unwatched(),
             };
             self.answer(stop);

@@ -39,6 +39,12 @@ pub trait Tool: Send + Sync + 'static {
         Needs::empty()
     }
 
+    /// Whether it overrides [`before_syscall`](Tool::before_syscall) or [`after_syscall`](Tool::after_syscall). If no tool
+    /// does, the calls that plait only passes on are made without leaving translated code.
+    fn sees_syscalls(&self) -> bool {
+        true
+    }
+
     // Instrumentation.
 
     /// Adds counters and records to a block that is being translated. The same code comes here again when it gets hot,

@@ -348,11 +348,8 @@ impl Assembler {
 
     /// Returns its fixup.
     pub fn branch(&mut self, branch: Branch, target: u64) -> u64 {
-        let (escape, opcode) = branch.opcode();
-        if let Some(escape) = escape {
-            self.push(escape);
-        }
-        self.push(opcode);
+        let (opcode, length) = branch.opcode();
+        self.extend(&opcode[..length]);
         let fixup = self.here();
         self.push_i32(target.wrapping_sub(fixup + 4) as i32);
         fixup
@@ -361,8 +358,7 @@ impl Assembler {
     /// The same, padded to keep the displacement within a cache line, so that another thread sees a change of it whole.
     pub fn patchable_branch(&mut self, branch: Branch, target: u64) -> u64 {
         const LINE_BYTES: usize = 64;
-        let (escape, _) = branch.opcode();
-        let into_line = (self.here() as usize + usize::from(escape.is_some()) + 1) % LINE_BYTES;
+        let into_line = (self.here() as usize + branch.opcode().1) % LINE_BYTES;
         if into_line + 4 > LINE_BYTES {
             self.nops(LINE_BYTES - into_line);
         }

@@ -139,7 +139,6 @@ pub const MOVSX_R_RM16: Encoding = Encoding::new(0x0fbf);
 pub const MOVSXD: Encoding = Encoding::new(0x63);
 pub const LEA: Encoding = Encoding::new(0x8d);
 pub const BSWAP: Encoding = Encoding::new(0x0fc8);
-pub const PUSH_IMM32: u8 = 0x68;
 pub const XCHG: Encoding = Encoding::new(0x87);
 pub const XADD: Encoding = Encoding::new(0x0fc1);
 pub const CMPXCHG: Encoding = Encoding::new(0x0fb1);
@@ -296,16 +295,27 @@ pub enum Branch {
     Jmp,
     Jcc(Condition),
     Call,
+    /// A `jrcxz` over a jump.
+    UnlessRcxIsZero,
+    /// A `loop` into the middle of a `nop`, whose last five bytes are a jump. So no branch is taken if RCX is 1.
+    UnlessRcxIsOne,
 }
 
+/// The start of that `nop`. Its SIB byte is the jump's opcode.
+pub const NOP_WITH_JUMP: [u8; 4] = [ESCAPE, 0x1f, 0x84, JMP_REL32];
+const JMP_REL32: u8 = 0xe9;
+
 impl Branch {
-    /// The escape byte, if there is one, and the opcode.
+    /// What comes before the displacement, and how many of those bytes there are.
     #[inline]
-    pub fn opcode(self) -> (Option<u8>, u8) {
+    pub fn opcode(self) -> ([u8; 6], usize) {
+        let [escape, nop, modrm, jump] = NOP_WITH_JUMP;
         match self {
-            Branch::Jmp => (None, 0xe9),
-            Branch::Jcc(condition) => (Some(ESCAPE), 0x80 + condition as u8),
-            Branch::Call => (None, 0xe8),
+            Branch::Jmp => ([jump, 0, 0, 0, 0, 0], 1),
+            Branch::Jcc(condition) => ([escape, 0x80 + condition as u8, 0, 0, 0, 0], 2),
+            Branch::Call => ([0xe8, 0, 0, 0, 0, 0], 1),
+            Branch::UnlessRcxIsZero => ([ShortBranch::Jrcxz.opcode(), 5, jump, 0, 0, 0], 3),
+            Branch::UnlessRcxIsOne => ([ShortBranch::Loop.opcode(), 3, escape, nop, modrm, jump], 6),
         }
     }
 
@@ -313,7 +323,8 @@ impl Branch {
         match self {
             Branch::Jmp => Some(ShortBranch::Jmp),
             Branch::Jcc(condition) => Some(ShortBranch::Jcc(condition)),
-            Branch::Call => None,
+            Branch::UnlessRcxIsOne => Some(ShortBranch::Loop),
+            Branch::Call | Branch::UnlessRcxIsZero => None,
         }
     }
 }

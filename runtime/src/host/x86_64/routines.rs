@@ -45,7 +45,7 @@ pub struct Routines {
     pub enter: u64,
     /// Goes back to the code in RAX after a [`call_out`].
     pub resume: u64,
-    /// For a return that is not to the latest call.
+    /// Where a return goes on if it is not to the latest call.
     pub mismatched_return: u64,
     /// For a return after which the thread is to stop.
     pub return_and_leave: u64,
@@ -170,13 +170,13 @@ impl Routines {
         dynasm!(asm ; .arch x64 ; jmp r11);
 
         let underflow = asm.here();
-        dynasm!(asm ; .arch x64 ; lea rsp, [rsp - 16]);
-        let look_up = asm.here();
+        dynasm!(asm ; .arch x64 ; lea rsp, [rsp - 8]);
+        let mismatched_return = asm.here();
         let mut routines = Routines {
             shared,
             enter,
             resume,
-            mismatched_return: 0,
+            mismatched_return,
             return_and_leave: 0,
             underflow,
             indirect_miss,
@@ -188,19 +188,19 @@ impl Routines {
         };
         indirect_branch(asm, &routines, JMP_RM);
 
-        routines.mismatched_return = return_to(asm, look_up);
         routines.return_and_leave = return_to(asm, untranslated);
         routines
     }
 }
 
-/// The return stack's entry is still popped with `ret`, to keep the host's predictor in step, unless it is the bottom one.
+/// The return stack's entry is still popped with `ret`, to keep the host's predictor in step, unless it is the bottom one,
+/// which has 0 above it.
 fn return_to(asm: &mut Assembler, target: u64) -> u64 {
     let start = asm.here();
     asm.load(Size::B64, RCX, Rm::at(RSP, 8));
     let is_empty = asm.short_branch(ShortBranch::Jrcxz);
     asm.lea(Size::B64, RCX, Rm::Relative(target));
-    dynasm!(asm ; .arch x64 ; mov [rsp], rcx ; ret 8);
+    dynasm!(asm ; .arch x64 ; mov [rsp], rcx ; ret);
     asm.bind(is_empty);
     asm.jump(target);
     start

@@ -65,7 +65,6 @@ impl Interrupted<'_> {
         if let Some(flags) = snapshot.state.flags {
             cpu.regs[flags] = self.get(REG_EFL) & flag::STATUS;
         }
-        cpu.regs[Reg::RSP] = cpu.regs[Reg::RSP].wrapping_add_signed(snapshot.state.stack_lag.into());
         if let Some(pointer) = snapshot.state.x87_pointer {
             cpu.regs[Reg::X87_POINTER] = pointer.get();
         }

@@ -15,8 +15,6 @@ pub struct RegisterState {
     pub vectors: VectorPlacement,
     /// The flags register that EFLAGS holds.
     pub flags: Option<Reg>,
-    /// What has yet to be added to the guest's RSP.
-    pub stack_lag: i16,
     /// Whether the clock is in its [register](super::placement::CLOCK).
     pub holds_clock: bool,
     /// The blocks that have yet to be counted.
@@ -31,7 +29,6 @@ impl RegisterState {
         integers: Placement::SHARED,
         vectors: VectorPlacement::SHARED,
         flags: Some(Reg::FLAGS),
-        stack_lag: 0,
         holds_clock: false,
         path: Path::EMPTY,
         x87_pointer: None,

@@ -8,7 +8,7 @@ use std::ops::Range;
 
 use iced_x86::{Decoder, DecoderOptions, FlowControl, Register};
 
-use crate::host::x86_64::encodings::INT3;
+use crate::host::x86_64::encodings::{INT3, NOP_WITH_JUMP};
 use crate::host::x86_64::executable::Executable;
 
 /// A thread that finds none free has to step.
@@ -86,6 +86,9 @@ fn relocate(original: &[u8], origin: u64, slot: u64) -> Option<(Vec<u8>, Vec<u64
         if instruction.is_jcc_near() || instruction.is_jmp_near() {
             aim(instruction.len() - 4, slot + exits.len() as u64);
             exits.push(instruction.near_branch_target());
+        } else if original[start - COPY_START..].starts_with(&NOP_WITH_JUMP) {
+            aim(NOP_WITH_JUMP.len(), slot + exits.len() as u64);
+            exits.push(instruction.next_ip().wrapping_add(instruction.memory_displacement64()));
         } else if instruction.is_ip_rel_memory_operand() {
             let target = instruction.ip_rel_memory_address();
             // An address that is relative to EIP wraps, and so is always in reach.
@@ -122,6 +125,15 @@ mod tests {
         assert_eq!((copy[1].near_branch_target(), exits), (slot, vec![ORIGIN + 0x10c]));
         assert_eq!(contents[(copy[2].near_branch_target() - slot) as usize], INT3);
         assert_eq!(copy[3].flow_control(), FlowControl::Interrupt);
+    }
+
+    #[test]
+    fn a_jump_inside_a_nop_leads_out_of_the_copy() {
+        // loop +3; nop, whose last five bytes are jmp -0x100; ret
+        let (contents, exits) = relocate(b"\xe2\x03\x0f\x1f\x84\xe9\0\xff\xff\xff\xc3", ORIGIN, 0x1000).unwrap();
+        let start = COPY_START + 5;
+        let jump = Decoder::with_ip(64, &contents[start..], 0x1000 + start as u64, DecoderOptions::NONE).decode();
+        assert_eq!((jump.near_branch_target(), exits), (0x1000, vec![ORIGIN + 10 - 0x100]));
     }
 
     #[test]

@@ -13,7 +13,7 @@ use crate::host::x86_64::emit::{Emitter, RegionEnv, RegionOutput, choose_home};
 use crate::host::x86_64::executable::Executable;
 use crate::host::x86_64::routines::Routines;
 use crate::host::x86_64::state_map::StateMap;
-use crate::host::{JitOptions, RegionOptions};
+use crate::host::{JitOptions, RegionOptions, stack_adjustments};
 use crate::tier::{Chaining, Tier};
 
 /// Where the code of a hot region starts.
@@ -29,6 +29,8 @@ pub struct Encoder {
     pub(super) cold: Area,
     pub(super) hot: Area,
     pub(super) latest: Encoded,
+    /// Working space.
+    pub(super) merged: Region,
 }
 
 /// A region that has been compiled and not installed.
@@ -53,7 +55,11 @@ impl Encoder {
         }
         let lowered = if is_hot { lower(region, options.keeps_temporaries, self.options.alat_entries) } else { None };
         let (lowered, deoptimisations) = lowered.map(|it| (it.region, it.deoptimisations)).unzip();
-        let region = lowered.as_ref().unwrap_or(region);
+        let region = match &lowered {
+            Some(lowered) => lowered,
+            None if is_hot && stack_adjustments::merge(region, &mut self.merged) => &self.merged,
+            None => region,
+        };
         let shared = self.routines.shared;
         let (origin, home) = if is_hot {
             (area.next.next_multiple_of(HOT_ALIGNMENT), choose_home(region, shared))

@@ -179,7 +179,8 @@ pub(crate) fn new_jit(options: JitOptions) -> io::Result<(Encoder, CodeCache)> {
     let direct_syscalls = (!options.direct_syscalls.is_empty()).then_some(syscall_table);
     let cold = Area::new(cold);
     let hot = Area::new(hot);
-    Ok((Encoder { memory, routines, options, direct_syscalls, cold, hot, latest: Encoded::default() }, cache))
+    let (latest, merged) = Default::default();
+    Ok((Encoder { memory, routines, options, direct_syscalls, cold, hot, latest, merged }, cache))
 }
 
 impl CodeCache {

@@ -1,15 +1,16 @@
 //! Compiles the operations that have exits: to another trace, to another region, or to the dispatcher.
 
+use dynasmrt::dynasm;
 use plait_frontend::ir::{Call, Event, Exit, Op, Opcode, Operand, Size, Target, TraceId};
 
 use super::branches::RcxIs;
-use super::linkage::{difference, indirect_branch};
+use super::linkage::{check_return, compare_in_rcx, difference, indirect_branch};
 use super::traces::Link;
 use super::{Emitter, RegionEnv, RegionOutput};
-use crate::host::x86_64::assembler::Rm;
+use crate::host::x86_64::assembler::{Assembler, Rm};
 use crate::host::x86_64::encodings::{Branch, CALL_RM, JMP_RM};
 use crate::host::x86_64::placement::field;
-use crate::host::x86_64::registers::{R11, RCX};
+use crate::host::x86_64::registers::{Gpr, R11, RCX};
 use crate::host::x86_64::routines::{Reason, Routines};
 use crate::host::x86_64::state_map::RegisterState;
 use crate::tier::Chaining;
@@ -28,7 +29,6 @@ impl Emitter<'_> {
     }
 
     pub(super) fn control(&mut self, op: &Op, env: &RegionEnv, out: &mut RegionOutput) {
-        self.settle_stack_pointer();
         match op.opcode {
             Opcode::Jump => self.take_exit(op, env, out),
             Opcode::Branch(condition) => {
@@ -37,12 +37,15 @@ impl Emitter<'_> {
             }
             Opcode::CountDown => {
                 self.count_down(op);
-                self.exit_if_rcx(RcxIs::Zero, op, env, out);
+                self.exit_if_rcx_is_zero(op, env, out);
             }
-            Opcode::BranchIfEqual | Opcode::BranchIfDifferent => {
-                self.difference_into_rcx(op);
-                let test = if op.opcode == Opcode::BranchIfEqual { RcxIs::Zero } else { RcxIs::NonZero };
-                self.exit_if_rcx(test, op, env, out);
+            Opcode::BranchIfEqual => {
+                self.test_in_rcx(op, difference);
+                self.exit_if_rcx_is_zero(op, env, out);
+            }
+            Opcode::BranchIfDifferent => {
+                let differs = self.test_in_rcx(op, compare_in_rcx);
+                self.side_exit(op, differs, env, out);
             }
             Opcode::CallFrame => self.call_frame(op, env, out),
             Opcode::ReturnFrame => self.return_frame(op, env, out),
@@ -50,12 +53,13 @@ impl Emitter<'_> {
         }
     }
 
-    /// Leaves RCX zero only if `a` equals the constant `b`.
-    pub(super) fn difference_into_rcx(&mut self, op: &Op) {
+    /// Has `test` compare `a` with the constant `b`, in RCX.
+    fn test_in_rcx<Output>(&mut self, op: &Op, test: fn(&mut Assembler, Size, Gpr, u64) -> Output) -> Output {
         self.take(RCX);
         let value = self.in_register(op, op.a);
-        difference(self.asm, op.size, value, op.b.constant().unwrap_or(0) as u64);
+        let output = test(self.asm, op.size, value, op.b.constant().unwrap_or(0) as u64);
         self.release_scratch();
+        output
     }
 
     /// Leaves the old count in RCX.
@@ -67,8 +71,8 @@ impl Emitter<'_> {
         self.asm.store(Size::B32, Rm::Relative(address), R11);
     }
 
-    pub(super) fn exit_if_rcx(&mut self, test: RcxIs, op: &Op, env: &RegionEnv, out: &mut RegionOutput) {
-        self.if_rcx(test, |emitter| emitter.side_exit(op, Branch::Jmp, env, out));
+    fn exit_if_rcx_is_zero(&mut self, op: &Op, env: &RegionEnv, out: &mut RegionOutput) {
+        self.if_rcx(RcxIs::Zero, |emitter| emitter.side_exit(op, Branch::Jmp, env, out));
     }
 
     /// Takes `op`'s exit through `branch`, which goes straight to the target if the registers are as that expects.
@@ -140,9 +144,6 @@ impl Emitter<'_> {
         }
         self.move_to(wanted);
 
-        if let Some(call) = call {
-            self.expect_return_to(call.return_address);
-        }
         match target {
             Target::Guest(guest) if !is_chained => {
                 self.asm.constant(R11, guest);
@@ -159,10 +160,11 @@ impl Emitter<'_> {
             }
         }
         self.saved = Default::default();
-        match call {
-            Some(Call { continuation: Some(trace), .. }) => self.continue_at(trace, out),
-            Some(Call { return_address, .. }) => self.link(Branch::Jmp, return_address, out),
-            None => {}
+        let Some(Call { return_address, continuation }) = call else { return };
+        check_return(self.asm, env.routines, return_address);
+        match continuation {
+            Some(trace) => self.continue_at(trace, out),
+            None => self.link(Branch::Jmp, return_address, out),
         }
     }
 
@@ -189,11 +191,11 @@ impl Emitter<'_> {
     fn return_exit(&mut self, op: &Op, routines: &Routines) {
         if self.options.has_counters && self.region[op.site].run != 0 {
             let is_due = self.skip_if_buffer_is_due();
-            self.checked_return(routines);
+            dynasm!(self.asm ; .arch x64 ; ret);
             self.asm.bind(is_due);
             self.asm.jump(routines.return_and_leave);
         } else {
-            self.checked_return(routines);
+            dynasm!(self.asm ; .arch x64 ; ret);
         }
     }
 

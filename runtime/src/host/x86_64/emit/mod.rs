@@ -20,7 +20,6 @@ mod moves;
 mod operands;
 mod path_plan;
 mod speculation;
-mod stack;
 mod syscalls;
 mod system;
 mod traces;
@@ -77,8 +76,6 @@ pub struct Emitter<'a> {
     returning: Option<u64>,
     /// Present if the region counts by paths.
     path_plan: Option<path_plan::PathPlan<'a>>,
-    /// A constant that RCX holds, and the one host address at which that is known.
-    constant_in_rcx: Option<(u64, u64)>,
 }
 
 impl<'a> Emitter<'a> {
@@ -109,7 +106,6 @@ impl<'a> Emitter<'a> {
             deoptimisations: None,
             returning: None,
             path_plan: None,
-            constant_in_rcx: None,
         }
     }
 
@@ -123,9 +119,6 @@ impl<'a> Emitter<'a> {
     /// Compiles any operation that has no exit.
     fn operation(&mut self, op: &Op) {
         use Opcode::*;
-        if self.defers_stack_adjustment(op) {
-            return;
-        }
         self.prepare_flags(op);
         match op.opcode {
             Move => self.copy(op),

@@ -52,10 +52,6 @@ impl Emitter<'_> {
         }
         let value = self.in_register(op, op.b);
         self.instruction(op, MOV_RM_R.sized_or_byte(size), value, dst);
-        self.constant_in_rcx = match op.b.constant() {
-            Some(constant) if value == RCX && op.guard.is_none() => Some((constant as u64, self.asm.here())),
-            _ => None,
-        };
     }
 
     pub(super) fn widen(&mut self, op: &Op, from: Size, fill: Fill) {

@@ -170,8 +170,6 @@ impl Emitter<'_> {
     /// The host form of `op`'s address, whose index must not be a vector.
     pub(super) fn address(&mut self, op: &Op) -> Rm {
         let Address { base, index, shift, displacement, .. } = op.address;
-        let displacement =
-            displacement.wrapping_add(if base == Some(Reg::RSP) { self.state.stack_lag.into() } else { 0 });
         let Ok(near) = i32::try_from(displacement) else { return self.far_address(op) };
         let taken_before = self.taken;
         let base = base.map(|reg| self.in_register(op, reg.into()));

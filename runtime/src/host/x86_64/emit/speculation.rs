@@ -11,7 +11,6 @@ use crate::host::x86_64::registers::RCX;
 impl Emitter<'_> {
     /// Compiles an operation that has no exit, and runs only if `guard` is not 0.
     pub(super) fn guarded(&mut self, op: &Op, guard: Reg) {
-        self.settle_stack_pointer();
         self.asm.load(Size::B64, RCX, self.location(guard));
         let skipped = self.skip_if_rcx(RcxIs::Zero);
         self.unguarded(op);

@@ -136,7 +136,7 @@ impl<'a> Emitter<'a> {
                 return;
             }
         }
-        self.fall_into(TraceId(id.0 + 1));
+        self.conform_to(TraceId(id.0 + 1));
     }
 
     #[inline]
@@ -151,7 +151,11 @@ impl<'a> Emitter<'a> {
     #[inline]
     pub(super) fn unguarded(&mut self, op: &Op) {
         let deoptimisation = self.deoptimisations.and_then(|sites| sites.get(&op.site));
-        if deoptimisation.is_some_and(|it| it.must_keep_mxcsr) { self.speculative_arithmetic(op) } else { self.operation(op) }
+        if deoptimisation.is_some_and(|it| it.must_keep_mxcsr) {
+            self.speculative_arithmetic(op)
+        } else {
+            self.operation(op)
+        }
     }
 
     fn start_trace(&mut self, id: TraceId, env: &RegionEnv, out: &mut RegionOutput) {
@@ -164,7 +168,6 @@ impl<'a> Emitter<'a> {
         self.state = self.state_at(Target::Trace(id), env.routines.shared);
         self.rest();
         self.flags_saved = false;
-        self.constant_in_rcx = None;
         self.saved = Default::default();
         out.trace_starts.push(self.asm.here());
         if let Some(rip) = self.region[id].guest {
@@ -178,11 +181,6 @@ impl<'a> Emitter<'a> {
     fn is_loop(&self, id: TraceId) -> bool {
         let mut exits = self.region.ops_of(&self.region[id]).iter().filter_map(|op| op.exit);
         exits.any(|exit| self.region[exit].target == Target::Trace(id))
-    }
-
-    fn fall_into(&mut self, trace: TraceId) {
-        self.settle_stack_pointer();
-        self.conform_to(trace);
     }
 
     fn add_entries(&mut self, head_entry: u64, env: &RegionEnv, out: &mut RegionOutput) {

@@ -63,7 +63,7 @@ impl Allocator {
             return None;
         }
         let is_late_temporary = |reg: Reg| is_allocated(reg) && reg.index() > Bank::Integer.first_temporary() + 1;
-        let has_many_values = !region.pending.is_empty()
+        let has_many_values = region.pending.iter().any(|write| write.guest != Reg::RSP)
             || region.ops.iter().filter(|op| op.dst.reg().is_some_and(is_late_temporary)).count() > 4;
         let mut heads: Vec<_> =
             region.traces.iter().map(|trace| trace.guest.map(|_| home)).chain([Some(home)]).collect();
@@ -350,7 +350,6 @@ impl Emitter<'_> {
             let live = allocator.liveness.before(self.region, index);
             self.state.integers =
                 self.state.integers.filtered(|reg| !is_spare(reg) || live.contains(reg) && !self.saved.contains(reg));
-            self.settle_stack_pointer();
             self.rearrange(wanted);
         }
     }
