@@ -3,6 +3,7 @@
 //! Cold code is translated a block at a time, each with a counter. When a counter runs out, the counts of the blocks
 //! around it say which paths are worth optimising, and those become the traces of one region.
 
+mod ahead;
 mod block;
 mod checks;
 mod grow;
@@ -19,6 +20,7 @@ use crate::features::Features;
 use crate::instrument::{self, Instrumenter};
 use crate::ir::{Event, Exit, Op, Opcode, Region, Size, Target, Trace};
 use crate::lift::LiftOptions;
+pub use ahead::NextBlock;
 use block::Block;
 pub(crate) use block::leave_before;
 pub use block::{LONGEST_INSTRUCTION, MAX_BLOCK_INSTRUCTIONS};
@@ -113,25 +115,31 @@ impl RegionBuilder {
     /// One block, which first counts down the 32-bit `counter` at that host address, if there is one.
     pub fn block(&self, code: &mut impl GuestCode, address: u64, counter: Option<u64>, region: &mut Region) {
         region.clear();
-        if let Some(counter) = counter {
-            let count = Op::new(Opcode::CountDown, Size::B32).b(counter as i64);
-            leave_before(address, count, Exit::to(Target::Event(Event::Hot)), region);
-        }
-        self.single_trace(code, address, MAX_BLOCK_INSTRUCTIONS, region);
+        self.add_trace(code, address, counter, MAX_BLOCK_INSTRUCTIONS, region);
     }
 
     /// One instruction.
     pub fn step(&self, code: &mut impl GuestCode, address: u64, region: &mut Region) {
         region.clear();
-        self.single_trace(code, address, 1, region);
+        self.add_trace(code, address, None, 1, region);
     }
 
-    fn single_trace(&self, code: &mut impl GuestCode, address: u64, most: u32, region: &mut Region) {
+    fn add_trace(&self, code: &mut impl GuestCode, address: u64, counter: Option<u64>, most: u32, region: &mut Region) {
+        let start = region.ops.len() as u32;
+        if let Some(counter) = counter {
+            let count = Op::new(Opcode::CountDown, Size::B32).b(counter as i64);
+            leave_before(address, count, Exit::to(Target::Event(Event::Hot)), region);
+        }
         let block = Block::lift(code, address, &self.options, |lifted, _| lifted == most, region);
         if let Some(next) = block.falls_to {
             leave_before(next, Op::new(Opcode::Jump, Size::B64), Exit::to(Target::Guest(next)), region);
         }
-        region.add_trace(Trace { ops: 0..region.ops.len() as u32, guest: Some(address), is_entry: true, weight: 0 });
+        region.add_trace(Trace {
+            ops: start..region.ops.len() as u32,
+            guest: Some(address),
+            is_entry: true,
+            weight: 0,
+        });
     }
 
     /// The hot paths from `address`.

@@ -129,6 +129,14 @@ impl CodeMap {
         Some(counter)
     }
 
+    /// Starts the counter of a block that has no translation, and so may be translated ahead.
+    pub fn counter_for_new_block(&mut self, address: u64) -> Option<Counter> {
+        if self.entry_ref(address, Tier::Cold).is_some() {
+            return None;
+        }
+        self.restart_counter(address).inspect(|&counter| self.assign_counter(address, counter))
+    }
+
     fn word(&self, index: u32) -> Counter {
         Counter { index, host_address: self.store.counters()[index as usize].as_ptr() as u64 }
     }

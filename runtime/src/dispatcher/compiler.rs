@@ -8,10 +8,10 @@ use std::ops::Range;
 use std::sync::{Arc, Mutex};
 use std::time::Instant;
 
-use plait_frontend::form::{Formation, Inlining, RegionBuilder};
+use plait_frontend::form::{Formation, Inlining, NextBlock, RegionBuilder};
 use plait_frontend::ir::{Region, verify};
 use plait_frontend::lift::LiftOptions;
-use plait_translator::{Counts, Hints, Pass, Technique, Translation, Translator};
+use plait_translator::{Counts, Hints, Pass, Translation, Translator};
 
 use super::cache::TranslationCache;
 use super::code_map::{Counter, RegionId};
@@ -24,10 +24,15 @@ use super::targets;
 use crate::host::{RegionOptions, count_instructions, has_only_sse};
 use crate::interpreter::ObservedRegion;
 use crate::lock;
+use crate::memory::page_of;
 use crate::tier::{Chaining, Tier};
 
 /// If more threads than this translate at once, the rest make workspaces for the occasion.
 const KEPT_WORKSPACES: usize = 32;
+
+/// A cold region takes in no more blocks once it has so many operations, and none beyond so many conditional branches.
+const MAX_AHEAD: usize = 200;
+const MAX_BRANCHES_AHEAD: u32 = 3;
 
 pub struct Compiler {
     pub configuration: Arc<Configuration>,
@@ -153,9 +158,6 @@ impl Job<'_> {
             hooks.formed(&mut translation.code, &map_of);
         }
 
-        if tier == Tier::Cold && configuration.guards_targets() {
-            self.keep_target_history(&mut translation.code);
-        }
         let hints = self.hints(&mut translation.code, reads_kernel_data);
         let untranslated = self.started.map(|_| translation.code.clone());
         match tier {
@@ -177,7 +179,7 @@ impl Job<'_> {
             host_bytes: code.host_code().len() as u64,
             host_instructions: count_instructions(code.host_code()),
         });
-        let Installation::Done { host_code } = self.install(code, measured) else { return };
+        let Installation::Done { host_code } = self.install(code, &translation.code, measured) else { return };
         if tier == Tier::Hot {
             let mut passes = translator.pass_counts();
             passes[Pass::Inlining] = builder.inlined_calls() as u64;
@@ -205,7 +207,11 @@ impl Job<'_> {
         };
         match self.options.tier {
             Tier::Step => builder.step(&mut code, self.head, region),
-            Tier::Cold => builder.block(&mut code, self.head, self.counter.map(|it| it.host_address), region),
+            Tier::Cold => {
+                builder.block(&mut code, self.head, self.counter.map(|it| it.host_address), region);
+                self.keep_target_history(region);
+                self.translate_ahead(builder, &mut code, region);
+            }
             Tier::Hot => {
                 let counts = LiveCounts { cache: self.cache, guards_targets: code.configuration.guards_targets() };
                 builder.region(&mut code, &counts, self.head, region)
@@ -216,8 +222,26 @@ impl Job<'_> {
         code.reads_kernel_data
     }
 
+    /// Adds the blocks that follow a cold one, for as long as they are likely to run and have no translation.
+    fn translate_ahead(&self, builder: &RegionBuilder, code: &mut Reader, region: &mut Region) {
+        let mut branches = 0;
+        while code.configuration.translates_ahead() && code.has_only_watched_pages() && region.ops.len() < MAX_AHEAD {
+            let Some(next) = NextBlock::of(region).filter(|next| page_of(next.address) == page_of(self.head)) else {
+                break;
+            };
+            branches += u32::from(next.is_conditional);
+            if branches > MAX_BRANCHES_AHEAD {
+                break;
+            }
+            let Some(counter) = lock(self.cache).map.counter_for_new_block(next.address) else { break };
+            builder.add_block(code, next, counter.host_address, region);
+            self.keep_target_history(region);
+        }
+    }
+
     fn keep_target_history(&self, block: &mut Region) {
-        let jump = targets::unknown_jump(block).map(|jump| block[jump.site].address);
+        let jump = targets::unknown_jump(block).filter(|_| self.compiler.configuration.guards_targets());
+        let jump = jump.map(|jump| block[jump.site].address);
         if let Some(history) = jump.and_then(|address| lock(self.cache).map.history_of(address)) {
             targets::keep_history(block, history);
         }
@@ -236,11 +260,9 @@ impl Job<'_> {
     /// What has been learnt that bears on the region. A cold block is also made to sample values, if a technique uses them.
     fn hints(&self, region: &mut Region, reads_kernel_data: bool) -> Hints {
         let Configuration { options, needs, .. } = &*self.compiler.configuration;
-        let samples =
-            [Technique::ValuePrediction, Technique::WidthPacking].iter().any(|it| options.techniques.has(*it));
         let mut hints = match self.options.tier {
             Tier::Hot => lock(self.cache).hints.for_region(region),
-            Tier::Cold if samples => {
+            Tier::Cold if self.compiler.configuration.samples_values() => {
                 let hints = &mut lock(self.cache).hints;
                 hints.samples.instrument(region, options.techniques);
                 hints.for_region(region)
@@ -272,10 +294,12 @@ impl Job<'_> {
         Some(code)
     }
 
-    fn install(&self, code: Option<GeneratedCode>, measured: Option<Measured>) -> Installation {
+    fn install(&self, code: Option<GeneratedCode>, region: &Region, measured: Option<Measured>) -> Installation {
         let RegionOptions { tier, chaining, .. } = self.options;
         let mut cache = lock(self.cache);
-        let can_install = cache.map.is_wanted(self.region, self.head) && !cache.map.store.is_full();
+        let mut heads = region.traces.iter().take(if tier == Tier::Hot { 1 } else { usize::MAX });
+        let is_wanted = heads.all(|trace| cache.map.is_wanted(self.region, trace.guest.unwrap_or(self.head)));
+        let can_install = is_wanted && !cache.map.store.is_full();
         let (true, Some(code)) = (can_install, code) else {
             cache.map.retire(self.region);
             if tier == Tier::Hot {

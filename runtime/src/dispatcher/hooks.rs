@@ -6,7 +6,7 @@ use std::sync::Arc;
 use plait_frontend::form::InstructionMap;
 use plait_frontend::instrument::Block;
 use plait_frontend::ir::Region;
-use plait_translator::{Hints, Pass, Translation};
+use plait_translator::{Hints, Pass, Technique, Translation};
 
 use super::{EngineKind, Options};
 use crate::cpu::{Cpu, ExitReason, Locals, Record};
@@ -158,6 +158,16 @@ impl Configuration {
     pub fn reads_sync_bits(&self) -> bool {
         let is_observed = self.needs.intersects(Needs::OPERATIONS | Needs::TRANSLATIONS);
         self.options.kind == EngineKind::Strand || self.options.measures && is_observed
+    }
+
+    /// Whether a cold region may have several blocks. Tools, the interpreters and the sampling of values expect one.
+    pub fn translates_ahead(&self) -> bool {
+        let is_watched = !self.is_plain() || self.needs.contains(Needs::TRANSLATIONS);
+        self.options.kind == EngineKind::Jit && self.options.chaining && !is_watched && !self.samples_values()
+    }
+
+    pub fn samples_values(&self) -> bool {
+        [Technique::ValuePrediction, Technique::WidthPacking].iter().any(|&it| self.options.techniques.has(it))
     }
 
     /// Whether hot regions guard the likely targets of indirect jumps. Tools follow the jumps as the guest has them.

@@ -36,6 +36,11 @@ pub struct Reader<'a> {
 }
 
 impl Reader<'_> {
+    /// Whether any change to the code that it has read will retire the region.
+    pub fn has_only_watched_pages(&self) -> bool {
+        self.volatile_pages.is_empty() && self.gates.is_empty()
+    }
+
     /// Tells the cache what it needs to keep `region` when code in its pages changes.
     pub fn finish(&self, region: &Region) {
         if !self.gates.is_empty()

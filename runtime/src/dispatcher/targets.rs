@@ -42,7 +42,9 @@ pub fn keep_history(block: &mut Region, history: u64) {
     let first = block.ops.iter().rposition(|op| op.site != site || op.dst == jump.b).map_or(0, |index| index + 1);
     block.ops.splice(first..first, updates);
     block.ops.push(jump);
-    block.traces[0].ops.end = block.ops.len() as u32;
+    if let Some(trace) = block.traces.last_mut() {
+        trace.ops.end = block.ops.len() as u32;
+    }
 }
 
 /// Threads may mix their targets, which only makes for a worse guess.

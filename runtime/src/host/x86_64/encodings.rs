@@ -299,6 +299,8 @@ pub enum Branch {
     UnlessRcxIsZero,
     /// A `loop` into the middle of a `nop`, whose last five bytes are a jump. So no branch is taken if RCX is 1.
     UnlessRcxIsOne,
+    /// The same with `jrcxz`.
+    IfRcxIsZero,
 }
 
 /// The start of that `nop`. Its SIB byte is the jump's opcode.
@@ -316,6 +318,7 @@ impl Branch {
             Branch::Call => ([0xe8, 0, 0, 0, 0, 0], 1),
             Branch::UnlessRcxIsZero => ([ShortBranch::Jrcxz.opcode(), 5, jump, 0, 0, 0], 3),
             Branch::UnlessRcxIsOne => ([ShortBranch::Loop.opcode(), 3, escape, nop, modrm, jump], 6),
+            Branch::IfRcxIsZero => ([ShortBranch::Jrcxz.opcode(), 3, escape, nop, modrm, jump], 6),
         }
     }
 
@@ -324,6 +327,7 @@ impl Branch {
             Branch::Jmp => Some(ShortBranch::Jmp),
             Branch::Jcc(condition) => Some(ShortBranch::Jcc(condition)),
             Branch::UnlessRcxIsOne => Some(ShortBranch::Loop),
+            Branch::IfRcxIsZero => Some(ShortBranch::Jrcxz),
             Branch::Call | Branch::UnlessRcxIsZero => None,
         }
     }

@@ -3,7 +3,6 @@
 use dynasmrt::dynasm;
 use plait_frontend::ir::{Call, Event, Exit, Op, Opcode, Operand, Size, Target, TraceId};
 
-use super::branches::RcxIs;
 use super::linkage::{check_return, compare_in_rcx, difference, indirect_branch};
 use super::traces::Link;
 use super::{Emitter, RegionEnv, RegionOutput};
@@ -37,11 +36,11 @@ impl Emitter<'_> {
             }
             Opcode::CountDown => {
                 self.count_down(op);
-                self.exit_if_rcx_is_zero(op, env, out);
+                self.side_exit(op, Branch::IfRcxIsZero, env, out);
             }
             Opcode::BranchIfEqual => {
                 self.test_in_rcx(op, difference);
-                self.exit_if_rcx_is_zero(op, env, out);
+                self.side_exit(op, Branch::IfRcxIsZero, env, out);
             }
             Opcode::BranchIfDifferent => {
                 let differs = self.test_in_rcx(op, compare_in_rcx);
@@ -69,10 +68,6 @@ impl Emitter<'_> {
         self.asm.load(Size::B32, RCX, Rm::Relative(address));
         self.asm.lea(Size::B32, R11, Rm::at(RCX, -1));
         self.asm.store(Size::B32, Rm::Relative(address), R11);
-    }
-
-    fn exit_if_rcx_is_zero(&mut self, op: &Op, env: &RegionEnv, out: &mut RegionOutput) {
-        self.if_rcx(RcxIs::Zero, |emitter| emitter.side_exit(op, Branch::Jmp, env, out));
     }
 
     /// Takes `op`'s exit through `branch`, which goes straight to the target if the registers are as that expects.

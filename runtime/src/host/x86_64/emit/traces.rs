@@ -9,7 +9,6 @@ use super::linkage::IndirectStub;
 use crate::cpu::{Path, Paths};
 use crate::host::Deoptimisations;
 use crate::host::liveness::ends_trace;
-use crate::host::x86_64::encodings::ShortBranch;
 use crate::host::x86_64::routines::Routines;
 use crate::host::x86_64::state_map::Snapshot;
 use crate::tier::{Chaining, Tier};
@@ -78,7 +77,6 @@ impl<'a> Emitter<'a> {
             self.count_by(paths);
         }
 
-        let mut counter_exit = self.counter_exit(env, out);
         out.stub = match region.traces[0].guest {
             Some(guest) if env.is_indirect_target => Some(IndirectStub::emit(self.asm, guest)),
             _ => None,
@@ -87,7 +85,7 @@ impl<'a> Emitter<'a> {
         self.state = env.routines.shared;
         self.move_to(self.home);
         for index in 0..region.traces.len() {
-            self.trace(TraceId(index as u32), counter_exit.take(), env, out);
+            self.trace(TraceId(index as u32), env, out);
         }
         // From here on, no code can fall into a trace.
         out.trace_starts.push(self.asm.here());
@@ -99,30 +97,14 @@ impl<'a> Emitter<'a> {
         }
     }
 
-    /// Puts the exit of a cold block's counter before the block, within reach of `jrcxz`, and gives its address.
-    fn counter_exit(&mut self, env: &RegionEnv, out: &mut RegionOutput) -> Option<u64> {
-        let first = self.region.ops.first()?;
-        let is_counter = first.opcode == Opcode::CountDown && first.guard.is_none();
-        if !is_counter || !matches!(self.exit_of(first).target, Target::Event(_)) {
-            return None;
-        }
-        let start = self.asm.here();
-        self.take_exit(first, env, out);
-        Some(start)
-    }
-
-    /// If there is a `counter_exit`, the trace's first operation is that counter.
-    fn trace(&mut self, id: TraceId, mut counter_exit: Option<u64>, env: &RegionEnv, out: &mut RegionOutput) {
+    fn trace(&mut self, id: TraceId, env: &RegionEnv, out: &mut RegionOutput) {
         self.start_trace(id, env, out);
         let trace = &self.region[id];
         let ops = self.region.ops_of(trace);
         for (position, op) in ops.iter().enumerate() {
             let index = trace.ops.start as usize + position;
             self.follow_path_plan(index);
-            if let Some(exit) = counter_exit.take() {
-                self.count_down(op);
-                self.asm.short_branch_back(ShortBranch::Jrcxz, exit);
-            } else if self.allocator.is_some() {
+            if self.allocator.is_some() {
                 let allocated = self.allocate(index, id, env.routines.shared);
                 self.any_operation(&allocated.op, env, out);
                 self.finish_allocation(allocated, index);
