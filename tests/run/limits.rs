@@ -13,7 +13,9 @@ fn a_small_stack_is_only_the_guests_concern() {
 #[test]
 fn little_address_space() {
     let program = guest("computes_and_formats");
-    for kibibytes in (1..=30).map(|step| 12_000 + step * step * 200) {
+    // With less, it is the kernel that fails, as it loads plait.
+    let least = std::fs::metadata(crate::PLAIT).unwrap().len() / 1024;
+    for kibibytes in (1..=30).map(|step| least + step * step * 200) {
         let run = shell(&format!("ulimit -s 1024; ulimit -v {kibibytes}; exec $PLAIT run -- {program:?}"));
         let causes = ["memory", "failed to map", "errno 11", "errno 12"];
         let names_the_cause =

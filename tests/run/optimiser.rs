@@ -30,8 +30,14 @@ fn a_pass_counts_its_work_unless_it_is_disabled() {
 }
 
 #[test]
+fn likely_targets_are_guarded_unless_that_is_disabled() {
+    let guards = |options| statistic(options, "indirect_targets_change", "/passes/guarded_targets");
+    assert!(guards("") >= 5 && guards("--disable indirect-targets") == 0, "{}", guards(""));
+}
+
+#[test]
 fn no_pass_relies_on_another_for_its_results() {
-    for pass in PASSES.map(|(pass, _)| pass).into_iter().chain(["inlining", "dead-code"]) {
+    for pass in PASSES.map(|(pass, _)| pass).into_iter().chain(["inlining", "indirect-targets", "dead-code"]) {
         for program in GUESTS.map(guest) {
             assert_native(&[program.to_str().unwrap()], "exit 0", &[&["--disable", pass, "--disable", "cost-model"]]);
         }

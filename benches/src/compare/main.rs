@@ -10,15 +10,17 @@ use clap::Parser;
 use plait_benches::measure::{RunResult, Runner};
 use plait_benches::row;
 use plait_benches::workloads::{self, Workload};
-use plait_translator::Pass;
+use plait_translator::{Pass, Technique};
 
 /// All the workloads would take callgrind too long.
 const BESIDE_CALLGRIND: [&str; 6] = ["gzip", "bzip2", "lua", "python", "sqlite", "cc1"];
+/// Those that are timed for a wide machine, and with each technique.
+const SCHEDULED: [&str; 5] = ["gzip", "bzip2", "lua", "sqlite", "matmul"];
 
 #[derive(Parser)]
 #[command(about = "Compare plait with native execution, QEMU and Valgrind")]
 struct Arguments {
-    /// Only these, separated by commas: workloads, or passes, profile, coverage, memory, threads, epic and schedules
+    /// Only these, separated by commas: workloads, or passes, wide, techniques, profile, coverage, memory, threads, epic and schedules
     #[arg(long, value_delimiter = ',')]
     only: Vec<String>,
     /// How many times to run each; the best time counts
@@ -77,6 +79,7 @@ impl Comparison {
         self.table("Loop", self.wanted(workloads::LOOPS), &self.runners)?;
         self.table("Debug build", self.wanted(workloads::UNOPTIMISED), &self.runners)?;
         self.passes()?;
+        self.scheduled()?;
         self.profiler()?;
         self.coverage()?;
         self.memory()?;
@@ -147,6 +150,20 @@ impl Comparison {
         let names = Pass::ALL.iter().map(|pass| pass.name()).chain(["all"]);
         let runners: Vec<_> = [self.plait.clone().named("none")].into_iter().chain(names.map(without)).collect();
         self.table("Turned off", workloads::UNOPTIMISED.iter().collect(), &runners)
+    }
+
+    fn scheduled(&self) -> io::Result<()> {
+        let workloads = || workloads::LONG.iter().filter(|workload| SCHEDULED.contains(&workload.name)).collect();
+        let with = |option, name| self.plait.with_words(&["run", option, name, "--"]).named(name);
+        if self.is_wanted("wide") {
+            self.table("Machine", workloads(), &["host", "itanium2"].map(|name| with("--machine", name)))?;
+        }
+        if self.is_wanted("techniques") {
+            let each = Technique::ALL.iter().map(|technique| with("--enable", technique.name()));
+            let runners: Vec<_> = [self.plait.clone().named("none")].into_iter().chain(each).collect();
+            self.table("Turned on", workloads(), &runners)?;
+        }
+        Ok(())
     }
 
     fn profiler(&self) -> io::Result<()> {

@@ -49,6 +49,11 @@ impl Failures {
         }
     }
 
+    /// It wraps round, and other sites may share it.
+    pub(crate) fn blames_of(&self, site: &Site) -> u8 {
+        self.by_site[Failures::bucket(site.address)]
+    }
+
     pub(crate) fn blame_address(&mut self, site: u64) {
         let count = &mut self.by_site[Failures::bucket(site)];
         *count = count.wrapping_add(1);

@@ -58,9 +58,8 @@ impl Fallback {
     /// Carries on from where the JIT's code has stopped, until guest state is exact.
     pub fn resume(&self, site: SiteId, cpu: &mut Cpu) -> ExitReason {
         let (code, deoptimisation) = (&self.region.code, &self.deoptimisations[&site]);
-        if let Some(blamed) = deoptimisation.blamed {
-            cpu.failures.blame(&code[code.ops[blamed].site]);
-        }
+        let blamed = deoptimisation.blamed.map(|op| &code[code.ops[op].site]);
+        let blames_before = blamed.map(|site| cpu.failures.blames_of(site));
         if deoptimisation.must_keep_mxcsr {
             cpu.regs.float.mxcsr = cpu.jit.mxcsr_before_speculation;
         }
@@ -73,6 +72,9 @@ impl Fallback {
                 self.run(deoptimisation, cpu, &mut Stopper { code, issued: 0, should_stop: &should_stop }, &should_stop)
             }
         };
+        if let Some(site) = blamed.filter(|site| Some(cpu.failures.blames_of(site)) == blames_before) {
+            cpu.failures.blame(site);
+        }
         if self.options.has_only_sse {
             // The JIT gave the temporaries no upper halves, and the guest's cannot have changed.
             cpu.regs.vectors.iter_mut().zip(vectors).for_each(|(now, before)| now[16..].copy_from_slice(&before[16..]));

@@ -112,6 +112,16 @@ fn endless_recursion_overflows_the_register_stack() {
 }
 
 #[test]
+fn a_faulting_exchange_leaves_its_register_alone() {
+    let mut bench = Bench::new();
+    let translation = bench.assemble(".auto; mov r2 = 5; mov r3 = 7; mov r4 = 0; xadd.64.lock [r4], r2, c0 = [r4], r3");
+    for engine in EngineKind::ALL {
+        assert!(matches!(bench.enter(engine, &translation, 0), ExitReason::Fault(_)));
+        assert_eq!(bench.cpu.regs.scalars[2], 5, "{engine:?}");
+    }
+}
+
+#[test]
 fn without_its_stop_an_operation_sees_the_old_value_on_the_epic_core() {
     let mut bench = Bench::new();
     let mut translation = bench.assemble("{ mov.64 r2 = 1 ;; } { mov.64 r2 = 2 ;; } { mov.64 r8 = r2 ;; }");

@@ -15,6 +15,8 @@ mod knowledge;
 mod loops;
 mod packed;
 mod snapshots;
+#[cfg(test)]
+mod tests;
 mod versions;
 
 use plait_frontend::ir::{Access, Bank, Effect, Op, Opcode, Operand, Reg, Region, Rotation, Size, VectorOp};

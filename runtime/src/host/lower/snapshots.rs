@@ -13,7 +13,7 @@ pub(crate) struct Deoptimisation {
     pub op: usize,
     /// Each register that has an entry in the ALAT, and the bytes that it covers. The oldest is first.
     pub entries: Vec<(Reg, Address)>,
-    /// The operation to blame, where the EPIC core would find nothing wrong and the thread would only come here again.
+    /// The operation to blame even if the EPIC core finds nothing wrong with it, so that the thread stops coming here.
     pub blamed: Option<usize>,
     /// Whether it is speculative arithmetic, which must also deoptimise if it changes MXCSR. The change is then undone.
     pub must_keep_mxcsr: bool,
