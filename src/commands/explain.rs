@@ -146,7 +146,7 @@ impl View {
         let hints = Hints { memory_is_shared: self.shared_memory, ..Hints::default() };
         Translator::new(options.machine.clone(), options.techniques).optimise(translation, &hints);
         if self.format == Format::Dot {
-            return Ok(strand::Drawing(translation).to_string());
+            return Ok(strand::Drawing(translation).on(&options.machine).to_string());
         }
         let machine = &options.machine;
         let mut sections = Vec::new();
@@ -154,7 +154,7 @@ impl View {
             sections.push(match stage {
                 Stage::X86 => format!("// x86\n{}", listing(x86)),
                 Stage::Ir => format!("// IR\n{lifted}"),
-                Stage::Strands => format!("// strands\n{}", strand::Listing(translation)),
+                Stage::Strands => format!("// strands\n{}", strand::Listing(translation).on(machine)),
                 Stage::Bundles => {
                     format!("// bundles for {}\n{}", machine.name, bundle::Listing { translation, machine })
                 }

@@ -91,7 +91,7 @@ impl Sim {
             return self.replay(&path).map(|()| 0);
         }
         if self.cores.is_empty() {
-            self.cores.push(CoreKind::all()[0]);
+            self.cores.push(CoreKind::ALL[0]);
         }
         self.engine.machine.get_or_insert_with(|| CoreKind::machine_for(&self.cores).into());
         let mut launch = self.guest.launch_as("sim", &self.engine)?;
@@ -153,7 +153,7 @@ impl Sim {
         let file = open_input(path).map_err(|error| unusable(&error))?;
         let mut replay = Replay::open(BufReader::new(file)).map_err(|error| unusable(&error))?;
         let machine = self.engine.machine.as_deref().map(load_machine).transpose()?.map(|(machine, _)| machine);
-        replay.setup.refit(machine.as_ref(), &self.settings).map_err(Failure::own)?;
+        replay.refit(machine.as_ref(), &self.settings).map_err(Failure::own)?;
         if !self.cores.is_empty() {
             replay.cores.clone_from(&self.cores);
         }
@@ -171,12 +171,12 @@ fn without_the_model(relaunch: &[OsString]) -> Vec<OsString> {
 }
 
 fn list_keys(machine: &Machine) -> String {
-    let settings = machine.parts.settings();
+    let settings = machine.settings();
     settings.iter().map(|setting| format!("{:<26}{:>17}  {}\n", setting.key, setting.value, setting.summary)).collect()
 }
 
 fn core_parser() -> impl TypedValueParser<Value = CoreKind> {
-    let values = CoreKind::all().map(|kind| PossibleValue::new(kind.name).help(kind.summary));
+    let values = CoreKind::ALL.iter().map(|kind| PossibleValue::new(kind.name).help(kind.summary));
     one_of(values).try_map(|name| CoreKind::named(&name).ok_or("no such core"))
 }
 

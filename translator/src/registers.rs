@@ -14,6 +14,13 @@ impl RegSet {
         self.0[reg.index() / 64] |= 1 << (reg.index() % 64);
     }
 
+    /// Inserts `reg`, and says whether it was there already.
+    pub fn replace(&mut self, reg: Reg) -> bool {
+        let was_there = self.contains(reg);
+        self.insert(reg);
+        was_there
+    }
+
     pub fn remove(&mut self, reg: Reg) {
         self.0[reg.index() / 64] &= !(1 << (reg.index() % 64));
     }

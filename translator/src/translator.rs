@@ -9,7 +9,7 @@ use crate::optimise::optimise;
 use crate::pipeline::Kernel;
 use crate::rewrite::rewrite;
 use crate::schedule::{Automata, Bundling, Scheduler};
-use crate::strand::{self, Accumulators, Chains, Synchroniser, TraceStrands};
+use crate::strand::{self, Accumulators, Chains, Cutter, Synchroniser, TraceStrands, allocate_private_registers};
 use crate::x87::fold_exchanges;
 use crate::{Hints, PassCounts, Technique, Techniques, Translation, streams};
 
@@ -24,6 +24,7 @@ pub struct Translator {
     liveness: Liveness,
     graph: Graph,
     chains: Chains,
+    cutter: Cutter,
     scheduler: Scheduler,
     accumulators: Accumulators,
     synchroniser: Synchroniser,
@@ -44,6 +45,7 @@ impl Translator {
             liveness: Liveness::default(),
             graph: Graph::default(),
             chains: Chains::default(),
+            cutter: Cutter::default(),
             scheduler: Scheduler::default(),
             accumulators: Accumulators::default(),
             synchroniser: Synchroniser::default(),
@@ -80,6 +82,9 @@ impl Translator {
         self.liveness.compute(&translation.code);
         let traces = (0..translation.code.traces.len() as u32).map(TraceId);
         for trace in traces.clone() {
+            if self.machine.retires_in_order() && !hints.omit_sync_bits {
+                self.cut(translation, trace);
+            }
             self.schedule(translation, trace, rules);
         }
         if self.techniques.has(Technique::ArrayPrefetch) {
@@ -87,7 +92,7 @@ impl Translator {
         }
         if hints.omit_sync_bits {
             translation.strands.clear();
-        } else {
+        } else if !self.machine.retires_in_order() {
             for trace in traces {
                 self.synchronise(translation, trace, OrderingRules { stays_in_blocks: false, ..rules });
             }
@@ -125,6 +130,20 @@ impl Translator {
         self.graph.build(context, region.ops_of(&region[trace]));
     }
 
+    /// Makes the whole strand form of a trace, for a machine that retires in order.
+    fn cut(&mut self, translation: &mut Translation, id: TraceId) {
+        let Translation { code, strands, .. } = translation;
+        let first = strands.ops.len();
+        self.graph.build_ordered(&self.machine, code.ops_of(&code[id]), &[]);
+        self.chains.partition(&self.graph);
+        let count = self.cutter.cut(&self.graph, &self.chains, &self.machine, &mut strands.ops);
+        strands.traces.push(TraceStrands { count, tokens: 0, awaited: 0..0 });
+
+        let common = allocate_private_registers(code, id, &self.machine, &self.liveness, &self.graph, &self.cutter);
+        self.graph.build_ordered(&self.machine, code.ops_of(&code[id]), &common);
+        self.synchroniser.synchronise(&self.graph, code.ops_of(&code[id]), id.0 as usize, first, strands);
+    }
+
     fn schedule(&mut self, translation: &mut Translation, id: TraceId, rules: OrderingRules) {
         self.build_graph(translation, id, rules);
         self.chains.partition(&self.graph);
@@ -134,7 +153,7 @@ impl Translator {
         let kernel = self.kernels.iter().find(|kernel| kernel.trace == id);
         if let Some(kernel) = kernel {
             self.scheduler.adopt(&self.graph, &kernel.cycles, &mut self.automata.templates, trace.ops.start, bundles);
-        } else if self.keeps_order() {
+        } else if self.keeps_order() || self.machine.retires_in_order() {
             self.scheduler.keep_order(&self.graph, &mut self.automata.templates, trace.ops.start, bundles);
         } else {
             self.scheduler.reorder(&self.graph, &self.chains, &mut self.automata, code, &trace, bundles);
@@ -146,9 +165,11 @@ impl Translator {
             cycles: self.scheduler.issues.last().map_or(0, |issue| issue.cycle + 1),
             pipeline: kernel.map(|kernel| kernel.pipeline),
         });
-        let issued = self.scheduler.issues.iter().map(|issue| (issue.op, issue.cluster));
-        let count = self.chains.assign(&self.graph, &self.machine, issued, &mut strands.ops);
-        strands.traces.push(TraceStrands { count, tokens: 0, awaited: 0..0 });
+        if !self.machine.retires_in_order() {
+            let issued = self.scheduler.issues.iter().map(|issue| (issue.op, issue.cluster));
+            let count = self.chains.assign(&self.graph, &self.machine, issued, &mut strands.ops);
+            strands.traces.push(TraceStrands { count, tokens: 0, awaited: 0..0 });
+        }
     }
 
     fn synchronise(&mut self, translation: &mut Translation, id: TraceId, rules: OrderingRules) {
@@ -170,7 +191,7 @@ impl Translator {
             panic!("operation {load} is never checked, in\n{listing}");
         }
         if let Some(violation) = strand::verify(translation, &self.machine, hints.memory_is_shared).first() {
-            panic!("{violation}, in\n{}", strand::Listing(translation));
+            panic!("{violation}, in\n{}", strand::Listing(translation).on(&self.machine));
         }
     }
 }

@@ -85,7 +85,7 @@ impl<'a> Case<'a> {
         let show = |&stage: &&str| match stage {
             "ir" => lifted.code.to_string(),
             "packed" => bundle::Listing { translation: &cold, machine }.to_string(),
-            "strands" => strand::Listing(&hot).to_string(),
+            "strands" => strand::Listing(&hot).on(machine).to_string(),
             "bundles" => bundle::Listing { translation: &hot, machine }.to_string(),
             _ => panic!("there is no stage {stage}"),
         };

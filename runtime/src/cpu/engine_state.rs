@@ -64,11 +64,26 @@ impl ReturnStack {
 pub struct InterpreterState {
     /// The lengths of the hot schedules that it has run, each up to the exit that it took.
     pub scheduled_cycles: u64,
+    pub window: WindowCounts,
     pub(crate) random: fastrand::Rng,
     pub(crate) alat: Alat,
     /// On the EPIC core, what registers held when the group began.
     pub(crate) old_values: Vec<RegisterValue>,
     pub(crate) scoreboard: Scoreboard,
+    /// On the strand engine, the operations that have issued and not written back.
+    pub(crate) in_flight: Vec<usize>,
+}
+
+/// What the strand engine has done out of order, on a machine that retires in order.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct WindowCounts {
+    /// Operations that issued before an older trace had retired.
+    pub overlapped_operations: u64,
+    /// Loads that had passed a store to the same bytes.
+    pub replayed_loads: u64,
+    /// Operations that were launched and then thrown away.
+    pub squashed_operations: u64,
 }
 
 impl InterpreterState {
@@ -76,10 +91,12 @@ impl InterpreterState {
     pub fn seeded(seed: u64) -> InterpreterState {
         InterpreterState {
             scheduled_cycles: 0,
+            window: WindowCounts::default(),
             random: fastrand::Rng::with_seed(seed),
             alat: Alat::new((seed != 0).then(|| fastrand::Rng::with_seed(!seed))),
             old_values: Vec::new(),
             scoreboard: Scoreboard::default(),
+            in_flight: Vec::new(),
         }
     }
 }
@@ -96,6 +113,4 @@ pub(crate) struct RegisterValue {
 #[derive(Default)]
 pub(crate) struct Scoreboard {
     pub cells: Vec<u8>,
-    /// The operations that have issued and not written back.
-    pub in_flight: Vec<usize>,
 }

@@ -23,7 +23,7 @@ pub(crate) use clock::Position;
 pub use clock::{Clock, ClockReader};
 pub use counters::Record;
 pub(crate) use counters::{CounterPages, DUE_BYTE, MAX_COUNTERS, Table, ThreadCounters};
-pub use engine_state::InterpreterState;
+pub use engine_state::{InterpreterState, WindowCounts};
 pub(crate) use engine_state::{JitState, RegisterValue, ReturnStack, Scoreboard};
 pub use exit::ExitReason;
 pub use failures::Failures;

@@ -7,6 +7,7 @@ use plait_frontend::ir::TraceId;
 use rustc_hash::FxHashMap;
 
 use super::retirement::Retiring;
+use super::window::Window;
 use super::{InterpretedRegion, ObservedRegion, OperationSink};
 use crate::cpu::{Cpu, ExitReason, InterpreterState};
 use crate::tier::Chaining;
@@ -125,8 +126,14 @@ fn bucket(address: u64) -> usize {
 
 impl InstalledRegion {
     #[inline]
-    fn run(&self, entry: TraceId, cpu: &mut Cpu, sink: &mut impl OperationSink) -> ExitReason {
-        let reason = self.region.run_with_sink(entry, cpu, &self.retired, sink);
+    fn run<'r>(
+        &'r self,
+        window: &mut Window<'r>,
+        entry: TraceId,
+        cpu: &mut Cpu,
+        sink: &mut impl OperationSink,
+    ) -> ExitReason {
+        let reason = self.region.run_in(window, entry, cpu, &self.retired, sink);
         reason.unwrap_or_else(|deadlock| panic!("{deadlock}"))
     }
 }
@@ -137,7 +144,7 @@ impl RegionRun<'_> {
     pub fn execute(&self, cpu: &mut Cpu, sink: &mut impl OperationSink) -> ExitReason {
         sink.enter(self.observed);
         let mut retiring = Retiring::new(&self.observed.retirement, self.entry, sink);
-        let reason = self.installed.run(self.entry, cpu, &mut retiring);
+        let reason = self.installed.run(&mut Window::for_one_region(), self.entry, cpu, &mut retiring);
         let retired = retiring.stop_at(cpu.regs.rip);
         if !self.observed.retirement.is_clocked_inline {
             cpu.clock.running += retired;
@@ -149,11 +156,14 @@ impl RegionRun<'_> {
 
 impl EntryPoint {
     #[inline]
-    fn enter(&self, cpu: &mut Cpu, run_observed: RunObserved) -> ExitReason {
+    fn enter<'r>(&'r self, window: &mut Window<'r>, cpu: &mut Cpu, run_observed: RunObserved) -> ExitReason {
         let installed = &*self.installed;
         match &installed.observed {
-            Some(observed) => run_observed(&RegionRun { observed, entry: self.trace, installed }, cpu),
-            None => installed.run(self.trace, cpu, &mut ()),
+            Some(observed) => {
+                window.squash_all(cpu);
+                run_observed(&RegionRun { observed, entry: self.trace, installed }, cpu)
+            }
+            None => installed.run(window, self.trace, cpu, &mut ()),
         }
     }
 }
@@ -169,7 +179,7 @@ impl EntryHandle {
         };
         let reason = match self.entry_point.installed.chaining {
             Chaining::On => self.run_chained(&mut recent.entry_points, cpu, run_observed),
-            Chaining::Off => self.entry_point.enter(cpu, run_observed),
+            Chaining::Off => self.entry_point.enter(&mut Window::for_one_region(), cpu, run_observed),
         };
         cpu.locals.insert(recent);
         reason
@@ -182,16 +192,23 @@ impl EntryHandle {
         run_observed: RunObserved,
     ) -> ExitReason {
         recent[bucket(self.entry_point.address)] = Some(self.entry_point.clone());
+        let recent = &*recent;
+        let find = |address| {
+            let entry_point = recent[bucket(address)].as_ref();
+            entry_point.filter(|it| it.address == address && it.is_current.load(Ordering::Relaxed))
+        };
+        let find_unobserved = |address| {
+            let EntryPoint { installed, trace, .. } = &**find(address)?;
+            installed.observed.is_none().then_some((&installed.region, *trace))
+        };
+        let mut window = Window::new(&find_unobserved);
         let mut entry_point = &self.entry_point;
         loop {
-            let reason = entry_point.enter(cpu, run_observed);
-            let address = cpu.regs.rip;
+            let reason = entry_point.enter(&mut window, cpu, run_observed);
             let may_go_on =
                 matches!(reason, ExitReason::Next) && !cpu.has_sunk_stores() && !cpu.attention.load(Ordering::Relaxed);
-            match &recent[bucket(address)] {
-                Some(next) if may_go_on && next.address == address && next.is_current.load(Ordering::Relaxed) => {
-                    entry_point = next
-                }
+            match find(cpu.regs.rip) {
+                Some(next) if may_go_on => entry_point = next,
                 _ => return reason,
             }
         }

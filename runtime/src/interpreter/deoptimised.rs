@@ -7,10 +7,10 @@ use plait_frontend::state::Vector;
 use plait_translator::machine::Machine;
 
 use super::InterpretedRegion;
-use super::decoded::DecodedOp;
 use super::executor::Executor;
 use super::sink::{IssueOutcome, OperationSink};
-use crate::cpu::{AlatGeometry, Cpu, ExitReason};
+use super::window::Window;
+use crate::cpu::{Cpu, ExitReason};
 use crate::host::{Deoptimisation, Deoptimisations, RegionOptions};
 
 /// Enough for any recovery. A pipelined loop that goes on is stopped after so many operations.
@@ -45,14 +45,7 @@ impl OperationSink for Stopper<'_> {
 
 impl Fallback {
     pub fn new(code: &Region, machine: &Machine, deoptimisations: Deoptimisations, options: RegionOptions) -> Fallback {
-        let region = InterpretedRegion {
-            code: code.clone(),
-            decoded_ops: code.ops.iter().map(DecodedOp::new).collect(),
-            strands: Vec::new(),
-            issue_cycles: Vec::new(),
-            alat: AlatGeometry::of(machine),
-        };
-        Fallback { region, deoptimisations, options }
+        Fallback { region: InterpretedRegion::in_order(code.clone(), machine), deoptimisations, options }
     }
 
     /// Carries on from where the JIT's code has stopped, until guest state is exact.
@@ -89,6 +82,7 @@ impl Fallback {
         sink: &mut impl OperationSink,
         stop: &AtomicBool,
     ) -> ExitReason {
+        cpu.interpreter.alat.clear();
         let mut executor = Executor::new(&self.region, cpu, sink);
         for &(reg, address) in &from.entries {
             let start =
@@ -98,6 +92,6 @@ impl Fallback {
         executor.resumes_at = Some(from.op);
         let trace = self.region.code.traces.iter().position(|trace| trace.ops.contains(&(from.op as u32)));
         let trace = TraceId(trace.expect("every operation is in a trace") as u32);
-        executor.run(trace, stop).expect("only strands deadlock")
+        executor.run(trace, stop, &mut Window::for_one_region()).expect("only strands deadlock")
     }
 }

@@ -48,7 +48,7 @@ pub(super) fn mark_hazards(translation: &Translation, decoded_ops: &mut [Decoded
 }
 
 impl RegisterValue {
-    fn of(reg: Reg, cpu: &Cpu) -> RegisterValue {
+    pub(super) fn of(reg: Reg, cpu: &Cpu) -> RegisterValue {
         let mut bytes = Vector::default();
         if reg.is_vector() {
             bytes = *cpu.regs.vector(reg);
@@ -58,7 +58,7 @@ impl RegisterValue {
         RegisterValue { reg, bytes, is_nat: cpu.nat[reg.index()] }
     }
 
-    fn restore(self, cpu: &mut Cpu) {
+    pub(super) fn restore(self, cpu: &mut Cpu) {
         if self.reg.is_vector() {
             *cpu.regs.vector_mut(self.reg) = self.bytes;
         } else {

@@ -65,7 +65,7 @@ impl<Sink: OperationSink> Executor<'_, Sink> {
     }
 
     #[inline(always)]
-    fn store(&mut self, decoded: &DecodedOp, address: u64, value: u64) -> Flow {
+    pub fn store(&mut self, decoded: &DecodedOp, address: u64, value: u64) -> Flow {
         self.cpu.interpreter.alat.invalidate(address, decoded.bytes);
         // SAFETY: the guest has chosen the address.
         match unsafe { access::store_unchecked(address, decoded.bytes, value) } {

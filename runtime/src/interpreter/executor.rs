@@ -5,6 +5,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use plait_frontend::ir::{Event, Exchanges, Op, Target, TraceId};
 
 use super::sink::OperationSink;
+use super::window::Window;
 use super::{Deadlock, InterpretedRegion};
 use crate::cpu::{Cpu, ExitReason};
 use crate::memory::access::Fault;
@@ -41,7 +42,6 @@ pub(super) enum Flow {
 
 impl<'a, Sink: OperationSink> Executor<'a, Sink> {
     pub fn new(region: &'a InterpretedRegion, cpu: &'a mut Cpu, sink: &'a mut Sink) -> Self {
-        cpu.interpreter.alat.clear();
         Executor {
             region,
             cpu,
@@ -55,13 +55,17 @@ impl<'a, Sink: OperationSink> Executor<'a, Sink> {
     }
 
     #[inline]
-    pub fn run(mut self, entry: TraceId, retired: &AtomicBool) -> Result<ExitReason, Deadlock> {
-        let InterpretedRegion { code, strands, .. } = self.region;
+    pub fn run(mut self, entry: TraceId, retired: &AtomicBool, window: &mut Window) -> Result<ExitReason, Deadlock> {
+        let InterpretedRegion { code, strands, ordered, .. } = self.region;
         self.trace = entry;
         let mut is_stopping = false;
         loop {
             let ended = match strands.get(self.trace.0 as usize) {
-                _ if is_stopping => self.run_to_exact_point(),
+                _ if is_stopping => {
+                    window.squash_all(self.cpu);
+                    self.run_to_exact_point()
+                }
+                _ if ordered.is_some() => window.retire_trace(&mut self)?,
                 Some(Some(plan)) => self.run_strands(plan)?,
                 _ => self.run_bundles(),
             };

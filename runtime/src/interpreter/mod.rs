@@ -18,9 +18,11 @@ mod execute;
 mod executor;
 mod packed;
 mod retirement;
+mod scoreboard;
 mod sink;
 mod speculation;
 mod strand_engine;
+mod window;
 
 use std::sync::atomic::AtomicBool;
 
@@ -36,6 +38,7 @@ use executor::Executor;
 pub use sink::{IssueOutcome, ObservedRegion, OperationSink};
 pub use strand_engine::Deadlock;
 use strand_engine::StrandPlan;
+use window::{RegionPlan, Window};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Interpreter {
@@ -50,31 +53,43 @@ pub struct InterpretedRegion {
     decoded_ops: Vec<DecodedOp>,
     /// For the strand engine, one for each trace that needs the scoreboard.
     strands: Vec<Option<StrandPlan>>,
+    /// In place of those, on a machine that retires in order.
+    ordered: Option<Box<RegionPlan>>,
     issue_cycles: Vec<u32>,
     alat: AlatGeometry,
 }
 
 impl InterpretedRegion {
     pub fn new(translation: &Translation, interpreter: Interpreter, machine: &Machine) -> InterpretedRegion {
-        let code = translation.code.clone();
-        let mut decoded_ops: Vec<DecodedOp> = code.ops.iter().map(DecodedOp::new).collect();
-        let mut strands = Vec::new();
+        let mut region = InterpretedRegion::in_order(translation.code.clone(), machine);
+        region.issue_cycles.clone_from(&translation.issue_cycles);
         match interpreter {
-            Interpreter::Epic => epic_core::mark_hazards(translation, &mut decoded_ops),
-            Interpreter::Strand => strands.extend((0..code.traces.len()).map(|at| StrandPlan::new(translation, at))),
+            Interpreter::Epic => epic_core::mark_hazards(translation, &mut region.decoded_ops),
+            Interpreter::Strand if machine.retires_in_order() => {
+                region.ordered = Some(Box::new(RegionPlan::new(translation, machine)));
+            }
+            Interpreter::Strand => {
+                region.strands.extend((0..region.code.traces.len()).map(|trace| StrandPlan::new(translation, trace)));
+            }
         }
+        region
+    }
+
+    fn in_order(code: Region, machine: &Machine) -> InterpretedRegion {
         InterpretedRegion {
+            decoded_ops: code.ops.iter().map(DecodedOp::new).collect(),
             code,
-            decoded_ops,
-            strands,
-            issue_cycles: translation.issue_cycles.clone(),
+            strands: Vec::new(),
+            ordered: None,
+            issue_cycles: Vec::new(),
             alat: AlatGeometry::of(machine),
         }
     }
 
     /// Roughly how much memory it takes.
     pub fn bytes(&self) -> usize {
-        size_of::<InterpretedRegion>() + self.decoded_ops.len() * (size_of::<DecodedOp>() + size_of::<Op>())
+        let plan = self.ordered.as_ref().map_or(0, |plan| plan.bytes());
+        size_of::<InterpretedRegion>() + self.decoded_ops.len() * (size_of::<DecodedOp>() + size_of::<Op>()) + plan
     }
 
     /// Runs from `entry` until control leaves the region, telling `sink` of every operation. It also stops where guest
@@ -87,6 +102,21 @@ impl InterpretedRegion {
         retired: &AtomicBool,
         sink: &mut impl OperationSink,
     ) -> Result<ExitReason, Deadlock> {
-        Executor::new(self, cpu, sink).run(entry, retired)
+        self.run_in(&mut Window::for_one_region(), entry, cpu, retired, sink)
+    }
+
+    /// The same, with what earlier regions have launched.
+    #[inline]
+    fn run_in<'r>(
+        &'r self,
+        window: &mut Window<'r>,
+        entry: TraceId,
+        cpu: &mut Cpu,
+        retired: &AtomicBool,
+        sink: &mut impl OperationSink,
+    ) -> Result<ExitReason, Deadlock> {
+        cpu.interpreter.alat.clear();
+        window.enter(self);
+        Executor::new(self, cpu, sink).run(entry, retired, window)
     }
 }

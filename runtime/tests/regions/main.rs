@@ -4,6 +4,7 @@
 //! `PLAIT_CASES` sets how many regions each test tries.
 
 mod generate;
+mod ordered;
 mod rig;
 
 use std::ops::Range;
@@ -152,12 +153,15 @@ struct Catches {
 
 /// Damages one place in each of many regions. `damage` says whether there was anything there to take away.
 fn catches(
+    machine: &Machine,
     engine: EngineKind,
     damage: impl Fn(&mut Translation, usize) -> bool,
     rejects: impl Fn(&Translation) -> bool,
 ) -> Catches {
-    let (mut rig, mut catches) = (Rig::new(&itanium2()), Catches::default());
-    let mut translator = Translator::new(itanium2(), Techniques::ALL);
+    let (mut rig, mut catches) = (Rig::new(machine), Catches::default());
+    let techniques =
+        if machine.retires_in_order() { Techniques::default_for(machine).unwrap() } else { Techniques::ALL };
+    let mut translator = Translator::new(machine.clone(), techniques);
     for seed in seeds(100) {
         let (sequential, mut damaged) = translate(&mut translator, seed, &Hints::default());
         let mut places: Vec<usize> = damaged.code.traces[0].ops.clone().map(|op| op as usize).collect();
@@ -182,7 +186,7 @@ fn fails_verifier(translation: &Translation) -> bool {
 #[test]
 fn a_missing_source_bit_deadlocks_and_fails_the_verifier() {
     let damage = |translation: &mut Translation, op: usize| std::mem::take(&mut translation.strands.ops[op].frees) != 0;
-    let catches = catches(EngineKind::Strand, damage, fails_verifier);
+    let catches = catches(&itanium2(), EngineKind::Strand, damage, fails_verifier);
     assert!(catches.rejected == catches.damaged && catches.misbehaved > catches.damaged / 2, "{catches:?}");
 }
 
@@ -191,7 +195,7 @@ fn a_missing_destination_bit_is_caught_where_it_is_needed() {
     let damage = |translation: &mut Translation, _| {
         translation.strands.ops.iter_mut().fold(false, |any, place| (std::mem::take(&mut place.claims) != 0) | any)
     };
-    let catches = catches(EngineKind::Strand, damage, fails_verifier);
+    let catches = catches(&itanium2(), EngineKind::Strand, damage, fails_verifier);
     assert!(catches.misbehaved > 0, "{catches:?}");
 }
 
@@ -199,7 +203,7 @@ fn a_missing_destination_bit_is_caught_where_it_is_needed() {
 fn a_missing_token_is_caught() {
     let damage =
         |translation: &mut Translation, op: usize| !std::mem::take(&mut translation.strands.ops[op].waits).is_empty();
-    let catches = catches(EngineKind::Strand, damage, fails_verifier);
+    let catches = catches(&itanium2(), EngineKind::Strand, damage, fails_verifier);
     assert!(catches.rejected == catches.damaged && catches.misbehaved > 0, "{catches:?}");
 }
 
@@ -210,7 +214,9 @@ fn a_missing_stop_is_caught() {
         let bundle = translation.bundles[..last].iter_mut().find(|bundle| bundle.first as usize == op);
         bundle.is_some_and(|bundle| bundle.stops == 0b100 && std::mem::take(&mut bundle.stops) != 0)
     };
-    let catches = catches(EngineKind::Epic, damage, |translation| !bundle::check(translation, &itanium2()).is_empty());
+    let catches = catches(&itanium2(), EngineKind::Epic, damage, |translation| {
+        !bundle::check(translation, &itanium2()).is_empty()
+    });
     assert!(catches.misbehaved > 0, "{catches:?}");
 }
 
@@ -224,7 +230,8 @@ fn a_missing_check_is_caught() {
         }
         is_check
     };
-    let catches =
-        catches(EngineKind::Epic, damage, |translation| !plait_translator::unchecked_loads(translation).is_empty());
+    let catches = catches(&itanium2(), EngineKind::Epic, damage, |translation| {
+        !plait_translator::unchecked_loads(translation).is_empty()
+    });
     assert!(catches.rejected > catches.damaged / 2 && catches.misbehaved > 0, "{catches:?}");
 }

@@ -10,7 +10,7 @@ use serde_json::Value;
 
 use crate::PLAIT;
 
-const EVERY_CORE: &str = "--core=in-order,dependency-bits,runahead,multipass,strands,out-of-order";
+const EVERY_CORE: &str = "--core=in-order,dependency-bits,runahead,multipass,strands,out-of-order,superscalar";
 
 /// The report, and what the guest printed. The guest must succeed.
 fn simulate(options: &[&str], command: &[&str]) -> (Value, String) {

@@ -159,7 +159,7 @@ function regionView(region) {
   const weights = region.traces.map(({ count, operations }) => count * operations.length);
   const order = [...region.traces.keys()].toSorted((a, b) => weights[b] - weights[a]);
   const traces = order.map((index, rank) => traceView(region, index, rank < 3 && weights[index] * 10 >= weights[order[0]]));
-  const keys = Object.entries({ value: "a value", sync: "a sync bit", token: "memory or branch order" });
+  const keys = Object.entries({ value: "a value", sync: "a sync bit", token: "a token" });
   const legend = keys.map(([kind, label]) => html("span", { class: "key", "data-kind": kind }, [label]));
   const advice = `Class: ${region.class}. Limit: ${region.limit}. Remedy: ${region.remedy}.`;
   const view = html("div", { class: "region" }, [

@@ -46,6 +46,8 @@ causes! {
         Recovery "recovery",
         /// A fault, a system call or a call on the runtime.
         Exception "exception",
+        /// A load had passed a store to the same bytes.
+        Replay "replay",
     }
     MemoryPipeline "memory_pipeline" {
         DataTlb "data_tlb",
@@ -60,8 +62,13 @@ causes! {
         PrefetchBuffer "prefetch_buffer",
         /// The result of anything but a load.
         Operation "operation",
-        /// A value or a token from another cluster.
+        /// A value from another cluster.
         Crossing "crossing",
+        /// A destination whose old value has not been freed.
+        SyncBit "sync_bit",
+        Token "token",
+        /// A store that the load is predicted to need.
+        StoreSet "store_set",
     }
     RegisterStack "register_stack" {
         Spill "spill",
@@ -71,6 +78,10 @@ causes! {
         InstructionCache "instruction_cache",
         InstructionTlb "instruction_tlb",
         UnpreparedBranch "unprepared_branch",
+        /// Operations are on their way into the scheduler.
+        Launch "launch",
+        FullHeads "full_heads",
+        FullScheduler "full_scheduler",
     }
 }
 

@@ -10,3 +10,10 @@ impl Observer for crate::Session {
         Tools::driven_by(Arc::new(self.clone()))
     }
 }
+
+impl crate::CoreKind {
+    #[deprecated = "use `CoreKind::ALL`, which has the newer cores too"]
+    pub fn all() -> [crate::CoreKind; 6] {
+        std::array::from_fn(|index| crate::CoreKind::ALL[index])
+    }
+}

@@ -1,16 +1,18 @@
 //! Turns a translation into [`Step`]s: its place in memory, its dispersal, and each operation's operands and timing.
 
-use plait_frontend::ir::{Access, Class, Effect, Op, Opcode, Reg, Region, Repeat, Rotation, Target};
+use plait_frontend::ir::{Access, Bank, Class, Effect, Op, Opcode, Reg, Region, Repeat, Rotation, Target};
 use plait_translator::bundle::is_forwarded;
 use plait_translator::label::label;
 use plait_translator::machine::Machine;
-use plait_translator::strand::StrandOp;
+use plait_translator::strand::{Execution, OrderedOp, StrandOp, UpperHalf, ordered_ops, sources};
 use plait_translator::{Techniques, Translation, result_latency};
 
-use crate::stream::{Branch, BranchKind, Operand, Role, Step};
+use crate::stream::{Branch, BranchKind, InWindow, Operand, Role, Start, Step, UpperHalfUse};
 
 /// The size of a slot and of a bundle's header. Three slots make Itanium's 16 bytes.
 const SYLLABLE: u64 = 4;
+/// How many bytes of a repeated string operation one access stands for.
+pub const PIECE_BYTES: u8 = 32;
 /// Translated code lies where no guest data can.
 const CODE_START: u64 = 1 << 60;
 
@@ -30,7 +32,8 @@ impl Describer {
         let Translation { code, strands, .. } = translation;
         let labels = label(translation, &self.machine, self.techniques);
         let mut steps = Vec::with_capacity(code.ops.len());
-        for trace in &code.traces {
+        let ordered = ordered_ops(translation);
+        for (number, trace) in code.traces.iter().enumerate() {
             let mut signallers = Vec::new();
             let mut arriving = trace.weight;
             for (position, op) in (0..).zip(code.ops_of(trace)) {
@@ -44,6 +47,7 @@ impl Describer {
                     label: labels[index],
                     stream: translation.stream_of(index),
                     branch: branch(code, op, arriving),
+                    in_window: in_window(op, &ordered[index], strands.awaited_in(number)),
                     ..self.step(op, strand_op)
                 });
                 if let Some(token) = strand_op.signal {
@@ -66,8 +70,11 @@ impl Describer {
         };
         let destination =
             |(position, reg): (usize, Reg)| Operand::new(reg).with_sync_bit(strand_op.claims >> position & 1 == 1);
-        // `chk.a` looks in the ALAT, and not at the value.
-        let needs = |&(_, reg): &(usize, Reg)| op.opcode != Opcode::CheckAlat || Some(reg) == op.guard;
+        let needs = |&(_, reg): &(usize, Reg)| match op.opcode {
+            // It looks in the ALAT, and not at the value.
+            Opcode::CheckAlat => Some(reg) == op.guard,
+            _ => !machine.retires_in_order() || sources(op).any(|source| source == reg),
+        };
         let fetches = op.loads() && matches!(class, Class::Load | Class::Store);
         let runs = Rotation::of(op).into_iter().flat_map(Rotation::runs);
         Step {
@@ -90,8 +97,7 @@ impl Describer {
     /// A step with nothing but its units.
     fn with_units(&self, class: Class, cluster: u8) -> Step {
         let units = self.machine.units_for(class);
-        let local = self.machine.units.iter().enumerate().filter(|(_, unit)| unit.cluster == usize::from(cluster));
-        let local = local.map(|(index, _)| 1 << index).sum::<u32>() & units;
+        let local = self.machine.units_on(cluster.into()) & units;
         Step { units, local_units: if local == 0 { units } else { local }, ..Step::default() }
     }
 
@@ -125,6 +131,8 @@ impl Describer {
     /// The accesses that a repeated string operation makes through RSI and through RDI, for each piece of its length.
     pub fn pieces(&self, repeat: Repeat, whole: &Step) -> [Step; 2] {
         let writes = matches!(repeat, Repeat::Copy | Repeat::Fill);
+        // With a window, neither stream waits for the other's turn.
+        let strand = |offset| whole.strand ^ u8::from(offset == 2 && self.machine.retires_in_order());
         [(Reg::RSI, false, 1), (Reg::RDI, writes, 2)].map(|(pointer, stores, offset)| Step {
             address: whole.address + offset,
             centre: whole.centre,
@@ -132,8 +140,9 @@ impl Describer {
             loads: !stores,
             stores,
             starts_cycle: pointer == Reg::RDI,
-            position: u16::MAX,
-            strand: whole.strand,
+            position: Step::PIECE,
+            in_window: InWindow { bytes: PIECE_BYTES, starts: Start::AtRetirement, ..InWindow::default() },
+            strand: strand(offset),
             cluster: whole.cluster,
             ..self.with_units(if stores { Class::Store } else { Class::Load }, whole.cluster)
         })
@@ -155,6 +164,28 @@ fn assign_port(op: usize, group: &[usize], steps: &mut [Step], tried: &mut u32) 
         }
     }
     false
+}
+
+fn in_window(op: &Op, ordered: &OrderedOp, common: &[Reg]) -> InWindow {
+    let is_common = |reg: &Reg| common.contains(reg);
+    let is_private = |reg: &Reg| reg.bank() == Bank::Accumulator || is_common(reg);
+    InWindow {
+        bytes: op.address.bytes,
+        starts: match ordered.execution {
+            Execution::AtIssue => Start::AtIssue,
+            Execution::AtRetirement => Start::AtRetirement,
+            _ => Start::AsBarrier,
+        },
+        upper_half: match UpperHalf::of(op) {
+            UpperHalf::Kept(_) => UpperHalfUse::Kept,
+            UpperHalf::Copied(_) => UpperHalfUse::Copied,
+            UpperHalf::Needed => UpperHalfUse::Needed,
+            _ => UpperHalfUse::Unused,
+        },
+        renames: (ordered.live_ins.count_ones() + ordered.results.count_ones()) as u8,
+        private_destinations: op.writes().filter(is_private).count() as u8,
+        is_broadcast: ordered.results != 0 || op.writes().any(|reg| is_common(&reg)),
+    }
 }
 
 fn role(op: &Op) -> Role {

@@ -53,10 +53,32 @@ events! {
     QueuedOperations "queued_operations",
     AdvancePasses "advance_passes",
     ReusedResults "reused_results",
+    LaunchedStrands "launched_strands",
+    RenamedRegisters "renamed_registers",
+    Crossings "cluster_crossings",
+    Replays "replays",
+    // The patent's four kinds of tag comparison, in its order.
+    DestinationToSource "destination_source_comparisons",
+    FreedToClaimed "freed_claimed_comparisons",
+    DestinationToDestination "destination_destination_comparisons",
+    FreedToSource "freed_source_comparisons",
+    // How many entries were in use, summed over the cycles.
+    HeadCycles "head_cycles",
+    SchedulerCycles "scheduler_cycles",
+    WindowCycles "window_cycles",
+    LoadQueueCycles "load_queue_cycles",
+    StoreQueueCycles "store_queue_cycles",
 }
 
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Events([u64; Event::ALL.len()]);
+/// One count for each event.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Events(Box<[u64]>);
+
+impl Default for Events {
+    fn default() -> Events {
+        Events(vec![0; Event::ALL.len()].into())
+    }
+}
 
 impl Events {
     #[inline]
@@ -85,7 +107,7 @@ impl Index<Event> for Events {
 
 impl AddAssign<&Events> for Events {
     fn add_assign(&mut self, more: &Events) {
-        for (count, more) in self.0.iter_mut().zip(more.0) {
+        for (count, more) in self.0.iter_mut().zip(&more.0) {
             *count += more;
         }
     }

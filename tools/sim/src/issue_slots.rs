@@ -70,6 +70,27 @@ impl IssueSlots {
         self.next_cycle = until.cycle();
     }
 
+    /// Notes that an operation which had all else by `ready` is held until `until`. Idle cycles between the two are
+    /// charged to that, whatever older operations were waiting for. Gives the later of the two.
+    pub fn hold(&mut self, ready: Timestamp, until: Timestamp, centre: u32) -> Timestamp {
+        if until.cycle() <= ready.cycle() {
+            return ready;
+        }
+        self.wait(ready, centre);
+        for cycle in ready.cycle().max(self.oldest(self.next_cycle))..until.cycle().min(self.next_cycle) {
+            let index = self.index_of(cycle);
+            let slots = &mut self.recent[index];
+            if slots.issued == 0 {
+                self.charged[slots.centre as usize][slots.cause as usize] -= 1;
+                self.charged[centre as usize][until.cause() as usize] += 1;
+                slots.centre = centre;
+                slots.cause = until.cause();
+            }
+        }
+        self.wait(until, centre);
+        until
+    }
+
     /// The first cycle from `earliest` that has one of `units` free. The wait for `earliest` must have been noted.
     #[inline(always)]
     pub fn first_free(&self, earliest: u64, units: u32) -> u64 {

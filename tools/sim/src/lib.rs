@@ -4,10 +4,12 @@
 //! timed by one or more cores, built from the same parts, and may be recorded to be [replayed](Replay) under others.
 #![forbid(unsafe_code)]
 
+mod by_key;
 mod cause;
 mod compat;
 mod cores;
 mod describe;
+mod design;
 mod events;
 mod issue_slots;
 mod live;

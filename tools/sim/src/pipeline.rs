@@ -80,7 +80,8 @@ impl Pipeline {
         cycle
     }
 
-    fn hold_front(&mut self, until: Timestamp, step: &Step) -> u64 {
+    /// Delivers nothing more before `until`.
+    pub fn hold_front(&mut self, until: Timestamp, step: &Step) -> u64 {
         self.slots.wait(until, step.centre);
         self.front = self.front.max(until.cycle());
         self.front

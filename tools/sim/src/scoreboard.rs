@@ -63,6 +63,12 @@ impl Scoreboard {
         }
     }
 
+    /// Says when and where the destinations are ready, whatever the step says of its guard and its cluster.
+    #[inline]
+    pub fn place(&mut self, step: &Step, done: Timestamp) {
+        step.destinations.each(|destination| self.ready[destination.index()] = done);
+    }
+
     #[inline(never)]
     fn rotate(&mut self, step: &Step) {
         for run in &step.rotates {

@@ -3,7 +3,7 @@
 use std::hash::BuildHasher;
 
 use plait_translator::Techniques;
-use plait_translator::machine::{BadSetting, Machine, Parts};
+use plait_translator::machine::{BadSetting, CoreSizes, Machine, Parts};
 use rustc_hash::FxBuildHasher;
 use serde::{Deserialize, Serialize};
 
@@ -16,7 +16,7 @@ pub struct Setup {
     pub issue_width: u8,
     pub bundle_size: u8,
     pub crossing_latency: u16,
-    #[serde(with = "by_key")]
+    #[serde(with = "crate::by_key")]
     pub parts: Parts,
 }
 
@@ -36,7 +36,8 @@ impl Setup {
     /// Gives a recorded setup the parts of `machine`, and then `settings`. Refuses what would have changed the recording.
     pub fn refit(&mut self, machine: Option<&Machine>, settings: &[(String, String)]) -> Result<(), BadSetting> {
         let recorded = self.parts.settings();
-        if let Some(machine) = machine {
+        let namesake = machine.and_then(|machine| self.former_namesake(machine));
+        if let Some(machine) = namesake.as_ref().or(machine) {
             if fingerprint(machine) != self.fingerprint {
                 let old = &self.machine;
                 let new = &machine.name;
@@ -58,36 +59,23 @@ impl Setup {
             None => self.parts.check(),
         }
     }
+
+    /// The built-in `strand-tokens` was once `strands`, and a trace from then still means it by that name.
+    fn former_namesake(&self, machine: &Machine) -> Option<Machine> {
+        let former = Machine::named("strand-tokens")?;
+        (Machine::named("strands")? == *machine && fingerprint(&former) == self.fingerprint).then_some(former)
+    }
 }
 
-fn fingerprint(machine: &Machine) -> u32 {
+pub(crate) fn fingerprint(machine: &Machine) -> u32 {
     let mut bare = machine.clone();
     bare.name.clear();
     bare.description.clear();
     bare.parts = Parts::default();
     bare.alat_entries = 0;
-    // Trace files hold this, so renaming a field of `Machine` would make them look like another machine's.
-    FxBuildHasher.hash_one(format!("{bare:?}")) as u32
-}
-
-/// Parts are stored as `--set` would take them, so they are checked in the same way.
-mod by_key {
-    use std::collections::BTreeMap;
-
-    use plait_translator::machine::Parts;
-    use serde::de::Error;
-    use serde::{Deserialize, Deserializer, Serializer};
-
-    pub fn serialize<S: Serializer>(parts: &Parts, out: S) -> Result<S::Ok, S::Error> {
-        out.collect_map(parts.settings().into_iter().map(|setting| (setting.key, setting.value)))
-    }
-
-    pub fn deserialize<'a, D: Deserializer<'a>>(input: D) -> Result<Parts, D::Error> {
-        let mut parts = Parts::default();
-        for (key, value) in BTreeMap::<String, String>::deserialize(input)? {
-            parts.set(&key, &value).map_err(D::Error::custom)?;
-        }
-        parts.check().map_err(D::Error::custom)?;
-        Ok(parts)
-    }
+    bare.sizes = CoreSizes::default();
+    // Trace files hold this, so renaming a field of `Machine` would make them look like another machine's. The fields
+    // that the first version lacks count only if they are used.
+    let unused = format!(", retirement: None, sizes: {:?}", bare.sizes);
+    FxBuildHasher.hash_one(format!("{bare:?}").replace(&unused, "")) as u32
 }

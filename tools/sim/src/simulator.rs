@@ -4,19 +4,19 @@ use std::collections::BTreeMap;
 
 use crate::cause::Cycles;
 use crate::cores::{Core, CoreKind};
+use crate::design::Design;
 use crate::measurement::{Cost, Measurement, Scope, ThreadCost};
 use crate::parts::{BranchUnit, PredictedOp};
 use crate::pipeline::Pipeline;
 use crate::progress::Progress;
 use crate::report::Report;
-use crate::setup::Setup;
 use crate::stream::{Batch, BatchEnd, CostCentre, Step};
 
 /// Few enough operations to stay in the host's cache from one pass over them to the next.
 const TIMED_TOGETHER: usize = 1024;
 
 pub struct Simulator {
-    setup: Setup,
+    design: Design,
     cores: Vec<CoreKind>,
     threads: BTreeMap<u32, Thread>,
     /// The threads that have ended.
@@ -25,15 +25,15 @@ pub struct Simulator {
 }
 
 impl Simulator {
-    pub fn new(setup: Setup, cores: &[CoreKind], earlier: Measurement) -> Simulator {
-        Simulator { setup, cores: cores.to_vec(), threads: BTreeMap::new(), ended: earlier, progress: Progress::new() }
+    pub fn new(design: Design, cores: &[CoreKind], earlier: Measurement) -> Simulator {
+        Simulator { design, cores: cores.to_vec(), threads: BTreeMap::new(), ended: earlier, progress: Progress::new() }
     }
 
     /// Leaves the batch empty.
     pub fn feed(&mut self, number: u32, batch: &mut Batch) {
         self.progress.advance(batch.retired.iter().map(|&(_, count)| count).sum());
         let ends = batch.then == BatchEnd::End;
-        let thread = self.threads.entry(number).or_insert_with(|| Thread::new(&self.setup, &self.cores));
+        let thread = self.threads.entry(number).or_insert_with(|| Thread::new(&self.design, &self.cores));
         thread.feed(batch);
         if ends {
             thread.add_to(number, &mut self.ended);
@@ -57,7 +57,7 @@ impl Simulator {
 
     pub fn report(&mut self, scope: Scope) -> Report {
         self.progress.wipe();
-        Report::new(&self.setup, &self.cores, &self.measurement(), scope)
+        Report::new(&self.design, &self.cores, &self.measurement(), scope)
     }
 }
 
@@ -74,10 +74,11 @@ struct Thread {
 }
 
 impl Thread {
-    fn new(setup: &Setup, cores: &[CoreKind]) -> Thread {
+    fn new(design: &Design, cores: &[CoreKind]) -> Thread {
+        let setup = &design.setup;
         let build = |kind: &CoreKind| {
             let mut pipeline = Pipeline::new(setup);
-            ((kind.build)(setup, &mut pipeline), pipeline)
+            ((kind.build)(design, &mut pipeline), pipeline)
         };
         Thread {
             branch_unit: BranchUnit::new(&setup.parts),

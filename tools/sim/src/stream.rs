@@ -2,7 +2,7 @@
 
 use std::ops::{Deref, Range};
 
-use plait_frontend::ir::Reg;
+use plait_frontend::ir::{Bank, Reg};
 pub use plait_translator::Stream;
 use plait_translator::label::Label;
 use plait_translator::strand::MAX_STRANDS;
@@ -101,6 +101,43 @@ pub struct Step {
     /// The runs of registers that it rotates.
     pub rotates: Box<[Range<u16>]>,
     pub stream: Option<Stream>,
+    /// A trace file keeps this apart, because its first version has none.
+    #[serde(skip)]
+    pub in_window: InWindow,
+}
+
+/// What a core that retires in order needs to know of a step, besides.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct InWindow {
+    /// How many bytes it accesses.
+    pub bytes: u8,
+    pub starts: Start,
+    pub upper_half: UpperHalfUse,
+    /// How many of its operands are live-ins or results of its trace.
+    pub renames: u8,
+    /// How many of its destinations are accumulators or common registers.
+    pub private_destinations: u8,
+    /// Whether another strand may be waiting for one of its results.
+    pub is_broadcast: bool,
+}
+
+/// The translator's [`UpperHalf`](plait_translator::strand::UpperHalf), without its registers.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub enum UpperHalfUse {
+    #[default]
+    Unused,
+    Kept,
+    Copied,
+    Needed,
+}
+
+/// When an operation may do its work: the translator's [`Execution`](plait_translator::strand::Execution).
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Start {
+    #[default]
+    AtIssue,
+    AtRetirement,
+    AsBarrier,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -168,6 +205,11 @@ impl Operand {
     #[inline]
     pub fn index(self) -> usize {
         usize::from(self.0) % Operand::INDICES
+    }
+
+    #[inline]
+    pub fn is_accumulator(self) -> bool {
+        Reg::from_index(self.index()).bank() == Bank::Accumulator
     }
 
     #[inline]
@@ -241,6 +283,17 @@ impl<const N: usize> Deref for OperandList<N> {
 }
 
 impl Step {
+    /// The position of the accesses that stand for a repeated string operation, and come just before it.
+    pub const PIECE: u16 = u16::MAX;
+
+    /// The distinct registers that a scheduler waits for: its sources, and whatever it leaves as it was if it is skipped.
+    pub fn awaited(&self) -> impl Iterator<Item = Operand> {
+        let may_skip = self.guard.is_some() || self.role == Role::Reload;
+        let all = move || self.sources.iter().chain(if may_skip { &self.destinations[..] } else { &[] }).copied();
+        let is_first = move |at: usize, operand: Operand| all().take(at).all(|it| it.index() != operand.index());
+        all().enumerate().filter_map(move |(at, operand)| is_first(at, operand).then_some(operand))
+    }
+
     /// Whether [`Executed::address`] means anything after this outcome.
     #[inline]
     pub fn has_address(&self, outcome: OpOutcome) -> bool {

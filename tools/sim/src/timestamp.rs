@@ -59,10 +59,15 @@ impl Timestamp {
         Timestamp(self.0 & !CLUSTER_MASK | u64::from(cluster))
     }
 
+    #[inline]
+    pub fn cluster(self) -> u8 {
+        (self.0 & CLUSTER_MASK) as u8
+    }
+
     /// When it is known on `cluster`, if a signal takes `crossing` cycles to get there from another.
     #[inline]
     pub fn seen_from(self, cluster: u8, crossing: u64) -> Timestamp {
-        if crossing == 0 || self.0 & CLUSTER_MASK == u64::from(cluster) {
+        if crossing == 0 || self.cluster() == cluster {
             self
         } else if self.is_miss() {
             self.plus(crossing)

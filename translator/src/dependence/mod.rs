@@ -7,6 +7,7 @@
 
 mod alias;
 mod liveness;
+mod ordered;
 
 use std::ops::Range;
 
@@ -17,7 +18,7 @@ use plait_frontend::ir::{Access, Class, Effect, Op, Opcode, Reg, Region};
 use crate::bundle::is_forwarded;
 use crate::machine::Machine;
 use crate::op_list::{OpList, OpLists};
-use crate::registers::RegMap;
+use crate::registers::{RegMap, RegSet};
 use crate::timing::result_latency;
 use crate::x87::StackMap;
 
@@ -106,6 +107,8 @@ pub(crate) struct Graph {
     /// The speculative loads since the last store.
     speculative_loads: Vec<u32>,
     latest: Latest,
+    /// The common registers, if the graph is for a machine that renames the others.
+    common: Option<RegSet>,
 }
 
 /// Whether control never gets past the operation.
@@ -126,7 +129,7 @@ impl Graph {
         &self.edges[edges.start as usize..edges.end as usize]
     }
 
-    pub fn build(&mut self, context: Context, ops: &[Op]) {
+    fn clear(&mut self) {
         self.nodes.clear();
         self.edges.clear();
         self.def_uses.clear();
@@ -136,6 +139,11 @@ impl Graph {
         self.unobserved.clear();
         self.speculative_loads.clear();
         self.latest = Latest::default();
+        self.common = None;
+    }
+
+    pub fn build(&mut self, context: Context, ops: &[Op]) {
+        self.clear();
         for (index, op) in (0..).zip(ops) {
             let first_edge = self.edges.len() as u32;
             let class = op.class();
@@ -248,14 +256,8 @@ impl Graph {
 
     fn add_overwrite_edges(&mut self, index: u32, op: &Op, previous_commit: Option<u32>) {
         let is_commit_point = self.latest.commit == Some(index);
-        let other = |op: Option<u32>| op.filter(|&op| op != index);
         op.writes().for_each(|reg| {
-            let old = std::mem::replace(self.def_uses.at(reg), DefUse { writer: Some(index), ..DefUse::default() });
-            self.add_edge(other(old.writer), self.latency_of(other(old.writer)).max(1), Dependence::Output(reg));
-            let mut readers = old.readers;
-            while let Some(reader) = self.readers.pop(&mut readers) {
-                self.add_edge(other(Some(reader)), 0, Dependence::Anti(reg));
-            }
+            let old = self.overwrite(index, reg);
             if !is_commit_point {
                 self.add_edge(if reg.is_guest() { previous_commit } else { old.observer }, 0, Dependence::Order);
             }
@@ -263,6 +265,19 @@ impl Graph {
         if !is_commit_point && op.writes().any(Reg::is_guest) {
             self.unobserved.push(index);
         }
+    }
+
+    /// Orders a write after the writer and the readers of the register's old value, which it gives.
+    #[inline]
+    fn overwrite(&mut self, index: u32, reg: Reg) -> DefUse {
+        let other = |op: Option<u32>| op.filter(|&op| op != index);
+        let old = std::mem::replace(self.def_uses.at(reg), DefUse { writer: Some(index), ..DefUse::default() });
+        self.add_edge(other(old.writer), self.latency_of(other(old.writer)).max(1), Dependence::Output(reg));
+        let mut readers = old.readers;
+        while let Some(reader) = self.readers.pop(&mut readers) {
+            self.add_edge(other(Some(reader)), 0, Dependence::Anti(reg));
+        }
+        old
     }
 }
 

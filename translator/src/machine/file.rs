@@ -7,7 +7,9 @@ use plait_frontend::ir::{Bank, Class};
 use serde::Deserialize;
 use toml::Spanned;
 
-use super::{CLASSES, ClassSet, MAX_UNITS, Machine, MachineError, Parts, RegisterCounts, Template, Unit};
+use super::{
+    CLASSES, ClassSet, CoreSizes, MAX_UNITS, Machine, MachineError, Parts, RegisterCounts, Retirement, Template, Unit,
+};
 use crate::Technique;
 
 const VERSION: i64 = 1;
@@ -20,6 +22,8 @@ const MAX_SLOTS: usize = 8;
 const LONGEST_LATENCY: usize = 1000;
 /// What the lifter needs for one instruction, and the scheduler to make any progress.
 const MIN_TEMPORARIES: usize = 8;
+const DEFAULT_COMMON_REGISTERS: usize = 8;
+const MAX_COMMON_REGISTERS: usize = 32;
 
 type Number = Spanned<i64>;
 type Text = Spanned<String>;
@@ -36,6 +40,7 @@ struct Description {
     out_of_order: bool,
     #[serde(default)]
     memory_operands: bool,
+    retires_in_order: Option<Spanned<bool>>,
     alat_entries: Option<Number>,
     crossing_latency: Option<Number>,
     #[serde(default)]
@@ -81,6 +86,7 @@ struct Registers {
     predicate: Option<Number>,
     accumulator: Option<Number>,
     vector: Option<Number>,
+    common: Option<Number>,
     #[serde(default)]
     rotating: bool,
 }
@@ -179,6 +185,7 @@ fn build(file: Description) -> Result<Machine, SpannedError> {
         clusters: units.iter().map(|unit| unit.cluster + 1).max().unwrap_or(1),
         crossing_latency: optional(&file.crossing_latency, "crossing-latency", 0..=LONGEST_LATENCY, 0)? as u32,
         registers: registers(&file.registers)?,
+        retirement: retirement(&file)?,
         latencies: latencies(&file.latency)?,
         techniques: file.techniques.into_iter().map(technique).collect::<Result<_, _>>()?,
         name: file.name,
@@ -188,6 +195,7 @@ fn build(file: Description) -> Result<Machine, SpannedError> {
         templates,
         bundles_per_cycle,
         parts: Parts::default(),
+        sizes: CoreSizes::default(),
     };
     set_parts(&mut machine, file.parts)?;
     Ok(machine)
@@ -286,6 +294,21 @@ fn registers(file: &Registers) -> Result<RegisterCounts, SpannedError> {
         vector: count(&file.vector, "vector", Bank::Vector)?,
         rotating: file.rotating,
     })
+}
+
+fn retirement(file: &Description) -> Result<Option<Retirement>, SpannedError> {
+    let common = &file.registers.common;
+    match (file.retires_in_order.as_ref().filter(|retires| *retires.get_ref()), common) {
+        (None, None) => Ok(None),
+        (None, Some(common)) => Err(error_at(common, "`common` needs `retires-in-order = true`")),
+        (Some(retires), _) if file.out_of_order => {
+            Err(error_at(retires, "`retires-in-order` is for a strand machine, which cannot be `out-of-order` too"))
+        }
+        (Some(_), _) => {
+            let common_registers = optional(common, "common", 0..=MAX_COMMON_REGISTERS, DEFAULT_COMMON_REGISTERS)?;
+            Ok(Some(Retirement { common_registers }))
+        }
+    }
 }
 
 fn latencies(table: &Spanned<BTreeMap<Text, Number>>) -> Result<[u32; CLASSES.len()], SpannedError> {

@@ -8,7 +8,7 @@ mod template;
 use std::{fmt, fs, io};
 
 pub use classes::{CLASSES, ClassSet, class_name};
-pub use parts::{BadSetting, Parts, Predictor, Setting};
+pub use parts::{BadSetting, CoreSizes, Parts, Predictor, Setting};
 use plait_frontend::ir::{Bank, Class};
 pub use template::{Slot, Template};
 
@@ -22,6 +22,7 @@ pub const BUILT_IN: &[(&str, &str)] = &[
     ("elbrus", include_str!("../../machines/elbrus.toml")),
     ("c62x", include_str!("../../machines/c62x.toml")),
     ("strands", include_str!("../../machines/strands.toml")),
+    ("strand-tokens", include_str!("../../machines/strand-tokens.toml")),
 ];
 
 /// So that a set of units is a `u32`.
@@ -55,6 +56,17 @@ pub struct Machine {
     pub parts: Parts,
     latencies: [u32; CLASSES.len()],
     units_by_class: [u32; CLASSES.len()],
+    /// Present if the hardware restores program order, so that [strands](crate::strand) need not keep it.
+    pub retirement: Option<Retirement>,
+    pub sizes: CoreSizes,
+}
+
+/// What the translator must know of a machine that retires in program order.
+#[derive(Clone, Copy, Debug, PartialEq)]
+#[non_exhaustive]
+pub struct Retirement {
+    /// How many common registers of each bank a trace has to itself.
+    pub common_registers: usize,
 }
 
 /// An execution unit, or issue port. It starts one operation per cycle.
@@ -119,6 +131,10 @@ impl Machine {
         self.out_of_order && self.memory_operands
     }
 
+    pub fn retires_in_order(&self) -> bool {
+        self.retirement.is_some()
+    }
+
     /// A built-in machine.
     pub fn named(name: &str) -> Option<Machine> {
         let (_, text) = BUILT_IN.iter().find(|(built_in, _)| *built_in == name)?;
@@ -147,11 +163,19 @@ impl Machine {
         Machine::parse(&text).map_err(|error| MachineError { file, ..error })
     }
 
-    /// Changes one of its [`Parts`].
+    /// Changes one of its [`Parts`] or [`CoreSizes`].
     pub fn set(&mut self, key: &str, value: &str) -> Result<(), BadSetting> {
+        if CoreSizes::has(key) {
+            return self.sizes.set(key, value);
+        }
         self.parts.set(key, value)?;
         self.alat_entries = self.parts.alat_entries as usize;
         Ok(())
+    }
+
+    /// Every key that [`Machine::set`] takes.
+    pub fn settings(&self) -> Vec<Setting> {
+        [self.parts.settings(), self.sizes.settings()].concat()
     }
 
     /// The cycles from an operation's issue to that of one which uses its result.
@@ -162,6 +186,11 @@ impl Machine {
     /// The units that serve a class, as a mask over [`Machine::units`]. It is never empty.
     pub fn units_for(&self, class: Class) -> u32 {
         self.units_by_class[class as usize]
+    }
+
+    /// The units of a cluster, as such a mask.
+    pub fn units_on(&self, cluster: usize) -> u32 {
+        self.units.iter().enumerate().filter(|(_, unit)| unit.cluster == cluster).map(|(index, _)| 1 << index).sum()
     }
 
     /// The most operations in one bundle.

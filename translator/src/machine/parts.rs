@@ -132,26 +132,31 @@ pub struct Setting {
     pub summary: &'static str,
 }
 
-macro_rules! parts {
-    ($($key:literal $field:ident: $kind:ty = $default:expr, $domain:expr, $summary:literal;)*) => {
-        /// The defaults are Itanium 2's where it has the part, and otherwise those of the paper that proposed it.
+macro_rules! settings {
+    (
+        $(#[$attribute:meta])* $table:ident:
+        $($key:literal $field:ident: $kind:ty = $default:expr, $domain:expr, $summary:literal;)*
+    ) => {
+        $(#[$attribute])*
         #[derive(Clone, Debug, PartialEq, Eq)]
-        pub struct Parts {
+        pub struct $table {
             $(#[doc = $summary] pub $field: $kind,)*
         }
 
-        impl Default for Parts {
-            fn default() -> Parts {
-                Parts { $($field: $default,)* }
+        impl Default for $table {
+            fn default() -> $table {
+                $table { $($field: $default,)* }
             }
         }
 
-        impl Parts {
+        impl $table {
+            const KEYS: &[&str] = &[$($key,)*];
+
             pub fn set(&mut self, key: &str, text: &str) -> Result<(), BadSetting> {
                 let refuse = |expected| BadSetting(format!("`{key}` must be {expected}, not {text:?}"));
                 match key.to_ascii_lowercase().as_str() {
                     $($key => self.$field = $domain.parse(text).ok_or_else(|| refuse($domain.describe()))?,)*
-                    _ => return Err(BadSetting(format!("unknown key {key:?}; the keys are {}", [$($key,)*].join(", ")))),
+                    _ => return Err(unknown(key)),
                 }
                 Ok(())
             }
@@ -163,7 +168,13 @@ macro_rules! parts {
     };
 }
 
-parts! {
+fn unknown(key: &str) -> BadSetting {
+    BadSetting(format!("unknown key {key:?}; the keys are {}", [Parts::KEYS, CoreSizes::KEYS].concat().join(", ")))
+}
+
+settings! {
+    /// The defaults are Itanium 2's where it has the part, and otherwise those of the paper that proposed it.
+    Parts:
     "l1i.size" l1i_size: u32 = 16 * K, FIRST_LEVEL, "The instruction cache";
     "l1i.ways" l1i_ways: u32 = 4, WAYS, "Its associativity";
     "l1i.line" l1i_line: u32 = 64, LINE, "Its line size";
@@ -210,6 +221,27 @@ parts! {
     "multipass.restart" restart: bool = true, SWITCH, "Whether one stall may have several passes";
     "strands.traces" traces_in_flight: u32 = 4, 1..=64, "How many traces may have strands running at once";
     "out-of-order.window" window: u32 = 256, 1..=4096, "How many operations may be in flight";
+}
+
+settings! {
+    /// The rest of the `[parts]` table: the sizes of the cores that retire in order from a finite scheduler.
+    #[non_exhaustive]
+    CoreSizes:
+    "strands.heads" heads: u32 = 32, 1..=1024, "How many strands may have operations waiting, shared out among the clusters";
+    "strands.launches" launches: u32 = 4, 1..=64, "How many strands may take a head in a cycle";
+    "strands.renames" renames: u32 = 8, 1..=64, "How many live-ins and results of traces are renamed in a cycle";
+    "superscalar.scheduler" scheduler: u32 = 32, 1..=1024, "How many operations may wait to issue";
+    "window.size" window: u32 = 128, 1..=4096, "How many operations `strands` and `superscalar` hold until they retire";
+    "window.loads" loads: u32 = 48, 1..=4096, "Their load queue";
+    "window.stores" stores: u32 = 32, 1..=4096, "Their store queue";
+    "window.store-sets" store_sets: u32 = 1024, 0..=65536, "The table that says which stores a load waits for; 0 for none";
+}
+
+impl CoreSizes {
+    /// Whether the key is one of these, and not of [`Parts`].
+    pub fn has(key: &str) -> bool {
+        CoreSizes::KEYS.iter().any(|known| known.eq_ignore_ascii_case(key))
+    }
 }
 
 impl Parts {

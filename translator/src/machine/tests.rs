@@ -45,6 +45,13 @@ fn errors_are_reported_with_their_line() {
         ("\"MMF\"", "\";MMF\"", "follows no slot"),
         ("\"MIB\", \"MBB\", \"BBB\", \"MMB\", \"MFB\"", "", "slot for the class `branch`"),
         ("techniques = [", "techniques = [\"magic\",", "unknown technique"),
+        ("integer = 128", "common = 4", "needs `retires-in-order = true`"),
+        (
+            "issue-width = 6",
+            "retires-in-order = true\nout-of-order = true\nissue-width = 6",
+            "cannot be `out-of-order`",
+        ),
+        ("l3.ways = 12", "strands.heads = 0", "from 1 to 1024"),
         ("integer = 128", "integer = 16", "`integer` must be from"),
         ("multiply = 4", "multiply = 0", "from 1 to 1000"),
         ("l3.ways = 12", "l3.wyas = 12", "the keys are l1i.size, "),

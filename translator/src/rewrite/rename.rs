@@ -4,9 +4,7 @@
 //! A register of the original code is a *home*. A result goes straight home if that costs no time. Otherwise the write
 //! is deferred: operations that may fault list it as pending, and it is made on the way out of the trace.
 
-use plait_frontend::ir::{
-    Access, Bank, Effect, Op, Opcode, Operand, Pending, Reg, Shape, SiteId, Size, TraceId, VectorOp,
-};
+use plait_frontend::ir::{Bank, Effect, Op, Opcode, Operand, Pending, Reg, SiteId, Size, TraceId, VectorOp};
 
 use super::RenameOptions;
 use super::asap::AsapSchedule;
@@ -19,6 +17,7 @@ use super::split::{separate_load, store_back, with_loaded};
 use super::store_buffer::StoreBuffer;
 use crate::dependence::{Liveness, constant_sum, is_commit_point};
 use crate::registers::RegSet;
+use crate::strand::uses_only_upper_half;
 
 /// Addends and displacements up to this size can be added together and still fit in 32 bits.
 const LARGEST_ADDEND: i64 = 1 << 24;
@@ -292,8 +291,12 @@ impl<'a, 'r> Renamer<'a, 'r> {
         let is_guarded = original.guard.is_some();
         let holds_old_value = !is_guarded || (old.is_written_back && old.source == home);
         let free_at = self.asap.released(home).max(self.asap.commit).max(self.speculation.closes_at());
-        let is_free =
-            !self.options.is_for_pipeline && free_at <= issue + u32::from(is_guarded && !self.speculation.is_open());
+        let is_worth_it = if self.options.machine.retires_in_order() {
+            is_guarded || self.reaches_exit(home)
+        } else {
+            free_at <= issue + u32::from(is_guarded && !self.speculation.is_open())
+        };
+        let is_free = !self.options.is_for_pipeline && is_worth_it;
         let is_fused_away = self.options.fuses && will_be_fused(&self.input[self.position..]);
         if home.is_guest() && !is_fused_away && holds_old_value && is_free && !self.table.is_shared(home, home) {
             self.close_window();
@@ -312,6 +315,15 @@ impl<'a, 'r> Renamer<'a, 'r> {
             ..copy(Pending { guest: destination, source: old.source, addend: old.addend })
         });
         destination
+    }
+
+    /// Whether an exit or a barrier may see what the current operation puts in `home`. A machine that retires in order
+    /// renames such results itself, which is cheaper than a copy.
+    fn reaches_exit(&self, home: Reg) -> bool {
+        let shows_state = |op: &Op| op.exit.is_some() || op.effect() == Effect::Barrier;
+        let mut rest = self.input[self.position + 1..].iter();
+        let end = rest.find(|op| shows_state(op) || op.writes().any(|reg| reg == home));
+        end.is_none_or(|op| shows_state(op) || op.guard.is_some())
     }
 
     /// Emits a commit point, with a site that lists the writes which are pending.
@@ -334,11 +346,4 @@ impl<'a, 'r> Renamer<'a, 'r> {
         let site = self.editor.site_with_pending(op.site, pending);
         self.emit(Op { site, ..op });
     }
-}
-
-fn uses_only_upper_half(op: &Op) -> bool {
-    let Opcode::Vector(operation) = op.opcode else { return false };
-    op.size == Size::Low128
-        && matches!(operation.form().shape, Shape::Move | Shape::Unary)
-        && op.access != Access::Locked
 }

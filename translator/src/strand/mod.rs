@@ -20,21 +20,30 @@
 //!    ready and no write-back is due, the trace is deadlocked.
 //!
 //! A token is a register that holds no data. Tokens order memory, exits and faults, and whatever else the available
-//! and busy bits leave open.
+//! and busy bits leave open. A machine that retires in program order needs none of that: see [`ordered_ops`].
 
 mod accumulators;
+mod cut;
+mod ordered;
 mod partition;
 mod print;
+mod private;
 mod sync;
+mod upper_half;
 mod vector_clock;
 mod verify;
 
 use std::ops::Range;
 
 pub(crate) use accumulators::Accumulators;
+pub(crate) use cut::Cutter;
+pub use ordered::{Execution, OrderedOp, ordered_ops, sources};
 pub(crate) use partition::Chains;
 pub use print::{Crossing, Drawing, Listing, Signal, crossings};
+pub(crate) use private::allocate_private_registers;
 pub(crate) use sync::Synchroniser;
+pub use upper_half::UpperHalf;
+pub(crate) use upper_half::uses_only_upper_half;
 pub use verify::{Violation, ViolationKind, verify};
 
 use plait_frontend::ir::{Op, Reg};
@@ -89,16 +98,16 @@ pub struct StrandOp {
 impl StrandOp {
     /// The sources of `op` that have a sync bit: it is the last reader of their values.
     pub fn freed(&self, op: &Op) -> impl Iterator<Item = Reg> + use<> {
-        marked(op.reads(), self.frees)
+        marked(op.reads(), self.frees.into())
     }
 
     /// The destinations of `op` that have a sync bit: it waits until their old values have been freed.
     pub fn claimed(&self, op: &Op) -> impl Iterator<Item = Reg> + use<> {
-        marked(op.writes(), self.claims)
+        marked(op.writes(), self.claims.into())
     }
 }
 
-fn marked(registers: impl Iterator<Item = Reg>, bits: u8) -> impl Iterator<Item = Reg> {
+fn marked(registers: impl Iterator<Item = Reg>, bits: u16) -> impl Iterator<Item = Reg> {
     registers.enumerate().filter(move |(position, _)| bits >> position & 1 == 1).map(|(_, reg)| reg)
 }
 

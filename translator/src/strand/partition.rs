@@ -18,7 +18,7 @@ pub(crate) struct ChainLink {
     pub height: u32,
     /// The operation before it in its chain.
     pub follows: Option<u32>,
-    is_continued: bool,
+    pub is_continued: bool,
     critical_successor: Option<u32>,
     /// Ranks candidates for that: by the length of the path, and then by whether a value passes.
     successor_rank: u32,

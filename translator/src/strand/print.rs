@@ -1,15 +1,17 @@
 //! Strands as text, and as a Graphviz graph.
 //!
 //! In the text, `!` after a register is a sync bit, `waits` lists the tokens that an operation reads, and `signals` the
-//! one that it writes.
+//! one that it writes. On a machine that retires in order, `#` gives an order tag, and each trace begins with the registers
+//! that are renamed for it.
 
 use std::fmt::{self, Display, Formatter};
 use std::ops::Range;
 
 use plait_frontend::ir::{Reg, TraceId};
 
-use super::Token;
+use super::{OrderedOp, Token, marked, ordered_ops, sources};
 use crate::Translation;
+use crate::machine::Machine;
 use crate::registers::RegMap;
 
 /// Displays a translation's strands.
@@ -17,6 +19,53 @@ pub struct Listing<'a>(pub &'a Translation);
 
 /// Displays them in Graphviz's language, with an arrow wherever one strand waits for another.
 pub struct Drawing<'a>(pub &'a Translation);
+
+/// A translation, with what retirement in order adds to it.
+struct Printer<'a> {
+    translation: &'a Translation,
+    ordered: Option<Vec<OrderedOp>>,
+    format: Format,
+}
+
+enum Format {
+    Text,
+    Graph,
+}
+
+impl Listing<'_> {
+    /// The same, with order tags and renamed registers if the machine that it was translated for has them.
+    pub fn on(&self, machine: &Machine) -> impl Display {
+        Printer::new(self.0, Format::Text, machine.retires_in_order())
+    }
+}
+
+impl Drawing<'_> {
+    /// As [`Listing::on`].
+    pub fn on(&self, machine: &Machine) -> impl Display {
+        Printer::new(self.0, Format::Graph, machine.retires_in_order())
+    }
+}
+
+impl Display for Listing<'_> {
+    fn fmt(&self, out: &mut Formatter) -> fmt::Result {
+        Printer::new(self.0, Format::Text, false).fmt(out)
+    }
+}
+
+impl Display for Drawing<'_> {
+    fn fmt(&self, out: &mut Formatter) -> fmt::Result {
+        Printer::new(self.0, Format::Graph, false).fmt(out)
+    }
+}
+
+impl Display for Printer<'_> {
+    fn fmt(&self, out: &mut Formatter) -> fmt::Result {
+        match self.format {
+            Format::Text => self.list(out),
+            Format::Graph => self.draw(out),
+        }
+    }
+}
 
 impl Display for Token {
     fn fmt(&self, out: &mut Formatter) -> fmt::Result {
@@ -122,42 +171,76 @@ fn members(translation: &Translation, trace: usize) -> impl Iterator<Item = (u8,
     (0..strands.trace(trace).count).map(move |strand| (strand, ops_of(strand)))
 }
 
-impl Display for Listing<'_> {
-    fn fmt(&self, out: &mut Formatter) -> fmt::Result {
-        for (index, trace) in self.0.code.traces.iter().enumerate() {
+impl Printer<'_> {
+    fn new(translation: &Translation, format: Format, retires_in_order: bool) -> Printer<'_> {
+        Printer { translation, ordered: retires_in_order.then(|| ordered_ops(translation)), format }
+    }
+
+    fn tagged(&self, op: usize) -> String {
+        let text = describe(self.translation, op);
+        match &self.ordered {
+            Some(ordered) => format!("#{:<2} {text}", ordered[op].place),
+            None => text,
+        }
+    }
+
+    fn list_renamed(&self, out: &mut Formatter, trace: usize, ordered: &[OrderedOp]) -> fmt::Result {
+        let mut live_ins = String::new();
+        let mut results = String::new();
+        for index in op_indices(self.translation, trace) {
+            let op = &self.translation.code.ops[index];
+            let OrderedOp { place, live_ins: read, results: written, .. } = ordered[index];
+            live_ins.extend(marked(sources(op), read).map(|reg| format!(" {reg}")));
+            results.extend(marked(op.writes(), written.into()).map(|reg| format!(" {reg}#{place}")));
+        }
+        for (title, list) in [("live-ins", live_ins), ("results", results)] {
+            if !list.is_empty() {
+                writeln!(out, "  {title}{list}")?;
+            }
+        }
+        Ok(())
+    }
+
+    fn list(&self, out: &mut Formatter) -> fmt::Result {
+        for (index, trace) in self.translation.code.traces.iter().enumerate() {
             write!(out, "{}:", TraceId(index as u32))?;
             if let Some(address) = trace.guest {
                 write!(out, " // {address:#x}")?;
             }
             writeln!(out)?;
-            for (strand, ops) in members(self.0, index) {
+            if let Some(ordered) = &self.ordered {
+                self.list_renamed(out, index, ordered)?;
+            }
+            for (strand, ops) in members(self.translation, index) {
                 let Some(&head) = ops.first() else { continue };
-                writeln!(out, "  strand {strand}, cluster {}", self.0.strands.op(head).cluster)?;
+                match self.ordered {
+                    // The machine chooses a cluster as it launches the strand.
+                    Some(_) => writeln!(out, "  strand {strand}")?,
+                    None => writeln!(out, "  strand {strand}, cluster {}", self.translation.strands.op(head).cluster)?,
+                }
                 for op in ops {
-                    writeln!(out, "    {}", describe(self.0, op))?;
+                    writeln!(out, "    {}", self.tagged(op))?;
                 }
             }
         }
         Ok(())
     }
-}
 
-impl Display for Drawing<'_> {
-    fn fmt(&self, out: &mut Formatter) -> fmt::Result {
+    fn draw(&self, out: &mut Formatter) -> fmt::Result {
         writeln!(out, "digraph strands {{\n  node [shape=box, fontname=monospace];")?;
-        for trace in 0..self.0.code.traces.len() {
+        for trace in 0..self.translation.code.traces.len() {
             writeln!(out, "  subgraph cluster_t{trace} {{\n    label=\"t{trace}\";")?;
-            for (strand, ops) in members(self.0, trace) {
+            for (strand, ops) in members(self.translation, trace) {
                 writeln!(out, "    subgraph cluster_t{trace}_{strand} {{\n      label=\"strand {strand}\";")?;
                 for &op in &ops {
-                    writeln!(out, "      op{op} [label={:?}];", describe(self.0, op))?;
+                    writeln!(out, "      op{op} [label={:?}];", self.tagged(op))?;
                 }
                 for pair in ops.windows(2) {
                     writeln!(out, "      op{} -> op{} [weight=8];", pair[0], pair[1])?;
                 }
                 writeln!(out, "    }}")?;
             }
-            for Crossing { from, to, by } in crossings(self.0, trace) {
+            for Crossing { from, to, by } in crossings(self.translation, trace) {
                 let (label, style) = match by {
                     Signal::Value(reg) => (reg.to_string(), "color=blue"),
                     Signal::Freed(reg) => (format!("{reg}!"), "color=red"),

@@ -52,7 +52,8 @@ impl Synchroniser {
         for (index, op) in ops.iter().enumerate() {
             self.scoreboard_edges.clear();
             self.await_sources(graph, index, op);
-            for (position, reg) in op.writes().enumerate().filter(|(_, reg)| reg.bank() != Bank::Accumulator) {
+            let is_common = |reg: Reg| reg.bank() != Bank::Accumulator && !graph.is_renamed(reg);
+            for (position, reg) in op.writes().enumerate().filter(|&(_, reg)| is_common(reg)) {
                 let is_first = self.distinct.get(reg) == Distinct::Untouched;
                 if is_first {
                     awaited.push(reg);
@@ -82,7 +83,7 @@ impl Synchroniser {
     fn await_sources(&mut self, graph: &Graph, index: usize, op: &Op) {
         for edge in graph.edges_to(index) {
             let Dependence::Flow(reg) = edge.kind else { continue };
-            match self.distinct.get(reg) {
+            match if graph.is_renamed(reg) { Distinct::Always } else { self.distinct.get(reg) } {
                 Distinct::Always => {
                     self.scoreboard_edges.push(ScoreboardEdge { from: edge.from, provided_after: None })
                 }

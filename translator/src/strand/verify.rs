@@ -8,15 +8,18 @@
 //!
 //! The last follows from the rest once each operation is shown to be ready when all before it have written back: the
 //! earliest that has not issued can then always go.
+//!
+//! On a machine that retires in order, the dependences are those that retirement and renaming leave. It also proves that
+//! no other trace needs a value from a common register or an accumulator.
 
 use std::fmt::{self, Display, Formatter};
 
-use plait_frontend::ir::{Bank, Op, Reg};
+use plait_frontend::ir::{Bank, Op, Reg, TraceId};
 
 use super::vector_clock::{VectorClock, VectorClocks};
 use super::{MAX_STRANDS, Token};
 use crate::Translation;
-use crate::dependence::{Context, Dependence, Graph, Liveness, OrderingRules};
+use crate::dependence::{Context, Dependence, Graph, Liveness, OrderingRules, ends_trace};
 use crate::machine::Machine;
 use crate::registers::RegMap;
 
@@ -80,7 +83,13 @@ pub fn verify(translation: &Translation, machine: &Machine, memory_is_shared: bo
     let mut graph = Graph::default();
     let mut verifier = Verifier::default();
     for (index, trace) in translation.code.traces.iter().enumerate() {
-        graph.build(context, translation.code.ops_of(trace));
+        let ops = translation.code.ops_of(trace);
+        if machine.retires_in_order() && index < translation.strands.traces.len() {
+            graph.build_ordered(machine, ops, translation.strands.awaited_in(index));
+            verifier.check_exits(translation, index, &liveness, &graph);
+        } else {
+            graph.build(context, ops);
+        }
         verifier.trace(translation, index, &graph);
     }
     verifier.violations
@@ -141,6 +150,11 @@ impl Verifier {
             self.check_operands(op, strand_op.strand, &freed, &claimed);
             let mut known = self.clocks.start(strand_op.strand);
             self.read_tokens(strands.waits_of(self.current), &mut known);
+            for edge in graph.edges_to(index as usize) {
+                if matches!(edge.kind, Dependence::Flow(reg) if graph.is_renamed(reg)) {
+                    self.clocks.join(&mut known, edge.from);
+                }
+            }
             self.consult_scoreboard(op, &claimed, &mut known);
             for edge in graph.edges_to(index as usize) {
                 if !self.clocks.has_issued(&known, edge.from) {
@@ -154,6 +168,27 @@ impl Verifier {
                 self.free(reg, index, &known);
             }
             self.issue(op, index, strand_op.strand, strand_op.signal, known);
+        }
+    }
+
+    /// A later trace may be launched at any time, and waits only for values that are renamed.
+    fn check_exits(&mut self, translation: &Translation, trace: usize, liveness: &Liveness, graph: &Graph) {
+        let code = &translation.code;
+        let ops = &code.traces[trace].ops;
+        let mut writers: Vec<(Reg, usize)> = Vec::new();
+        for index in ops.start as usize..ops.end as usize {
+            self.current = index;
+            let op = &code.ops[index];
+            writers.retain(|&(reg, _)| op.writes().all(|written| written != reg));
+            writers.extend(op.writes().filter(|&reg| !graph.is_renamed(reg)).map(|reg| (reg, index)));
+            let falls_through = index + 1 == ops.end as usize && !ends_trace(op);
+            let next = falls_through.then(|| liveness.at_head(TraceId(trace as u32 + 1)));
+            for &(reg, earlier) in &writers {
+                let is_live = liveness.at_exit(code, op).into_iter().chain(next).any(|live| live.contains(reg));
+                if is_live || reg.is_guest() {
+                    self.report(ViolationKind::Race { earlier, dependence: Dependence::Flow(reg) });
+                }
+            }
         }
     }
 

@@ -149,7 +149,7 @@ impl Report<'_> {
         });
         let translation = &region.translation;
         let machine = &self.shared.options.machine;
-        writeln!(out, "\nStrands\n\n{}", strand::Listing(synchronized.as_ref().unwrap_or(translation)))?;
+        writeln!(out, "\nStrands\n\n{}", strand::Listing(synchronized.as_ref().unwrap_or(translation)).on(machine))?;
         write!(out, "Bundles\n\n{}", bundle::Listing { translation, machine })
     }
 }

@@ -175,8 +175,9 @@ fn trace(translation: &Translation, machine: &Machine, index: usize, count: u64,
     let code = &translation.code;
     let ops = &translation.code.traces[index].ops;
     let first = ops.start as usize;
+    let order_tag = |op: usize| if machine.retires_in_order() { format!("#{} ", op - first) } else { String::new() };
     let operation = |op: usize| Operation {
-        text: code.describe(&code.ops[op]),
+        text: order_tag(op) + &code.describe(&code.ops[op]),
         strand: translation.strands.op(op).strand,
         address: code[code.ops[op].site].address.wrapping_sub(bias),
     };

@@ -125,6 +125,7 @@ pub struct Trace {
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Operation {
+    /// On a machine that retires in order, it starts with `#` and the order tag.
     pub text: String,
     pub strand: u8,
     /// Of its x86 instruction.

@@ -2,6 +2,7 @@
 
 use super::in_order::InOrder;
 use super::{Core, CoreKind};
+use crate::design::Design;
 use crate::events::Event;
 use crate::parts::PredictedOp;
 use crate::pipeline::Pipeline;
@@ -12,7 +13,7 @@ pub const KIND: CoreKind = CoreKind {
     name: "dependency-bits",
     summary: "Issues past a miss whatever the translator has not marked as dependent",
     machine: "itanium2",
-    build: |setup, pipeline| {
+    build: |Design { setup, .. }, pipeline| {
         pipeline.slots.allow_reordering();
         let queue = vec![Timestamp::default(); setup.parts.dependency_queue as usize];
         Box::new(DependencyBits { in_order: InOrder::default(), chains: Default::default(), queue })

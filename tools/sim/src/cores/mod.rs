@@ -8,11 +8,14 @@ mod in_order;
 mod multipass;
 mod out_of_order;
 mod runahead;
+mod strand_tokens;
 mod strands;
+mod superscalar;
+mod window;
 
+use crate::design::Design;
 use crate::parts::PredictedOp;
 use crate::pipeline::Pipeline;
-use crate::setup::Setup;
 use crate::stream::Step;
 
 pub(crate) trait Core: Send {
@@ -34,25 +37,28 @@ pub struct CoreKind {
     pub summary: &'static str,
     /// The built-in machine that suits it.
     machine: &'static str,
-    pub(crate) build: fn(&Setup, &mut Pipeline) -> Box<dyn Core>,
+    pub(crate) build: fn(&Design, &mut Pipeline) -> Box<dyn Core>,
 }
-
-static KINDS: [CoreKind; 6] =
-    [in_order::KIND, dependency_bits::KIND, runahead::KIND, multipass::KIND, strands::KIND, out_of_order::KIND];
 
 impl CoreKind {
     /// The first is the default.
-    pub fn all() -> [CoreKind; 6] {
-        KINDS
-    }
+    pub const ALL: &[CoreKind] = &[
+        in_order::KIND,
+        dependency_bits::KIND,
+        runahead::KIND,
+        multipass::KIND,
+        strands::KIND,
+        out_of_order::KIND,
+        superscalar::KIND,
+    ];
 
     pub fn named(name: &str) -> Option<CoreKind> {
-        CoreKind::all().into_iter().find(|kind| kind.name == name)
+        CoreKind::ALL.iter().copied().find(|kind| kind.name == name)
     }
 
     /// The guest runs once, so cores side by side share a machine. One that asks for a special machine gets it.
     pub fn machine_for(cores: &[CoreKind]) -> &'static str {
-        let usual = CoreKind::all()[0].machine;
+        let usual = CoreKind::ALL[0].machine;
         cores.iter().map(|kind| kind.machine).find(|&machine| machine != usual).unwrap_or(usual)
     }
 }

@@ -6,6 +6,7 @@
 use super::advance::{AdvancePass, AdvanceResult};
 use super::in_order::InOrder;
 use super::{Core, CoreKind};
+use crate::design::Design;
 use crate::events::Event;
 use crate::parts::PredictedOp;
 use crate::pipeline::Pipeline;
@@ -16,7 +17,7 @@ pub const KIND: CoreKind = CoreKind {
     name: "multipass",
     summary: "Runs ahead during a miss, keeps the results, regroups and restarts",
     machine: "itanium2",
-    build: |setup, _| {
+    build: |Design { setup, .. }, _| {
         Box::new(Multipass {
             in_order: InOrder::default(),
             pass: AdvancePass::new(setup),

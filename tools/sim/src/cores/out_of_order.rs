@@ -2,6 +2,7 @@
 //! back only by its window and its front end.
 
 use super::{Core, CoreKind};
+use crate::design::Design;
 use crate::parts::PredictedOp;
 use crate::pipeline::Pipeline;
 use crate::stream::Step;
@@ -11,7 +12,7 @@ pub const KIND: CoreKind = CoreKind {
     name: "out-of-order",
     summary: "An idealised out-of-order core with the same units",
     machine: "itanium2",
-    build: |setup, pipeline| {
+    build: |Design { setup, .. }, pipeline| {
         pipeline.slots.allow_reordering();
         pipeline.scoreboard.crossing = 0;
         let window = vec![Timestamp::default(); setup.parts.window as usize];

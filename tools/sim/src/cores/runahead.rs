@@ -3,6 +3,7 @@
 use super::advance::{AdvancePass, AdvanceResult};
 use super::in_order::InOrder;
 use super::{Core, CoreKind};
+use crate::design::Design;
 use crate::parts::PredictedOp;
 use crate::pipeline::Pipeline;
 use crate::stream::Step;
@@ -11,7 +12,7 @@ pub const KIND: CoreKind = CoreKind {
     name: "runahead",
     summary: "Runs ahead during a miss, to start later misses early",
     machine: "itanium2",
-    build: |setup, _| {
+    build: |Design { setup, .. }, _| {
         let queue = setup.parts.advance_queue as usize;
         Box::new(Runahead { in_order: InOrder::default(), pass: AdvancePass::new(setup), queue })
     },

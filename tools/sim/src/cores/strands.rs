@@ -1,80 +1,135 @@
-//! The multi-strand core of US patent 9,529,596. Each strand issues in order, one operation at a time, on the units of
-//! its cluster, and only the scoreboard ties the strands together.
+//! The multi-strand core of US patent 9,529,596, with program order kept at retirement.
 //!
-//! The patent does not say what happens at an exit. Here the next trace's strands are launched on a prediction, in the
-//! next of a few banks of registers, so that only values pass from one trace to another.
+//! Operations enter the window in program order, and queue behind the others of their strand. Only the first of each
+//! queue is in the scheduler, as its *head*. A strand takes a head when an operation finds its queue empty, and gives
+//! the head back when the queue is empty again.
 
 use plait_frontend::ir::Reg;
 use plait_translator::strand::MAX_STRANDS;
 
+use super::strand_tokens::TokenStrands;
+use super::window::{Window, last_source, launched};
 use super::{Core, CoreKind};
-use crate::parts::PredictedOp;
-use crate::pipeline::Pipeline;
+use crate::cause::Cause;
+use crate::design::Design;
+use crate::events::{Event, Events};
+use crate::parts::{Bandwidth, Entry, PredictedOp, Ring, Scheduler, TagBus};
+use crate::pipeline::{Issued, Pipeline};
 use crate::scoreboard::Scoreboard;
-use crate::stream::{OpOutcome, Step};
+use crate::stream::{Operand, Start, Step};
 use crate::timestamp::Timestamp;
 
 pub const KIND: CoreKind = CoreKind {
     name: "strands",
     summary: "Issues from the heads of independent strands, ordered by synchronization bits",
     machine: "strands",
-    build: |setup, pipeline| {
+    build: |design, pipeline| {
         pipeline.slots.allow_reordering();
-        Box::new(Strands {
-            banks: vec![0; setup.parts.traces_in_flight as usize],
-            bank: 0,
-            launched: 0,
-            finished: 0,
-            heads: [0; MAX_STRANDS],
-            freed: Box::new([Timestamp::default(); Reg::COUNT]),
-            written_in: Box::new([0; Reg::COUNT]),
-            tokens: vec![Timestamp::default(); 1 << u16::BITS],
-        })
+        if design.backend.retires_in_order {
+            Box::new(Strands::new(design))
+        } else {
+            Box::new(TokenStrands::new(&design.setup))
+        }
     },
 };
 
+/// The latest operation of a strand.
+#[derive(Clone, Copy, Default)]
+struct Tail {
+    head: Entry,
+    issued: u64,
+    private_destinations: u32,
+    freed_sources: u32,
+}
+
 struct Strands {
-    /// When each bank is free for another trace.
-    banks: Vec<u64>,
-    bank: usize,
-    /// When the current trace's strands started, and the cycle after every operation so far has issued.
-    launched: u64,
-    finished: u64,
-    /// When each strand may issue again.
-    heads: [u64; MAX_STRANDS],
+    window: Window,
+    /// The units of each.
+    clusters: Vec<u32>,
+    heads: Scheduler,
+    launches: Bandwidth,
+    renames: Bandwidth,
+    /// When each trace in flight gives back its registers.
+    traces: Ring<Timestamp>,
+    tails: [Tail; MAX_STRANDS],
     /// When a source with a sync bit cleared each register's two bits.
     freed: Box<[Timestamp; Reg::COUNT]>,
-    /// The bank that holds each register's latest value.
-    written_in: Box<[u8; Reg::COUNT]>,
-    /// When the token of the operation at each position is available.
-    tokens: Vec<Timestamp>,
+    results: TagBus,
+    frees: TagBus,
+}
+
+fn sync_bits(operands: &[Operand]) -> impl Iterator<Item = usize> {
+    operands.iter().filter(|operand| operand.has_sync_bit()).map(|operand| operand.index())
+}
+
+/// The cluster to follow: that of the last source, unless it will have reached them all in time.
+fn producer(scoreboard: &Scoreboard, last_source: Timestamp, entered: u64) -> Option<u8> {
+    (last_source.cycle() + scoreboard.crossing > launched(entered).cycle()).then_some(last_source.cluster())
+}
+
+/// When the sources have all reached `cluster`.
+fn sources_on(pipeline: &mut Pipeline, step: &Step, cluster: u8, entered: u64) -> Timestamp {
+    let Pipeline { scoreboard, memory, .. } = pipeline;
+    let mut latest = launched(entered);
+    for ready in step.awaited().map(|source| scoreboard.ready(source)) {
+        memory.events.count_if(Event::Crossings, ready.cluster() != cluster && ready.cycle() > entered);
+        latest = latest.max(ready.seen_from(cluster, scoreboard.crossing));
+    }
+    latest
 }
 
 impl Strands {
-    fn launch(&mut self) {
-        self.banks[self.bank] = self.finished;
-        self.bank = (self.bank + 1) % self.banks.len();
-        self.launched = self.banks[self.bank].max(self.launched + 1);
-        self.heads = [0; MAX_STRANDS];
+    fn new(design: &Design) -> Strands {
+        let sizes = &design.backend.sizes;
+        Strands {
+            window: Window::new(design),
+            clusters: design.backend.clusters.clone(),
+            heads: Scheduler::new(sizes.heads, design.backend.clusters.len()),
+            launches: Bandwidth::new(sizes.launches),
+            renames: Bandwidth::new(sizes.renames),
+            traces: Ring::new(design.setup.parts.traces_in_flight),
+            tails: Default::default(),
+            freed: Box::new([Timestamp::default(); Reg::COUNT]),
+            results: TagBus::default(),
+            frees: TagBus::default(),
+        }
     }
 
-    /// When the tag comparisons have all woken the operation.
-    fn wake_up(&self, scoreboard: &Scoreboard, op: &PredictedOp, step: &Step) -> Timestamp {
-        let arrival = |time: Timestamp| time.seen_from(step.cluster, scoreboard.crossing);
-        // 1: a destination against a source. This covers 4, a source with a sync bit against a later source, because a
-        // reader that follows the freeing of one value belongs to the next, whose write-back is what it waits for.
-        let mut woken = scoreboard.sources(op, step);
-        for &destination in step.destinations.iter() {
-            // 2: a source with a sync bit against a destination with one.
-            if destination.has_sync_bit() {
-                woken = woken.max(arrival(self.freed[destination.index()]));
-            }
-            // 3: a destination against a destination, which is the busy bit.
-            if usize::from(self.written_in[destination.index()]) == self.bank && op.outcome != OpOutcome::Skipped {
-                woken = woken.max(scoreboard.ready(destination));
-            }
-        }
-        step.waits.iter().fold(woken, |woken, &signaller| woken.max(arrival(self.tokens[usize::from(signaller)])))
+    /// A trace starts in a cycle of its own, once it can have a bank of accumulators and common registers.
+    fn begin_trace(&mut self, pipeline: &mut Pipeline, step: &Step) {
+        self.traces.push(self.window.retired);
+        pipeline.slots.wait(self.traces.oldest(), step.centre);
+        self.window.front.end_cycle();
+        self.window.front.wait(self.traces.oldest().cycle());
+        self.tails = Default::default();
+    }
+
+    /// Finds a head for an operation whose strand has none. Gives the cycle in which it has it.
+    fn launch(&mut self, pipeline: &mut Pipeline, step: &Step, renamed: u64) -> (Entry, u64) {
+        let free = self.heads.first_free(renamed);
+        let last = last_source(&pipeline.scoreboard, step);
+        let held = Timestamp::new(launched(free).cycle(), Cause::FullHeads);
+        pipeline.slots.hold(last.max(launched(renamed)), held, step.centre);
+        pipeline.count(Event::LaunchedStrands);
+        let entered = self.launches.pass(free, 1);
+        (self.heads.choose(entered, producer(&pipeline.scoreboard, last, entered)), entered)
+    }
+
+    /// Counts the tag comparisons of an operation that was at the head from `at_head`, behind `previous`.
+    fn compare_tags(&mut self, events: &mut Events, step: &Step, previous: &Tail, at_head: u64, issued: Issued) {
+        let sources = step.awaited().count() as u32;
+        let accumulators = step.awaited().filter(|source| source.is_accumulator()).count() as u32;
+        let [frees, claims] = [&step.sources[..], &step.destinations[..]].map(|it| sync_bits(it).count() as u32);
+        let across = |bus: &mut TagBus, waiting, broadcast_at, broadcast| {
+            bus.wait(at_head, issued.cycle, waiting) + bus.broadcast(broadcast_at, broadcast)
+        };
+        let is_broadcast = step.in_window.is_broadcast.into();
+        let results = across(&mut self.results, sources - accumulators, issued.done.cycle(), is_broadcast);
+        let destinations = u32::from(step.in_window.private_destinations);
+        events.add(Event::DestinationToSource, results + u64::from(accumulators));
+        events.add(Event::FreedToClaimed, across(&mut self.frees, claims, issued.cycle + 1, frees));
+        events.add(Event::DestinationToDestination, (previous.private_destinations * destinations).into());
+        events.add(Event::FreedToSource, (previous.freed_sources * sources).into());
     }
 }
 
@@ -83,23 +138,46 @@ impl Core for Strands {
         let op = &ops[0];
         let step = &steps[op.step as usize];
         if step.position == 0 {
-            self.launch();
+            self.begin_trace(pipeline, step);
         }
-        self.launched = pipeline.fetch(op, step, Timestamp::at(self.launched));
-        let at_head = Timestamp::at(self.launched.max(self.heads[usize::from(step.strand)]));
-        let ready = self.wake_up(&pipeline.scoreboard, op, step).max(at_head);
-        let next = pipeline.issue(op, step, ready, step.local_units).cycle + 1;
+        let fetched = self.window.fetch(pipeline, op, step);
+        let renamed = self.renames.pass(fetched, step.in_window.renames.into());
+        let previous = self.tails[usize::from(step.strand)];
+        let (head, entered) =
+            if previous.issued > renamed { (previous.head, renamed) } else { self.launch(pipeline, step, renamed) };
 
-        self.heads[usize::from(step.strand)] = next;
-        self.finished = self.finished.max(next);
-        // A token holds no data, so it does not wait for a load's.
-        let signal = Timestamp::at(next).on(step.cluster);
-        self.tokens[usize::from(step.position)] = signal;
-        for source in step.sources.iter().filter(|source| source.has_sync_bit()) {
-            self.freed[source.index()] = signal;
+        let at_head = launched(entered.max(previous.issued));
+        let ready = sources_on(pipeline, step, head.cluster, entered).max(at_head);
+        let arrival = |reg: usize| self.freed[reg].seen_from(head.cluster, pipeline.scoreboard.crossing).cycle();
+        let freed = Timestamp::new(sync_bits(&step.destinations).map(arrival).max().unwrap_or(0), Cause::SyncBit);
+        let ready = pipeline.slots.hold(ready, freed, step.centre);
+        let local = step.units & self.clusters[usize::from(head.cluster)];
+        let issued =
+            self.window.execute(pipeline, op, step, if local == 0 { step.units } else { local }, entered, ready);
+        if step.rotates.is_empty() {
+            pipeline.scoreboard.place(step, issued.done.on(head.cluster));
         }
-        for destination in step.destinations.iter() {
-            self.written_in[destination.index()] = self.bank as u8;
+
+        self.heads.occupy(head, issued.cycle);
+        let next = Timestamp::at(issued.cycle + 1).on(head.cluster);
+        for reg in sync_bits(&step.sources) {
+            self.freed[reg] = next;
         }
+        if step.in_window.starts == Start::AsBarrier {
+            pipeline.slots.hold(next, Timestamp::new(issued.done.cycle(), Cause::Token), step.centre);
+        }
+        self.tails[usize::from(step.strand)] = Tail {
+            head,
+            issued: issued.cycle,
+            private_destinations: step.in_window.private_destinations.into(),
+            freed_sources: sync_bits(&step.sources).count() as u32,
+        };
+
+        let events = &mut pipeline.memory.events;
+        events.add(Event::RenamedRegisters, step.in_window.renames.into());
+        events.add(Event::HeadCycles, issued.cycle + 1 - at_head.cycle());
+        self.results.forget_before(entered);
+        self.frees.forget_before(entered);
+        self.compare_tags(events, step, &previous, at_head.cycle(), issued);
     }
 }

@@ -29,8 +29,8 @@ use standing::Standing;
 
 use crate::cores::CoreKind;
 use crate::describe::Describer;
+use crate::design::Design;
 use crate::measurement::Scope;
-use crate::setup::Setup;
 use crate::simulator::Simulator;
 use crate::stream::{Batch, BatchEnd, CostCentre};
 use crate::trace::TraceWriter;
@@ -86,12 +86,12 @@ impl Session {
         let fast =
             Options { cache_bytes: given.cache_bytes, ..Options::new(EngineKind::Jit, host, given.model.clone()) };
         let measuring = Options { kind: EngineKind::Epic, measures: true, ..given.clone() };
-        let setup = Setup::new(&measuring.machine, measuring.techniques);
+        let design = Design::new(&measuring.machine, measuring.techniques);
         let trace = request.trace.clone();
         let (standing, trace) = match fs::read(&request.figures) {
             Ok(bytes) => (Standing::unpack(&bytes)?, trace.map(TraceWriter::resume)),
             Err(_) => {
-                let trace = trace.map(|path| TraceWriter::begin(path, &setup, &request.cores)).transpose()?;
+                let trace = trace.map(|path| TraceWriter::begin(path, &design, &request.cores)).transpose()?;
                 (Standing::first(&launch.args, &request), trace)
             }
         };
@@ -99,7 +99,7 @@ impl Session {
         let is_skipping = to_skip > 0;
         launch.engine = if is_skipping { fast.clone() } else { measuring.clone() };
 
-        let simulator = Simulator::new(setup, &request.cores, measurement);
+        let simulator = Simulator::new(design, &request.cores, measurement);
         let spool = Spool::at(request.figures.parent().unwrap_or(&request.figures));
         let [to_skip, to_measure] = [to_skip, to_measure].map(AtomicU64::new);
         Ok(Session(Arc::new(Inner {

@@ -7,11 +7,10 @@ use plait_runtime::interpreter::{IssueOutcome, ObservedRegion, OperationSink};
 use super::Session;
 use super::catalogue::{Catalogue, Entry};
 use super::meter::Meter;
+use crate::describe::PIECE_BYTES;
 use crate::stream::{Batch, BatchEnd, Executed, OpOutcome};
 
 const BATCH_OPERATIONS: usize = 4096;
-/// How many bytes of a repeated string operation one access stands for.
-const PIECE: u64 = 32;
 
 pub struct Recorder {
     session: Session,
@@ -76,7 +75,7 @@ impl OperationSink for Recorder {
     fn repeated(&mut self, op: usize, before: [u64; 2], after: [u64; 2]) {
         let first_piece = self.catalogue.first_piece(self.entry.first_step + op as u32);
         let lengths = [0, 1].map(|pointer| before[pointer].abs_diff(after[pointer]));
-        for offset in (0..lengths[1]).step_by(PIECE as usize) {
+        for offset in (0..lengths[1]).step_by(PIECE_BYTES.into()) {
             for pointer in (0..2).filter(|&pointer| lengths[pointer] > 0) {
                 let address = if before[1] < after[1] { before[pointer] + offset } else { before[pointer] - offset };
                 self.push(Executed { step: first_piece + pointer as u32, outcome: OpOutcome::Done, address });

@@ -9,9 +9,9 @@ use serde::{Deserialize, Serialize};
 
 use super::Request;
 use crate::cores::CoreKind;
+use crate::design::Design;
 use crate::measurement::{Measurement, Scope};
 use crate::report::Report;
-use crate::setup::Setup;
 
 #[derive(Default, Serialize, Deserialize)]
 pub struct Standing {
@@ -44,6 +44,6 @@ impl Report {
     /// From what a session with this engine and these cores has left in [`Request::figures`].
     pub fn of_run(figures: &[u8], engine: &Options, cores: &[CoreKind]) -> io::Result<Report> {
         let Standing { measurement, scope, .. } = Standing::unpack(figures)?;
-        Ok(Report::new(&Setup::new(&engine.machine, engine.techniques), cores, &measurement, scope))
+        Ok(Report::new(&Design::new(&engine.machine, engine.techniques), cores, &measurement, scope))
     }
 }

@@ -231,6 +231,11 @@ impl Memory {
         self.stores[word_of(address) as usize % RECENT_STORES] = (word_of(address), cycle);
     }
 
+    /// When the line at `address` is in the first level, unless it has gone again.
+    pub fn arrival(&mut self, address: u64) -> Option<Timestamp> {
+        self.data.find(address)
+    }
+
     pub fn hit_latency(&self) -> u64 {
         self.data.latency
     }

@@ -10,6 +10,7 @@ use serde::{Serialize, Serializer};
 
 use crate::cause::{Bucket, Cycles};
 use crate::cores::CoreKind;
+use crate::design::{Backend, Design};
 use crate::events::{Event, Events};
 use crate::measurement::{Cost, Measurement, Scope, ThreadCost};
 use crate::setup::Setup;
@@ -27,6 +28,15 @@ const RATES: [(&str, Event, Event); 9] = [
     ("alat_miss", Event::AlatMisses, Event::AlatChecks),
     ("nat_recovery", Event::NatRecoveries, Event::NatChecks),
     ("early_load", Event::EarlyLoads, Event::LabelledLoads),
+];
+
+/// Each is how many entries were in use in the average cycle.
+const OCCUPANCY: [(&str, Event); 5] = [
+    ("heads", Event::HeadCycles),
+    ("scheduler", Event::SchedulerCycles),
+    ("window", Event::WindowCycles),
+    ("load_queue", Event::LoadQueueCycles),
+    ("store_queue", Event::StoreQueueCycles),
 ];
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -50,6 +60,7 @@ impl Format {
 
 pub struct Report {
     setup: Setup,
+    backend: Backend,
     scope: Scope,
     /// There is at least one. Each lists its functions and regions in the same order, by the cycles of the first.
     cores: Vec<CoreReport>,
@@ -63,6 +74,7 @@ struct CoreReport {
     /// Operations for each slot of the bundles that were issued.
     bundle_fill: f64,
     rates: OrderedMap<f64>,
+    occupancy: OrderedMap<f64>,
     events: OrderedMap<u64>,
     threads: Vec<ThreadRow>,
     functions: Vec<Row>,
@@ -171,7 +183,8 @@ fn rows(hotspots: &[Hotspot], core: usize) -> Vec<Row> {
 }
 
 impl Report {
-    pub(crate) fn new(setup: &Setup, cores: &[CoreKind], measurement: &Measurement, scope: Scope) -> Report {
+    pub(crate) fn new(design: &Design, cores: &[CoreKind], measurement: &Measurement, scope: Scope) -> Report {
+        let Design { setup, backend } = design.clone();
         let total = measurement.total();
         let functions = ranked(functions(measurement));
         let regions = ranked(regions(measurement));
@@ -179,9 +192,11 @@ impl Report {
             let events: Events = measurement.events.get(core).cloned().unwrap_or_default();
             let thread =
                 |thread: &ThreadCost| ThreadRow { instructions: thread.instructions, cycles: thread.cycles[core] };
+            let total = Figures::new(&total, core);
             CoreReport {
                 core: kind.name,
-                total: Figures::new(&total, core),
+                occupancy: OrderedMap(OCCUPANCY.map(|(name, sum)| (name, ratio(events[sum], total.cycles))).into()),
+                total,
                 bundle_fill: ratio(events[Event::Operations], events[Event::Bundles] * u64::from(setup.bundle_size)),
                 rates: OrderedMap(RATES.map(|(name, part, whole)| (name, ratio(events[part], events[whole]))).into()),
                 events: OrderedMap(Event::ALL.iter().map(|&event| (event.name(), events[event])).collect()),
@@ -190,7 +205,8 @@ impl Report {
                 regions: rows(&regions, core),
             }
         };
-        Report { setup: setup.clone(), scope, cores: cores.iter().enumerate().map(report).collect() }
+        let cores = cores.iter().enumerate().map(report).collect();
+        Report { setup, backend, scope, cores }
     }
 
     pub fn render(&self, format: Format) -> String {
@@ -211,12 +227,21 @@ impl Report {
             #[serde(flatten)]
             setup: &'a Setup,
             #[serde(flatten)]
+            backend: &'a Backend,
+            #[serde(flatten)]
             first: &'a CoreReport,
             #[serde(skip_serializing_if = "Option::is_none")]
             cores: Option<&'a [CoreReport]>,
         }
         let cores = (self.cores.len() > 1).then_some(&self.cores[..]);
-        let file = File { version: VERSION, scope: &self.scope, setup: &self.setup, first: &self.cores[0], cores };
+        let file = File {
+            version: VERSION,
+            scope: &self.scope,
+            setup: &self.setup,
+            backend: &self.backend,
+            first: &self.cores[0],
+            cores,
+        };
         serde_json::to_string_pretty(&file).expect("a report has only strings for keys") + "\n"
     }
 }

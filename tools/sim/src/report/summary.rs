@@ -2,7 +2,7 @@
 
 use plait_profile::render::grouped;
 
-use super::{CoreReport, RATES, Report, Row, ratio};
+use super::{CoreReport, OCCUPANCY, RATES, Report, Row, ratio};
 use crate::events::Event;
 use crate::measurement::Scope;
 
@@ -107,7 +107,13 @@ impl Report {
                 rates.push(self.line(as_words(name) + " rate", |core| percentage(core.rates.0[rate].1)));
             }
         }
-        let events = Event::ALL[Event::SpeculativeLoads as usize..].iter();
+        for (index, (name, _)) in OCCUPANCY.into_iter().enumerate() {
+            let mean = |core: &CoreReport| core.occupancy.0[index].1;
+            if self.cores.iter().any(|core| mean(core) > 0.0) {
+                rates.push(self.line(as_words(name) + " in use", |core| format!("{:.1}", mean(core))));
+            }
+        }
+        let events = Event::ALL[Event::SpeculativeLoads as usize..Event::HeadCycles as usize].iter();
         let events =
             events.filter_map(|&it| self.count(as_words(it.name()), |core| core.events.0[it as usize].1, Unit::Events));
         [totals, cycles, rates, events.collect()]

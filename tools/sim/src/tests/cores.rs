@@ -5,7 +5,7 @@ use Cause::*;
 use super::*;
 
 fn cores() -> impl Iterator<Item = &'static str> {
-    CoreKind::all().into_iter().map(|kind| kind.name)
+    CoreKind::ALL.iter().map(|kind| kind.name)
 }
 
 #[test]
@@ -87,7 +87,7 @@ fn strands_wait_for_one_another_only_through_the_scoreboard() {
             step.strand = 1;
         }
         arrange(&mut test_loop.steps);
-        test_loop.setup.crossing_latency = 3;
+        test_loop.design.setup.crossing_latency = 3;
         test_loop.round("strands", fresh_line).cycles()
     };
     assert_eq!(arranged(|_| {}), 212.0, "the misses overlap, and the branch follows the second user");

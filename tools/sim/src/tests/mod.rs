@@ -3,16 +3,17 @@
 mod cores;
 mod parts;
 mod traces;
+mod window;
 
 use plait_frontend::ir::{Address, Condition, Exit, Op, Opcode, Operand, Reg, Site, Size, Target, Trace, TraceId};
 use plait_translator::machine::Machine;
-use plait_translator::{Technique, Techniques, Translation, Translator};
+use plait_translator::{Hints, Technique, Techniques, Translation, Translator};
 
 use crate::cause::{Cause, Cycles};
 use crate::cores::CoreKind;
 use crate::describe::Describer;
+use crate::design::Design;
 use crate::measurement::Measurement;
-use crate::setup::Setup;
 use crate::simulator::Simulator;
 use crate::stream::{Batch, BatchEnd, CostCentre, Executed, OpOutcome, Step};
 
@@ -25,6 +26,10 @@ fn load(dst: Reg, base: Reg) -> Op {
 
 fn apply(opcode: Opcode, dst: Reg, source: impl Into<Operand>) -> Op {
     Op::new(opcode, Size::B64).to(dst).a(dst).b(source).flagless()
+}
+
+fn store(base: Reg, value: Reg) -> Op {
+    Op::new(Opcode::Move, Size::B64).to(Operand::Memory).b(value).at(Address::new(base, 0, 8))
 }
 
 fn add(dst: Reg, source: impl Into<Operand>) -> Op {
@@ -46,7 +51,7 @@ fn ended(outcome: OpOutcome) -> Executed {
 
 /// A loop, packed as it stands. Its last step is the branch that closes it.
 struct TestLoop {
-    setup: Setup,
+    design: Design,
     steps: Vec<Step>,
     /// How many rounds fill the caches and train the predictors.
     warm_up: u64,
@@ -55,7 +60,12 @@ struct TestLoop {
 impl TestLoop {
     /// The TLBs are left out unless `settings` put them back.
     fn new(body: &[Op], settings: &[(&str, &str)]) -> TestLoop {
-        let mut machine = Machine::named("itanium2").unwrap();
+        TestLoop::on("itanium2", body, settings)
+    }
+
+    /// For a machine that retires in order, it is cut into strands too.
+    fn on(machine: &str, body: &[Op], settings: &[(&str, &str)]) -> TestLoop {
+        let mut machine = Machine::named(machine).unwrap();
         for (key, value) in [("tlb.l1-entries", "0")].iter().chain(settings) {
             machine.set(key, value).unwrap();
         }
@@ -66,7 +76,12 @@ impl TestLoop {
         code.ops
             .extend(body.iter().copied().chain([Op { exit, ..Op::new(Opcode::Branch(Condition::Equal), Size::B64) }]));
         code.add_trace(Trace { ops: 0..code.ops.len() as u32, guest: Some(0x1000), is_entry: true, weight: 10 });
-        Translator::new(machine.clone(), Techniques::NONE).pack(&mut translation);
+        let mut translator = Translator::new(machine.clone(), Techniques::NONE);
+        if machine.retires_in_order() {
+            translator.optimise(&mut translation, &Hints::default());
+        } else {
+            translator.pack(&mut translation);
+        }
         let techniques = Techniques::NONE.with(Technique::EarlyAddress);
         let mut steps = Describer::new(machine.clone(), techniques).describe(&translation, |_| 0);
         if settings.iter().all(|(key, _)| *key != "early-address.entries") {
@@ -74,7 +89,7 @@ impl TestLoop {
                 step.label.address = Default::default();
             }
         }
-        TestLoop { setup: Setup::new(&machine, techniques), steps, warm_up: 600 }
+        TestLoop { design: Design::new(&machine, techniques), steps, warm_up: 600 }
     }
 
     /// `execute` says what becomes of each operation of the body in each round.
@@ -94,11 +109,15 @@ impl TestLoop {
         }
     }
 
-    fn time(&self, core: &str, mut batch: Batch) -> Cycles {
+    fn measure(&self, core: &str, mut batch: Batch) -> Measurement {
         let mut simulator =
-            Simulator::new(self.setup.clone(), &[CoreKind::named(core).unwrap()], Measurement::default());
+            Simulator::new(self.design.clone(), &[CoreKind::named(core).unwrap()], Measurement::default());
         simulator.feed(0, &mut batch);
-        let measurement = simulator.measurement();
+        simulator.measurement()
+    }
+
+    fn time(&self, core: &str, batch: Batch) -> Cycles {
+        let measurement = self.measure(core, batch);
         let cycles = measurement.total().on_core(0);
         assert_eq!(cycles.iter().sum::<u64>(), measurement.threads[&0].cycles[0], "the causes add up to the clock");
         cycles

@@ -62,7 +62,7 @@ fn deep_recursion_spills_frames_and_outruns_the_return_stack() {
     // 96 registers hold the first function's frame and 11 more. Each of the other 9 takes 8 / 2 cycles, both ways.
     assert_eq!([round.0[Spill as usize], round.0[Fill as usize]], [9.0 * 4.0 / 40.0; 2]);
 
-    test_loop.setup.parts.return_stack = 20;
+    test_loop.design.setup.parts.return_stack = 20;
     let saved = round.0[Mispredict as usize] - test_loop.round("in-order", execute).0[Mispredict as usize];
     assert_eq!((saved * 40.0).round(), (20.0 - 8.0) * 6.0);
 }

@@ -12,10 +12,11 @@ fn random_run(seed: u64, rounds: u64) -> (TestLoop, Batch) {
     let mut random = fastrand::Rng::with_seed(seed);
     let mut op = || {
         let [one, other] = [(); 2].map(|()| Reg::from_index(random.usize(..8)));
-        let store = Op::new(Opcode::Move, Size::B64).to(Operand::Memory).b(one).at(Address::new(other, 0, 8));
-        [load(one, other), add(one, other), apply(Opcode::Multiply, one, other), store][random.usize(..4)]
+        [load(one, other), add(one, other), apply(Opcode::Multiply, one, other), store(other, one)][random.usize(..4)]
     };
-    let test_loop = TestLoop::new(&[(); 12].map(|()| op()), &[("tlb.l1-entries", "4"), ("runahead.queue", "40")]);
+    let machine = ["itanium2", "strands"][seed as usize % 2];
+    let test_loop =
+        TestLoop::on(machine, &[(); 12].map(|()| op()), &[("tlb.l1-entries", "4"), ("runahead.queue", "40")]);
     let mut batch = test_loop.batch(rounds, &|_, _| done(0));
     for op in &mut batch.ops {
         let outcome = op.outcome;
@@ -35,8 +36,8 @@ fn cut(mut whole: Batch, length: usize) -> Vec<Batch> {
     [whole].into_iter().chain(pieces).chain([end]).collect()
 }
 
-fn live(setup: &Setup, batches: Vec<Batch>) -> String {
-    let mut simulator = Simulator::new(setup.clone(), &CoreKind::all(), Measurement::default());
+fn live(design: &Design, batches: Vec<Batch>) -> String {
+    let mut simulator = Simulator::new(design.clone(), CoreKind::ALL, Measurement::default());
     for mut batch in batches {
         simulator.feed(0, &mut batch);
     }
@@ -46,9 +47,9 @@ fn live(setup: &Setup, batches: Vec<Batch>) -> String {
     simulator.report(Scope::default()).render(Format::Json)
 }
 
-fn recorded(setup: &Setup, batches: &[Batch]) -> Vec<u8> {
+fn recorded(design: &Design, batches: &[Batch]) -> Vec<u8> {
     let file = tempfile::NamedTempFile::new().unwrap();
-    let mut writer = TraceWriter::begin(file.path().into(), setup, &CoreKind::all()).unwrap();
+    let mut writer = TraceWriter::begin(file.path().into(), design, CoreKind::ALL).unwrap();
     for batch in batches {
         writer.record(0, batch).unwrap();
     }
@@ -63,18 +64,18 @@ fn replayed(bytes: &[u8]) -> Result<String, TraceError> {
 #[test]
 fn neither_batches_nor_a_trace_file_change_the_figures() {
     for seed in 0..12 {
-        let (TestLoop { setup, .. }, whole) = random_run(seed, 300);
-        let expected = live(&setup, vec![whole.clone()]);
+        let (TestLoop { design, .. }, whole) = random_run(seed, 300);
+        let expected = live(&design, vec![whole.clone()]);
         let batches = cut(whole, 1 + 7 * seed as usize);
-        assert_eq!(replayed(&recorded(&setup, &batches)).unwrap(), expected, "seed {seed}");
-        assert_eq!(live(&setup, batches), expected, "seed {seed}");
+        assert_eq!(replayed(&recorded(&design, &batches)).unwrap(), expected, "seed {seed}");
+        assert_eq!(live(&design, batches), expected, "seed {seed}");
     }
 }
 
 #[test]
 fn every_prefix_is_truncated_and_every_changed_byte_is_noticed() {
-    let (TestLoop { setup, .. }, whole) = random_run(1, 3);
-    let bytes = recorded(&setup, &[whole]);
+    let (TestLoop { design, .. }, whole) = random_run(1, 3);
+    let bytes = recorded(&design, &[whole]);
     let intact = replayed(&bytes).unwrap();
     for position in 0..bytes.len() {
         assert!(matches!(replayed(&bytes[..position]), Err(TraceError::Truncated(_))), "cut at {position}");
@@ -89,7 +90,7 @@ fn every_prefix_is_truncated_and_every_changed_byte_is_noticed() {
 
 #[test]
 fn a_trace_that_names_what_no_machine_has_is_damaged() {
-    let (TestLoop { setup, .. }, whole) = random_run(2, 3);
+    let (TestLoop { design, .. }, whole) = random_run(2, 3);
     let corruptions: [fn(&mut Batch); 4] = [
         |batch| batch.steps[0].units = 0,
         |batch| batch.steps[0].centre = 1,
@@ -99,7 +100,7 @@ fn a_trace_that_names_what_no_machine_has_is_damaged() {
     for corrupt in corruptions {
         let mut batch = whole.clone();
         corrupt(&mut batch);
-        assert!(matches!(replayed(&recorded(&setup, &[batch])), Err(TraceError::Damaged(_))));
+        assert!(matches!(replayed(&recorded(&design, &[batch])), Err(TraceError::Damaged(_))));
     }
 }
 
@@ -117,8 +118,8 @@ fn frames(trace: &[u8]) -> Vec<Vec<u8>> {
 
 #[test]
 fn mutations_behind_a_valid_checksum_are_timed_or_refused() {
-    let (TestLoop { setup, .. }, whole) = random_run(3, 20);
-    let intact = recorded(&setup, &cut(whole, 100));
+    let (TestLoop { design, .. }, whole) = random_run(3, 20);
+    let intact = recorded(&design, &cut(whole, 100));
     let mut random = fastrand::Rng::with_seed(3);
     let mut timed = 0;
     let mut refused = 0;

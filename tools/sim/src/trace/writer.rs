@@ -10,8 +10,8 @@ use plait_runtime::linux::OutputFile;
 use super::codec::Codec;
 use super::{Frame, MAGIC, VERSION};
 use crate::cores::CoreKind;
+use crate::design::Design;
 use crate::measurement::Scope;
-use crate::setup::Setup;
 use crate::stream::{Batch, BatchEnd};
 
 const BUFFER_BYTES: usize = 256 << 10;
@@ -26,11 +26,12 @@ pub struct TraceWriter {
 
 impl TraceWriter {
     /// `path` is that of an [`OutputFile`]. What is there is replaced only once there is something to write.
-    pub fn begin(path: PathBuf, setup: &Setup, cores: &[CoreKind]) -> io::Result<TraceWriter> {
+    pub fn begin(path: PathBuf, design: &Design, cores: &[CoreKind]) -> io::Result<TraceWriter> {
         let mut writer = TraceWriter { is_begun: false, ..TraceWriter::resume(path) };
         writer.unwritten.extend(MAGIC.iter().chain(&VERSION.to_le_bytes()));
         let cores = cores.iter().map(|core| core.name.to_owned()).collect();
-        writer.push(&Frame::Start { setup: Box::new(setup.clone()), cores })?;
+        writer.push(&Frame::Start { setup: Box::new(design.setup.clone()), cores })?;
+        writer.push(&Frame::Backend(Box::new(design.backend.clone())))?;
         Ok(writer)
     }
 
@@ -48,6 +49,9 @@ impl TraceWriter {
         let packed = self.codecs.entry(thread).or_default().pack(batch);
         if batch.then == BatchEnd::End {
             self.codecs.remove(&thread);
+        }
+        if !batch.steps.is_empty() {
+            self.push(&Frame::InWindow(batch.steps.iter().map(|step| step.in_window).collect()))?;
         }
         self.push(&Frame::Batch { thread, batch: Box::new(packed) })?;
         if self.unwritten.len() < BUFFER_BYTES { Ok(()) } else { self.flush() }
