@@ -1,5 +1,6 @@
 //! Draws the study as an SVG: a bar for each mean, a line for its range, and a diamond for the published figure.
 
+use crate::svg::{document, line, text};
 use crate::{ExperimentResult, Section};
 
 const WIDTH: f64 = 860.0;
@@ -11,27 +12,17 @@ const AXIS: [f64; 2] = [0.35, 3.0];
 const TICKS: [f64; 7] = [0.35, 0.5, 0.7, 1.0, 1.5, 2.0, 3.0];
 
 const STYLE: &str =
-    "text { font: 13px sans-serif; fill: #1f2328 } .label { text-anchor: end } .tick { text-anchor: middle }
-.title { font-weight: bold } .grid { stroke: #e3e1da } .range { stroke: #1f2328 } .gain { fill: #6db6bd }
-.loss { fill: #e58c9b } .published { fill: #d9730d }";
+    ".range { stroke: #1f2328 } .gain { fill: #6db6bd } .loss { fill: #e58c9b } .published { fill: #d9730d }";
 
 fn x(speed_up: f64) -> f64 {
     let [least, most] = AXIS;
     (LABELS + (WIDTH - LABELS - 70.0) * (speed_up.clamp(least, most) / least).log(most / least)).round()
 }
 
-fn text(class: &str, x: f64, y: f64, words: &str) -> String {
-    format!(r#"<text class="{class}" x="{x}" y="{}">{words}</text>"#, y + 4.0)
-}
-
 fn bar(class: &str, ends: [f64; 2], y: f64) -> String {
     let left = ends[0].min(ends[1]);
     let width = (ends[0] - ends[1]).abs();
     format!(r#"<rect class="{class}" x="{left}" y="{}" width="{width}" height="14"/>"#, y - 7.0)
-}
-
-fn line(class: &str, [x1, x2]: [f64; 2], [y1, y2]: [f64; 2]) -> String {
-    format!(r#"<path class="{class}" d="M{x1} {y1}L{x2} {y2}"/>"#)
 }
 
 fn diamond(x: f64, y: f64) -> String {
@@ -72,14 +63,5 @@ pub fn draw(sections: &[Section]) -> String {
         diamond(LABELS + 340.0, 16.0) + &text("", LABELS + 352.0, 16.0, "published"),
     ];
     let body: Vec<_> = legend.into_iter().chain(TICKS.iter().map(tick)).chain(rows).collect();
-    format!(
-        r##"<svg xmlns="http://www.w3.org/2000/svg" width="{WIDTH}" height="{y}" viewBox="0 0 {WIDTH} {y}" role="img">
-<title>The speed-up from each technique, core and predictor</title>
-<style>{STYLE}</style>
-<rect width="100%" height="100%" fill="#fff"/>
-{}
-</svg>
-"##,
-        body.join("\n")
-    )
+    document("The speed-up from each technique, core and predictor", [WIDTH, y], STYLE, &body)
 }

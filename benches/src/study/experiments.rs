@@ -78,7 +78,7 @@ fn experiments<const N: usize>(rows: [(&str, Configuration, Configuration, Optio
 pub fn cores() -> Vec<Experiment> {
     let core = |name| configuration(BASE, name, &[]);
     let without = |setting| configuration(BASE, "multipass", &["--set", setting]);
-    let clustered = |name| configuration("strands", name, &[]);
+    let on_strands = |name| configuration("strands", name, &[]);
     experiments([
         ("dependency-bits", baseline(), core("dependency-bits"), Some(1.32)),
         ("runahead", baseline(), core("runahead"), Some(1.10)),
@@ -86,9 +86,16 @@ pub fn cores() -> Vec<Experiment> {
         ("multipass's regrouping", without("multipass.regrouping=off"), core("multipass"), None),
         ("multipass's restart", without("multipass.restart=off"), core("multipass"), Some(1.06)),
         ("out-of-order", baseline(), core("out-of-order"), Some(1.55)),
-        ("strands", baseline(), clustered("strands"), None),
-        ("strands, against in-order on its machine", clustered("in-order"), clustered("strands"), None),
+        ("strands", baseline(), on_strands("strands"), None),
+        ("superscalar, on strands", baseline(), on_strands("superscalar"), None),
+        ("out-of-order, on strands", baseline(), on_strands("out-of-order"), None),
+        ("strands, on strand-tokens", baseline(), configuration("strand-tokens", "strands", &[]), None),
     ])
+}
+
+/// A core on the `strands` machine, with its scheduler's size set by `key`.
+pub fn with_scheduler(core: &'static str, key: &str, size: u32) -> Configuration {
+    configuration("strands", core, &["--set", &format!("{key}={size}")])
 }
 
 pub fn predictors() -> Vec<Experiment> {

@@ -1,7 +1,10 @@
-//! Turns each technique and core on and off under `plait sim`, and makes the table and chart of `docs/simulation.md`.
+//! Turns each technique and core on and off under `plait sim`, and makes the tables and charts of `docs/simulation.md`.
 
 mod chart;
 mod experiments;
+mod scheduler_chart;
+mod schedulers;
+mod svg;
 
 use std::collections::HashMap;
 use std::path::PathBuf;
@@ -33,6 +36,9 @@ struct Arguments {
     /// Also draws the chart, as SVG
     #[arg(long, value_name = "FILE")]
     chart: Option<PathBuf>,
+    /// Also draws speed against the size of the scheduler, as SVG
+    #[arg(long, value_name = "FILE")]
+    scheduler_chart: Option<PathBuf>,
     /// A plait to use, in place of building one
     #[arg(long, value_name = "FILE")]
     plait: Option<PathBuf>,
@@ -47,8 +53,12 @@ struct ExperimentResult {
 
 impl ExperimentResult {
     fn mean(&self) -> f64 {
-        (self.speed_ups.iter().map(|speed_up| speed_up.ln()).sum::<f64>() / self.speed_ups.len() as f64).exp()
+        geometric_mean(&self.speed_ups)
     }
+}
+
+fn geometric_mean(figures: &[f64]) -> f64 {
+    (figures.iter().map(|figure| figure.ln()).sum::<f64>() / figures.len() as f64).exp()
 }
 
 struct Section {
@@ -61,8 +71,8 @@ struct Study {
     plait: String,
     directory: PathBuf,
     programs: Vec<&'static Workload>,
-    /// For each configuration that has been run, the cycles per instruction of each program.
-    known: HashMap<Configuration, Vec<f64>>,
+    /// For each configuration that has been run, the report of each program.
+    known: HashMap<Configuration, Vec<Value>>,
 }
 
 fn main() -> ExitCode {
@@ -94,7 +104,7 @@ impl Study {
             [&[""], &self.programs.iter().map(|it| it.name).collect::<Vec<_>>()[..], &["Mean", "Published"]].concat();
         row(heading.iter().map(|&title| title.to_owned()));
         row(heading.iter().map(|_| "---".to_owned()));
-        let rates = self.costs(&experiments::baseline())?.into_iter().map(|cost| format!("{:.2}", 1.0 / cost));
+        let rates = self.ipcs(&experiments::baseline())?.into_iter().map(|ipc| format!("{ipc:.2}"));
         row(["IPC of in-order itanium2".to_owned()].into_iter().chain(rates).chain([String::new(), String::new()]));
 
         let mut sections = Vec::new();
@@ -107,31 +117,45 @@ impl Study {
             let results = experiments.into_iter().map(|experiment| self.run_experiment(experiment));
             sections.push(Section { title, results: results.collect::<io::Result<_>>()? });
         }
-        if let Some(path) = self.arguments.chart {
+        if let Some(path) = &self.arguments.chart {
             fs::write(path, chart::draw(&sections))?;
+        }
+
+        let curves = schedulers::measure(&mut self)?;
+        println!();
+        schedulers::print(&curves);
+        if let Some(path) = &self.arguments.scheduler_chart {
+            fs::write(path, scheduler_chart::draw(&curves))?;
         }
         Ok(())
     }
 
     /// Also prints its row.
     fn run_experiment(&mut self, Experiment { name, off, on, published }: Experiment) -> io::Result<ExperimentResult> {
-        let speed_ups = self.costs(&off)?.into_iter().zip(self.costs(&on)?).map(|(off, on)| off / on).collect();
-        let result = ExperimentResult { name, speed_ups, published };
+        let result = ExperimentResult { name, speed_ups: self.speed_ups(&off, &on)?, published };
         let figures = result.speed_ups.iter().map(|speed_up| format!("{speed_up:.2}"));
         let summary = [format!("**{:.2}**", result.mean()), published.map(|it| format!("{it:.2}")).unwrap_or_default()];
         row([result.name.clone()].into_iter().chain(figures).chain(summary));
         Ok(result)
     }
 
-    fn costs(&mut self, configuration: &Configuration) -> io::Result<Vec<f64>> {
-        if !self.known.contains_key(configuration) {
-            let costs = self.programs.iter().map(|program| self.cycles_per_instruction(configuration, program));
-            self.known.insert(configuration.clone(), costs.collect::<io::Result<_>>()?);
-        }
-        Ok(self.known[configuration].clone())
+    fn speed_ups(&mut self, off: &Configuration, on: &Configuration) -> io::Result<Vec<f64>> {
+        Ok(self.ipcs(off)?.into_iter().zip(self.ipcs(on)?).map(|(off, on)| on / off).collect())
     }
 
-    fn cycles_per_instruction(&self, configuration: &Configuration, program: &Workload) -> io::Result<f64> {
+    fn ipcs(&mut self, configuration: &Configuration) -> io::Result<Vec<f64>> {
+        Ok(self.reports(configuration)?.iter().map(|report| report["ipc"].as_f64().unwrap_or(f64::NAN)).collect())
+    }
+
+    fn reports(&mut self, configuration: &Configuration) -> io::Result<&[Value]> {
+        if !self.known.contains_key(configuration) {
+            let reports = self.programs.iter().map(|program| self.report(configuration, program));
+            self.known.insert(configuration.clone(), reports.collect::<io::Result<_>>()?);
+        }
+        Ok(&self.known[configuration])
+    }
+
+    fn report(&self, configuration: &Configuration, program: &Workload) -> io::Result<Value> {
         let Arguments { skip, limit, .. } = &self.arguments;
         let mut words = BARE_ENVIRONMENT.to_vec();
         words.extend([&self.plait, "sim", "--machine", configuration.machine, "--core", configuration.core]);
@@ -139,10 +163,14 @@ impl Study {
         words.extend(["--skip", skip, "--limit", limit, "--exit-at-limit", "-o", "report.json", "--"]);
         Runner::new("plait", &words).run(&program.command(&self.directory)?, &self.directory)?;
 
-        let report: Value = serde_json::from_slice(&fs::read(self.directory.join("report.json"))?)?;
-        match (report["cycles"].as_f64(), report["instructions"].as_f64()) {
-            (Some(cycles), Some(instructions)) if report["reached_limit"] == true => Ok(cycles / instructions),
-            _ => Err(io::Error::other(format!("{} ended before the limit", program.name))),
+        let mut report: Value = serde_json::from_slice(&fs::read(self.directory.join("report.json"))?)?;
+        if report["reached_limit"] != true {
+            return Err(io::Error::other(format!("{} ended before the limit", program.name)));
         }
+        // Every report is kept, and these are most of each.
+        for key in ["functions", "regions"] {
+            report[key].take();
+        }
+        Ok(report)
     }
 }
