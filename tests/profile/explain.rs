@@ -30,6 +30,16 @@ fn every_stage_is_shown_for_a_function_or_the_hottest_regions() {
 }
 
 #[test]
+fn strands_that_retire_in_order_show_their_order_tags() {
+    let scratch = Scratch::new();
+    scratch.compile("gcc -xc -O1", SHAPES);
+    let text = scratch.stdout_of("$PLAIT explain --machine strands --function sum --stages strands -- ./program");
+    assert!(["\n  live-ins %", "\n  results ", "\n    #0  "].iter().all(|part| text.contains(part)), "{text}");
+    let page = scratch.stdout_of("$PLAIT profile --machine strands --format html -o page -- ./program && cat page");
+    assert!(page.contains("\"#0 "));
+}
+
+#[test]
 fn a_function_that_never_got_hot_is_still_shown() {
     let script = format!("$PLAIT explain --function in_thread -- {:?}", guest("calls_end_in_every_way"));
     let text = Scratch::new().stdout_of(&script);

@@ -19,7 +19,7 @@ fn count(summary: &str, label: &str) -> u64 {
 #[test]
 fn every_engine_agrees_with_the_cpu() {
     for (seed, engine) in ["jit", "epic", "strand"].into_iter().enumerate() {
-        for machine in ["host", "itanium2"] {
+        for machine in ["host", "itanium2", "strands"] {
             let summary =
                 agreeing(&format!("--cases 2048 --cpu max --seed {seed} --engine {engine} --machine {machine}"));
             assert_eq!(count(&summary, "cases agree"), 2048);

@@ -38,6 +38,11 @@ fn on_the_strand_engine() {
 }
 
 #[test]
+fn on_the_strand_engine_with_a_window() {
+    all_match_native(&["--engine=strand", "--machine=strands", "--seed=7"]);
+}
+
+#[test]
 fn while_observed_and_short_of_cache() {
     all_match_native(&["--stats=/dev/null", "--code-cache=4M"]);
 }

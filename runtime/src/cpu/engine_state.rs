@@ -80,7 +80,7 @@ pub struct InterpreterState {
 pub struct WindowCounts {
     /// Operations that issued before an older trace had retired.
     pub overlapped_operations: u64,
-    /// Loads that had passed a store to the same bytes.
+    /// Loads that had passed a store to the same bytes, or whose bytes had changed by the time that they retired.
     pub replayed_loads: u64,
     /// Operations that were launched and then thrown away.
     pub squashed_operations: u64,

@@ -64,7 +64,7 @@ fn a_converted_branch_still_counts_the_instructions_of_the_way_that_it_went() {
 #[test]
 fn independent_misses_overlap_on_the_cores_that_look_ahead_but_a_chain_of_them_cannot() {
     let [gather, chase] = ["gather", "chase"].map(|kernel| cycles(&[], kernel, BEYOND_THE_CACHES));
-    for core in ["--core=runahead", "--core=multipass", "--core=strands"] {
+    for core in ["--core=runahead", "--core=multipass", "--core=strands", "--core=superscalar"] {
         let gains = [
             gather / cycles(&[core], "gather", BEYOND_THE_CACHES),
             chase / cycles(&[core], "chase", BEYOND_THE_CACHES),

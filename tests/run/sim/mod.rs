@@ -2,6 +2,7 @@
 
 mod kernels;
 mod runs;
+mod strands;
 
 use std::process::Command;
 
