@@ -25,6 +25,7 @@ use crate::tier::Chaining;
 const COUNTER_SHARE: usize = 16;
 
 /// Makes translations ready to run, without the dispatcher's lock.
+#[allow(clippy::large_enum_variant, reason = "a process has only one")]
 pub enum CodeGenerator {
     /// The JIT's code depends on where it goes, so threads take turns at this last stage.
     Jit(Mutex<Encoder>, Machine),
