@@ -10,6 +10,7 @@
 //! | [`host`] | The JIT, and all else that is written in the host's instructions |
 //! | [`assists`] | `cpuid`, `xsave` and the other instructions that are completed in Rust |
 //! | [`interpreter`] | The EPIC core and the strand engine |
+//! | [`disk_cache`] | Keeps the JIT's code from one process to the next |
 //! | [`dispatcher`] | Finds, makes and drops translations, and runs them |
 //! | [`linux`] | The loader, system calls, signals and threads, and the [`Tool`](linux::Tool) that watches them |
 //! | [`call_graph`] | A tool: the part of the profiler that follows calls |
@@ -18,6 +19,7 @@ pub mod assists;
 pub mod call_graph;
 mod compat;
 pub mod cpu;
+pub mod disk_cache;
 pub mod dispatcher;
 pub mod host;
 pub mod interpreter;

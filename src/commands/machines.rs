@@ -37,7 +37,7 @@ impl Machines {
 
 fn summary(machines: impl IntoIterator<Item = Machine>) -> String {
     let row = |[name, width, units, clusters, description]: [&str; 5]| {
-        format!("{name:<9} {width:>5} {units:>5} {clusters:>8}  {description}\n")
+        format!("{name:<13} {width:>5} {units:>5} {clusters:>8}  {description}\n")
     };
     machines.into_iter().fold(row(["NAME", "WIDTH", "UNITS", "CLUSTERS", "DESCRIPTION"]), |table, machine| {
         let [width, units, clusters] =

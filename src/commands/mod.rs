@@ -1,6 +1,7 @@
 //! The subcommands, one to a file.
 
 mod asm;
+mod cache;
 mod compare;
 mod counted;
 mod diff;
@@ -36,6 +37,7 @@ enum Command {
     Sim(sim::Sim),
     Asm(asm::Asm),
     Machines(machines::Machines),
+    Cache(cache::Cache),
     Completions(manual::Completions),
     Manual(manual::Manual),
 }
@@ -54,6 +56,7 @@ impl Cli {
             Command::Sim(command) => command.execute(),
             Command::Asm(command) => command.execute(),
             Command::Machines(command) => command.execute(),
+            Command::Cache(command) => command.execute(),
             Command::Completions(command) => command.execute(),
             Command::Manual(command) => command.execute(),
         }

@@ -6,10 +6,12 @@ use std::sync::Arc;
 use clap::Args;
 use plait_debug::Debugger;
 use plait_perf_map::PerfMap;
+use plait_runtime::disk_cache::DiskCache;
 use plait_runtime::dispatcher::EngineKind;
 use plait_runtime::linux::{StatsFile, Strace, Tools};
 
 use super::Failure;
+use super::cache::CacheOptions;
 use plait_tool::command_line::{EngineOptions, GuestOptions, STDERR, number};
 
 /// Runs a program under translation
@@ -29,6 +31,8 @@ pub struct Run {
     #[arg(long)]
     perf_map: bool,
     #[command(flatten)]
+    cache: CacheOptions,
+    #[command(flatten)]
     guest: GuestOptions,
     #[command(flatten)]
     engine: EngineOptions,
@@ -38,6 +42,11 @@ impl Run {
     pub fn execute(self) -> Result<i32, Failure> {
         let mut launch = self.guest.launch_as("run", &self.engine)?;
         launch.engine.measures = self.stats.is_some();
+        let cache = if self.guest.allows_disk_cache() { self.cache.resolve()? } else { None };
+        if cache.is_none() && self.guest.allows_disk_cache() {
+            // The guest may give its children another environment.
+            launch.relaunch.push(format!("--{}", DiskCache::NONE_OPTION).into());
+        }
         let files = || self.guest.files(&launch, &self.engine);
         if self.strace {
             files()?.output(STDERR)?;
@@ -63,6 +72,6 @@ impl Run {
             }
             tools = tools.with(Arc::new(PerfMap::create(&launch).map_err(Failure::own)?));
         }
-        Err(launch.start(tools).into())
+        Err(launch.start_cached(tools, cache).into())
     }
 }

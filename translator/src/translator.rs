@@ -11,7 +11,7 @@ use crate::rewrite::rewrite;
 use crate::schedule::{Automata, Bundling, Scheduler};
 use crate::strand::{self, Accumulators, Chains, Cutter, Synchroniser, TraceStrands, allocate_private_registers};
 use crate::x87::fold_exchanges;
-use crate::{Hints, PassCounts, Technique, Techniques, Translation, streams};
+use crate::{Hints, Pass, PassCounts, Technique, Techniques, Translation, streams};
 
 /// Translates regions for one machine. It keeps its buffers from one region to the next.
 #[derive(Clone)]
@@ -118,6 +118,13 @@ impl Translator {
     /// What the optimiser did to the latest hot region.
     pub fn pass_counts(&self) -> PassCounts {
         self.pass_counts
+    }
+
+    /// Whether the latest hot region kept the operations that it was formed with. If not, it may count on the values of its
+    /// addresses, and on its [`Hints`].
+    pub fn has_kept_operations(&self) -> bool {
+        let has_optimised = self.techniques.optimise_for(&self.machine) && self.pass_counts[Pass::CostModel] == 0;
+        self.keeps_order() && !has_optimised
     }
 
     fn keeps_order(&self) -> bool {

@@ -1,6 +1,6 @@
 //! Decodes and lifts instructions up to the first that can transfer control.
 
-use iced_x86::{Decoder, DecoderError, DecoderOptions, Instruction};
+use iced_x86::{Code, Decoder, DecoderError, DecoderOptions, Instruction, OpKind, Register};
 use smallvec::SmallVec;
 
 use super::GuestCode;
@@ -117,6 +117,7 @@ impl Block {
                 } else {
                     lift_with(&instruction, options, repeats, region);
                     lifted(bytes);
+                    fixed_value(&instruction).into_iter().for_each(|value| code.note_fixed_value(value));
                 }
                 let transfer =
                     region.ops[first..].last().filter(|last| last.effect() == Effect::Control).map(|last| last.opcode);
@@ -148,6 +149,17 @@ impl Block {
         region.ops.push(Op { site, ..Op::new(Opcode::Move, Size::B64).to(Reg::ARGUMENT).b(missing as i64) });
         raise(address, Event::FetchFault, region);
         Block { instructions, falls_to: None }
+    }
+}
+
+/// What [`GuestCode::note_fixed_value`] is told.
+fn fixed_value(instruction: &Instruction) -> Option<u64> {
+    match instruction.memory_base() {
+        Register::None if instruction.op1_kind() == OpKind::Immediate64 => Some(instruction.immediate64()),
+        Register::None if instruction.memory_displ_size() == 8 => Some(instruction.memory_displacement64()),
+        Register::EIP => Some(instruction.ip()),
+        Register::RIP if matches!(instruction.code(), Code::Lea_r16_m | Code::Lea_r32_m) => Some(instruction.ip()),
+        _ => None,
     }
 }
 

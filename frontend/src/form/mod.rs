@@ -55,6 +55,10 @@ pub trait GuestCode {
         false
     }
 
+    /// Is told of each 64-bit constant in an instruction, and each address relative to one that is cut short. In the IR,
+    /// neither can be told from an address that moves with the code.
+    fn note_fixed_value(&mut self, _value: u64) {}
+
     /// Present if a tool adds to the code.
     fn instrumenter(&mut self) -> Option<&mut dyn Instrumenter> {
         None

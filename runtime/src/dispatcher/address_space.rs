@@ -33,6 +33,7 @@ impl AddressSpace<'_> {
     }
 
     pub fn protected(&mut self, range: Range<u64>, protection: i32) {
+        self.uncache(&range);
         let TranslationCache { pages, map, stats, .. } = &mut *self.cache;
         stats.invalidations += pages.reprotect(range.clone(), protection, map);
         self.set_protection(range.clone(), protection);
@@ -55,14 +56,14 @@ impl AddressSpace<'_> {
 
     /// The contents were replaced.
     pub fn changed(&mut self, range: Range<u64>) {
-        self.cache.invalidate(range.clone());
+        self.invalidate(&range);
         self.announce(range, Remap::Changed);
     }
 
     /// The kernel may change `range` at any time, so code from it must check its own bytes.
     pub fn expect_changes(&mut self, range: Range<u64>) {
         self.cache.release_for_write(range.clone());
-        self.cache.invalidate(range.clone());
+        self.invalidate(&range);
         self.cache.pages.shared.set(range, Some(()));
     }
 
@@ -101,12 +102,18 @@ impl AddressSpace<'_> {
     /// This is the child of a `fork`, so the other threads are gone.
     pub fn forked(&mut self) {
         self.cache.pages.protection.writers.clear();
+        self.cache.recordings.forget_fragments();
         self.running.forget();
         self.cache.paused = Paused::None;
     }
 
-    fn set_mapping(&mut self, range: Range<u64>, protection: i32, shared: bool) {
+    fn invalidate(&mut self, range: &Range<u64>) {
+        self.uncache(range);
         self.cache.invalidate(range.clone());
+    }
+
+    fn set_mapping(&mut self, range: Range<u64>, protection: i32, shared: bool) {
+        self.invalidate(&range);
         self.cache.pages.forget(range.clone());
         self.set_protection(range.clone(), protection);
         self.cache.pages.shared.set(range, shared.then_some(()));

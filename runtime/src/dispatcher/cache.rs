@@ -11,6 +11,7 @@ use super::code_map::{CodeMap, RegionId};
 use super::code_pages::CodePages;
 use super::engines::CodeStore;
 use super::hooks::{Configuration, Hooks};
+use super::recordings::Recordings;
 use super::shortcuts::MapVersion;
 use super::versions::Versions;
 use super::{Options, Stats};
@@ -33,6 +34,7 @@ pub struct TranslationCache {
     pub map: CodeMap,
     pub pages: CodePages,
     pub versions: Versions,
+    pub recordings: Recordings,
     /// The latest address for which an indirect jump has found no code at all. Its translation gets a stub of its own.
     pub missed_target: Option<u64>,
     pub hints: Hints,
@@ -51,6 +53,7 @@ impl TranslationCache {
             tools,
             pages: CodePages::default(),
             versions: Versions::default(),
+            recordings: Recordings::default(),
             missed_target: None,
             hints: Hints::default(),
             stats: Stats::default(),
@@ -67,6 +70,7 @@ impl TranslationCache {
     /// Drops every translation. The next will be made with `options`, and for what the tools then need.
     pub fn reconfigure(&mut self, options: Options) {
         self.next_options = Some(Box::new(options));
+        self.recordings.end();
         self.map.retire_all();
     }
 
@@ -80,6 +84,9 @@ impl TranslationCache {
     pub fn learn_from(&mut self, reason: ExitReason, address: u64) -> bool {
         self.stats.dispatcher_exits.count(reason);
         match reason {
+            ExitReason::Next => {
+                self.map.store.code_cache_mut().into_iter().for_each(|code| code.link_to_image(address))
+            }
             ExitReason::Indirect if self.map.find(address, Tier::Cold).is_none() => self.missed_target = Some(address),
             ExitReason::Indirect => self.map.store.add_indirect_target(address),
             ExitReason::Event { event: Event::Hot, .. } => return !self.map.is_optimised(address),

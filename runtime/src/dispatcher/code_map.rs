@@ -7,6 +7,7 @@ use std::sync::atomic::Ordering::{Relaxed, Release};
 use super::engines::{CodeGenerator, CodeStore, CompiledRegion, Entry, GeneratedCode};
 use super::shortcuts::MapVersion;
 use super::targets;
+use crate::host::CachedEntry;
 use crate::memory::AddressMap;
 use crate::tier::{Chaining, Tier};
 
@@ -88,7 +89,20 @@ impl CodeMap {
     /// The code for `address`. Unless one instruction is wanted, it may be of any tier.
     #[inline]
     pub fn find(&self, address: u64, tier: Tier) -> Option<Entry> {
-        self.entry_ref(address, tier).map(|entry| self.entry(entry))
+        let cached = || {
+            let entry = self.cached_entry(address).filter(|_| tier != Tier::Step)?;
+            Some(Entry::Jit(self.store.code_cache()?.entry(entry.address)))
+        };
+        self.entry_ref(address, tier).map(|entry| self.entry(entry)).or_else(cached)
+    }
+
+    #[inline]
+    pub fn cached_entry(&self, address: u64) -> Option<CachedEntry> {
+        self.store.image_for(address)?.entry(address)
+    }
+
+    fn has_code(&self, address: u64, tier: Tier) -> bool {
+        self.entry_ref(address, tier).is_some() || tier != Tier::Step && self.cached_entry(address).is_some()
     }
 
     #[inline]
@@ -108,13 +122,19 @@ impl CodeMap {
 
     /// Whether some hot region can be entered at `address`.
     pub fn is_optimised(&self, address: u64) -> bool {
-        self.entry_ref(address, Tier::Hot).is_some_and(|entry| entry.tier == Tier::Hot)
+        let own = self.entry_ref(address, Tier::Hot).map(|entry| entry.tier);
+        own.or_else(|| Some(self.cached_entry(address)?.tier)) == Some(Tier::Hot)
     }
 
     /// How often the cold block at `address` has been entered.
     pub fn count(&self, address: u64) -> u32 {
-        let Some(counter) = self.blocks.get(&address).and_then(|block| block.counter) else { return 0 };
-        let left = self.store.counters()[counter as usize].load(Relaxed);
+        let left = match self.blocks.get(&address).and_then(|block| block.counter) {
+            Some(index) => self.store.counters()[index as usize].load(Relaxed),
+            None => match self.store.image_for(address) {
+                Some(image) if image.entry(address).is_some_and(|entry| entry.tier == Tier::Hot) => u32::MAX,
+                image => image.and_then(|it| it.counter(address)).map_or(self.hot_threshold, |it| it.load(Relaxed)),
+            },
+        };
         // One that has run out has wrapped round.
         self.hot_threshold.checked_sub(left).unwrap_or(self.hot_threshold + 1)
     }
@@ -131,7 +151,7 @@ impl CodeMap {
 
     /// Starts the counter of a block that has no translation, and so may be translated ahead.
     pub fn counter_for_new_block(&mut self, address: u64) -> Option<Counter> {
-        if self.entry_ref(address, Tier::Cold).is_some() {
+        if self.has_code(address, Tier::Cold) {
             return None;
         }
         self.restart_counter(address).inspect(|&counter| self.assign_counter(address, counter))
@@ -159,7 +179,8 @@ impl CodeMap {
     }
 
     pub fn likely_target(&self, address: u64) -> Option<u64> {
-        targets::likely_target(&self.store.counters()[*self.histories.get(&address)? as usize..])
+        let own = self.histories.get(&address).map(|&first| &self.store.counters()[first as usize..]);
+        targets::likely_target(own.or_else(|| self.store.image_for(address)?.history(address))?)
     }
 
     pub fn set_word(&self, word: Counter, value: u32) {
@@ -182,7 +203,7 @@ impl CodeMap {
     pub fn is_wanted(&self, region: RegionId, head: u64) -> bool {
         match self.regions[region.0 as usize] {
             RegionState::Reserved(Tier::Hot) => !self.is_optimised(head),
-            RegionState::Reserved(tier) => self.entry_ref(head, tier).is_none(),
+            RegionState::Reserved(tier) => !self.has_code(head, tier),
             RegionState::Installed(_) | RegionState::Retired => false,
         }
     }
@@ -269,6 +290,17 @@ impl CodeMap {
 
     pub fn retire_all(&mut self) {
         self.retire_if(|_| true);
+        self.retire_images(&(0..u64::MAX), || true);
+    }
+
+    /// Gives up the images that have code for any of `range`. `may_be_running` is asked once no thread can enter them.
+    pub fn retire_images(&mut self, range: &Range<u64>, may_be_running: impl FnOnce() -> bool) {
+        if let Some(code) = self.store.code_cache_mut()
+            && code.retire_images(range)
+        {
+            self.version.advance();
+            if may_be_running() { code.trap_in_retired_images() } else { code.unmap_retired_images() }
+        }
     }
 
     pub fn retire_if(&mut self, is_unwanted: impl Fn(Tier) -> bool) {

@@ -3,7 +3,6 @@
 //! A translation reserves its region, is made without the dispatcher's lock, and is installed unless its code has changed
 //! or another thread has been quicker.
 
-use std::cell::Cell;
 use std::ops::Range;
 use std::sync::{Arc, Mutex};
 use std::time::Instant;
@@ -18,10 +17,10 @@ use super::code_map::{Counter, RegionId};
 use super::counts::ProcessCounts;
 use super::engines::{CodeGenerator, GeneratedCode};
 use super::hooks::{Configuration, Needs, TranslatedRegion};
-use super::reader::{LiveCounts, Reader};
+use super::reader::{LiveCounts, Reader, bytes_used};
 use super::stats::Measured;
 use super::targets;
-use crate::host::{RegionOptions, count_instructions, has_only_sse};
+use crate::host::{ObjectLayout, RegionOptions, Source, Words, count_instructions, has_only_sse};
 use crate::interpreter::ObservedRegion;
 use crate::lock;
 use crate::memory::page_of;
@@ -71,10 +70,18 @@ struct Job<'a> {
     options: RegionOptions,
     /// For a cold block.
     counter: Option<Counter>,
-    /// Known once the region has been formed.
-    has_only_sse: Cell<bool>,
+    /// Present for as long as the region may be recorded for the cache on disk.
+    recorded: Option<Recorded>,
     vdso: Range<u64>,
     started: Option<Instant>,
+}
+
+/// What a region's fragment is made from, beside its code.
+struct Recorded {
+    object: ObjectLayout,
+    neighbourhood: Range<u64>,
+    bytes: Vec<Range<u64>>,
+    words: Vec<Words>,
 }
 
 impl Compiler {
@@ -92,7 +99,7 @@ impl Compiler {
     ) -> Result<(), CacheFull> {
         let options = &self.configuration.options;
         let started = options.measures.then(Instant::now);
-        let job = {
+        let mut job = {
             let mut locked = lock(cache);
             if locked.needs_flush() {
                 return Err(CacheFull);
@@ -102,6 +109,16 @@ impl Compiler {
                 Tier::Hot => locked.map.store.is_indirect_target(head),
                 Tier::Cold | Tier::Step => locked.missed_target == Some(head),
             };
+            // A block that its image has, and that is translated again, has nothing to add to it.
+            let is_new =
+                || tier == Tier::Hot || locked.map.store.image_for(head).is_none_or(|it| it.counter(head).is_none());
+            let object = locked.recordings.object_at(head).filter(|_| tier != Tier::Step && is_new());
+            let recorded = object.zip(locked.map.store.code_cache()).map(|(object, code)| Recorded {
+                object: object.clone(),
+                neighbourhood: code.neighbourhood(),
+                bytes: Vec::new(),
+                words: Vec::new(),
+            });
             Job {
                 compiler: self,
                 cache,
@@ -110,7 +127,7 @@ impl Compiler {
                 region: locked.map.reserve(tier),
                 options: RegionOptions { chaining, is_indirect_target, ..RegionOptions::unchained(tier) },
                 counter: if tier == Tier::Cold { locked.map.restart_counter(head) } else { None },
-                has_only_sse: Cell::new(false),
+                recorded,
                 vdso: locked.pages.vdso.clone(),
                 started,
             }
@@ -136,9 +153,10 @@ impl Compiler {
 }
 
 impl Job<'_> {
-    fn run(&self, workspace: &mut Workspace) {
+    fn run(&mut self, workspace: &mut Workspace) {
         let Workspace { builder, translator, translation, lifted } = workspace;
-        let configuration = &*self.compiler.configuration;
+        let compiler = self.compiler;
+        let configuration = &*compiler.configuration;
         let tier = self.options.tier;
         let reads_kernel_data = self.form(builder, &mut translation.code);
         let instructions = translation.code.instruction_count();
@@ -170,6 +188,9 @@ impl Job<'_> {
             hooks.rewrite(lifted, &hints, translation, tier);
         }
 
+        self.recorded.take_if(|_| tier == Tier::Hot && !translator.has_kept_operations());
+        self.options.is_movable = self.recorded.is_some();
+
         let observed = || Some(Box::new(ObservedRegion::new(translation, instruction_map?, &hints.samples, tier)));
         let code = self.generate(translation, observed);
         let measured = self.started.zip(code.as_ref()).map(|(started, code)| Measured {
@@ -193,7 +214,7 @@ impl Job<'_> {
     }
 
     /// Lifts and instruments the region. Says whether it reads data that the kernel changes.
-    fn form(&self, builder: &mut RegionBuilder, region: &mut Region) -> bool {
+    fn form(&mut self, builder: &mut RegionBuilder, region: &mut Region) -> bool {
         let mut code = Reader {
             cache: self.cache,
             counts: self.counts,
@@ -204,26 +225,51 @@ impl Job<'_> {
             volatile_pages: Vec::new(),
             gates: Vec::new(),
             reads_kernel_data: false,
+            neighbourhood: self.recorded.as_ref().map_or(0..0, |recorded| recorded.neighbourhood.clone()),
+            is_tied_to_addresses: false,
         };
         match self.options.tier {
             Tier::Step => builder.step(&mut code, self.head, region),
             Tier::Cold => {
                 builder.block(&mut code, self.head, self.counter.map(|it| it.host_address), region);
+                self.counter
+                    .into_iter()
+                    .for_each(|counter| self.note_words(Words::counter(self.head, counter.host_address)));
                 self.keep_target_history(region);
                 self.translate_ahead(builder, &mut code, region);
             }
             Tier::Hot => {
-                let counts = LiveCounts { cache: self.cache, guards_targets: code.configuration.guards_targets() };
+                let guarded_targets = match &self.recorded {
+                    _ if !code.configuration.guards_targets() => 0..0,
+                    // Other objects lie elsewhere in the next process.
+                    Some(recorded) => recorded.object.text.clone(),
+                    None => 0..u64::MAX,
+                };
+                let counts = LiveCounts { cache: self.cache, guarded_targets };
                 builder.region(&mut code, &counts, self.head, region)
             }
         }
         code.finish(region);
-        self.has_only_sse.set(self.options.tier == Tier::Hot && has_only_sse(region));
+        self.options.has_only_sse = self.options.tier == Tier::Hot && has_only_sse(region);
+        self.recorded = self.recorded.take().and_then(|recorded| {
+            let bytes = bytes_used(region).filter(|_| code.has_only_watched_pages() && !code.is_tied_to_addresses)?;
+            let text = &recorded.object.text;
+            bytes
+                .iter()
+                .all(|it| text.start <= it.start && it.end <= text.end)
+                .then_some(Recorded { bytes, ..recorded })
+        });
         code.reads_kernel_data
     }
 
+    fn note_words(&mut self, words: Words) {
+        if let Some(recorded) = &mut self.recorded {
+            recorded.words.push(words);
+        }
+    }
+
     /// Adds the blocks that follow a cold one, for as long as they are likely to run and have no translation.
-    fn translate_ahead(&self, builder: &RegionBuilder, code: &mut Reader, region: &mut Region) {
+    fn translate_ahead(&mut self, builder: &RegionBuilder, code: &mut Reader, region: &mut Region) {
         let mut branches = 0;
         while code.configuration.translates_ahead() && code.has_only_watched_pages() && region.ops.len() < MAX_AHEAD {
             let Some(next) = NextBlock::of(region).filter(|next| page_of(next.address) == page_of(self.head)) else {
@@ -235,16 +281,17 @@ impl Job<'_> {
             }
             let Some(counter) = lock(self.cache).map.counter_for_new_block(next.address) else { break };
             builder.add_block(code, next, counter.host_address, region);
+            self.note_words(Words::counter(next.address, counter.host_address));
             self.keep_target_history(region);
         }
     }
 
-    fn keep_target_history(&self, block: &mut Region) {
+    fn keep_target_history(&mut self, block: &mut Region) {
         let jump = targets::unknown_jump(block).filter(|_| self.compiler.configuration.guards_targets());
-        let jump = jump.map(|jump| block[jump.site].address);
-        if let Some(history) = jump.and_then(|address| lock(self.cache).map.history_of(address)) {
-            targets::keep_history(block, history);
-        }
+        let Some(address) = jump.map(|jump| block[jump.site].address) else { return };
+        let Some(history) = lock(self.cache).map.history_of(address) else { return };
+        targets::keep_history(block, history);
+        self.note_words(Words::history(address, history, targets::HISTORY_WORDS));
     }
 
     /// What a region comes to in all its forms. An engine needs only some, so this translates a copy, which never runs.
@@ -285,8 +332,7 @@ impl Job<'_> {
         let mut paths = None;
         let slot = &mut paths;
         let begin_paths = move || counts_paths.then(move || slot.insert(lock(self.counts).paths.continuation()));
-        let options = RegionOptions { has_only_sse: self.has_only_sse.get(), ..self.options };
-        let code = generator.generate(translation, options, observed, begin_paths)?;
+        let code = generator.generate(translation, self.options, observed, begin_paths)?;
         // No other thread can have added paths, since this one still has its turn at the JIT.
         if let Some(paths) = paths {
             lock(self.counts).paths.append(paths);
@@ -310,6 +356,9 @@ impl Job<'_> {
         };
         if let Some(measured) = measured {
             cache.stats.add_translation(tier, measured);
+        }
+        if let (Some(Recorded { object, bytes, words, .. }), GeneratedCode::Jit(encoder, _)) = (&self.recorded, &code) {
+            cache.recordings.add(encoder, &Source { object, tier, bytes, words });
         }
         if let Some(counter) = self.counter {
             cache.map.assign_counter(self.head, counter);

@@ -12,7 +12,7 @@ use super::hooks::Configuration;
 use super::{EngineKind, Needs};
 use crate::cpu::{Cpu, ExitReason, Paths};
 use crate::host::{
-    self, CacheAccess, ClockUse, CodeCache, Encoder, InstalledCode, JitEntry, JitOptions, RegionOptions,
+    self, CacheAccess, ClockUse, CodeCache, Encoder, Image, InstalledCode, JitEntry, JitOptions, RegionOptions,
 };
 use crate::interpreter::{
     EntryHandle, EntryPoint, Fallback, InterpretedRegion, Interpreter, InterpreterCache, ObservedRegion, RunObserved,
@@ -148,6 +148,19 @@ impl CodeStore {
             CodeStore::Jit { cache, .. } => Some(cache),
             CodeStore::Interpreter { .. } => None,
         }
+    }
+
+    pub fn code_cache_mut(&mut self) -> Option<&mut CodeCache> {
+        match self {
+            CodeStore::Jit { cache, .. } => Some(cache),
+            CodeStore::Interpreter { .. } => None,
+        }
+    }
+
+    /// The image that has the cached code for a guest address.
+    #[inline]
+    pub fn image_for(&self, guest: u64) -> Option<&Image> {
+        self.code_cache()?.image_for(guest)
     }
 
     /// For a thread that is [deoptimising](crate::cpu::JitState::deoptimising) at that host address.

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use plait_frontend::form::InstructionMap;
 use plait_frontend::instrument::Block;
 use plait_frontend::ir::Region;
-use plait_translator::{Hints, Pass, Technique, Translation};
+use plait_translator::{Hints, Pass, Technique, Techniques, Translation};
 
 use super::{EngineKind, Options};
 use crate::cpu::{Cpu, ExitReason, Locals, Record};
@@ -141,6 +141,11 @@ pub(super) struct Configuration {
     pub needs: Needs,
 }
 
+/// Whether cold code is made to sample the values that it sees.
+pub(super) fn samples_values(techniques: Techniques) -> bool {
+    techniques.has(Technique::ValuePrediction) || techniques.has(Technique::WidthPacking)
+}
+
 impl Configuration {
     pub fn new(options: Options, tools: &[Arc<dyn Hooks>]) -> Configuration {
         let all = tools.iter().cloned().chain(crate::compat::hooks_for_deprecated_fields(&options));
@@ -167,7 +172,7 @@ impl Configuration {
     }
 
     pub fn samples_values(&self) -> bool {
-        [Technique::ValuePrediction, Technique::WidthPacking].iter().any(|&it| self.options.techniques.has(it))
+        samples_values(self.options.techniques)
     }
 
     /// Whether hot regions guard the likely targets of indirect jumps. Tools follow the jumps as the guest has them.

@@ -23,6 +23,7 @@ mod gates;
 mod hooks;
 mod options;
 mod reader;
+mod recordings;
 mod run;
 mod running;
 mod settle;
@@ -54,6 +55,7 @@ use hooks::Configuration;
 pub(crate) use hooks::Hooks;
 pub use hooks::{Needs, Remap, TranslatedRegion};
 pub use options::{EngineKind, Options};
+pub(crate) use recordings::recordable;
 pub use run::{RegionExit, StopReason};
 use running::{Running, RunningThreads};
 pub use settle::Pause;
@@ -208,6 +210,7 @@ impl Dispatcher {
             }
         }
         cache.map.clear(&compiler.generator);
+        cache.recordings.close(&(0..u64::MAX));
         cache.pages.forget_regions();
         cache.versions = Default::default();
         cache.hints.samples = Samples::default();

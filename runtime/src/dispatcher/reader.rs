@@ -33,6 +33,10 @@ pub struct Reader<'a> {
     pub gates: Vec<(u64, u64)>,
     /// Whether it has read the vDSO, whose data the kernel changes from other processors.
     pub reads_kernel_data: bool,
+    /// The values that the JIT would take for addresses, if the region is to be recorded.
+    pub neighbourhood: Range<u64>,
+    /// Whether an instruction has such a value, which would not move with its object.
+    pub is_tied_to_addresses: bool,
 }
 
 impl Reader<'_> {
@@ -59,7 +63,7 @@ impl Reader<'_> {
 }
 
 /// None if the region refuses an instruction, since it may then depend on bytes that no site covers.
-fn bytes_used(region: &Region) -> Option<Vec<Range<u64>>> {
+pub fn bytes_used(region: &Region) -> Option<Vec<Range<u64>>> {
     use Event::*;
     let is_refusal = |exit: ExitId| {
         matches!(region[exit].target, Target::Event(Breakpoint | FetchFault | GeneralProtection | InvalidOpcode))
@@ -117,6 +121,10 @@ impl GuestCode for Reader<'_> {
         self.vdso.contains(&address).then(host::features)
     }
 
+    fn note_fixed_value(&mut self, value: u64) {
+        self.is_tied_to_addresses |= self.neighbourhood.contains(&value);
+    }
+
     /// A call is a breakpoint too: the dispatcher makes it, and then steps past.
     #[inline]
     fn stops_before(&self, address: u64, bytes: &[u8]) -> bool {
@@ -169,7 +177,8 @@ impl Instrumenter for Reader<'_> {
 
 pub struct LiveCounts<'a> {
     pub cache: &'a Mutex<TranslationCache>,
-    pub guards_targets: bool,
+    /// The targets that may be guarded.
+    pub guarded_targets: Range<u64>,
 }
 
 impl BlockCounts for LiveCounts<'_> {
@@ -182,10 +191,11 @@ impl BlockCounts for LiveCounts<'_> {
     }
 
     fn likely_target(&self, address: u64, slot: Option<u64>) -> Option<u64> {
-        match slot {
-            _ if !self.guards_targets => None,
+        let target = match slot {
+            _ if self.guarded_targets.is_empty() => None,
             Some(slot) => access::load(slot, 8).ok(),
             None => lock(self.cache).map.likely_target(address),
-        }
+        };
+        target.filter(|target| self.guarded_targets.contains(target))
     }
 }

@@ -27,6 +27,8 @@ pub struct Stats {
     pub cold: TierStats,
     pub hot: TierStats,
     pub dispatcher_exits: DispatcherExits,
+    /// Regions that were mapped from the cache on disk, whether or not they ran. The other counts leave them out.
+    pub cached_regions: u64,
     /// Regions dropped because their guest code changed or went away.
     pub invalidations: u64,
     /// How often the code cache filled and was emptied.

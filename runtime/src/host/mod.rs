@@ -18,6 +18,8 @@ pub use back_end::HostCompiler;
 pub(crate) use back_end::{
     CacheAccess, CodeCache, Encoder, InstalledCode, JitEntry, count_instructions, has_only_sse, new_jit,
 };
+// Code that outlasts its process.
+pub(crate) use back_end::{CachedEntry, Image, LinkOptions, ObjectLayout, Source, Words, fingerprint, link};
 // What the EPIC core needs in order to take over from the JIT's code.
 pub(crate) use lower::{Deoptimisation, Deoptimisations, borrowed_registers};
 // Single operations, for the interpreters.
@@ -69,6 +71,8 @@ pub(crate) struct RegionOptions {
     pub is_indirect_target: bool,
     /// Whether someone will look at the temporaries once it has run.
     pub keeps_temporaries: bool,
+    /// Whether it may be recorded for an image.
+    pub is_movable: bool,
 }
 
 impl RegionOptions {
@@ -80,6 +84,7 @@ impl RegionOptions {
             chaining: Chaining::Off,
             is_indirect_target: false,
             keeps_temporaries: false,
+            is_movable: false,
         }
     }
 }

@@ -4,8 +4,10 @@ use std::ffi::OsString;
 use std::os::fd::RawFd;
 use std::path::PathBuf;
 
+use super::cached_objects::CachedObjects;
 use super::loader::{self, LoadError, Program};
-use super::{Process, Thread, Tools, own_memory};
+use super::{Process, Thread, Tool, Tools, own_memory};
+use crate::disk_cache::DiskCache;
 use crate::dispatcher::Options;
 
 #[derive(Clone)]
@@ -40,11 +42,17 @@ impl Resume {
 impl Launch {
     /// Runs the guest as this process, so returns only if it cannot start.
     pub fn start(self, tools: Tools) -> LoadError {
+        self.start_cached(tools, None)
+    }
+
+    /// The same, and translations are kept in `cache` unless the options or the tools rule that out. Given one, the
+    /// [`relaunch`](Self::relaunch) command must take the options that [`DiskCache`] names.
+    pub fn start_cached(self, tools: Tools, cache: Option<DiskCache>) -> LoadError {
         let loaded = self.find_program().and_then(|program| {
             if program.is_privileged() {
                 return Err(loader::run_natively(&program));
             }
-            self.load_program(program, tools)
+            self.load_program(program, tools, cache)
         });
         match loaded {
             Ok(thread) => thread.run(),
@@ -55,7 +63,7 @@ impl Launch {
     /// Maps the guest into this process and makes the calling thread its first, stopped before the first instruction.
     pub fn prepare(self, tools: Tools) -> Result<Thread, LoadError> {
         let program = self.find_program()?;
-        self.load_program(program, tools)
+        self.load_program(program, tools, None)
     }
 
     fn find_program(&self) -> Result<Program, LoadError> {
@@ -65,10 +73,11 @@ impl Launch {
         }
     }
 
-    fn load_program(self, program: Program, tools: Tools) -> Result<Thread, LoadError> {
+    fn load_program(self, program: Program, tools: Tools, cache: Option<DiskCache>) -> Result<Thread, LoadError> {
         own_memory::confine_heap();
-        let mut image = loader::load(program, &self)?;
-        let process = Process::new(self, &mut image, tools).map_err(LoadError::engine)?;
+        let cached_objects = CachedObjects::new(cache, &self.engine, tools.iter().map(Tool::needs).collect());
+        let mut image = loader::load(program, &self, &cached_objects)?;
+        let process = Process::new(self, &mut image, tools, cached_objects).map_err(LoadError::engine)?;
         own_memory::keep_spare_mapping();
         Ok(Thread::first(process, &image))
     }

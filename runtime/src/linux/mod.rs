@@ -4,6 +4,7 @@
 //! runs the dispatcher and answers each stop with a system call or a signal. A [`Tool`] sees it all.
 
 mod allocator;
+mod cached_objects;
 mod guest_memory;
 mod kernel;
 mod launch;

@@ -1,11 +1,15 @@
 //! Keeps plait's own stacks and heap out of the guest's way.
 
 use std::ffi::CStr;
+use std::ops::Range;
 use std::process::exit;
 use std::sync::Mutex;
 use std::sync::atomic::{AtomicU64, Ordering};
 
-use super::kernel;
+use object::LittleEndian as LE;
+use object::elf::{FileHeader64, ProgramHeader64};
+
+use super::{kernel, pages};
 use crate::host::syscall::switch_stack;
 use crate::memory::{OwnMapping, SpareMappings};
 
@@ -91,4 +95,18 @@ pub fn environment() -> Vec<&'static CStr> {
 pub fn auxiliary_value(key: u64) -> u64 {
     // SAFETY: the call has no effects.
     unsafe { libc::getauxval(key) }
+}
+
+/// The pages of plait's vDSO, if it has one.
+pub fn vdso() -> Range<u64> {
+    let base = auxiliary_value(libc::AT_SYSINFO_EHDR);
+    if base == 0 {
+        return 0..0;
+    }
+    // SAFETY: the kernel maps a whole ELF file there, and its first segment holds all the code.
+    let length = unsafe {
+        let header = &*(base as *const FileHeader64<LE>);
+        (*((base + header.e_phoff.get(LE)) as *const ProgramHeader64<LE>)).p_memsz.get(LE)
+    };
+    pages(base, length)
 }

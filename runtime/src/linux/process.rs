@@ -5,6 +5,7 @@ use std::path::PathBuf;
 use std::sync::atomic::{AtomicBool, AtomicUsize};
 use std::sync::{Arc, Mutex};
 
+use super::cached_objects::CachedObjects;
 use super::loader::Image;
 use super::signals::Actions;
 use super::syscalls::{
@@ -32,10 +33,16 @@ pub struct Process {
     /// Taken before the layout.
     pub(super) open_maps: OpenMaps,
     pub(super) is_filtered: AtomicBool,
+    pub(super) cached_objects: CachedObjects,
 }
 
 impl Process {
-    pub(super) fn new(launch: Launch, image: &mut Image, tools: Tools) -> io::Result<&'static Process> {
+    pub(super) fn new(
+        launch: Launch,
+        image: &mut Image,
+        tools: Tools,
+        cached_objects: CachedObjects,
+    ) -> io::Result<&'static Process> {
         let cache_bytes = affordable_cache(launch.engine.cache_bytes);
         let options = Options { direct_syscalls: DIRECT_SYSCALLS, cache_bytes, ..launch.engine.clone() };
         // The dispatcher comes after the guest, so that the kernel puts its code cache within reach of the guest's data.
@@ -53,6 +60,7 @@ impl Process {
             opened_memory_file: AtomicBool::new(false),
             open_maps: OpenMaps::default(),
             is_filtered: AtomicBool::new(false),
+            cached_objects,
         }));
         if let Some(driver) = process.tools.driver().filter(|driver| driver.needs().contains(Needs::PAGE_PROTECTION)) {
             on_refused_write(|address| driver.allow_write(address));
@@ -65,6 +73,7 @@ impl Process {
             process.mappings().add(mapping.range.clone(), mapping.attributes);
         }
         process.dispatcher().address_space().mapped_vdso(image.vdso.clone());
+        image.cached.drain(..).for_each(|object| object.attach(&mut process.dispatcher().address_space()));
         for file in &image.code {
             process.notify(|tool| tool.file_mapped(process, file));
         }

@@ -119,6 +119,9 @@ impl Thread {
 
     /// Ends the whole process, as by `exit_group` or a fatal signal.
     pub fn end_process(&mut self, ending: Ending) -> ! {
+        if !self.shares_parent_memory() {
+            self.process.save_translations();
+        }
         if self.process.has_tools() && !self.shares_parent_memory() {
             signals::host::set_mask(signals::ASYNCHRONOUS);
             while self.group.ending.swap(true, Ordering::AcqRel) {

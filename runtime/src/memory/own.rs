@@ -3,8 +3,10 @@
 //! Left to the kernel, they would settle in holes that the guest has unmapped and means to use again. Places are asked for
 //! by hint alone, since a guest's seccomp filter may refuse `MAP_FIXED_NOREPLACE`.
 
+use std::fs::File;
 use std::io;
 use std::ops::Range;
+use std::os::fd::AsRawFd;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
@@ -65,6 +67,24 @@ impl OwnMapping {
         // SAFETY: without MAP_FIXED, nothing is replaced.
         let start = checked(unsafe { libc::mmap(hint as *mut c_void, length as usize, protection, flags, -1, 0) })?;
         Ok(OwnMapping(start..start + length.next_multiple_of(PAGE)))
+    }
+
+    /// A private view of part of a file: at `place`, or else where the kernel likes.
+    pub fn of_file(
+        file: &File,
+        offset: u64,
+        length: u64,
+        protection: i32,
+        place: Option<u64>,
+    ) -> io::Result<OwnMapping> {
+        let flags = MAP_PRIVATE | place.map_or(0, |_| libc::MAP_FIXED_NOREPLACE);
+        let (hint, descriptor) = (place.unwrap_or(0) as *mut c_void, file.as_raw_fd());
+        // SAFETY: without MAP_FIXED, nothing is replaced.
+        let start =
+            checked(unsafe { libc::mmap(hint, length as usize, protection, flags, descriptor, offset as i64) })?;
+        let mapping = OwnMapping(start..start + length.next_multiple_of(PAGE));
+        // An old kernel takes the place for a hint.
+        if place.is_none_or(|place| place == start) { Ok(mapping) } else { Err(io::ErrorKind::AlreadyExists.into()) }
     }
 
     pub fn start(&self) -> u64 {

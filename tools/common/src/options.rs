@@ -8,6 +8,7 @@ use std::sync::OnceLock;
 use clap::Args;
 use clap::builder::{PossibleValue, TypedValueParser};
 use plait_runtime::assists::{Level, Model, UserMsr};
+use plait_runtime::disk_cache::DiskCache;
 use plait_runtime::dispatcher::{EngineKind, Options};
 use plait_runtime::linux::{Launch, Resume};
 use plait_translator::machine::Machine;
@@ -142,6 +143,9 @@ pub struct GuestOptions {
     /// Looks for the interpreter and libraries in this directory first
     #[arg(short = 'L', long, value_name = "SYSROOT")]
     sysroot: Option<PathBuf>,
+    /// Neither reads nor writes the cache of translations on disk, which only `plait run` uses
+    #[arg(long = DiskCache::NONE_OPTION)]
+    no_disk_cache: bool,
     #[arg(long = Resume::DESCRIPTOR_OPTION, hide = true, requires = "resume_name")]
     resume_descriptor: Option<RawFd>,
     #[arg(long = Resume::NAME_OPTION, hide = true, requires = "resume_descriptor")]
@@ -165,6 +169,7 @@ impl GuestOptions {
         let options = engine.resolve()?;
         let mut relaunch = engine.to_args();
         relaunch.extend(sysroot.iter().map(|path| option("sysroot", path)));
+        relaunch.extend(self.no_disk_cache.then(|| format!("--{}", DiskCache::NONE_OPTION).into()));
         let resume = self.resume_descriptor.zip(self.resume_name.clone());
         Ok(Launch {
             args: self.command.clone(),
@@ -174,6 +179,10 @@ impl GuestOptions {
             deterministic: false,
             relaunch,
         })
+    }
+
+    pub fn allows_disk_cache(&self) -> bool {
+        !self.no_disk_cache
     }
 
     /// Whether this plait was started by a guest's `execve`.

@@ -105,12 +105,44 @@ pub struct Label(usize);
 pub struct Assembler {
     pub bytes: Vec<u8>,
     origin: u64,
+    /// Whether it is to be fit to move, which makes slots slower to reach.
+    pub is_movable: bool,
+    /// If it is, all that it refers to by distance, and the addresses that were only just too far for that.
+    pub references: Vec<Reference>,
 }
+
+/// A displacement that leads out of the code.
+#[derive(Clone, Copy)]
+pub struct Reference {
+    pub fixup: u64,
+    pub target: u64,
+    pub kind: ReferenceKind,
+}
+
+#[derive(Clone, Copy)]
+pub enum ReferenceKind {
+    Branch,
+    Operand,
+    /// An immediate has the whole address.
+    OutOfReach,
+}
+
+/// No instruction that is within reach of the code cache can name an address that is further from it.
+pub const NEIGHBOURHOOD: u64 = 1 << 33;
 
 impl Assembler {
     pub fn restart(&mut self, origin: u64) {
         self.bytes.clear();
+        self.references.clear();
         self.origin = origin;
+    }
+
+    /// Says that what comes next refers to `target`.
+    #[inline]
+    fn refer_to(&mut self, target: u64, kind: ReferenceKind) {
+        if self.is_movable {
+            self.references.push(Reference { fixup: self.here(), target, kind });
+        }
     }
 
     pub fn here(&self) -> u64 {
@@ -200,7 +232,8 @@ impl Assembler {
 
     fn segment(&mut self, rm: Rm) {
         if matches!(rm, Rm::Context(_)) {
-            self.extend([SEGMENT_GS, ADDRESS_SIZE]);
+            self.push(SEGMENT_GS);
+            self.extend((!self.is_movable).then_some(ADDRESS_SIZE));
         }
     }
 
@@ -235,6 +268,10 @@ impl Assembler {
             Rm::Gpr(Gpr(number)) | Rm::HighByte(HighByte(number)) | Rm::Xmm(Xmm(number)) | Rm::Mmx(Mmx(number)) => {
                 self.push(fields(REGISTER, reg, number))
             }
+            Rm::Context(offset) if self.is_movable => {
+                self.extend([fields(INDIRECT, reg, SIB), sib(0, None, NO_BASE)]);
+                self.push_i32(offset);
+            }
             // An EIP-relative address wraps at 32 bits, so it can be any small offset from anywhere. It is as short as the
             // absolute form, and processors that rename memory forward a store to it in one cycle and not eight.
             Rm::Context(offset) => self.relative(fields(INDIRECT, reg, NO_BASE), offset as u64, encoding),
@@ -262,6 +299,7 @@ impl Assembler {
 
     fn relative(&mut self, modrm: u8, address: u64, encoding: Encoding) {
         self.push(modrm);
+        self.refer_to(address, ReferenceKind::Operand);
         let end = self.here() + 4 + u64::from(encoding.immediate_bytes);
         self.push_i32(address.wrapping_sub(end) as i32);
     }
@@ -325,6 +363,9 @@ impl Assembler {
             self.lea(Size::B64, dst, Rm::Relative(value));
         } else {
             self.register_in_opcode(MOV_R_IMM.sized(Size::B64), dst);
+            if value.abs_diff(self.here()) < NEIGHBOURHOOD {
+                self.refer_to(value, ReferenceKind::OutOfReach);
+            }
             self.push_u64(value);
         }
     }
@@ -351,6 +392,9 @@ impl Assembler {
         let (opcode, length) = branch.opcode();
         self.extend(&opcode[..length]);
         let fixup = self.here();
+        if (1..self.origin).contains(&target) {
+            self.refer_to(target, ReferenceKind::Branch);
+        }
         self.push_i32(target.wrapping_sub(fixup + 4) as i32);
         fixup
     }

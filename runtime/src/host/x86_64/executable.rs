@@ -67,6 +67,16 @@ impl Executable {
         Ok(Executable { code: code_in(&mapping), mapping, second_view })
     }
 
+    /// For a mapping that is writable and executable, all of which counts as code.
+    pub fn of(mapping: OwnMapping) -> Executable {
+        Executable { code: mapping.range(), mapping, second_view: None }
+    }
+
+    /// Whether the host allows memory that is writable and executable.
+    pub fn is_writable_in_place(&self) -> bool {
+        self.second_view.is_none()
+    }
+
     /// The addresses of the code.
     pub fn range(&self) -> Range<u64> {
         self.code.clone()
@@ -94,6 +104,19 @@ impl Executable {
         let length = (range.end - range.start) as usize;
         // SAFETY: the range is inside the mapping, and only the owner writes to its code.
         unsafe { std::slice::from_raw_parts(self.writable(range.start, length), length) }.to_vec()
+    }
+
+    pub fn word(&self, address: u64) -> u64 {
+        // SAFETY: the eight bytes are inside the mapping, and only the owner writes to its code.
+        unsafe { self.writable(address, 8).cast::<u64>().read_unaligned() }
+    }
+
+    /// In one store, which other threads see whole if it lies within a cache line.
+    pub fn patch_word(&self, address: u64, word: u64) {
+        // SAFETY: the eight bytes are inside the mapping.
+        unsafe {
+            std::arch::asm!("mov [{}], {}", in(reg) self.writable(address, 8), in(reg) word, options(nostack, preserves_flags));
+        }
     }
 
     /// The data, as counters.

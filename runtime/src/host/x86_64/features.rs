@@ -57,6 +57,11 @@ pub(super) fn has_fast_loop() -> bool {
     *FAST
 }
 
+/// All about the host that the JIT's code depends on.
+pub(crate) fn fingerprint() -> impl std::fmt::Debug {
+    (features(), has_fast_loop(), always_saves_x87_pointers())
+}
+
 /// The bits of MXCSR that may be set. The guest's `ldmxcsr` is the host's, so they are the guest's too.
 pub(crate) fn mxcsr_mask() -> u32 {
     SAVED.mxcsr_mask

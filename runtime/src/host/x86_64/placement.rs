@@ -3,6 +3,7 @@
 use std::arch::x86_64::{_mm_cmpeq_epi16, _mm_loadu_si128, _mm_movemask_epi8, _mm_packs_epi16, _mm_set1_epi16};
 use std::mem::offset_of;
 
+use bytemuck::{Pod, Zeroable};
 use plait_frontend::ir::{Bank, Reg};
 
 use super::assembler::Rm;
@@ -10,7 +11,8 @@ use super::registers::{Gpr, R8, R9, R10, R12, R13, R14, R15, RAX, RBP, RBX, RDI,
 use crate::cpu::Cpu;
 
 /// The register that each of the host's general registers holds. One that is in none is in its slot.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Pod, Zeroable)]
+#[repr(transparent)]
 pub struct Placement([u16; 16]);
 
 /// No register has this index.
@@ -103,7 +105,8 @@ impl Placement {
 }
 
 /// The same for the host's vector registers, by the numbers of their owners.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Pod, Zeroable)]
+#[repr(transparent)]
 pub struct VectorPlacement([u8; Xmm::COUNT]);
 
 impl VectorPlacement {

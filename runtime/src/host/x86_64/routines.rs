@@ -172,12 +172,13 @@ impl Routines {
         let underflow = asm.here();
         dynasm!(asm ; .arch x64 ; lea rsp, [rsp - 8]);
         let mismatched_return = asm.here();
-        let mut routines = Routines {
+        indirect_branch(asm, indirect_targets, JMP_RM);
+        Routines {
             shared,
             enter,
             resume,
             mismatched_return,
-            return_and_leave: 0,
+            return_and_leave: return_to(asm, untranslated),
             underflow,
             indirect_miss,
             untranslated,
@@ -185,11 +186,7 @@ impl Routines {
             leave_saved,
             end,
             indirect_targets,
-        };
-        indirect_branch(asm, &routines, JMP_RM);
-
-        routines.return_and_leave = return_to(asm, untranslated);
-        routines
+        }
     }
 }
 

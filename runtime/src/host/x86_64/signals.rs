@@ -112,7 +112,8 @@ impl Interrupted<'_> {
     fn leave(&mut self, at: u64, reason: Reason, entry: &JitEntry, access: &dyn CacheAccess, cpu: &mut Cpu) -> bool {
         let mut left = false;
         access.with_cache(&mut |cache| {
-            let Some(snapshot) = cache.snapshot_at(at) else { return };
+            let states = cache.states_at(at);
+            let Some(snapshot) = states.at(at) else { return };
             self.save(&snapshot, cpu);
             if cache.has_only_sse_at(at) {
                 self.save_upper_halves(cpu);

@@ -1,7 +1,9 @@
 //! Reads and checks the headers of an executable, so that mapping it cannot go wrong in plait.
 
+use std::borrow::Borrow;
 use std::fs::File;
 use std::io::ErrorKind;
+use std::ops::Range;
 use std::os::unix::fs::FileExt;
 use std::path::PathBuf;
 
@@ -9,14 +11,14 @@ use object::elf::{self, FileHeader64, ProgramHeader64};
 use object::{LittleEndian as LE, pod};
 
 use super::{Cause, os_string};
-use crate::linux::{END_OF_USER_SPACE, PAGE};
+use crate::linux::{END_OF_USER_SPACE, PAGE, pages};
 
 pub const PROGRAM_HEADER_SIZE: u64 = size_of::<ProgramHeader64<LE>>() as u64;
 /// The kernel's limit on the program headers, in bytes.
 const MAX_HEADER_BYTES: u64 = 65536;
 
-pub struct Elf {
-    pub file: File,
+pub struct Elf<Source = File> {
+    pub file: Source,
     pub is_relocatable: bool,
     pub entry: u64,
     pub header_offset: u64,
@@ -59,12 +61,12 @@ impl Segment {
     }
 }
 
-impl Elf {
+impl<Source: Borrow<File>> Elf<Source> {
     /// `start` is the beginning of the file.
-    pub fn parse(file: File, start: &[u8]) -> Result<Elf, Cause> {
+    pub fn parse(file: Source, start: &[u8]) -> Result<Self, Cause> {
         let header = check_header(start)?;
         let header_offset = header.e_phoff.get(LE);
-        let table = read_at(&file, header_offset, u64::from(header.e_phnum.get(LE)) * PROGRAM_HEADER_SIZE)?;
+        let table = read_at(file.borrow(), header_offset, u64::from(header.e_phnum.get(LE)) * PROGRAM_HEADER_SIZE)?;
         let table: &[ProgramHeader64<LE>] = pod::slice_from_all_bytes(&table).map_err(|()| Cause::Truncated)?;
         let segments = table.iter().map(|entry| Segment {
             kind: entry.p_type.get(LE),
@@ -83,17 +85,24 @@ impl Elf {
             segments: segments.collect(),
             interpreter: None,
         };
-        let length = elf.file.metadata().map_err(|error| Cause::Unreadable(error.into()))?.len();
+        let length = elf.file.borrow().metadata().map_err(|error| Cause::Unreadable(error.into()))?.len();
         elf.loadable().try_for_each(|segment| segment.check(length))?;
         if elf.loadable().next().is_none() {
             return Err(Cause::Malformed("it has no segment to load"));
         }
-        elf.interpreter = elf.find(elf::PT_INTERP).map(|segment| read_interpreter(&elf.file, segment)).transpose()?;
+        elf.interpreter =
+            elf.find(elf::PT_INTERP).map(|segment| read_interpreter(elf.file.borrow(), segment)).transpose()?;
         Ok(elf)
     }
 
     pub fn loadable(&self) -> impl Iterator<Item = &Segment> {
         self.segments.iter().filter(|segment| segment.kind == elf::PT_LOAD && segment.memory_size > 0)
+    }
+
+    /// The pages from its first segment to its last, as it was linked.
+    pub fn span(&self) -> Range<u64> {
+        let extents = self.loadable().map(|segment| pages(segment.address, segment.memory_size));
+        extents.reduce(|all, next| all.start.min(next.start)..all.end.max(next.end)).unwrap_or_default()
     }
 
     pub fn wants_executable_stack(&self) -> bool {

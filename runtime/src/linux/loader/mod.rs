@@ -11,9 +11,11 @@ use std::ops::Range;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
+pub use elf::Elf;
 pub use error::{Cause, LoadError};
 pub use program::{Program, c_string, descriptor_path};
 
+use super::cached_objects::{CachedObjects, PlacedObject};
 use super::syscalls::{AddressLayout, Attributes, ExecArguments};
 use super::{Launch, MappedFile, kernel, own_memory};
 
@@ -28,6 +30,8 @@ pub struct Image {
     pub mappings: Vec<Mapping>,
     pub vdso: Range<u64>,
     pub code: Vec<MappedFile>,
+    /// Those of its objects whose translations are kept on disk.
+    pub cached: Vec<PlacedObject>,
 }
 
 pub struct Mapping {
@@ -35,11 +39,13 @@ pub struct Mapping {
     pub attributes: Attributes,
 }
 
-pub fn load(program: Program, launch: &Launch) -> Result<Image, LoadError> {
+pub fn load(program: Program, launch: &Launch, cache: &CachedObjects) -> Result<Image, LoadError> {
     let blame = |cause| LoadError::new(&program.name, cause);
     let mut image = Image { layout: AddressLayout::new(launch.deterministic), ..Image::default() };
     image.executable = real_path(&program.elf, &program.name);
-    let placed = segments::map(&program.elf, image.executable.clone(), &mut image).map_err(blame)?;
+    image.vdso = if launch.deterministic { 0..0 } else { own_memory::vdso() };
+    image.cached.extend(cache.place_vdso(image.vdso.clone()));
+    let placed = segments::map(&program.elf, image.executable.clone(), cache, &mut image).map_err(blame)?;
     image.layout.start_break((!program.elf.is_relocatable).then_some(placed.span.end));
     image.entry = placed.entry;
 
@@ -51,7 +57,7 @@ pub fn load(program: Program, launch: &Launch) -> Result<Image, LoadError> {
     let mut interpreter_base = 0;
     if let Some(path) = interpreter {
         let interpreter = program::open_interpreter(&path, launch.sysroot.as_deref())
-            .and_then(|elf| segments::map(&elf, real_path(&elf, &path), &mut image))
+            .and_then(|elf| segments::map(&elf, real_path(&elf, &path), cache, &mut image))
             .map_err(|cause| LoadError::new(&name, Cause::Interpreter(path, Box::new(cause))))?;
         (image.entry, interpreter_base) = (interpreter.entry, interpreter.bias);
     }
@@ -62,7 +68,7 @@ pub fn load(program: Program, launch: &Launch) -> Result<Image, LoadError> {
     Ok(image)
 }
 
-fn real_path(elf: &elf::Elf, name: &Path) -> PathBuf {
+fn real_path(elf: &Elf, name: &Path) -> PathBuf {
     std::fs::read_link(descriptor_path(&elf.file))
         .or_else(|_| std::path::absolute(name))
         .unwrap_or_else(|_| name.into())

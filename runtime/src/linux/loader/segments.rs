@@ -6,6 +6,7 @@ use std::path::PathBuf;
 
 use super::elf::{Elf, Segment};
 use super::{Cause, Image, Mapping};
+use crate::linux::cached_objects::{CachedObjects, FoundObject};
 use crate::linux::syscalls::{Attributes, host_protection};
 use crate::linux::{Errno, MappedFile, PAGE, kernel, page_ceiling, page_of, pages};
 
@@ -19,11 +20,13 @@ pub struct Placed {
     pub header_count: u64,
 }
 
-pub fn map(elf: &Elf, path: PathBuf, image: &mut Image) -> Result<Placed, Cause> {
+pub fn map(elf: &Elf, path: PathBuf, cache: &CachedObjects, image: &mut Image) -> Result<Placed, Cause> {
     let mut extents: Vec<_> = elf.loadable().map(|segment| pages(segment.address, segment.memory_size)).collect();
     extents.sort_by_key(|extent| extent.start);
-    let linked = extents[0].start..extents.iter().map(|extent| extent.end).max().unwrap_or_default();
-    let start = reserve(elf, &linked, image).map_err(Cause::NoRoom)?;
+    let (linked, cached) = (elf.span(), cache.find_elf(elf));
+    let room_below = cached.as_ref().map_or(0, FoundObject::room_below);
+    let start = reserve(elf, &linked, room_below, image).map_err(Cause::NoRoom)?;
+    image.cached.extend(cached.and_then(|cached| cached.place(start)));
     let bias = start.wrapping_sub(linked.start);
 
     for segment in elf.loadable() {
@@ -57,16 +60,16 @@ pub fn map(elf: &Elf, path: PathBuf, image: &mut Image) -> Result<Placed, Cause>
 }
 
 /// Claims the whole span first, so that no segment can replace memory of plait's.
-fn reserve(elf: &Elf, linked: &Range<u64>, image: &mut Image) -> Result<u64, Errno> {
+fn reserve(elf: &Elf, linked: &Range<u64>, room_below: u64, image: &mut Image) -> Result<u64, Errno> {
     let length = linked.end - linked.start;
     if !elf.is_relocatable {
         return kernel::map_fresh(linked.start, length, libc::PROT_NONE, libc::MAP_FIXED_NOREPLACE);
     }
     let alignments = elf.loadable().map(|segment| segment.alignment).filter(|alignment| alignment.is_power_of_two());
     let alignment = alignments.fold(PAGE, u64::max);
-    let padded = length + (alignment - PAGE);
+    let padded = room_below + length + (alignment - PAGE);
     let room = kernel::map_fresh(image.layout.place(padded, alignment).unwrap_or(0), padded, libc::PROT_NONE, 0)?;
-    let start = room.next_multiple_of(alignment);
+    let start = (room + room_below).next_multiple_of(alignment);
     unmap(room..start)?;
     unmap(start + length..room + padded)?;
     Ok(start)

@@ -5,8 +5,6 @@ use std::ops::Range;
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 
-use object::LittleEndian as LE;
-use object::elf::{FileHeader64, ProgramHeader64};
 use object::pod::bytes_of_slice;
 
 use super::elf::PROGRAM_HEADER_SIZE;
@@ -14,7 +12,7 @@ use super::segments::Placed;
 use super::{Image, Mapping};
 use crate::linux::signals::least_stack_bytes;
 use crate::linux::syscalls::{Attributes, FixedLayout};
-use crate::linux::{Errno, Launch, PAGE, kernel, own_memory, page_ceiling, page_of, pages};
+use crate::linux::{Errno, Launch, PAGE, kernel, own_memory, page_ceiling, page_of};
 
 const READ_WRITE: i32 = libc::PROT_READ | libc::PROT_WRITE;
 
@@ -67,7 +65,7 @@ pub fn build(contents: &Contents, launch: &Launch, image: &mut Image) -> Result<
     let name = strings.push(name);
     strings.bytes.extend([0; 8]);
 
-    let mut vector = if launch.deterministic { Vec::new() } else { vdso(image) };
+    let mut vector = if image.vdso.is_empty() { Vec::new() } else { vec![[libc::AT_SYSINFO_EHDR, image.vdso.start]] };
     vector.extend(auxiliary_vector(contents, launch));
     vector.extend([
         [libc::AT_RANDOM, random],
@@ -124,21 +122,6 @@ fn random_bytes(deterministic: bool) -> Result<[u8; 16], Errno> {
         // SAFETY: the kernel has put that many bytes there, above the part of its stack that is the guest's.
         address => Ok(unsafe { (address as *const [u8; 16]).read() }),
     }
-}
-
-/// Lends the guest plait's vDSO, if there is one, and gives the entry that points to it.
-fn vdso(image: &mut Image) -> Vec<[u64; 2]> {
-    let base = own_memory::auxiliary_value(libc::AT_SYSINFO_EHDR);
-    if base == 0 {
-        return Vec::new();
-    }
-    // SAFETY: the kernel maps a whole ELF file there, and its first segment holds all the code.
-    let length = unsafe {
-        let header = &*(base as *const FileHeader64<LE>);
-        (*((base + header.e_phoff.get(LE)) as *const ProgramHeader64<LE>)).p_memsz.get(LE)
-    };
-    image.vdso = pages(base, length);
-    vec![[libc::AT_SYSINFO_EHDR, base]]
 }
 
 /// Writes to the stack, which may be unable to grow that far.

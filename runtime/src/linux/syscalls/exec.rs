@@ -62,6 +62,9 @@ impl Thread {
         }
         let process = self.process;
         let descriptor = self.prepare_relaunch(request)?;
+        if !self.shares_parent_memory() {
+            process.save_translations();
+        }
         // The counts of a child that shares memory stay behind with its parent's.
         let _paused = if self.shares_parent_memory() { None } else { process.report_to(&process.tools) };
         if let Some(descriptor) = descriptor {
@@ -98,6 +101,7 @@ impl Thread {
 
         let mut command = vec!["plait".into()];
         command.extend_from_slice(&self.process.launch.relaunch);
+        command.extend(self.process.disk_cache_args());
         self.process.notify(|tool| tool.before_exec(self, &mut command));
         let (file, name, args) = match opened {
             Ok(opened) => opened,

@@ -13,7 +13,7 @@ pub const PR_SET_MDWE: i32 = 65;
 
 impl Process {
     /// Whether the guest has given any of its threads a seccomp filter.
-    pub(super) fn is_filtered(&self) -> bool {
+    pub(in crate::linux) fn is_filtered(&self) -> bool {
         self.is_filtered.load(Relaxed)
     }
 }
@@ -34,6 +34,7 @@ impl Thread {
                 log::info!("cannot prepare for threads before the guest's seccomp filter: {error}");
             }
             self.process.dispatcher().address_space().stop_protecting();
+            self.process.save_translations();
             self.process.is_filtered.store(true, Relaxed);
             // The call is made again, once the thread has its mask back.
             self.call_attention();

@@ -75,7 +75,7 @@ impl Thread {
             (mappings.replace(named_pages(&call), &call)?, mappings)
         } else {
             // Filling a new mapping may take long, and other threads need not wait for that.
-            (self.map_in_hole(&call, length)?, process.mappings())
+            (self.map_library(&call, length).map_or_else(|| self.map_in_hole(&call, length), Ok)?, process.mappings())
         };
         let range = pages(start, length);
         let attributes = Attributes {
@@ -87,6 +87,11 @@ impl Thread {
         if flags & (MAP_SHARED | MAP_ANONYMOUS) == 0 && self.file_may_change(descriptor, flags) {
             // A private mapping follows its file until it is written to.
             mappings.space.expect_changes(range.clone());
+        } else if flags & (MAP_SHARED | MAP_ANONYMOUS) == 0
+            && attributes.protection == PROT_READ | PROT_EXEC
+            && let Some(library) = process.library_with_text(&range, descriptor, offset)
+        {
+            library.attach(&mut mappings.space);
         }
         drop(mappings);
 
@@ -103,6 +108,25 @@ impl Thread {
             process.notify(|tool| tool.file_mapped(process, &file));
         }
         Ok(range.start)
+    }
+
+    /// Makes the `mmap` with which the dynamic linker places a library, and leaves room for its cached code. None for any
+    /// other, or if it fails.
+    fn map_library(&self, call: &Syscall, length: u64) -> Option<u64> {
+        const FLAGS: u64 = (libc::MAP_PRIVATE | libc::MAP_DENYWRITE) as u64;
+        let [0, _, _, FLAGS, descriptor, 0] = call.args else { return None };
+        self.process.place_library(descriptor as RawFd, |room_below| {
+            if room_below == 0 {
+                return at_once(call).ok();
+            }
+            let room = kernel::map_fresh(0, room_below.checked_add(length)?, libc::PROT_NONE, 0).ok()?;
+            let start = room + room_below;
+            let outcome = at_once(&call.with(0, start).with(3, FLAGS | MAP_FIXED as u64));
+            if let Err(error) = unmap(&(room..if outcome.is_ok() { start } else { start + length })) {
+                log::debug!("cannot free the room below a library: {error}");
+            }
+            outcome.ok()
+        })
     }
 
     /// An `mmap` that replaces nothing. In a deterministic run, plait chooses the place where the kernel would.

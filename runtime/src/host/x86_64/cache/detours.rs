@@ -8,8 +8,8 @@ use std::ops::Range;
 
 use iced_x86::{Decoder, DecoderOptions, FlowControl, Register};
 
+use super::memory::CodeMemory;
 use crate::host::x86_64::encodings::{INT3, NOP_WITH_JUMP};
-use crate::host::x86_64::executable::Executable;
 
 /// A thread that finds none free has to step.
 const SLOTS: usize = 16;
@@ -45,13 +45,13 @@ impl Detours {
     }
 
     /// Copies the start of `code`, and gives the address of the copy. None if the first instruction cannot be moved.
-    pub fn begin(&self, code: Range<u64>, memory: &Executable) -> Option<u64> {
+    pub fn begin(&self, code: Range<u64>, memory: &CodeMemory) -> Option<u64> {
         let mut slots = self.slots.borrow_mut();
         let index = slots.iter().position(Option::is_none)?;
         let slot = self.start + (index * SLOT_BYTES) as u64;
-        let original = memory.read(code.start..code.end.min(code.start + LONGEST_COPY as u64));
+        let original = memory.at(code.start).read(code.start..code.end.min(code.start + LONGEST_COPY as u64));
         let (contents, exits) = relocate(&original, code.start, slot)?;
-        memory.write(slot, &contents);
+        memory.own.write(slot, &contents);
         slots[index] = Some(Detour { origin: code.start, exits });
         Some(slot + COPY_START as u64)
     }

@@ -11,6 +11,7 @@ use crate::host::lower::{Deoptimisations, lower};
 use crate::host::x86_64::assembler::Assembler;
 use crate::host::x86_64::emit::{Emitter, RegionEnv, RegionOutput, choose_home};
 use crate::host::x86_64::executable::Executable;
+use crate::host::x86_64::image::{Source, write_fragment};
 use crate::host::x86_64::routines::Routines;
 use crate::host::x86_64::state_map::StateMap;
 use crate::host::{JitOptions, RegionOptions, stack_adjustments};
@@ -25,7 +26,7 @@ pub struct Encoder {
     pub(super) routines: Routines,
     pub(super) options: JitOptions,
     /// The address of the table of direct system calls, if there are any.
-    pub(super) direct_syscalls: Option<u64>,
+    pub(super) direct_syscalls: Option<i32>,
     pub(super) cold: Area,
     pub(super) hot: Area,
     pub(super) latest: Encoded,
@@ -35,8 +36,8 @@ pub struct Encoder {
 
 /// A region that has been compiled and not installed.
 #[derive(Default)]
-pub(super) struct Encoded {
-    asm: Assembler,
+pub(in crate::host::x86_64) struct Encoded {
+    pub asm: Assembler,
     pub code: Range<u64>,
     pub output: RegionOutput,
     pub state_map: StateMap,
@@ -78,6 +79,7 @@ impl Encoder {
         let Encoded { asm, code, output, state_map, has_only_sse, deoptimisations } = &mut self.latest;
         *has_only_sse = options.has_only_sse;
         asm.restart(origin);
+        asm.is_movable = options.is_movable;
         state_map.clear();
         Emitter::new(asm, state_map, region, sse::host_for(options), home, self.options).region(
             &env,
@@ -97,6 +99,11 @@ impl Encoder {
     /// Where the EPIC core may have to take over from the region.
     pub(crate) fn take_deoptimisations(&mut self) -> Deoptimisations {
         std::mem::take(&mut self.latest.deoptimisations)
+    }
+
+    /// Appends the region to `log` as a fragment, if it can be moved. It must have been compiled for that.
+    pub fn record(&self, source: &Source, log: &mut Vec<u32>) {
+        write_fragment(&self.latest, &self.routines, source, log);
     }
 
     pub fn code(&self) -> &[u8] {

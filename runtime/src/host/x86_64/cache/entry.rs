@@ -7,6 +7,7 @@ use std::sync::Arc;
 use plait_frontend::ir::{Reg, flag};
 
 use crate::cpu::{Cpu, ExitReason, ReturnStack};
+use crate::host::x86_64::image::is_in_an_image;
 use crate::host::x86_64::routines::{Reason, Routines};
 use crate::host::x86_64::thread::{ActiveCode, CacheAccess};
 
@@ -26,7 +27,7 @@ impl JitEntry {
     }
 
     pub fn contains(&self, address: u64) -> bool {
-        self.cache.contains(&address)
+        self.cache.contains(&address) || is_in_an_image(address)
     }
 
     pub(crate) fn run(&self, cpu: &mut Cpu, access: &dyn CacheAccess) -> io::Result<ExitReason> {

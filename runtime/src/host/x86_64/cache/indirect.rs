@@ -2,8 +2,7 @@
 //!
 //! A jump goes straight to the stub that the low 16 bits of its target select. The stub compares the whole address, and
 //! passes any other on to the next stub of the same bucket. A bucket that gets crowded leads instead to a second table,
-//! whose index takes longer to compute and depends on the whole address. Both lie in the lowest 2 GB, so that they can be
-//! addressed with no register.
+//! whose index takes longer to compute and depends on the whole address.
 
 use std::io;
 use std::sync::atomic::{AtomicU64, Ordering};
@@ -11,19 +10,14 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use dynasmrt::dynasm;
 use rustc_hash::{FxHashMap, FxHashSet};
 
+use super::memory::CodeMemory;
 use crate::host::x86_64::assembler::{Assembler, Rm};
 use crate::host::x86_64::emit::IndirectStub;
 use crate::host::x86_64::encodings::JMP_RM;
-use crate::host::x86_64::executable::Executable;
+use crate::host::x86_64::low_memory::{BUCKETS, LowTable};
 use crate::host::x86_64::registers::RCX;
 use crate::memory::OwnMapping;
 
-const BUCKETS: usize = 1 << 16;
-const TABLE_BYTES: u64 = 8 * BUCKETS as u64;
-/// Just under the part of the address space that sanitizers and Java heaps ask for.
-const PREFERRED_ADDRESS: u64 = 0x7fe0_0000;
-/// Below where linkers put a program, for one so large that it covers the rest.
-const LAST_RESORT: u64 = 0x10_0000;
 /// A chain of this many stubs is slower than the second table.
 const CROWDED: usize = 4;
 /// A longer chain would be slower than the dispatcher, which finds the targets that have no stub.
@@ -38,14 +32,6 @@ enum Bucket {
 struct Table(OwnMapping);
 
 impl Table {
-    fn new(offset: u64, flags: i32) -> io::Result<Table> {
-        let map = |address: u64, placement| {
-            let flags = libc::MAP_PRIVATE | flags | placement;
-            OwnMapping::near(address + offset, TABLE_BYTES, libc::PROT_READ | libc::PROT_WRITE, flags)
-        };
-        map(PREFERRED_ADDRESS, libc::MAP_32BIT).or_else(|_| map(LAST_RESORT, libc::MAP_FIXED_NOREPLACE)).map(Table)
-    }
-
     fn address(&self) -> i32 {
         self.0.start() as i32
     }
@@ -87,7 +73,7 @@ fn spread(guest: u64) -> u16 {
 
 impl IndirectTargets {
     pub fn new() -> io::Result<IndirectTargets> {
-        let (first, second) = (Table::new(0, libc::MAP_POPULATE)?, Table::new(TABLE_BYTES, 0)?);
+        let (first, second) = (Table(LowTable::FirstTargets.map()?), Table(LowTable::SecondTargets.map()?));
         let (chains, crowded) = Default::default();
         Ok(IndirectTargets { first, second, chains, crowded, second_look_up: 0, indirect_miss: 0 })
     }
@@ -125,7 +111,7 @@ impl IndirectTargets {
 
     /// Replaces or removes the stub of `guest`. A stub goes first, and only ever leads on to those that were set before
     /// it, so a thread that is partway along the chain cannot go round in a circle. A full chain loses its oldest.
-    pub fn set(&mut self, guest: u64, stub: Option<IndirectStub>, memory: &Executable) {
+    pub fn set(&mut self, guest: u64, stub: Option<IndirectStub>, memory: &CodeMemory) {
         let bucket = self.bucket(guest);
         let chain = self.chains.entry(bucket).or_default();
         chain.retain(|&(address, _)| address != guest);
@@ -147,7 +133,7 @@ impl IndirectTargets {
         if self.crowded.contains(&(guest as u16)) { Bucket::Second(spread(guest)) } else { Bucket::First(guest as u16) }
     }
 
-    fn move_to_second_table(&mut self, index: u16, memory: &Executable) {
+    fn move_to_second_table(&mut self, index: u16, memory: &CodeMemory) {
         if self.crowded.is_empty() {
             self.second.fill(self.indirect_miss);
         }

@@ -10,36 +10,43 @@
 mod detours;
 mod encoder;
 mod entry;
+mod images;
 mod indirect;
+mod memory;
 mod sse;
 
+use std::borrow::Cow;
 use std::io;
 use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU32, AtomicU64, Ordering};
 
 use super::assembler::Assembler;
-use super::emit::{DIRECT_SYSCALL_TABLE, IndirectStub};
+use super::emit::IndirectStub;
 use super::encodings::{Branch, INT3};
 use super::executable::Executable;
 use super::features;
+use super::low_memory::Constants;
 use super::registers::R11;
 use super::routines::Routines;
-use super::state_map::{RegisterState, Snapshot, StateMap};
+use super::state_map::{RegisterState, StateMap};
 use crate::host::{ClockUse, JitOptions};
 use crate::memory::{AddressMap, PAGE};
 use crate::tier::Chaining;
 use detours::Detours;
-use encoder::Encoded;
+pub(super) use encoder::Encoded;
 pub(crate) use encoder::Encoder;
 pub(crate) use entry::JitEntry;
 use indirect::IndirectTargets;
+use memory::CodeMemory;
 pub(crate) use sse::has_only_sse;
 
 const HUGE_PAGE: u64 = 2 << 20;
 /// More than the code of any one region. A cache with less room than this counts as full.
 const HEADROOM: u64 = 256 << 10;
 const NO_LINK: u32 = u32::MAX;
+/// That of a link whose code has been unmapped.
+const NO_FIXUP: i32 = 0;
 
 /// Numbers each filling of each cache.
 static GENERATIONS: AtomicU64 = AtomicU64::new(1);
@@ -90,9 +97,9 @@ impl Default for Destination {
     }
 }
 
-/// A jump to a [`Destination`]: its fixup, as an offset into the cache, and the next such jump.
+/// A jump to a [`Destination`]: its fixup, as an offset from the start of the cache, and the next such jump.
 struct IncomingLink {
-    fixup: u32,
+    fixup: i32,
     next: u32,
     /// Whether it is in a region that has been retired.
     retired: bool,
@@ -108,8 +115,9 @@ pub struct InstalledCode {
 }
 
 pub struct CodeCache {
-    memory: Arc<Executable>,
+    memory: CodeMemory,
     routines: Routines,
+    constants: Constants,
     generation: u64,
     cold_states: StateMap,
     hot_states: StateMap,
@@ -144,11 +152,9 @@ pub(crate) fn new_jit(options: JitOptions) -> io::Result<(Encoder, CodeCache)> {
     memory.write(whole.start, &asm.bytes);
     indirect_targets.clear(routines.indirect_miss);
 
-    let syscall_table = asm.here();
-    for &number in options.direct_syscalls {
-        memory.write(syscall_table + number as u64, &[1]);
-    }
-    let detours = syscall_table + DIRECT_SYSCALL_TABLE;
+    let constants = Constants::new(&routines, options.direct_syscalls)?;
+    let direct_syscalls = (!options.direct_syscalls.is_empty()).then(|| constants.direct_syscalls());
+    let detours = asm.here();
     let stubs = detours + Detours::BYTES..whole.start + sixteenths(2);
     let cold = stubs.end..whole.start + sixteenths(9);
     let hot = cold.end..whole.end;
@@ -160,8 +166,9 @@ pub(crate) fn new_jit(options: JitOptions) -> io::Result<(Encoder, CodeCache)> {
         }
     }
     let cache = CodeCache {
-        memory: memory.clone(),
+        memory: CodeMemory { own: memory.clone(), images: Vec::new(), indirect_miss: routines.indirect_miss },
         routines,
+        constants,
         generation: GENERATIONS.fetch_add(1, Ordering::Relaxed),
         cold_states: StateMap::default(),
         hot_states: StateMap::default(),
@@ -176,7 +183,6 @@ pub(crate) fn new_jit(options: JitOptions) -> io::Result<(Encoder, CodeCache)> {
         detours: Detours::new(detours),
         asm,
     };
-    let direct_syscalls = (!options.direct_syscalls.is_empty()).then_some(syscall_table);
     let cold = Area::new(cold);
     let hot = Area::new(hot);
     let (latest, merged) = Default::default();
@@ -189,15 +195,15 @@ impl CodeCache {
 
     /// Memory that translated code can reach, for the counters of cold blocks.
     pub fn counters(&self) -> &[AtomicU32] {
-        self.memory.counters()
+        self.memory.own.counters()
     }
 
     pub(super) fn memory(&self) -> &Arc<Executable> {
-        &self.memory
+        &self.memory.own
     }
 
     pub fn address(&self) -> u64 {
-        self.memory.range().start
+        self.memory.own.range().start
     }
 
     pub fn is_full(&self) -> bool {
@@ -212,6 +218,7 @@ impl CodeCache {
         self.cold_states = StateMap::default();
         self.hot_states = StateMap::default();
         self.sse_regions.clear();
+        self.memory.images.clear();
         self.is_full = false;
         self.destinations.clear();
         self.links.clear();
@@ -235,12 +242,16 @@ impl CodeCache {
         for link in &output.links {
             self.link(link.fixup, link.guest);
         }
+        let links = first_link..self.links.len() as u32;
         if chaining == Chaining::On {
             for &(guest, host) in &output.entries {
                 self.relink(guest, host);
+                if !is_hot {
+                    continue;
+                }
+                self.redirect_image(guest, host);
                 // A stub that belongs to an older region would keep indirect jumps going there.
-                if is_hot && self.indirect_targets.stub_of(guest).is_some_and(|stub| stub.start >= self.stubs.range.end)
-                {
+                if self.indirect_targets.stub_of(guest).is_some_and(|stub| !self.stubs.range.contains(&stub.start)) {
                     self.indirect_targets.set(guest, self.indirect_stubs.get(&guest).copied(), &self.memory);
                 }
             }
@@ -248,7 +259,6 @@ impl CodeCache {
         if let (Some(stub), Some(&(head, _))) = (output.stub, output.entries.first()) {
             self.indirect_targets.set(head, Some(stub), &self.memory);
         }
-        let links = first_link..self.links.len() as u32;
         InstalledCode { code: code.clone(), has_indirect_stub: output.stub.is_some(), links }
     }
 
@@ -259,7 +269,7 @@ impl CodeCache {
         }
         self.unlink(installed, entries);
         for point in self.states_at(installed.code.start).within(installed.code.clone()) {
-            self.memory.write(point, &[INT3]);
+            self.memory.own.write(point, &[INT3]);
         }
     }
 
@@ -267,7 +277,8 @@ impl CodeCache {
     pub fn unlink(&mut self, installed: &InstalledCode, entries: impl Iterator<Item = u64>) {
         for guest in entries {
             if self.destinations.get(&guest).is_some_and(|destination| installed.code.contains(&destination.code)) {
-                self.relink(guest, 0);
+                let cached = self.memory.enter_image(guest);
+                self.relink(guest, cached.map_or(0, |entry| entry.address));
                 if installed.has_indirect_stub {
                     self.indirect_targets.set(guest, None, &self.memory);
                 }
@@ -276,7 +287,7 @@ impl CodeCache {
     }
 
     pub fn entry(&self, entry: u64) -> JitEntry {
-        JitEntry { entry, routines: self.routines, cache: self.memory.range(), generation: self.generation }
+        JitEntry { entry, routines: self.routines, cache: self.memory.own.range(), generation: self.generation }
     }
 
     pub fn is_indirect_target(&self, guest: u64) -> bool {
@@ -288,7 +299,10 @@ impl CodeCache {
         if self.is_indirect_target(guest) {
             return;
         }
-        if let Some(stub) = self.indirect_stubs.get(&guest).copied().or_else(|| self.new_indirect_stub(guest)) {
+        let has_own_code = self.destinations.get(&guest).is_some_and(|it| self.memory.own.range().contains(&it.code));
+        let cached = if has_own_code { None } else { self.memory.enter_image(guest).and_then(|entry| entry.stub) };
+        let existing = cached.or_else(|| self.indirect_stubs.get(&guest).copied());
+        if let Some(stub) = existing.or_else(|| self.new_indirect_stub(guest)) {
             self.indirect_targets.set(guest, Some(stub), &self.memory);
         }
     }
@@ -300,47 +314,54 @@ impl CodeCache {
         self.asm.restart(self.stubs.next);
         let stub = IndirectStub::emit(&mut self.asm, guest);
         let fixup = self.asm.patchable_branch(Branch::Jmp, 0);
-        self.stubs.next = self.stubs.write(&self.memory, &self.asm).end;
+        self.stubs.next = self.stubs.write(&self.memory.own, &self.asm).end;
         self.link(fixup, guest);
         self.indirect_stubs.insert(guest, stub);
         Some(stub)
     }
 
     pub fn bytes_of(&self, installed: &InstalledCode) -> Vec<u8> {
-        self.memory.read(installed.code.clone())
-    }
-
-    pub(super) fn snapshot_at(&self, address: u64) -> Option<Snapshot<'_>> {
-        self.states_at(address).at(address)
+        self.memory.own.read(installed.code.clone())
     }
 
     pub(super) fn has_only_sse_at(&self, address: u64) -> bool {
+        if let Some(image) = self.memory.image_at(address) {
+            return image.has_only_sse_at(address);
+        }
         let first = self.sse_regions.partition_point(|code| code.end <= address);
         self.sse_regions.get(first).is_some_and(|code| code.contains(&address))
     }
 
     /// Where a thread that is at `address` can run on instead, to trap no later than at the next exact point.
     pub(super) fn detour_from(&self, address: u64) -> Option<u64> {
-        let end = self.memory.range().end;
+        let end = self.memory.at(address).range().end;
         let point = self.states_at(address).within(address..end).next();
         self.detours.begin(address..point.unwrap_or(end), &self.memory)
     }
 
-    fn states_at(&self, address: u64) -> &StateMap {
-        if address >= self.hot_start { &self.hot_states } else { &self.cold_states }
+    /// A map that has the region at `address`.
+    pub(super) fn states_at(&self, address: u64) -> Cow<'_, StateMap> {
+        match self.memory.image_at(address) {
+            Some(image) => Cow::Owned(image.states_at(address)),
+            None => Cow::Borrowed(if address >= self.hot_start { &self.hot_states } else { &self.cold_states }),
+        }
     }
 
     fn link(&mut self, fixup: u64, guest: u64) {
         let destination = self.destinations.entry(guest).or_default();
+        if destination.code == 0 {
+            destination.code = self.memory.enter_image(guest).map_or(0, |entry| entry.address);
+        }
         let next = std::mem::replace(&mut destination.links, self.links.len() as u32);
-        self.links.push(IncomingLink { fixup: (fixup - self.memory.range().start) as u32, next, retired: false });
+        let offset = fixup.wrapping_sub(self.memory.own.range().start) as i32;
+        self.links.push(IncomingLink { fixup: offset, next, retired: false });
         // The stub is made now even if it is not needed yet, so that retiring code never needs room.
         if destination.stub == 0 {
             self.asm.restart(self.stubs.next);
             self.asm.constant(R11, guest);
             self.asm.jump(self.routines.untranslated);
             destination.stub = self.stubs.next;
-            self.stubs.next = self.stubs.write(&self.memory, &self.asm).end;
+            self.stubs.next = self.stubs.write(&self.memory.own, &self.asm).end;
         }
         self.memory.patch_branch(fixup, destination.target());
     }
@@ -353,7 +374,9 @@ impl CodeCache {
         while let Some(link) = self.links.get_mut(rest as usize) {
             // A return can still land in retired code, so its jumps are left going to the dispatcher as they drop out.
             let target = if link.retired { destination.stub } else { destination.target() };
-            self.memory.patch_branch(self.memory.range().start + u64::from(link.fixup), target);
+            if link.fixup != NO_FIXUP {
+                self.memory.patch_branch(self.memory.own.range().start.wrapping_add_signed(link.fixup.into()), target);
+            }
             let this = std::mem::replace(&mut rest, link.next);
             if !link.retired {
                 link.next = std::mem::replace(&mut destination.links, this);

@@ -146,7 +146,9 @@ impl Emitter<'_> {
             }
             Target::Indirect | Target::Return if !is_chained => return self.asm.jump(env.routines.untranslated),
             Target::Guest(guest) => self.link(if call.is_some() { Branch::Call } else { Branch::Jmp }, guest, out),
-            Target::Indirect => indirect_branch(self.asm, env.routines, if call.is_some() { CALL_RM } else { JMP_RM }),
+            Target::Indirect => {
+                indirect_branch(self.asm, env.routines.indirect_targets, if call.is_some() { CALL_RM } else { JMP_RM })
+            }
             Target::Return => self.return_exit(op, env.routines),
             Target::Event(event) => self.raise(event, op, env, out),
             Target::Trace(trace) => {

@@ -4,6 +4,7 @@
 //! stack still decides where a return goes, so the code after each call checks that the guest has come back there too.
 //! Addresses are compared in RCX, which can be tested without touching the guest's flags.
 
+use dynasmrt::dynasm;
 use plait_frontend::ir::Size;
 
 use crate::host::x86_64::assembler::{Assembler, Rm};
@@ -42,6 +43,11 @@ impl IndirectStub {
 pub fn difference(asm: &mut Assembler, size: Size, value: Gpr, constant: u64) {
     let negated = constant.wrapping_neg();
     match i32::try_from(negated as i64) {
+        Err(_) if size == Size::B64 && asm.is_movable => {
+            asm.constant(RCX, constant);
+            dynasm!(asm ; .arch x64 ; not rcx);
+            asm.lea(size, RCX, Rm::indexed(Some(RCX), value, 0, 1));
+        }
         Err(_) if size == Size::B64 => {
             asm.constant(RCX, negated);
             asm.lea(size, RCX, Rm::indexed(Some(RCX), value, 0, 0));
@@ -59,10 +65,10 @@ pub fn compare_in_rcx(asm: &mut Assembler, size: Size, value: Gpr, constant: u64
     if has_fast_loop() { Branch::UnlessRcxIsOne } else { Branch::UnlessRcxIsZero }
 }
 
-/// Goes to the guest address in R11, with `JMP_RM` or `CALL_RM`.
-pub fn indirect_branch(asm: &mut Assembler, routines: &Routines, encoding: Encoding) {
+/// Goes to the guest address in R11 through the `table` of indirect targets, with `JMP_RM` or `CALL_RM`.
+pub fn indirect_branch(asm: &mut Assembler, table: i32, encoding: Encoding) {
     asm.load_extended(Size::B16, RCX, R11);
-    asm.legacy_rm(encoding, Rm::indexed(None, RCX, 3, routines.indirect_targets));
+    asm.legacy_rm(encoding, Rm::indexed(None, RCX, 3, table));
 }
 
 /// Comes just after a host call. A return has its guest address in R11.

@@ -42,7 +42,6 @@ pub use allocator::choose_home;
 pub use flags::{load_flags, store_flags};
 pub use linkage::{IndirectStub, indirect_branch};
 use moves::Fill;
-pub use syscalls::DIRECT_SYSCALL_TABLE;
 pub use traces::{RegionEnv, RegionOutput};
 
 /// The state of compiling one region.

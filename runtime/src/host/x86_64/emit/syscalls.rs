@@ -9,19 +9,15 @@ use crate::host::x86_64::encodings::{ShortBranch, cmovcc};
 use crate::host::x86_64::placement::{Placement, slot};
 use crate::host::x86_64::registers::{R11, RAX, RCX};
 
-/// The bytes of a table with an entry for each value of AX, which is not 0 if that call may be made directly.
-pub const DIRECT_SYSCALL_TABLE: u64 = 1 << 16;
-
 /// IF, which a user program always sees set.
 const INTERRUPTS_ENABLED: u64 = 1 << 9;
 
 impl Emitter<'_> {
     /// With the shared state, completes the `syscall` before `next` if `table` allows, and otherwise skips ahead. Such a
     /// call neither waits nor touches memory, and has at most three arguments, which are in the host's own registers.
-    pub(super) fn direct_syscall(&mut self, table: u64, next: u64) -> Label {
+    pub(super) fn direct_syscall(&mut self, table: i32, next: u64) -> Label {
         self.asm.load_extended(Size::B16, RCX, RAX);
-        self.asm.lea(Size::B64, R11, Rm::Relative(table));
-        self.asm.load_extended(Size::B8, RCX, Rm::indexed(Some(R11), RCX, 0, 0));
+        self.asm.load_extended(Size::B8, RCX, Rm::at(RCX, table));
         let refused = self.asm.short_branch(ShortBranch::Jrcxz);
         dynasm!(self.asm ; .arch x64 ; syscall);
 

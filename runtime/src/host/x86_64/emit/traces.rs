@@ -25,7 +25,7 @@ pub struct RegionEnv<'a> {
     pub is_indirect_target: bool,
     pub keeps_temporaries: bool,
     /// The table of the system calls that may be made without the runtime, if any may.
-    pub direct_syscalls: Option<u64>,
+    pub direct_syscalls: Option<i32>,
 }
 
 /// A jump or call to another region, to be patched when the code is installed.

@@ -1,5 +1,7 @@
 //! The side table that gives exact guest state at host instructions, so that running code pays nothing for it.
 
+mod stored;
+
 use std::num::NonZeroU64;
 use std::ops::Range;
 
@@ -56,6 +58,7 @@ pub struct Snapshot<'a> {
     pub deoptimisation: Option<SiteId>,
 }
 
+#[derive(Clone)]
 struct Point {
     rip: u64,
     /// The host address, as an offset from [`StateMap::start`].
@@ -67,7 +70,7 @@ struct Point {
 /// Set in [`Point::detail`] if the point [is blamed](Snapshot::is_blamed).
 const BLAMED: u32 = 1 << 31;
 
-#[derive(PartialEq)]
+#[derive(Clone, PartialEq)]
 struct Detail {
     state: RegisterState,
     pending: Range<u32>,
@@ -76,7 +79,7 @@ struct Detail {
 }
 
 /// The exact points of some code, in address order.
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct StateMap {
     start: u64,
     points: Vec<Point>,

@@ -1,0 +1,115 @@
+//! Collects the fragments of the objects whose translations are to be kept on disk.
+
+use std::fmt::Debug;
+use std::ops::Range;
+use std::sync::Arc;
+
+use super::cache::TranslationCache;
+use super::hooks::{Needs, samples_values};
+use super::{AddressSpace, Dispatcher, EngineKind, Options, targets};
+use crate::disk_cache::Entry;
+use crate::host::{Encoder, Image, LinkOptions, ObjectLayout, Source};
+
+/// What this process has translated from one object, and not saved.
+pub(crate) struct Recording {
+    pub entry: Arc<Entry>,
+    pub fragments: Vec<u32>,
+    /// Absent once the object's code has changed or gone.
+    layout: Option<ObjectLayout>,
+}
+
+#[derive(Default)]
+pub struct Recordings {
+    objects: Vec<Recording>,
+    has_ended: bool,
+}
+
+/// Whether a process with these options and needs translates in a way that can be recorded. If so, gives all that its code
+/// depends on.
+pub(crate) fn recordable(options: &Options, needs: Needs) -> Option<(impl Debug + use<>, LinkOptions)> {
+    let Options { machine, techniques, model, hot_threshold, .. } = options;
+    let is_plain = options.kind == EngineKind::Jit && options.chaining && (needs - Needs::EVERY_SYSCALL).is_empty();
+    let formation = (techniques.optimise_for(machine), techniques.inlining_for(machine));
+    let settings = (machine.name.clone(), *techniques, formation, model.features(), needs);
+    let link_options = LinkOptions { hot_threshold: *hot_threshold, history_words: targets::HISTORY_WORDS };
+    (is_plain && !samples_values(*techniques)).then_some((settings, link_options))
+}
+
+impl Recordings {
+    /// The object whose text has `address`, if that is being recorded.
+    #[inline]
+    pub fn object_at(&self, address: u64) -> Option<&ObjectLayout> {
+        self.objects
+            .iter()
+            .filter_map(|recording| recording.layout.as_ref())
+            .find(|layout| layout.text.contains(&address))
+    }
+
+    /// Adds the region that `encoder` holds, unless its object has changed meanwhile.
+    pub fn add(&mut self, encoder: &Encoder, source: &Source) {
+        let is_its = |recording: &&mut Recording| recording.layout.as_ref() == Some(source.object);
+        if let Some(Recording { entry, fragments, .. }) = self.objects.iter_mut().find(is_its)
+            && (size_of_val(&fragments[..]) as u64) < entry.longest_log() / 2
+        {
+            encoder.record(source, fragments);
+        }
+    }
+
+    /// Records no more of the objects that have code in `range`.
+    pub fn close(&mut self, range: &Range<u64>) {
+        for recording in &mut self.objects {
+            recording.layout.take_if(|layout| layout.has_code_in(range));
+        }
+    }
+
+    /// The options that the cache on disk was opened for are about to change.
+    pub fn end(&mut self) {
+        self.close(&(0..u64::MAX));
+        self.has_ended = true;
+    }
+
+    /// For the child of a `fork`. Its parent saves what there is so far.
+    pub fn forget_fragments(&mut self) {
+        // Freeing them would copy the pages that they share with the parent's.
+        self.objects.iter_mut().for_each(|recording| std::mem::forget(std::mem::take(&mut recording.fragments)));
+    }
+}
+
+impl AddressSpace<'_> {
+    /// Uses the image of an object whose text has just been mapped, and records what that lacks.
+    pub(crate) fn cache_object(&mut self, layout: ObjectLayout, entry: Entry, image: Option<Image>) {
+        let TranslationCache { map, recordings, stats, .. } = &mut *self.cache;
+        let Some(code) = map.store.code_cache_mut().filter(|code| !recordings.has_ended && code.can_cache(&layout))
+        else {
+            return;
+        };
+        let regions = image.as_ref().map_or(0, Image::regions);
+        if image.is_none_or(|image| code.attach(image)) {
+            stats.cached_regions += u64::from(regions);
+            recordings.objects.push(Recording { entry: entry.into(), fragments: Vec::new(), layout: Some(layout) });
+        }
+    }
+
+    /// The code in `range` may no longer be what its file has.
+    pub(super) fn uncache(&mut self, range: &Range<u64>) {
+        self.cache.recordings.close(range);
+        self.cache.map.retire_images(range, || self.running.any());
+    }
+}
+
+impl Dispatcher {
+    /// Hands over the fragments of the objects that have gone, or of `all`.
+    pub(crate) fn take_recordings(&self, all: bool) -> Vec<Recording> {
+        let recordings = &mut self.lock().recordings.objects;
+        let is_due =
+            |recording: &&mut Recording| (all || recording.layout.is_none()) && !recording.fragments.is_empty();
+        let take = |it: &mut Recording| Recording {
+            entry: it.entry.clone(),
+            fragments: std::mem::take(&mut it.fragments),
+            layout: None,
+        };
+        let taken = recordings.iter_mut().filter(is_due).map(take).collect();
+        recordings.retain(|recording| recording.layout.is_some());
+        taken
+    }
+}

@@ -1,0 +1,223 @@
+//! One region's code as words, with all that is needed to put it somewhere else.
+
+use std::ops::Range;
+
+use bytemuck::{Pod, Zeroable, cast_slice, cast_slice_mut};
+use xxhash_rust::xxh3::xxh3_64_with_seed;
+
+use super::{COLD_ENTRY, ObjectLayout, take};
+use crate::host::x86_64::assembler::{Reference, ReferenceKind};
+use crate::host::x86_64::cache::Encoded;
+use crate::host::x86_64::routines::Routines;
+use crate::memory::access;
+use crate::tier::Tier;
+
+/// Code keeps its place within this many bytes, where that matters.
+pub const LINE_BYTES: u32 = 64;
+
+/// What a region was translated from.
+pub(crate) struct Source<'a> {
+    pub object: &'a ObjectLayout,
+    pub tier: Tier,
+    /// The guest's bytes that it depends on, all in the object's text.
+    pub bytes: &'a [Range<u64>],
+    pub words: &'a [Words],
+}
+
+/// Words among the counters that cold code keeps for a guest address.
+pub(crate) struct Words {
+    kind: Target,
+    guest: u64,
+    host: Range<u64>,
+}
+
+impl Words {
+    pub fn counter(block: u64, host: u64) -> Words {
+        Words { kind: Target::Counter, guest: block, host: host..host + size_of::<u32>() as u64 }
+    }
+
+    pub fn history(jump: u64, host: u64, words: usize) -> Words {
+        Words { kind: Target::History, guest: jump, host: host..host + (words * size_of::<u32>()) as u64 }
+    }
+}
+
+#[derive(Clone, Copy, Default, Pod, Zeroable)]
+#[repr(C)]
+pub(super) struct Head {
+    pub is_hot: u8,
+    pub has_only_sse: u8,
+    pub place_in_line: u16,
+    /// As [`Symbol::stub`](super::Symbol::stub), for the first entry.
+    pub stub: [u16; 2],
+    guest_hash: [u32; 2],
+    /// The lengths of the rest of a [`Fragment`], in its order.
+    lengths: [u32; 5],
+}
+
+#[derive(Clone, Copy, Pod, Zeroable)]
+#[repr(C)]
+pub(super) struct Entry {
+    pub guest: u32,
+    pub code: u32,
+}
+
+/// A displacement in the code, which holds only what is to be added to its distance.
+#[derive(Clone, Copy, Pod, Zeroable)]
+#[repr(C)]
+pub(super) struct Relocation {
+    /// The fixup's offset, above four bits for the [`Target`].
+    place: u32,
+    /// The guest address that the target belongs to.
+    pub guest: u32,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Target {
+    /// The address itself.
+    Guest,
+    /// Its translation.
+    Code,
+    Counter,
+    History,
+    /// The [`Routines`] of these names.
+    Leave,
+    IndirectMiss,
+    MismatchedReturn,
+}
+
+impl Relocation {
+    pub fn fixup(self) -> u32 {
+        self.place >> 4
+    }
+
+    pub fn target(self) -> Target {
+        use Target::*;
+        [Guest, Code, Counter, History, Leave, IndirectMiss, MismatchedReturn][self.place as usize & 15]
+    }
+}
+
+#[derive(Clone, Copy)]
+pub(super) struct Fragment<'a> {
+    pub words: &'a [u32],
+    pub head: &'a Head,
+    pub code: &'a [u8],
+    pub entries: &'a [Entry],
+    pub relocations: &'a [Relocation],
+    /// The starts and ends of [`Source::bytes`].
+    guest_bytes: &'a [[u32; 2]],
+    pub states: &'a [u32],
+}
+
+impl<'a> Fragment<'a> {
+    /// Splits one off the front of `log`.
+    pub fn take(log: &mut &'a [u32]) -> Fragment<'a> {
+        let whole = *log;
+        let head: &Head = &take(log, 1)[0];
+        let [code, entries, relocations, guest_bytes, states] = head.lengths;
+        Fragment {
+            head,
+            code: take(log, code),
+            entries: take(log, entries),
+            relocations: take(log, relocations),
+            guest_bytes: take(log, guest_bytes),
+            states: take(log, states),
+            words: &whole[..whole.len() - log.len()],
+        }
+    }
+
+    /// Whether it was translated from what the object's file has. A debugger may have changed the bytes in memory.
+    pub fn matches(&self, text: &[u8], text_offset: u32) -> bool {
+        let hash = self.guest_bytes.iter().try_fold(0, |hash, &[start, end]| {
+            let range = start.checked_sub(text_offset)? as usize..(end - text_offset) as usize;
+            Some(xxh3_64_with_seed(text.get(range)?, hash))
+        });
+        hash == Some(bytemuck::cast(self.head.guest_hash))
+    }
+}
+
+fn hash_in_memory(ranges: &[Range<u64>]) -> Option<u64> {
+    let mut bytes = Vec::new();
+    ranges.iter().try_fold(0, |hash, range| {
+        bytes.resize((range.end - range.start) as usize, 0);
+        access::read(range.start, &mut bytes).ok().map(|()| xxh3_64_with_seed(&bytes, hash))
+    })
+}
+
+/// What a reference is to, the guest address that goes with that, and how far into it the reference is.
+fn resolve(reference: Reference, routines: &Routines, source: &Source) -> Option<(Target, u64, u64)> {
+    let address = reference.target;
+    let routine = |target| Some((target, source.object.span.start, 0));
+    match reference.kind {
+        ReferenceKind::Branch if address == routines.leave => routine(Target::Leave),
+        ReferenceKind::Branch if address == routines.mismatched_return => routine(Target::MismatchedReturn),
+        ReferenceKind::Branch | ReferenceKind::OutOfReach => None,
+        ReferenceKind::Operand => match source.words.iter().find(|words| words.host.contains(&address)) {
+            Some(Words { kind, guest, host }) => Some((*kind, *guest, address - host.start)),
+            None => Some((Target::Guest, address, 0)),
+        },
+    }
+}
+
+/// Appends nothing if the code refers to something that would not move with the object.
+pub(in crate::host::x86_64) fn write_fragment(
+    region: &Encoded,
+    routines: &Routines,
+    source: &Source,
+    log: &mut Vec<u32>,
+) {
+    let start = log.len();
+    if try_to_write(region, routines, source, log).is_none() {
+        log.truncate(start);
+    }
+}
+
+fn try_to_write(region: &Encoded, routines: &Routines, source: &Source, log: &mut Vec<u32>) -> Option<()> {
+    let Encoded { asm, output, .. } = region;
+    let (origin, object) = (region.code.start, source.object);
+    let offset = |host: u64| (host - origin) as usize;
+    let head_at = log.len();
+    let code_at = head_at + size_of::<Head>() / size_of::<u32>();
+    log.resize(code_at + asm.bytes.len().div_ceil(size_of::<u32>()), 0);
+    cast_slice_mut(&mut log[code_at..])[..asm.bytes.len()].copy_from_slice(&asm.bytes);
+
+    for &(guest, host) in &output.entries {
+        (source.tier == Tier::Hot || asm.bytes[offset(host)..].starts_with(&COLD_ENTRY)).then_some(())?;
+        log.extend([object.offset_of(guest)?, offset(host) as u32]);
+    }
+
+    let mut relocations = 0;
+    let mut relocate = |fixup: u64, target: Target, guest: u64, addend: u32| {
+        cast_slice_mut(&mut log[code_at..])[offset(fixup)..][..4].copy_from_slice(&addend.to_le_bytes());
+        log.extend([(offset(fixup) as u32) << 4 | target as u32, object.offset_of(guest)?]);
+        relocations += 1;
+        Some(())
+    };
+    for &reference in &asm.references {
+        let (target, guest, inside) = resolve(reference, routines, source)?;
+        // An immediate may lie between the displacement and the end of the instruction, from which that counts.
+        let displacement = u32::from_le_bytes(*asm.bytes[offset(reference.fixup)..].first_chunk()?);
+        let distance = (reference.target - inside).wrapping_sub(reference.fixup + 4);
+        relocate(reference.fixup, target, guest, displacement.wrapping_sub(distance as u32))?;
+    }
+    output.links.iter().try_for_each(|link| relocate(link.fixup, Target::Code, link.guest, 0))?;
+    output.stub.iter().try_for_each(|stub| relocate(stub.miss_fixup, Target::IndirectMiss, object.span.start, 0))?;
+
+    for range in source.bytes {
+        log.extend([object.offset_of(range.start)?, object.offset_of(range.end)?]);
+    }
+    let states_at = log.len();
+    region.state_map.store(origin, object.span.start, log);
+
+    let &(_, entry) = output.entries.first()?;
+    let lengths = [asm.bytes.len(), output.entries.len(), relocations, source.bytes.len(), log.len() - states_at];
+    let head = Head {
+        is_hot: (source.tier == Tier::Hot).into(),
+        has_only_sse: region.has_only_sse.into(),
+        place_in_line: (origin % u64::from(LINE_BYTES)) as u16,
+        stub: output.stub.map_or([0; 2], |stub| [stub.start, stub.miss_fixup].map(|at| (entry - at) as u16)),
+        guest_hash: bytemuck::cast(hash_in_memory(source.bytes)?),
+        lengths: lengths.map(|length| length as u32),
+    };
+    log[head_at..code_at].copy_from_slice(cast_slice(&[head]));
+    Some(())
+}
