@@ -6,7 +6,6 @@
 
 mod commands;
 
-use clap::Parser;
 use commands::Cli;
 use plait_runtime::linux::Allocator;
 
@@ -15,5 +14,5 @@ static ALLOCATOR: Allocator = Allocator;
 
 #[cfg_attr(not(test), unsafe(no_mangle))]
 extern "C" fn main() -> ! {
-    plait_tool::command_line::start(Cli::try_parse, Cli::execute)
+    plait_tool::command_line::start(Cli::parse_quickly, Cli::execute)
 }

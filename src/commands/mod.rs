@@ -42,7 +42,22 @@ enum Command {
     Manual(manual::Manual),
 }
 
+/// [`Cli`] with its commonest subcommand alone.
+#[derive(Parser)]
+enum OnlyRun {
+    Run(run::Run),
+}
+
 impl Cli {
+    /// Every process of a guest parses a command line, and describing all the subcommands takes longer than that.
+    pub fn parse_quickly() -> Result<Cli, clap::Error> {
+        let is_run = std::env::args_os().nth(1).is_some_and(|word| word == "run");
+        match is_run.then(OnlyRun::try_parse) {
+            Some(Ok(OnlyRun::Run(run))) => Ok(Cli { command: Command::Run(run) }),
+            _ => Cli::try_parse(),
+        }
+    }
+
     /// Returns the exit status.
     pub fn execute(self) -> Result<i32, Failure> {
         match self.command {

@@ -155,6 +155,7 @@ impl Block {
 /// What [`GuestCode::note_fixed_value`] is told.
 fn fixed_value(instruction: &Instruction) -> Option<u64> {
     match instruction.memory_base() {
+        _ if instruction.is_call_far_indirect() => Some(instruction.ip()),
         Register::None if instruction.op1_kind() == OpKind::Immediate64 => Some(instruction.immediate64()),
         Register::None if instruction.memory_displ_size() == 8 => Some(instruction.memory_displacement64()),
         Register::EIP => Some(instruction.ip()),

@@ -18,9 +18,11 @@ use super::log_file::Batch;
 use crate::host::{self, Image, LinkOptions, ObjectLayout};
 
 pub const KEY_DIGITS: usize = 32;
-/// An image is linked again once its log has grown by this part. Linking a region costs a tenth of translating it, but is
-/// done once, and what an image lacks is translated by every process.
-const WORTHWHILE_GROWTH: u64 = 64;
+/// An image is linked again once its log has grown by this part. Linking is done once, whereas what an image lacks is translated
+/// by every process, each of which first has to set up a translator.
+const WORTHWHILE_GROWTH: u64 = 256;
+/// So much of a log takes about as long to link as that takes, and so does not count.
+const QUICKLY_LINKED: u64 = 2 << 20;
 /// The start of an object has its build id, which tells versions apart even on a file system that keeps no times.
 const IDENTIFYING_BYTES: usize = 1024;
 
@@ -96,7 +98,8 @@ impl Translations {
         }
         let image = ImageFile::open(&entry.file(Part::Image), &entry.file(Part::Stamp), entry.seed())?;
         let linked_bytes = image.as_ref().map_or(0, |image| image.log_bytes);
-        if log_bytes == 0 || (linked_bytes..=linked_bytes + linked_bytes / WORTHWHILE_GROWTH).contains(&log_bytes) {
+        let tolerated = linked_bytes.saturating_sub(QUICKLY_LINKED) / WORTHWHILE_GROWTH;
+        if log_bytes == 0 || (linked_bytes..=linked_bytes + tolerated).contains(&log_bytes) {
             return Ok((entry, image));
         }
         let linked = entry.link(source, layout).inspect_err(|error| log::debug!("cannot link an image: {error}"));

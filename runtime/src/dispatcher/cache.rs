@@ -88,7 +88,14 @@ impl TranslationCache {
                 self.map.store.code_cache_mut().into_iter().for_each(|code| code.link_to_image(address))
             }
             ExitReason::Indirect if self.map.find(address, Tier::Cold).is_none() => self.missed_target = Some(address),
-            ExitReason::Indirect => self.map.store.add_indirect_target(address),
+            ExitReason::Indirect => {
+                if self.map.cached_entry(address).is_some_and(|entry| !entry.has_stub())
+                    && !self.map.store.is_indirect_target(address)
+                {
+                    self.recordings.add_indirect_target(address);
+                }
+                self.map.store.add_indirect_target(address);
+            }
             ExitReason::Event { event: Event::Hot, .. } => return !self.map.is_optimised(address),
             ExitReason::Event { event: Event::Stale, .. } => self.set_aside(address),
             ExitReason::SpeculationFailing { address } => {

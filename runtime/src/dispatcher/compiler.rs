@@ -190,6 +190,7 @@ impl Job<'_> {
 
         self.recorded.take_if(|_| tier == Tier::Hot && !translator.has_kept_operations());
         self.options.is_movable = self.recorded.is_some();
+        log::trace!("translating {:#x} as {tier:?}, to be recorded: {}", self.head, self.options.is_movable);
 
         let observed = || Some(Box::new(ObservedRegion::new(translation, instruction_map?, &hints.samples, tier)));
         let code = self.generate(translation, observed);
@@ -251,13 +252,10 @@ impl Job<'_> {
         }
         code.finish(region);
         self.options.has_only_sse = self.options.tier == Tier::Hot && has_only_sse(region);
-        self.recorded = self.recorded.take().and_then(|recorded| {
-            let bytes = bytes_used(region).filter(|_| code.has_only_watched_pages() && !code.is_tied_to_addresses)?;
-            let text = &recorded.object.text;
-            bytes
-                .iter()
-                .all(|it| text.start <= it.start && it.end <= text.end)
-                .then_some(Recorded { bytes, ..recorded })
+        self.recorded.take_if(|Recorded { object, bytes, .. }| {
+            *bytes = bytes_used(region);
+            let is_in_text = bytes.iter().all(|it| object.text.start <= it.start && it.end <= object.text.end);
+            !is_in_text || !code.has_only_watched_pages() || code.is_tied_to_addresses
         });
         code.reads_kernel_data
     }

@@ -6,7 +6,7 @@ use std::ops::Range;
 use std::sync::Mutex;
 
 use plait_frontend::features::Features;
-use plait_frontend::form::{BlockCounts, GuestCode};
+use plait_frontend::form::{BlockCounts, GuestCode, LONGEST_INSTRUCTION};
 use plait_frontend::instrument::{Block, BlockId, Instrumenter};
 use plait_frontend::ir::{Event, ExitId, Region, Site, Target};
 
@@ -47,9 +47,8 @@ impl Reader<'_> {
 
     /// Tells the cache what it needs to keep `region` when code in its pages changes.
     pub fn finish(&self, region: &Region) {
-        if !self.gates.is_empty()
-            && let Some(used) = bytes_used(region)
-        {
+        if !self.gates.is_empty() {
+            let used = bytes_used(region);
             let pages = &mut lock(self.cache).pages;
             for &(page, _) in &self.gates {
                 pages.narrow(self.region, page, &used);
@@ -62,17 +61,16 @@ impl Reader<'_> {
     }
 }
 
-/// None if the region refuses an instruction, since it may then depend on bytes that no site covers.
-pub fn bytes_used(region: &Region) -> Option<Vec<Range<u64>>> {
+/// The guest's bytes that the region depends on, in order.
+pub fn bytes_used(region: &Region) -> Vec<Range<u64>> {
     use Event::*;
     let is_refusal = |exit: ExitId| {
         matches!(region[exit].target, Target::Event(Breakpoint | FetchFault | GeneralProtection | InvalidOpcode))
     };
-    if region.ops.iter().filter_map(|op| op.exit).any(is_refusal) {
-        return None;
-    }
-    // A check at the start of a page has a site with no length, and may be all that the region has there.
-    let bytes = |site: &Site| site.address..site.address.saturating_add(site.length.max(1).into());
+    // An instruction may be refused for bytes beyond its site. And a check at the start of a page has a site with no length,
+    // which may be all that the region has there.
+    let least = if region.ops.iter().filter_map(|op| op.exit).any(is_refusal) { LONGEST_INSTRUCTION as u8 } else { 1 };
+    let bytes = |site: &Site| site.address..site.address.saturating_add(site.length.max(least).into());
     let mut used: Vec<_> = region.sites.iter().map(bytes).collect();
     used.sort_unstable_by_key(|range| range.start);
     used.dedup_by(|next, run| {
@@ -82,7 +80,7 @@ pub fn bytes_used(region: &Region) -> Option<Vec<Range<u64>>> {
         }
         continues
     });
-    Some(used)
+    used
 }
 
 impl GuestCode for Reader<'_> {

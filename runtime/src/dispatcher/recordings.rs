@@ -8,7 +8,7 @@ use super::cache::TranslationCache;
 use super::hooks::{Needs, samples_values};
 use super::{AddressSpace, Dispatcher, EngineKind, Options, targets};
 use crate::disk_cache::Entry;
-use crate::host::{Encoder, Image, LinkOptions, ObjectLayout, Source};
+use crate::host::{Encoder, Image, LinkOptions, ObjectLayout, Source, write_indirect_target};
 
 /// What this process has translated from one object, and not saved.
 pub(crate) struct Recording {
@@ -47,12 +47,25 @@ impl Recordings {
 
     /// Adds the region that `encoder` holds, unless its object has changed meanwhile.
     pub fn add(&mut self, encoder: &Encoder, source: &Source) {
-        let is_its = |recording: &&mut Recording| recording.layout.as_ref() == Some(source.object);
-        if let Some(Recording { entry, fragments, .. }) = self.objects.iter_mut().find(is_its)
-            && (size_of_val(&fragments[..]) as u64) < entry.longest_log() / 2
+        if let Some((_, fragments)) =
+            self.open_at(source.object.text.start).filter(|(object, _)| *object == source.object)
         {
             encoder.record(source, fragments);
         }
+    }
+
+    pub fn add_indirect_target(&mut self, address: u64) {
+        if let Some((object, fragments)) = self.open_at(address) {
+            write_indirect_target(object, address, fragments);
+        }
+    }
+
+    /// The object whose text has `address`, and its fragments, if there is room for more.
+    fn open_at(&mut self, address: u64) -> Option<(&ObjectLayout, &mut Vec<u32>)> {
+        self.objects.iter_mut().find_map(|Recording { entry, fragments, layout }| {
+            let has_room = (size_of_val(&fragments[..]) as u64) < entry.longest_log() / 2;
+            Some((layout.as_ref().filter(|layout| layout.text.contains(&address) && has_room)?, fragments))
+        })
     }
 
     /// Records no more of the objects that have code in `range`.

@@ -17,8 +17,8 @@ use crate::disk_cache::{DiskCache, Entry, FileVersion, ImageFile, ObjectSource, 
 use crate::dispatcher::{AddressSpace, Needs, Options, recordable};
 use crate::host::{Image, ObjectLayout};
 
-/// The kernel's data lies just below the vDSO, in less than this.
-const VDSO_DATA_BYTES: u64 = 256 << 10;
+/// The span of the vDSO begins this far below it: past the kernel's data, and past plait's own program, which may come next.
+const VDSO_MARGIN: u64 = 64 << 20;
 
 /// A process's use of the cache.
 #[derive(Default)]
@@ -120,7 +120,7 @@ impl CachedObjects {
 
     /// It must come before anything else is mapped, which might take the room below.
     pub fn place_vdso(&self, text: Range<u64>) -> Option<PlacedObject> {
-        let span = text.start.checked_sub(VDSO_DATA_BYTES)?..text.end;
+        let span = text.start.checked_sub(VDSO_MARGIN)?..text.end;
         // SAFETY: the kernel keeps the vDSO mapped and unchanged.
         let bytes = unsafe { std::slice::from_raw_parts(text.start as *const u8, (text.end - text.start) as usize) };
         self.find(ObjectSource::Vdso(bytes), ObjectLayout { span: span.clone(), text })?.place(span.start)

@@ -12,6 +12,7 @@ pub(crate) use own::{OwnMapping, SpareMappings};
 pub use ranges::RangeMap;
 
 pub const PAGE: u64 = 4096;
+pub(crate) const HUGE_PAGE: u64 = 2 << 20;
 
 /// The start of the page that holds `address`.
 pub const fn page_of(address: u64) -> u64 {

@@ -12,9 +12,9 @@ use crate::linux::loader::descriptor_path;
 use crate::linux::{
     END_OF_USER_SPACE, Errno, MappedFile, PAGE, SyscallResult, Thread, kernel, lock, page_ceiling, pages,
 };
+use crate::memory::HUGE_PAGE;
 
 const PERMISSIONS: i32 = PROT_READ | PROT_WRITE | PROT_EXEC;
-const HUGE_PAGE: u64 = 2 << 20;
 const SHM_EXEC: i32 = 0o100000;
 
 /// plait reads the code that it translates.

@@ -11,7 +11,7 @@ use super::{CodeCache, GENERATIONS, NO_FIXUP};
 use crate::host::x86_64::assembler::NEIGHBOURHOOD;
 use crate::host::x86_64::encodings::INT3;
 use crate::host::x86_64::image::{CachedEntry, Image, ObjectLayout};
-use crate::host::x86_64::low_memory::LowTable;
+use crate::host::x86_64::low_memory::{LowTables, USUAL_ADDRESS};
 use crate::tier::Tier;
 
 /// A little less than a 32-bit displacement covers.
@@ -24,9 +24,7 @@ fn are_near(one: &Range<u64>, other: &Range<u64>) -> bool {
 impl CodeCache {
     /// Whether the object's code can be recorded, and its image used.
     pub fn can_cache(&self, object: &ObjectLayout) -> bool {
-        let has_usual_tables = self.routines.indirect_targets == LowTable::FirstTargets.usual_address()
-            && self.constants.address() == LowTable::Constants.usual_address();
-        has_usual_tables
+        self.routines.indirect_targets == USUAL_ADDRESS + LowTables::FIRST
             && self.memory.own.is_writable_in_place()
             && self.address() > 2 * NEIGHBOURHOOD
             && (object.is_low() || are_near(&self.memory.own.range(), &object.span))
@@ -43,6 +41,7 @@ impl CodeCache {
         let mut others = self.memory.images.iter().map(|other| other.image.range()).chain([self.memory.own.range()]);
         let is_near = others.all(|other| are_near(&image.range(), &other));
         if is_near {
+            image.indirect_stubs().for_each(|(guest, stub)| self.indirect_targets.offer(guest, stub));
             let (is_retired, has_traps, entered, links) = Default::default();
             self.memory.images.push(AttachedImage { image, is_retired, has_traps, entered, links });
         }
@@ -78,9 +77,10 @@ impl CodeCache {
     /// Keeps threads out of the images that have code for any of `guest`. Says whether there were some.
     pub fn retire_images(&mut self, guest: &Range<u64>) -> bool {
         let mut has_retired = false;
-        while let Some(attached) =
-            self.memory.images.iter_mut().find(|it| it.image.object.has_code_in(guest) && !it.is_retired)
+        while let Some(index) =
+            self.memory.images.iter().position(|it| it.image.object.has_code_in(guest) && !it.is_retired)
         {
+            let attached = &mut self.memory.images[index];
             (attached.is_retired, has_retired) = (true, true);
             let range = attached.image.range();
             attached.links.iter().for_each(|&link| self.links[link as usize].retired = true);
@@ -92,6 +92,8 @@ impl CodeCache {
                     self.indirect_targets.set(guest, None, &self.memory);
                 }
             }
+            let stubs = self.memory.images[index].image.indirect_stubs();
+            stubs.for_each(|(guest, stub)| self.indirect_targets.withdraw(guest, stub));
         }
         has_retired
     }

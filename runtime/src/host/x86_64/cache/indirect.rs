@@ -4,7 +4,6 @@
 //! passes any other on to the next stub of the same bucket. A bucket that gets crowded leads instead to a second table,
 //! whose index takes longer to compute and depends on the whole address.
 
-use std::io;
 use std::sync::atomic::{AtomicU64, Ordering};
 
 use dynasmrt::dynasm;
@@ -14,9 +13,8 @@ use super::memory::CodeMemory;
 use crate::host::x86_64::assembler::{Assembler, Rm};
 use crate::host::x86_64::emit::IndirectStub;
 use crate::host::x86_64::encodings::JMP_RM;
-use crate::host::x86_64::low_memory::{BUCKETS, LowTable};
+use crate::host::x86_64::low_memory::{Buckets, LowMemory, LowTables};
 use crate::host::x86_64::registers::RCX;
-use crate::memory::OwnMapping;
 
 /// A chain of this many stubs is slower than the second table.
 const CROWDED: usize = 4;
@@ -29,33 +27,15 @@ enum Bucket {
     Second(u16),
 }
 
-struct Table(OwnMapping);
-
-impl Table {
-    fn address(&self) -> i32 {
-        self.0.start() as i32
-    }
-
-    fn buckets(&self) -> &[AtomicU64; BUCKETS] {
-        // SAFETY: the mapping is large enough and aligned, and any bits make a valid entry.
-        unsafe { &*(self.0.start() as *const _) }
-    }
-
-    fn fill(&self, target: u64) {
-        for bucket in self.buckets() {
-            bucket.store(target, Ordering::Relaxed);
-        }
-    }
-
-    fn set(&self, index: u16, target: u64) {
-        self.buckets()[usize::from(index)].store(target, Ordering::Release);
+fn fill(buckets: &Buckets, target: u64) {
+    for bucket in buckets {
+        bucket.store(target, Ordering::Relaxed);
     }
 }
 
 pub struct IndirectTargets {
-    first: Table,
-    /// It is filled when the first bucket gets crowded, since most programs never need it.
-    second: Table,
+    /// The second table is filled when a bucket first gets crowded, since most programs never need it.
+    low: LowMemory,
     /// Each bucket's stubs. The last is tried first.
     chains: FxHashMap<Bucket, Vec<(u64, IndirectStub)>>,
     /// The buckets of the first table that lead to the second.
@@ -72,15 +52,9 @@ fn spread(guest: u64) -> u16 {
 }
 
 impl IndirectTargets {
-    pub fn new() -> io::Result<IndirectTargets> {
-        let (first, second) = (Table(LowTable::FirstTargets.map()?), Table(LowTable::SecondTargets.map()?));
+    pub fn new(low: LowMemory) -> IndirectTargets {
         let (chains, crowded) = Default::default();
-        Ok(IndirectTargets { first, second, chains, crowded, second_look_up: 0, indirect_miss: 0 })
-    }
-
-    /// That of the first table.
-    pub fn address(&self) -> i32 {
-        self.first.address()
+        IndirectTargets { low, chains, crowded, second_look_up: 0, indirect_miss: 0 }
     }
 
     /// The target is in R11. No shift will do, since the flags are the guest's.
@@ -88,7 +62,7 @@ impl IndirectTargets {
         self.second_look_up = asm.here();
         dynasm!(asm ; .arch x64 ; mov rcx, r11 ; bswap rcx ; lea ecx, [rcx + r11]);
         dynasm!(asm ; .arch x64 ; bswap ecx ; xchg cl, ch ; lea ecx, [rcx + r11] ; movzx ecx, cx);
-        asm.legacy_rm(JMP_RM, Rm::indexed(None, RCX, 3, self.second.address()));
+        asm.legacy_rm(JMP_RM, Rm::indexed(None, RCX, 3, self.low.address() + LowTables::SECOND));
     }
 
     /// Sends every jump to `indirect_miss`.
@@ -96,7 +70,7 @@ impl IndirectTargets {
         self.indirect_miss = indirect_miss;
         self.chains.clear();
         self.crowded.clear();
-        self.first.fill(indirect_miss);
+        fill(&self.low.tables().first, indirect_miss);
     }
 
     /// Whether `guest` has a stub, or may have been refused one for lack of room.
@@ -124,8 +98,34 @@ impl IndirectTargets {
         }
         match bucket {
             Bucket::First(index) if chain.len() == CROWDED => self.move_to_second_table(index, memory),
-            Bucket::First(index) => self.first.set(index, first),
-            Bucket::Second(index) => self.second.set(index, first),
+            _ => self.word(bucket).store(first, Ordering::Release),
+        }
+    }
+
+    /// Lets jumps to `guest` go to a stub that passes all others to the dispatcher, if its bucket is empty. It joins no
+    /// chain, and gives way to the first stub that does.
+    #[inline]
+    pub fn offer(&self, guest: u64, stub: u64) {
+        self.replace_word(guest, self.indirect_miss, stub);
+    }
+
+    /// Undoes [`offer`](Self::offer).
+    pub fn withdraw(&self, guest: u64, stub: u64) {
+        self.replace_word(guest, stub, self.indirect_miss);
+    }
+
+    #[inline]
+    fn replace_word(&self, guest: u64, old: u64, new: u64) {
+        let word = self.word(Bucket::First(guest as u16));
+        if word.load(Ordering::Relaxed) == old {
+            word.store(new, Ordering::Release);
+        }
+    }
+
+    fn word(&self, bucket: Bucket) -> &AtomicU64 {
+        match bucket {
+            Bucket::First(index) => &self.low.tables().first[usize::from(index)],
+            Bucket::Second(index) => &self.low.tables().second[usize::from(index)],
         }
     }
 
@@ -135,12 +135,12 @@ impl IndirectTargets {
 
     fn move_to_second_table(&mut self, index: u16, memory: &CodeMemory) {
         if self.crowded.is_empty() {
-            self.second.fill(self.indirect_miss);
+            fill(&self.low.tables().second, self.indirect_miss);
         }
         self.crowded.insert(index);
         for (guest, stub) in self.chains.remove(&Bucket::First(index)).unwrap_or_default() {
             self.set(guest, Some(stub), memory);
         }
-        self.first.set(index, self.second_look_up);
+        self.word(Bucket::First(index)).store(self.second_look_up, Ordering::Release);
     }
 }

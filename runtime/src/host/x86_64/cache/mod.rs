@@ -26,12 +26,12 @@ use super::emit::IndirectStub;
 use super::encodings::{Branch, INT3};
 use super::executable::Executable;
 use super::features;
-use super::low_memory::Constants;
+use super::low_memory::{LowMemory, LowTables};
 use super::registers::R11;
 use super::routines::Routines;
 use super::state_map::{RegisterState, StateMap};
 use crate::host::{ClockUse, JitOptions};
-use crate::memory::{AddressMap, PAGE};
+use crate::memory::{AddressMap, HUGE_PAGE, PAGE};
 use crate::tier::Chaining;
 use detours::Detours;
 pub(super) use encoder::Encoded;
@@ -41,7 +41,6 @@ use indirect::IndirectTargets;
 use memory::CodeMemory;
 pub(crate) use sse::has_only_sse;
 
-const HUGE_PAGE: u64 = 2 << 20;
 /// More than the code of any one region. A cache with less room than this counts as full.
 const HEADROOM: u64 = 256 << 10;
 const NO_LINK: u32 = u32::MAX;
@@ -117,7 +116,6 @@ pub struct InstalledCode {
 pub struct CodeCache {
     memory: CodeMemory,
     routines: Routines,
-    constants: Constants,
     generation: u64,
     cold_states: StateMap,
     hot_states: StateMap,
@@ -142,18 +140,24 @@ pub struct CodeCache {
 pub(crate) fn new_jit(options: JitOptions) -> io::Result<(Encoder, CodeCache)> {
     let sixteenths = |count: u64| (options.cache_bytes as u64 / 16 * count).next_multiple_of(PAGE);
     let memory = Arc::new(Executable::reserve(Some(options.cache_address), sixteenths(15), sixteenths(1))?);
-    let mut indirect_targets = IndirectTargets::new()?;
+    let low = LowMemory::new()?;
     let mut asm = Assembler::default();
     let whole = memory.range();
     asm.restart(whole.start);
     let shared = if options.clock == ClockUse::Unused { RegisterState::SHARED } else { RegisterState::WITH_CLOCK };
-    let routines = Routines::emit(&mut asm, features(), indirect_targets.address(), shared);
+    let routines = Routines::emit(&mut asm, features(), low.address() + LowTables::FIRST, shared);
+    let tables = low.tables();
+    tables.leave.store(routines.leave, Ordering::Relaxed);
+    tables.indirect_miss.store(routines.indirect_miss, Ordering::Relaxed);
+    for &number in options.direct_syscalls {
+        tables.direct_syscalls[number as usize].store(true, Ordering::Relaxed);
+    }
+    let direct_syscalls = (!options.direct_syscalls.is_empty()).then(|| low.address() + LowTables::DIRECT_SYSCALLS);
+    let mut indirect_targets = IndirectTargets::new(low);
     indirect_targets.emit_second_look_up(&mut asm);
     memory.write(whole.start, &asm.bytes);
     indirect_targets.clear(routines.indirect_miss);
 
-    let constants = Constants::new(&routines, options.direct_syscalls)?;
-    let direct_syscalls = (!options.direct_syscalls.is_empty()).then(|| constants.direct_syscalls());
     let detours = asm.here();
     let stubs = detours + Detours::BYTES..whole.start + sixteenths(2);
     let cold = stubs.end..whole.start + sixteenths(9);
@@ -168,7 +172,6 @@ pub(crate) fn new_jit(options: JitOptions) -> io::Result<(Encoder, CodeCache)> {
     let cache = CodeCache {
         memory: CodeMemory { own: memory.clone(), images: Vec::new(), indirect_miss: routines.indirect_miss },
         routines,
-        constants,
         generation: GENERATIONS.fetch_add(1, Ordering::Relaxed),
         cold_states: StateMap::default(),
         hot_states: StateMap::default(),
@@ -291,12 +294,13 @@ impl CodeCache {
     }
 
     pub fn is_indirect_target(&self, guest: u64) -> bool {
-        self.indirect_targets.has_seen(guest)
+        let has_cached_stub = || self.image_for(guest).and_then(|it| it.entry(guest)).is_some_and(|it| it.has_stub());
+        self.indirect_targets.has_seen(guest) || has_cached_stub()
     }
 
     /// Lets indirect jumps reach `guest` without the dispatcher.
     pub fn add_indirect_target(&mut self, guest: u64) {
-        if self.is_indirect_target(guest) {
+        if self.indirect_targets.has_seen(guest) {
             return;
         }
         let has_own_code = self.destinations.get(&guest).is_some_and(|it| self.memory.own.range().contains(&it.code));

@@ -47,7 +47,7 @@ pub(super) struct Head {
     pub is_hot: u8,
     pub has_only_sse: u8,
     pub place_in_line: u16,
-    /// As [`Symbol::stub`](super::Symbol::stub), for the first entry.
+    /// How far before the first entry its indirect stub starts, and has its fixup, if it has one.
     pub stub: [u16; 2],
     guest_hash: [u32; 2],
     /// The lengths of the rest of a [`Fragment`], in its order.
@@ -156,6 +156,12 @@ fn resolve(reference: Reference, routines: &Routines, source: &Source) -> Option
             None => Some((Target::Guest, address, 0)),
         },
     }
+}
+
+/// Appends a fragment with no code, which says that indirect jumps go to `guest`.
+pub(crate) fn write_indirect_target(object: &ObjectLayout, guest: u64, log: &mut Vec<u32>) {
+    log.extend(cast_slice::<_, u32>(&[Head { lengths: [0, 1, 0, 0, 0], ..Head::default() }]));
+    log.extend([(guest - object.span.start) as u32, 0]);
 }
 
 /// Appends nothing if the code refers to something that would not move with the object.

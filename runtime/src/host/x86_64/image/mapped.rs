@@ -4,7 +4,7 @@ use std::ops::Range;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicU32, AtomicU64};
 
-use super::{COLD_ENTRY, Extent, Header, JUMP, ObjectLayout, Symbol, take};
+use super::{COLD_ENTRY, Extent, Header, IndirectTarget, JUMP, ObjectLayout, Symbol, take};
 use crate::host::x86_64::emit::IndirectStub;
 use crate::host::x86_64::executable::Executable;
 use crate::host::x86_64::state_map::StateMap;
@@ -27,12 +27,25 @@ pub(crate) struct Image {
     listed_at: &'static AtomicU64,
 }
 
+struct Tables<'a> {
+    indirect_targets: &'a [IndirectTarget],
+    symbols: &'a [Symbol],
+    extents: &'a [Extent],
+    states: &'a [u32],
+}
+
 /// Where an image can be entered for a guest address.
 #[derive(Clone, Copy)]
 pub(crate) struct CachedEntry {
     pub address: u64,
     pub tier: Tier,
     pub(in crate::host::x86_64) stub: Option<IndirectStub>,
+}
+
+impl CachedEntry {
+    pub fn has_stub(&self) -> bool {
+        self.stub.is_some()
+    }
 }
 
 impl Image {
@@ -63,17 +76,28 @@ impl Image {
         self.range().start + u64::from(offset)
     }
 
-    fn tables(&self) -> (&[Symbol], &[Extent], &[u32]) {
-        let Header { symbols, extents, states, .. } = self.header;
-        let bytes = symbols as usize * size_of::<Symbol>() + extents as usize * size_of::<Extent>();
-        let (start, length) = (self.address(size_of::<Header>() as u32), bytes / size_of::<u32>() + states as usize);
+    fn tables(&self) -> Tables<'_> {
+        let Header { indirect_targets, symbols, extents, states, .. } = self.header;
+        let length = (self.header.tables_end() - size_of::<Header>()) / size_of::<u32>();
         // SAFETY: the tables follow the header in the mapping, and nothing writes to them.
-        let words = &mut unsafe { std::slice::from_raw_parts(start as *const u32, length) };
-        (take(words, symbols), take(words, extents), take(words, states))
+        let words =
+            &mut unsafe { std::slice::from_raw_parts(self.address(size_of::<Header>() as u32) as *const u32, length) };
+        Tables {
+            indirect_targets: take(words, indirect_targets),
+            symbols: take(words, symbols),
+            extents: take(words, extents),
+            states: take(words, states),
+        }
+    }
+
+    /// The guest addresses that indirect jumps are known to go to, with the starts of their stubs.
+    pub fn indirect_stubs(&self) -> impl Iterator<Item = (u64, u64)> {
+        let addresses = |it: &IndirectTarget| (self.object.span.start + u64::from(it.guest), self.address(it.stub));
+        self.tables().indirect_targets.iter().map(addresses)
     }
 
     fn symbol(&self, guest: u64, kind: u32) -> Option<&Symbol> {
-        let (symbols, key) = (self.tables().0, self.object.offset_of(guest)? | kind);
+        let (symbols, key) = (self.tables().symbols, self.object.offset_of(guest)? | kind);
         symbols.binary_search_by_key(&key, |symbol| symbol.key).ok().map(|index| &symbols[index])
     }
 
@@ -81,9 +105,9 @@ impl Image {
     pub fn entry(&self, guest: u64) -> Option<CachedEntry> {
         let &Symbol { code, stub, .. } = self.symbol(guest, 0)?;
         let address = self.address(code);
-        let [start, miss_fixup] = stub.map(|distance| address - u64::from(distance));
+        let [start, miss_fixup] = stub.map(|offset| self.address(offset));
         let tier = if code < self.header.cold_code { Tier::Hot } else { Tier::Cold };
-        let stub = (start != address).then_some(IndirectStub { start, miss_fixup });
+        let stub = (stub[0] != 0).then_some(IndirectStub { start, miss_fixup });
         (tier == Tier::Hot || self.memory.word(address) as u8 == COLD_ENTRY[0]).then_some(CachedEntry {
             address,
             tier,
@@ -123,12 +147,12 @@ impl Image {
     }
 
     fn state_map(&self, [extent, next]: &[Extent; 2]) -> StateMap {
-        let words = &self.tables().2[extent.states as usize..next.states as usize];
+        let words = &self.tables().states[extent.states as usize..next.states as usize];
         StateMap::load(words, self.address(extent.code), self.object.span.start)
     }
 
     fn extent_at(&self, address: u64) -> Option<&[Extent; 2]> {
-        let extents = self.tables().1;
+        let extents = self.tables().extents;
         extents[extents.partition_point(|extent| self.address(extent.code) <= address).checked_sub(1)?..].first_chunk()
     }
 
@@ -138,7 +162,7 @@ impl Image {
     }
 
     pub(in crate::host::x86_64) fn all_states(&self) -> impl Iterator<Item = StateMap> {
-        self.tables().1.windows(2).filter_map(<[_]>::first_chunk).map(|extent| self.state_map(extent))
+        self.tables().extents.windows(2).filter_map(<[_]>::first_chunk).map(|extent| self.state_map(extent))
     }
 
     pub(in crate::host::x86_64) fn has_only_sse_at(&self, address: u64) -> bool {

@@ -7,12 +7,13 @@
 mod fragment;
 mod linker;
 mod mapped;
+mod writer;
 
 use std::ops::Range;
 
 use bytemuck::{Pod, Zeroable};
 pub(super) use fragment::write_fragment;
-pub(crate) use fragment::{Source, Words};
+pub(crate) use fragment::{Source, Words, write_indirect_target};
 pub(crate) use linker::{LinkOptions, link};
 pub(super) use mapped::is_in_an_image;
 pub(crate) use mapped::{CachedEntry, Image};
@@ -52,7 +53,8 @@ impl ObjectLayout {
 #[derive(Clone, Copy, Default, Pod, Zeroable)]
 #[repr(C)]
 struct Header {
-    /// The lengths of the three tables that follow: of [`Symbol`]s, of [`Extent`]s, and of the words of state maps.
+    /// The lengths of the tables that follow: of [`IndirectTarget`]s, [`Symbol`]s, [`Extent`]s and the words of state maps.
+    indirect_targets: u32,
     symbols: u32,
     extents: u32,
     states: u32,
@@ -60,6 +62,14 @@ struct Header {
     indirect_miss: u32,
     /// Hot code comes before this.
     cold_code: u32,
+}
+
+impl Header {
+    fn tables_end(&self) -> usize {
+        let sizes = [size_of::<IndirectTarget>(), size_of::<Symbol>(), size_of::<Extent>(), size_of::<u32>()];
+        let lengths = [self.indirect_targets, self.symbols, self.extents, self.states];
+        size_of::<Header>() + sizes.iter().zip(lengths).map(|(size, length)| size * length as usize).sum::<usize>()
+    }
 }
 
 /// What an image has for one guest address. An offset of 0 stands for nothing.
@@ -70,8 +80,16 @@ struct Symbol {
     key: u32,
     code: u32,
     words: u32,
-    /// How far before the code its indirect stub starts, and has its fixup.
-    stub: [u16; 2],
+    /// Where its indirect stub starts, and has its fixup.
+    stub: [u32; 2],
+}
+
+/// A symbol's stub again, in a list that is quick to read through.
+#[derive(Clone, Copy, Pod, Zeroable)]
+#[repr(C)]
+struct IndirectTarget {
+    guest: u32,
+    stub: u32,
 }
 
 impl Symbol {
