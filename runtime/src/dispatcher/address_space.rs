@@ -103,6 +103,7 @@ impl AddressSpace<'_> {
     pub fn forked(&mut self) {
         self.cache.pages.protection.writers.clear();
         self.cache.recordings.forget_fragments();
+        self.cache.relatives.iter_mut().for_each(|relatives| relatives.is_child = true);
         self.running.forget();
         self.cache.paused = Paused::None;
     }

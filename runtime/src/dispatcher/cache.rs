@@ -12,6 +12,7 @@ use super::code_pages::CodePages;
 use super::engines::CodeStore;
 use super::hooks::{Configuration, Hooks};
 use super::recordings::Recordings;
+use super::relatives::Relatives;
 use super::shortcuts::MapVersion;
 use super::versions::Versions;
 use super::{Options, Stats};
@@ -35,6 +36,8 @@ pub struct TranslationCache {
     pub pages: CodePages,
     pub versions: Versions,
     pub recordings: Recordings,
+    /// Present once the process, or one that it was forked from, has forked.
+    pub relatives: Option<Relatives>,
     /// The latest address for which an indirect jump has found no code at all. Its translation gets a stub of its own.
     pub missed_target: Option<u64>,
     pub hints: Hints,
@@ -54,6 +57,7 @@ impl TranslationCache {
             pages: CodePages::default(),
             versions: Versions::default(),
             recordings: Recordings::default(),
+            relatives: None,
             missed_target: None,
             hints: Hints::default(),
             stats: Stats::default(),

@@ -116,6 +116,11 @@ impl Page {
 }
 
 impl CodePages {
+    /// Whether the guest can execute there, and nothing but a system call can change the code.
+    pub fn is_fixed_at(&self, address: u64) -> bool {
+        self.executable.get(address).is_some_and(is_fixed_code) && self.shared.get(address).is_none()
+    }
+
     /// Notes that `region` is about to fill `buffer` from `address`, all in one page, and watches that page.
     pub fn add_reader(
         &mut self,

@@ -24,6 +24,7 @@ mod hooks;
 mod options;
 mod reader;
 mod recordings;
+mod relatives;
 mod run;
 mod running;
 mod settle;

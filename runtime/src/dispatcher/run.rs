@@ -338,6 +338,7 @@ impl Dispatcher {
                 return self.enter(entry, tier, cache, turn);
             }
             cache.stats.dispatcher_exits.untranslated += 1;
+            cache.relatives.iter().for_each(|relatives| relatives.tell(address));
             drop(cache);
             self.translate(address, tier);
             cache = self.lock_unpaused();

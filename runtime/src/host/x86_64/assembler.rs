@@ -127,6 +127,13 @@ pub enum ReferenceKind {
     OutOfReach,
 }
 
+/// Of a cache line.
+pub const LINE_BYTES: u32 = 64;
+
+pub fn is_within_line(start: u32, bytes: u32) -> bool {
+    start % LINE_BYTES + bytes <= LINE_BYTES
+}
+
 /// No instruction that is within reach of the code cache can name an address that is further from it.
 pub const NEIGHBOURHOOD: u64 = 1 << 33;
 
@@ -401,12 +408,17 @@ impl Assembler {
 
     /// The same, padded to keep the displacement within a cache line, so that another thread sees a change of it whole.
     pub fn patchable_branch(&mut self, branch: Branch, target: u64) -> u64 {
-        const LINE_BYTES: usize = 64;
-        let into_line = (self.here() as usize + branch.opcode().1) % LINE_BYTES;
-        if into_line + 4 > LINE_BYTES {
-            self.nops(LINE_BYTES - into_line);
-        }
+        self.keep_within_line(branch.opcode().1 as u32, 4);
         self.branch(branch, target)
+    }
+
+    /// Pads the code, if so many `bytes` would cross a cache line when they come after `skipped` more.
+    #[inline]
+    pub fn keep_within_line(&mut self, skipped: u32, bytes: u32) {
+        let start = (self.here() as u32).wrapping_add(skipped);
+        if !is_within_line(start, bytes) {
+            self.nops((LINE_BYTES - start % LINE_BYTES) as usize);
+        }
     }
 
     pub fn jump(&mut self, target: u64) {

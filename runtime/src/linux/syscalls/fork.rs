@@ -13,6 +13,9 @@ impl Thread {
     pub(super) fn fork(&mut self, request: &CloneRequest, number: i64) -> SyscallResult {
         let process = self.process;
         let mut outcome = Err(Errno::INVALID);
+        if !process.is_filtered() {
+            process.dispatcher().learn_from_relatives();
+        }
         let no_translation = process.dispatcher().hold_translation();
         process.tools.around_fork(&mut || outcome = self.copy_process(request, number));
         drop(no_translation);

@@ -9,6 +9,7 @@ use super::linkage::IndirectStub;
 use crate::cpu::{Path, Paths};
 use crate::host::Deoptimisations;
 use crate::host::liveness::ends_trace;
+use crate::host::x86_64::image::PATCHED_ENTRY_BYTES;
 use crate::host::x86_64::routines::Routines;
 use crate::host::x86_64::state_map::Snapshot;
 use crate::tier::{Chaining, Tier};
@@ -81,6 +82,7 @@ impl<'a> Emitter<'a> {
             Some(guest) if env.is_indirect_target => Some(IndirectStub::emit(self.asm, guest)),
             _ => None,
         };
+        self.prepare_entry(env);
         let head_entry = self.asm.here();
         self.state = env.routines.shared;
         self.move_to(self.home);
@@ -145,6 +147,7 @@ impl<'a> Emitter<'a> {
             let padding = self.asm.here().next_multiple_of(LOOP_ALIGNMENT) - self.asm.here();
             self.asm.nops(padding as usize);
         }
+        self.prepare_entry(env);
         // A trace that no earlier one leads to finds its registers at home.
         self.state = self.home;
         self.state = self.state_at(Target::Trace(id), env.routines.shared);
@@ -156,6 +159,13 @@ impl<'a> Emitter<'a> {
             let snapshot =
                 Snapshot { rip, state: self.state, pending: &[], block: 0, is_blamed: false, deoptimisation: None };
             self.state_map.add(self.asm.here(), snapshot);
+        }
+    }
+
+    /// In an image, a cold entry may get a jump written over it while threads run.
+    fn prepare_entry(&mut self, env: &RegionEnv) {
+        if self.asm.is_movable && env.tier == Tier::Cold {
+            self.asm.keep_within_line(0, PATCHED_ENTRY_BYTES);
         }
     }
 

@@ -6,14 +6,11 @@ use bytemuck::{Pod, Zeroable, cast_slice, cast_slice_mut};
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use super::{COLD_ENTRY, ObjectLayout, take};
-use crate::host::x86_64::assembler::{Reference, ReferenceKind};
+use crate::host::x86_64::assembler::{LINE_BYTES, Reference, ReferenceKind};
 use crate::host::x86_64::cache::Encoded;
 use crate::host::x86_64::routines::Routines;
 use crate::memory::access;
 use crate::tier::Tier;
-
-/// Code keeps its place within this many bytes, where that matters.
-pub const LINE_BYTES: u32 = 64;
 
 /// What a region was translated from.
 pub(crate) struct Source<'a> {

@@ -2,9 +2,10 @@
 
 use rustc_hash::FxHashMap;
 
-use super::fragment::{Fragment, LINE_BYTES, Target};
+use super::fragment::{Fragment, Target};
 use super::writer::{GLUE_BYTES, write};
-use super::{ObjectLayout, Symbol};
+use super::{ObjectLayout, PATCHED_ENTRY_BYTES, Symbol};
+use crate::host::x86_64::assembler::{LINE_BYTES, is_within_line};
 
 /// In a [`Plan`], it stands for the offset of a stub that is not part of a fragment.
 pub(super) const LONE_STUB: u32 = u32::MAX;
@@ -82,16 +83,14 @@ impl<'a> Plan<'a> {
     fn place(&mut self, fragment: Fragment<'a>) {
         let head = fragment.head;
         // What may be patched must stay within a cache line, and hot loops have been aligned.
-        let is_within_line = |offset: u32| offset % LINE_BYTES <= LINE_BYTES - size_of::<u64>() as u32;
-        let patched = || {
-            let stub = (head.stub[0] != 0).then(|| fragment.entries[0].code - u32::from(head.stub[1]));
-            fragment.entries.iter().map(|entry| entry.code).chain(stub)
+        let is_patchable = |start: u32| {
+            fragment.entries.iter().all(|entry| is_within_line(start + entry.code, PATCHED_ENTRY_BYTES))
+                && is_within_line(start + fragment.entries[0].code - u32::from(head.stub[1]), 4)
         };
-        let suits = |start: &u32| match head.is_hot {
-            0 => patched().all(|offset| is_within_line(start + offset)),
-            _ => start % LINE_BYTES == u32::from(head.place_in_line),
+        let suits = |&start: &u32| {
+            start % LINE_BYTES == u32::from(head.place_in_line) || head.is_hot == 0 && is_patchable(start)
         };
-        let Some(start) = (self.code_end..self.code_end + LINE_BYTES).find(suits) else { return };
+        let start = (self.code_end..).find(suits).expect("each line has the place that the code had");
         for (index, entry) in fragment.entries.iter().enumerate() {
             let has_stub = index == 0 && head.stub[0] != 0;
             let stub =

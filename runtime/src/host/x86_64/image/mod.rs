@@ -108,6 +108,7 @@ struct Extent {
 
 /// Every cold entry starts with `mov ecx, [counter]`, over which a jump can be written in one store.
 const COLD_ENTRY: [u8; 2] = [0x8b, 0x0d];
+pub(super) const PATCHED_ENTRY_BYTES: u32 = 8;
 const JUMP: u8 = 0xe9;
 
 /// Splits `count` items off the front of `words`.

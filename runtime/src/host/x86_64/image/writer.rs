@@ -6,10 +6,10 @@
 use bytemuck::{Pod, cast_slice};
 use rustc_hash::FxHashMap;
 
-use super::fragment::{LINE_BYTES, Relocation, Target};
+use super::fragment::{Relocation, Target};
 use super::linker::{LONE_STUB, Plan};
 use super::{Extent, Header, IndirectTarget, JUMP, ObjectLayout, Symbol};
-use crate::host::x86_64::assembler::{Assembler, NEIGHBOURHOOD, Rm};
+use crate::host::x86_64::assembler::{Assembler, LINE_BYTES, NEIGHBOURHOOD, Rm};
 use crate::host::x86_64::emit::{IndirectStub, indirect_branch};
 use crate::host::x86_64::encodings::{INT3, JMP_RM};
 use crate::host::x86_64::low_memory::{LowTables, USUAL_ADDRESS};
