@@ -8,6 +8,7 @@ use std::process::{Command, Stdio};
 use std::sync::mpsc;
 use std::time::Duration;
 
+const CACHE_VARIABLE: &str = "PLAIT_CACHE_DIR";
 /// Long enough that only a hang reaches it.
 const PATIENCE: Duration = Duration::from_secs(180);
 
@@ -20,9 +21,12 @@ pub struct Transcript {
 }
 
 impl Transcript {
-    /// Runs `command` with no input, in an empty directory unless it has one.
+    /// Runs `command` with no input. Unless it has its own, it gets an empty directory, and an empty cache for plait.
     pub fn of(command: &mut Command) -> Transcript {
-        let scratch = tempfile::tempdir().unwrap();
+        let [scratch, cache] = [(); 2].map(|()| tempfile::tempdir().unwrap());
+        if command.get_envs().all(|(name, _)| name != CACHE_VARIABLE) {
+            command.env(CACHE_VARIABLE, cache.path());
+        }
         if command.get_current_dir().is_none() {
             command.current_dir(&scratch);
         }

@@ -87,6 +87,16 @@ fn breakpoints_reach_optimised_code_and_backtraces_cross_libraries() {
 }
 
 #[test]
+fn breakpoints_reach_code_that_is_cached_on_disk() {
+    let cache = tempfile::tempdir().unwrap();
+    let directory = format!("--disk-cache={}", cache.path().display());
+    for _ in 0..2 {
+        Transcript::of(Command::new(PLAIT).args(["run", &directory]).arg(guest(GUEST)));
+    }
+    debug(&[&directory], "break compare; continue; delete; detach", &["Breakpoint 1, compare"], &["total 40000"]);
+}
+
+#[test]
 fn steps_and_changes_registers_and_memory() {
     let commands = "break warmed_up; continue; finish; step; next; print total; set var total = 0; \
                     break *halve; continue; print $ymm0.v4_double[0]; set var $xmm0.v2_double[0] = 9; \

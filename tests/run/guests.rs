@@ -27,6 +27,16 @@ fn on_the_jit_for_a_wide_machine() {
     all_match_native(&["--machine=itanium2"]);
 }
 
+/// The first round fills the cache. With the lower threshold, cached code is also promoted and passed over in the second.
+#[test]
+fn from_the_cache_on_disk() {
+    for threshold in ["--hot-threshold=1500", "--hot-threshold=40"] {
+        let cache = tempfile::tempdir().unwrap();
+        let directory = format!("--disk-cache={}", cache.path().display());
+        (0..2).for_each(|_| all_match_native(&[&directory, threshold]));
+    }
+}
+
 #[test]
 fn on_the_epic_core() {
     all_match_native(&["--engine=epic"]);

@@ -5,6 +5,7 @@ mod cliffs;
 mod cpus;
 mod debugging;
 mod diff;
+mod disk_cache;
 mod fuzz;
 mod guests;
 mod help;
