@@ -75,7 +75,12 @@ fn a_reader_that_has_gone_ends_plait_as_it_does_other_programs() {
             let script = format!("(trap '' PIPE; while echo; do :; done 2>&-); {prelude} exec {PLAIT} {command}");
             let (reader, writer) = std::io::pipe().unwrap();
             drop(reader);
-            Command::new("sh").args(["-c", &script]).stdout(writer).output().unwrap()
+            Command::new("sh")
+                .args(["-c", &script])
+                .env("PLAIT_CACHE_DIR", "/dev/null")
+                .stdout(writer)
+                .output()
+                .unwrap()
         };
         let (usual, ignoring) = (run(""), run("trap '' PIPE;"));
         assert_eq!((usual.status.signal(), &usual.stderr[..]), (Some(libc::SIGPIPE), &b""[..]), "{usual:?}");

@@ -7,7 +7,7 @@ use std::sync::atomic::{AtomicBool, AtomicU64};
 use crate::memory::{HUGE_PAGE, OwnMapping};
 
 /// Just under the part of the address space that sanitizers and Java heaps ask for. [Images](super::image) count on it.
-pub const USUAL_ADDRESS: i32 = 0x7fe0_0000;
+pub const USUAL_ADDRESS: i32 = 0x7fc0_0000;
 /// Below where linkers put a program, for one so large that it covers the rest.
 const LAST_RESORT: u64 = 0x10_0000;
 
