@@ -7,6 +7,7 @@ use std::path::{Path, PathBuf};
 use std::time::{SystemTime, UNIX_EPOCH};
 
 use plait_runtime::linux::OutputFile;
+use plait_symbols::SharedFiles;
 
 /// An empty file with this name is there from the start. The first loss adds a message to the name, which takes no room
 /// on a full disk, no descriptor and no right to write a byte.
@@ -29,6 +30,19 @@ pub struct Parts {
 fn fresh_name() -> String {
     let now = SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default();
     format!("{:020}-{}", now.as_nanos(), std::process::id())
+}
+
+/// These files have extensions, and so are not taken for parts.
+impl SharedFiles for Spool {
+    fn read(&self, name: &str) -> Option<Vec<u8>> {
+        fs::read(self.0.join(name)).ok()
+    }
+
+    fn write(&self, name: &str, contents: &[u8]) {
+        if let Err(error) = OutputFile::checked_earlier(&self.0.join(name)).write(contents) {
+            log::debug!("cannot share {name}: {error}");
+        }
+    }
 }
 
 impl Spool {

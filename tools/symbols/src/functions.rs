@@ -3,9 +3,10 @@
 use std::ops::Range;
 
 use super::elf::Symbol;
+use super::table::Table;
 
-/// Where each function starts, in order, with its name if it has one. It lasts until the next.
-pub struct Functions(Vec<(u64, Option<String>)>);
+/// Each function's range, with its name if it has one.
+pub struct Functions(pub Table);
 
 /// Of several names for one function, the least is the one that a programmer would know.
 fn name_rank(symbol: &Symbol) -> impl Ord {
@@ -38,13 +39,12 @@ impl Functions {
         starts.extend(edges.chain([0]).filter(is_free).map(|address| (address, None)));
         starts.sort_by_key(|(start, name)| (*start, name.is_none()));
         starts.dedup_by_key(|(start, _)| *start);
-        Functions(starts)
+        Functions(Table::new(starts.iter().map(|(start, name)| (*start, name.as_deref().map(|name| (name, 0))))))
     }
 
     pub fn at(&self, address: u64) -> (Range<u64>, Option<&str>) {
-        let next = self.0.partition_point(|(start, _)| *start <= address);
-        let (start, name) = &self.0[next - 1];
-        (*start..self.0.get(next).map_or(u64::MAX, |(end, _)| *end), name.as_deref())
+        let (range, name) = self.0.at(address);
+        (range, name.map(|(name, _)| name))
     }
 }
 

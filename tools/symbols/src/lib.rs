@@ -9,15 +9,20 @@ mod functions;
 mod lines;
 mod names;
 mod object_file;
+mod shared;
+mod table;
 
 use std::fmt;
 use std::ops::Range;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
 #[allow(deprecated)]
 pub use compat::*;
 pub use names::{is_named, printable};
 pub use object_file::{Object, SourceLine, image_range};
+pub use shared::SharedFiles;
+use shared::SharedTables;
 
 /// The name of both the object and the function, for code that comes from no ELF file.
 pub const GENERATED: &str = "[generated code]";
@@ -37,6 +42,7 @@ struct Mapping {
 pub struct Symbols {
     mappings: Vec<Mapping>,
     objects: Vec<Object>,
+    shared: Option<Arc<dyn SharedFiles>>,
 }
 
 /// Where a guest address is mapped from.
@@ -61,6 +67,16 @@ pub struct CodeLocation {
 }
 
 impl Symbols {
+    /// It takes what other processes have read already from `files`, and leaves source lines there for them.
+    pub fn sharing(files: Arc<dyn SharedFiles>) -> Symbols {
+        Symbols { shared: Some(files), ..Symbols::default() }
+    }
+
+    /// Also leaves them the functions that this one has read.
+    pub fn share_functions(&mut self) {
+        self.objects.iter_mut().for_each(Object::share_functions);
+    }
+
     /// Notes that `range` holds the file at `path`, from `offset` on.
     pub fn map(&mut self, range: Range<u64>, path: &Path, offset: u64) {
         self.unmap(range.clone());
@@ -88,7 +104,8 @@ impl Symbols {
             return Origin { object: None, bias: 0, range: start..end };
         };
         let resolved = *mapping.resolved.get_or_insert_with(|| {
-            let object = Object::open(&mapping.path)?;
+            let shared = self.shared.clone().and_then(|files| SharedTables::of(&mapping.path, files));
+            let object = Object::open_shared(&mapping.path, shared)?;
             let bias = object.bias(mapping.origin.wrapping_add(mapping.offset), mapping.offset)?;
             self.objects.push(object);
             Some((self.objects.len() - 1, bias))

@@ -8,6 +8,11 @@ use super::elf::{Elf, Segment};
 use super::functions::Functions;
 use super::lines::Lines;
 use super::names::demangle;
+use super::shared::SharedTables;
+
+/// The kinds of [`SharedTables`].
+const FUNCTIONS: &str = "functions";
+const LINES: &str = "lines";
 
 /// An ELF file. Its addresses are those in the file, as `objdump` shows them.
 pub struct Object {
@@ -17,6 +22,8 @@ pub struct Object {
     stubs: Vec<Range<u64>>,
     functions: Functions,
     lines: OnceCell<Option<Lines>>,
+    shared: Option<SharedTables>,
+    has_shared_functions: bool,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -27,11 +34,19 @@ pub struct SourceLine {
 
 impl Object {
     pub fn open(path: &Path) -> Option<Object> {
+        Object::open_shared(path, None)
+    }
+
+    pub(crate) fn open_shared(path: &Path, shared: Option<SharedTables>) -> Option<Object> {
         Elf::read(path, |elf| {
             let debug_path = elf.find_debug_file(path);
-            let mut symbols = elf.symbols();
-            symbols.extend(debug_path.iter().flat_map(|path| Elf::read(path, |debug| debug.symbols())).flatten());
-            let functions = Functions::new(symbols, elf.unwind_ranges(), elf.code_sections());
+            let loaded = shared.as_ref().and_then(|shared| shared.load(FUNCTIONS)).map(Functions);
+            let has_shared_functions = loaded.is_some();
+            let functions = loaded.unwrap_or_else(|| {
+                let mut symbols = elf.symbols();
+                symbols.extend(debug_path.iter().flat_map(|path| Elf::read(path, |debug| debug.symbols())).flatten());
+                Functions::new(symbols, elf.unwind_ranges(), elf.code_sections())
+            });
             Object {
                 path: path.to_owned(),
                 debug_path,
@@ -39,8 +54,17 @@ impl Object {
                 stubs: elf.stub_sections(),
                 functions,
                 lines: OnceCell::new(),
+                shared,
+                has_shared_functions,
             }
         })
+    }
+
+    pub(crate) fn share_functions(&mut self) {
+        if let Some(shared) = self.shared.as_ref().filter(|_| !std::mem::replace(&mut self.has_shared_functions, true))
+        {
+            shared.save(FUNCTIONS, &self.functions.0);
+        }
     }
 
     pub fn path(&self) -> &Path {
@@ -67,8 +91,19 @@ impl Object {
 
     /// The first call reads the debug information, which can take a tenth of a second.
     pub fn line_at(&self, address: u64) -> Option<SourceLine> {
-        let load = || self.debug_path.iter().chain([&self.path]).find_map(|path| Elf::read(path, Lines::read)?);
-        self.lines.get_or_init(load).as_ref()?.at(address)
+        self.lines.get_or_init(|| self.read_lines()).as_ref()?.at(address)
+    }
+
+    /// One process needs few of the units. So only the second to ask reads them all, for itself and those that follow.
+    fn read_lines(&self) -> Option<Lines> {
+        if let Some(table) = self.shared.as_ref().and_then(|shared| shared.load(LINES)) {
+            return Some(Lines::Whole(table));
+        }
+        let lines = self.debug_path.iter().chain([&self.path]).find_map(|path| Elf::read(path, Lines::read)?)?;
+        let Some(shared) = self.shared.as_ref().filter(|shared| shared.was_wanted(LINES)) else { return Some(lines) };
+        let table = lines.into_table();
+        shared.save(LINES, &table);
+        Some(Lines::Whole(table))
     }
 
     /// What to add to the file's addresses, when `offset` in it is mapped at `start`.

@@ -27,8 +27,8 @@ pub struct Functions {
 }
 
 impl Functions {
-    pub fn new(only_in: Option<String>) -> Functions {
-        Functions { symbols: Symbols::default(), only_in, known: Vec::new(), numbers: FxHashMap::default() }
+    pub fn new(symbols: Symbols, only_in: Option<String>) -> Functions {
+        Functions { symbols, only_in, known: Vec::new(), numbers: FxHashMap::default() }
     }
 
     /// All generated code is one function, and so is each procedure linkage table.

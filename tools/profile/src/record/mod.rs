@@ -12,6 +12,7 @@ use std::sync::{Arc, Mutex};
 use plait_runtime::call_graph::{CallGraph, Detail, Totals};
 use plait_runtime::dispatcher;
 use plait_runtime::linux::{self, Ending, MappedFile, OutputFile, Process, Thread, Tool, Tools, lock};
+use plait_symbols::Symbols;
 use plait_tool::Spool;
 
 use functions::Functions;
@@ -61,7 +62,7 @@ impl Recorder {
         write_up: impl Fn(Counts) -> Vec<u8> + Send + Sync + 'static,
     ) -> Recorder {
         let detail = Detail { counts_all: only_in.is_none(), keeps_contexts: stacks };
-        let functions = Arc::new(Mutex::new(Functions::new(only_in)));
+        let functions = Arc::new(Mutex::new(Functions::new(Symbols::sharing(Arc::new(spool.clone())), only_in)));
         let shared = functions.clone();
         let call_graph = Arc::new(CallGraph::new(Box::new(move |address| lock(&shared).at(address)), detail));
         Recorder(Arc::new(PartWriter {
@@ -119,5 +120,6 @@ impl Tool for PartWriter {
         if let Err(error) = part.write(&contents) {
             self.spool.note_own_loss(&error);
         }
+        lock(&self.functions).symbols.share_functions();
     }
 }
