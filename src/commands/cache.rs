@@ -4,8 +4,9 @@ use std::path::{Path, PathBuf};
 
 use clap::Args;
 use plait_runtime::disk_cache::{CachedObject, Contents, DiskCache};
+use plait_runtime::linux::Launch;
 use plait_symbols::printable;
-use plait_tool::command_line::{STDOUT, print};
+use plait_tool::command_line::{GuestOptions, STDOUT, print};
 use plait_translator::parse_size;
 
 use super::Failure;
@@ -40,8 +41,21 @@ fn parse_cap(text: &str) -> Result<u64, String> {
 }
 
 impl CacheOptions {
+    /// The one that a guest and its children are to use.
+    pub fn for_guest(&self, guest: &GuestOptions, launch: &mut Launch) -> Result<Option<DiskCache>, Failure> {
+        if !guest.allows_disk_cache() {
+            return Ok(None);
+        }
+        let cache = self.resolve()?;
+        if cache.is_none() {
+            // The guest may give its children another environment.
+            launch.relaunch.push(format!("--{}", DiskCache::NONE_OPTION).into());
+        }
+        Ok(cache)
+    }
+
     /// None if nothing says where it is.
-    pub fn resolve(&self) -> Result<Option<DiskCache>, Failure> {
+    fn resolve(&self) -> Result<Option<DiskCache>, Failure> {
         let cap = match (self.cap, std::env::var_os(CAP_VARIABLE).filter(|text| !text.is_empty())) {
             (None, Some(text)) => parse_cap(&text.to_string_lossy())
                 .map_err(|error| Failure::own(format!("{CAP_VARIABLE} is {text:?}: {error}")))?,

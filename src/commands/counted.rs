@@ -4,6 +4,7 @@ use std::path::PathBuf;
 
 use clap::Args;
 use plait_profile::record::{Counts, Recorder, Wanted};
+use plait_runtime::disk_cache::DiskCache;
 use plait_runtime::linux::{Ending, Launch, OWN_FAILURE, Supervisor, Tools};
 use plait_tool::{Parts, Spool};
 
@@ -15,6 +16,8 @@ pub struct Counted {
     /// Given to a plait that a guest's `execve` starts.
     #[arg(long, hide = true, requires = "resume_descriptor")]
     spool: Option<PathBuf>,
+    #[arg(skip)]
+    cache: Option<DiskCache>,
 }
 
 /// A guest that has ended. There is at least one finished part.
@@ -24,6 +27,10 @@ pub struct Finished {
 }
 
 impl Counted {
+    pub fn with_cache(self, cache: Option<DiskCache>) -> Counted {
+        Counted { cache, ..self }
+    }
+
     /// Each of the guest's processes calls `write_up`, and then this one calls `report`. Gives the exit status.
     pub fn run(
         &self,
@@ -58,7 +65,7 @@ impl Counted {
         launch.deterministic = true;
         launch.relaunch.push(option("spool", spool.path()));
         let tools = make_tools(&mut launch, spool)?;
-        Err(launch.start(tools).into())
+        Err(launch.start_cached(tools, self.cache.clone()).into())
     }
 }
 

@@ -9,6 +9,7 @@ use plait_profile::render::Format;
 use plait_runtime::linux::Ending;
 
 use super::Failure;
+use super::cache::CacheOptions;
 use super::counted::{Counted, Finished, never_ran};
 use super::report::format_parser;
 use plait_tool::command_line::{EngineOptions, GuestOptions, STDERR, option, write};
@@ -31,6 +32,8 @@ pub struct ProfileCommand {
     #[command(flatten)]
     counted: Counted,
     #[command(flatten)]
+    cache: CacheOptions,
+    #[command(flatten)]
     guest: GuestOptions,
     #[command(flatten)]
     engine: EngineOptions,
@@ -46,7 +49,8 @@ impl ProfileCommand {
 
         let write_up = move |counts: Counts| counts.profile(format != Format::Text).to_json().into_bytes();
         let stacks = !matches!(format, Format::Text | Format::Callgrind);
-        self.counted.run(
+        let cache = self.cache.for_guest(&self.guest, &mut launch)?;
+        self.counted.with_cache(cache).run(
             launch,
             Wanted { only_in: self.only_in.clone(), stacks },
             write_up,

@@ -6,7 +6,6 @@ use std::sync::Arc;
 use clap::Args;
 use plait_debug::Debugger;
 use plait_perf_map::PerfMap;
-use plait_runtime::disk_cache::DiskCache;
 use plait_runtime::dispatcher::EngineKind;
 use plait_runtime::linux::{StatsFile, Strace, Tools};
 
@@ -42,11 +41,7 @@ impl Run {
     pub fn execute(self) -> Result<i32, Failure> {
         let mut launch = self.guest.launch_as("run", &self.engine)?;
         launch.engine.measures = self.stats.is_some();
-        let cache = if self.guest.allows_disk_cache() { self.cache.resolve()? } else { None };
-        if cache.is_none() && self.guest.allows_disk_cache() {
-            // The guest may give its children another environment.
-            launch.relaunch.push(format!("--{}", DiskCache::NONE_OPTION).into());
-        }
+        let cache = self.cache.for_guest(&self.guest, &mut launch)?;
         let files = || self.guest.files(&launch, &self.engine);
         if self.strace {
             files()?.output(STDERR)?;

@@ -134,7 +134,7 @@ impl Links {
         *self.numbers.entry((event, recorded_target)).or_insert_with(|| {
             let link = {
                 let mut process = lock(&graph.process);
-                let CallSite { source, target } = process.call_site(event.number());
+                let CallSite { source, target } = process.call_sites.get(event.number());
                 let target = if event.has_target_value() { recorded_target } else { target.unwrap_or(recorded_target) };
                 let caller = process.function(if source == 0 { target } else { source }).number;
                 let Function { number, range, is_stub, is_selected } = process.function(target);

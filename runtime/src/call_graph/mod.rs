@@ -4,6 +4,7 @@
 //! call, return and jump between functions appends a [record](plait_frontend::call_events). A thread's records are played
 //! on its [shadow stack](shadow_stack) as they are drained.
 
+mod call_sites;
 mod contexts;
 mod links;
 mod process;
@@ -11,6 +12,7 @@ mod shadow_stack;
 mod thread;
 
 use std::ops::Range;
+use std::path::Path;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Mutex};
@@ -19,7 +21,7 @@ use plait_frontend::call_events::{record_departures, record_entry};
 use plait_frontend::instrument::Block;
 
 use crate::cpu::{Cpu, Locals, Record};
-use crate::dispatcher::{Counts, Needs, Tier, TranslatedRegion};
+use crate::dispatcher::{CachedBlock, Counts, Needs, Tier, TranslatedRegion};
 use crate::linux::{SignalInfo, Thread, Tool, lock, thread_id};
 pub use contexts::Contexts;
 pub use links::{Cost, Edge, Graph};
@@ -42,6 +44,9 @@ pub struct Function {
 /// Finds the function at an address. No fork happens while it runs.
 pub type FunctionFinder = Box<dyn FnMut(u64) -> Function + Send>;
 
+/// Gives a hash of how a file is divided into functions. No fork happens while it runs.
+pub type FunctionHasher = Box<dyn Fn(&Path) -> Option<u64> + Send + Sync>;
+
 /// What is to be counted.
 #[derive(Clone, Copy)]
 pub struct Detail {
@@ -57,6 +62,7 @@ pub struct CallGraph {
     process: Mutex<ProcessCalls>,
     /// Changes when addresses may have come to belong to other functions.
     mapping_version: AtomicU64,
+    hash_functions: FunctionHasher,
 }
 
 /// A thread's place in its [`Locals`].
@@ -64,7 +70,13 @@ type Local = Arc<Mutex<ThreadCalls>>;
 
 impl CallGraph {
     pub fn new(functions: FunctionFinder, detail: Detail) -> CallGraph {
-        CallGraph { detail, process: Mutex::new(ProcessCalls::new(functions)), mapping_version: AtomicU64::new(0) }
+        let process = Mutex::new(ProcessCalls::new(functions));
+        CallGraph { detail, process, mapping_version: AtomicU64::new(0), hash_functions: Box::new(|_| None) }
+    }
+
+    /// Lets its code be kept in the cache on disk.
+    pub fn cached_by(self, hash_functions: FunctionHasher) -> CallGraph {
+        CallGraph { hash_functions, ..self }
     }
 
     /// Says that addresses may now belong to other functions.
@@ -127,7 +139,7 @@ impl CallGraph {
 impl Tool for CallGraph {
     fn needs(&self) -> Needs {
         let counters = if self.detail.counts_all { Needs::EXIT_COUNTERS } else { Needs::empty() };
-        Needs::RECORDS | Needs::TRANSLATIONS | counters
+        Needs::RECORDS | Needs::HOT_REGIONS | counters
     }
 
     /// A block lies in one function.
@@ -140,7 +152,7 @@ impl Tool for CallGraph {
         lock(&self.process).function(callee).is_stub
     }
 
-    fn instrument(&self, block: &mut Block, _: Tier) {
+    fn instrument(&self, block: &mut Block, tier: Tier) {
         // Unless every function is selected, whether a block counts depends on the stack.
         if self.detail.counts_all {
             block.count()
@@ -148,9 +160,21 @@ impl Tool for CallGraph {
             record_entry(block)
         }
         let mut process = lock(&self.process);
-        let function = process.function(block.first().address);
-        process.add_block(block.id(), function.number);
-        record_departures(block, function.range, function.is_stub, |site| process.add_call_site(site));
+        let id = block.id();
+        let function = process.add_block(id, block.range(), block.transfer());
+        record_departures(block, function.range, function.is_stub, |site| process.call_sites.number(site, id, tier));
+    }
+
+    fn cache_key(&self, path: &Path) -> Option<u64> {
+        let _process = lock(&self.process);
+        (self.hash_functions)(path)
+    }
+
+    fn blocks_loaded(&self, blocks: &mut dyn Iterator<Item = CachedBlock>) {
+        let mut process = lock(&self.process);
+        for CachedBlock { id, range, transfer } in blocks {
+            process.add_block(id, range, transfer);
+        }
     }
 
     fn drain(&self, records: &[Record], locals: &mut Locals) {
@@ -160,10 +184,8 @@ impl Tool for CallGraph {
     }
 
     fn translated(&self, region: &TranslatedRegion) {
-        if region.tier == Tier::Hot {
-            let region = HotRegion::new(region.lifted, &region.translation.code);
-            lock(&self.process).regions.push(region);
-        }
+        let region = HotRegion::new(region.lifted, &region.translation.code);
+        lock(&self.process).regions.push(region);
     }
 
     fn thread_started(&self, thread: &mut Thread) {

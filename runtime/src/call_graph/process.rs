@@ -1,10 +1,12 @@
 //! What the threads of a process share: the meaning of their records, and their totals.
 
-use plait_frontend::call_events::{CallSite, block_begun_by};
-use plait_frontend::instrument::BlockId;
-use plait_frontend::ir::{Access, Region};
-use rustc_hash::FxHashMap;
+use std::ops::Range;
 
+use plait_frontend::call_events::block_begun_by;
+use plait_frontend::instrument::{BlockId, Transfer};
+use plait_frontend::ir::{Access, Region};
+
+use super::call_sites::CallSites;
 use super::thread::Corrections;
 use super::{Function, FunctionFinder, Graph, Local};
 use crate::dispatcher::Counts;
@@ -46,9 +48,7 @@ pub(super) struct ProcessCalls {
     latest_function: Function,
     /// By block.
     block_functions: Vec<u32>,
-    /// The first comes from nowhere.
-    call_sites: Vec<CallSite>,
-    call_site_numbers: FxHashMap<CallSite, u32>,
+    pub call_sites: CallSites,
     pub regions: Vec<HotRegion>,
     pub living_threads: Vec<Local>,
     pub threads: Vec<ThreadTotal>,
@@ -90,8 +90,7 @@ impl ProcessCalls {
             find_function,
             latest_function: Function::default(),
             block_functions: Vec::new(),
-            call_sites: vec![CallSite::default()],
-            call_site_numbers: FxHashMap::default(),
+            call_sites: CallSites::default(),
             regions: Vec::new(),
             living_threads: Vec::new(),
             threads: Vec::new(),
@@ -111,23 +110,13 @@ impl ProcessCalls {
         self.latest_function = Function::default();
     }
 
-    pub fn add_block(&mut self, BlockId(block): BlockId, function: u32) {
-        let block = block as usize;
-        if self.block_functions.len() <= block {
-            self.block_functions.resize(block + 1, 0);
-        }
-        self.block_functions[block] = function;
-    }
-
-    pub fn add_call_site(&mut self, site: CallSite) -> u32 {
-        *self.call_site_numbers.entry(site).or_insert_with(|| {
-            self.call_sites.push(site);
-            self.call_sites.len() as u32 - 1
-        })
-    }
-
-    pub fn call_site(&self, number: u32) -> CallSite {
-        self.call_sites[number as usize]
+    /// Gives its function.
+    pub fn add_block(&mut self, id: BlockId, range: Range<u64>, transfer: Option<Transfer>) -> Function {
+        let (function, block) = (self.function(range.start), id.0 as usize);
+        self.block_functions.resize(self.block_functions.len().max(block + 1), 0);
+        self.block_functions[block] = function.number;
+        self.call_sites.add_block(id, range.end, transfer, &function.range);
+        function
     }
 
     /// Gives its index among the `threads`.

@@ -73,13 +73,19 @@ impl Translations {
         Ok(Arc::new(Translations { cache, key: xxh3_128(&[build.bytes(), rest.as_bytes()].concat()), link_options }))
     }
 
-    /// Also gives its image, if it has one or can now be given one. `layout` is the object's as it was linked.
+    pub fn is_instrumented(&self) -> bool {
+        self.link_options.is_instrumented
+    }
+
+    /// Also gives its image, if it has one or can now be given one. `layout` is the object's as it was linked, and
+    /// `tool_keys` stand for how it is instrumented.
     pub fn entry(
         self: &Arc<Self>,
         source: ObjectSource,
         layout: &ObjectLayout,
+        tool_keys: &[u64],
     ) -> io::Result<(Entry, Option<ImageFile>)> {
-        let mut identity = self.key.to_le_bytes().to_vec();
+        let mut identity = [&self.key.to_le_bytes(), cast_slice(tool_keys)].concat();
         match source {
             ObjectSource::File { file, version, .. } => {
                 let mut start = [0; IDENTIFYING_BYTES];

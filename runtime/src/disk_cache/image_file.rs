@@ -13,7 +13,9 @@ use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use super::files::{self, FileVersion, View};
 use crate::host::{Image, ObjectLayout};
-use crate::memory::{OwnMapping, PAGE};
+use crate::memory::{HUGE_PAGE, OwnMapping, PAGE};
+
+const ANY_ACCESS: i32 = libc::PROT_READ | libc::PROT_WRITE | libc::PROT_EXEC;
 
 #[derive(Clone, Copy, Pod, Zeroable)]
 #[repr(C)]
@@ -91,8 +93,21 @@ impl ImageFile {
     /// Unless the object is low, the [`bytes`](Self::bytes) before it must be free.
     pub fn map(self, object: &ObjectLayout) -> io::Result<Image> {
         let place = (!object.is_low()).then(|| object.span.start.wrapping_sub(self.bytes));
-        let protection = libc::PROT_READ | libc::PROT_WRITE | libc::PROT_EXEC;
-        let mapping = OwnMapping::of_file(&self.file, 0, self.bytes, protection, place)?;
-        Image::new(mapping, object.clone()).ok_or_else(|| io::Error::other("the process has too many images"))
+        let mapping = OwnMapping::of_file(&self.file, 0, self.bytes, ANY_ACCESS, place)?;
+        image_in(mapping, object)
     }
+
+    /// For an instrumented image, nearly all of whose pages will be written. It lies at `hint` if that is free.
+    pub fn copy(self, hint: u64, object: &ObjectLayout) -> io::Result<Image> {
+        let mut mapping = OwnMapping::near(hint, self.bytes, ANY_ACCESS, libc::MAP_PRIVATE)?;
+        if self.bytes >= HUGE_PAGE {
+            mapping.prefer_huge_pages(mapping.range());
+        }
+        mapping.fill_from(&self.file)?;
+        image_in(mapping, object)
+    }
+}
+
+fn image_in(mapping: OwnMapping, object: &ObjectLayout) -> io::Result<Image> {
+    Image::new(mapping, object.clone()).ok_or_else(|| io::Error::other("the process has too many images"))
 }

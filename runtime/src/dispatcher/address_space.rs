@@ -2,16 +2,17 @@
 
 use std::io;
 use std::ops::Range;
-use std::sync::{MutexGuard, Weak};
+use std::sync::{Mutex, MutexGuard, Weak};
 
 use super::cache::{Paused, TranslationCache};
 use super::running::RunningThreads;
-use super::{KernelWrites, Remap};
+use super::{KernelWrites, ProcessCounts, Remap};
 use crate::host::CodeForChild;
 
 /// While it exists, no code is looked up or installed. Each call describes a change that the kernel has just made.
 pub struct AddressSpace<'a> {
     pub(super) cache: MutexGuard<'a, TranslationCache>,
+    pub(super) counts: &'a Mutex<ProcessCounts>,
     pub(super) running: &'a RunningThreads,
 }
 

@@ -18,9 +18,10 @@ use super::counts::ProcessCounts;
 use super::engines::{CodeGenerator, GeneratedCode};
 use super::hooks::{Configuration, Needs, TranslatedRegion};
 use super::reader::{LiveCounts, Reader, bytes_used};
+use super::recordings::has_own_tags;
 use super::stats::Measured;
 use super::targets;
-use crate::host::{ObjectLayout, RegionOptions, Source, Words, count_instructions, has_only_sse};
+use crate::host::{CachedBlock, ObjectLayout, RegionOptions, Source, Words, count_instructions, has_only_sse};
 use crate::interpreter::ObservedRegion;
 use crate::lock;
 use crate::memory::page_of;
@@ -82,6 +83,7 @@ struct Recorded {
     neighbourhood: Range<u64>,
     bytes: Vec<Range<u64>>,
     words: Vec<Words>,
+    block: Option<(CachedBlock, Vec<u8>)>,
 }
 
 impl Compiler {
@@ -110,14 +112,19 @@ impl Compiler {
                 Tier::Cold | Tier::Step => locked.missed_target == Some(head),
             };
             // A block that its image has, and that is translated again, has nothing to add to it.
-            let is_new =
-                || tier == Tier::Hot || locked.map.store.image_for(head).is_none_or(|it| it.counter(head).is_none());
-            let object = locked.recordings.object_at(head).filter(|_| tier != Tier::Step && is_new());
+            let is_worth_recording = |_: &_| match tier {
+                Tier::Cold => locked.map.store.image_for(head).is_none_or(|it| it.counter(head).is_none()),
+                // A tool must see the same regions become hot as it would without the cache.
+                Tier::Hot => self.configuration.needs.leaves_code_alone(),
+                Tier::Step => false,
+            };
+            let object = locked.recordings.object_at(head).filter(is_worth_recording);
             let recorded = object.zip(locked.map.store.code_cache()).map(|(object, code)| Recorded {
                 object: object.clone(),
                 neighbourhood: code.neighbourhood(),
                 bytes: Vec::new(),
                 words: Vec::new(),
+                block: None,
             });
             Job {
                 compiler: self,
@@ -169,7 +176,7 @@ impl Job<'_> {
         let formation = if tier == Tier::Hot { Formation::Region } else { Formation::Block };
         let map_of = |region: &Region| builder.instruction_map(region, formation);
         let instruction_map = configuration.needs.contains(Needs::OPERATIONS).then(|| map_of(&translation.code));
-        if configuration.needs.contains(Needs::TRANSLATIONS) {
+        if configuration.needs.sees(tier) {
             lifted.clone_from(&translation.code);
         }
         for hooks in configuration.hooks() {
@@ -209,7 +216,7 @@ impl Job<'_> {
             lock(self.cache).stats.passes += passes;
         }
         let region = TranslatedRegion { head: self.head, tier, lifted, hints: &hints, translation, host_code };
-        for hooks in configuration.hooks_with(Needs::TRANSLATIONS) {
+        for hooks in configuration.hooks_that_see(tier) {
             hooks.translated(&region);
         }
     }
@@ -228,6 +235,7 @@ impl Job<'_> {
             reads_kernel_data: false,
             neighbourhood: self.recorded.as_ref().map_or(0..0, |recorded| recorded.neighbourhood.clone()),
             is_tied_to_addresses: false,
+            instrumented: Vec::new(),
         };
         match self.options.tier {
             Tier::Step => builder.step(&mut code, self.head, region),
@@ -252,10 +260,11 @@ impl Job<'_> {
         }
         code.finish(region);
         self.options.has_only_sse = self.options.tier == Tier::Hot && has_only_sse(region);
-        self.recorded.take_if(|Recorded { object, bytes, .. }| {
-            *bytes = bytes_used(region);
+        self.recorded.take_if(|Recorded { object, bytes, block, .. }| {
+            (*bytes, *block) = (bytes_used(region), code.instrumented.pop());
+            let can_renumber = code.instrumented.is_empty() && block.iter().all(|(it, _)| has_own_tags(region, it));
             let is_in_text = bytes.iter().all(|it| object.text.start <= it.start && it.end <= object.text.end);
-            !is_in_text || !code.has_only_watched_pages() || code.is_tied_to_addresses
+            !is_in_text || !can_renumber || !code.has_only_watched_pages() || code.is_tied_to_addresses
         });
         code.reads_kernel_data
     }
@@ -355,8 +364,10 @@ impl Job<'_> {
         if let Some(measured) = measured {
             cache.stats.add_translation(tier, measured);
         }
-        if let (Some(Recorded { object, bytes, words, .. }), GeneratedCode::Jit(encoder, _)) = (&self.recorded, &code) {
-            cache.recordings.add(encoder, &Source { object, tier, bytes, words });
+        if let (Some(Recorded { object, bytes, words, block, .. }), GeneratedCode::Jit(encoder, _)) =
+            (&self.recorded, &code)
+        {
+            cache.recordings.add(encoder, &Source { object, tier, bytes, words, block: block.as_ref() });
         }
         if let Some(counter) = self.counter {
             cache.map.assign_counter(self.head, counter);

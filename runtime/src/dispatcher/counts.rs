@@ -11,6 +11,7 @@ use plait_frontend::ir::Site;
 use rustc_hash::{FxBuildHasher, FxHashMap};
 
 use crate::cpu::{CounterPages, MAX_COUNTERS, Path, Paths, Position, Table};
+use crate::host::Image;
 use crate::tier::Tier;
 
 /// So many blocks are numbered without looking for an earlier translation of the same code, which most programs never have.
@@ -159,6 +160,21 @@ impl ProcessCounts {
             self.cold_blocks.insert(start, (hash, block));
         }
         block
+    }
+
+    /// Numbers the blocks of an image, unless that might leave too few numbers for the rest. Gives the first.
+    pub fn add_blocks_of(&mut self, image: &Image) -> Option<BlockId> {
+        let (blocks, lengths) = image.blocks();
+        let totals = &mut self.totals;
+        let first = Some(totals.blocks.len()).filter(|first| first + blocks.len() < MAX_COUNTERS / 4)?;
+        let mut end = totals.lengths.len() as u32;
+        totals.lengths.extend(lengths);
+        totals.blocks.extend(blocks.iter().map(|block| {
+            let lengths = end..end + block.instructions();
+            end = lengths.end;
+            BlockTotals { start: block.start(image.object.span.start), lengths, ..BlockTotals::default() }
+        }));
+        Some(BlockId(first as u32))
     }
 
     /// Gives new numbers to the blocks that are translated in `range` from now on.

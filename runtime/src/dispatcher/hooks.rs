@@ -42,6 +42,8 @@ bitflags::bitflags! {
         /// For a driver: [`Dispatcher::run_with_sink`](super::Dispatcher::run_with_sink). The clock then runs, at no cost
         /// in operations. The JIT has no operations to show.
         const OPERATIONS = 1 << 11;
+        /// To be told of hot regions alone, and not of their bundles. That costs far less than [`Needs::TRANSLATIONS`].
+        const HOT_REGIONS = 1 << 12;
     }
 }
 
@@ -49,6 +51,16 @@ impl Needs {
     /// Whether blocks may have counters, records or the clock.
     pub(crate) fn instruments(self) -> bool {
         self.intersects(Needs::COUNTERS | Needs::CLOCK)
+    }
+
+    /// Whether the tool is told of translations in that tier.
+    pub(crate) fn sees(self, tier: Tier) -> bool {
+        self.contains(Needs::TRANSLATIONS) || self.contains(Needs::HOT_REGIONS) && tier == Tier::Hot
+    }
+
+    /// Whether translated code would be the same without the tool.
+    pub(crate) fn leaves_code_alone(self) -> bool {
+        (self - Needs::EVERY_SYSCALL).is_empty()
     }
 
     /// Whether threads need counters and a buffer.
@@ -189,12 +201,17 @@ impl Configuration {
     /// Whether rewritten code may get back an earlier translation. A tool that is told of translations takes the latest
     /// for an address to be the one that runs.
     pub fn keeps_versions(&self) -> bool {
-        self.options.kind == EngineKind::Jit && self.options.chaining && !self.needs.contains(Needs::TRANSLATIONS)
+        self.options.kind == EngineKind::Jit && self.options.chaining && !self.needs.sees(Tier::Hot)
     }
 
     /// The hooks that have asked for all of `wanted`.
     pub fn hooks_with(&self, wanted: Needs) -> impl Iterator<Item = &dyn Hooks> {
         self.hooks.iter().filter(move |(needs, _)| needs.contains(wanted)).map(|(_, hooks)| hooks.as_ref())
+    }
+
+    /// The hooks that are told of translations in that tier.
+    pub fn hooks_that_see(&self, tier: Tier) -> impl Iterator<Item = &dyn Hooks> {
+        self.hooks.iter().filter(move |(needs, _)| needs.sees(tier)).map(|(_, hooks)| hooks.as_ref())
     }
 
     pub fn hooks(&self) -> impl Iterator<Item = &dyn Hooks> {

@@ -43,6 +43,7 @@ use std::sync::{Arc, Condvar, Mutex, MutexGuard, PoisonError, RwLock, RwLockRead
 
 use plait_translator::Samples;
 
+pub use crate::host::CachedBlock;
 use crate::host::{CacheAccess, CodeCache};
 use crate::lock;
 pub use crate::tier::Tier;
@@ -56,7 +57,7 @@ use hooks::Configuration;
 pub(crate) use hooks::Hooks;
 pub use hooks::{Needs, Remap, TranslatedRegion};
 pub use options::{EngineKind, Options};
-pub(crate) use recordings::recordable;
+pub(crate) use recordings::{LoadedBlocks, recordable};
 pub use run::{RegionExit, StopReason};
 use running::{Running, RunningThreads};
 pub use settle::Pause;
@@ -129,7 +130,7 @@ impl Dispatcher {
 
     /// Keeps threads from finding or installing code while the guest's mappings change.
     pub fn address_space(&self) -> AddressSpace<'_> {
-        AddressSpace { cache: self.lock(), running: &self.running }
+        AddressSpace { cache: self.lock(), counts: &self.counts, running: &self.running }
     }
 
     /// Says that another thread is about to see the guest's memory.

@@ -16,6 +16,7 @@ use super::code_pages::PageKind;
 use super::counts::ProcessCounts;
 use super::hooks::{Configuration, Needs};
 use super::versions::Check;
+use crate::host::CachedBlock;
 use crate::memory::{access, page_of};
 use crate::tier::Tier;
 use crate::{host, lock};
@@ -37,6 +38,8 @@ pub struct Reader<'a> {
     pub neighbourhood: Range<u64>,
     /// Whether an instruction has such a value, which would not move with its object.
     pub is_tied_to_addresses: bool,
+    /// If the region is to be recorded: its blocks, with the lengths of their instructions.
+    pub instrumented: Vec<(CachedBlock, Vec<u8>)>,
 }
 
 impl Reader<'_> {
@@ -164,6 +167,10 @@ impl Instrumenter for Reader<'_> {
     }
 
     fn instrument(&mut self, block: &mut Block) {
+        if !self.neighbourhood.is_empty() {
+            let lengths = block.instructions().iter().map(|instruction| instruction.bytes.len() as u8);
+            self.instrumented.push((CachedBlock::of(block), lengths.collect()));
+        }
         for hooks in self.configuration.hooks() {
             hooks.instrument(block, self.tier);
         }

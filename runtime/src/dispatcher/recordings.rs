@@ -4,11 +4,15 @@ use std::fmt::Debug;
 use std::ops::Range;
 use std::sync::Arc;
 
+use plait_frontend::instrument::BlockId;
+use plait_frontend::ir::{Append, Region};
+
 use super::cache::TranslationCache;
 use super::hooks::{Needs, samples_values};
 use super::{AddressSpace, Dispatcher, EngineKind, Options, targets};
 use crate::disk_cache::Entry;
-use crate::host::{Encoder, Image, LinkOptions, ObjectLayout, Source, write_indirect_target};
+use crate::host::{CachedBlock, Encoder, Image, LinkOptions, ObjectLayout, Source, StoredBlock, write_indirect_target};
+use crate::lock;
 
 /// What this process has translated from one object, and not saved.
 pub(crate) struct Recording {
@@ -28,11 +32,32 @@ pub struct Recordings {
 /// depends on.
 pub(crate) fn recordable(options: &Options, needs: Needs) -> Option<(impl Debug + use<>, LinkOptions)> {
     let Options { machine, techniques, model, hot_threshold, .. } = options;
-    let is_plain = options.kind == EngineKind::Jit && options.chaining && (needs - Needs::EVERY_SYSCALL).is_empty();
+    let allowed = Needs::EVERY_SYSCALL | Needs::EXIT_COUNTERS | Needs::RECORDS | Needs::HOT_REGIONS;
+    let is_plain = options.kind == EngineKind::Jit && options.chaining && allowed.contains(needs);
     let formation = (techniques.optimise_for(machine), techniques.inlining_for(machine));
     let settings = (machine.name.clone(), *techniques, formation, model.features(), needs);
-    let link_options = LinkOptions { hot_threshold: *hot_threshold, history_words: targets::HISTORY_WORDS };
+    let (history_words, is_instrumented) = (targets::HISTORY_WORDS, !needs.leaves_code_alone());
+    let link_options = LinkOptions { hot_threshold: *hot_threshold, history_words, is_instrumented };
     (is_plain && !samples_values(*techniques)).then_some((settings, link_options))
+}
+
+/// Whether the region's records would be right for another number, if their tags moved with it.
+pub(super) fn has_own_tags(region: &Region, block: &CachedBlock) -> bool {
+    region.ops.iter().filter_map(Append::of).all(|append| append.tag / CachedBlock::TAGS == block.id.0)
+}
+
+/// The instrumented blocks that have come with an image.
+#[derive(Default)]
+pub(crate) struct LoadedBlocks {
+    first: u32,
+    base: u64,
+    stored: Vec<StoredBlock>,
+}
+
+impl LoadedBlocks {
+    pub fn iter(&self) -> impl Iterator<Item = CachedBlock> {
+        self.stored.iter().zip(self.first..).map(|(block, number)| block.load(BlockId(number), self.base))
+    }
 }
 
 impl Recordings {
@@ -90,17 +115,24 @@ impl Recordings {
 
 impl AddressSpace<'_> {
     /// Uses the image of an object whose text has just been mapped, and records what that lacks.
-    pub(crate) fn cache_object(&mut self, layout: ObjectLayout, entry: Entry, image: Option<Image>) {
+    pub(crate) fn cache_object(
+        &mut self,
+        layout: ObjectLayout,
+        entry: Entry,
+        image: Option<Image>,
+    ) -> Option<LoadedBlocks> {
         let TranslationCache { map, recordings, stats, .. } = &mut *self.cache;
-        let Some(code) = map.store.code_cache_mut().filter(|code| !recordings.has_ended && code.can_cache(&layout))
-        else {
-            return;
-        };
-        let regions = image.as_ref().map_or(0, Image::regions);
-        if image.is_none_or(|image| code.attach(image)) {
+        let code = map.store.code_cache_mut().filter(|code| !recordings.has_ended && code.can_cache(&layout))?;
+        let mut blocks = LoadedBlocks::default();
+        if let Some(mut image) = image {
+            let (BlockId(first), regions) = (lock(self.counts).add_blocks_of(&image)?, image.regions());
+            blocks = LoadedBlocks { first, base: layout.span.start, stored: image.blocks().0.to_vec() };
+            image.relocate(first);
+            code.attach(image).then_some(())?;
             stats.cached_regions += u64::from(regions);
-            recordings.objects.push(Recording { entry: entry.into(), fragments: Vec::new(), layout: Some(layout) });
         }
+        recordings.objects.push(Recording { entry: entry.into(), fragments: Vec::new(), layout: Some(layout) });
+        Some(blocks)
     }
 
     /// The code in `range` may no longer be what its file has.

@@ -19,8 +19,9 @@ pub(crate) use back_end::{
     CacheAccess, CodeCache, Encoder, InstalledCode, JitEntry, count_instructions, has_only_sse, new_jit,
 };
 // Code that outlasts its process.
+pub use back_end::CachedBlock;
 pub(crate) use back_end::{
-    CachedEntry, Image, LinkOptions, ObjectLayout, Source, Words, fingerprint, link, write_indirect_target,
+    CachedEntry, Image, LinkOptions, ObjectLayout, Source, StoredBlock, Words, fingerprint, link, write_indirect_target,
 };
 // What the EPIC core needs in order to take over from the JIT's code.
 pub(crate) use lower::{Deoptimisation, Deoptimisations, borrowed_registers};

@@ -9,13 +9,18 @@ use std::mem::ManuallyDrop;
 use std::ops::Range;
 use std::os::fd::{FromRawFd, RawFd};
 use std::os::unix::fs::{FileExt, MetadataExt};
+use std::path::PathBuf;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Mutex};
 
-use super::loader::Elf;
-use super::{Process, lock, page_of, pages};
+use super::loader::{Elf, descriptor_path};
+use super::syscalls::{AddressLayout, FixedLayout};
+use super::{Launch, Process, Tool, Tools, lock, page_of, pages};
 use crate::disk_cache::{DiskCache, Entry, FileVersion, ImageFile, ObjectSource, Translations};
-use crate::dispatcher::{AddressSpace, Needs, Options, recordable};
-use crate::host::{Image, ObjectLayout};
+use crate::dispatcher::{AddressSpace, LoadedBlocks, recordable};
+use crate::host::{Image, LinkOptions, ObjectLayout};
+use crate::memory::{HUGE_PAGE, PAGE};
 
 /// The span of the vDSO begins this far below it: past the kernel's data, and past plait's own program, which may come next.
 const VDSO_MARGIN: u64 = 64 << 20;
@@ -26,6 +31,9 @@ pub struct CachedObjects {
     /// Whether the command line knows of the cache, and so must be told what became of it.
     is_wanted: bool,
     translations: Option<Arc<Translations>>,
+    tools: Tools,
+    /// Where to copy the next instrumented image, if the guest's mappings keep clear of some place. Otherwise it is 0.
+    next_copy: AtomicU64,
     /// The library that the dynamic linker has placed, and whose text it is about to map.
     next_library: Mutex<Option<PlacedObject>>,
 }
@@ -38,6 +46,8 @@ pub struct FoundObject {
     origin: Option<(FileVersion, u64)>,
     entry: Entry,
     image: Option<ImageFile>,
+    /// The hint for a copy of the image, if it is instrumented.
+    copy_at: Option<u64>,
 }
 
 pub struct PlacedObject {
@@ -53,17 +63,21 @@ const NOMINAL_START: u64 = 1 << 40;
 impl FoundObject {
     /// How much must be left free just below it, for its image.
     pub fn room_below(&self) -> u64 {
-        self.image.as_ref().filter(|_| !self.layout.is_low()).map_or(0, |image| image.bytes)
+        self.image.as_ref().filter(|_| !self.layout.is_low() && self.copy_at.is_none()).map_or(0, |image| image.bytes)
     }
 
     /// Maps the image, for an object whose span begins at `start`.
     pub fn place(self, start: u64) -> Option<PlacedObject> {
-        let FoundObject { layout: nominal, origin, entry, image } = self;
+        let FoundObject { layout: nominal, origin, entry, image, copy_at } = self;
         let layout = nominal.moved_to(start);
         if layout.is_low() != nominal.is_low() {
             return None;
         }
-        let image = image.map(|image| image.map(&layout)).transpose();
+        let load = |image: ImageFile| match copy_at {
+            Some(hint) => image.copy(hint, &layout),
+            None => image.map(&layout),
+        };
+        let image = image.map(load).transpose();
         let image = image.inspect_err(|error| log::debug!("cannot map an image: {error}")).ok()?;
         Some(PlacedObject { layout, origin, entry, image })
     }
@@ -71,8 +85,8 @@ impl FoundObject {
 
 impl PlacedObject {
     /// Its text must be mapped, and none of it have run.
-    pub fn attach(self, space: &mut AddressSpace) {
-        space.cache_object(self.layout, self.entry, self.image);
+    pub fn attach(self, space: &mut AddressSpace) -> Option<LoadedBlocks> {
+        space.cache_object(self.layout, self.entry, self.image)
     }
 }
 
@@ -82,28 +96,50 @@ fn borrow(descriptor: RawFd) -> ManuallyDrop<File> {
 }
 
 impl CachedObjects {
-    pub fn new(cache: Option<DiskCache>, options: &Options, needs: Needs) -> CachedObjects {
+    pub fn new(cache: Option<DiskCache>, launch: &Launch, tools: &Tools) -> CachedObjects {
         let is_wanted = cache.is_some();
-        let translations = cache.zip(recordable(options, needs)).and_then(|(cache, (settings, link_options))| {
+        // An image that lies beside its object moves the guest's other mappings.
+        let suits = |(_, link_options): &(_, LinkOptions)| link_options.is_instrumented || !launch.deterministic;
+        let settings = recordable(&launch.engine, tools.iter().map(Tool::needs).collect()).filter(suits);
+        let translations = cache.zip(settings).and_then(|(cache, (settings, link_options))| {
             let opened = Translations::open(cache, settings, link_options);
             opened.inspect_err(|error| log::info!("the cache on disk is not used: {error}")).ok()
         });
-        CachedObjects { is_wanted, translations, next_library: Mutex::default() }
+        let after_code_cache =
+            (FixedLayout::CODE_CACHE + launch.engine.cache_bytes as u64 + 2 * PAGE).next_multiple_of(HUGE_PAGE);
+        let next_copy = AtomicU64::new(if launch.deterministic { after_code_cache } else { 0 });
+        CachedObjects { is_wanted, translations, tools: tools.clone(), next_copy, next_library: Mutex::default() }
     }
 
-    fn find(&self, source: ObjectSource, layout: ObjectLayout) -> Option<FoundObject> {
-        let found = self.translations.as_ref()?.entry(source, &layout);
+    /// None unless each tool that changes the file's code lets that be kept. The layout must not be locked.
+    pub fn tool_keys(&self, path: impl Fn() -> Option<PathBuf>) -> Option<Vec<u64>> {
+        self.translations.as_ref()?;
+        self.tools
+            .iter()
+            .filter(|tool| !tool.needs().leaves_code_alone())
+            .map(|tool| tool.cache_key(&path()?))
+            .collect()
+    }
+
+    fn place_for_copy(&self, image: Option<&ImageFile>) -> u64 {
+        let bytes = image.map_or(0, |image| image.bytes.next_multiple_of(HUGE_PAGE));
+        self.next_copy.fetch_update(Relaxed, Relaxed, |place| (place != 0).then_some(place + bytes)).unwrap_or(0)
+    }
+
+    fn find(&self, source: ObjectSource, layout: ObjectLayout, tool_keys: &[u64]) -> Option<FoundObject> {
+        let translations = self.translations.as_ref()?;
+        let found = translations.entry(source, &layout, tool_keys);
         let (entry, image) = found.inspect_err(|error| log::debug!("an object is not cached: {error}")).ok()?;
         let origin = match source {
             ObjectSource::File { version, text_offset, .. } => Some((version, text_offset)),
             ObjectSource::Vdso(_) => None,
         };
-        Some(FoundObject { layout, origin, entry, image })
+        let copy_at = translations.is_instrumented().then(|| self.place_for_copy(image.as_ref()));
+        Some(FoundObject { layout, origin, entry, image, copy_at })
     }
 
     /// Only its longest segment of code is cached.
-    pub fn find_elf(&self, elf: &Elf<impl Borrow<File>>) -> Option<FoundObject> {
-        self.translations.as_ref()?;
+    pub fn find_elf(&self, elf: &Elf<impl Borrow<File>>, tool_keys: &[u64]) -> Option<FoundObject> {
         let code = elf.loadable().filter(|it| it.protection() == libc::PROT_READ | libc::PROT_EXEC);
         let text = code.filter(|it| it.file_size == it.memory_size).max_by_key(|segment| segment.file_size)?;
         let linked = ObjectLayout { span: elf.span(), text: pages(text.address, text.file_size) };
@@ -113,8 +149,8 @@ impl CachedObjects {
         let source = ObjectSource::File { file, version, text_offset: page_of(text.offset) };
         match linked.span.end - linked.span.start {
             ObjectLayout::LONGEST.. => None,
-            _ if elf.is_relocatable || !linked.is_low() => self.find(source, linked.moved_to(NOMINAL_START)),
-            _ => self.find(source, linked),
+            _ if elf.is_relocatable || !linked.is_low() => self.find(source, linked.moved_to(NOMINAL_START), tool_keys),
+            _ => self.find(source, linked, tool_keys),
         }
     }
 
@@ -123,7 +159,8 @@ impl CachedObjects {
         let span = text.start.checked_sub(VDSO_MARGIN)?..text.end;
         // SAFETY: the kernel keeps the vDSO mapped and unchanged.
         let bytes = unsafe { std::slice::from_raw_parts(text.start as *const u8, (text.end - text.start) as usize) };
-        self.find(ObjectSource::Vdso(bytes), ObjectLayout { span: span.clone(), text })?.place(span.start)
+        let tool_keys = self.tool_keys(|| None)?;
+        self.find(ObjectSource::Vdso(bytes), ObjectLayout { span: span.clone(), text }, &tool_keys)?.place(span.start)
     }
 }
 
@@ -133,17 +170,23 @@ impl Process {
     }
 
     /// Calls `map` with the room that the library's image needs below it, if the file is one. It gives where the library is.
-    pub(super) fn place_library(&self, descriptor: RawFd, map: impl FnOnce(u64) -> Option<u64>) -> Option<u64> {
+    pub(super) fn place_library(
+        &self,
+        descriptor: RawFd,
+        map: impl FnOnce(u64, &mut AddressLayout) -> Option<u64>,
+    ) -> Option<u64> {
         if !self.uses_disk_cache() || descriptor < 0 {
             return None;
         }
-        let _layout = lock(&self.layout);
-        // The same library may just have been unloaded.
-        self.save_recordings(false);
         let (file, mut start) = (borrow(descriptor), [0; 64]);
         file.metadata().ok().filter(|metadata| metadata.is_file()).and(file.read_exact_at(&mut start, 0).ok())?;
-        let found = self.cached_objects.find_elf(&Elf::parse(&*file, &start).ok().filter(|elf| elf.is_relocatable)?)?;
-        let start = map(found.room_below())?;
+        let elf = Elf::parse(&*file, &start).ok().filter(|elf| elf.is_relocatable)?;
+        let tool_keys = self.cached_objects.tool_keys(|| std::fs::read_link(descriptor_path(&descriptor)).ok())?;
+        let mut layout = lock(&self.layout);
+        // The same library may just have been unloaded.
+        self.save_recordings(false);
+        let found = self.cached_objects.find_elf(&elf, &tool_keys)?;
+        let start = map(found.room_below(), &mut layout)?;
         *lock(&self.cached_objects.next_library) = found.place(start);
         Some(start)
     }
@@ -161,6 +204,11 @@ impl Process {
             };
             range.start <= layout.text.start && layout.text.end <= range.end && mapped() == *origin
         })
+    }
+
+    /// The tools must have been told of their file.
+    pub(super) fn report_loaded(&self, blocks: &LoadedBlocks) {
+        self.notify(|tool| tool.blocks_loaded(&mut blocks.iter()));
     }
 
     /// For a process that is about to end, or to run another program.

@@ -6,7 +6,7 @@ use std::path::PathBuf;
 
 use super::cached_objects::CachedObjects;
 use super::loader::{self, LoadError, Program};
-use super::{Process, Thread, Tool, Tools, own_memory};
+use super::{Process, Thread, Tools, own_memory};
 use crate::disk_cache::DiskCache;
 use crate::dispatcher::Options;
 
@@ -75,7 +75,7 @@ impl Launch {
 
     fn load_program(self, program: Program, tools: Tools, cache: Option<DiskCache>) -> Result<Thread, LoadError> {
         own_memory::confine_heap();
-        let cached_objects = CachedObjects::new(cache, &self.engine, tools.iter().map(Tool::needs).collect());
+        let cached_objects = CachedObjects::new(cache, &self, &tools);
         let mut image = loader::load(program, &self, &cached_objects)?;
         let process = Process::new(self, &mut image, tools, cached_objects).map_err(LoadError::engine)?;
         own_memory::keep_spare_mapping();

@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use std::sync::atomic::{AtomicBool, AtomicUsize};
 use std::sync::{Arc, Mutex};
 
-use super::cached_objects::CachedObjects;
+use super::cached_objects::{CachedObjects, PlacedObject};
 use super::loader::Image;
 use super::signals::Actions;
 use super::syscalls::{
@@ -73,10 +73,12 @@ impl Process {
             process.mappings().add(mapping.range.clone(), mapping.attributes);
         }
         process.dispatcher().address_space().mapped_vdso(image.vdso.clone());
-        image.cached.drain(..).for_each(|object| object.attach(&mut process.dispatcher().address_space()));
+        let attach = |object: PlacedObject| object.attach(&mut process.dispatcher().address_space());
+        let blocks: Vec<_> = image.cached.drain(..).filter_map(attach).collect();
         for file in &image.code {
             process.notify(|tool| tool.file_mapped(process, file));
         }
+        blocks.iter().for_each(|blocks| process.report_loaded(blocks));
         Ok(process)
     }
 

@@ -2,14 +2,14 @@
 
 use std::ffi::OsString;
 use std::ops::Range;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use plait_frontend::instrument::Block;
 use plait_translator::Translation;
 
 use super::{Process, SignalInfo, Syscall, SyscallResult, Thread};
 use crate::cpu::{Cpu, Locals, Record};
-use crate::dispatcher::{Counts, Needs, Remap, StopReason, Tier, TranslatedRegion};
+use crate::dispatcher::{CachedBlock, Counts, Needs, Remap, StopReason, Tier, TranslatedRegion};
 
 /// How a process ends.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -76,8 +76,19 @@ pub trait Tool: Send + Sync + 'static {
     /// With [`Needs::DEADLINES`]: the thread's clock has reached its deadline, which has been cleared.
     fn deadline_reached(&self, thread: &mut Thread) {}
 
-    /// With [`Needs::TRANSLATIONS`].
+    /// With [`Needs::TRANSLATIONS`] or [`Needs::HOT_REGIONS`].
     fn translated(&self, region: &TranslatedRegion) {}
+
+    /// Lets the cold code of a file that is about to be mapped be [kept on disk](super::Launch::start_cached) with its
+    /// counters and records. The key stands for all that decides how the tool instruments that file, wherever it lies. Only
+    /// blocks with [tags of their own](CachedBlock::TAGS) are kept.
+    fn cache_key(&self, path: &Path) -> Option<u64> {
+        None
+    }
+
+    /// These have come from the cache on disk, and are not instrumented again until they get hot. It follows
+    /// [`file_mapped`](Self::file_mapped).
+    fn blocks_loaded(&self, blocks: &mut dyn Iterator<Item = CachedBlock>) {}
 
     // Threads and mappings.
 

@@ -7,6 +7,7 @@ use std::fs::File;
 use std::io;
 use std::ops::Range;
 use std::os::fd::AsRawFd;
+use std::os::unix::fs::FileExt;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
@@ -85,6 +86,13 @@ impl OwnMapping {
         let mapping = OwnMapping(start..start + length.next_multiple_of(PAGE));
         // An old kernel takes the place for a hint.
         if place.is_none_or(|place| place == start) { Ok(mapping) } else { Err(io::ErrorKind::AlreadyExists.into()) }
+    }
+
+    /// Overwrites all of it with the start of `file`.
+    pub fn fill_from(&mut self, file: &File) -> io::Result<()> {
+        let (start, length) = self.part(self.range());
+        // SAFETY: the pages are this mapping's, which is borrowed, and only the kernel writes to them.
+        file.read_exact_at(unsafe { std::slice::from_raw_parts_mut(start.cast(), length) }, 0)
     }
 
     pub fn start(&self) -> u64 {

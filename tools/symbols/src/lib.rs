@@ -42,6 +42,8 @@ struct Mapping {
 pub struct Symbols {
     mappings: Vec<Mapping>,
     objects: Vec<Object>,
+    /// Those that have been read before they are mapped.
+    expected: Vec<usize>,
     shared: Option<Arc<dyn SharedFiles>>,
 }
 
@@ -66,6 +68,10 @@ pub struct CodeLocation {
     pub source: Option<SourceLine>,
 }
 
+fn open(path: &Path, shared: &Option<Arc<dyn SharedFiles>>) -> Option<Object> {
+    Object::open_shared(path, shared.clone().and_then(|files| SharedTables::of(path, files)))
+}
+
 impl Symbols {
     /// It takes what other processes have read already from `files`, and leaves source lines there for them.
     pub fn sharing(files: Arc<dyn SharedFiles>) -> Symbols {
@@ -77,11 +83,23 @@ impl Symbols {
         self.objects.iter_mut().for_each(Object::share_functions);
     }
 
+    /// Reads a file that is about to be mapped. Gives a hash of how it is divided into functions and stubs.
+    pub fn expect(&mut self, path: &Path) -> Option<u64> {
+        let object = open(path, &self.shared)?;
+        let hash = object.hash_ranges();
+        self.expected.retain(|&index| self.objects[index].path() != path);
+        self.expected.push(self.objects.len());
+        self.objects.push(object);
+        Some(hash)
+    }
+
     /// Notes that `range` holds the file at `path`, from `offset` on.
     pub fn map(&mut self, range: Range<u64>, path: &Path, offset: u64) {
         self.unmap(range.clone());
         let origin = range.start.wrapping_sub(offset);
-        self.mappings.push(Mapping { range, path: path.to_owned(), origin, offset, resolved: None });
+        let expected = self.expected.extract_if(.., |index| self.objects[*index].path() == path).next();
+        let resolved = expected.map(|index| Some((index, self.objects[index].bias(range.start, offset)?)));
+        self.mappings.push(Mapping { range, path: path.to_owned(), origin, offset, resolved });
     }
 
     /// Says whether there was a file in `range`.
@@ -104,8 +122,7 @@ impl Symbols {
             return Origin { object: None, bias: 0, range: start..end };
         };
         let resolved = *mapping.resolved.get_or_insert_with(|| {
-            let shared = self.shared.clone().and_then(|files| SharedTables::of(&mapping.path, files));
-            let object = Object::open_shared(&mapping.path, shared)?;
+            let object = open(&mapping.path, &self.shared)?;
             let bias = object.bias(mapping.origin.wrapping_add(mapping.offset), mapping.offset)?;
             self.objects.push(object);
             Some((self.objects.len() - 1, bias))

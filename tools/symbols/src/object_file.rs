@@ -4,6 +4,8 @@ use std::cell::OnceCell;
 use std::ops::Range;
 use std::path::{Path, PathBuf};
 
+use xxhash_rust::xxh3::xxh3_64;
+
 use super::elf::{Elf, Segment};
 use super::functions::Functions;
 use super::lines::Lines;
@@ -67,6 +69,12 @@ impl Object {
         }
     }
 
+    pub(crate) fn hash_ranges(&self) -> u64 {
+        let stubs = self.stubs.iter().flat_map(|range| [range.start, range.end]);
+        let edges: Vec<_> = stubs.chain(self.functions.0.starts()).collect();
+        xxh3_64(bytemuck::cast_slice(&edges))
+    }
+
     pub fn path(&self) -> &Path {
         &self.path
     }
@@ -92,6 +100,11 @@ impl Object {
     /// The first call reads the debug information, which can take a tenth of a second.
     pub fn line_at(&self, address: u64) -> Option<SourceLine> {
         self.lines.get_or_init(|| self.read_lines()).as_ref()?.at(address)
+    }
+
+    /// It takes as long as the first [`line_at`](Self::line_at).
+    pub fn has_lines(&self) -> bool {
+        self.lines.get_or_init(|| self.read_lines()).is_some()
     }
 
     /// One process needs few of the units. So only the second to ask reads them all, for itself and those that follow.

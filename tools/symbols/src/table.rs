@@ -43,8 +43,12 @@ impl Table {
     pub fn at(&self, address: u64) -> (Range<u64>, Option<(&str, u32)>) {
         let next = self.rows.partition_point(|row| row.start <= address);
         let Row { start, text, number } = self.rows[next - 1];
-        let text = self.texts.get(text as usize..).and_then(|rest| rest.split('\0').next());
+        let text = self.texts.get(text as usize..).and_then(|rest| Some(&rest[..rest.find('\0')?]));
         (start..self.rows.get(next).map_or(u64::MAX, |row| row.start), text.map(|text| (text, number)))
+    }
+
+    pub fn starts(&self) -> impl Iterator<Item = u64> {
+        self.rows.iter().map(|row| row.start)
     }
 
     pub fn to_bytes(&self) -> Vec<u8> {

@@ -125,6 +125,10 @@ pub enum ReferenceKind {
     Operand,
     /// An immediate has the whole address.
     OutOfReach,
+    /// No address, but the number of the region's block.
+    BlockNumber,
+    /// A constant, plus that number times the size of a counter.
+    BlockOffset,
 }
 
 /// Of a cache line.
@@ -149,6 +153,13 @@ impl Assembler {
     fn refer_to(&mut self, target: u64, kind: ReferenceKind) {
         if self.is_movable {
             self.references.push(Reference { fixup: self.here(), target, kind });
+        }
+    }
+
+    /// Says how the last four bytes depend on the block's number.
+    pub fn note_field(&mut self, kind: ReferenceKind) {
+        if self.is_movable {
+            self.references.push(Reference { fixup: self.here() - 4, target: 0, kind });
         }
     }
 

@@ -18,9 +18,10 @@ pub struct LowTables {
     /// Of [indirect targets](super::cache).
     pub first: Buckets,
     pub second: Buckets,
-    /// The addresses of two [routines](super::routines::Routines), for code that cannot have them built in.
+    /// The addresses of three [routines](super::routines::Routines), for code that cannot have them built in.
     pub leave: AtomicU64,
     pub indirect_miss: AtomicU64,
+    pub return_and_leave: AtomicU64,
     /// For each value of AX, whether translated code may make that system call by itself.
     pub direct_syscalls: [AtomicBool; 1 << 16],
 }
@@ -30,6 +31,7 @@ impl LowTables {
     pub const SECOND: i32 = offset_of!(LowTables, second) as i32;
     pub const LEAVE: i32 = offset_of!(LowTables, leave) as i32;
     pub const INDIRECT_MISS: i32 = offset_of!(LowTables, indirect_miss) as i32;
+    pub const RETURN_AND_LEAVE: i32 = offset_of!(LowTables, return_and_leave) as i32;
     pub const DIRECT_SYSCALLS: i32 = offset_of!(LowTables, direct_syscalls) as i32;
 }
 

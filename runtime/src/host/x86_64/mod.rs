@@ -29,7 +29,10 @@ pub(crate) use compiler::count_instructions;
 pub use features::features;
 pub(crate) use features::{always_saves_x87_pointers, fingerprint, mxcsr_mask};
 pub(crate) use fork::CodeForChild;
-pub(crate) use image::{CachedEntry, Image, LinkOptions, ObjectLayout, Source, Words, link, write_indirect_target};
+pub use image::CachedBlock;
+pub(crate) use image::{
+    CachedEntry, Image, LinkOptions, ObjectLayout, Source, StoredBlock, Words, link, write_indirect_target,
+};
 pub(crate) use signals::is_in_generated_code;
 pub use signals::{claim_fault, fault_cause, interrupt};
 pub(crate) use thread::CacheAccess;

@@ -23,7 +23,8 @@ pub struct Placed {
 pub fn map(elf: &Elf, path: PathBuf, cache: &CachedObjects, image: &mut Image) -> Result<Placed, Cause> {
     let mut extents: Vec<_> = elf.loadable().map(|segment| pages(segment.address, segment.memory_size)).collect();
     extents.sort_by_key(|extent| extent.start);
-    let (linked, cached) = (elf.span(), cache.find_elf(elf));
+    let linked = elf.span();
+    let cached = cache.tool_keys(|| Some(path.clone())).and_then(|tool_keys| cache.find_elf(elf, &tool_keys));
     let room_below = cached.as_ref().map_or(0, FoundObject::room_below);
     let start = reserve(elf, &linked, room_below, image).map_err(Cause::NoRoom)?;
     image.cached.extend(cached.and_then(|cached| cached.place(start)));

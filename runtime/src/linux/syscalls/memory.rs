@@ -84,6 +84,7 @@ impl Thread {
             ..Attributes::private(protection as i32 & PERMISSIONS)
         };
         mappings.add(range.clone(), attributes);
+        let mut loaded = None;
         if flags & (MAP_SHARED | MAP_ANONYMOUS) == 0 && self.file_may_change(descriptor, flags) {
             // A private mapping follows its file until it is written to.
             mappings.space.expect_changes(range.clone());
@@ -91,7 +92,7 @@ impl Thread {
             && attributes.protection == PROT_READ | PROT_EXEC
             && let Some(library) = process.library_with_text(&range, descriptor, offset)
         {
-            library.attach(&mut mappings.space);
+            loaded = library.attach(&mut mappings.space);
         }
         drop(mappings);
 
@@ -107,6 +108,7 @@ impl Thread {
             let file = MappedFile { range: range.clone(), path, offset };
             process.notify(|tool| tool.file_mapped(process, &file));
         }
+        loaded.iter().for_each(|blocks| process.report_loaded(blocks));
         Ok(range.start)
     }
 
@@ -115,9 +117,11 @@ impl Thread {
     fn map_library(&self, call: &Syscall, length: u64) -> Option<u64> {
         const FLAGS: u64 = (libc::MAP_PRIVATE | libc::MAP_DENYWRITE) as u64;
         let [0, _, _, FLAGS, descriptor, 0] = call.args else { return None };
-        self.process.place_library(descriptor as RawFd, |room_below| {
+        self.process.place_library(descriptor as RawFd, |room_below, layout| {
             if room_below == 0 {
-                return at_once(call).ok();
+                // This is where `map_in_hole` would put it.
+                let Some(place) = layout.place(length, PAGE) else { return at_once(call).ok() };
+                return at_once(&call.with(0, place)).inspect_err(|_| layout.cancel_place(pages(place, length))).ok();
             }
             let room = kernel::map_fresh(0, room_below.checked_add(length)?, libc::PROT_NONE, 0).ok()?;
             let start = room + room_below;

@@ -7,7 +7,7 @@ use rustc_hash::FxHashMap;
 
 use super::Counts;
 use crate::saved::{Call, Function, Line, Process, Profile, Setting, Stack, Thread};
-use plait_symbols::{GENERATED, SourceLine};
+use plait_symbols::{GENERATED, Object, SourceLine};
 
 /// The functions that a profile mentions, in the order that it first does.
 #[derive(Default)]
@@ -31,38 +31,26 @@ impl Counts<'_> {
         let mut part = Profile { setting: self.setting(), ..Profile::default() };
         let mut mentioned = Mentioned::default();
         self.add_threads(&mut part);
-        part.regions = self.regions(&mut mentioned, details);
-        let source = |function, address| if details { self.functions.line_of(function, address) } else { None };
-
         let mut own = vec![0u64; self.functions.known.len()];
-        let mut by_address: FxHashMap<(u32, u64), u64> = FxHashMap::default();
-        let mut charge = |function: u32, address: u64, count: u64| {
-            own[function as usize] += count;
-            if details && count > 0 {
-                *by_address.entry((function, address)).or_default() += count;
-            }
-        };
-        for block in self.totals.counts.blocks().filter(|&block| self.totals.counts.executions(block) > 0) {
-            for (address, count) in self.totals.counts.instructions(block) {
-                charge(self.totals.function_of(block), address, count);
-            }
-        }
+        self.completed().for_each(|(function, _, count)| own[function as usize] += count);
+        part.regions = self.regions(&mut mentioned, &own, details);
+        // Their exits may have named more functions.
+        own.resize(self.functions.known.len(), 0);
+
+        let source = |function, address| if details { self.functions.line_of(function, address) } else { None };
         let is_stub = |function: u32| self.functions.known[function as usize].is_stub;
         let (to_stubs, calls): (Vec<_>, Vec<_>) =
             self.totals.graph.edges.iter().partition(|(edge, _)| is_stub(edge.callee));
         for (edge, cost) in &to_stubs {
-            charge(edge.caller, edge.from, cost.instructions);
+            own[edge.caller as usize] += cost.instructions;
         }
-        for (edge, cost) in to_stubs {
+        for (edge, cost) in &to_stubs {
             own[edge.callee as usize] = own[edge.callee as usize].saturating_sub(cost.instructions);
         }
 
-        for ((function, address), instructions) in
-            by_address.into_iter().filter(|((function, _), _)| !is_stub(*function))
-        {
-            if let Some(SourceLine { file, line }) = source(function, address) {
-                part.lines.push(Line { function: mentioned.index(function), file, line, instructions });
-            }
+        if details {
+            let in_stubs = to_stubs.iter().map(|(edge, cost)| (edge.caller, edge.from, cost.instructions));
+            part.lines = self.lines(self.completed().chain(in_stubs), &mut mentioned);
         }
         for (edge, cost) in calls {
             let (file, line) = source(edge.caller, edge.from).map(|source| (source.file, source.line)).unzip();
@@ -90,6 +78,35 @@ impl Counts<'_> {
             }
         }));
         Profile::sum(vec![part])
+    }
+
+    /// The function, address and count of each instruction of each block that has run.
+    fn completed(&self) -> impl Iterator<Item = (u32, u64, u64)> {
+        let counts = &self.totals.counts;
+        counts.blocks().filter(|&block| counts.executions(block) > 0).flat_map(|block| {
+            let function = self.totals.function_of(block);
+            counts.instructions(block).map(move |(address, count)| (function, address, count))
+        })
+    }
+
+    fn lines(&self, counts: impl Iterator<Item = (u32, u64, u64)>, mentioned: &mut Mentioned) -> Vec<Line> {
+        let has_lines = |function: u32| {
+            !self.functions.known[function as usize].is_stub
+                && self.functions.object_of(function).is_some_and(Object::has_lines)
+        };
+        let mut totals: FxHashMap<_, u64> = FxHashMap::default();
+        for (function, address, count) in counts.filter(|&(function, _, count)| count > 0 && has_lines(function)) {
+            if let Some(SourceLine { file, line }) = self.functions.line_of(function, address) {
+                *totals.entry((function, line, file)).or_default() += count;
+            }
+        }
+        let line = |((function, line, file), instructions)| Line {
+            function: mentioned.index(function),
+            file,
+            line,
+            instructions,
+        };
+        totals.into_iter().map(line).collect()
     }
 
     fn setting(&self) -> Setting {

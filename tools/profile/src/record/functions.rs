@@ -5,7 +5,7 @@ use rustc_hash::FxHashMap;
 
 use plait_symbols::{GENERATED, Object, SourceLine, Symbols, is_named};
 
-/// No range that counted code is told about crosses a multiple of this.
+/// A function that is longer than this is divided at its multiples.
 const WIDEST: u64 = 1 << 30;
 
 #[derive(Clone, Copy)]
@@ -51,8 +51,11 @@ impl Functions {
             });
             self.known.len() as u32 - 1
         });
-        let before = (within - extent.start).min(address - origin.range.start).min(address % WIDEST);
-        let after = (extent.end - within).min(origin.range.end - address).min(WIDEST - address % WIDEST);
+        let mut before = (within - extent.start).min(address - origin.range.start);
+        let mut after = (extent.end - within).min(origin.range.end - address);
+        if before + after > WIDEST {
+            (before, after) = (before.min(address % WIDEST), after.min(WIDEST - address % WIDEST));
+        }
         Function {
             number,
             range: address - before..address + after,

@@ -63,8 +63,9 @@ impl Recorder {
     ) -> Recorder {
         let detail = Detail { counts_all: only_in.is_none(), keeps_contexts: stacks };
         let functions = Arc::new(Mutex::new(Functions::new(Symbols::sharing(Arc::new(spool.clone())), only_in)));
-        let shared = functions.clone();
-        let call_graph = Arc::new(CallGraph::new(Box::new(move |address| lock(&shared).at(address)), detail));
+        let (finder, hasher) = (functions.clone(), functions.clone());
+        let call_graph = CallGraph::new(Box::new(move |address| lock(&finder).at(address)), detail);
+        let call_graph = Arc::new(call_graph.cached_by(Box::new(move |path| lock(&hasher).symbols.expect(path))));
         Recorder(Arc::new(PartWriter {
             call_graph,
             spool,

@@ -54,7 +54,8 @@ impl<'a> Counts<'a> {
         code
     }
 
-    pub(super) fn regions(&mut self, mentioned: &mut Mentioned, details: bool) -> Vec<Region> {
+    /// `own` has the instructions of each function.
+    pub(super) fn regions(&mut self, mentioned: &mut Mentioned, own: &[u64], details: bool) -> Vec<Region> {
         let options = &self.process.launch.engine;
         let mut translator = Translator::new(options.machine.clone(), options.techniques);
         let ranked = self.ranked();
@@ -64,7 +65,7 @@ impl<'a> Counts<'a> {
             flow.weigh(&mut translation.code);
             remove_instrumentation(&mut translation.code);
             translator.optimise(&mut translation, &Hints { memory_is_shared: self.has_threads(), ..Hints::default() });
-            let mut region = self.describe(hot, function, &flow, &translation);
+            let mut region = self.describe(hot, function, own[function as usize], &flow, &translation);
             let bias = self.functions.known[function as usize].bias;
             if details {
                 for instruction in &mut region.code {
@@ -77,7 +78,14 @@ impl<'a> Counts<'a> {
         ranked.into_iter().take(MAX_REGIONS).map(describe).collect()
     }
 
-    fn describe(&mut self, hot: &HotRegion, function: u32, flow: &ControlFlow, translation: &Translation) -> Region {
+    fn describe(
+        &mut self,
+        hot: &HotRegion,
+        function: u32,
+        own: u64,
+        flow: &ControlFlow,
+        translation: &Translation,
+    ) -> Region {
         let machine = &self.process.launch.engine.machine;
         let bias = self.functions.known[function as usize].bias;
         let code = self.code_of(hot, bias);
@@ -90,7 +98,7 @@ impl<'a> Counts<'a> {
         let weighted =
             |of: &dyn Fn(&Trace) -> usize| traces.iter().map(|it| it.count as f64 * of(it) as f64).sum::<f64>();
         let cycles = weighted(&|trace| trace.cycles as usize).max(1.0);
-        let class = flow.class(&self.context(function, flow, cycles));
+        let class = flow.class(&self.context(function, own, flow, cycles));
         let [_, limit, remedy] = class.describe().map(String::from);
 
         let count_at =
@@ -127,11 +135,9 @@ impl<'a> Counts<'a> {
         }
     }
 
-    fn context(&self, function: u32, flow: &ControlFlow, cycles: f64) -> RegionContext {
+    fn context(&self, function: u32, own: u64, flow: &ControlFlow, cycles: f64) -> RegionContext {
         let totals = self.totals;
         let edges = &self.totals.graph.edges;
-        let blocks = totals.counts.blocks().filter(|&block| totals.function_of(block) == function);
-        let own: u64 = blocks.flat_map(|block| totals.counts.instructions(block)).map(|(_, count)| count).sum();
         let calls = totals.graph.functions.get(function as usize).map_or(0, |cost| cost.calls);
         let jumps: Vec<_> = flow
             .edges

@@ -84,7 +84,7 @@ fn identity(function: &Function) -> (&str, &str, u64) {
 }
 
 fn sum_functions(parts: &[Profile]) -> Vec<Function> {
-    let mut totals: BTreeMap<_, Function> = BTreeMap::new();
+    let mut totals: FxHashMap<_, Function> = FxHashMap::default();
     for function in parts.iter().flat_map(|part| &part.functions) {
         let add = |total: &mut Function| {
             total.instructions += function.instructions;
@@ -94,7 +94,9 @@ fn sum_functions(parts: &[Profile]) -> Vec<Function> {
         totals.entry(identity(function)).and_modify(add).or_insert_with(|| function.clone());
     }
     let mut functions: Vec<_> = totals.into_values().collect();
-    functions.sort_by_key(|function| Reverse(function.instructions));
+    functions.sort_by(|one, other| {
+        other.instructions.cmp(&one.instructions).then_with(|| identity(one).cmp(&identity(other)))
+    });
     functions
 }
 

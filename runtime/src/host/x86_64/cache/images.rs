@@ -39,7 +39,8 @@ impl CodeCache {
     pub fn attach(&mut self, image: Image) -> bool {
         // A chain of indirect stubs may lead from any image to any other.
         let mut others = self.memory.images.iter().map(|other| other.image.range()).chain([self.memory.own.range()]);
-        let is_near = others.all(|other| are_near(&image.range(), &other));
+        let is_near = others.all(|other| are_near(&image.range(), &other))
+            && (image.object.is_low() || are_near(&image.range(), &image.object.span));
         if is_near {
             image.indirect_stubs().for_each(|(guest, stub)| self.indirect_targets.offer(guest, stub));
             let (is_retired, has_traps, entered, links) = Default::default();

@@ -149,6 +149,7 @@ pub(crate) fn new_jit(options: JitOptions) -> io::Result<(Encoder, CodeCache)> {
     let tables = low.tables();
     tables.leave.store(routines.leave, Ordering::Relaxed);
     tables.indirect_miss.store(routines.indirect_miss, Ordering::Relaxed);
+    tables.return_and_leave.store(routines.return_and_leave, Ordering::Relaxed);
     for &number in options.direct_syscalls {
         tables.direct_syscalls[number as usize].store(true, Ordering::Relaxed);
     }

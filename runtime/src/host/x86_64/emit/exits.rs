@@ -6,7 +6,7 @@ use plait_frontend::ir::{Call, Event, Exit, Op, Opcode, Operand, Size, Target, T
 use super::linkage::{check_return, compare_in_rcx, difference, indirect_branch};
 use super::traces::Link;
 use super::{Emitter, RegionEnv, RegionOutput};
-use crate::host::x86_64::assembler::{Assembler, Rm};
+use crate::host::x86_64::assembler::{Assembler, ReferenceKind, Rm};
 use crate::host::x86_64::encodings::{Branch, CALL_RM, JMP_RM};
 use crate::host::x86_64::placement::field;
 use crate::host::x86_64::registers::{Gpr, R11, RCX};
@@ -209,6 +209,7 @@ impl Emitter<'_> {
         }
         if site.run != 0 {
             self.asm.store_immediate(Size::B32, field!(counters.block), site.run as i32);
+            self.asm.note_field(ReferenceKind::BlockNumber);
         }
         self.asm.constant(R11, site.address);
         self.asm.constant(RCX, Reason::event(event, site.length).0);

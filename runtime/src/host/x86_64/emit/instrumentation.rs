@@ -12,7 +12,7 @@ use super::linkage::difference;
 use super::path_plan::{PathPlan, replaces_flags};
 use crate::cpu::{Cpu, DUE_BYTE, Path, Paths, Record, Table};
 use crate::host::ClockUse;
-use crate::host::x86_64::assembler::{Label, Rm};
+use crate::host::x86_64::assembler::{Label, ReferenceKind, Rm};
 use crate::host::x86_64::encodings::{INC, ShortBranch};
 use crate::host::x86_64::placement::{CLOCK, field};
 use crate::host::x86_64::registers::{Gpr, R11, RCX};
@@ -108,9 +108,12 @@ impl<'a> Emitter<'a> {
         match flags {
             Flags::Dead => self.asm.legacy_rm(INC.sized(Size::B64), counter),
             Flags::Live => {
+                // Only cold code can move, and it has no chords.
                 self.asm.load(Size::B64, RCX, counter);
+                self.asm.note_field(ReferenceKind::BlockOffset);
                 self.asm.lea(Size::B64, RCX, Rm::at(RCX, 1));
                 self.asm.store(Size::B64, counter, RCX);
+                self.asm.note_field(ReferenceKind::BlockOffset);
             }
         }
     }
@@ -139,6 +142,7 @@ impl<'a> Emitter<'a> {
         self.asm.load(Size::B64, RCX, field!(counters.cursor));
         self.mark(op.site);
         self.asm.store_immediate(Size::B32, record(offset_of!(Record, tag)), tag as i32);
+        self.asm.note_field(ReferenceKind::BlockOffset);
         self.asm.store(Size::B64, record(offset_of!(Record, address)), address);
         if op.a != Operand::None {
             let value = op.a.reg().and_then(|reg| self.pinned(reg)).unwrap_or(R11);

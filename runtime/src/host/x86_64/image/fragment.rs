@@ -5,7 +5,8 @@ use std::ops::Range;
 use bytemuck::{Pod, Zeroable, cast_slice, cast_slice_mut};
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
-use super::{COLD_ENTRY, ObjectLayout, take};
+use super::blocks::BLOCK_STRIDE;
+use super::{COLD_ENTRY, CachedBlock, ObjectLayout, StoredBlock, take};
 use crate::host::x86_64::assembler::{LINE_BYTES, Reference, ReferenceKind};
 use crate::host::x86_64::cache::Encoded;
 use crate::host::x86_64::routines::Routines;
@@ -19,6 +20,8 @@ pub(crate) struct Source<'a> {
     /// The guest's bytes that it depends on, all in the object's text.
     pub bytes: &'a [Range<u64>],
     pub words: &'a [Words],
+    /// If it is instrumented: its only block, and the lengths of that block's instructions.
+    pub block: Option<&'a (CachedBlock, Vec<u8>)>,
 }
 
 /// Words among the counters that cold code keeps for a guest address.
@@ -48,7 +51,7 @@ pub(super) struct Head {
     pub stub: [u16; 2],
     guest_hash: [u32; 2],
     /// The lengths of the rest of a [`Fragment`], in its order.
-    lengths: [u32; 5],
+    lengths: [u32; 6],
 }
 
 #[derive(Clone, Copy, Pod, Zeroable)]
@@ -80,6 +83,10 @@ pub(super) enum Target {
     Leave,
     IndirectMiss,
     MismatchedReturn,
+    ReturnAndLeave,
+    /// No distance, but the number of the fragment's block; and that times [`BLOCK_STRIDE`].
+    BlockNumber,
+    BlockOffset,
 }
 
 impl Relocation {
@@ -89,7 +96,8 @@ impl Relocation {
 
     pub fn target(self) -> Target {
         use Target::*;
-        [Guest, Code, Counter, History, Leave, IndirectMiss, MismatchedReturn][self.place as usize & 15]
+        [Guest, Code, Counter, History, Leave, IndirectMiss, MismatchedReturn, ReturnAndLeave, BlockNumber, BlockOffset]
+            [self.place as usize & 15]
     }
 }
 
@@ -103,6 +111,9 @@ pub(super) struct Fragment<'a> {
     /// The starts and ends of [`Source::bytes`].
     guest_bytes: &'a [[u32; 2]],
     pub states: &'a [u32],
+    /// Those of the instructions of an instrumented block.
+    pub instruction_lengths: &'a [u8],
+    pub block: Option<&'a StoredBlock>,
 }
 
 impl<'a> Fragment<'a> {
@@ -110,7 +121,7 @@ impl<'a> Fragment<'a> {
     pub fn take(log: &mut &'a [u32]) -> Fragment<'a> {
         let whole = *log;
         let head: &Head = &take(log, 1)[0];
-        let [code, entries, relocations, guest_bytes, states] = head.lengths;
+        let [code, entries, relocations, guest_bytes, states, instructions] = head.lengths;
         Fragment {
             head,
             code: take(log, code),
@@ -118,6 +129,8 @@ impl<'a> Fragment<'a> {
             relocations: take(log, relocations),
             guest_bytes: take(log, guest_bytes),
             states: take(log, states),
+            instruction_lengths: take(log, instructions),
+            block: take(log, instructions.min(1)).first(),
             words: &whole[..whole.len() - log.len()],
         }
     }
@@ -140,24 +153,33 @@ fn hash_in_memory(ranges: &[Range<u64>]) -> Option<u64> {
     })
 }
 
-/// What a reference is to, the guest address that goes with that, and how far into it the reference is.
-fn resolve(reference: Reference, routines: &Routines, source: &Source) -> Option<(Target, u64, u64)> {
-    let address = reference.target;
-    let routine = |target| Some((target, source.object.span.start, 0));
-    match reference.kind {
-        ReferenceKind::Branch if address == routines.leave => routine(Target::Leave),
-        ReferenceKind::Branch if address == routines.mismatched_return => routine(Target::MismatchedReturn),
-        ReferenceKind::Branch | ReferenceKind::OutOfReach => None,
+/// What a reference is to, the guest address that goes with that, and the part of its field that linking will replace.
+fn resolve(reference: Reference, routines: &Routines, source: &Source) -> Option<(Target, u64, u32)> {
+    let (address, no_guest) = (reference.target, source.object.span.start);
+    let distance = |to: u64| to.wrapping_sub(reference.fixup + 4) as u32;
+    let block = source.block.map(|(block, _)| block.id.0);
+    Some(match reference.kind {
+        ReferenceKind::Branch => {
+            let known = [
+                (routines.leave, Target::Leave),
+                (routines.mismatched_return, Target::MismatchedReturn),
+                (routines.return_and_leave, Target::ReturnAndLeave),
+            ];
+            (known.into_iter().find(|&(routine, _)| routine == address)?.1, no_guest, distance(address))
+        }
+        ReferenceKind::OutOfReach => return None,
         ReferenceKind::Operand => match source.words.iter().find(|words| words.host.contains(&address)) {
-            Some(Words { kind, guest, host }) => Some((*kind, *guest, address - host.start)),
-            None => Some((Target::Guest, address, 0)),
+            Some(Words { kind, guest, host }) => (*kind, *guest, distance(host.start)),
+            None => (Target::Guest, address, distance(address)),
         },
-    }
+        ReferenceKind::BlockNumber => (Target::BlockNumber, no_guest, block?),
+        ReferenceKind::BlockOffset => (Target::BlockOffset, no_guest, block?.wrapping_mul(BLOCK_STRIDE)),
+    })
 }
 
 /// Appends a fragment with no code, which says that indirect jumps go to `guest`.
 pub(crate) fn write_indirect_target(object: &ObjectLayout, guest: u64, log: &mut Vec<u32>) {
-    log.extend(cast_slice::<_, u32>(&[Head { lengths: [0, 1, 0, 0, 0], ..Head::default() }]));
+    log.extend(cast_slice::<_, u32>(&[Head { lengths: [0, 1, 0, 0, 0, 0], ..Head::default() }]));
     log.extend([(guest - object.span.start) as u32, 0]);
 }
 
@@ -174,14 +196,20 @@ pub(in crate::host::x86_64) fn write_fragment(
     }
 }
 
+fn append_bytes(log: &mut Vec<u32>, bytes: &[u8]) {
+    let start = log.len();
+    log.resize(start + bytes.len().div_ceil(size_of::<u32>()), 0);
+    cast_slice_mut(&mut log[start..])[..bytes.len()].copy_from_slice(bytes);
+}
+
 fn try_to_write(region: &Encoded, routines: &Routines, source: &Source, log: &mut Vec<u32>) -> Option<()> {
     let Encoded { asm, output, .. } = region;
     let (origin, object) = (region.code.start, source.object);
     let offset = |host: u64| (host - origin) as usize;
     let head_at = log.len();
     let code_at = head_at + size_of::<Head>() / size_of::<u32>();
-    log.resize(code_at + asm.bytes.len().div_ceil(size_of::<u32>()), 0);
-    cast_slice_mut(&mut log[code_at..])[..asm.bytes.len()].copy_from_slice(&asm.bytes);
+    log.resize(code_at, 0);
+    append_bytes(log, &asm.bytes);
 
     for &(guest, host) in &output.entries {
         (source.tier == Tier::Hot || asm.bytes[offset(host)..].starts_with(&COLD_ENTRY)).then_some(())?;
@@ -196,11 +224,10 @@ fn try_to_write(region: &Encoded, routines: &Routines, source: &Source, log: &mu
         Some(())
     };
     for &reference in &asm.references {
-        let (target, guest, inside) = resolve(reference, routines, source)?;
-        // An immediate may lie between the displacement and the end of the instruction, from which that counts.
-        let displacement = u32::from_le_bytes(*asm.bytes[offset(reference.fixup)..].first_chunk()?);
-        let distance = (reference.target - inside).wrapping_sub(reference.fixup + 4);
-        relocate(reference.fixup, target, guest, displacement.wrapping_sub(distance as u32))?;
+        let (target, guest, variable) = resolve(reference, routines, source)?;
+        // An immediate may lie between a displacement and the end of the instruction, from which that counts.
+        let field = u32::from_le_bytes(*asm.bytes[offset(reference.fixup)..].first_chunk()?);
+        relocate(reference.fixup, target, guest, field.wrapping_sub(variable))?;
     }
     output.links.iter().try_for_each(|link| relocate(link.fixup, Target::Code, link.guest, 0))?;
     output.stub.iter().try_for_each(|stub| relocate(stub.miss_fixup, Target::IndirectMiss, object.span.start, 0))?;
@@ -210,9 +237,15 @@ fn try_to_write(region: &Encoded, routines: &Routines, source: &Source, log: &mu
     }
     let states_at = log.len();
     region.state_map.store(origin, object.span.start, log);
+    let states = log.len() - states_at;
+    if let Some((block, lengths)) = source.block {
+        append_bytes(log, lengths);
+        log.extend(cast_slice::<_, u32>(&[StoredBlock::new(block, lengths.len(), object)?]));
+    }
 
+    let instructions = source.block.map_or(0, |(_, lengths)| lengths.len());
     let &(_, entry) = output.entries.first()?;
-    let lengths = [asm.bytes.len(), output.entries.len(), relocations, source.bytes.len(), log.len() - states_at];
+    let lengths = [asm.bytes.len(), output.entries.len(), relocations, source.bytes.len(), states, instructions];
     let head = Head {
         is_hot: (source.tier == Tier::Hot).into(),
         has_only_sse: region.has_only_sse.into(),

@@ -10,12 +10,13 @@ use crate::host::x86_64::assembler::{LINE_BYTES, is_within_line};
 /// In a [`Plan`], it stands for the offset of a stub that is not part of a fragment.
 pub(super) const LONE_STUB: u32 = u32::MAX;
 
-/// What the words of cold code hold at first.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct LinkOptions {
+    /// What the counters of cold code hold at first.
     pub hot_threshold: u32,
-    /// They are zeros.
+    /// They start as zeros.
     pub history_words: usize,
+    pub is_instrumented: bool,
 }
 
 pub(crate) struct Linked<'a> {
@@ -46,7 +47,7 @@ pub(crate) fn link<'a>(
     batches: &[&'a [u32]],
     object: &ObjectLayout,
     text: &[u8],
-    LinkOptions { hot_threshold, history_words }: LinkOptions,
+    LinkOptions { hot_threshold, history_words, is_instrumented }: LinkOptions,
 ) -> Linked<'a> {
     let fragments = batches
         .iter()
@@ -72,7 +73,10 @@ pub(crate) fn link<'a>(
     }
     plan.provide_targets(&[hot_threshold], &vec![0; history_words]);
     let fragments = plan.placed.iter().map(|(fragment, _)| fragment).chain(&plan.used_for_stubs);
-    Linked { image: write(&plan, object), fragments: fragments.map(|fragment| fragment.words).collect() }
+    Linked {
+        image: write(&plan, object, is_instrumented),
+        fragments: fragments.map(|fragment| fragment.words).collect(),
+    }
 }
 
 impl<'a> Plan<'a> {

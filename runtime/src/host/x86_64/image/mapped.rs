@@ -1,10 +1,12 @@
 //! An image in memory. It is a private mapping of its file, so only the pages that are patched or counted in are copied.
+//! An instrumented one is a copy.
 
 use std::ops::Range;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicU32, AtomicU64};
 
-use super::{COLD_ENTRY, Extent, Header, IndirectTarget, JUMP, ObjectLayout, Symbol, take};
+use super::blocks::BLOCK_STRIDE;
+use super::{COLD_ENTRY, Extent, Header, IndirectTarget, JUMP, ObjectLayout, StoredBlock, Symbol, take};
 use crate::host::x86_64::emit::IndirectStub;
 use crate::host::x86_64::executable::Executable;
 use crate::host::x86_64::state_map::StateMap;
@@ -24,6 +26,8 @@ pub(crate) struct Image {
     pub(in crate::host::x86_64) memory: Executable,
     pub object: ObjectLayout,
     header: Header,
+    /// The number that the process has for the first of its blocks.
+    first_block: u32,
     listed_at: &'static AtomicU64,
 }
 
@@ -32,6 +36,14 @@ struct Tables<'a> {
     symbols: &'a [Symbol],
     extents: &'a [Extent],
     states: &'a [u32],
+}
+
+/// It is empty unless the image is instrumented.
+struct Appendix<'a> {
+    blocks: &'a [StoredBlock],
+    instruction_lengths: &'a [u8],
+    /// For each of [`LOAD_TIME_TARGETS`](super::LOAD_TIME_TARGETS).
+    fixups: [&'a [u32]; 3],
 }
 
 /// Where an image can be entered for a guest address.
@@ -53,15 +65,15 @@ impl Image {
     pub const LONGEST: u64 = 256 << 20;
 
     /// None if the process has too many. `mapping` must have just what [`link`](super::link) made for this object, and end
-    /// where that begins unless it [is low](ObjectLayout::is_low).
+    /// where that begins unless it [is low](ObjectLayout::is_low) or the image is [relocated](Self::relocate).
     pub fn new(mapping: OwnMapping, object: ObjectLayout) -> Option<Image> {
         let Range { start, end } = mapping.range();
-        assert!(end - start <= Image::LONGEST && (object.is_low() || end == object.span.start));
+        assert!(end - start <= Image::LONGEST);
         let packed = start | ((end - start) / PAGE) << ADDRESS_BITS;
         let listed_at = RANGES.iter().find(|range| range.compare_exchange(0, packed, Release, Relaxed).is_ok())?;
         let memory = Executable::of(mapping);
         let header = bytemuck::pod_read_unaligned(&memory.read(start..start + size_of::<Header>() as u64));
-        Some(Image { memory, object, header, listed_at })
+        Some(Image { memory, object, header, first_block: 0, listed_at })
     }
 
     pub fn range(&self) -> Range<u64> {
@@ -76,12 +88,48 @@ impl Image {
         self.range().start + u64::from(offset)
     }
 
+    /// The words at these offsets, which must be those of tables.
+    fn table_words(&self, Range { start, end }: Range<usize>) -> &[u32] {
+        assert!(start <= end && self.address(end as u32) <= self.range().end);
+        // SAFETY: the words are in the mapping, and nothing writes to tables.
+        unsafe {
+            std::slice::from_raw_parts(self.address(start as u32) as *const u32, (end - start) / size_of::<u32>())
+        }
+    }
+
+    fn appendix(&self) -> Appendix<'_> {
+        let [blocks, instruction_lengths, fixups @ ..] = self.header.appendix;
+        let words =
+            &mut self.table_words(self.header.object as usize..(self.range().end - self.range().start) as usize);
+        Appendix {
+            blocks: take(words, blocks),
+            instruction_lengths: take(words, instruction_lengths),
+            fixups: fixups.map(|count| take(words, count)),
+        }
+    }
+
+    /// Its instrumented blocks, and the lengths of all their instructions.
+    pub fn blocks(&self) -> (&[StoredBlock], &[u8]) {
+        let Appendix { blocks, instruction_lengths, .. } = self.appendix();
+        (blocks, instruction_lengths)
+    }
+
+    /// Fits instrumented code to where it lies, and numbers its blocks. It must be done once, before any of it runs.
+    pub fn relocate(&mut self, first_block: u32) {
+        self.first_block = first_block;
+        let distance = self.object.span.start.wrapping_sub(self.address(self.header.object));
+        for (fixups, addend) in
+            self.appendix().fixups.into_iter().zip([distance as u32, first_block, first_block * BLOCK_STRIDE])
+        {
+            for address in fixups.iter().map(|&fixup| self.address(fixup)) {
+                self.memory.write(address, &(self.memory.word(address) as u32).wrapping_add(addend).to_le_bytes());
+            }
+        }
+    }
+
     fn tables(&self) -> Tables<'_> {
         let Header { indirect_targets, symbols, extents, states, .. } = self.header;
-        let length = (self.header.tables_end() - size_of::<Header>()) / size_of::<u32>();
-        // SAFETY: the tables follow the header in the mapping, and nothing writes to them.
-        let words =
-            &mut unsafe { std::slice::from_raw_parts(self.address(size_of::<Header>() as u32) as *const u32, length) };
+        let words = &mut self.table_words(size_of::<Header>()..self.header.tables_end());
         Tables {
             indirect_targets: take(words, indirect_targets),
             symbols: take(words, symbols),
@@ -141,14 +189,14 @@ impl Image {
 
     fn words_of(&self, symbol: &Symbol) -> Option<&[AtomicU32]> {
         let start = self.address(Some(symbol.words).filter(|&offset| offset != 0)?);
-        let count = (self.range().end - start) as usize / size_of::<u32>();
-        // SAFETY: the words are aligned and last in the mapping, and any bits make a valid one.
+        let count = (self.address(self.header.object) - start) as usize / size_of::<u32>();
+        // SAFETY: the words are aligned and in the mapping, and any bits make a valid one.
         Some(unsafe { std::slice::from_raw_parts(start as *const AtomicU32, count) })
     }
 
     fn state_map(&self, [extent, next]: &[Extent; 2]) -> StateMap {
         let words = &self.tables().states[extent.states as usize..next.states as usize];
-        StateMap::load(words, self.address(extent.code), self.object.span.start)
+        StateMap::load(words, self.address(extent.code), self.object.span.start, self.first_block + extent.block)
     }
 
     fn extent_at(&self, address: u64) -> Option<&[Extent; 2]> {

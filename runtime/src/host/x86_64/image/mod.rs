@@ -2,8 +2,10 @@
 //!
 //! An *object* is an executable or a library. Each region of one is recorded as a [fragment], which says what its code refers
 //! to. The [linker] joins fragments into an *image*, which is mapped just below its object. Its code finds guest addresses by
-//! their distance, so it runs wherever the two are loaded, and nothing in it need be touched before it does.
+//! their distance, so it runs wherever the two are loaded, and nothing in it need be touched before it does. Only
+//! [instrumented](blocks) code differs.
 
+mod blocks;
 mod fragment;
 mod linker;
 mod mapped;
@@ -11,7 +13,10 @@ mod writer;
 
 use std::ops::Range;
 
+pub use blocks::CachedBlock;
+pub(crate) use blocks::StoredBlock;
 use bytemuck::{Pod, Zeroable};
+use fragment::Target;
 pub(super) use fragment::write_fragment;
 pub(crate) use fragment::{Source, Words, write_indirect_target};
 pub(crate) use linker::{LinkOptions, link};
@@ -62,6 +67,11 @@ struct Header {
     indirect_miss: u32,
     /// Hot code comes before this.
     cold_code: u32,
+    /// Where the object is taken to start. The image ends there, unless it is instrumented.
+    object: u32,
+    /// If it is, the lengths of the tables that lie there: of [`StoredBlock`]s, the lengths of their instructions, and the
+    /// fixups for each of [`LOAD_TIME_TARGETS`].
+    appendix: [u32; 5],
 }
 
 impl Header {
@@ -104,7 +114,12 @@ struct Extent {
     /// An index into the words of state maps.
     states: u32,
     has_only_sse: u32,
+    /// The number of its block in the image, if it is instrumented.
+    block: u32,
 }
+
+/// What an instrumented image has to be fitted to as it is loaded.
+const LOAD_TIME_TARGETS: [Target; 3] = [Target::Guest, Target::BlockNumber, Target::BlockOffset];
 
 /// Every cold entry starts with `mov ecx, [counter]`, over which a jump can be written in one store.
 const COLD_ENTRY: [u8; 2] = [0x8b, 0x0d];

@@ -1,4 +1,5 @@
-//! A state map as words, which hold wherever its code and its guest code lie. The code must have no instrumentation.
+//! A state map as words, which hold wherever its code and its guest code lie. The code must count no paths, and have
+//! at most one block with a number.
 
 use std::num::NonZeroU64;
 
@@ -19,7 +20,17 @@ struct StoredPoint {
     detail: u32,
 }
 
-/// It follows the number of pending writes. The usual detail has [`NONE`] for that, and nothing more.
+/// The bits of the word that starts each detail. Above them is the number of its pending writes.
+const HOLDS_CLOCK: u32 = 1;
+const IS_IN_BLOCK: u32 = 2;
+/// A [`StoredState`] follows.
+const IS_UNUSUAL: u32 = 4;
+const PENDING_SHIFT: u32 = 3;
+
+fn usual_state(holds_clock: bool) -> RegisterState {
+    if holds_clock { RegisterState::WITH_CLOCK } else { RegisterState::SHARED }
+}
+
 #[derive(Clone, Copy, Pod, Zeroable)]
 #[repr(C)]
 struct StoredState {
@@ -50,11 +61,13 @@ impl StateMap {
         }
         for detail in &self.details {
             let (state, pending) = (detail.state, self.pending_of(detail));
-            if state == RegisterState::SHARED && pending.is_empty() {
-                words.push(NONE);
+            let is_unusual = state != usual_state(state.holds_clock) || !pending.is_empty();
+            let bits = [(state.holds_clock, HOLDS_CLOCK), (detail.block != 0, IS_IN_BLOCK), (is_unusual, IS_UNUSUAL)];
+            let bits: u32 = bits.into_iter().filter_map(|(is_set, bit)| is_set.then_some(bit)).sum();
+            words.push((pending.len() as u32) << PENDING_SHIFT | bits);
+            if !is_unusual {
                 continue;
             }
-            words.push(pending.len() as u32);
             let flags = state.flags.map_or(NONE, |reg| reg.index() as u32);
             let x87_pointer = state.x87_pointer.map_or(NONE, |pointer| (pointer.get() - base) as u32);
             put(words, StoredState { integers: state.integers, vectors: state.vectors, flags, x87_pointer });
@@ -64,7 +77,7 @@ impl StateMap {
         }
     }
 
-    pub fn load(mut words: &[u32], origin: u64, base: u64) -> StateMap {
+    pub fn load(mut words: &[u32], origin: u64, base: u64, block: u32) -> StateMap {
         let words = &mut words;
         let point = |&StoredPoint { host, rip, detail }: &_| Point { rip: base + u64::from(rip), host, detail };
         let count = take::<u32>(words, 1)[0];
@@ -73,8 +86,10 @@ impl StateMap {
         let present = |word: u32| (word != NONE).then_some(word);
         while !words.is_empty() {
             let first = map.pending.len() as u32;
-            let mut state = RegisterState::SHARED;
-            if let Some(count) = present(take(words, 1)[0]) {
+            let bits: u32 = take(words, 1)[0];
+            let mut state = usual_state(bits & HOLDS_CLOCK != 0);
+            if bits & IS_UNUSUAL != 0 {
+                let count = bits >> PENDING_SHIFT;
                 let StoredState { integers, vectors, flags, x87_pointer } = take(words, 1)[0];
                 let flags = present(flags).map(|index| Reg::from_index(index as usize));
                 let x87_pointer = present(x87_pointer).and_then(|offset| NonZeroU64::new(base + u64::from(offset)));
@@ -88,7 +103,7 @@ impl StateMap {
             map.details.push(Detail {
                 state,
                 pending: first..map.pending.len() as u32,
-                block: 0,
+                block: if bits & IS_IN_BLOCK != 0 { block } else { 0 },
                 deoptimisation: None,
             });
         }
