@@ -11,11 +11,15 @@ use std::time::Instant;
 #[allow(deprecated)]
 pub use crate::compat::Run;
 
+const WARM_UP_RUNS: u32 = 3;
+
 /// The words that go before a program in order to run it.
 #[derive(Clone)]
 pub struct Runner {
     pub name: &'static str,
     prefix: Vec<String>,
+    /// Whether plait's cache on disk keeps what earlier runs left there. If not, each run starts with it empty.
+    is_warm: bool,
 }
 
 pub struct RunResult {
@@ -47,7 +51,7 @@ pub fn succeed(command: &mut Command) -> io::Result<String> {
 
 impl Runner {
     pub fn new(name: &'static str, prefix: &[&str]) -> Runner {
-        Runner { name, prefix: prefix.iter().map(|&word| word.to_owned()).collect() }
+        Runner { name, prefix: prefix.iter().map(|&word| word.to_owned()).collect(), is_warm: false }
     }
 
     /// The same tool with other arguments.
@@ -59,6 +63,23 @@ impl Runner {
         Runner { name, ..self }
     }
 
+    pub fn warm(self) -> Runner {
+        Runner { is_warm: true, ..self }
+    }
+
+    /// Fills the cache, if it is to be warm. Hot code that one run finds is there for the next.
+    pub fn warm_up(&self, program: &[String], directory: &Path) -> io::Result<()> {
+        (0..if self.is_warm { WARM_UP_RUNS } else { 0 }).try_for_each(|_| self.run(program, directory).map(drop))
+    }
+
+    fn cache_in(&self, directory: &Path) -> io::Result<PathBuf> {
+        let cache = directory.join(if self.is_warm { "warm-cache" } else { "empty-cache" });
+        if !self.is_warm && cache.exists() {
+            fs::remove_dir_all(&cache)?;
+        }
+        Ok(cache)
+    }
+
     pub fn is_installed(&self) -> bool {
         find_in_path(&self.prefix[0]).is_ok()
     }
@@ -68,6 +89,7 @@ impl Runner {
         let mut command = Command::new(words[0]);
         command.args(&words[1..]).current_dir(directory).stdin(Stdio::null());
         command.envs([("LC_ALL", "C"), ("PYTHONHASHSEED", "0"), ("PERL_HASH_SEED", "0")]);
+        command.env("PLAIT_CACHE_DIR", self.cache_in(directory)?);
 
         let started = Instant::now();
         let printed = printed_by(&mut command)?;
@@ -80,7 +102,9 @@ impl Runner {
     /// It asks GNU time, because a child's peak starts from that of its parent.
     pub fn peak_megabytes(&self, program: &[String], directory: &Path) -> io::Result<f64> {
         find_in_path("time")?;
-        Runner::new("time", &["time", "-f", "%M", "-o", "peak"]).run(&[&self.prefix, program].concat(), directory)?;
+        self.warm_up(program, directory)?;
+        let time = Runner { is_warm: self.is_warm, ..Runner::new("time", &["time", "-f", "%M", "-o", "peak"]) };
+        time.run(&[&self.prefix, program].concat(), directory)?;
         let kilobytes: f64 = fs::read_to_string(directory.join("peak"))?.trim().parse().map_err(io::Error::other)?;
         Ok(kilobytes / 1024.0)
     }

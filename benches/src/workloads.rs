@@ -45,6 +45,17 @@ pub const SHORT: &[Workload] = &[
     workload("python-c", &["/usr/bin/python3", "-c", "import re; print(re.sub('a', 'b', 'aa'))"]),
 ];
 
+/// Everyday work, which starts many short processes or runs much code only once.
+pub const JOBS: &[Workload] = &[
+    workload("script", &["bash", "inventory.sh"]),
+    workload("build", &["bash", "library.sh"]),
+    workload("git", &["bash", "history.sh"]),
+    workload("g++", &["g++", "-O1", "-S", "routes.cpp", "-o", "-"]),
+    workload("imports", &["/usr/bin/python3", "-c", "import csv, email.parser, logging, pathlib, tarfile, typing"]),
+    workload("node-e", &["node", "-e", "console.log(process.argv.length)"]),
+    workload("java", &["java", "Squares.java"]),
+];
+
 pub const LOOPS: &[Workload] = &[
     workload("read", &["./loops", "read"]),
     workload("write", &["./loops", "write"]),

@@ -47,7 +47,7 @@ impl ProfileCommand {
         launch.relaunch.push(option("format", format.name()));
         launch.relaunch.extend(self.only_in.iter().map(|name| option("only-in", name)));
 
-        let write_up = move |counts: Counts| counts.profile(format != Format::Text).to_json().into_bytes();
+        let write_up = move |counts: Counts| counts.part(format).into_part();
         let stacks = !matches!(format, Format::Text | Format::Callgrind);
         let cache = self.cache.for_guest(&self.guest, &mut launch)?;
         self.counted.with_cache(cache).run(
@@ -56,7 +56,7 @@ impl ProfileCommand {
             write_up,
             |Finished { parts, ending }| {
                 let read = |part: &Vec<u8>| {
-                    Profile::from_json(part).map_err(|problem| Failure::own(format!("a process's part {problem}")))
+                    Profile::from_part(part).ok_or_else(|| Failure::own("a process's part is damaged"))
                 };
                 let mut profile = Profile::sum(parts.finished.iter().map(read).collect::<Result<_, _>>()?);
                 if let Some(name) = &self.only_in

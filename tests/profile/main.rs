@@ -1,5 +1,6 @@
 //! Tests of `plait profile`, `report`, `compare` and `explain`.
 
+mod cache;
 mod endings;
 mod exactness;
 mod explain;

@@ -47,7 +47,7 @@ impl Arguments {
 struct Comparison {
     arguments: Arguments,
     plait: Runner,
-    /// plait, then the peers that are installed.
+    /// plait with a warm cache and with an empty one, then the peers that are installed.
     runners: Vec<Runner>,
     directory: PathBuf,
 }
@@ -69,13 +69,15 @@ impl Comparison {
         let plait = Runner::new("plait", &[&binary.to_string_lossy(), "run", "--"]);
         let peers =
             [Runner::new("QEMU", &["qemu-x86_64"]), Runner::new("Valgrind", &["valgrind", "-q", "--tool=none"])];
-        let runners = [plait.clone()].into_iter().chain(arguments.available(peers)).collect();
+        let ours = [plait.clone().warm().named("Warm"), plait.clone().named("Cold")];
+        let runners = ours.into_iter().chain(arguments.available(peers)).collect();
         Ok(Comparison { arguments, runners, plait, directory })
     }
 
     fn print(&self) -> io::Result<()> {
         self.table("Program", self.wanted(workloads::LONG), &self.runners)?;
         self.table("Start-up", self.wanted(workloads::SHORT), &self.runners)?;
+        self.jobs()?;
         self.table("Loop", self.wanted(workloads::LOOPS), &self.runners)?;
         self.table("Debug build", self.wanted(workloads::UNOPTIMISED), &self.runners)?;
         self.passes()?;
@@ -99,6 +101,7 @@ impl Comparison {
         let round = || -> io::Result<Vec<RunResult>> {
             [&native].into_iter().chain(runners).map(|runner| runner.run(&command, &self.directory)).collect()
         };
+        runners.iter().try_for_each(|runner| runner.warm_up(&command, &self.directory))?;
         let mut best = round()?;
         for _ in 1..self.arguments.runs {
             let again = round()?;
@@ -140,6 +143,12 @@ impl Comparison {
         row(["**Geometric mean**".to_owned(), String::new()].into_iter().chain(means));
         println!();
         Ok(())
+    }
+
+    /// QEMU leaves children native, and so does Valgrind unless it is told not to.
+    fn jobs(&self) -> io::Result<()> {
+        let uncached = self.plait.with_words(&["run", "--no-disk-cache", "--"]).named("No cache");
+        self.table("Job", self.wanted(workloads::JOBS), &[&self.runners[..2], &[uncached]].concat())
     }
 
     fn passes(&self) -> io::Result<()> {

@@ -81,7 +81,7 @@ impl Object {
 
     /// The extent of the function at `address`. Every address has one, and no two overlap.
     pub fn function_at(&self, address: u64) -> Range<u64> {
-        self.functions.at(address).0
+        self.functions.0.range_at(address)
     }
 
     /// The demangled name of the function at `address`, or failing that the file's name and the function's address.

@@ -40,11 +40,19 @@ impl Table {
         Table { rows: rows.into_iter().map(row).collect(), texts }
     }
 
-    pub fn at(&self, address: u64) -> (Range<u64>, Option<(&str, u32)>) {
+    fn row_at(&self, address: u64) -> (Range<u64>, Row) {
         let next = self.rows.partition_point(|row| row.start <= address);
-        let Row { start, text, number } = self.rows[next - 1];
+        (self.rows[next - 1].start..self.rows.get(next).map_or(u64::MAX, |row| row.start), self.rows[next - 1])
+    }
+
+    pub fn range_at(&self, address: u64) -> Range<u64> {
+        self.row_at(address).0
+    }
+
+    pub fn at(&self, address: u64) -> (Range<u64>, Option<(&str, u32)>) {
+        let (range, Row { text, number, .. }) = self.row_at(address);
         let text = self.texts.get(text as usize..).and_then(|rest| Some(&rest[..rest.find('\0')?]));
-        (start..self.rows.get(next).map_or(u64::MAX, |row| row.start), text.map(|text| (text, number)))
+        (range, text.map(|text| (text, number)))
     }
 
     pub fn starts(&self) -> impl Iterator<Item = u64> {

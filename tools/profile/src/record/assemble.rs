@@ -6,6 +6,7 @@ use plait_runtime::call_graph::ThreadTotal;
 use rustc_hash::FxHashMap;
 
 use super::Counts;
+use crate::render::Format;
 use crate::saved::{Call, Function, Line, Process, Profile, Setting, Stack, Thread};
 use plait_symbols::{GENERATED, Object, SourceLine};
 
@@ -27,7 +28,16 @@ impl Mentioned {
 
 impl Counts<'_> {
     /// Without `details` there are no source lines, which take long to read.
-    pub fn profile(mut self, details: bool) -> Profile {
+    pub fn profile(self, details: bool) -> Profile {
+        Profile::sum(vec![self.assemble(details, true)])
+    }
+
+    /// As much as `format` shows, fit only to be [summed](Profile::sum).
+    pub fn part(self, format: Format) -> Profile {
+        self.assemble(format != Format::Text, format != Format::Text)
+    }
+
+    fn assemble(mut self, details: bool, lists_calls: bool) -> Profile {
         let mut part = Profile { setting: self.setting(), ..Profile::default() };
         let mut mentioned = Mentioned::default();
         self.add_threads(&mut part);
@@ -52,7 +62,7 @@ impl Counts<'_> {
             let in_stubs = to_stubs.iter().map(|(edge, cost)| (edge.caller, edge.from, cost.instructions));
             part.lines = self.lines(self.completed().chain(in_stubs), &mut mentioned);
         }
-        for (edge, cost) in calls {
+        for (edge, cost) in calls.into_iter().filter(|_| lists_calls) {
             let (file, line) = source(edge.caller, edge.from).map(|source| (source.file, source.line)).unzip();
             let (caller, callee) = (mentioned.index(edge.caller), mentioned.index(edge.callee));
             part.calls.push(Call { caller, callee, file, line, calls: cost.calls, instructions: cost.instructions });
@@ -77,7 +87,7 @@ impl Counts<'_> {
                 line,
             }
         }));
-        Profile::sum(vec![part])
+        part
     }
 
     /// The function, address and count of each instruction of each block that has run.

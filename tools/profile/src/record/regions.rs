@@ -5,7 +5,7 @@ use std::cmp::Reverse;
 use plait_frontend::call_events::block_begun_by;
 use plait_frontend::instrument::remove_instrumentation;
 use plait_frontend::ir::{self, Target};
-use plait_runtime::call_graph::HotRegion;
+use plait_runtime::call_graph::{Cost, Edge, HotRegion};
 use plait_translator::machine::Machine;
 use plait_translator::strand::{self, Crossing, Signal};
 use plait_translator::{Hints, Translation, Translator};
@@ -16,6 +16,14 @@ use super::assemble::Mentioned;
 use super::flow::{ControlFlow, ExitCount, RegionContext};
 use super::lifted::disassemble;
 use crate::saved::{Bundle, Exit, Instruction, Loop, MAX_REGIONS, Operation, Region, Speculation, Trace, Wait};
+
+/// The function that a region lies in.
+struct Home<'a> {
+    function: u32,
+    instructions: u64,
+    /// The calls that it makes and gets.
+    edges: &'a [(Edge, Cost)],
+}
 
 impl<'a> Counts<'a> {
     /// The hot regions that have run, hottest first, with their instructions and functions.
@@ -58,14 +66,22 @@ impl<'a> Counts<'a> {
     pub(super) fn regions(&mut self, mentioned: &mut Mentioned, own: &[u64], details: bool) -> Vec<Region> {
         let options = &self.process.launch.engine;
         let mut translator = Translator::new(options.machine.clone(), options.techniques);
-        let ranked = self.ranked();
+        let mut ranked = self.ranked();
+        ranked.truncate(MAX_REGIONS);
+        let mut edges: FxHashMap<u32, Vec<_>> = ranked.iter().map(|&(.., function)| (function, Vec::new())).collect();
+        for (&edge, &cost) in &self.totals.graph.edges {
+            for function in [edge.caller].into_iter().chain((edge.callee != edge.caller).then_some(edge.callee)) {
+                edges.entry(function).and_modify(|edges| edges.push((edge, cost)));
+            }
+        }
         let describe = |(hot, instructions, function): (&HotRegion, u64, u32)| {
             let mut translation = Translation { code: hot.code.clone(), ..Translation::default() };
             let flow = ControlFlow::of(&hot.code, &self.totals.counts);
             flow.weigh(&mut translation.code);
             remove_instrumentation(&mut translation.code);
             translator.optimise(&mut translation, &Hints { memory_is_shared: self.has_threads(), ..Hints::default() });
-            let mut region = self.describe(hot, function, own[function as usize], &flow, &translation);
+            let home = Home { function, instructions: own[function as usize], edges: &edges[&function] };
+            let mut region = self.describe(hot, &home, &flow, &translation);
             let bias = self.functions.known[function as usize].bias;
             if details {
                 for instruction in &mut region.code {
@@ -75,18 +91,11 @@ impl<'a> Counts<'a> {
             }
             Region { function: mentioned.index(function), instructions, ..region }
         };
-        ranked.into_iter().take(MAX_REGIONS).map(describe).collect()
+        ranked.into_iter().map(describe).collect()
     }
 
-    fn describe(
-        &mut self,
-        hot: &HotRegion,
-        function: u32,
-        own: u64,
-        flow: &ControlFlow,
-        translation: &Translation,
-    ) -> Region {
-        let machine = &self.process.launch.engine.machine;
+    fn describe(&mut self, hot: &HotRegion, home: &Home, flow: &ControlFlow, translation: &Translation) -> Region {
+        let (machine, function) = (&self.process.launch.engine.machine, home.function);
         let bias = self.functions.known[function as usize].bias;
         let code = self.code_of(hot, bias);
         let head = head_of(&hot.code);
@@ -98,7 +107,7 @@ impl<'a> Counts<'a> {
         let weighted =
             |of: &dyn Fn(&Trace) -> usize| traces.iter().map(|it| it.count as f64 * of(it) as f64).sum::<f64>();
         let cycles = weighted(&|trace| trace.cycles as usize).max(1.0);
-        let class = flow.class(&self.context(function, own, flow, cycles));
+        let class = flow.class(&self.context(home, flow, cycles));
         let [_, limit, remedy] = class.describe().map(String::from);
 
         let count_at =
@@ -135,10 +144,9 @@ impl<'a> Counts<'a> {
         }
     }
 
-    fn context(&self, function: u32, own: u64, flow: &ControlFlow, cycles: f64) -> RegionContext {
-        let totals = self.totals;
-        let edges = &self.totals.graph.edges;
-        let calls = totals.graph.functions.get(function as usize).map_or(0, |cost| cost.calls);
+    fn context(&self, home: &Home, flow: &ControlFlow, cycles: f64) -> RegionContext {
+        let &Home { function, instructions, edges } = home;
+        let calls = self.totals.graph.functions.get(function as usize).map_or(0, |cost| cost.calls);
         let jumps: Vec<_> = flow
             .edges
             .iter()
@@ -148,8 +156,8 @@ impl<'a> Counts<'a> {
         let is_jump = |from: u64| jumps.iter().any(|edge| (edge.from..edge.from + 8).contains(&from));
         RegionContext {
             cycles_per_entry: cycles / flow.entries as f64,
-            instructions_per_call: own / calls.max(1),
-            call_sites: edges.keys().filter(|edge| edge.callee == function && edge.caller != function).count(),
+            instructions_per_call: instructions / calls.max(1),
+            call_sites: edges.iter().filter(|(edge, _)| edge.callee == function && edge.caller != function).count(),
             tail_calls: edges
                 .iter()
                 .filter(|(edge, _)| edge.caller == function && is_jump(edge.from))

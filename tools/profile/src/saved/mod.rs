@@ -1,5 +1,6 @@
 //! A profile, as it is saved in JSON. Wherever a `function` is a number, it is an index into [`Profile::functions`].
 
+mod part;
 mod read;
 mod region;
 mod sum;

@@ -58,7 +58,7 @@ impl Profile {
         }
     }
 
-    fn problem(&self) -> Option<&'static str> {
+    pub(super) fn problem(&self) -> Option<&'static str> {
         let mut mentioned = (self.lines.iter().map(|line| line.function))
             .chain(self.calls.iter().flat_map(|call| [call.caller, call.callee]))
             .chain(self.stacks.iter().filter_map(|stack| stack.function))

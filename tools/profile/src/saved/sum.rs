@@ -17,8 +17,8 @@ impl Profile {
         let indices: FxHashMap<_, _> = functions.iter().map(identity).zip(0..).collect();
         let setting = parts.first().map(|part| part.setting.clone()).unwrap_or_default();
         let mut sum = Profile { version: VERSION, setting, ..Profile::default() };
-        let mut lines = BTreeMap::new();
-        let mut calls = BTreeMap::new();
+        let mut lines = FxHashMap::default();
+        let mut calls = FxHashMap::default();
         let mut stacks = FxHashMap::default();
         for part in parts {
             let index: Vec<usize> = part.functions.iter().map(|function| indices[&identity(function)]).collect();
@@ -54,7 +54,7 @@ impl Profile {
         sum.instructions = functions.iter().map(|function| function.instructions).sum();
         sum.objects = sum_objects(&functions);
         sum.functions = functions;
-        let lines = lines.into_iter().filter(|(_, instructions)| *instructions > 0);
+        let lines = sorted(lines).filter(|(_, instructions)| *instructions > 0);
         sum.lines =
             lines.map(|((function, line, file), instructions)| Line { function, file, line, instructions }).collect();
         sum.lines.sort_by_key(|line| Reverse(line.instructions));
@@ -66,7 +66,7 @@ impl Profile {
             calls,
             instructions,
         };
-        sum.calls = calls.into_iter().map(call).collect();
+        sum.calls = sorted(calls).map(call).collect();
         sum.calls.sort_by_key(|call| Reverse(call.instructions));
         sum.stacks = Stack::prune(&sum.stacks);
         sum.regions.sort_by_key(|region| Reverse(region.instructions));
@@ -77,6 +77,12 @@ impl Profile {
         }
         sum
     }
+}
+
+fn sorted<Key: Ord, Value>(map: FxHashMap<Key, Value>) -> impl Iterator<Item = (Key, Value)> {
+    let mut entries: Vec<_> = map.into_iter().collect();
+    entries.sort_unstable_by(|(one, _), (other, _)| one.cmp(other));
+    entries.into_iter()
 }
 
 fn identity(function: &Function) -> (&str, &str, u64) {
