@@ -62,6 +62,17 @@ impl Cli {
     pub fn execute(self) -> Result<i32, Failure> {
         match self.command {
             Command::Run(command) => command.execute(),
+            other => other.execute(),
+        }
+    }
+}
+
+impl Command {
+    /// Inlined, it would make every process of a guest touch the large stack frames of the other commands.
+    #[inline(never)]
+    fn execute(self) -> Result<i32, Failure> {
+        match self {
+            Command::Run(command) => command.execute(),
             Command::Profile(command) => command.execute(),
             Command::Report(command) => command.execute(),
             Command::Compare(command) => command.execute(),

@@ -28,8 +28,8 @@ fn a_profile_is_the_same_from_a_warm_cache() {
     scratch.stdout_of("seq 3000 >numbers");
     // These load the C library at different addresses, after different numbers of blocks.
     assert!(!scratch.assert_same_when_warm("-- /usr/bin/gzip -c numbers >packed").regions.is_empty());
-    scratch.assert_same_when_warm("-- /usr/bin/lua5.4 -e 'print(pcall(error), (\"x\"):rep(9999):len())'");
-    scratch.assert_same_when_warm("--only-in malloc -- /usr/bin/lua5.4 -e 'print(1)'");
+    scratch.assert_same_when_warm("-- /usr/bin/sed -En '/(1|2)0+$/p' numbers");
+    scratch.assert_same_when_warm("--only-in malloc -- /usr/bin/sed -n 5p numbers");
     scratch.assert_same_when_warm(&format!("-- {:?}", guest("loop_has_a_known_length")));
 }
 

@@ -18,9 +18,9 @@ use super::log_file::Batch;
 use crate::host::{self, Image, LinkOptions, ObjectLayout};
 
 pub const KEY_DIGITS: usize = 32;
-/// An image is linked again once its log has grown by this part. Linking is done once, whereas what an image lacks is translated
-/// by every process, each of which first has to set up a translator.
-const WORTHWHILE_GROWTH: u64 = 256;
+/// An image is linked again once its log has grown by this part. Each process logs again what the image lacks, so the growth
+/// measures the time that has been lost, and by then that is a fair part of what linking takes.
+const WORTHWHILE_GROWTH: u64 = 32;
 /// So much of a log takes about as long to link as that takes, and so does not count.
 const QUICKLY_LINKED: u64 = 2 << 20;
 /// The start of an object has its build id, which tells versions apart even on a file system that keeps no times.

@@ -17,6 +17,7 @@ use crate::linux::signals::{ASYNCHRONOUS, Action, FAULTS, host, members};
 use crate::linux::{Errno, LoadError, Resume, SyscallResult, Thread, kernel, lock};
 
 /// The kernel's limits on one argument, and on all of them under any stack limit.
+const USUAL_ARGUMENT_BYTES: usize = 1 << 10;
 const MAX_ARGUMENT_BYTES: usize = 128 << 10;
 const MAX_TOTAL_BYTES: usize = 6 << 20;
 /// Makes `execveat` stop after its checks. Kernels before 6.14 reject it.
@@ -173,10 +174,14 @@ fn read_arguments(address: u64) -> Result<Vec<OsString>, Errno> {
     let too_big = Errno(libc::E2BIG);
     let mut args = Vec::new();
     let mut total = 0;
-    let mut buffer = vec![0; MAX_ARGUMENT_BYTES];
+    // Clearing room for the longest would take a forked child longer than all the rest.
+    let mut buffer = vec![0; USUAL_ARGUMENT_BYTES];
     while address != 0
         && let [pointer @ 1..=u64::MAX] = read_words(address + 8 * args.len() as u64)?
     {
+        if read_string(pointer, &mut buffer).is_err() {
+            buffer.resize(MAX_ARGUMENT_BYTES, 0);
+        }
         let arg =
             read_string(pointer, &mut buffer).map_err(|error| if error == Errno::FAULT { error } else { too_big })?;
         total += arg.count_bytes() + 9;
