@@ -140,6 +140,9 @@ impl Entry {
     }
 
     pub fn append(&self, fragments: &[u32]) -> io::Result<()> {
+        if fragments.is_empty() {
+            return Ok(());
+        }
         files::check_size_limit()?;
         let batch = Batch { path: self.path.as_os_str().as_bytes(), fragments };
         self.translations.cache.charge(batch.append_to(&self.file(Part::Log), self.seed(), self.longest_log())?)

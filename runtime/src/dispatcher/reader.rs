@@ -74,16 +74,24 @@ pub fn bytes_used(region: &Region) -> Vec<Range<u64>> {
     // which may be all that the region has there.
     let least = if region.ops.iter().filter_map(|op| op.exit).any(is_refusal) { LONGEST_INSTRUCTION as u8 } else { 1 };
     let bytes = |site: &Site| site.address..site.address.saturating_add(site.length.max(least).into());
-    let mut used: Vec<_> = region.sites.iter().map(bytes).collect();
-    used.sort_unstable_by_key(|range| range.start);
-    used.dedup_by(|next, run| {
-        let continues = next.start <= run.end;
-        if continues {
-            run.end = run.end.max(next.end);
+    let mut used: Vec<Range<u64>> = Vec::new();
+    for mut next in region.sites.iter().map(bytes) {
+        if !used.last_mut().is_some_and(|run| joins(&mut next, run)) {
+            used.push(next);
         }
-        continues
-    });
+    }
+    used.sort_unstable_by_key(|range| range.start);
+    used.dedup_by(joins);
     used
+}
+
+/// Extends `run` over `next`, if that starts within it or at its end.
+fn joins(next: &mut Range<u64>, run: &mut Range<u64>) -> bool {
+    let joins = (run.start..=run.end).contains(&next.start);
+    if joins {
+        run.end = run.end.max(next.end);
+    }
+    joins
 }
 
 impl GuestCode for Reader<'_> {

@@ -14,10 +14,15 @@ use crate::disk_cache::Entry;
 use crate::host::{CachedBlock, Encoder, Image, LinkOptions, ObjectLayout, Source, StoredBlock, write_indirect_target};
 use crate::lock;
 
+/// A batch gets no more fragments once it has less room than this.
+const ROOM_FOR_A_FRAGMENT: usize = 4 << 10;
+const FIRST_BATCH_WORDS: usize = 32 << 10;
+
 /// What this process has translated from one object, and not saved.
 pub(crate) struct Recording {
     pub entry: Arc<Entry>,
-    pub fragments: Vec<u32>,
+    /// Each has whole fragments. One vector would be copied as it grew, and touch twice as many pages.
+    pub batches: Vec<Vec<u32>>,
     /// Absent once the object's code has changed or gone.
     layout: Option<ObjectLayout>,
 }
@@ -85,12 +90,18 @@ impl Recordings {
         }
     }
 
-    /// The object whose text has `address`, and its fragments, if there is room for more.
+    /// The object whose text has `address`, and the batch to add to, if there is room for more.
     fn open_at(&mut self, address: u64) -> Option<(&ObjectLayout, &mut Vec<u32>)> {
-        self.objects.iter_mut().find_map(|Recording { entry, fragments, layout }| {
-            let has_room = (size_of_val(&fragments[..]) as u64) < entry.longest_log() / 2;
-            Some((layout.as_ref().filter(|layout| layout.text.contains(&address) && has_room)?, fragments))
-        })
+        let has_address = |it: &&mut Recording| it.layout.as_ref().is_some_and(|layout| layout.text.contains(&address));
+        let Recording { entry, batches, layout } = self.objects.iter_mut().find(has_address)?;
+        let words: usize = batches.iter().map(Vec::len).sum();
+        if (words * size_of::<u32>()) as u64 >= entry.longest_log() / 2 {
+            return None;
+        }
+        if batches.last().is_none_or(|batch| batch.capacity() - batch.len() < ROOM_FOR_A_FRAGMENT) {
+            batches.push(Vec::with_capacity(words.max(FIRST_BATCH_WORDS)));
+        }
+        layout.as_ref().zip(batches.last_mut())
     }
 
     /// Records no more of the objects that have code in `range`.
@@ -109,7 +120,7 @@ impl Recordings {
     /// For the child of a `fork`. Its parent saves what there is so far.
     pub fn forget_fragments(&mut self) {
         // Freeing them would copy the pages that they share with the parent's.
-        self.objects.iter_mut().for_each(|recording| std::mem::forget(std::mem::take(&mut recording.fragments)));
+        self.objects.iter_mut().for_each(|recording| std::mem::forget(std::mem::take(&mut recording.batches)));
     }
 }
 
@@ -131,7 +142,7 @@ impl AddressSpace<'_> {
             code.attach(image).then_some(())?;
             stats.cached_regions += u64::from(regions);
         }
-        recordings.objects.push(Recording { entry: entry.into(), fragments: Vec::new(), layout: Some(layout) });
+        recordings.objects.push(Recording { entry: entry.into(), batches: Vec::new(), layout: Some(layout) });
         Some(blocks)
     }
 
@@ -146,11 +157,10 @@ impl Dispatcher {
     /// Hands over the fragments of the objects that have gone, or of `all`.
     pub(crate) fn take_recordings(&self, all: bool) -> Vec<Recording> {
         let recordings = &mut self.lock().recordings.objects;
-        let is_due =
-            |recording: &&mut Recording| (all || recording.layout.is_none()) && !recording.fragments.is_empty();
+        let is_due = |recording: &&mut Recording| (all || recording.layout.is_none()) && !recording.batches.is_empty();
         let take = |it: &mut Recording| Recording {
             entry: it.entry.clone(),
-            fragments: std::mem::take(&mut it.fragments),
+            batches: std::mem::take(&mut it.batches),
             layout: None,
         };
         let taken = recordings.iter_mut().filter(is_due).map(take).collect();

@@ -221,7 +221,7 @@ impl Process {
 
     fn save_recordings(&self, all: bool) {
         for recording in self.dispatcher().take_recordings(all) {
-            if let Err(error) = recording.entry.append(&recording.fragments) {
+            if let Err(error) = recording.batches.iter().try_for_each(|batch| recording.entry.append(batch)) {
                 log::debug!("cannot save translations: {error}");
             }
         }
