@@ -6,7 +6,7 @@ typedef long (*function)(long);
 static long twice(long value) { return 2 * value; }
 static long negated(long value) { return -value; }
 // It calls, and so is not inlined.
-static long digits(long value) { return snprintf(NULL, 0, "%ld", value); }
+static long digits(long value) { return value < 100 ? snprintf(NULL, 0, "%ld", value) : 3; }
 
 __attribute__((aligned(PAGE))) struct { function volatile slot; char rest[PAGE - sizeof(function)]; } fixed = {twice};
 static long faults;

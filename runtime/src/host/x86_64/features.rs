@@ -41,13 +41,18 @@ fn detect() -> Features {
     features
 }
 
-/// What the host's `fxsave` writes after an x87 instruction.
-static SAVED: LazyLock<FloatState> = LazyLock::new(|| {
-    let mut state = FloatState::default();
-    // SAFETY: a `FloatState` has the size and alignment of an image, any bits make a valid one, and the x87 is left reset.
-    unsafe { asm!("fninit", "fld1", "fxsave64 [{}]", "fninit", in(reg) &raw mut state, clobber_abi("C")) };
-    state
-});
+static SAVED: LazyLock<FloatState> = LazyLock::new(probe_fxsave);
+
+/// What the host's `fxsave` writes after an x87 instruction. During a call-out the x87 is the guest's, so it is put back.
+fn probe_fxsave() -> FloatState {
+    let (mut before, mut probed) = Default::default();
+    let [before_at, probed_at]: [*mut FloatState; 2] = [&raw mut before, &raw mut probed];
+    // SAFETY: a `FloatState` has the size and alignment of an image, any bits make a valid one, and no register changes.
+    unsafe {
+        asm!("fxsave64 [{0}]", "fninit", "fld1", "fxsave64 [{1}]", "fxrstor64 [{0}]", in(reg) before_at, in(reg) probed_at)
+    };
+    probed
+}
 
 /// Whether `loop` is as quick as any other branch, as it is on AMD's processors and not on Intel's.
 pub(super) fn has_fast_loop() -> bool {
@@ -70,4 +75,20 @@ pub(crate) fn mxcsr_mask() -> u32 {
 /// Whether its images have the x87's last opcode and pointers even when no exception is pending. AMD's do not.
 pub(crate) fn always_saves_x87_pointers() -> bool {
     SAVED.instruction_pointer != 0
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn probing_leaves_the_x87_as_it_was() {
+        let (rounding_down, mut after) = (0x77f_u16, 0_u16);
+        // SAFETY: only this thread's x87 changes, which Rust does not use.
+        unsafe { asm!("fldcw [{}]", in(reg) &raw const rounding_down) };
+        assert_eq!(probe_fxsave().control, 0x37f);
+        // SAFETY: the same, and only the local is written.
+        unsafe { asm!("fnstcw [{}]", "fninit", in(reg) &raw mut after) };
+        assert_eq!(after, rounding_down);
+    }
 }

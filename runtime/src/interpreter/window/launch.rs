@@ -15,7 +15,7 @@ const WRONG_ONE_IN: u8 = 32;
 impl<'r> Window<'r> {
     /// Launches an operation, or begins a trace. Says whether there was one, and room for it.
     pub(super) fn launch(&mut self, cpu: &mut Cpu) -> bool {
-        let Some((at, begins_trace)) = self.next else { return false };
+        let Some((at, begins_trace)) = self.next.filter(|_| self.slots.len() < self.depth) else { return false };
         if begins_trace {
             let may_begin = self.banks.len() < at.plan.most_traces && !self.has_barrier();
             if may_begin {

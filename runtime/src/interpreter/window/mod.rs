@@ -30,6 +30,12 @@ use crate::cpu::{RegisterValue, Scoreboard};
 const DESTINATIONS: usize = 3;
 const SOURCES: usize = 7 + DESTINATIONS;
 
+/// Running far ahead finds the most races, but most of that work is squashed. So a long run spends only one stretch of traces
+/// in so many with the whole window, and keeps to a few operations otherwise.
+const DEEP_ONE_IN: u8 = 8;
+const TRACES_IN_A_STRETCH: u8 = 64;
+const SHALLOW: usize = 12;
+
 /// An operation's place in the whole run: its order tag, added to the place of its trace. The first is 1.
 type Age = u64;
 
@@ -98,6 +104,8 @@ pub(super) struct Window<'r> {
     /// The region that is retiring.
     region: Option<&'r InterpretedRegion>,
     slots: VecDeque<Slot<'r>>,
+    /// The most operations to launch for now, if the machine has room for them.
+    depth: usize,
     oldest: Age,
     /// The traces in flight, each with where it starts.
     banks: VecDeque<(Position<'r>, Bank)>,
@@ -146,6 +154,7 @@ impl<'r> Window<'r> {
             find,
             region: None,
             slots: VecDeque::new(),
+            depth: usize::MAX,
             oldest: 1,
             banks: VecDeque::new(),
             oldest_bank: 0,
@@ -191,6 +200,9 @@ impl<'r> Window<'r> {
         // A window that is mostly full, or in which one thing is mostly late, finds races that an even mixture seldom would.
         let random = &mut executor.cpu.interpreter.random;
         let favourites: [usize; 8] = std::array::from_fn(|_| random.usize(..ACTIONS.len()));
+        if random.u8(..TRACES_IN_A_STRETCH) == 0 {
+            self.depth = if random.u8(..DEEP_ONE_IN) == 0 { usize::MAX } else { SHALLOW };
+        }
         'acting: loop {
             let first = favourites[executor.cpu.interpreter.random.usize(..favourites.len())];
             for action in (0..ACTIONS.len()).map(|step| ACTIONS[(first + step) % ACTIONS.len()]) {

@@ -2,6 +2,7 @@
 
 use std::fmt;
 
+use iced_x86::{Instruction, Mnemonic};
 use plait_frontend::ir::{Bank, Event, Reg};
 use plait_frontend::state::Registers;
 use plait_runtime::assists::saved_state::saves_x87_pointers;
@@ -38,8 +39,12 @@ impl Termination {
         Termination::Trap { signal, code, vector, address: if vector == PAGE_FAULT { address } else { 0 } }
     }
 
+    fn is_memory_fault(self) -> bool {
+        matches!(self, Termination::Trap { vector: STACK_FAULT | GENERAL_PROTECTION | PAGE_FAULT, .. })
+    }
+
     /// Whether one is a stack fault and the other a general-protection fault.
-    pub fn differs_only_in_segment(self, other: Termination) -> bool {
+    fn differs_only_in_segment(self, other: Termination) -> bool {
         let (Termination::Trap { vector: ours, .. }, Termination::Trap { vector: theirs, .. }) = (self, other) else {
             return false;
         };
@@ -125,6 +130,26 @@ pub fn hexadecimal(bytes: &[u8]) -> String {
 impl FinalState {
     pub fn new() -> Box<FinalState> {
         Box::new(FinalState { termination: Termination::Hung, regs: Registers::default(), memory: [0; WRITABLE_BYTES] })
+    }
+
+    /// Takes over from `other` what the manuals leave to the processor, when it stops in this instruction.
+    pub fn overlook_choices(&mut self, other: &FinalState, stopped_in: &Instruction) {
+        use Mnemonic::*;
+        if !(self.termination.is_memory_fault() && other.termination.is_memory_fault()) {
+            return;
+        }
+        // Which of its two operands faults first, and whether a vector's alignment is checked before its address.
+        let compares_strings =
+            stopped_in.is_string_instruction() && matches!(stopped_in.mnemonic(), Cmpsb | Cmpsw | Cmpsd | Cmpsq);
+        let has_vector = stopped_in.memory_size().size() >= 16;
+        if compares_strings || has_vector && self.termination.differs_only_in_segment(other.termination) {
+            self.termination = other.termination;
+        }
+        // How much of the state has been restored by then.
+        if matches!(stopped_in.mnemonic(), Fxrstor | Fxrstor64 | Xrstor | Xrstor64) {
+            self.regs.float.clone_from(&other.regs.float);
+            self.regs[Reg::X87_POINTER] = other.regs[Reg::X87_POINTER];
+        }
     }
 
     pub fn differences(&self, other: &FinalState, undefined: u64, arena: Arena) -> Vec<Difference> {

@@ -195,12 +195,7 @@ impl Fuzzer {
         self.real.regs.clone_from(&input.regs);
         self.real.termination = self.native.run(&mut self.real.regs);
         self.arenas.read(arena, &mut self.real.memory);
-        // The manuals do not say whether a vector's alignment is checked before its address is found not to be canonical.
-        if self.real.termination.differs_only_in_segment(self.translated.termination)
-            && code.instruction_at(self.real.regs.rip).memory_size().size() >= 16
-        {
-            self.real.termination = self.translated.termination;
-        }
+        self.real.overlook_choices(&self.translated, &code.instruction_at(self.real.regs.rip));
         self.real.differences(&self.translated, code.undefined_flags_at(self.real.regs.rip), arena)
     }
 

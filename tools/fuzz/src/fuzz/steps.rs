@@ -87,7 +87,11 @@ impl Generator<'_> {
         for register in implied {
             let pointer = general(pick(self.rng, &self.roles.pointers), 8);
             let near = MemoryOperand::with_base_displ(pointer, self.rng.i64(-20..20));
-            fragment.before.push(Instruction::with2(Code::Lea_r64_m, register, near)?);
+            // With 32-bit pointers, Intel clears their upper halves before the first element, and AMD after it.
+            let is_narrow = fragment.main.op_kinds().any(|kind| matches!(kind, MemorySegESI | MemoryESEDI));
+            let (code, register) =
+                if is_narrow { (Code::Lea_r32_m, register.full_register32()) } else { (Code::Lea_r64_m, register) };
+            fragment.before.push(Instruction::with2(code, register, near)?);
         }
         Ok(())
     }
