@@ -14,9 +14,9 @@ use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Mutex};
 
-use super::loader::{Elf, descriptor_path};
+use super::loader::{Elf, Segment, descriptor_path};
 use super::syscalls::{AddressLayout, FixedLayout};
-use super::{Launch, Process, Tool, Tools, lock, page_of, pages};
+use super::{Launch, Process, Tool, Tools, lock, pages};
 use crate::disk_cache::{DiskCache, Entry, FileVersion, ImageFile, ObjectSource, Translations};
 use crate::dispatcher::{AddressSpace, LoadedBlocks, recordable};
 use crate::host::{Image, LinkOptions, ObjectLayout};
@@ -138,15 +138,23 @@ impl CachedObjects {
         Some(FoundObject { layout, origin, entry, image, copy_at })
     }
 
-    /// Only its longest segment of code is cached.
+    /// Only its longest segment of code is cached, unless it has a fixed address and so is mapped all at once.
     pub fn find_elf(&self, elf: &Elf<impl Borrow<File>>, tool_keys: &[u64]) -> Option<FoundObject> {
-        let code = elf.loadable().filter(|it| it.protection() == libc::PROT_READ | libc::PROT_EXEC);
-        let text = code.filter(|it| it.file_size == it.memory_size).max_by_key(|segment| segment.file_size)?;
-        let linked = ObjectLayout { span: elf.span(), text: pages(text.address, text.file_size) };
+        let is_code =
+            |it: &&Segment| it.protection() == libc::PROT_READ | libc::PROT_EXEC && it.file_size == it.memory_size;
+        let longest = elf.loadable().filter(is_code).max_by_key(|segment| segment.file_size)?;
+        let shift = |segment: &Segment| segment.address.wrapping_sub(segment.offset);
+        let others = elf.loadable().filter(|it| !elf.is_relocatable && is_code(it) && shift(it) == shift(longest));
+        let text = others.fold(pages(longest.address, longest.file_size), |text, other| {
+            let other = pages(other.address, other.file_size);
+            text.start.min(other.start)..text.end.max(other.end)
+        });
+        let text_offset = text.start.wrapping_sub(shift(longest));
+        let linked = ObjectLayout { span: elf.span(), text };
         let file = elf.file.borrow();
         // One that has no name will not be seen again.
         let version = FileVersion::of(&file.metadata().ok().filter(|metadata| metadata.nlink() > 0)?);
-        let source = ObjectSource::File { file, version, text_offset: page_of(text.offset) };
+        let source = ObjectSource::File { file, version, text_offset };
         match linked.span.end - linked.span.start {
             ObjectLayout::LONGEST.. => None,
             _ if elf.is_relocatable || !linked.is_low() => self.find(source, linked.moved_to(NOMINAL_START), tool_keys),

@@ -11,7 +11,7 @@ use std::ops::Range;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
-pub use elf::Elf;
+pub use elf::{Elf, Segment};
 pub use error::{Cause, LoadError};
 pub use program::{Program, c_string, descriptor_path};
 
