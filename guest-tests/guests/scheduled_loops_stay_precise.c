@@ -94,6 +94,13 @@ KERNEL long always_aliased(long *to, long *watched) {
     return sum;
 }
 
+// The store hits neither load, but the JIT checks the two as one span.
+KERNEL long between_fields(long *fields, long *between) {
+    long sum = 1;
+    for (int at = 0; at < COUNT; at++) *between = sum * sum * sum, sum += fields[0] * 3 + fields[2] * 5 + at;
+    return sum;
+}
+
 KERNEL double dot_product(double *left, double *right) {
     double sum = 0;
     for (int at = 0; at < COUNT; at++) sum += left[at] * right[at];
@@ -148,6 +155,7 @@ static void conditions(void) { trap(&output[TRAPPED]), SHOW(with_two_conditions(
 static void many_exits(void) { SHOW(with_many_exits(input, output)); }
 static void reloads(void) { trap(&output[TRAPPED]), SHOW(stored_and_loaded(input, output)); }
 static void rare_aliases(void) { SHOW(scattered(input, output, &output[input[TRAPPED]])); }
+static void near_aliases(void) { SHOW(between_fields(output, output + 1)); }
 static void constant_aliases(void) { SHOW(always_aliased(output, output)); }
 static void dot(void) { trap(&reals[TRAPPED]), SAY("%a", dot_product(reals, reals)); }
 static void row(void) { add_scaled_row(reals, reals + COUNT / 2, 1.5), SAY("%a", reals[COUNT / 2 - 1]); }
@@ -205,7 +213,7 @@ int main(int count, char **words) {
     static const struct { const char *name; void (*run)(void); } cases[] = {
         CASE(nothing), CASE(branches), CASE(inner_loop), CASE(join_paths), CASE(conditions), CASE(slow_test),
         CASE(many_exits), CASE(reloads), CASE(rare_aliases), CASE(constant_aliases), CASE(dot), CASE(row), CASE(sentinel), CASE(float_flags),
-        CASE(hash), CASE(hash_lanes), CASE(changing_value), CASE(widening_values),
+        CASE(near_aliases), CASE(hash), CASE(hash_lanes), CASE(changing_value), CASE(widening_values),
     };
     for (uint32_t at = 0, state = 1; at < COUNT; at++) reals[at] = input[at] = (state = state * 747796405 + 1) >> 22;
     handle(SIGSEGV, release, 0);

@@ -82,6 +82,13 @@ fn a_site_that_keeps_failing_is_translated_again() {
 }
 
 #[test]
+fn a_site_that_keeps_deoptimising_for_nothing_is_translated_again() {
+    let stats = run("near_aliases", &[UNPIPELINED]);
+    assert!(stats["dispatcher_exits"]["failing_speculation"].as_u64() >= Some(1), "{stats}");
+    assert_eq!(count(&stats, "alat_misses"), 0);
+}
+
+#[test]
 fn counted_and_while_loops_fault_in_mid_pipeline() {
     fires("pipelining", "dot", &["pipelined_loops", "loops_at_bound", "nat_recoveries"], &[]);
     fires("pipelining", "row", &["pipelined_loops", "loops_at_bound"], &[]);

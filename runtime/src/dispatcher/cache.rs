@@ -7,6 +7,7 @@ use std::sync::Arc;
 use plait_frontend::ir::Event;
 use plait_translator::Hints;
 
+use super::blame::BlamedTwice;
 use super::code_map::{CodeMap, RegionId};
 use super::code_pages::CodePages;
 use super::engines::CodeStore;
@@ -41,6 +42,7 @@ pub struct TranslationCache {
     /// The latest address for which an indirect jump has found no code at all. Its translation gets a stub of its own.
     pub missed_target: Option<u64>,
     pub hints: Hints,
+    pub blamed_twice: BlamedTwice,
     pub stats: Stats,
     /// What to start afresh with, once no thread is in translated code.
     pub next_options: Option<Box<Options>>,
@@ -60,6 +62,7 @@ impl TranslationCache {
             relatives: None,
             missed_target: None,
             hints: Hints::default(),
+            blamed_twice: BlamedTwice::default(),
             stats: Stats::default(),
             next_options: None,
             paused: Paused::None,
@@ -103,7 +106,7 @@ impl TranslationCache {
             ExitReason::Event { event: Event::Hot, .. } => return !self.map.is_optimised(address),
             ExitReason::Event { event: Event::Stale, .. } => self.set_aside(address),
             ExitReason::SpeculationFailing { address } => {
-                self.hints.blame(address);
+                self.blamed_twice.blame(address, &mut self.hints);
                 self.invalidate(address..address + 1);
             }
             _ => {}

@@ -315,7 +315,10 @@ impl Job<'_> {
     fn hints(&self, region: &mut Region, reads_kernel_data: bool) -> Hints {
         let Configuration { options, needs, .. } = &*self.compiler.configuration;
         let mut hints = match self.options.tier {
-            Tier::Hot => lock(self.cache).hints.for_region(region),
+            Tier::Hot => {
+                let cache = lock(self.cache);
+                cache.blamed_twice.hints_for(region, &cache.hints)
+            }
             Tier::Cold if self.compiler.configuration.samples_values() => {
                 let hints = &mut lock(self.cache).hints;
                 hints.samples.instrument(region, options.techniques);

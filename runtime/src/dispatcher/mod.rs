@@ -13,6 +13,7 @@
 //! 6. That of the thunks.
 
 mod address_space;
+mod blame;
 mod cache;
 mod code_map;
 mod code_pages;
@@ -256,6 +257,7 @@ impl Dispatcher {
         self.provide_for(configuration.needs);
         cache.map = CodeMap::new(store, options.hot_threshold, self.map_version.clone());
         cache.hints.failed_sites.clear();
+        cache.blamed_twice = Default::default();
         cache.configuration = configuration.clone();
         *compiler = Compiler::new(configuration, generator);
         Ok(())

@@ -51,6 +51,8 @@ impl JitEntry {
             (Some((event, length)), _) => ExitReason::Event { event, length },
             (None, Some(fault)) if reason == Reason::FAULT => ExitReason::Fault(fault),
             _ if reason == Reason::INDIRECT_MISS => ExitReason::Indirect,
+            // The EPIC core carries on, and reports a failing site when it stops.
+            _ if cpu.jit.deoptimising.is_some() => ExitReason::Next,
             _ => match cpu.failures.take_failing() {
                 Some(address) => ExitReason::SpeculationFailing { address },
                 None => ExitReason::Next,
