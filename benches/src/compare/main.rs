@@ -20,7 +20,7 @@ const SCHEDULED: [&str; 5] = ["gzip", "bzip2", "lua", "sqlite", "matmul"];
 #[derive(Parser)]
 #[command(about = "Compare plait with native execution, QEMU and Valgrind")]
 struct Arguments {
-    /// Only these, separated by commas: workloads, or passes, wide, techniques, profile, coverage, memory, threads, epic and schedules
+    /// Only these, separated by commas: workloads, or passes, wide, techniques, profile, profiled-build, coverage, memory, threads, epic and schedules
     #[arg(long, value_delimiter = ',')]
     only: Vec<String>,
     /// How many times to run each; the best time counts
@@ -176,11 +176,13 @@ impl Comparison {
     }
 
     fn profiler(&self) -> io::Result<()> {
+        let ours = [("Text", "profile.txt"), ("JSON", "profile.json")]
+            .map(|(name, file)| self.plait.with_words(&["profile", "-o", file, "--"]).named(name));
+        let is_job = |job: &&Workload| self.is_wanted("profiled-build") && job.name == "build";
+        self.table("Profiled warm", workloads::JOBS.iter().filter(is_job).collect(), &ours.clone().map(Runner::warm))?;
         if !self.is_wanted("profile") {
             return Ok(());
         }
-        let ours = [("Text", "profile.txt"), ("JSON", "profile.json")]
-            .map(|(name, file)| self.plait.with_words(&["profile", "-o", file, "--"]).named(name));
         self.table("Profiled", workloads::LONG.iter().collect(), &ours)?;
 
         let callgrind = Runner::new("callgrind", &["valgrind", "-q", "--tool=callgrind", "--callgrind-out-file=calls"]);
@@ -206,8 +208,10 @@ impl Comparison {
         for workload in workloads::LONG.iter().filter(wanted) {
             let command = workload.command(&self.directory)?;
             let native = Runner::new("native", &[]).peak_megabytes(&command, &self.directory)?;
-            let extra = self.plait.peak_megabytes(&command, &self.directory)? - native;
-            println!("{} peaks at {native:.0} MB natively, and at {extra:.0} MB more under plait.", workload.name);
+            let cold = self.plait.peak_megabytes(&command, &self.directory)? - native;
+            let warm = self.plait.clone().warm().peak_megabytes(&command, &self.directory)? - native;
+            let name = workload.name;
+            println!("{name} peaks at {native:.0} MB natively. plait adds {cold:.0} MB cold, and {warm:.0} MB warm.");
         }
         Ok(())
     }
