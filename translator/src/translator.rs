@@ -18,6 +18,7 @@ use crate::{Hints, Pass, PassCounts, Technique, Techniques, Translation, streams
 pub struct Translator {
     machine: Machine,
     techniques: Techniques,
+    may_speculate_floats: bool,
     automata: Automata,
     packer: Packer,
     kernels: Vec<Kernel>,
@@ -39,6 +40,7 @@ impl Translator {
         Translator {
             machine,
             techniques,
+            may_speculate_floats: true,
             automata: Automata { units: templates.without_templates(), templates, bundling },
             packer: Packer::new(),
             kernels: Vec::new(),
@@ -51,6 +53,11 @@ impl Translator {
             synchroniser: Synchroniser::default(),
             pass_counts: PassCounts::default(),
         }
+    }
+
+    /// Whether a pipelined loop may speculate floating-point arithmetic, as it may at first.
+    pub fn set_float_speculation(&mut self, is_allowed: bool) {
+        self.may_speculate_floats = is_allowed;
     }
 
     pub fn machine(&self) -> &Machine {
@@ -76,8 +83,9 @@ impl Translator {
         let stays_in_blocks = !self.keeps_order() && !self.techniques.has(Technique::Global);
         let rules = OrderingRules { memory_is_shared: hints.memory_is_shared, stays_in_blocks };
         if !self.keeps_order() {
+            let Translator { machine, techniques, may_speculate_floats, automata, .. } = self;
             (self.kernels, translation.motions) =
-                rewrite(&mut translation.code, &self.machine, self.techniques, hints, rules, &mut self.automata);
+                rewrite(&mut translation.code, machine, *techniques, *may_speculate_floats, hints, rules, automata);
         }
         self.liveness.compute(&translation.code);
         let traces = (0..translation.code.traces.len() as u32).map(TraceId);

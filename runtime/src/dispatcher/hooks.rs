@@ -177,6 +177,11 @@ impl Configuration {
         self.options.kind == EngineKind::Strand || self.options.measures && is_observed
     }
 
+    /// The JIT must read MXCSR around speculative arithmetic, which costs many times what the overlap gains.
+    pub fn speculates_floats(&self) -> bool {
+        self.options.kind != EngineKind::Jit || self.needs.contains(Needs::OPERATIONS)
+    }
+
     /// Whether a cold region may have several blocks. Tools, the interpreters and the sampling of values expect one.
     pub fn translates_ahead(&self) -> bool {
         let is_watched = !self.is_plain() || self.needs.contains(Needs::TRANSLATIONS);

@@ -39,6 +39,7 @@ pub(super) fn pipeline(
     let uses_floats = |op: &Op| op.effect() == Effect::Floating;
     let sets_rounding = |op: &Op| op.opcode == Opcode::Vector(VectorOp::Ldmxcsr);
     let may_speculate_floats = options.speculates_control
+        && options.speculates_floats
         && editor.body(trace).iter().any(uses_floats)
         && !editor.body(trace).iter().any(sets_rounding);
     let mut attempt = |speculates_floats| {

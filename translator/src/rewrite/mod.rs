@@ -51,6 +51,7 @@ pub(crate) struct RenameOptions<'a> {
     packs: bool,
     /// Renames and speculates everything, since other iterations will have a use for the freedom.
     is_for_pipeline: bool,
+    /// Only a pipeline does.
     speculates_floats: bool,
 }
 
@@ -59,6 +60,7 @@ pub(crate) fn rewrite(
     region: &mut Region,
     machine: &Machine,
     techniques: Techniques,
+    may_speculate_floats: bool,
     hints: &Hints,
     rules: OrderingRules,
     automata: &mut Automata,
@@ -91,7 +93,7 @@ pub(crate) fn rewrite(
             fuses: techniques.has(Technique::ShiftXor),
             packs: techniques.has(Technique::WidthPacking),
             is_for_pipeline: false,
-            speculates_floats: false,
+            speculates_floats: may_speculate_floats,
         };
         let may_pipeline = techniques.has(Technique::Pipelining) && machine.registers.rotating;
         if may_pipeline && let Some(kernel) = loops::pipeline(&mut editor, trace, &liveness, &options, automata) {

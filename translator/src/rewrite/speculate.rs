@@ -116,7 +116,8 @@ impl Renamer<'_, '_> {
     /// The access with which to speculate a load, if it should be.
     pub fn plan_speculation(&self, load: &Op, deferral: Deferral) -> Option<Access> {
         if !self.may_speculate(load) {
-            let is_free_float = self.options.speculates_floats && load.is_float_arithmetic() && !self.has_failed(load);
+            let speculates_floats = self.options.is_for_pipeline && self.options.speculates_floats;
+            let is_free_float = speculates_floats && load.is_float_arithmetic() && !self.has_failed(load);
             return is_free_float.then_some(Access::Speculative);
         }
         let operands = self.asap.operands_ready(load);
