@@ -46,6 +46,17 @@ static void under_filter(unsigned verdict, int spares_tools) {
     __builtin_trap();
 }
 
+// So much new code makes plait's heap grow.
+static void without_advice(void) {
+    enum { FUNCTIONS = 30000 };
+    struct constant *many = pages(FUNCTIONS * sizeof *many / PAGE + 1, ANYTHING);
+    for (int i = 0; i < FUNCTIONS; i++) many[i] = CONSTANT(i);
+    refuse(SECCOMP_RET_KILL_PROCESS, (int[]){SYS_madvise}, 1);
+    long sum = 0;
+    for (int i = 0; i < FUNCTIONS; i++) sum += call(many + i);
+    SHOW(sum);
+}
+
 static void without_new_executable_memory(char *program) {
     if (prctl(SET_MDWE, REFUSE_EXEC_GAIN, 0, 0, 0)) return;
     work();
@@ -93,6 +104,7 @@ int main(int count, char **args) {
     call_often(code, HOT);
     APART(under_filter(SECCOMP_RET_ERRNO | EPERM, 0));
     APART(under_filter(SECCOMP_RET_KILL_PROCESS, !getenv("WITHOUT_TOOLS")));
+    APART(without_advice());
     APART(without_new_executable_memory(args[0]));
     APART(with_own_calls_trapped());
     APART(with_no_mappings_left(PROT_NONE));

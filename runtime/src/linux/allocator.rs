@@ -5,7 +5,7 @@ use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{PoisonError, RwLock};
 
-use super::{OWN_FAILURE, kernel, with_spare_mapping};
+use super::{OWN_FAILURE, heap, kernel, with_spare_mapping};
 
 /// A global allocator for a program that runs a guest.
 ///
@@ -27,6 +27,10 @@ pub(super) fn hold() -> impl Sized {
     IN_USE.write().unwrap_or_else(PoisonError::into_inner)
 }
 
+pub(super) fn keep_to_small_steps() {
+    unless_held(heap::keep_to_small_steps);
+}
+
 #[inline]
 fn unless_held<Output>(use_heap: impl FnOnce() -> Output) -> Output {
     let _in_use = HAS_THREADS.load(Relaxed).then(|| IN_USE.read());
@@ -34,13 +38,18 @@ fn unless_held<Output>(use_heap: impl FnOnce() -> Output) -> Output {
 }
 
 #[inline]
-fn checked(allocate: impl Fn() -> *mut u8) -> *mut u8 {
-    let allocation = unless_held(&allocate);
+fn checked(size: usize, allocate: impl Fn() -> *mut u8) -> *mut u8 {
+    let allocation = unless_held(|| {
+        let allocation = allocate();
+        heap::allocated_up_to(allocation as u64 + size as u64);
+        allocation
+    });
     if allocation.is_null() { last_attempt(&allocate) } else { allocation }
 }
 
 #[cold]
 fn last_attempt(allocate: &dyn Fn() -> *mut u8) -> *mut u8 {
+    keep_to_small_steps();
     let allocation = with_spare_mapping(|| unless_held(allocate));
     if allocation.is_null() {
         kernel::complain(b"plait: out of memory; ulimit -v, ulimit -d or vm.max_map_count may be too low\n");
@@ -54,17 +63,17 @@ fn last_attempt(allocate: &dyn Fn() -> *mut u8) -> *mut u8 {
 unsafe impl GlobalAlloc for Allocator {
     #[inline]
     unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
-        checked(|| System.alloc(layout))
+        checked(layout.size(), || System.alloc(layout))
     }
 
     #[inline]
     unsafe fn alloc_zeroed(&self, layout: Layout) -> *mut u8 {
-        checked(|| System.alloc_zeroed(layout))
+        checked(layout.size(), || System.alloc_zeroed(layout))
     }
 
     #[inline]
     unsafe fn realloc(&self, old: *mut u8, layout: Layout, size: usize) -> *mut u8 {
-        checked(|| System.realloc(old, layout, size))
+        checked(size, || System.realloc(old, layout, size))
     }
 
     #[inline]

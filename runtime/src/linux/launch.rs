@@ -6,7 +6,7 @@ use std::path::PathBuf;
 
 use super::cached_objects::CachedObjects;
 use super::loader::{self, LoadError, Program};
-use super::{Process, Thread, Tools, own_memory};
+use super::{Process, Thread, Tools, heap, own_memory};
 use crate::disk_cache::DiskCache;
 use crate::dispatcher::Options;
 
@@ -74,7 +74,7 @@ impl Launch {
     }
 
     fn load_program(self, program: Program, tools: Tools, cache: Option<DiskCache>) -> Result<Thread, LoadError> {
-        own_memory::confine_heap();
+        heap::confine();
         let cached_objects = CachedObjects::new(cache, &self, &tools);
         let mut image = loader::load(program, &self, &cached_objects)?;
         let process = Process::new(self, &mut image, tools, cached_objects).map_err(LoadError::engine)?;

@@ -6,6 +6,7 @@
 mod allocator;
 mod cached_objects;
 mod guest_memory;
+mod heap;
 mod kernel;
 mod launch;
 mod loader;

@@ -34,19 +34,6 @@ pub fn take_kernel_stack() -> Option<u64> {
     LEFT_STACK_AT.swap(0, Ordering::Relaxed).checked_sub(RED_ZONE)
 }
 
-/// Keeps the whole heap at the real program break. Elsewhere it would settle in holes that the guest has unmapped and
-/// means to map again, and would reserve 64 MiB for each thread.
-pub fn confine_heap() {
-    const SETTINGS: [(i32, i32); 4] =
-        [(libc::M_ARENA_MAX, 1), (libc::M_MMAP_MAX, 0), (libc::M_TRIM_THRESHOLD, 16 << 20), (libc::M_TOP_PAD, 1 << 20)];
-    for (parameter, value) in SETTINGS {
-        // SAFETY: these only tune the allocator.
-        if unsafe { libc::mallopt(parameter, value) } == 0 {
-            log::info!("the allocator refuses setting {parameter}, so plait's heap may fill the guest's holes");
-        }
-    }
-}
-
 /// It is only ever tried, since a `fork` may have left it locked.
 static SPARE_MAPPING: Mutex<Option<SpareMappings>> = Mutex::new(None);
 

@@ -42,7 +42,11 @@ impl Supervisor {
                 host::set_mask(mask);
                 Ok(None)
             }
-            child => Ok(Some(Supervisor { child })),
+            child => {
+                // For the huge pages, since it adds up what the guest's processes hand in.
+                super::heap::confine();
+                Ok(Some(Supervisor { child }))
+            }
         }
     }
 

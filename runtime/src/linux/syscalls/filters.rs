@@ -7,7 +7,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use super::Syscall;
 use crate::linux::signals::ASYNCHRONOUS;
-use crate::linux::{Process, SyscallResult, Thread};
+use crate::linux::{Process, SyscallResult, Thread, allocator};
 
 pub const PR_SET_MDWE: i32 = 65;
 
@@ -28,6 +28,9 @@ impl Thread {
         };
         // With no program, the guest only asks what the kernel has. A `vfork` child's filter is not its parent's.
         let restricts = mode == strict || mode == filter && program != 0;
+        if restricts {
+            allocator::keep_to_small_steps();
+        }
         if restricts && !self.process.is_filtered() && !self.shares_parent_memory() {
             self.set_host_mask(ASYNCHRONOUS)?;
             if let Err(error) = self.prepare_for_threads() {

@@ -1,9 +1,9 @@
-//! Keeps the code cache to a small share of the guest's limits on memory, which count it though little of it is used.
+//! Keeps the code cache and the heap to a small share of the guest's limits on memory, which count their unused parts too.
 
 use super::Syscall;
 use crate::dispatcher::Options;
 use crate::linux::guest_memory::read_words;
-use crate::linux::{SyscallResult, Thread, kernel};
+use crate::linux::{SyscallResult, Thread, allocator, kernel};
 
 const MEMORY_LIMITS: [u32; 2] = [libc::RLIMIT_AS, libc::RLIMIT_DATA];
 
@@ -28,6 +28,7 @@ impl Thread {
             && let Ok([limit]) = read_words(limits)
         {
             self.process.dispatcher().shrink_cache(share_of(limit));
+            allocator::keep_to_small_steps();
         }
         self.forward(call)
     }

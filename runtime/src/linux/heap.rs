@@ -1,0 +1,61 @@
+//! Says where the C library's allocator gets memory, and in what steps.
+//!
+//! A heap that has outgrown its first step takes large ones, on huge pages. Otherwise its page faults would be a fifth
+//! of the time that it takes to profile a build.
+
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
+
+use super::own_memory::program_break;
+use super::{kernel, page_ceiling};
+
+const SMALL_STEP: i32 = 1 << 20;
+const LARGE_STEP: i32 = 16 << 20;
+
+/// The end of the pages that need no advice, or no more.
+static ADVISED_END: AtomicU64 = AtomicU64::new(u64::MAX);
+
+fn set(parameter: i32, value: i32) {
+    // SAFETY: this only tunes the allocator.
+    let is_set = unsafe { libc::mallopt(parameter, value) } != 0;
+    debug_assert!(is_set, "the allocator takes any value for these");
+}
+
+/// Keeps the whole heap at the real program break. Elsewhere it would settle in holes that the guest has unmapped and
+/// means to map again, and would reserve 64 MiB for each thread.
+pub(super) fn confine() {
+    set(libc::M_ARENA_MAX, 1);
+    set(libc::M_MMAP_MAX, 0);
+    set(libc::M_TRIM_THRESHOLD, 2 * LARGE_STEP);
+    set(libc::M_TOP_PAD, SMALL_STEP);
+    ADVISED_END.store(page_ceiling(program_break()) + SMALL_STEP as u64, Relaxed);
+}
+
+/// For when memory is short, or a seccomp filter may forbid the advice.
+pub(super) fn keep_to_small_steps() {
+    ADVISED_END.store(u64::MAX, Relaxed);
+    set(libc::M_TOP_PAD, SMALL_STEP);
+}
+
+#[inline]
+pub(super) fn allocated_up_to(end: u64) {
+    if end > ADVISED_END.load(Relaxed) {
+        prefer_huge_pages(end);
+    }
+}
+
+#[cold]
+fn prefer_huge_pages(used_end: u64) {
+    let is_limited = |resource| kernel::soft_limit(resource) != libc::RLIM_INFINITY;
+    let end = page_ceiling(program_break());
+    // The allocator maps memory elsewhere if the break cannot move.
+    if used_end > end || is_limited(libc::RLIMIT_AS) || is_limited(libc::RLIMIT_DATA) {
+        return keep_to_small_steps();
+    }
+    set(libc::M_TOP_PAD, LARGE_STEP);
+    let start = ADVISED_END.fetch_max(end, Relaxed).min(end);
+    // SAFETY: the advice changes no contents.
+    if unsafe { kernel::call(libc::SYS_madvise, [start, end - start, libc::MADV_HUGEPAGE as u64]) }.is_err() {
+        keep_to_small_steps();
+    }
+}
