@@ -8,6 +8,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use super::own_memory::program_break;
 use super::{kernel, page_ceiling};
+use crate::memory::PAGE;
 
 const SMALL_STEP: i32 = 1 << 20;
 const LARGE_STEP: i32 = 16 << 20;
@@ -47,13 +48,15 @@ pub(super) fn allocated_up_to(end: u64) {
 #[cold]
 fn prefer_huge_pages(used_end: u64) {
     let is_limited = |resource| kernel::soft_limit(resource) != libc::RLIM_INFINITY;
-    let end = page_ceiling(program_break());
+    let heap_end = page_ceiling(program_break());
     // The allocator maps memory elsewhere if the break cannot move.
-    if used_end > end || is_limited(libc::RLIMIT_AS) || is_limited(libc::RLIMIT_DATA) {
+    if used_end > heap_end || is_limited(libc::RLIMIT_AS) || is_limited(libc::RLIMIT_DATA) {
         return keep_to_small_steps();
     }
     set(libc::M_TOP_PAD, LARGE_STEP);
-    let start = ADVISED_END.fetch_max(end, Relaxed).min(end);
+    // The last page goes without, so that the heap can grow with no new mapping, which the guest may have left no room for.
+    let end = heap_end - PAGE;
+    let start = ADVISED_END.fetch_max(heap_end, Relaxed).min(heap_end) - PAGE;
     // SAFETY: the advice changes no contents.
     if unsafe { kernel::call(libc::SYS_madvise, [start, end - start, libc::MADV_HUGEPAGE as u64]) }.is_err() {
         keep_to_small_steps();
