@@ -26,9 +26,14 @@ fn count(stats: &Value, key: &str) -> u64 {
 /// The `counters` grow when the case runs, and the first stays at 0 without the technique.
 #[track_caller]
 fn fires(technique: &str, case: &str, counters: &[&str], options: &[&str]) {
+    fires_on(&ENGINES, technique, case, counters, options);
+}
+
+#[track_caller]
+fn fires_on(engines: &[&str], technique: &str, case: &str, counters: &[&str], options: &[&str]) {
     let [enable, disable] = ["enable", "disable"].map(|switch| format!("--{switch}={technique}"));
     let idle = run("nothing", &[options, &[&enable]].concat());
-    for engine in ENGINES {
+    for &engine in engines {
         let stats = run(case, &[options, &[&enable, engine]].concat());
         for counter in counters {
             assert!(count(&stats, counter) > count(&idle, counter), "{counter} with {engine}: {stats}");
@@ -88,16 +93,24 @@ fn a_site_that_keeps_deoptimising_for_nothing_is_translated_again() {
     assert_eq!(count(&stats, "alat_misses"), 0);
 }
 
+/// Only the interpreters speculate floating-point arithmetic.
+#[track_caller]
+fn pipelines_floats(case: &str, counters: &[&str]) {
+    let [jit, interpreters @ ..] = ENGINES;
+    fires_on(&interpreters, "pipelining", case, &[&["pipelined_loops"], counters].concat(), &[]);
+    fires_on(&[jit], "pipelining", case, &["pipelined_loops"], &[]);
+}
+
 #[test]
 fn counted_and_while_loops_fault_in_mid_pipeline() {
-    fires("pipelining", "dot", &["pipelined_loops", "loops_at_bound", "nat_recoveries"], &[]);
-    fires("pipelining", "row", &["pipelined_loops", "loops_at_bound"], &[]);
+    pipelines_floats("dot", &["loops_at_bound", "nat_recoveries"]);
+    pipelines_floats("row", &["loops_at_bound"]);
     fires("pipelining", "sentinel", &["pipelined_loops"], &[]);
 }
 
 #[test]
 fn no_status_flag_leaks_from_a_pipeline() {
-    fires("pipelining", "float_flags", &["pipelined_loops", "nat_recoveries"], &[]);
+    pipelines_floats("float_flags", &["nat_recoveries"]);
 }
 
 #[test]
