@@ -16,26 +16,35 @@ const LARGE_STEP: i32 = 16 << 20;
 /// The end of the pages that need no advice, or no more.
 static ADVISED_END: AtomicU64 = AtomicU64::new(u64::MAX);
 
-fn set(parameter: i32, value: i32) {
+/// Says whether the allocator took it.
+#[must_use]
+fn set(parameter: i32, value: i32) -> bool {
     // SAFETY: this only tunes the allocator.
-    let is_set = unsafe { libc::mallopt(parameter, value) } != 0;
-    debug_assert!(is_set, "the allocator takes any value for these");
+    unsafe { libc::mallopt(parameter, value) != 0 }
 }
 
 /// Keeps the whole heap at the real program break. Elsewhere it would settle in holes that the guest has unmapped and
 /// means to map again, and would reserve 64 MiB for each thread.
 pub(super) fn confine() {
-    set(libc::M_ARENA_MAX, 1);
-    set(libc::M_MMAP_MAX, 0);
-    set(libc::M_TRIM_THRESHOLD, 2 * LARGE_STEP);
-    set(libc::M_TOP_PAD, SMALL_STEP);
+    const SETTINGS: [(i32, i32); 4] = [
+        (libc::M_ARENA_MAX, 1),
+        (libc::M_MMAP_MAX, 0),
+        (libc::M_TRIM_THRESHOLD, 2 * LARGE_STEP),
+        (libc::M_TOP_PAD, SMALL_STEP),
+    ];
+    for (parameter, value) in SETTINGS {
+        if !set(parameter, value) {
+            log::info!("the allocator refuses setting {parameter}, so plait's heap may fill the guest's holes");
+        }
+    }
     ADVISED_END.store(page_ceiling(program_break()) + SMALL_STEP as u64, Relaxed);
 }
 
 /// For when memory is short, or a seccomp filter may forbid the advice.
 pub(super) fn keep_to_small_steps() {
     ADVISED_END.store(u64::MAX, Relaxed);
-    set(libc::M_TOP_PAD, SMALL_STEP);
+    // An allocator that refuses this has never taken a large step.
+    let _ = set(libc::M_TOP_PAD, SMALL_STEP);
 }
 
 #[inline]
@@ -50,10 +59,12 @@ fn prefer_huge_pages(used_end: u64) {
     let is_limited = |resource| kernel::soft_limit(resource) != libc::RLIM_INFINITY;
     let heap_end = page_ceiling(program_break());
     // The allocator maps memory elsewhere if the break cannot move.
-    if used_end > heap_end || is_limited(libc::RLIMIT_AS) || is_limited(libc::RLIMIT_DATA) {
+    if used_end > heap_end || kernel::MEMORY_LIMITS.into_iter().any(is_limited) {
         return keep_to_small_steps();
     }
-    set(libc::M_TOP_PAD, LARGE_STEP);
+    if !set(libc::M_TOP_PAD, LARGE_STEP) {
+        return keep_to_small_steps();
+    }
     // The last page goes without, so that the heap can grow with no new mapping, which the guest may have left no room for.
     let end = heap_end - PAGE;
     let start = ADVISED_END.fetch_max(heap_end, Relaxed).min(heap_end) - PAGE;

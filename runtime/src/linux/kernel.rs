@@ -73,6 +73,9 @@ pub fn output<T: ?Sized>(value: &mut T) -> u64 {
     std::ptr::from_mut(value).cast::<u8>() as u64
 }
 
+/// The resource limits that count plait's own memory.
+pub const MEMORY_LIMITS: [u32; 2] = [libc::RLIMIT_AS, libc::RLIMIT_DATA];
+
 pub fn process_id() -> u64 {
     std::process::id().into()
 }

@@ -1,11 +1,11 @@
-//! Keeps the code cache and the heap to a small share of the guest's limits on memory, which count their unused parts too.
+//! Keeps the code cache to a small share of the guest's limits on memory, which count it though little of it is used.
+//! For the same reason, the heap then grows in small steps.
 
 use super::Syscall;
 use crate::dispatcher::Options;
 use crate::linux::guest_memory::read_words;
+use crate::linux::kernel::MEMORY_LIMITS;
 use crate::linux::{SyscallResult, Thread, allocator, kernel};
-
-const MEMORY_LIMITS: [u32; 2] = [libc::RLIMIT_AS, libc::RLIMIT_DATA];
 
 fn share_of(limit: u64) -> usize {
     ((limit as usize / 8) & !((1 << 20) - 1)).max(*Options::CACHE_SIZES.start())
