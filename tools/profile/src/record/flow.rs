@@ -6,7 +6,7 @@ use plait_frontend::call_events::block_begun_by;
 use plait_frontend::ir::{Event, Exit, ExitId, Op, Opcode, Region, Target, TraceId};
 use plait_runtime::dispatcher::Counts;
 
-use crate::saved::Class;
+use crate::schema::Class;
 
 /// One of a region's exits, and how often it was taken.
 pub struct ExitCount {

@@ -15,7 +15,7 @@ use super::Counts;
 use super::assemble::Mentioned;
 use super::flow::{ControlFlow, ExitCount, RegionContext};
 use super::lifted::disassemble;
-use crate::saved::{Bundle, Exit, Instruction, Loop, MAX_REGIONS, Operation, Region, Speculation, Trace, Wait};
+use crate::schema::{Bundle, Exit, Instruction, Loop, MAX_REGIONS, Operation, Region, Speculation, Trace, Wait};
 
 /// The function that a region lies in.
 struct Home<'a> {

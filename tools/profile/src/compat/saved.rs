@@ -1,31 +1,27 @@
-//! A profile, as it is saved in JSON. Wherever a `function` is a number, it is an index into [`Profile::functions`].
+//! The released types of a profile, which can gain no fields. They hold the keys that it had then.
 
-mod part;
-mod read;
-mod region;
-mod sum;
+use std::path::Path;
 
-pub use region::{Bundle, Class, Exit, Instruction, Loop, Operation, Region, Speculation, Trace, Wait};
+use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
-pub const VERSION: u32 = 1;
-/// Calling contexts below this depth are folded into one.
-const DEEPEST_STACK: usize = 1000;
-pub(crate) const MAX_REGIONS: usize = 40;
+use crate::schema;
+pub use crate::schema::{
+    Bundle, Class, Exit, Instruction, Loop, Object, Operation, Region, Speculation, Stack, Thread, Trace, VERSION, Wait,
+};
 
+#[deprecated = "use `schema::Profile`"]
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Profile {
     pub version: u32,
     pub instructions: u64,
     #[serde(flatten)]
     pub setting: Setting,
-    /// How many programs that the guest started are not included.
     #[serde(default)]
     pub missing_processes: u64,
     #[serde(default)]
     pub processes: Vec<Process>,
     pub threads: Vec<Thread>,
-    /// These two are hottest first, as are lines, calls and regions.
     #[serde(default)]
     pub objects: Vec<Object>,
     pub functions: Vec<Function>,
@@ -38,7 +34,6 @@ pub struct Profile {
     pub regions: Vec<Region>,
 }
 
-/// What was run, and how.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
 pub struct Setting {
@@ -46,11 +41,10 @@ pub struct Setting {
     pub cpu: String,
     pub machine: String,
     pub only_in: Option<String>,
-    /// `exit N` or `signal N`.
     pub ending: String,
 }
 
-/// One program. A process that calls `execve` has an entry for each.
+#[deprecated = "use `schema::Process`"]
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Process {
     pub pid: u64,
@@ -58,29 +52,14 @@ pub struct Process {
     pub instructions: u64,
 }
 
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Thread {
-    pub pid: u64,
-    pub tid: u64,
-    pub instructions: u64,
-}
-
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Object {
-    pub name: String,
-    pub instructions: u64,
-}
-
+#[deprecated = "use `schema::Function`"]
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Function {
     pub name: String,
     pub object: String,
-    /// In the object.
     #[serde(default)]
     pub address: u64,
-    /// Its own.
     pub instructions: u64,
-    /// All that ran while it was on the stack.
     #[serde(default)]
     pub inclusive: u64,
     #[serde(default)]
@@ -91,6 +70,7 @@ pub struct Function {
     pub line: Option<u32>,
 }
 
+#[deprecated = "use `schema::Line`"]
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Line {
     pub function: usize,
@@ -99,6 +79,7 @@ pub struct Line {
     pub instructions: u64,
 }
 
+#[deprecated = "use `schema::Call`"]
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Call {
     pub caller: usize,
@@ -108,27 +89,41 @@ pub struct Call {
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub line: Option<u32>,
     pub calls: u64,
-    /// Inclusive. A call to a function that was already on the stack adds nothing.
     pub instructions: u64,
 }
 
-/// A calling context.
-#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Stack {
-    /// The index of an earlier one.
-    pub parent: Option<usize>,
-    /// Absent if this stands for contexts that were too small or too deep to keep.
-    pub function: Option<usize>,
-    pub instructions: u64,
+/// The two types of profile have the same JSON, apart from keys that each can do without.
+fn convert<To: DeserializeOwned>(profile: &impl Serialize) -> To {
+    let json = serde_json::to_vec(profile).expect("a profile has only strings, numbers and lists");
+    serde_json::from_slice(&json).expect("a profile's numbers are finite")
+}
+
+impl From<&schema::Profile> for Profile {
+    fn from(profile: &schema::Profile) -> Profile {
+        convert(profile)
+    }
+}
+
+impl From<&Profile> for schema::Profile {
+    fn from(profile: &Profile) -> schema::Profile {
+        convert(profile)
+    }
 }
 
 impl Profile {
+    pub fn read(path: &Path) -> Result<Profile, String> {
+        Ok(Profile::from(&schema::Profile::read(path)?))
+    }
+
+    pub fn from_json(bytes: &[u8]) -> Result<Profile, String> {
+        Ok(Profile::from(&schema::Profile::from_json(bytes)?))
+    }
+
     pub fn to_json(&self) -> String {
         serde_json::to_string(self).expect("a profile has only strings, numbers and lists") + "\n"
     }
 
-    /// The name of the innermost function of a stack.
     pub fn name_of(&self, stack: &Stack) -> &str {
-        stack.function.map_or("[other calls]", |function| &self.functions[function].name)
+        stack.function.map_or(Stack::OTHERS, |function| &self.functions[function].name)
     }
 }

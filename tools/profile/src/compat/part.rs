@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::{Call, Function, Line, Profile, Stack};
+use super::saved::{Call, Function, Line, Profile, Stack};
 
 type Source = (Option<String>, Option<u32>);
 
@@ -51,6 +51,6 @@ impl Profile {
         };
         let (functions, calls) = (functions.into_iter().map(function).collect(), calls.into_iter().map(call).collect());
         let profile = Profile { functions, calls, lines, stacks, ..serde_json::from_str(&rest_as_json).ok()? };
-        profile.problem().is_none().then_some(profile)
+        Some(profile)
     }
 }

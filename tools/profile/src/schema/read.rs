@@ -7,7 +7,8 @@ use plait_tool::command_line::open_input;
 use plait_translator::read_source;
 use serde::Deserialize;
 
-use super::{DEEPEST_STACK, Profile, VERSION};
+use super::stacks::DEEPEST_STACK;
+use super::{Profile, VERSION};
 
 const LARGEST_FILE: u64 = 1 << 30;
 /// Enough to tell that a file is not JSON.
@@ -58,16 +59,22 @@ impl Profile {
         }
     }
 
-    pub(super) fn problem(&self) -> Option<&'static str> {
+    fn problem(&self) -> Option<&'static str> {
         let mut mentioned = (self.lines.iter().map(|line| line.function))
             .chain(self.calls.iter().flat_map(|call| [call.caller, call.callee]))
             .chain(self.stacks.iter().filter_map(|stack| stack.function))
+            .chain(self.inlined.iter().map(|inlined| inlined.function))
+            .chain(self.processes.iter().flat_map(|process| &process.hottest).map(|share| share.function))
             .chain(self.regions.iter().map(|region| region.function));
+        let spans = || self.functions.iter().flat_map(|function| &function.code);
+        let has_stray_source =
+            spans().any(|span| span.line >= Some(self.lines.len()) || span.inlined >= Some(self.inlined.len()));
 
         let exceed =
             |counts: &mut dyn Iterator<Item = u64>| counts.map(u128::from).sum::<u128>() > u128::from(u64::MAX);
-        let overflows = exceed(&mut self.functions.iter().map(|function| function.instructions))
-            || exceed(&mut self.lines.iter().map(|line| line.instructions))
+        let overflows = exceed(&mut self.functions.iter().map(|function| function.own.instructions))
+            || exceed(&mut self.lines.iter().map(|line| line.own.instructions))
+            || exceed(&mut spans().map(|span| span.cost().instructions))
             || exceed(&mut self.stacks.iter().map(|stack| stack.instructions));
         let has_stray_operation = self.regions.iter().flat_map(|region| &region.traces).any(|trace| {
             let slots = trace.bundles.iter().flat_map(|bundle| bundle.slots.iter().flatten().copied());
@@ -78,24 +85,29 @@ impl Profile {
                 mentioned.any(|function| function >= self.functions.len()),
                 "it refers to a function that it does not list",
             ),
-            (!self.stacks_form_tree(), "a stack comes before its parent, or is too deep"),
+            (has_stray_source, "it refers to a line or an inlined function that it does not list"),
+            (!is_tree(self.stacks.iter().map(|stack| stack.parent)), "a stack comes before its parent, or is too deep"),
+            (
+                !is_tree(self.inlined.iter().map(|inlined| inlined.parent)),
+                "an inlined function comes before its parent, or is too deep",
+            ),
             (overflows, "its counts add up to more than 64 bits hold"),
             (has_stray_operation, "a region refers to an operation that it does not list"),
         ];
         problems.into_iter().find_map(|(applies, problem)| applies.then_some(problem))
     }
+}
 
-    fn stacks_form_tree(&self) -> bool {
-        let mut depths: Vec<usize> = Vec::new();
-        for stack in &self.stacks {
-            match stack.parent.map(|parent| depths.get(parent)) {
-                None => depths.push(0),
-                Some(Some(&depth)) if depth < DEEPEST_STACK => depths.push(depth + 1),
-                Some(_) => return false,
-            }
+fn is_tree(parents: impl Iterator<Item = Option<usize>>) -> bool {
+    let mut depths: Vec<usize> = Vec::new();
+    for parent in parents {
+        match parent.map(|parent| depths.get(parent)) {
+            None => depths.push(0),
+            Some(Some(&depth)) if depth < DEEPEST_STACK => depths.push(depth + 1),
+            Some(_) => return false,
         }
-        true
     }
+    true
 }
 
 /// Some editors put a byte-order mark on what they save.

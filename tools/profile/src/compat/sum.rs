@@ -1,14 +1,12 @@
-//! Adds profiles together, and puts the result in order.
+//! Adds profiles of the released type together, and puts the result in order.
 
 use std::cmp::Reverse;
 use std::collections::BTreeMap;
 
 use rustc_hash::FxHashMap;
 
-use super::{Call, DEEPEST_STACK, Function, Line, MAX_REGIONS, Object, Profile, Stack, VERSION};
-
-/// Only this many calling contexts are kept, the largest.
-const MAX_STACKS: usize = 50_000;
+use super::saved::{Call, Function, Line, Object, Profile, Stack, VERSION};
+use crate::schema::MAX_REGIONS;
 
 impl Profile {
     /// The setting is that of the first. A part may list the same thing twice, and needs no objects or total.
@@ -115,67 +113,4 @@ fn sum_objects(functions: &[Function]) -> Vec<Object> {
         totals.into_iter().map(|(name, instructions)| Object { name: name.clone(), instructions }).collect();
     objects.sort_by_key(|object| Reverse(object.instructions));
     objects
-}
-
-impl Stack {
-    /// Drops the empty, and gathers each context's small or deep children into one. The total stays the same.
-    pub(crate) fn prune(stacks: &[Stack]) -> Vec<Stack> {
-        let mut totals: Vec<u64> = stacks.iter().map(|stack| stack.instructions).collect();
-        for (index, stack) in stacks.iter().enumerate().rev() {
-            if let Some(parent) = stack.parent {
-                totals[parent] += totals[index];
-            }
-        }
-        let too_small = match stacks.len() {
-            ..=MAX_STACKS => 0,
-            _ => *totals.clone().select_nth_unstable_by_key(MAX_STACKS, |&total| Reverse(total)).1,
-        };
-        // For each old one that is kept, its new index and its depth.
-        let mut kept = Vec::new();
-        let mut new_indices = vec![None; stacks.len()];
-        let mut others = BTreeMap::new();
-        for (index, stack) in stacks.iter().enumerate().filter(|(index, _)| totals[*index] > 0) {
-            let (parent, depth) = match stack.parent.map(|parent| new_indices[parent]) {
-                None => (None, 0),
-                Some(Some((parent, depth))) => (Some(parent), depth + 1),
-                Some(None) => continue,
-            };
-            if totals[index] > too_small && depth < DEEPEST_STACK && stack.function.is_some() {
-                new_indices[index] = Some((kept.len(), depth));
-                kept.push(Stack { parent, ..*stack });
-            } else {
-                *others.entry(parent).or_insert(0) += totals[index];
-            }
-        }
-        kept.extend(others.into_iter().map(|(parent, instructions)| Stack { parent, function: None, instructions }));
-        kept
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn pruning_keeps_the_total_and_the_largest() {
-        let wide = (0..2 * MAX_STACKS).map(|index| Stack {
-            parent: Some(0),
-            function: Some(index),
-            instructions: index as u64,
-        });
-        let deep = (0..2 * DEEPEST_STACK).map(|depth| Stack {
-            parent: Some(2 * MAX_STACKS + depth),
-            function: Some(0),
-            instructions: 1 << 20,
-        });
-        let stacks: Vec<_> =
-            [Stack { parent: None, function: Some(0), instructions: 1 }].into_iter().chain(wide).chain(deep).collect();
-        let pruned = Stack::prune(&stacks);
-        let total = |stacks: &[Stack]| stacks.iter().map(|stack| stack.instructions).sum::<u64>();
-        assert_eq!(total(&pruned), total(&stacks));
-        assert!(pruned.len() <= MAX_STACKS);
-        assert_eq!(pruned.iter().filter(|stack| stack.function.is_none()).count(), 2);
-        assert!(pruned.iter().any(|stack| stack.function == Some(2 * MAX_STACKS - 2)));
-        assert_eq!(Stack::prune(&pruned), pruned);
-    }
 }

@@ -153,7 +153,7 @@ pub struct Bundle {
 
 impl Region {
     /// Adds in the counts of `other`, if it is the same code.
-    pub(super) fn merge(&mut self, other: &Region) -> bool {
+    pub(crate) fn merge(&mut self, other: &Region) -> bool {
         let texts =
             |region: &Region| region.code.iter().map(|it| (it.address, it.trace, it.text.clone())).collect::<Vec<_>>();
         if (self.function, self.address) != (other.function, other.address) || texts(self) != texts(other) {

@@ -1,6 +1,12 @@
 //! Released names that have since been replaced. Nothing in plait uses them.
 #![allow(deprecated)]
 
+mod part;
+pub mod saved;
+mod sum;
+
+pub use saved::Profile;
+
 #[deprecated = "use the crate `plait-symbols`"]
 pub mod symbols {
     pub use plait_symbols::*;
