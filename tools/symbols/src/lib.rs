@@ -4,13 +4,13 @@
 #![forbid(unsafe_code)]
 
 mod compat;
+mod debug;
 mod elf;
 mod functions;
-mod lines;
 mod names;
 mod object_file;
+mod perf_map;
 mod shared;
-mod table;
 
 use std::fmt;
 use std::ops::Range;
@@ -19,10 +19,12 @@ use std::sync::Arc;
 
 #[allow(deprecated)]
 pub use compat::*;
-pub use names::{is_named, printable};
+pub use debug::{ObjectSources, SourceFrame};
+pub use names::{Pattern, is_named, near_names, printable, shorten};
 pub use object_file::{Object, SourceLine, image_range};
+pub use perf_map::PerfMap;
 pub use shared::SharedFiles;
-use shared::SharedTables;
+use shared::SharedTable;
 
 /// The name of both the object and the function, for code that comes from no ELF file.
 pub const GENERATED: &str = "[generated code]";
@@ -69,28 +71,32 @@ pub struct CodeLocation {
 }
 
 fn open(path: &Path, shared: &Option<Arc<dyn SharedFiles>>) -> Option<Object> {
-    Object::open_shared(path, shared.clone().and_then(|files| SharedTables::of(path, files)))
+    Object::open_shared(path, shared.clone().and_then(|files| SharedTable::of(path, files)))
 }
 
 impl Symbols {
-    /// It takes what other processes have read already from `files`, and leaves source lines there for them.
+    /// It takes the functions that other processes have read already from `files`.
     pub fn sharing(files: Arc<dyn SharedFiles>) -> Symbols {
         Symbols { shared: Some(files), ..Symbols::default() }
     }
 
-    /// Also leaves them the functions that this one has read.
+    /// Leaves them the functions that this one has read.
     pub fn share_functions(&mut self) {
         self.objects.iter_mut().for_each(Object::share_functions);
     }
 
     /// Reads a file that is about to be mapped. Gives a hash of how it is divided into functions and stubs.
     pub fn expect(&mut self, path: &Path) -> Option<u64> {
+        self.expect_object(path).map(Object::hash_ranges)
+    }
+
+    /// The same, but gives the object.
+    pub fn expect_object(&mut self, path: &Path) -> Option<&Object> {
         let object = open(path, &self.shared)?;
-        let hash = object.hash_ranges();
         self.expected.retain(|&index| self.objects[index].path() != path);
         self.expected.push(self.objects.len());
         self.objects.push(object);
-        Some(hash)
+        self.objects.last()
     }
 
     /// Notes that `range` holds the file at `path`, from `offset` on.
@@ -133,6 +139,11 @@ impl Symbols {
 
     pub fn object(&self, index: usize) -> &Object {
         &self.objects[index]
+    }
+
+    /// All that have been read, in the order of their indices.
+    pub fn objects(&self) -> &[Object] {
+        &self.objects
     }
 
     /// The object and function at `address`. It is much cheaper than [`Symbols::locate`].

@@ -6,26 +6,21 @@ use std::path::{Path, PathBuf};
 
 use xxhash_rust::xxh3::xxh3_64;
 
-use super::elf::{Elf, Segment};
-use super::functions::Functions;
-use super::lines::Lines;
-use super::names::demangle;
-use super::shared::SharedTables;
-
-/// The kinds of [`SharedTables`].
-const FUNCTIONS: &str = "functions";
-const LINES: &str = "lines";
+use crate::debug::{Frames, load_frames};
+use crate::elf::{Elf, Segment};
+use crate::functions::{Table, read_functions, stub_sections};
+use crate::names::{Pattern, demangle};
+use crate::shared::SharedTable;
 
 /// An ELF file. Its addresses are those in the file, as `objdump` shows them.
 pub struct Object {
     path: PathBuf,
-    debug_path: Option<PathBuf>,
     segments: Vec<Segment>,
     stubs: Vec<Range<u64>>,
-    functions: Functions,
-    lines: OnceCell<Option<Lines>>,
-    shared: Option<SharedTables>,
-    has_shared_functions: bool,
+    functions: Table,
+    frames: OnceCell<Option<Frames>>,
+    /// Where to leave the functions for other processes, until they are there.
+    unshared: Option<SharedTable>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -39,39 +34,29 @@ impl Object {
         Object::open_shared(path, None)
     }
 
-    pub(crate) fn open_shared(path: &Path, shared: Option<SharedTables>) -> Option<Object> {
-        Elf::read(path, |elf| {
-            let debug_path = elf.find_debug_file(path);
-            let loaded = shared.as_ref().and_then(|shared| shared.load(FUNCTIONS)).map(Functions);
-            let has_shared_functions = loaded.is_some();
-            let functions = loaded.unwrap_or_else(|| {
-                let mut symbols = elf.symbols();
-                symbols.extend(debug_path.iter().flat_map(|path| Elf::read(path, |debug| debug.symbols())).flatten());
-                Functions::new(symbols, elf.unwind_ranges(), elf.code_sections())
-            });
-            Object {
-                path: path.to_owned(),
-                debug_path,
-                segments: elf.segments(),
-                stubs: elf.stub_sections(),
-                functions,
-                lines: OnceCell::new(),
-                shared,
-                has_shared_functions,
-            }
+    pub(crate) fn open_shared(path: &Path, shared: Option<SharedTable>) -> Option<Object> {
+        let elf = Elf::open(path)?;
+        let loaded = shared.as_ref().and_then(SharedTable::load);
+        Some(Object {
+            path: path.to_owned(),
+            segments: elf.segments().collect(),
+            stubs: stub_sections(&elf),
+            unshared: shared.filter(|_| loaded.is_none()),
+            functions: loaded.unwrap_or_else(|| read_functions(&elf, path)),
+            frames: OnceCell::new(),
         })
     }
 
     pub(crate) fn share_functions(&mut self) {
-        if let Some(shared) = self.shared.as_ref().filter(|_| !std::mem::replace(&mut self.has_shared_functions, true))
-        {
-            shared.save(FUNCTIONS, &self.functions.0);
+        if let Some(shared) = self.unshared.take() {
+            shared.save(&self.functions);
         }
     }
 
-    pub(crate) fn hash_ranges(&self) -> u64 {
+    /// A hash of how it is divided into functions and stubs.
+    pub fn hash_ranges(&self) -> u64 {
         let stubs = self.stubs.iter().flat_map(|range| [range.start, range.end]);
-        let edges: Vec<_> = stubs.chain(self.functions.0.starts()).collect();
+        let edges: Vec<_> = stubs.chain(self.functions.starts()).collect();
         xxh3_64(bytemuck::cast_slice(&edges))
     }
 
@@ -81,15 +66,35 @@ impl Object {
 
     /// The extent of the function at `address`. Every address has one, and no two overlap.
     pub fn function_at(&self, address: u64) -> Range<u64> {
-        self.functions.0.range_at(address)
+        self.functions.range_at(address)
     }
 
     /// The demangled name of the function at `address`, or failing that the file's name and the function's address.
     pub fn name_at(&self, address: u64) -> String {
-        match self.functions.at(address) {
-            (_, Some(name)) => demangle(name),
-            (range, None) => format!("{}+{:#x}", self.path.file_name().unwrap_or_default().display(), range.start),
-        }
+        let name = self.functions.name_at(address);
+        name.map_or_else(|| self.name_by_address(self.function_at(address).start), demangle)
+    }
+
+    fn name_by_address(&self, start: u64) -> String {
+        format!("{}+{start:#x}", self.path.file_name().unwrap_or_default().display())
+    }
+
+    /// The starts of the functions that match under any of their names, in order.
+    ///
+    /// An ifunc stands for its implementations. Stubs are left out, and so are cold parts and resolvers unless the
+    /// pattern spells out their suffix.
+    pub fn functions_matching(&self, pattern: &Pattern) -> Vec<u64> {
+        let wants_unnamed = pattern.may_match(&self.name_by_address(0));
+        let is_code = |start| self.segments.iter().any(|segment| segment.addresses().contains(&start));
+        let matching = self.functions.iter().filter_map(|(start, names)| {
+            let mut names = names.peekable();
+            let is_match = match names.peek() {
+                Some(_) => names.any(|symbol| pattern.selects(symbol)),
+                None => wants_unnamed && is_code(start) && pattern.matches(&self.name_by_address(start)),
+            };
+            is_match.then_some(start)
+        });
+        matching.filter(|&start| self.stubs_at(start).is_none()).collect()
     }
 
     /// The procedure linkage table that `address` is in.
@@ -99,24 +104,16 @@ impl Object {
 
     /// The first call reads the debug information, which can take a tenth of a second.
     pub fn line_at(&self, address: u64) -> Option<SourceLine> {
-        self.lines.get_or_init(|| self.read_lines()).as_ref()?.at(address)
+        self.frames()?.line_at(address)
     }
 
     /// It takes as long as the first [`line_at`](Self::line_at).
     pub fn has_lines(&self) -> bool {
-        self.lines.get_or_init(|| self.read_lines()).is_some()
+        self.frames().is_some()
     }
 
-    /// One process needs few of the units. So only the second to ask reads them all, for itself and those that follow.
-    fn read_lines(&self) -> Option<Lines> {
-        if let Some(table) = self.shared.as_ref().and_then(|shared| shared.load(LINES)) {
-            return Some(Lines::Whole(table));
-        }
-        let lines = self.debug_path.iter().chain([&self.path]).find_map(|path| Elf::read(path, Lines::read)?)?;
-        let Some(shared) = self.shared.as_ref().filter(|shared| shared.was_wanted(LINES)) else { return Some(lines) };
-        let table = lines.into_table();
-        shared.save(LINES, &table);
-        Some(Lines::Whole(table))
+    fn frames(&self) -> Option<&Frames> {
+        self.frames.get_or_init(|| load_frames(&self.path)).as_ref()
     }
 
     /// What to add to the file's addresses, when `offset` in it is mapped at `start`.
@@ -132,9 +129,8 @@ fn bias(segments: &[Segment], start: u64, offset: u64) -> Option<u64> {
 
 /// The guest addresses of the whole of an ELF file, when code at `offset` in it is mapped at `start`. No symbols are read.
 pub fn image_range(path: &Path, start: u64, offset: u64) -> Option<Range<u64>> {
-    Elf::read(path, |elf| {
-        let image = elf.image()?;
-        let bias = bias(&elf.segments(), start, offset)?;
-        Some(image.start.wrapping_add(bias)..image.end.wrapping_add(bias))
-    })?
+    let elf = Elf::open(path)?;
+    let image = elf.image()?;
+    let bias = bias(&elf.segments().collect::<Vec<_>>(), start, offset)?;
+    Some(image.start.wrapping_add(bias)..image.end.wrapping_add(bias))
 }

@@ -4,7 +4,7 @@ use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 use std::sync::Arc;
 
-use super::table::Table;
+use crate::functions::Table;
 
 /// Files that other processes see too. What cannot be written is only read again from its source.
 pub trait SharedFiles: Send + Sync {
@@ -14,38 +14,24 @@ pub trait SharedFiles: Send + Sync {
     fn write(&self, name: &str, contents: &[u8]);
 }
 
-/// The files for one version of an object.
-pub(crate) struct SharedTables {
+/// The file for the functions of one version of an object.
+pub(crate) struct SharedTable {
     files: Arc<dyn SharedFiles>,
-    stem: String,
+    name: String,
 }
 
-impl SharedTables {
-    pub fn of(path: &Path, files: Arc<dyn SharedFiles>) -> Option<SharedTables> {
+impl SharedTable {
+    pub fn of(path: &Path, files: Arc<dyn SharedFiles>) -> Option<SharedTable> {
         let file = path.metadata().ok()?;
-        let stem = format!("{}-{}-{}-{}-{}", file.dev(), file.ino(), file.len(), file.ctime(), file.ctime_nsec());
-        Some(SharedTables { files, stem })
+        let version = format!("{}-{}-{}-{}-{}", file.dev(), file.ino(), file.len(), file.ctime(), file.ctime_nsec());
+        Some(SharedTable { files, name: version + ".functions" })
     }
 
-    fn name(&self, kind: &str) -> String {
-        format!("{}.{kind}", self.stem)
+    pub fn load(&self) -> Option<Table> {
+        Table::from_bytes(&self.files.read(&self.name)?)
     }
 
-    pub fn load(&self, kind: &str) -> Option<Table> {
-        Table::from_bytes(&self.files.read(&self.name(kind))?)
-    }
-
-    pub fn save(&self, kind: &str, table: &Table) {
-        self.files.write(&self.name(kind), &table.to_bytes());
-    }
-
-    /// Says whether another process has asked this before.
-    pub fn was_wanted(&self, kind: &str) -> bool {
-        let name = self.name(&format!("{kind}-wanted"));
-        let was_wanted = self.files.read(&name).is_some();
-        if !was_wanted {
-            self.files.write(&name, &[]);
-        }
-        was_wanted
+    pub fn save(&self, table: &Table) {
+        self.files.write(&self.name, &table.to_bytes());
     }
 }
