@@ -66,7 +66,11 @@ impl<'a> Section<'a> {
 fn unpack(format: u32, mut packed: &[u8], size: u64) -> Option<Vec<u8>> {
     match format {
         _ if size > LARGEST_SECTION => None,
-        elf::ELFCOMPRESS_ZLIB => miniz_oxide::inflate::decompress_to_vec_zlib_with_limit(packed, size as usize).ok(),
+        elf::ELFCOMPRESS_ZLIB => {
+            let mut bytes = vec![0; size as usize];
+            let (_, outcome) = zlib_rs::decompress_slice(&mut bytes, packed, zlib_rs::InflateConfig::default());
+            (outcome == zlib_rs::ReturnCode::Ok).then_some(bytes)
+        }
         elf::ELFCOMPRESS_ZSTD => {
             let mut bytes = Vec::new();
             while !packed.is_empty() && (bytes.len() as u64) < size {

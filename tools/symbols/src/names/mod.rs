@@ -28,11 +28,14 @@ fn demangle_rust(symbol: &str) -> Option<String> {
 }
 
 fn demangle_cpp(symbol: &str) -> Option<String> {
-    let plain = |symbol: &str| cpp_demangle::Symbol::new(symbol).ok()?.demangle().ok();
-    // The demangler does not know every suffix that a clone can have.
-    let clone =
-        || symbol.split_once('.').and_then(|(stem, suffix)| Some(format!("{} [clone .{suffix}]", plain(stem)?)));
-    symbol.starts_with("_Z").then(|| plain(symbol).or_else(clone))?
+    let (known, rest) = symbol.starts_with("_Z").then(|| cpp_demangle::Symbol::with_tail(symbol.as_bytes()).ok())??;
+    // The demangler does not know every clone, nor every expression in a signature. The name is still worth having.
+    let ending = match rest {
+        [] => String::new(),
+        [b'.', ..] => format!(" [clone {}]", String::from_utf8_lossy(rest)),
+        _ => "(…)".to_owned(),
+    };
+    Some(known.demangle().ok()? + &ending)
 }
 
 /// Whether `wanted` is the function's whole name, or lacks only leading scopes, or the parameters and what follows them.
@@ -61,4 +64,26 @@ pub fn printable(text: &str) -> String {
 /// Whether it can be part of an identifier.
 fn is_word(letter: char) -> bool {
     letter.is_alphanumeric() || letter == '_'
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_mangled_names_are_demangled() {
+        for (symbol, expected) in [
+            ("RC4_init", "RC4_init"),
+            ("ZN3fooE", "ZN3fooE"),
+            ("_Zero", "_Zero"),
+            ("_ZN1m4scan17h0123456789abcdefE.llvm.12", "m::scan"),
+            ("_RNvCs1_1m4scan", "m::scan"),
+            ("_Z1fi@plt", "f(int)@plt"),
+            ("_Z1fi.isra.0", "f(int) [clone .isra.0]"),
+            ("_Z1fi.arch_x86_64_v3", "f(int) [clone .arch_x86_64_v3]"),
+            ("_ZSt1fIiENSt9enable_ifIXsrSt11__is_scalarIT_E7__valueEvE4typeES2_S9_", "std::f<int>(…)"),
+        ] {
+            assert_eq!(demangle(symbol), expected);
+        }
+    }
 }

@@ -22,8 +22,8 @@ const ABBREVIATIONS: [(&str, &[&str]); 16] = [
     ("transaction non", &["_ZGT"]),
     ("static_cast dynamic_cast const_cast reinterpret_cast sizeof alignof typeid noexcept throw parm this", &["_Z"]),
     (
-        "std operator abi const volatile restrict void bool char wchar_t char8_t char16_t char32_t short int long signed \
-         unsigned __int128 float double __float128 _Float16 complex auto decltype nullptr nullptr_t true false",
+        "std operator abi const volatile restrict void bool char wchar_t char8_t char16_t char32_t short int long \
+         signed unsigned __int128 float double __float128 _Float16 complex auto decltype nullptr nullptr_t true false",
         &["_Z"],
     ),
     ("u8 u16 u32 u64 u128 usize i8 i16 i32 i64 i128 isize f32 f64 bool char str true false", &["_R"]),

@@ -86,7 +86,10 @@ fn tell_apart(entries: &mut [Entry], group: &[usize], width: usize) {
         let Some(path_start) = entries[index].name.as_ref().map(Name::start) else { continue };
         let counted = words(text).map(|word| (counts[&text[word.clone()]].0, word));
         let rare = counted.filter(|(count, _)| *count < group.len());
-        let rarest = rare.min_by_key(|(count, word)| (*count, word.start < path_start)).map(|(_, word)| word);
+        // A type says more than the module that it is in.
+        let is_type = |word: &Span| text.as_bytes()[word.start].is_ascii_uppercase();
+        let rarest =
+            rare.min_by_key(|(count, word)| (*count, word.start < path_start, !is_type(word))).map(|(_, word)| word);
         let neighbours = [position.wrapping_sub(1), position + 1].into_iter().filter_map(|other| texts.get(other));
         let parting = neighbours.map(|other| common_length(text, other)).max().and_then(|at| word_at(text, at));
         entries[index].add_clue(rarest.into_iter().chain(parting), width);
