@@ -23,11 +23,13 @@ pub enum EventKind {
     IndirectCall = 1,
     Jump = 2,
     IndirectJump = 3,
-    /// A string instruction is about to run again.
+    /// [`Repetitions`](crate::instrument::Repetitions).
     Repeat = 4,
     Return = 5,
     /// A block has begun.
     Block = 6,
+    /// Memory is read or written.
+    Access = 7,
 }
 
 /// A record's tag: an [`EventKind`], and the number of a [`CallSite`]. For a repeat or a block, it has the block's number.
@@ -37,6 +39,8 @@ pub struct EventTag(pub u32);
 
 impl EventTag {
     const KINDS: u32 = 8;
+    /// The next call, jump or return may be on another stack. No access has this number.
+    pub const STACK_SWITCH: EventTag = EventTag(EventKind::Access as u32);
 
     pub fn new(kind: EventKind, number: u32) -> EventTag {
         EventTag(number * EventTag::KINDS + kind as u32)
@@ -50,6 +54,12 @@ impl EventTag {
     #[inline]
     pub fn is_call(self) -> bool {
         self.is(EventKind::Call) || self.is(EventKind::IndirectCall)
+    }
+
+    /// Whether it is of a call, jump or return.
+    #[inline]
+    pub fn is_transfer(self) -> bool {
+        self.0 % EventTag::KINDS < EventKind::Repeat as u32 || self.is(EventKind::Return)
     }
 
     #[inline]
@@ -77,12 +87,12 @@ pub fn block_begun_by(op: &Op) -> Option<BlockId> {
     }
 }
 
-/// Makes `block` record each way in which it leaves its `function`. Most indirect jumps stay inside, unless the function
-/// `is_stub`.
+/// Makes `block` record each way in which it leaves its `function`. Most indirect jumps stay inside, and are
+/// recorded only with `every_jump`.
 pub fn record_departures(
     block: &mut Block,
     function: Range<u64>,
-    is_stub: bool,
+    every_jump: bool,
     mut number: impl FnMut(CallSite) -> u32,
 ) {
     let source = block.range().end.wrapping_sub(1);
@@ -92,7 +102,7 @@ pub fn record_departures(
         Transfer::Call(target @ Some(_)) => block.record_transfer(tag(EventKind::Call, target)),
         Transfer::Call(None) => block.record_transfer(tag(EventKind::IndirectCall, None)),
         Transfer::Return => block.record_transfer(tag(EventKind::Return, None)),
-        Transfer::Jump(None) if is_stub => block.record_transfer(tag(EventKind::IndirectJump, None)),
+        Transfer::Jump(None) if every_jump => block.record_transfer(tag(EventKind::IndirectJump, None)),
         Transfer::Jump(None) => block.record_target_outside(function, tag(EventKind::IndirectJump, None)),
         Transfer::Jump(Some(target)) | Transfer::FallThrough(target) => {
             if !function.contains(&target) {
@@ -106,6 +116,6 @@ pub fn record_departures(
                 }
             }
         }
-        Transfer::Repeat => block.record_transfer(EventTag::new(EventKind::Repeat, block.id().0).0),
+        Transfer::Repeat => {}
     }
 }

@@ -12,6 +12,7 @@ pub mod form;
 pub mod instrument;
 pub mod ir;
 pub mod lift;
+pub mod stack_switches;
 pub mod state;
 
 /// The instruction at the start of `bytes`, in Intel's syntax.

@@ -44,3 +44,10 @@ fn fail(cause: std::fmt::Arguments) -> ! {
     // SAFETY: nothing runs afterwards.
     unsafe { libc::_exit(OWN_FAILURE) }
 }
+
+/// Ends the process, because a table that a tool needs is full.
+fn exceed_limit(message: std::fmt::Arguments) -> ! {
+    log::error!("{message}");
+    // SAFETY: nothing runs afterwards.
+    unsafe { libc::_exit(OWN_FAILURE) }
+}

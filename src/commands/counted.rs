@@ -3,27 +3,31 @@
 use std::path::PathBuf;
 
 use clap::Args;
-use plait_profile::record::{Counts, Recorder, Wanted};
+use plait_profile::record::{Code, Counts, HeldObjects, ObjectHolder, Recorder, Recording};
 use plait_runtime::disk_cache::DiskCache;
-use plait_runtime::linux::{Ending, Launch, OWN_FAILURE, Supervisor, Tools};
+use plait_runtime::linux::{Ending, Launch, OWN_FAILURE, Supervisor, Tools, lift_file_limits};
+use plait_symbols::printable;
 use plait_tool::{Parts, Spool};
 
 use super::Failure;
 use plait_tool::command_line::option;
 
-#[derive(Args)]
+#[derive(Args, Clone)]
 pub struct Counted {
     /// Given to a plait that a guest's `execve` starts.
     #[arg(long, hide = true, requires = "resume_descriptor")]
     spool: Option<PathBuf>,
     #[arg(skip)]
     cache: Option<DiskCache>,
+    #[arg(skip)]
+    holds_objects: bool,
 }
 
 /// A guest that has ended. There is at least one finished part.
 pub struct Finished {
     pub parts: Parts,
     pub ending: Ending,
+    pub objects: HeldObjects,
 }
 
 impl Counted {
@@ -31,15 +35,21 @@ impl Counted {
         Counted { cache, ..self }
     }
 
+    /// Whether the report needs the files that the guest has run.
+    pub fn holding_objects(self, holds_objects: bool) -> Counted {
+        Counted { holds_objects, ..self }
+    }
+
     /// Each of the guest's processes calls `write_up`, and then this one calls `report`. Gives the exit status.
     pub fn run(
         &self,
         launch: Launch,
-        wanted: Wanted,
+        recording: Recording,
         write_up: impl Fn(Counts) -> Vec<u8> + Send + Sync + 'static,
         report: impl FnOnce(Finished) -> Result<(), Failure>,
     ) -> Result<i32, Failure> {
-        self.run_tools(launch, |_, spool| Ok(Recorder::new(spool, wanted, write_up).tools()), report)
+        let counted = self.clone().holding_objects(recording.code != Code::None);
+        counted.run_tools(launch, |_, spool| Ok(Recorder::of(recording, spool, write_up).tools()), report)
     }
 
     /// The same, for any tools that leave their parts in the spool.
@@ -52,12 +62,17 @@ impl Counted {
         let spool = match &self.spool {
             Some(path) => Spool::at(path),
             None => {
-                let spool = Spool::create()
-                    .map_err(|error| Failure::own(format!("cannot make a temporary directory: {error}")))?;
+                let spool =
+                    Spool::create()
+                        .and_then(|spool| {
+                            if self.holds_objects { ObjectHolder::prepare(&spool).and(Ok(spool)) } else { Ok(spool) }
+                        })
+                        .map_err(|error| Failure::own(format!("cannot make a temporary directory: {error}")))?;
                 if let Some(supervisor) =
                     Supervisor::fork().map_err(|error| Failure::own(format!("cannot fork: {error}")))?
                 {
-                    return supervise(supervisor, spool, report);
+                    let holder = self.holds_objects.then(|| hold_objects(&spool)).flatten();
+                    return supervise(supervisor, spool, holder, report);
                 }
                 spool
             }
@@ -69,12 +84,20 @@ impl Counted {
     }
 }
 
+/// Without it, only the files that are gone by the end lose their lines.
+fn hold_objects(spool: &Spool) -> Option<ObjectHolder> {
+    lift_file_limits();
+    ObjectHolder::start(spool).inspect_err(|error| log::info!("cannot start a thread: {error}")).ok()
+}
+
 fn supervise(
     supervisor: Supervisor,
     spool: Spool,
+    holder: Option<ObjectHolder>,
     report: impl FnOnce(Finished) -> Result<(), Failure>,
 ) -> Result<i32, Failure> {
     let ending = supervisor.wait().map_err(|error| Failure::own(format!("cannot wait for the guest: {error}")))?;
+    let objects = holder.map(ObjectHolder::finish).unwrap_or_default();
     let loss = spool.loss().map(Failure::own);
     let parts = spool.collect().map_err(|error| Failure::own(format!("cannot collect the counts: {error}")))?;
     match (parts.finished.len(), ending) {
@@ -93,7 +116,7 @@ fn supervise(
             if parts.missing > 0 && loss.is_none() {
                 log::warn!("not counted: {} of the processes, which were killed or are still running", parts.missing);
             }
-            if let Err(failure) = report(Finished { parts, ending }) {
+            if let Err(failure) = report(Finished { parts, ending, objects }) {
                 // What was lost may be why there is nothing to report.
                 return Err(loss.unwrap_or(failure));
             }
@@ -102,6 +125,8 @@ fn supervise(
     loss.map_or_else(|| Ok(supervisor.follow(ending)), Err)
 }
 
-pub fn never_ran(function: &str) -> String {
-    format!("no function named {function:?} ran; it may have been inlined")
+pub fn never_ran(function: &str, near: &[String]) -> String {
+    let near = Some(printable(&near.join(", "))).filter(|near| !near.is_empty());
+    let advice = near.map(|near| format!(". Names like it: {near}")).unwrap_or_default();
+    format!("no function named {function:?} ran; it may have been inlined{advice}")
 }

@@ -11,7 +11,7 @@ use iced_x86::{Decoder, DecoderOptions, FlowControl};
 use plait_frontend::form::{BlockCounts, RegionBuilder};
 use plait_frontend::ir::Region;
 use plait_frontend::lift::LiftOptions;
-use plait_profile::record::{Counts, Lifted, Wanted, disassemble};
+use plait_profile::record::{Counts, Lifted, Recording, disassemble};
 use plait_profile::render::grouped;
 use plait_runtime::dispatcher::Options;
 use plait_runtime::host::HostCompiler;
@@ -118,12 +118,12 @@ impl Explain {
             let explained: Vec<_> = counts.lifted(function.as_deref(), most).into_iter().map(explain).collect();
             serde_json::to_vec(&explained).unwrap_or_default()
         };
-        self.counted.run(launch, Wanted::default(), write_up, |Finished { parts, .. }| {
+        self.counted.run(launch, Recording::default(), write_up, |Finished { parts, .. }| {
             let parts = parts.finished.iter().map(|part| serde_json::from_slice::<Vec<Explained>>(part));
             let mut regions = parts.collect::<Result<Vec<_>, _>>().map_err(Failure::own)?.concat();
             if regions.is_empty() {
                 let all_cold = || "no code ran often enough to be optimised; try a lower --hot-threshold".into();
-                return Err(Failure::own(self.function.as_deref().map_or_else(all_cold, never_ran)));
+                return Err(Failure::own(self.function.as_deref().map_or_else(all_cold, |name| never_ran(name, &[]))));
             }
             regions.sort_by_key(|(instructions, _)| Reverse(*instructions));
             let texts = regions.into_iter().take(most).map(|(_, text)| text);

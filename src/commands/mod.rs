@@ -13,6 +13,7 @@ mod profile;
 mod report;
 mod run;
 mod sim;
+mod simulation;
 
 use clap::{Parser, Subcommand};
 use plait_tool::command_line::Failure;

@@ -1,18 +1,25 @@
 //! `plait profile`: counts a program's instructions.
 
-use std::path::PathBuf;
+use std::ffi::OsString;
+use std::path::{Path, PathBuf};
 
 use clap::Args;
-use plait_profile::Profile;
-use plait_profile::record::{Counts, Wanted};
+use plait_profile::assemble::Assembler;
+use plait_profile::file_name::{expand, take};
+use plait_profile::record::{Code, Counts, Part, Randomness, Recording, describe_ending};
 use plait_profile::render::Format;
-use plait_runtime::linux::Ending;
+use plait_profile::schema::{Match, Profile};
+use plait_symbols::{Pattern, printable};
 
 use super::Failure;
 use super::cache::CacheOptions;
 use super::counted::{Counted, Finished, never_ran};
 use super::report::format_parser;
-use plait_tool::command_line::{EngineOptions, GuestOptions, STDERR, option, write};
+use super::simulation::SimulationOptions;
+use plait_tool::command_line::{EngineOptions, GuestOptions, STDERR, option, print, write};
+
+/// So many of the functions that a name matched are listed.
+const MATCHES_SHOWN: usize = 5;
 
 /// Counts every instruction that a program runs, by function, line and call
 #[derive(Args)]
@@ -20,17 +27,27 @@ use plait_tool::command_line::{EngineOptions, GuestOptions, STDERR, option, writ
     after_help = "Examples:\n  plait profile -- gzip -k notes.txt\n  plait profile -o gzip.html -- gzip -k notes.txt"
 )]
 pub struct ProfileCommand {
-    /// Writes the profile to FILE, and not to stderr
+    /// Writes the profile to FILE, and not to stderr; %n is the program's name, and %p a process id
     #[arg(short, long, value_name = "FILE")]
     output: Option<PathBuf>,
     /// [default: the one that FILE's extension names, or else text]
     #[arg(long, ignore_case = true, value_parser = format_parser())]
     format: Option<Format>,
-    /// Counts only FUNCTION and whatever it calls
+    /// Counts only FUNCTION and whatever it calls; it may have * and ?, and may be repeated
     #[arg(long, value_name = "FUNCTION", value_parser = clap::builder::NonEmptyStringValueParser::new())]
-    only_in: Option<String>,
+    only_in: Vec<String>,
+    /// Also counts the threads that FUNCTION starts
+    #[arg(long, requires = "only_in")]
+    with_threads: bool,
+    /// Fixes all random bytes, even those that the program may use for keys
+    #[arg(long)]
+    fixed_random: bool,
+    #[arg(long = Randomness::SEED_OPTION, hide = true, default_value_t = 0)]
+    random_seed: u64,
     #[command(flatten)]
     counted: Counted,
+    #[command(flatten)]
+    simulation: SimulationOptions,
     #[command(flatten)]
     cache: CacheOptions,
     #[command(flatten)]
@@ -41,39 +58,91 @@ pub struct ProfileCommand {
 
 impl ProfileCommand {
     pub fn execute(self) -> Result<i32, Failure> {
-        let format = self.format.or(self.output.as_deref().map(Format::for_file)).unwrap_or(Format::Text);
+        let path = self.output.as_deref().map(|pattern| self.fill_in(pattern));
+        let format = self.format.or(path.as_deref().map(Format::for_file)).unwrap_or(Format::Text);
         let mut launch = self.guest.launch_as("profile", &self.engine)?;
-        let output = self.guest.files(&launch, &self.engine)?.output_or(self.output.as_deref(), STDERR)?;
-        launch.relaunch.push(option("format", format.name()));
-        launch.relaunch.extend(self.only_in.iter().map(|name| option("only-in", name)));
+        let output = self.guest.files(&launch, &self.engine)?.output_or(path.as_deref(), STDERR)?;
+        launch.relaunch.extend(self.to_args(format));
 
-        let write_up = move |counts: Counts| counts.part(format).into_part();
-        let stacks = !matches!(format, Format::Text | Format::Callgrind);
         let cache = self.cache.for_guest(&self.guest, &mut launch)?;
-        self.counted.with_cache(cache).run(
+        let recording = self.recording(format);
+        let report = |finished: Finished| {
+            let profile = self.assemble(recording.clone(), finished)?;
+            if format != Format::Text {
+                profile.setting.matches.iter().for_each(tell_of_match);
+            }
+            write(&output, if format == Format::Json { profile.to_json() } else { format.render(&(&profile).into()) });
+            Ok(())
+        };
+        self.counted.clone().with_cache(cache).run(
             launch,
-            Wanted { only_in: self.only_in.clone(), stacks },
-            write_up,
-            |Finished { parts, ending }| {
-                let read = |part: &Vec<u8>| {
-                    Profile::from_part(part).ok_or_else(|| Failure::own("a process's part is damaged"))
-                };
-                let mut profile = Profile::sum(parts.finished.iter().map(read).collect::<Result<_, _>>()?);
-                if let Some(name) = &self.only_in
-                    && profile.instructions == 0
-                {
-                    return Err(Failure::own(never_ran(name)));
-                }
-                profile.missing_processes = parts.missing as u64;
-                profile.setting.command =
-                    self.guest.command.iter().map(|arg| arg.to_string_lossy().into_owned()).collect();
-                profile.setting.ending = match ending {
-                    Ending::Exit(status) => format!("exit {status}"),
-                    Ending::Signal(signal) => format!("signal {signal}"),
-                };
-                write(&output, format.render(&profile));
-                Ok(())
-            },
+            recording.clone(),
+            |counts: Counts| counts.part().to_bytes(),
+            report,
         )
+    }
+
+    fn fill_in(&self, pattern: &Path) -> PathBuf {
+        let program = Path::new(&self.guest.command[0]).file_name().unwrap_or_default();
+        let values = [("p", std::process::id().to_string().into()), ("n", program.to_owned())];
+        let fill =
+            |rest: &mut &[u8]| values.iter().find(|(letter, _)| take(rest, letter)).map(|(_, value)| value.clone());
+        expand(pattern.as_os_str(), fill).into()
+    }
+
+    /// What the guest's next program is to be given.
+    fn to_args(&self, format: Format) -> Vec<OsString> {
+        let mut args = self.simulation.to_args();
+        args.push(option("format", format.name()));
+        args.extend(self.only_in.iter().map(|name| option("only-in", name)));
+        args.extend(self.with_threads.then(|| "--with-threads".into()));
+        args.extend(self.fixed_random.then(|| "--fixed-random".into()));
+        args
+    }
+
+    fn recording(&self, format: Format) -> Recording {
+        let mut recording = Recording::default();
+        recording.patterns = self.only_in.iter().map(|name| Pattern::source(name)).collect();
+        recording.with_threads = self.with_threads;
+        recording.stacks = !matches!(format, Format::Text | Format::Callgrind);
+        recording.code = if format == Format::Text { Code::Hottest } else { Code::All };
+        recording.simulation = self.simulation.resolve();
+        recording.simulation.is_inclusive = format == Format::Callgrind && recording.simulation.is_on();
+        (recording.randomness.fixes_all, recording.randomness.seed) = (self.fixed_random, self.random_seed);
+        recording
+    }
+
+    fn assemble(
+        &self,
+        recording: Recording,
+        Finished { parts, ending, mut objects }: Finished,
+    ) -> Result<Profile, Failure> {
+        let mut assembler = Assembler::new(recording);
+        for bytes in parts.finished {
+            let parts = Part::all_from(&bytes).ok_or_else(|| Failure::own("a process's part is damaged"))?;
+            parts.into_iter().for_each(|part| assembler.add(part));
+        }
+        let unmatched: Vec<_> = assembler.unmatched().iter().map(|(name, near)| never_ran(name, near)).collect();
+        if !unmatched.is_empty() && unmatched.len() == self.only_in.len() {
+            return Err(Failure::own(unmatched.join("\nplait: ")));
+        }
+        unmatched.iter().for_each(|message| log::warn!("{message}"));
+        let mut profile = assembler.finish(&mut objects);
+        profile.missing_processes = parts.missing as u64;
+        profile.setting.command = self.guest.command.iter().map(|arg| arg.to_string_lossy().into_owned()).collect();
+        profile.setting.ending = describe_ending(ending);
+        Ok(profile)
+    }
+}
+
+/// A name that has matched only itself needs no mention.
+fn tell_of_match(Match { pattern, functions, .. }: &Match) {
+    if functions.iter().any(|name| name != pattern) {
+        let names = functions[..functions.len().min(MATCHES_SHOWN)].join(", ");
+        let more = functions.len().checked_sub(MATCHES_SHOWN + 1).map(|more| format!(" and {} more", more + 1));
+        print(
+            STDERR,
+            &format!("plait: {}\n", printable(&format!("{pattern} matched {names}{}", more.unwrap_or_default()))),
+        );
     }
 }

@@ -121,8 +121,8 @@ impl<C: Code> Instrumenter for Adapter<'_, C> {
         self.census().is_stub(callee)
     }
 
-    fn expands_repeats(&self) -> bool {
-        false
+    fn repeats(&self) -> crate::lift::Repeats {
+        crate::lift::Repeats::Whole
     }
 
     fn counts_exits(&self) -> bool {
@@ -146,5 +146,8 @@ impl<C: Code> Instrumenter for Adapter<'_, C> {
         let (function, census) = (self.function.clone(), self.census());
         let is_stub = census.is_stub(function.start);
         call_events::record_departures(block, function, is_stub, |site| census.add_passage(site));
+        if block.transfer() == Some(crate::instrument::Transfer::Repeat) {
+            block.record_transfer(call_events::EventTag::new(call_events::EventKind::Repeat, block.id().0).0);
+        }
     }
 }

@@ -47,7 +47,7 @@ impl Block {
             return Block::decode(code, start, options, Repeats::Whole, stop, |_| {}, region);
         };
         let limit = instrumenter.block_limit(start);
-        let repeats = if instrumenter.expands_repeats() { Repeats::ByElement } else { Repeats::Whole };
+        let repeats = instrumenter.repeats();
         let (first_op, first_site) = (region.ops.len(), region.sites.len());
         let mut bytes = SmallVec::<[u8; 256]>::new();
         let stop = |count, next| next >= limit || stop(count, next);

@@ -6,16 +6,19 @@
 
 mod accesses;
 mod regions;
+mod repeats;
 mod transfers;
 
 use std::ops::Range;
 
 use smallvec::SmallVec;
 
-use crate::ir::{Address, Append, Bank, Op, Opcode, Operand, Reg, Region, Site, SiteId, Size};
+use crate::ir::{Address, Append, Bank, Op, Opcode, Operand, Reg, Region, ScopeEdge, Site, SiteId, Size};
+use crate::lift::Repeats;
 pub use accesses::MemoryAccess;
 pub(crate) use regions::count_exits;
 pub use regions::remove_instrumentation;
+pub use repeats::Repetitions;
 pub use transfers::{Outcome, Transfer};
 
 /// Numbers a translated block within its process, from 1 up. Code that is translated twice may have two numbers.
@@ -29,8 +32,7 @@ pub trait Instrumenter {
 
     fn may_inline(&mut self, callee: u64) -> bool;
 
-    /// Whether a repeated string instruction becomes a loop that does one element at a time.
-    fn expands_repeats(&self) -> bool;
+    fn repeats(&self) -> Repeats;
 
     /// Whether each exit of a hot region needs a count, and so each jump that follows a branch gets a counter.
     fn counts_exits(&self) -> bool;
@@ -74,6 +76,8 @@ pub struct Block<'a> {
     first_op: usize,
     falls_to: Option<u64>,
     is_counted: bool,
+    opens_scope: bool,
+    stops_after: bool,
     /// Operations to add, each with the index of the one that it goes before.
     additions: SmallVec<[(usize, Op); 2]>,
 }
@@ -92,12 +96,13 @@ pub(crate) fn instrument(instrumenter: &mut dyn Instrumenter, lifted: LiftedBloc
     let instructions = &instructions[..];
     let Some(start) = instructions.first().map(|first| first.address) else { return };
     let id = instrumenter.add_block(&region.sites[first_site..], bytes);
+    let (is_counted, opens_scope, stops_after, additions) = Default::default();
     let mut block =
-        Block { id, instructions, region, first_op, falls_to, is_counted: false, additions: SmallVec::new() };
+        Block { id, instructions, region, first_op, falls_to, is_counted, opens_scope, stops_after, additions };
     instrumenter.instrument(&mut block);
 
     let length = block.instructions.len();
-    let Block { is_counted, mut additions, .. } = block;
+    let Block { is_counted, opens_scope, stops_after, mut additions, .. } = block;
     additions.sort_by_key(|&(position, _)| position);
     for (position, op) in additions.into_iter().rev() {
         region.ops.insert(position, op);
@@ -114,6 +119,13 @@ pub(crate) fn instrument(instrumenter: &mut dyn Instrumenter, lifted: LiftedBloc
             tally = tally.b(length as i64);
         }
         region.ops.insert(first_op, tally);
+    }
+    if opens_scope {
+        let site = region.add_site(Site::new(start, 0));
+        region.ops.insert(first_op, Op { site, ..ScopeEdge::Open.op() });
+    }
+    if stops_after {
+        transfers::leave_for_runtime(region);
     }
 }
 
@@ -164,6 +176,31 @@ impl<'a> Block<'a> {
     pub fn record(&mut self, instruction: Instruction, tag: u32, value: Value) {
         let append = instruction.append(tag).a(value.operand());
         self.additions.push((self.ops_of(instruction).start, append));
+    }
+
+    /// The block begins a function, whose calls are [scopes](ScopeEdge).
+    pub fn open_scope(&mut self) {
+        self.opens_scope = true;
+    }
+
+    /// If the block ends in a return, that may close a [scope](ScopeEdge).
+    pub fn close_scope(&mut self) {
+        if self.transfer() == Some(Transfer::Return) {
+            // After the load of the return address, which may fault, and before the stack pointer moves.
+            self.add(self.last(), self.ops_of(self.last()).start + 1, [ScopeEdge::Close.op()]);
+        }
+    }
+
+    /// Those that write the stack pointer, other than by adding a constant to it.
+    pub(crate) fn stack_pointer_writers(&self) -> impl Iterator<Item = &Instruction<'a>> {
+        let is_adjustment = |op: &Op| match op.opcode {
+            Opcode::Lea => op.address.base == Some(Reg::RSP),
+            opcode => matches!(opcode, Opcode::Add | Opcode::Sub),
+        };
+        let ops = self.region.ops[self.first_op..].iter();
+        let writers =
+            ops.filter(move |op| (op.dst == Reg::RSP.into() || op.dst2 == Some(Reg::RSP)) && !is_adjustment(op));
+        writers.filter_map(|op| self.instructions.iter().find(|instruction| instruction.site == op.site))
     }
 
     pub fn is_counted(&self) -> bool {

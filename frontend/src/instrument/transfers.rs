@@ -3,7 +3,9 @@
 use std::ops::Range;
 
 use super::{Block, Value};
-use crate::ir::{Address, Append, Bank, Condition, Effect, Op, Opcode, Operand, Reg, Size, Target};
+use crate::ir::{
+    Address, Append, Bank, Condition, Effect, Event, Exit, Op, Opcode, Operand, Reg, Region, Size, Target,
+};
 
 /// How control leaves a block. An indirect call or jump has no target here.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -91,7 +93,12 @@ impl Block<'_> {
         self.add(last, self.ops_of(last).start, ops);
     }
 
-    fn last_ops(&self) -> &[Op] {
+    /// If the block ends in a jump, call or return, the thread's records are drained as soon as that is complete.
+    pub fn drain_after(&mut self) {
+        self.stops_after |= matches!(self.transfer(), Some(Transfer::Jump(_) | Transfer::Call(_) | Transfer::Return));
+    }
+
+    pub(super) fn last_ops(&self) -> &[Op] {
         &self.region.ops[self.ops_of(self.last())]
     }
 
@@ -140,4 +147,14 @@ impl Block<'_> {
             ref ops => (vec![compare_count(ops[0].size, 1)], flags, Condition::NotEqual),
         }
     }
+}
+
+/// Makes the jump that ends `region` go by way of the runtime.
+pub(super) fn leave_for_runtime(region: &mut Region) {
+    let Some(jump @ Op { exit: Some(exit), site, .. }) = region.ops.pop() else { unreachable!("it ends in a jump") };
+    let target =
+        if let Target::Guest(target) = region[exit].target { Operand::Constant(target as i64) } else { jump.b };
+    region.ops.push(Op { site, ..Op::new(Opcode::Move, Size::B64).to(Reg::ARGUMENT).b(target).at(jump.address) });
+    region.ops.push(Op { site, exit: Some(exit), ..Op::new(Opcode::Jump, Size::B64) });
+    region[exit] = Exit::to(Target::Event(Event::FlagsLoaded));
 }

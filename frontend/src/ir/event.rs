@@ -28,7 +28,8 @@ events! {
     Overdrawn "overdrawn",
     /// The guest bytes are no longer those that were translated.
     Stale "stale",
-    /// The instruction is complete, and has set the trap or alignment-check flag. The operand is the next address.
+    /// The instruction is complete, and has set the trap or alignment-check flag, or a tool wants its records at once.
+    /// The operand is the next address.
     FlagsLoaded "flags_loaded",
     /// A tool asked to stop before the instruction.
     Breakpoint "breakpoint",

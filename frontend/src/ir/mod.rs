@@ -20,6 +20,7 @@ mod region;
 mod rotation;
 #[doc(hidden)]
 pub mod scalar;
+mod scope_edge;
 #[doc(hidden)]
 pub mod signature;
 mod vector;
@@ -39,6 +40,7 @@ pub use packed::Pair;
 pub use reg::{Bank, Reg};
 pub use region::{Call, Exit, ExitId, Pending, Region, Site, SiteId, Target, Trace, TraceId};
 pub use rotation::Rotation;
+pub use scope_edge::ScopeEdge;
 pub use vector::{Form, Place, Shape, VectorOp};
 pub use verify::{VerifyError, verify};
 pub use x87::X87Op;

@@ -278,7 +278,8 @@ opcodes! {
     /// Decrements the 32-bit counter at the constant address `b`, and takes the exit if it was 0.
     CountDown "br.countdown" Branch Ignores Control,
     /// Adds one to the thread's counter `a`, and adds `b` to its clock. Each is a constant, or is absent. It stops the
-    /// thread, as a fault would, if the clock would pass its deadline. See [`instrument`](crate::instrument).
+    /// thread, as a fault would, if the clock would pass its deadline. See [`instrument`](crate::instrument). With a `c` it
+    /// is a [`ScopeEdge`](super::ScopeEdge).
     Tally "tally" Alu Ignores Traps,
     /// Appends a record to the thread's buffer: a tag, `a`, the value of the operation's address, and the clock. It faults
     /// if the buffer is full. [`Append`](super::Append) reads the constants `b` and `c`.

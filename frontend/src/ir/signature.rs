@@ -77,7 +77,7 @@ fn operand_kinds(opcode: Opcode, size: Size) -> [Kinds; 5] {
         WriteFlags => [NO, NO, NO, VALUE, NO],
         Jump => [NO, NO, NO, SOURCE | ABSENT, NO],
         BranchIfEqual | BranchIfDifferent => [NO, NO, SOURCE, CONSTANT, NO],
-        Tally => [NO, NO, CONSTANT | ABSENT, CONSTANT | ABSENT, NO],
+        Tally => [NO, NO, VALUE | ABSENT, CONSTANT | ABSENT, CONSTANT | ABSENT],
         Note | NoteIf(_) => [NO, NO, VALUE | ABSENT, CONSTANT, CONSTANT | ABSENT],
         SafePoint => [NO, NO, REGISTER, REGISTER, CONSTANT | ABSENT],
         CountDown => [NO, NO, NO, CONSTANT, NO],

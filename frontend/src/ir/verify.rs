@@ -270,5 +270,6 @@ fn changes_guest_state(op: &Op) -> bool {
 
 /// Such a record is made unless the count has run out.
 fn is_record_of_repeat(op: &Op) -> bool {
-    op.a == Reg::RCX.into() && Append::of(op).is_some_and(|append| append.unless_within == Some(0..1))
+    let comes_back = |append: Append| append.unless_within == Some(0..1) || matches!(op.opcode, Opcode::NoteIf(_));
+    op.a == Reg::RCX.into() && Append::of(op).is_some_and(comes_back)
 }

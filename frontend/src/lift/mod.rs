@@ -39,10 +39,13 @@ pub fn lift(instruction: &Instruction, options: &LiftOptions, region: &mut Regio
 }
 
 /// What a repeated string instruction becomes.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Repeats {
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Repeats {
     /// One operation, if there is one for it.
     Whole,
+    /// The same if it copies or fills, so that its count says in advance how much it will do. Otherwise a loop.
+    WholeIfCertain,
     /// A loop that does one element at a time.
     ByElement,
 }

@@ -37,7 +37,9 @@ impl Lifter<'_> {
         }
         let flat = !narrow && !matches!(instruction.segment_prefix(), Register::FS | Register::GS);
         let while_equal = instruction.has_repe_prefix();
-        let is_whole = flat && self.repeats == Repeats::Whole;
+        let is_certain = matches!(kind, StringKind::Copy | StringKind::Fill);
+        let is_whole =
+            flat && (self.repeats == Repeats::Whole || self.repeats == Repeats::WholeIfCertain && is_certain);
         let repeat = match kind {
             StringKind::Copy if is_whole => Repeat::Copy,
             StringKind::Fill if is_whole => Repeat::Fill,

@@ -69,6 +69,17 @@ impl Link {
         self.cost.instructions = self.cost.instructions.wrapping_add(instructions);
     }
 
+    /// Whether counting begins with it, if it has not already.
+    #[inline]
+    pub fn begins_selection(&self) -> bool {
+        self.is_selected && self.is_to_start
+    }
+
+    /// None for a root.
+    pub fn edge(&self) -> Option<Edge> {
+        (self.source != 0).then_some(Edge { caller: self.caller, from: self.source, callee: self.callee })
+    }
+
     #[inline]
     pub fn is_for(&self, event: EventTag, recorded_target: u64) -> bool {
         self.event == event && (!event.has_target_value() || self.target == recorded_target)
@@ -101,11 +112,13 @@ impl Default for Links {
 }
 
 impl Links {
+    #[inline]
     pub fn of(&mut self, record: &Record, graph: &CallGraph) -> u32 {
         self.number(record.event(), record.target(), graph)
     }
 
-    fn number(&mut self, event: EventTag, recorded_target: u64, graph: &CallGraph) -> u32 {
+    #[inline]
+    pub fn number(&mut self, event: EventTag, recorded_target: u64, graph: &CallGraph) -> u32 {
         let slot = slot(event, recorded_target);
         if !self.all[self.recent[slot] as usize].is_for(event, recorded_target) {
             self.recent[slot] = self.find_or_add(event, recorded_target, graph);
@@ -125,6 +138,7 @@ impl Links {
     }
 
     /// A link from nowhere, for a function that nothing counted has called.
+    #[inline]
     pub fn root(&mut self, target: u64, graph: &CallGraph) -> u32 {
         self.number(EventTag::new(EventKind::IndirectCall, 0), target, graph)
     }
@@ -169,8 +183,8 @@ impl Links {
             if !link.is_to_stub {
                 graph.functions[link.callee as usize].add(cost);
             }
-            if let from @ 1.. = link.source {
-                graph.edges.entry(Edge { caller: link.caller, from, callee: link.callee }).or_default().add(cost);
+            if let Some(edge) = link.edge() {
+                graph.edges.entry(edge).or_default().add(cost);
             }
         }
     }

@@ -2,31 +2,38 @@
 //!
 //! It is a [`Tool`] like any other, and the rest of the runtime does not know of it. Each block has a counter, and each
 //! call, return and jump between functions appends a [record](plait_frontend::call_events). A thread's records are played
-//! on its [shadow stack](shadow_stack) as they are drained.
+//! on its [shadow stack](shadow_stack) as they are drained. For a [simulation] or a [collection], each block appends a record
+//! too, and has no counter.
 
 mod call_sites;
+mod collection;
 mod contexts;
+mod costs;
 mod links;
 mod process;
 mod shadow_stack;
+mod simulation;
 mod thread;
+mod tool;
 
 use std::ops::Range;
 use std::path::Path;
-use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::sync::{Arc, Mutex};
 
-use plait_frontend::call_events::{record_departures, record_entry};
-use plait_frontend::instrument::Block;
-
-use crate::cpu::{Cpu, Locals, Record};
-use crate::dispatcher::{CachedBlock, Counts, Needs, Tier, TranslatedRegion};
-use crate::linux::{SignalInfo, Thread, Tool, lock, thread_id};
+use crate::cpu::Cpu;
+use crate::dispatcher::Counts;
+use crate::linux::{lock, thread_id};
+pub use collection::{Collection, Dump, Request};
 pub use contexts::Contexts;
+use costs::Costs;
+pub use costs::{Place, ThreadTotal, Totals};
 pub use links::{Cost, Edge, Graph};
+pub use process::HotRegion;
 use process::ProcessCalls;
-pub use process::{HotRegion, ThreadTotal, Totals};
+use shadow_stack::{SelectedStarts, ShadowStack};
+pub use simulation::{Activity, AllOutcomes, CacheGeometry, Outcomes, PredictorGeometry, Simulation};
 use thread::ThreadCalls;
 
 #[derive(Clone, Debug, Default)]
@@ -37,14 +44,14 @@ pub struct Function {
     pub range: Range<u64>,
     /// Whether it only passes calls on, so that its instructions belong to its callers.
     pub is_stub: bool,
-    /// Only selected functions, and whatever they call, are counted.
+    /// Only calls of selected functions, with whatever those call, are counted.
     pub is_selected: bool,
 }
 
 /// Finds the function at an address. No fork happens while it runs.
 pub type FunctionFinder = Box<dyn FnMut(u64) -> Function + Send>;
 
-/// Gives a hash of how a file is divided into functions. No fork happens while it runs.
+/// Gives a hash of how a file is divided into functions, and of which are selected. No fork happens while it runs.
 pub type FunctionHasher = Box<dyn Fn(&Path) -> Option<u64> + Send + Sync>;
 
 /// What is to be counted.
@@ -58,6 +65,11 @@ pub struct Detail {
 
 pub struct CallGraph {
     detail: Detail,
+    includes_threads: bool,
+    simulation: Simulation,
+    collection: Option<Collection>,
+    is_instrumented: AtomicBool,
+    selected_starts: SelectedStarts,
     /// Taken after a thread's own lock.
     process: Mutex<ProcessCalls>,
     /// Changes when addresses may have come to belong to other functions.
@@ -65,13 +77,40 @@ pub struct CallGraph {
     hash_functions: FunctionHasher,
 }
 
-/// A thread's place in its [`Locals`].
+/// A thread's place in its [`Locals`](crate::cpu::Locals).
 type Local = Arc<Mutex<ThreadCalls>>;
+
+/// In the locals of a thread that is counted whole, because a selected function started it.
+struct StartedBySelection;
 
 impl CallGraph {
     pub fn new(functions: FunctionFinder, detail: Detail) -> CallGraph {
-        let process = Mutex::new(ProcessCalls::new(functions));
-        CallGraph { detail, process, mapping_version: AtomicU64::new(0), hash_functions: Box::new(|_| None) }
+        CallGraph {
+            detail,
+            includes_threads: false,
+            simulation: Simulation::default(),
+            collection: None,
+            is_instrumented: AtomicBool::new(true),
+            selected_starts: SelectedStarts::default(),
+            process: Mutex::new(ProcessCalls::new(functions)),
+            mapping_version: AtomicU64::new(0),
+            hash_functions: Box::new(|_| None),
+        }
+    }
+
+    /// Whether the threads that selected functions start are counted too.
+    pub fn including_threads(self, includes_threads: bool) -> CallGraph {
+        CallGraph { includes_threads, ..self }
+    }
+
+    pub fn simulating(self, simulation: Simulation) -> CallGraph {
+        CallGraph { simulation, ..self }
+    }
+
+    /// With one, the counts are in [dumps](Self::with_dumps).
+    pub fn collecting(self, collection: Option<Collection>) -> CallGraph {
+        let is_instrumented = AtomicBool::new(collection.is_none_or(|it| it.is_instrumented_at_start));
+        CallGraph { collection, is_instrumented, ..self }
     }
 
     /// Lets its code be kept in the cache on disk.
@@ -88,16 +127,40 @@ impl CallGraph {
     /// Lends out all that has been counted. The threads must be paused, as they are for a [report](Tool::report), which
     /// also gives the `counts`.
     pub fn with_totals<Output>(&self, counts: &Counts, read: impl FnOnce(Totals) -> Output) -> Output {
+        self.hand_in_all();
+        let ProcessCalls { costs, regions, threads, block_functions, .. } = &mut *lock(&self.process);
+        read(costs.totals(counts, regions, threads, block_functions))
+    }
+
+    /// Whether blocks make records.
+    fn traces(&self) -> bool {
+        self.simulation.is_on() || self.collection.is_some()
+    }
+
+    fn hand_in_all(&self) {
         let threads = lock(&self.process).living_threads.clone();
-        for thread in threads {
-            lock(&thread).hand_in(self);
+        threads.iter().for_each(|thread| self.hand_in(&mut lock(thread)));
+    }
+
+    /// Moves all that a thread has counted into the process's totals. It must not be running.
+    fn hand_in(&self, thread: &mut ThreadCalls) {
+        thread.up_to_date();
+        if self.collection.is_some() {
+            return self.dump(thread, None);
         }
-        read(lock(&self.process).totals(counts))
+        let mut process = lock(&self.process);
+        let mut costs: Costs = std::mem::take(&mut process.costs);
+        let instructions = thread.move_into(&mut costs, &process);
+        process.costs = costs;
+        let total = &mut process.threads[thread.index].instructions;
+        *total = total.wrapping_add(instructions);
     }
 
     /// Follows the calling thread from here on.
     pub(crate) fn add_thread(&self, cpu: &mut Cpu) {
-        let mut thread = ThreadCalls::new(cpu, self);
+        let is_counted_whole = cpu.locals.remove::<StartedBySelection>().is_some() || self.collection.is_some();
+        let mut thread = ThreadCalls::new(cpu, self.detail.counts_all || is_counted_whole, self);
+        cpu.locals.set_scope(thread.stack.scope());
         let mut process = lock(&self.process);
         thread.index = process.add_thread(std::process::id().into(), thread_id());
         let thread = Arc::new(Mutex::new(thread));
@@ -107,7 +170,7 @@ impl CallGraph {
 
     pub(crate) fn remove_thread(&self, cpu: &mut Cpu) {
         if let Some(thread) = cpu.locals.remove::<Local>() {
-            lock(&thread).hand_in(self);
+            self.hand_in(&mut lock(&thread));
             lock(&self.process).living_threads.retain(|other| !Arc::ptr_eq(other, &thread));
         }
     }
@@ -116,7 +179,7 @@ impl CallGraph {
     pub(crate) fn restart(&self, cpu: &Cpu) {
         let Some(local) = cpu.locals.get::<Local>() else { return };
         let mut thread = lock(local);
-        thread.hand_in(self);
+        self.hand_in(&mut thread);
         let mut process = lock(&self.process);
         process.restart();
         thread.index = process.add_thread(std::process::id().into(), thread_id());
@@ -124,92 +187,18 @@ impl CallGraph {
     }
 
     pub(crate) fn enter_handler(&self, cpu: &Cpu) {
-        if let Some(thread) = cpu.locals.get::<Local>() {
-            lock(thread).up_to_date().enter_handler(&cpu.regs, self);
-        }
+        change_stack(cpu, |stack| stack.enter_handler(&cpu.regs, self));
     }
 
     pub(crate) fn leave_handler(&self, cpu: &Cpu) {
-        if let Some(thread) = cpu.locals.get::<Local>() {
-            lock(thread).up_to_date().leave_handler(&cpu.regs, self);
-        }
+        change_stack(cpu, |stack| stack.leave_handler(&cpu.regs, self));
     }
 }
 
-impl Tool for CallGraph {
-    fn needs(&self) -> Needs {
-        let counters = if self.detail.counts_all { Needs::EXIT_COUNTERS } else { Needs::empty() };
-        Needs::RECORDS | Needs::HOT_REGIONS | counters
-    }
-
-    /// A block lies in one function.
-    fn block_limit(&self, start: u64) -> u64 {
-        lock(&self.process).function(start).range.end
-    }
-
-    /// A region then lies in one function too, apart from its tail calls.
-    fn may_inline(&self, callee: u64) -> bool {
-        lock(&self.process).function(callee).is_stub
-    }
-
-    fn instrument(&self, block: &mut Block, tier: Tier) {
-        // Unless every function is selected, whether a block counts depends on the stack.
-        if self.detail.counts_all {
-            block.count()
-        } else {
-            record_entry(block)
-        }
-        let mut process = lock(&self.process);
-        let id = block.id();
-        let function = process.add_block(id, block.range(), block.transfer());
-        record_departures(block, function.range, function.is_stub, |site| process.call_sites.number(site, id, tier));
-    }
-
-    fn cache_key(&self, path: &Path) -> Option<u64> {
-        let _process = lock(&self.process);
-        (self.hash_functions)(path)
-    }
-
-    fn blocks_loaded(&self, blocks: &mut dyn Iterator<Item = CachedBlock>) {
-        let mut process = lock(&self.process);
-        for CachedBlock { id, range, transfer } in blocks {
-            process.add_block(id, range, transfer);
-        }
-    }
-
-    fn drain(&self, records: &[Record], locals: &mut Locals) {
-        if let Some(thread) = locals.get::<Local>() {
-            lock(thread).follow(records, self);
-        }
-    }
-
-    fn translated(&self, region: &TranslatedRegion) {
-        let region = HotRegion::new(region.lifted, &region.translation.code);
-        lock(&self.process).regions.push(region);
-    }
-
-    fn thread_started(&self, thread: &mut Thread) {
-        self.add_thread(&mut thread.cpu);
-    }
-
-    fn thread_exited(&self, thread: &mut Thread) {
-        self.remove_thread(&mut thread.cpu);
-    }
-
-    fn handler_entered(&self, thread: &mut Thread, _: &SignalInfo) {
-        self.enter_handler(&thread.cpu);
-    }
-
-    fn handler_returned(&self, thread: &mut Thread) {
-        self.leave_handler(&thread.cpu);
-    }
-
-    fn around_fork(&self, fork: &mut dyn FnMut()) {
-        let _process = lock(&self.process);
-        fork();
-    }
-
-    fn forked(&self, thread: &mut Thread) {
-        self.restart(&thread.cpu);
+fn change_stack(cpu: &Cpu, change: impl FnOnce(&mut ShadowStack)) {
+    if let Some(thread) = cpu.locals.get::<Local>() {
+        let mut thread = lock(thread);
+        change(thread.up_to_date());
+        cpu.locals.set_scope(thread.stack.scope());
     }
 }

@@ -7,9 +7,11 @@ use plait_frontend::instrument::{BlockId, Transfer};
 use plait_frontend::ir::{Access, Region};
 
 use super::call_sites::CallSites;
-use super::thread::Corrections;
-use super::{Function, FunctionFinder, Graph, Local};
-use crate::dispatcher::Counts;
+use super::collection::Dumps;
+use super::costs::{Costs, ThreadTotal};
+use super::shadow_stack::SuspendedStacks;
+use super::simulation::Sites;
+use super::{Function, FunctionFinder, Local};
 use crate::memory::access;
 
 /// A region that was optimised.
@@ -23,37 +25,21 @@ pub struct HotRegion {
     pub speculated: Vec<u64>,
 }
 
-#[derive(Clone, Copy)]
-#[non_exhaustive]
-pub struct ThreadTotal {
-    pub pid: u64,
-    pub tid: u64,
-    pub instructions: u64,
-}
-
-/// All that a process has counted.
-#[non_exhaustive]
-pub struct Totals<'a> {
-    /// Of the selected functions and their callees, with each repeated string instruction counted once.
-    pub counts: Counts,
-    pub graph: &'a mut Graph,
-    pub regions: &'a [HotRegion],
-    pub threads: &'a [ThreadTotal],
-    block_functions: &'a [u32],
-}
-
 pub(super) struct ProcessCalls {
     find_function: FunctionFinder,
     /// The function that was last looked up, as for the block that is being lifted.
     latest_function: Function,
     /// By block.
-    block_functions: Vec<u32>,
+    pub block_functions: Vec<u32>,
     pub call_sites: CallSites,
+    pub sites: Sites,
+    pub suspended: SuspendedStacks,
     pub regions: Vec<HotRegion>,
     pub living_threads: Vec<Local>,
     pub threads: Vec<ThreadTotal>,
-    pub graph: Graph,
-    pub corrections: Corrections,
+    pub costs: Costs,
+    /// With a [`Collection`](super::Collection), the costs are here instead.
+    pub dumps: Dumps,
 }
 
 impl HotRegion {
@@ -77,13 +63,6 @@ impl HotRegion {
     }
 }
 
-impl Totals<'_> {
-    /// The number of the function that a block with instructions lies in.
-    pub fn function_of(&self, block: BlockId) -> u32 {
-        self.block_functions.get(block.0 as usize).copied().unwrap_or(0)
-    }
-}
-
 impl ProcessCalls {
     pub fn new(find_function: FunctionFinder) -> ProcessCalls {
         ProcessCalls {
@@ -91,11 +70,13 @@ impl ProcessCalls {
             latest_function: Function::default(),
             block_functions: Vec::new(),
             call_sites: CallSites::default(),
+            sites: Sites::default(),
+            suspended: SuspendedStacks::default(),
             regions: Vec::new(),
             living_threads: Vec::new(),
             threads: Vec::new(),
-            graph: Graph::default(),
-            corrections: Corrections::default(),
+            costs: Costs::default(),
+            dumps: Dumps::default(),
         }
     }
 
@@ -119,6 +100,10 @@ impl ProcessCalls {
         function
     }
 
+    pub fn function_of(&self, BlockId(block): BlockId) -> u32 {
+        self.block_functions[block as usize]
+    }
+
     /// Gives its index among the `threads`.
     pub fn add_thread(&mut self, pid: u64, tid: u64) -> usize {
         self.threads.push(ThreadTotal { pid, tid, instructions: 0 });
@@ -126,17 +111,10 @@ impl ProcessCalls {
     }
 
     pub fn restart(&mut self) {
-        self.graph = Graph::default();
-        self.corrections = Corrections::default();
+        self.costs = Costs::default();
+        self.dumps = Dumps::default();
         self.threads.clear();
         // The other threads were not copied, and may have been in the middle of changing their stacks.
         std::mem::forget(std::mem::take(&mut self.living_threads));
-    }
-
-    pub fn totals(&mut self, counts: &Counts) -> Totals<'_> {
-        let mut counts = counts.clone();
-        self.corrections.apply_to(&mut counts);
-        let ProcessCalls { graph, regions, threads, block_functions, .. } = self;
-        Totals { counts, graph, regions, threads, block_functions }
     }
 }

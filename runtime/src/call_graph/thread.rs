@@ -1,15 +1,18 @@
-//! One thread's records: those of calls go to its shadow stack, and the rest correct the counts of blocks.
+//! One thread's records: those of calls go to its shadow stack, those of blocks and accesses to its tracer, and those of
+//! `rep` instructions correct the counts of blocks.
 
 use std::sync::atomic::Ordering::Relaxed;
 
 use plait_frontend::call_events::{EventKind, EventTag};
-use plait_frontend::instrument::BlockId;
-use rustc_hash::FxHashMap;
+use plait_frontend::instrument::{BlockId, Repetitions};
+use plait_frontend::ir::Reg;
 
-use super::CallGraph;
+use super::costs::{Corrections, Costs};
+use super::process::ProcessCalls;
 use super::shadow_stack::ShadowStack;
+use super::simulation::{Tracer, add_up};
+use super::{CallGraph, Simulation};
 use crate::cpu::{ClockReader, Cpu, Record};
-use crate::dispatcher::Counts;
 use crate::linux::lock;
 
 /// Reads a record as a [call event](plait_frontend::call_events).
@@ -38,73 +41,28 @@ impl CallEvent for Record {
     }
 }
 
-/// What the records say of blocks, and their counters do not.
-#[derive(Default)]
-pub(super) struct Corrections {
-    /// By block, for those that have no counters.
-    executions: Vec<u64>,
-    /// How often such a block completed only so many instructions.
-    cuts: FxHashMap<(BlockId, u32), u64>,
-    /// How often a block's last instruction came back for another element. Only its last element counts.
-    repeats: FxHashMap<BlockId, u64>,
-}
-
-impl Corrections {
-    fn add_executions(&mut self, BlockId(block): BlockId, times: u64) {
-        if self.executions.len() <= block as usize {
-            self.executions.resize(block as usize + 1, 0);
-        }
-        self.executions[block as usize] += times;
-    }
-
-    fn move_into(&mut self, total: &mut Corrections) {
-        for (times, block) in self.executions.drain(..).zip(0..) {
-            total.add_executions(BlockId(block), times);
-        }
-        for (cut, times) in self.cuts.drain() {
-            *total.cuts.entry(cut).or_default() += times;
-        }
-        for (block, times) in self.repeats.drain() {
-            *total.repeats.entry(block).or_default() += times;
-        }
-    }
-
-    pub fn apply_to(&self, counts: &mut Counts) {
-        for (&times, block) in self.executions.iter().zip(0..) {
-            counts.add_executions(BlockId(block), times);
-        }
-        for (&(block, completed), &times) in &self.cuts {
-            counts.cut_short(block, completed, times);
-        }
-        for (&block, &times) in &self.repeats {
-            counts.cut_short(block, counts.length(block) - 1, times);
-        }
-    }
-}
-
 pub(super) struct ThreadCalls {
     /// Among the process's threads.
     pub index: usize,
-    stack: ShadowStack,
+    pub stack: ShadowStack,
     clock: ClockReader,
     corrections: Corrections,
-    /// The last block of the latest records, if it has no counter, and the clock as it began. The thread may have stopped
-    /// part way through it.
-    open_block: Option<(BlockId, u64)>,
+    /// Present if blocks make records, and have no counters.
+    tracer: Option<Tracer>,
     mapping_version: u64,
 }
 
 impl ThreadCalls {
-    pub fn new(cpu: &Cpu, graph: &CallGraph) -> ThreadCalls {
-        let mut stack = ShadowStack::new(graph.detail.keeps_contexts);
-        stack.advance(cpu.clock.instructions());
+    /// With `counts_all`, every function is selected for this thread.
+    pub fn new(cpu: &Cpu, counts_all: bool, graph: &CallGraph) -> ThreadCalls {
+        let mut stack = ShadowStack::new(counts_all, cpu.clock.instructions(), graph);
         stack.resume_at(cpu.regs.rip, graph);
         ThreadCalls {
             index: 0,
             stack,
             clock: cpu.clock.reader(),
             corrections: Corrections::default(),
-            open_block: None,
+            tracer: graph.traces().then(|| Tracer::new(&graph.simulation)),
             mapping_version: graph.mapping_version.load(Relaxed),
         }
     }
@@ -114,47 +72,93 @@ impl ThreadCalls {
         if std::mem::replace(&mut self.mapping_version, version) != version {
             self.stack.links.forget_addresses();
         }
-        if let Some(first) = records.first() {
-            self.close_block(first.clock - 1);
+        // Any other record belongs to the block that is open.
+        let first_block = records.first().filter(|first| first.event().is(EventKind::Block));
+        if let Some((tracer, first)) = self.tracer.as_mut().zip(first_block) {
+            tracer.stopped(first.clock - 1, true);
         }
-        while let [record, later @ ..] = self.stack.follow(records, graph) {
-            let block = BlockId(record.event().number());
-            let is_counting = self.stack.is_counting();
-            if record.event().is(EventKind::Repeat) {
-                self.stack.uncount();
-                if is_counting {
-                    *self.corrections.repeats.entry(block).or_default() += 1;
+        self.stack.begin_batch(self.clock.instructions(), graph);
+        while let Some(record) = records.first() {
+            records = match record.event() {
+                event if event.is_transfer() => self.stack.follow(records, graph),
+                event if event.is(EventKind::Repeat) => self.follow_repetitions(records),
+                EventTag::STACK_SWITCH => {
+                    self.stack.expect_switch();
+                    &records[1..]
                 }
-            } else if is_counting {
-                self.corrections.add_executions(block, 1);
-                self.open_block = Some((block, record.clock - 1));
-            } else {
-                self.open_block = None;
-            }
-            records = later;
+                _ => self.trace(records, graph),
+            };
         }
     }
 
-    /// The shadow stack, with every instruction so far charged to it.
+    #[inline(always)]
+    fn trace<'a>(&mut self, records: &'a [Record], graph: &CallGraph) -> &'a [Record] {
+        let (tracer, is_counted) =
+            (self.tracer.as_mut().expect("only a tracer asks for these"), self.stack.is_collecting());
+        match self.stack.running_events() {
+            Some(all) => {
+                tracer.follow(records, is_counted, graph, |activity, more| add_up(&mut all[activity as usize], &more))
+            }
+            None => tracer.follow(records, is_counted, graph, |_, _| {}),
+        }
+    }
+
+    /// Follows the first record, and those that it is repeated by.
+    fn follow_repetitions<'a>(&mut self, records: &'a [Record]) -> &'a [Record] {
+        let first = &records[0];
+        let length = records.iter().take_while(|it| (it.tag, it.address) == (first.tag, first.address)).count();
+        let (mut total, mut comebacks) = (0u64, 0);
+        for Repetitions { count, comes_back, .. } in records[..length].iter().map(repetitions) {
+            total = total.saturating_add(count);
+            comebacks += u64::from(comes_back);
+        }
+        self.add_repetitions(first, total, comebacks);
+        &records[length..]
+    }
+
+    /// An instruction that comes back counts only with its last element.
+    fn add_repetitions(&mut self, record: &Record, total: u64, comebacks: u64) {
+        let (block, index) = (BlockId(record.event().number()), repetitions(record).index);
+        if self.stack.is_collecting() {
+            self.stack.repeated(total, comebacks);
+            self.corrections.add_repetitions(block, index, total);
+            if comebacks > 0 {
+                self.corrections.cut_short(block, index, comebacks);
+            }
+        }
+    }
+
+    /// Counts the elements that a `rep` instruction did before it was stopped.
+    pub fn interrupted(&mut self, records: &[Record], cpu: &Cpu) {
+        for record in records.iter().filter(|record| record.event().is(EventKind::Repeat)) {
+            let done = record.value.wrapping_sub(cpu.regs[Reg::RCX]);
+            if done <= repetitions(record).count {
+                self.add_repetitions(record, done, 0);
+            }
+        }
+    }
+
+    /// The shadow stack, with every instruction so far charged to it. The thread may go on from somewhere else.
     pub fn up_to_date(&mut self) -> &mut ShadowStack {
+        if let Some(tracer) = &mut self.tracer {
+            tracer.stopped(self.clock.instructions(), false);
+        }
         self.stack.advance(self.clock.instructions());
         &mut self.stack
     }
 
-    /// Moves everything so far into the process's totals.
-    pub fn hand_in(&mut self, graph: &CallGraph) {
-        self.close_block(self.clock.instructions());
-        let mut process = lock(&graph.process);
-        let instructions = self.up_to_date().move_into(&mut process.graph);
-        let total = &mut process.threads[self.index].instructions;
-        *total = total.wrapping_add(instructions);
-        self.corrections.move_into(&mut process.corrections);
+    pub fn empty_caches(&mut self, simulation: &Simulation) {
+        self.tracer.iter_mut().for_each(|tracer| tracer.empty_caches(simulation));
     }
 
-    /// The thread left the open block when its clock said `now`. A cut after a block's last instruction takes nothing.
-    fn close_block(&mut self, now: u64) {
-        if let Some((block, began)) = self.open_block.take() {
-            *self.corrections.cuts.entry((block, (now - began) as u32)).or_default() += 1;
-        }
+    /// Moves all that its records have told of into `costs`, and says how many instructions that is.
+    pub fn move_into(&mut self, costs: &mut Costs, process: &ProcessCalls) -> u64 {
+        self.corrections.move_into(&mut costs.corrections);
+        self.tracer.iter_mut().for_each(|tracer| tracer.move_into(costs, process));
+        self.stack.move_into(costs)
     }
+}
+
+fn repetitions(record: &Record) -> Repetitions {
+    Repetitions::of_record(record.address, record.value)
 }

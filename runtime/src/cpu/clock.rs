@@ -40,6 +40,13 @@ pub(crate) struct Position {
     pub index: u32,
 }
 
+impl Position {
+    /// One beyond the end of the block, for an instruction that only the clock has counted.
+    pub fn uncounted(self) -> Position {
+        Position { index: u32::MAX, ..self }
+    }
+}
+
 impl Default for Clock {
     fn default() -> Clock {
         Clock { running: 0, deadline: NEVER, settled: ClockReader::default() }

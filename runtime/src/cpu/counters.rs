@@ -52,6 +52,7 @@ pub struct Record {
 #[derive(Default)]
 #[repr(C)]
 pub(crate) struct ThreadCounters {
+    /// One of the `scope_tables`.
     pub tables: u64,
     /// Where the next record goes.
     pub cursor: u64,
@@ -59,6 +60,10 @@ pub(crate) struct ThreadCounters {
     pub block: u32,
     /// What it had yet to count there.
     pub path: Path,
+    /// The open [scope](plait_frontend::ir::ScopeEdge), or 0.
+    pub scope: u64,
+    /// The tables for outside a scope, which are never read, and for inside. Without scopes they are the same.
+    pub scope_tables: [u64; 2],
     pages: Option<Arc<CounterPages>>,
 }
 
@@ -67,16 +72,27 @@ impl ThreadCounters {
         self.pages.as_ref()
     }
 
-    pub fn map_pages(&mut self) -> io::Result<Arc<CounterPages>> {
-        let pages = Arc::new(CounterPages::new()?);
+    pub fn map_pages(&mut self, has_scopes: bool) -> io::Result<Arc<CounterPages>> {
+        let pages = Arc::new(CounterPages::new(has_scopes)?);
+        self.scope_tables = [pages.unread.as_ref().map_or(pages.start(), OwnMapping::start), pages.start()];
         self.tables = pages.start();
         self.cursor = pages.first_record();
         self.pages = Some(pages.clone());
         Ok(pages)
     }
 
+    pub fn set_scope(&mut self, scope: u64) {
+        self.scope = scope;
+        self.tables = self.scope_tables[usize::from(scope != 0)];
+    }
+
+    /// Whether what the thread adds to its counters now will be read.
+    pub fn is_counting(&self) -> bool {
+        self.tables == self.scope_tables[1]
+    }
+
     pub fn increment(&mut self, table: Table, counter: u32) {
-        if let Some(pages) = &self.pages {
+        if let Some(pages) = self.pages.as_ref().filter(|_| self.is_counting()) {
             let counter = &pages.table(table)[counter as usize % MAX_COUNTERS];
             counter.store(counter.load(Relaxed).wrapping_add(1), Relaxed);
         }
@@ -109,21 +125,26 @@ impl ThreadCounters {
 }
 
 /// The memory of one thread's counters and buffer. Only the pages that are used take up room.
-pub(crate) struct CounterPages(OwnMapping);
+pub(crate) struct CounterPages {
+    mapping: OwnMapping,
+    /// What is counted outside a scope goes here.
+    unread: Option<OwnMapping>,
+}
 
 impl CounterPages {
     const COUNTER_BYTES: u64 = 3 * (MAX_COUNTERS * size_of::<u64>()) as u64;
     const ALIGNMENT: u64 = 0x100 << (8 * DUE_BYTE);
 
-    fn new() -> io::Result<CounterPages> {
+    fn new(has_scopes: bool) -> io::Result<CounterPages> {
         let bytes = CounterPages::COUNTER_BYTES + 2 * CounterPages::ALIGNMENT;
-        let pages = CounterPages(OwnMapping::new(bytes)?);
-        pages.0.protect(pages.guard()..pages.guard() + PAGE, libc::PROT_READ)?;
+        let unread = has_scopes.then(|| OwnMapping::new(CounterPages::COUNTER_BYTES)).transpose()?;
+        let pages = CounterPages { mapping: OwnMapping::new(bytes)?, unread };
+        pages.mapping.protect(pages.guard()..pages.guard() + PAGE, libc::PROT_READ)?;
         Ok(pages)
     }
 
     fn start(&self) -> u64 {
-        self.0.start()
+        self.mapping.start()
     }
 
     /// The end of the buffer.

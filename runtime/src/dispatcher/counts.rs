@@ -24,6 +24,8 @@ struct BlockTotals {
     lengths: Range<u32>,
     executions: u64,
     failures: u64,
+    /// Whether it may be among the [`Counts::cuts`].
+    has_cuts: bool,
 }
 
 /// How often each [counted](plait_frontend::instrument::Block::count) block has run, in all the threads of a process.
@@ -66,10 +68,23 @@ impl Counts {
 
     /// The address of each of its instructions, and how often that was completed in this block.
     pub fn instructions(&self, block: BlockId) -> impl Iterator<Item = (u64, u64)> {
-        let mut count = self.executions(block);
-        (0..).zip(self.addresses(block)).map(move |(index, address)| {
-            count = count.saturating_sub(self.cuts.get(&Position { block, index }).copied().unwrap_or(0));
-            (address, count)
+        self.addresses(block)
+            .zip(self.runs(block).flat_map(|(lengths, count)| std::iter::repeat_n(count, lengths.len())))
+    }
+
+    /// The same for each run of instructions that were completed equally often: their lengths, and the count.
+    pub fn runs(&self, block: BlockId) -> impl Iterator<Item = (&[u8], u64)> {
+        let (lengths, has_cuts) = (self.lengths_of(block), self.blocks[block.0 as usize].has_cuts);
+        let cut_at = move |index: usize| self.cuts.get(&Position { block, index: index as u32 });
+        let (mut start, mut count) = (0, self.executions(block));
+        std::iter::from_fn(move || {
+            let next_cut = has_cuts.then(|| (start + 1..lengths.len()).find(|&index| cut_at(index).is_some()));
+            let run = lengths.get(start..next_cut.flatten().unwrap_or(lengths.len())).filter(|run| !run.is_empty())?;
+            if has_cuts {
+                count = count.saturating_sub(cut_at(start).copied().unwrap_or(0));
+            }
+            start += run.len();
+            Some((run, count))
         })
     }
 
@@ -81,6 +96,7 @@ impl Counts {
 
     /// Says that so many `times`, only the first `completed` instructions of the block counted.
     pub fn cut_short(&mut self, block: BlockId, completed: u32, times: u64) {
+        self.blocks[block.0 as usize].has_cuts = true;
         *self.cuts.entry(Position { block, index: completed }).or_default() += times;
     }
 
@@ -151,9 +167,7 @@ impl ProcessCounts {
             return earlier;
         }
         if self.totals.blocks.len() == MAX_COUNTERS && self.keeps_totals {
-            log::error!("cannot count more than {MAX_COUNTERS} different blocks of code");
-            // SAFETY: nothing runs afterwards.
-            unsafe { libc::_exit(crate::OWN_FAILURE) }
+            crate::exceed_limit(format_args!("cannot count more than {MAX_COUNTERS} different blocks of code"));
         }
         let block = self.totals.add_block(sites);
         if let Some(hash) = hash {

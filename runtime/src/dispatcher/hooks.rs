@@ -44,6 +44,10 @@ bitflags::bitflags! {
         const OPERATIONS = 1 << 11;
         /// To be told of hot regions alone, and not of their bundles. That costs far less than [`Needs::TRANSLATIONS`].
         const HOT_REGIONS = 1 << 12;
+        /// [`Block::record_repetitions`].
+        const REPETITIONS = 1 << 13 | Self::RECORDS.bits();
+        /// Counters count only in a [scope](Block::open_scope), which the tool also keeps in [`Locals::set_scope`].
+        const SCOPES = 1 << 14 | Self::COUNTERS.bits();
     }
 }
 
@@ -114,6 +118,8 @@ pub(crate) trait Hooks: Send + Sync {
     fn instrument(&self, block: &mut Block, tier: Tier) {}
 
     fn drain(&self, records: &[Record], locals: &mut Locals) {}
+
+    fn interrupted(&self, records: &[Record], cpu: &Cpu) {}
 
     fn wants_call(&self, address: u64, bytes: &[u8]) -> bool {
         false

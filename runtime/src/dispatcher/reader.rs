@@ -9,6 +9,7 @@ use plait_frontend::features::Features;
 use plait_frontend::form::{BlockCounts, GuestCode, LONGEST_INSTRUCTION};
 use plait_frontend::instrument::{Block, BlockId, Instrumenter};
 use plait_frontend::ir::{Event, ExitId, Region, Site, Target};
+use plait_frontend::lift::Repeats;
 
 use super::cache::TranslationCache;
 use super::code_map::RegionId;
@@ -158,8 +159,12 @@ impl Instrumenter for Reader<'_> {
         self.configuration.hooks().all(|hooks| hooks.may_inline(callee))
     }
 
-    fn expands_repeats(&self) -> bool {
-        self.configuration.needs.contains(Needs::ACCESSES)
+    fn repeats(&self) -> Repeats {
+        match self.configuration.needs {
+            needs if needs.contains(Needs::ACCESSES) => Repeats::ByElement,
+            needs if needs.contains(Needs::REPETITIONS) => Repeats::WholeIfCertain,
+            _ => Repeats::Whole,
+        }
     }
 
     fn counts_exits(&self) -> bool {

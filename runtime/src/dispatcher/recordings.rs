@@ -37,7 +37,7 @@ pub struct Recordings {
 /// depends on.
 pub(crate) fn recordable(options: &Options, needs: Needs) -> Option<(impl Debug + use<>, LinkOptions)> {
     let Options { machine, techniques, model, hot_threshold, .. } = options;
-    let allowed = Needs::EVERY_SYSCALL | Needs::EXIT_COUNTERS | Needs::RECORDS | Needs::HOT_REGIONS;
+    let allowed = Needs::EVERY_SYSCALL | Needs::EXIT_COUNTERS | Needs::REPETITIONS | Needs::SCOPES | Needs::HOT_REGIONS;
     let is_plain = options.kind == EngineKind::Jit && options.chaining && allowed.contains(needs);
     let formation = (techniques.optimise_for(machine), techniques.inlining_for(machine));
     let settings = (machine.name.clone(), *techniques, formation, model.features(), needs);

@@ -39,6 +39,10 @@ fn drain(records: &[Record], locals: &mut Locals, configuration: &Configuration)
     }
 }
 
+fn split_after_last(records: &[Record], holds: impl Fn(&Record) -> bool) -> (&[Record], &[Record]) {
+    records.split_at(records.iter().rposition(holds).map_or(0, |last| last + 1))
+}
+
 /// While it exists, no thread is in translated code, and every record has been drained.
 pub struct Pause<'a>(&'a Dispatcher);
 
@@ -46,9 +50,10 @@ impl Dispatcher {
     /// Makes a thread ready for instrumented code.
     pub(super) fn prepare(&self, cpu: &mut Cpu, configuration: &Configuration) -> io::Result<()> {
         if configuration.needs.has_counters() && cpu.counters.pages().is_none() {
-            let pages = cpu.counters.map_pages()?;
+            let pages = cpu.counters.map_pages(configuration.needs.contains(Needs::SCOPES))?;
             lock(&self.counts).add_thread(pages);
         }
+        cpu.counters.set_scope(cpu.locals.scope());
         cpu.clock.running = cpu.clock.instructions();
         Ok(())
     }
@@ -56,36 +61,53 @@ impl Dispatcher {
     /// Takes back what the thread's last block counted in advance and did not do, and drains its buffer. It keeps back,
     /// and returns, the records of an assist that may yet fault.
     pub(super) fn settle(&self, cpu: &mut Cpu, reason: ExitReason, configuration: &Configuration) -> Vec<Record> {
-        let block = BlockId(std::mem::take(&mut cpu.counters.block));
-        let path = std::mem::take(&mut cpu.counters.path);
-        let mut pending = None;
-        if block.0 != 0 || path != Path::EMPTY {
-            let mut counts = lock(&self.counts);
-            counts.count_path(path, 1);
-            cpu.clock.running = cpu.clock.running.wrapping_add(counts.paths.instructions(path).into());
-            if let Some(stop) = counts.totals.find(block, cpu.regs.rip) {
-                pending = will_complete(reason, cpu).then_some(stop);
-                let completed = stop.index + u32::from(pending.is_some());
-                counts.cut_short(Position { block, index: completed });
-                if configuration.needs.contains(Needs::CLOCK) {
-                    cpu.clock.running -= u64::from(counts.totals.length(block) - completed);
-                }
-            }
-        }
+        let (cut, pending) = self.settle_clock(cpu, reason, configuration);
         cpu.clock.settle(pending);
 
-        let mut records = cpu.counters.take_records();
+        let records = cpu.counters.take_records();
         // An instruction that was not completed will make its records again.
-        while let [earlier @ .., last] = records
-            && last.clock > cpu.clock.running
-        {
-            records = earlier;
-        }
+        let (records, unfinished) = split_after_last(records, |record| record.clock <= cpu.clock.running);
         let may_fault = matches!(reason, ExitReason::Event { event, .. } if assists::may_fault(event));
-        let is_certain = |record: &Record| !may_fault || record.clock < cpu.clock.running;
-        let (certain, uncertain) = records.split_at(records.iter().rposition(is_certain).map_or(0, |last| last + 1));
+        let (certain, uncertain) = split_after_last(records, |record| !may_fault || record.clock < cpu.clock.running);
         drain(certain, &mut cpu.locals, configuration);
-        uncertain.to_vec()
+        let (uncertain, unfinished) = (uncertain.to_vec(), unfinished.to_vec());
+        for hooks in configuration.hooks_with(Needs::RECORDS).filter(|_| !unfinished.is_empty()) {
+            hooks.interrupted(&unfinished, cpu);
+        }
+
+        // A return that was not completed may have closed the scope, and the tool knows better.
+        cpu.counters.set_scope(cpu.locals.scope());
+        if !cpu.counters.is_counting() {
+            cpu.clock.settle(pending.map(Position::uncounted));
+        } else if let Some(cut) = cut {
+            lock(&self.counts).cut_short(cut);
+        }
+        uncertain
+    }
+
+    /// Gives the first instruction that the last block did not complete, and the one that the runtime is to complete.
+    fn settle_clock(
+        &self,
+        cpu: &mut Cpu,
+        reason: ExitReason,
+        configuration: &Configuration,
+    ) -> (Option<Position>, Option<Position>) {
+        let block = BlockId(std::mem::take(&mut cpu.counters.block));
+        let path = std::mem::take(&mut cpu.counters.path);
+        if block.0 == 0 && path == Path::EMPTY {
+            return (None, None);
+        }
+        let mut counts = lock(&self.counts);
+        counts.count_path(path, cpu.counters.is_counting().into());
+        cpu.clock.running = cpu.clock.running.wrapping_add(counts.paths.instructions(path).into());
+        let Some(stop) = counts.totals.find(block, cpu.regs.rip) else { return (None, None) };
+        let pending = will_complete(reason, cpu).then_some(stop);
+        let completed = stop.index + u32::from(pending.is_some());
+        let left = counts.totals.length(block) - completed;
+        if configuration.needs.contains(Needs::CLOCK) {
+            cpu.clock.running -= u64::from(left);
+        }
+        ((left > 0).then_some(Position { block, index: completed }), pending)
     }
 
     /// Drains the records that [`settle`](Self::settle) kept back, now that their instruction is complete.

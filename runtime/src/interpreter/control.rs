@@ -1,6 +1,6 @@
 //! Jumps, checks, loop branches, frames and instrumentation.
 
-use plait_frontend::ir::{Append, Guard, Op, Opcode, Reg, Rotation, TraceId};
+use plait_frontend::ir::{Append, Guard, Op, Opcode, Reg, Rotation, ScopeEdge, TraceId};
 
 use super::decoded::DecodedOp;
 use super::executor::{Executor, Flow};
@@ -46,7 +46,10 @@ impl<Sink: OperationSink> Executor<'_, Sink> {
                 Flow::Guard
             }
             Opcode::SafePoint => Flow::Continue,
-            Opcode::Tally => self.count_block(op),
+            Opcode::Tally => match ScopeEdge::of(op) {
+                Some(edge) => self.cross_scope_edge(edge, a),
+                None => self.count_block(op),
+            },
             Opcode::NoteIf(condition) if !condition.holds(self.cpu.regs[decoded.flags_in]) => Flow::Continue,
             Opcode::Note | Opcode::NoteIf(_) => self.append_record(op, a, decoded.address(&self.cpu.regs)),
             Opcode::CheckNat if self.is_nat(op.a.reg()) => {
@@ -84,6 +87,14 @@ impl<Sink: OperationSink> Executor<'_, Sink> {
         }
         if let Some(block) = op.a.constant() {
             self.cpu.counters.increment(Table::Executions, block as u32);
+        }
+        Flow::Continue
+    }
+
+    fn cross_scope_edge(&mut self, edge: ScopeEdge, stack: u64) -> Flow {
+        let (from, to) = if edge == ScopeEdge::Open { (0, stack) } else { (stack, 0) };
+        if self.cpu.counters.scope == from {
+            self.cpu.counters.set_scope(to);
         }
         Flow::Continue
     }

@@ -65,6 +65,10 @@ pub trait Tool: Send + Sync + 'static {
     /// that follows them.
     fn drain(&self, records: &[Record], locals: &mut Locals) {}
 
+    /// With [`Needs::RECORDS`]: those of an instruction that was not completed, and that will make them again if it is
+    /// resumed. A `rep` instruction keeps what it has done.
+    fn interrupted(&self, records: &[Record], cpu: &Cpu) {}
+
     /// With [`Needs::CALLS`]: whether to [`call`](Self::call) before this instruction. The answer must not change.
     fn wants_call(&self, address: u64, bytes: &[u8]) -> bool {
         false
@@ -91,6 +95,9 @@ pub trait Tool: Send + Sync + 'static {
     fn blocks_loaded(&self, blocks: &mut dyn Iterator<Item = CachedBlock>) {}
 
     // Threads and mappings.
+
+    /// `parent` is about to start a thread, or a child that shares memory, which will have these locals.
+    fn thread_starting(&self, parent: &Thread, locals: &mut Locals) {}
 
     /// Also called for the first thread, and for the thread of a child that shares memory.
     fn thread_started(&self, thread: &mut Thread) {}

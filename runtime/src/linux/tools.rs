@@ -86,6 +86,10 @@ impl Hooks for ToolHooks {
         self.tool.drain(records, locals);
     }
 
+    fn interrupted(&self, records: &[Record], cpu: &Cpu) {
+        self.tool.interrupted(records, cpu);
+    }
+
     fn wants_call(&self, address: u64, bytes: &[u8]) -> bool {
         self.tool.wants_call(address, bytes)
     }

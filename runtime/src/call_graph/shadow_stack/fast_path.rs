@@ -167,11 +167,11 @@ impl<'n, Contexts: ContextTree> FastPath<'_, 'n, Contexts> {
         self.consume(1)
     }
 
-    /// Only to a function that is not on the stack. One that is not selected may have ignored frames there.
+    /// Only to a function that is not on the stack.
     #[inline(always)]
     fn tail_call(&mut self, frame: Frame) -> Option<()> {
         let link = self.link(frame.link)?;
-        if link.is_selected && self.tables.depths[link.callee as usize] == 0 { self.push(frame) } else { None }
+        if self.tables.depths[link.callee as usize] == 0 { self.push(frame) } else { None }
     }
 
     /// A frame that was jumped to ends with the one below, so its record stays.

@@ -8,8 +8,8 @@ pub enum Role {
     Counted,
     /// Its instructions are its caller's.
     Stub,
-    /// No selected function has been entered yet.
-    Ignored,
+    /// It is the [bottom](Frame::BOTTOM).
+    None,
 }
 
 #[derive(Clone, Copy)]
@@ -26,6 +26,8 @@ pub struct Frame {
     pub is_handler: bool,
     /// A stub jumped to it with more on the stack, as to the dynamic linker, which will pass the call on in its turn.
     pub is_resolver: bool,
+    /// It was called on another stack than its caller's.
+    pub is_base: bool,
 }
 
 impl Frame {
@@ -37,9 +39,10 @@ impl Frame {
         function: u32::MAX,
         link: 0,
         context: Contexts::ROOT,
-        role: Role::Ignored,
+        role: Role::None,
         is_handler: false,
         is_resolver: false,
+        is_base: false,
     };
 
     /// The makings of a frame that is entered from this one, at `now`.
@@ -70,10 +73,17 @@ impl Frames {
         &mut self.frames[..=self.top]
     }
 
+    #[inline]
+    pub fn is_empty(&self) -> bool {
+        self.top == 0
+    }
+
+    #[inline]
     pub fn top(&mut self) -> &mut Frame {
         &mut self.frames[self.top]
     }
 
+    #[inline]
     pub fn push(&mut self, frame: Frame) {
         self.top += 1;
         if self.top == self.frames.len() { self.frames.push(frame) } else { self.frames[self.top] = frame }

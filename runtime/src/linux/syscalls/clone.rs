@@ -193,6 +193,7 @@ impl Thread {
         let mut cpu = Cpu::new();
         cpu.regs.clone_from(&self.cpu.regs);
         request.set_up_registers(&mut cpu);
+        self.process.notify(|tool| tool.thread_starting(self, &mut cpu.locals));
         let mut child = Thread::new(self.process, group, cpu, self.signals.mask);
         child.cleared_word = request.cleared_word();
         child

@@ -1,7 +1,7 @@
 //! Released names that have since been replaced. Nothing in plait uses them.
 #![allow(deprecated)]
 
-mod part;
+pub(crate) mod record;
 pub mod saved;
 mod sum;
 

@@ -10,7 +10,7 @@ use rustc_hash::FxHashMap;
 
 use super::Counts;
 use super::regions::head_of;
-use plait_symbols::is_named;
+use plait_symbols::Pattern;
 
 /// How far from its start the code of a cold function is read.
 const LONGEST_FUNCTION: u64 = 1 << 20;
@@ -61,7 +61,8 @@ impl Counts<'_> {
     /// The `most` hottest regions, or those of the functions with that name. A function that never got hot gives one
     /// region, from its start along the paths that it took.
     pub fn lifted(&self, name: Option<&str>, most: usize) -> Vec<Lifted> {
-        let is_wanted = |function: u32| name.is_none_or(|name| is_named(&self.functions.name_of(function), name));
+        let pattern = name.map(Pattern::source);
+        let is_wanted = |function: u32| pattern.as_ref().is_none_or(|it| it.matches(&self.functions.name_of(function)));
         let hot = self.ranked().into_iter().filter(|&(.., function)| is_wanted(function)).take(most);
         let mut lifted: Vec<_> = hot
             .map(|(hot, instructions, function)| {

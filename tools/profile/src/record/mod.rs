@@ -1,30 +1,57 @@
 //! Watches one process of a guest, and writes up its counts when it ends or executes another program.
 
-mod assemble;
 mod flow;
 mod functions;
 mod lifted;
+mod objects;
+pub(crate) mod part;
+mod random;
 mod regions;
+mod write_up;
 
 use std::ops::Range;
 use std::sync::{Arc, Mutex};
 
-use plait_runtime::call_graph::{CallGraph, Detail, Totals};
+use plait_runtime::call_graph::{CallGraph, Collection, Detail, Dump, Simulation, Totals};
 use plait_runtime::dispatcher;
 use plait_runtime::linux::{self, Ending, MappedFile, OutputFile, Process, Thread, Tool, Tools, lock};
-use plait_symbols::Symbols;
+use plait_symbols::Pattern;
 use plait_tool::Spool;
 
+#[allow(deprecated)]
+pub use crate::compat::record::Wanted;
 use functions::Functions;
 pub use lifted::{Lifted, disassemble};
+pub(crate) use objects::ObjectVersion;
+pub use objects::{HeldObjects, ObjectHolder};
+pub use part::Part;
+pub use random::Randomness;
 
 /// What to count.
-#[derive(Default)]
-pub struct Wanted {
-    /// Only the functions with this name, and their callees.
-    pub only_in: Option<String>,
+#[derive(Clone, Default)]
+#[non_exhaustive]
+pub struct Recording {
+    /// If there are any, only the functions that match, and their callees. With a `collection`, they toggle it.
+    pub patterns: Vec<Pattern>,
+    /// Also the threads that those start.
+    pub with_threads: bool,
     /// Whole stacks, which cost more than the call graph.
     pub stacks: bool,
+    pub code: Code,
+    pub simulation: Simulation,
+    pub collection: Option<Collection>,
+    pub randomness: Randomness,
+}
+
+/// Whose instructions, lines and calls a profile has.
+#[derive(Clone, Copy, Default, PartialEq)]
+#[non_exhaustive]
+pub enum Code {
+    #[default]
+    None,
+    /// Enough for a summary: those of the hottest functions that do not come with the system.
+    Hottest,
+    All,
 }
 
 /// What a process has counted so far.
@@ -32,11 +59,17 @@ pub struct Counts<'a> {
     pub process: &'a Process,
     totals: &'a Totals<'a>,
     functions: &'a mut Functions,
+    ending: Option<Ending>,
+    dump: Option<&'a Dump>,
 }
 
 impl Counts<'_> {
     pub fn has_threads(&self) -> bool {
         self.totals.threads.len() > 1
+    }
+
+    pub(crate) fn patterns(&self) -> &[Pattern] {
+        &self.functions.patterns
     }
 }
 
@@ -47,53 +80,63 @@ pub struct Recorder(Arc<PartWriter>);
 /// Names functions for the call graph, and writes up what that has counted.
 struct PartWriter {
     call_graph: Arc<CallGraph>,
+    recording: Recording,
     spool: Spool,
     write_up: WriteUp,
-    /// Locked only under `part` or by the call graph. A fork holds the locks of both, so the child finds it free.
+    /// Locked only under `state` or by the call graph. A fork holds the locks of both, so the child finds it free.
     functions: Arc<Mutex<Functions>>,
-    part: Mutex<Option<OutputFile>>,
+    state: Mutex<State>,
+}
+
+#[derive(Default)]
+struct State {
+    part: Option<OutputFile>,
+    ending: Option<Ending>,
 }
 
 impl Recorder {
-    /// Leaves in `spool` what `write_up` makes of each process's counts.
-    pub fn new(
+    /// Leaves in `spool` what `write_up` makes of each process's counts, or of each of its dumps in turn.
+    pub fn of(
+        recording: Recording,
         spool: Spool,
-        Wanted { only_in, stacks }: Wanted,
         write_up: impl Fn(Counts) -> Vec<u8> + Send + Sync + 'static,
     ) -> Recorder {
-        let detail = Detail { counts_all: only_in.is_none(), keeps_contexts: stacks };
-        let functions = Arc::new(Mutex::new(Functions::new(Symbols::sharing(Arc::new(spool.clone())), only_in)));
+        let counts_all = recording.patterns.is_empty() && recording.collection.is_none();
+        let functions = Arc::new(Mutex::new(Functions::new(&recording, counts_all, spool.clone())));
         let (finder, hasher) = (functions.clone(), functions.clone());
-        let call_graph = CallGraph::new(Box::new(move |address| lock(&finder).at(address)), detail);
-        let call_graph = Arc::new(call_graph.cached_by(Box::new(move |path| lock(&hasher).symbols.expect(path))));
-        Recorder(Arc::new(PartWriter {
-            call_graph,
-            spool,
-            write_up: Box::new(write_up),
-            functions,
-            part: Mutex::default(),
-        }))
+        let detail = Detail { counts_all, keeps_contexts: recording.stacks };
+        let call_graph = CallGraph::new(Box::new(move |address| lock(&finder).at(address)), detail)
+            .cached_by(Box::new(move |path| lock(&hasher).expect(path)))
+            .including_threads(recording.with_threads)
+            .simulating(recording.simulation)
+            .collecting(recording.collection);
+        let (call_graph, write_up) = (Arc::new(call_graph), Box::new(write_up));
+        Recorder(Arc::new(PartWriter { call_graph, recording, spool, write_up, functions, state: Mutex::default() }))
     }
 
     /// What to launch the guest with.
     pub fn tools(&self) -> Tools {
-        Tools::default().with(self.0.clone()).with(self.0.call_graph.clone())
+        Tools::default().with(self.0.clone()).with(self.call_graph()).with(Arc::new(self.0.recording.randomness))
+    }
+
+    pub(crate) fn call_graph(&self) -> Arc<CallGraph> {
+        self.0.call_graph.clone()
     }
 }
 
 impl Tool for PartWriter {
     fn thread_started(&self, _: &mut Thread) {
-        lock(&self.part).get_or_insert_with(|| self.spool.reserve());
+        lock(&self.state).part.get_or_insert_with(|| self.spool.reserve());
     }
 
     fn file_mapped(&self, _: &Process, file: &MappedFile) {
-        let _part = lock(&self.part);
+        let _state = lock(&self.state);
         lock(&self.functions).symbols.map(file.range.clone(), &file.path, file.offset);
         self.call_graph.forget_functions();
     }
 
     fn unmapped(&self, _: &Process, range: Range<u64>) {
-        let _part = lock(&self.part);
+        let _state = lock(&self.state);
         let held_a_file = lock(&self.functions).symbols.unmap(range);
         if held_a_file {
             self.call_graph.forget_functions();
@@ -101,26 +144,42 @@ impl Tool for PartWriter {
     }
 
     fn around_fork(&self, fork: &mut dyn FnMut()) {
-        let _part = lock(&self.part);
+        let _state = lock(&self.state);
         fork();
     }
 
     fn forked(&self, _: &mut Thread) {
-        *lock(&self.part) = Some(self.spool.reserve());
+        lock(&self.state).part = Some(self.spool.reserve());
+        lock(&self.functions).follow_perf_map();
     }
 
-    fn ending(&self, _: &mut Thread, _: Ending) {
+    fn ending(&self, _: &mut Thread, ending: Ending) {
+        lock(&self.state).ending = Some(ending);
         linux::lift_file_limits();
     }
 
     fn report(&self, process: &Process, counts: &dispatcher::Counts) {
-        let Some(part) = &*lock(&self.part) else { return };
-        let contents = self.call_graph.with_totals(counts, |totals| {
-            (self.write_up)(Counts { process, totals: &totals, functions: &mut lock(&self.functions) })
-        });
+        let State { part: Some(part), ending } = &*lock(&self.state) else { return };
+        let write_up = |dump: Option<&Dump>, totals: Totals| {
+            let functions = &mut lock(&self.functions);
+            (self.write_up)(Counts { process, totals: &totals, functions, ending: *ending, dump })
+        };
+        let mut contents = Vec::new();
+        match self.recording.collection {
+            Some(_) => self.call_graph.with_dumps(counts, |dump, totals| contents.extend(write_up(Some(dump), totals))),
+            None => contents = self.call_graph.with_totals(counts, |totals| write_up(None, totals)),
+        }
         if let Err(error) = part.write(&contents) {
             self.spool.note_own_loss(&error);
         }
-        lock(&self.functions).symbols.share_functions();
+        lock(&self.functions).finish();
+    }
+}
+
+/// `exit N` or `signal N`.
+pub fn describe_ending(ending: Ending) -> String {
+    match ending {
+        Ending::Exit(status) => format!("exit {status}"),
+        Ending::Signal(signal) => format!("signal {signal}"),
     }
 }

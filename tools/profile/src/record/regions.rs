@@ -12,9 +12,9 @@ use plait_translator::{Hints, Translation, Translator};
 use rustc_hash::FxHashMap;
 
 use super::Counts;
-use super::assemble::Mentioned;
 use super::flow::{ControlFlow, ExitCount, RegionContext};
 use super::lifted::disassemble;
+use super::write_up::Mentioned;
 use crate::schema::{Bundle, Exit, Instruction, Loop, MAX_REGIONS, Operation, Region, Speculation, Trace, Wait};
 
 /// The function that a region lies in.
@@ -63,7 +63,7 @@ impl<'a> Counts<'a> {
     }
 
     /// `own` has the instructions of each function.
-    pub(super) fn regions(&mut self, mentioned: &mut Mentioned, own: &[u64], details: bool) -> Vec<Region> {
+    pub(super) fn regions(&mut self, mentioned: &mut Mentioned, own: &[u64]) -> Vec<Region> {
         let options = &self.process.launch.engine;
         let mut translator = Translator::new(options.machine.clone(), options.techniques);
         let mut ranked = self.ranked();
@@ -81,14 +81,7 @@ impl<'a> Counts<'a> {
             remove_instrumentation(&mut translation.code);
             translator.optimise(&mut translation, &Hints { memory_is_shared: self.has_threads(), ..Hints::default() });
             let home = Home { function, instructions: own[function as usize], edges: &edges[&function] };
-            let mut region = self.describe(hot, &home, &flow, &translation);
-            let bias = self.functions.known[function as usize].bias;
-            if details {
-                for instruction in &mut region.code {
-                    let source = self.functions.line_of(function, instruction.address.wrapping_add(bias));
-                    instruction.source = source.map(|source| format!("{}:{}", source.file, source.line));
-                }
-            }
+            let region = self.describe(hot, &home, &flow, &translation);
             Region { function: mentioned.index(function), instructions, ..region }
         };
         ranked.into_iter().map(describe).collect()

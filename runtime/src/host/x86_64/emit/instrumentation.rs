@@ -5,7 +5,7 @@ use std::mem::offset_of;
 use std::ops::Range;
 
 use dynasmrt::{DynasmApi, dynasm};
-use plait_frontend::ir::{Address, Append, Op, Opcode, Operand, Size};
+use plait_frontend::ir::{Address, Append, Op, Opcode, Operand, ScopeEdge, Size};
 
 use super::Emitter;
 use super::linkage::difference;
@@ -13,7 +13,7 @@ use super::path_plan::{PathPlan, replaces_flags};
 use crate::cpu::{Cpu, DUE_BYTE, Path, Paths, Record, Table};
 use crate::host::ClockUse;
 use crate::host::x86_64::assembler::{Label, ReferenceKind, Rm};
-use crate::host::x86_64::encodings::{INC, ShortBranch};
+use crate::host::x86_64::encodings::{Branch, INC, ShortBranch};
 use crate::host::x86_64::placement::{CLOCK, field};
 use crate::host::x86_64::registers::{Gpr, R11, RCX};
 
@@ -50,7 +50,7 @@ impl<'a> Emitter<'a> {
             return;
         }
         match &self.region.ops[index] {
-            op if op.opcode == Opcode::Tally => self.state.path = path,
+            op if op.opcode == Opcode::Tally && ScopeEdge::of(op).is_none() => self.state.path = path,
             op if replaces_flags(op) && self.state.flags == op.flags_out => self.chord(path, Flags::Dead),
             _ => self.chord(path, Flags::Live),
         }
@@ -73,6 +73,9 @@ impl<'a> Emitter<'a> {
     }
 
     pub(super) fn count_block(&mut self, op: &Op) {
+        if let Some(edge) = ScopeEdge::of(op) {
+            return self.cross_scope_edge(op, edge);
+        }
         if self.path_plan.is_some() {
             return;
         }
@@ -84,6 +87,24 @@ impl<'a> Emitter<'a> {
             self.add_to_counter(Table::Executions, block as usize, Flags::Live);
         }
         self.advance_clock(instructions);
+    }
+
+    /// The path is empty here, so that no chord spans two tables.
+    fn cross_scope_edge(&mut self, op: &Op, edge: ScopeEdge) {
+        self.take(RCX);
+        let stack = self.in_register(op, op.a);
+        let opens = edge == ScopeEdge::Open;
+        self.asm.load(Size::B64, RCX, field!(counters.scope));
+        if !opens {
+            dynasm!(self.asm ; .arch x64 ; not rcx);
+            self.asm.lea(Size::B64, RCX, Rm::indexed(Some(RCX), stack, 0, 1));
+        }
+        let is_unchanged = self.asm.branch(Branch::UnlessRcxIsZero, 0);
+        self.asm.store(Size::B64, field!(counters.scope), if opens { stack } else { RCX });
+        let tables = offset_of!(Cpu, counters.scope_tables) + usize::from(opens) * size_of::<u64>();
+        self.asm.load(Size::B64, RCX, Rm::Context(tables as i32));
+        self.asm.store(Size::B64, field!(counters.tables), RCX);
+        self.asm.patch_branch(is_unchanged, self.asm.here());
     }
 
     /// The breakpoint at an exact point sends the thread to the dispatcher, as it does in retired code.

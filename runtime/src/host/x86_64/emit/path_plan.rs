@@ -2,7 +2,7 @@
 //!
 //! As in Ball and Larus, the likeliest edge into each trace is part of a spanning tree, and only the chords are counted.
 
-use plait_frontend::ir::{Exit, ExitId, Op, Opcode, Operand, Reg, Region, Target};
+use plait_frontend::ir::{Exit, ExitId, Op, Opcode, Operand, Reg, Region, ScopeEdge, Target};
 
 use crate::cpu::{Path, Paths};
 
@@ -24,7 +24,12 @@ impl<'a> PathPlan<'a> {
             let mut path = *path_plan.heads[index].get_or_insert_default();
             let mut flow = trace.weight;
             for (op, position) in region.ops_of(trace).iter().zip(trace.ops.start as usize..) {
-                if op.opcode == Opcode::Tally {
+                let first = trace.ops.start as usize;
+                let from_chord = || first + place_for_chord(&region.ops[first..position])..=position;
+                if ScopeEdge::of(op).is_some() {
+                    path = Path::EMPTY;
+                    path_plan.at[from_chord()].fill(path);
+                } else if op.opcode == Opcode::Tally {
                     let [block, instructions] = [op.a, op.b].map(|operand| operand.constant().unwrap_or(0) as u32);
                     path = path_plan.paths.extend(path, block, instructions);
                 }
@@ -38,8 +43,7 @@ impl<'a> PathPlan<'a> {
                 // A chord that comes before its branch saves a jump, but is also paid for when that is not taken.
                 if op.opcode == Opcode::Jump || matches!(op.opcode, Opcode::Branch(_)) && exit.weight > flow / 2 {
                     path = path_plan.path_at_target(exit).unwrap_or(path);
-                    let first = trace.ops.start as usize;
-                    path_plan.at[first + place_for_chord(&region.ops[first..position])..=position].fill(path);
+                    path_plan.at[from_chord()].fill(path);
                 }
                 flow = flow.saturating_sub(exit.weight);
             }
