@@ -11,7 +11,7 @@ use crate::call_graph::thread::CallEvent;
 use crate::call_graph::{CallGraph, Collection};
 use crate::cpu::Record;
 
-/// A Bloom filter of the addresses at which selected functions start.
+/// A Bloom filter of the addresses at which selected functions start, once they have been translated.
 #[derive(Default)]
 pub struct SelectedStarts(AtomicU64);
 
@@ -109,7 +109,8 @@ impl ShadowStack {
             && record.event().is_transfer()
         {
             records = later;
-            if record.event().has_target_value() && !graph.selected_starts.may_include(record.value) {
+            let has_run = record.clock != self.stopped_at;
+            if record.event().has_target_value() && has_run && !graph.selected_starts.may_include(record.value) {
                 continue;
             }
             let link = self.links.of(record, graph);
