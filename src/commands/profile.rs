@@ -7,7 +7,7 @@ use clap::Args;
 use plait_profile::assemble::Assembler;
 use plait_profile::file_name::{expand, take};
 use plait_profile::record::{Code, Counts, Part, Randomness, Recording, describe_ending};
-use plait_profile::render::Format;
+use plait_profile::render::{Format, View};
 use plait_profile::schema::{Match, Profile};
 use plait_symbols::{Pattern, printable};
 
@@ -71,7 +71,7 @@ impl ProfileCommand {
             if format != Format::Text {
                 profile.setting.matches.iter().for_each(tell_of_match);
             }
-            write(&output, if format == Format::Json { profile.to_json() } else { format.render(&(&profile).into()) });
+            write(&output, View::default().render(format, &profile));
             Ok(())
         };
         self.counted.clone().with_cache(cache).run(

@@ -11,6 +11,7 @@ mod compat;
 pub mod file_name;
 #[doc(hidden)]
 pub mod geometry;
+mod inline;
 pub mod record;
 pub mod render;
 pub mod schema;

@@ -2,6 +2,7 @@
 #![allow(deprecated)]
 
 pub(crate) mod record;
+mod render;
 pub mod saved;
 mod sum;
 

@@ -1,6 +1,6 @@
 //! One self-contained page. Guest text reaches it only as JSON, which its scripts put in text nodes.
 
-use crate::Profile;
+use crate::schema::Profile;
 
 /// A page with plait's styles, for light and dark, whose `script` builds the body.
 ///

@@ -1,15 +1,23 @@
 //! The forms in which a profile can be shown.
 
-mod callgrind;
+mod annotate;
+mod calls;
 mod folded;
 pub mod html;
+mod instructions;
+pub(crate) mod names;
+mod source;
+pub(crate) mod table;
 mod text;
+mod valgrind;
+mod view;
 
 use std::path::Path;
 use std::str::FromStr;
 
-use crate::Profile;
 use plait_symbols::printable;
+pub use valgrind::{Cachegrind, Callgrind};
+pub use view::View;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Format {
@@ -35,16 +43,6 @@ impl Format {
         let by_extension = path.extension().and_then(|extension| extension.to_str()?.parse().ok());
         by_extension.unwrap_or(if is_callgrind { Format::Callgrind } else { Format::Text })
     }
-
-    pub fn render(self, profile: &Profile) -> String {
-        match self {
-            Format::Text => text::Summary(profile).to_string(),
-            Format::Json => profile.to_json(),
-            Format::Callgrind => callgrind::Callgrind(profile).to_string(),
-            Format::Folded => folded::render(profile),
-            Format::Html => html::render(profile),
-        }
-    }
 }
 
 impl FromStr for Format {
@@ -66,6 +64,16 @@ pub fn grouped(number: u64) -> String {
     }
 }
 
+/// `1 call`, or `1,024 calls`.
+pub(crate) fn counted(number: u64, noun: &str) -> String {
+    let ending = match number {
+        1 => "",
+        _ if noun.ends_with('s') => "es",
+        _ => "s",
+    };
+    format!("{} {noun}{ending}", grouped(number))
+}
+
 /// Guest text that is safe to print, with its middle left out if it is longer than `width`.
 pub fn clipped(text: &str, width: usize) -> String {
     let letters: Vec<char> = printable(text).chars().collect();
@@ -78,4 +86,9 @@ pub fn clipped(text: &str, width: usize) -> String {
 
 pub(crate) fn file_name(path: &str) -> &str {
     path.rsplit('/').next().unwrap_or(path)
+}
+
+/// `file:line`, without the directory.
+fn place(file: &str, line: u32) -> String {
+    format!("{}:{line}", clipped(file_name(file), 32))
 }
