@@ -1,6 +1,7 @@
 //! Released names that have since been replaced. Nothing in plait uses them.
 #![allow(deprecated)]
 
+pub(crate) mod compare;
 pub(crate) mod record;
 mod render;
 pub mod saved;
