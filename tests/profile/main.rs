@@ -5,10 +5,12 @@ mod endings;
 mod exactness;
 mod explain;
 mod formats;
+mod gate;
 mod graph;
 mod names;
 mod page;
 mod regions;
+mod reports;
 mod saved;
 
 use std::path::{Path, PathBuf};

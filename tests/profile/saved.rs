@@ -1,10 +1,11 @@
 //! Damaged profiles are refused or rendered, and never cause a panic.
 
-use plait_profile::Profile;
-use plait_profile::compare::Comparison;
-use plait_profile::render::Format;
+use plait_profile::compare::{self, Gate, Pair};
+use plait_profile::render::{Cachegrind, Format, View};
+use plait_profile::schema::Profile;
 use serde_json::{Value, json};
 
+use crate::reports::sample;
 use crate::{Scratch, guest};
 
 #[test]
@@ -51,22 +52,42 @@ fn mutated_profiles_are_refused_or_rendered() {
         "gcc -xc -g",
         "int sum; void add(int n) { sum += n; } int main() { for (int n = 0; n < 9999; n++) add(n); }",
     );
-    let original = scratch.profile("--only-in main -- ./program");
-    assert!(!original.lines.is_empty() && !original.regions.is_empty() && !original.calls.is_empty());
-    let (tree, mut random, mut accepted) = (serde_json::to_value(&original).unwrap(), fastrand::Rng::with_seed(6), 0);
-    for round in 0..2000 {
-        let mut tree = tree.clone();
-        (0..round % 4).for_each(|_| mutate(&mut tree, &mut random));
-        let mut bytes = serde_json::to_vec(&tree).unwrap();
-        if round % 4 == 0 {
-            let at = random.usize(..bytes.len());
-            bytes.splice(at..bytes.len().min(at + random.usize(..3)), [random.u8(..)]);
+    scratch.stdout_of("$PLAIT profile --only-in main -o saved.json -- ./program");
+    let recorded = Profile::read(&scratch.path("saved.json")).unwrap();
+    assert!(!recorded.lines.is_empty() && !recorded.regions.is_empty() && !recorded.calls.is_empty());
+    for original in [recorded, serde_json::from_value(sample()).unwrap()] {
+        let (tree, mut random) = (serde_json::to_value(&original).unwrap(), fastrand::Rng::with_seed(6));
+        let mut accepted = 0;
+        for round in 0..2000 {
+            let mut tree = tree.clone();
+            (0..round % 4).for_each(|_| mutate(&mut tree, &mut random));
+            let mut bytes = serde_json::to_vec(&tree).unwrap();
+            if round % 4 == 0 {
+                let at = random.usize(..bytes.len());
+                bytes.splice(at..bytes.len().min(at + random.usize(..3)), [random.u8(..)]);
+            }
+            if let Ok(profile) = Profile::from_json(&bytes) {
+                accepted += 1;
+                show_in_every_way(&profile, &mut random);
+                compare_in_every_way(Pair::of(original.clone(), profile));
+            }
         }
-        if let Ok(profile) = Profile::from_json(&bytes) {
-            accepted += 1;
-            Format::ALL.into_iter().for_each(|format| _ = format.render(&profile));
-            assert!(Comparison::new(&original, &profile, 10).to_string().contains("[total]"));
-        }
+        assert!((200..1800).contains(&accepted), "{accepted}");
     }
-    assert!((200..1800).contains(&accepted), "{accepted}");
+}
+
+fn show_in_every_way(profile: &Profile, random: &mut fastrand::Rng) {
+    let mut view = View::default();
+    (view.inline, view.by_process, view.instruction_positions) = (random.bool(), random.bool(), random.bool());
+    view.top = random.choice([None, Some(0), Some(usize::MAX)]).unwrap();
+    Format::ALL.into_iter().for_each(|format| _ = view.render(format, profile));
+    [View::annotate, View::callers, View::callees].into_iter().for_each(|show| _ = show(&view, "*", profile));
+    Cachegrind::default().render(profile);
+}
+
+fn compare_in_every_way(pair: Pair) {
+    let mut gate = Gate::default();
+    gate.function_limits = ["1%", "main=1%"].map(|limit| limit.parse().unwrap()).into();
+    let judgement = gate.judge(&[pair]).unwrap();
+    assert!(compare::Format::all().all(|format| judgement.render(format, None).contains("total")));
 }
