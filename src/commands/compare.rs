@@ -27,8 +27,8 @@ pub struct Compare {
     /// Exits with 1 if the total grew by more than this
     #[arg(long, value_name = "PERCENT")]
     fail_above: Option<Limit>,
-    /// Exits with 1 if the functions that match NAME grew by more than this, or without NAME if any function did, and by
-    /// at least 0.1% of the total. May be repeated
+    /// Exits with 1 if the functions that match NAME grew by more than this, or without NAME if any function did,
+    /// and by at least 0.1% of the total. May be repeated
     #[arg(long, value_name = "[NAME=]PERCENT")]
     fail_function_above: Vec<FunctionLimit>,
     /// What to compare

@@ -24,17 +24,24 @@ pub struct Report {
     /// [default: the one that FILE's extension names, or else text]
     #[arg(long, ignore_case = true, value_parser = format_parser())]
     format: Option<Format>,
-    /// Shows the source and disassembly of FUNCTION with counts. It may be inlined, or a glob
-    #[arg(long, value_name = "FUNCTION", value_parser = NonEmptyStringValueParser::new(), conflicts_with = "by_process")]
-    annotate: Option<String>,
-    /// Lists the calls to FUNCTION
-    #[arg(long, value_name = "FUNCTION", value_parser = NonEmptyStringValueParser::new(), conflicts_with = "by_process")]
-    callers: Option<String>,
-    /// Lists the calls that FUNCTION makes
-    #[arg(long, value_name = "FUNCTION", value_parser = NonEmptyStringValueParser::new(), conflicts_with = "by_process")]
-    callees: Option<String>,
+    #[command(flatten)]
+    details: Option<Details>,
     #[command(flatten)]
     view: ViewOptions,
+}
+
+#[derive(Args)]
+#[group(conflicts_with = "by_process")]
+struct Details {
+    /// Shows the source and disassembly of FUNCTION with counts. It may be inlined, or a glob
+    #[arg(long, value_name = "FUNCTION", value_parser = NonEmptyStringValueParser::new())]
+    annotate: Option<String>,
+    /// Lists the calls to FUNCTION
+    #[arg(long, value_name = "FUNCTION", value_parser = NonEmptyStringValueParser::new())]
+    callers: Option<String>,
+    /// Lists the calls that FUNCTION makes
+    #[arg(long, value_name = "FUNCTION", value_parser = NonEmptyStringValueParser::new())]
+    callees: Option<String>,
 }
 
 #[derive(Args)]
@@ -64,30 +71,35 @@ impl ViewOptions {
     }
 }
 
-impl Report {
-    pub fn execute(self) -> Result<i32, Failure> {
-        let format = self.format.or(self.output.as_deref().map(Format::for_file)).unwrap_or(Format::Text);
-        let wants_details = self.callers.is_some() || self.callees.is_some() || self.annotate.is_some();
-        if wants_details && format != Format::Text {
-            return Err(Failure::own(format!("--annotate, --callers and --callees write text, not {}", format.name())));
-        }
-        let output = Files::default().reading(&self.saved).output_or(self.output.as_deref(), STDOUT)?;
-        let (view, profile) = (self.view.view(), Profile::read(&self.saved).map_err(Failure::own)?);
-        for shortfall in view.shortfalls(format, &profile) {
-            log::warn!("{shortfall}");
-        }
-        let text = if wants_details { self.details(&view, &profile) } else { Ok(view.render(format, &profile)) };
-        write(&output, text.map_err(Failure::own)?);
-        Ok(0)
-    }
-
-    fn details(&self, view: &View, profile: &Profile) -> Result<String, String> {
+impl Details {
+    fn render(&self, view: &View, profile: &Profile) -> Result<String, String> {
         let parts = [
             self.callers.as_ref().map(|name| view.callers(name, profile)),
             self.callees.as_ref().map(|name| view.callees(name, profile)),
             self.annotate.as_ref().map(|name| view.annotate(name, profile)),
         ];
         Ok(parts.into_iter().flatten().collect::<Result<Vec<_>, _>>()?.join("\n"))
+    }
+}
+
+impl Report {
+    pub fn execute(self) -> Result<i32, Failure> {
+        let format = self.format.or(self.output.as_deref().map(Format::for_file)).unwrap_or(Format::Text);
+        if self.details.is_some() && format != Format::Text {
+            let format = format.name();
+            return Err(Failure::own(format!("--annotate, --callers and --callees write text, not {format}")));
+        }
+        let output = Files::default().reading(&self.saved).output_or(self.output.as_deref(), STDOUT)?;
+        let (view, profile) = (self.view.view(), Profile::read(&self.saved).map_err(Failure::own)?);
+        for shortfall in view.shortfalls(format, &profile) {
+            log::warn!("{shortfall}");
+        }
+        let text = match self.details {
+            Some(details) => details.render(&view, &profile).map_err(Failure::own)?,
+            None => view.render(format, &profile),
+        };
+        write(&output, text);
+        Ok(0)
     }
 }
 

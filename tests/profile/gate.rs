@@ -131,11 +131,11 @@ fn functions_have_limits_of_their_own() {
     scratch.assert_refused("$PLAIT compare old new --fail-function-above prase=1%", "config::parse");
 
     // Now it is inlined, and has itself inlined into it.
-    let inlined = |parent: Value, count| json!({"name": "parse", "function": 0, "parent": parent, "instructions": count, "with_inlined": 0});
-    scratch.save(
-        "new",
-        &profile(&[("main", 101_100)], json!({"inlined": [inlined(json!(null), 700), inlined(json!(0), 400)]})),
-    );
+    let inlined = json!([
+        {"name": "parse", "function": 0, "instructions": 700, "with_inlined": 1100},
+        {"name": "parse", "function": 0, "parent": 0, "instructions": 400, "with_inlined": 400},
+    ]);
+    scratch.save("new", &profile(&[("main", 101_100)], json!({"inlined": inlined})));
     assert_eq!(
         scratch.reasons("--fail-function-above parse=5%"),
         ["parse grew by more than 5%: from 1,000 to 1,100 (+10.00%)"]

@@ -7,39 +7,12 @@ use serde_json::{Value, json};
 
 use crate::Scratch;
 
-const SOURCE: &str = "void leaf(void) {}\r\nvoid outer(void) {\r\n\tinner();\r\n\tleaf(); // \x1b\r\n}\r\n\n\n\n\n\n\n\n\n\
-    int main(void) {\n  outer();\n  leaf();\n}\n";
+const SOURCE: &str = "void leaf(void) {}\r\nvoid outer(void) {\r\n\tinner();\r\n\tleaf(); // \x1b\r\n}\r\n\
+    \n\n\n\n\n\n\n\nint main(void) {\n  outer();\n  leaf();\n}\n";
 
 /// `main` has `outer` inlined, which has a library's `inner` inlined. `main` and `outer` both call `leaf`.
 pub fn sample() -> Value {
-    let span = |address, bytes: &str, length, count, line, inlined: Option<u32>| json!({"address": address, "bytes": bytes, "length": length, "count": count, "line": line, "inlined": inlined});
-    let line =
-        |function, file, line, count| json!({"function": function, "file": file, "line": line, "instructions": count});
-    let call = |line, address, calls, count| {
-        let sites = [json!({"address": address, "calls": calls, "instructions": count})];
-        json!({"caller": 0, "callee": 1, "file": "a.c", "line": line, "calls": calls, "instructions": count, "sites": sites})
-    };
-    let code =
-        [span(16, "9090", 2, 300, 0, Some(1)), span(18, "ffd0", 1, 150, 2, Some(0)), span(20, "ffd1", 1, 50, 3, None)];
-    json!({
-        "version": 1, "instructions": 1000, "repetitions": 0, "command": ["program"], "threads": [], "regions": [],
-        "functions": [
-            {"name": "main", "object": "/program", "address": 16, "file": "a.c", "line": 14, "instructions": 800,
-             "inclusive": 1000, "code": code},
-            {"name": "leaf", "object": "/program", "address": 32, "file": "a.c", "line": 1, "instructions": 200,
-             "inclusive": 200, "calls": 200, "code": [span(32, "c3", 1, 200, 1, None)]},
-        ],
-        "lines": [line(0, "/usr/inner.h", 7, 600), line(1, "a.c", 1, 200), line(0, "a.c", 4, 150), line(0, "a.c", 16, 50)],
-        "own_lines": [{"name": "outer", "file": "a.c", "line": 3, "instructions": 600}],
-        "inlined": [
-            {"name": "outer", "function": 0, "file": "a.c", "line": 15, "instructions": 150, "with_inlined": 750},
-            {"name": "inner", "function": 0, "parent": 0, "file": "a.c", "line": 3, "instructions": 600, "with_inlined": 600},
-        ],
-        "calls": [call(4, 18, 150, 150), call(16, 20, 50, 50)],
-        "stacks": [{"parent": null, "function": 0, "instructions": 800}, {"parent": 0, "function": 1, "instructions": 200}],
-        "processes": [{"pid": 7, "command": ["/program", "x"], "instructions": 1000, "ending": "exit 3",
-                       "hottest": [{"function": 0, "instructions": 800}]}],
-    })
+    serde_json::from_str(include_str!("sample.json")).unwrap()
 }
 
 fn scratch_with(profile: &Value) -> Scratch {

@@ -26,10 +26,11 @@ pub(super) fn targets(profile: &Profile) -> Targets {
 impl Listing<'_> {
     pub(super) fn disassembly(&self, subject: &Subject) -> String {
         if subject.code.is_empty() {
-            return match subject.cost.instructions {
-                0 => "None of its own instructions were counted.\n".into(),
-                _ => "There is no disassembly: the profile has no counts by instruction, since an earlier plait saved it.\n".into(),
+            let cause = match subject.cost.instructions {
+                0 => "none of its own instructions were counted",
+                _ => "the profile has no counts by instruction, since an earlier plait saved it",
             };
+            return format!("There is no disassembly: {cause}.\n");
         }
         let copies = subject.code.chunk_by(|one, next| one.real == next.real);
         copies.map(|pieces| self.copy(subject, pieces)).collect::<Vec<_>>().join("\n")
