@@ -35,7 +35,9 @@ pub(super) fn distinguishing_origin(namesakes: &[&Function]) -> Option<Origin> {
 /// Safe to print, and cut down to what tells them apart.
 pub(crate) fn shortened(names: impl IntoIterator<Item = impl AsRef<str>>, width: usize) -> Vec<String> {
     let names: Vec<String> = names.into_iter().map(|name| printable(name.as_ref())).collect();
-    shorten(&names.iter().map(String::as_str).collect::<Vec<_>>(), width)
+    let short = shorten(&names.iter().map(String::as_str).collect::<Vec<_>>(), width);
+    // A function's own name is kept whole, and may be of any length.
+    short.iter().map(|name| clipped(name, width * 3 / 2)).collect()
 }
 
 /// Labels a profile's functions, each with its object and whatever else tells it from its namesakes there.
@@ -84,7 +86,7 @@ pub(crate) fn all(profile: &Profile) -> impl Iterator<Item = &str> {
 
 /// The message for a name that matches none of those `known`.
 pub(crate) fn no_match<'a>(wanted: &str, known: impl Iterator<Item = &'a str>) -> String {
-    let near = near_names(wanted, known.collect::<BTreeSet<_>>(), SUGGESTIONS);
+    let near = near_names(wanted, known, SUGGESTIONS);
     let hint =
         if near.is_empty() { String::new() } else { format!("; the nearest are {}", shortened(near, 80).join(", ")) };
     format!("no function that ran matches {wanted:?}{hint}")
