@@ -50,7 +50,7 @@ fn inlined_functions_become_frames_and_callers() {
     let scratch = scratch_with(&sample());
     let folded = ["main 50", "main;leaf 50", "main;outer 150", "main;outer;inner 600", "main;outer;leaf 150"];
     scratch.assert_reports("--inline --format folded", &folded);
-    scratch.assert_reports("--callers leaf", &["150 15.0% 150 main (program) at a.c:4"]);
+    scratch.assert_reports("--callers leaf", &["150 15.0% 150 main (program) at a.c:15"]);
     scratch.assert_reports("--callers leaf --inline", &["150 15.0% 150 outer (program) at a.c:4"]);
     let callees = ["600 60.0% inlined inner (program) at a.c:3", "150 15.0% 150 leaf (program) at a.c:4"];
     scratch.assert_reports("--callees outer", &callees);

@@ -4,7 +4,7 @@ use std::ops::Index;
 
 use rustc_hash::FxHashMap;
 
-use crate::schema::{Cost, Profile, Span};
+use crate::schema::{Call, Cost, Profile, Span};
 
 /// A file and a line.
 pub(crate) type Place<'a> = (&'a str, u32);
@@ -59,6 +59,12 @@ impl<'a> Frames<'a> {
     /// The same, for an instruction.
     pub fn at(&self, real: usize, address: u64) -> usize {
         self.profile.functions[real].span_at(address).map_or(real, |span| self.of_span(real, span))
+    }
+
+    /// The innermost frame, calls and instructions of each of a call's sites. An earlier plait saved only their sum.
+    pub fn sites(&self, call: &Call) -> impl Iterator<Item = (usize, u64, u64)> {
+        let sites = call.sites.iter().map(|site| (self.at(call.caller, site.address), site.calls, site.instructions));
+        sites.chain(call.sites.is_empty().then_some((call.caller, call.calls, call.instructions)))
     }
 
     /// A frame and those around it, innermost first.

@@ -11,7 +11,7 @@ use std::collections::BTreeMap;
 
 pub(crate) use frames::{Frames, Place};
 
-use crate::schema::{Cost, Function, Line, Measure, Profile, Span, Stack};
+use crate::schema::{Cost, Function, Line, Profile, Span, Stack};
 
 /// The shares in `processes` and the `regions` stay with the real functions. An inlined function has no `calls`.
 pub(crate) fn expand(profile: &Profile) -> Profile {
@@ -95,7 +95,7 @@ fn spans(profile: &Profile) -> impl Iterator<Item = (usize, &Span)> {
 /// Returns where each has gone.
 fn sort_hottest_first<T>(items: &mut Vec<T>, cost: impl Fn(&T) -> &Cost) -> Vec<usize> {
     let mut numbered: Vec<(usize, T)> = items.drain(..).enumerate().collect();
-    numbered.sort_by_key(|(_, item)| Reverse(cost(item).get(Measure::Sum)));
+    numbered.sort_by_key(|(_, item)| Reverse(cost(item).instructions));
     let mut indices = vec![0; numbered.len()];
     for (old, item) in numbered {
         indices[old] = items.len();

@@ -6,7 +6,7 @@ use std::collections::BTreeMap;
 use rustc_hash::FxHashMap;
 
 use super::{Frames, spans};
-use crate::schema::{CallSite, Profile, Stack};
+use crate::schema::{Profile, Stack};
 
 /// No count is divided into parts smaller than one in this many of the total.
 const FINEST_PART: u64 = 200_000;
@@ -58,10 +58,7 @@ pub(super) fn expand(profile: &Profile, frames: &Frames) -> (Vec<Stack>, Vec<u64
     let own = shares_by_key(own);
     let sites = shares_by_key(profile.calls.iter().flat_map(|call| {
         // A recursive call has no cost of its own, yet stacks may go through it.
-        let weight = |site: &CallSite| site.instructions.max(1);
-        call.sites
-            .iter()
-            .map(move |site| ((call.caller, call.callee), frames.at(call.caller, site.address), weight(site)))
+        frames.sites(call).map(|(frame, _, instructions)| ((call.caller, call.callee), frame, instructions.max(1)))
     }));
 
     let least_part = (profile.stacks.iter().map(|stack| stack.instructions).sum::<u64>() / FINEST_PART).max(1);

@@ -8,8 +8,8 @@ use plait_symbols::Pattern;
 use super::names::{self, Labels};
 use super::table::{Cells, Table, repetitions};
 use super::{View, counted, grouped, place};
-use crate::inline;
-use crate::schema::{Call, Profile};
+use crate::inline::{self, Frames, Place};
+use crate::schema::{Call, Function, Profile};
 
 const NAME_WIDTH: usize = 64;
 
@@ -25,56 +25,67 @@ pub(super) const CALLERS: Direction =
 pub(super) const CALLEES: Direction =
     Direction { subject: "callee", if_none: "It made no calls.", ends: |call| (call.caller, call.callee) };
 
+/// The number of calls and their instructions, by the function at the other end and the caller's own line.
+type Rows<'a> = BTreeMap<(usize, Option<Place<'a>>), (u64, u64)>;
+
 pub(super) fn render(view: &View, direction: Direction, name: &str, profile: &Profile) -> Result<String, String> {
     let pattern = Pattern::source(name);
-    let needs_inlined = view.inline || profile.inlined.iter().any(|inlined| pattern.matches(&inlined.name));
-    let view = &View { inline: needs_inlined, ..view.clone() };
-    let expanded = view.inline.then(|| inline::expand(profile));
-    let shown = expanded.as_ref().unwrap_or(profile);
+    let inline = view.inline || profile.inlined.iter().any(|inlined| pattern.matches(&inlined.name));
+    let expanded = inline.then(|| inline::expand(profile));
+    let (view, profile) = (&View { inline, ..view.clone() }, expanded.as_ref().unwrap_or(profile));
 
-    let matching = (0..shown.functions.len()).filter(|&index| pattern.matches(&shown.functions[index].name));
-    let mut calls: BTreeMap<usize, Vec<&Call>> = matching.map(|index| (index, Vec::new())).collect();
-    if calls.is_empty() {
+    let mut matches: Vec<_> = gather(&pattern, &direction, profile).into_iter().collect();
+    if matches.is_empty() {
         return Err(names::no_match(name, names::all(profile)));
     }
-    for call in &shown.calls {
-        calls.entry((direction.ends)(call).0).and_modify(|calls| calls.push(call));
-    }
-    let mut matches: Vec<_> = calls.into_iter().collect();
-    matches.sort_by_key(|&(index, _)| Reverse(shown.functions[index].inclusive));
-
-    let (cells, labels) = (Cells(shown), Labels::new(shown));
+    matches.sort_by_key(|&(index, _)| Reverse(profile.functions[index].inclusive));
     let (matches, rest) = view.cut(&matches);
+    let (cells, labels) = (Cells(profile), Labels::new(profile));
     let titles = labels.of(matches.iter().map(|&(index, _)| index), 2 * NAME_WIDTH);
-    let section = |((index, calls), title): (&(usize, Vec<&Call>), String)| {
-        let function = &shown.functions[*index];
-        let ([own, own_share], [all, share]) =
-            (cells.share(function.own.instructions), cells.share(function.inclusive));
-        let called =
-            if function.calls > 0 { format!(", in {}", counted(function.calls, "call")) } else { String::new() };
-        let list = match calls[..] {
-            [] => format!("{}\n", direction.if_none),
-            _ => table(view, &direction, calls, cells, &labels).to_string(),
+    let section = |((index, rows), title): (&(usize, Rows), String)| {
+        let list = match rows.len() {
+            0 => format!("{}\n", direction.if_none),
+            _ => table(view, direction.subject, rows, cells, &labels).to_string(),
         };
-        let repetitions = repetitions(&function.own);
-        format!("== {title}\n{all} instructions ({share}){called}; {own} its own ({own_share}){repetitions}\n\n{list}")
+        format!("== {title}\n{}\n\n{list}", costs(&profile.functions[*index], cells))
     };
     Ok(matches.iter().zip(titles).map(section).chain(rest).collect::<Vec<_>>().join("\n"))
 }
 
-/// A row for each line that makes calls.
-fn table(view: &View, direction: &Direction, calls: &[&Call], cells: Cells, labels: &Labels) -> Table {
-    let mut table = Table::new(["instructions", " total", "      calls"], direction.subject);
-    let (shown, _) = view.cut(calls);
-    for (call, label) in shown.iter().zip(labels.of(shown.iter().map(|call| (direction.ends)(call).1), NAME_WIDTH)) {
-        let count = if call.calls == 0 && view.inline { "inlined".into() } else { grouped(call.calls) };
-        let at = call
-            .file
-            .as_ref()
-            .zip(call.line)
-            .map_or(String::new(), |(file, line)| format!("  at {}", place(file, line)));
-        let note = if call.instructions == 0 { "  (recursive, so counted further out)" } else { "" };
-        table.row(cells.share(call.instructions).into_iter().chain([count]), format!("{label}{at}{note}"));
+/// The rows of each function that matches.
+fn gather<'a>(pattern: &Pattern, direction: &Direction, profile: &'a Profile) -> BTreeMap<usize, Rows<'a>> {
+    let matching = profile.functions.iter().enumerate().filter(|(_, function)| pattern.matches(&function.name));
+    let mut matches: BTreeMap<usize, Rows> = matching.map(|(index, _)| (index, Rows::new())).collect();
+    let frames = Frames::new(profile);
+    for call in &profile.calls {
+        let (near, far) = (direction.ends)(call);
+        let Some(rows) = matches.get_mut(&near) else { continue };
+        for (frame, count, instructions) in frames.sites(call) {
+            let inlined_at = frames.chain(frame).filter_map(|frame| frames[frame].place).last();
+            let row = rows.entry((far, inlined_at.or(call.file.as_deref().zip(call.line)))).or_default();
+            *row = (row.0.saturating_add(count), row.1.saturating_add(instructions));
+        }
     }
-    table.out_of(calls.len())
+    matches
+}
+
+fn costs(function: &Function, cells: Cells) -> String {
+    let ([own, own_share], [all, share]) = (cells.share(function.own.instructions), cells.share(function.inclusive));
+    let calls = if function.calls > 0 { format!(", in {}", counted(function.calls, "call")) } else { String::new() };
+    format!("{all} instructions ({share}){calls}; {own} its own ({own_share}){}", repetitions(&function.own))
+}
+
+fn table(view: &View, subject: &str, rows: &Rows, cells: Cells, labels: &Labels) -> Table {
+    let mut rows: Vec<_> = rows.iter().map(|(&key, &counts)| (key, counts)).collect();
+    rows.sort_by_key(|&(_, (_, instructions))| Reverse(instructions));
+    let (shown, _) = view.cut(&rows);
+    let labels = labels.of(shown.iter().map(|&((function, _), _)| function), NAME_WIDTH);
+    let mut table = Table::new(["instructions", " total", "      calls"], subject);
+    for (&((_, at), (count, instructions)), label) in shown.iter().zip(labels) {
+        let count = if count == 0 && view.inline { "inlined".into() } else { grouped(count) };
+        let at = at.map_or(String::new(), |(file, line)| format!("  at {}", place(file, line)));
+        let note = if instructions == 0 { "  (recursive, so counted further out)" } else { "" };
+        table.row(cells.share(instructions).into_iter().chain([count]), format!("{label}{at}{note}"));
+    }
+    table.out_of(rows.len())
 }

@@ -73,9 +73,7 @@ pub(super) fn matching<'a>(pattern: &Pattern, profile: &'a Profile, frames: &Fra
         }
     }
     for call in &profile.calls {
-        let sites = call.sites.iter().map(|site| (frames.at(call.caller, site.address), site.calls, site.instructions));
-        let whole = call.sites.is_empty().then_some((call.caller, call.calls, call.instructions));
-        for (frame, count, instructions) in sites.chain(whole) {
+        for (frame, count, instructions) in frames.sites(call) {
             for (function, place) in places(frames, frame, call.file.as_deref().zip(call.line)) {
                 subjects[function].iter_mut().for_each(|it| it.add_calls(place, call.callee, count, instructions));
             }

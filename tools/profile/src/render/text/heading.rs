@@ -24,7 +24,7 @@ impl Summary<'_> {
         writeln!(out, "{}; {}", clipped(&self.facts(), 160), self.objects())?;
         if let Some(repetitions) = *repetitions {
             let sum = grouped(self.profile.total().get(Measure::Sum));
-            writeln!(out, "{} of rep instructions, which makes {sum} together", counted(repetitions, "repetition"))?;
+            writeln!(out, "{} of rep instructions, so {sum} in all", counted(repetitions, "repetition"))?;
         }
         self.events(out)?;
         setting.matches.iter().try_for_each(|matched| self.matched(out, matched))

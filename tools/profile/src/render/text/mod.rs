@@ -4,6 +4,7 @@ mod heading;
 mod inlined;
 mod processes;
 
+use std::cmp::Reverse;
 use std::fmt::{self, Display, Formatter};
 
 use super::names::{self, Labels};
@@ -42,8 +43,12 @@ impl<'a> Summary<'a> {
     fn functions(&self, out: &mut Formatter) -> fmt::Result {
         let Summary { profile, cells, .. } = self;
         let mut table = cells.table(&["instructions", "  self", " total", "      calls"], "function");
-        let labels = self.labels.of((0..profile.functions.len()).take(self.most(FUNCTIONS)), NAME_WIDTH);
-        for (function, label) in profile.functions.iter().zip(labels) {
+        // By its instructions alone, a large copy would not be listed.
+        let mut shown: Vec<usize> = (0..profile.functions.len()).collect();
+        shown.sort_by_key(|&index| Reverse(profile.functions[index].own.get(Measure::Sum)));
+        shown.truncate(self.most(FUNCTIONS));
+        for (&index, label) in shown.iter().zip(self.labels.of(shown.iter().copied(), NAME_WIDTH)) {
+            let function = &profile.functions[index];
             let calls = if function.calls == 0 && self.view.inline { "-".into() } else { grouped(function.calls) };
             let counts =
                 cells.share(function.own.instructions).into_iter().chain([cells.percent(function.inclusive), calls]);
