@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 
 use clap::Args;
-use plait_profile::record::{Code, Counts, HeldObjects, ObjectHolder, Recorder, Recording};
+use plait_profile::record::{Code, Counts, HeldObjects, ObjectHolder, Part, Recorder, Recording};
 use plait_runtime::disk_cache::DiskCache;
 use plait_runtime::linux::{Ending, Launch, OWN_FAILURE, Supervisor, Tools, lift_file_limits};
 use plait_symbols::printable;
@@ -123,6 +123,10 @@ fn supervise(
         }
     }
     loss.map_or_else(|| Ok(supervisor.follow(ending)), Err)
+}
+
+pub fn read_parts(bytes: &[u8]) -> Result<Vec<Part>, Failure> {
+    Part::all_from(bytes).ok_or_else(|| Failure::own("a process's part is damaged"))
 }
 
 pub fn never_ran(function: &str, near: &[String]) -> String {

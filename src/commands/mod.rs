@@ -14,6 +14,7 @@ mod report;
 mod run;
 mod sim;
 mod simulation;
+mod valgrind;
 
 use clap::{Parser, Subcommand};
 use plait_tool::command_line::Failure;
@@ -32,6 +33,7 @@ enum Command {
     Profile(profile::ProfileCommand),
     Report(report::Report),
     Compare(compare::Compare),
+    Valgrind(valgrind::Valgrind),
     Explain(explain::Explain),
     Diff(diff::Diff),
     Fuzz(fuzz::Fuzz),
@@ -52,6 +54,9 @@ enum OnlyRun {
 impl Cli {
     /// Every process of a guest parses a command line, and describing all the subcommands takes longer than that.
     pub fn parse_quickly() -> Result<Cli, clap::Error> {
+        if let Some(words) = valgrind::words::given() {
+            return Cli::try_parse_from(valgrind::words::translate(words)?);
+        }
         let is_run = std::env::args_os().nth(1).is_some_and(|word| word == "run");
         match is_run.then(OnlyRun::try_parse) {
             Some(Ok(OnlyRun::Run(run))) => Ok(Cli { command: Command::Run(run) }),
@@ -77,6 +82,7 @@ impl Command {
             Command::Profile(command) => command.execute(),
             Command::Report(command) => command.execute(),
             Command::Compare(command) => command.execute(),
+            Command::Valgrind(command) => command.execute(),
             Command::Explain(command) => command.execute(),
             Command::Diff(command) => command.execute(),
             Command::Fuzz(command) => command.execute(),

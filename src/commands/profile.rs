@@ -6,15 +6,15 @@ use std::path::{Path, PathBuf};
 use clap::Args;
 use plait_profile::assemble::Assembler;
 use plait_profile::file_name::{expand, take};
-use plait_profile::record::{Code, Counts, Part, Randomness, Recording, describe_ending};
-use plait_profile::render::{Format, View};
+use plait_profile::record::{Code, Counts, Randomness, Recording, describe_ending};
+use plait_profile::render::Format;
 use plait_profile::schema::{Match, Profile};
 use plait_symbols::{Pattern, printable};
 
 use super::Failure;
 use super::cache::CacheOptions;
-use super::counted::{Counted, Finished, never_ran};
-use super::report::format_parser;
+use super::counted::{Counted, Finished, never_ran, read_parts};
+use super::report::{ViewOptions, format_parser};
 use super::simulation::SimulationOptions;
 use plait_tool::command_line::{EngineOptions, GuestOptions, STDERR, option, print, write};
 
@@ -45,6 +45,8 @@ pub struct ProfileCommand {
     #[arg(long = Randomness::SEED_OPTION, hide = true, default_value_t = 0)]
     random_seed: u64,
     #[command(flatten)]
+    view: ViewOptions,
+    #[command(flatten)]
     counted: Counted,
     #[command(flatten)]
     simulation: SimulationOptions,
@@ -71,7 +73,9 @@ impl ProfileCommand {
             if format != Format::Text {
                 profile.setting.matches.iter().for_each(tell_of_match);
             }
-            write(&output, View::default().render(format, &profile));
+            let view = self.view.view();
+            view.shortfalls(format, &profile).for_each(|shortfall| log::warn!("{shortfall}"));
+            write(&output, view.render(format, &profile));
             Ok(())
         };
         self.counted.clone().with_cache(cache).run(
@@ -95,8 +99,12 @@ impl ProfileCommand {
         let mut args = self.simulation.to_args();
         args.push(option("format", format.name()));
         args.extend(self.only_in.iter().map(|name| option("only-in", name)));
-        args.extend(self.with_threads.then(|| "--with-threads".into()));
-        args.extend(self.fixed_random.then(|| "--fixed-random".into()));
+        let flags = [
+            ("--with-threads", self.with_threads),
+            ("--fixed-random", self.fixed_random),
+            ("--inline", self.view.view().inline),
+        ];
+        args.extend(flags.into_iter().filter(|&(_, is_given)| is_given).map(|(flag, _)| flag.into()));
         args
     }
 
@@ -104,8 +112,9 @@ impl ProfileCommand {
         let mut recording = Recording::default();
         recording.patterns = self.only_in.iter().map(|name| Pattern::source(name)).collect();
         recording.with_threads = self.with_threads;
-        recording.stacks = !matches!(format, Format::Text | Format::Callgrind);
-        recording.code = if format == Format::Text { Code::Hottest } else { Code::All };
+        let shows_inlined = self.view.view().inline;
+        recording.stacks = shows_inlined || !matches!(format, Format::Text | Format::Callgrind);
+        recording.code = if format == Format::Text && !shows_inlined { Code::Hottest } else { Code::All };
         recording.simulation = self.simulation.resolve();
         recording.simulation.is_inclusive = format == Format::Callgrind && recording.simulation.is_on();
         (recording.randomness.fixes_all, recording.randomness.seed) = (self.fixed_random, self.random_seed);
@@ -119,8 +128,7 @@ impl ProfileCommand {
     ) -> Result<Profile, Failure> {
         let mut assembler = Assembler::new(recording);
         for bytes in parts.finished {
-            let parts = Part::all_from(&bytes).ok_or_else(|| Failure::own("a process's part is damaged"))?;
-            parts.into_iter().for_each(|part| assembler.add(part));
+            read_parts(&bytes)?.into_iter().for_each(|part| assembler.add(part));
         }
         let unmatched: Vec<_> = assembler.unmatched().iter().map(|(name, near)| never_ran(name, near)).collect();
         if !unmatched.is_empty() && unmatched.len() == self.only_in.len() {

@@ -84,7 +84,10 @@ impl CallGraph {
         let (mut process, mut costs) = (lock(&self.process), Costs::default());
         thread.move_into(&mut costs, &process);
         let dump = Dump { number: process.dumps.requested + 1, thread: thread.index as u32 + 1, trigger };
-        process.dumps.all.push((dump, costs));
+        // A child that shares memory is another process to Valgrind, and loses its counts at `execve`.
+        if process.threads[thread.index].pid == u64::from(std::process::id()) {
+            process.dumps.all.push((dump, costs));
+        }
     }
 
     /// As [`with_totals`](Self::with_totals), for each dump in turn.

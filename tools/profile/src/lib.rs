@@ -15,6 +15,8 @@ mod inline;
 pub mod record;
 pub mod render;
 pub mod schema;
+#[doc(hidden)]
+pub mod valgrind;
 
 #[allow(deprecated)]
 pub use compat::*;

@@ -14,7 +14,9 @@ use self::code::{FunctionCode, add_extra};
 pub(crate) use self::origin::is_system_object;
 use crate::record::part::{Part, PartFunction};
 use crate::record::{HeldObjects, ObjectVersion, Recording};
-use crate::schema::{Cost, Function, MAX_REGIONS, Match, Measure, Object, Process, Profile, Share, Stack, VERSION};
+use crate::schema::{
+    Cost, Function, MAX_REGIONS, Match, Measure, Object, Process, Profile, Setting, Share, Stack, VERSION,
+};
 
 const HOTTEST_IN_PROCESS: usize = 10;
 const NEAR_NAMES: usize = 5;
@@ -221,21 +223,12 @@ impl Assembler {
     }
 
     fn describe_recording(&mut self) {
-        let (Recording { patterns, simulation, .. }, setting) = (&self.recording, &mut self.profile.setting);
-        let matches = patterns.iter().zip(self.matched.drain(..));
-        setting.matches =
-            matches.map(|(it, names)| Match { pattern: it.text().into(), functions: Vec::from_iter(names) }).collect();
-        setting.matches.sort_by(|one, other| one.pattern.cmp(&other.pattern));
-        setting.matches.dedup();
-        let texts: Vec<_> = setting.matches.iter().map(|it| it.pattern.as_str()).collect();
-        setting.only_in = (!texts.is_empty()).then(|| texts.join(","));
-        (setting.with_threads, setting.fixed_random) =
-            (self.recording.with_threads, self.recording.randomness.fixes_all);
-        let caches = simulation.caches.into_iter().flatten().map(|cache| cache.to_string());
-        let parts = ["l1i", "l1d", "ll"]
-            .into_iter()
-            .zip(caches)
-            .chain(simulation.predictor.map(|it| ("predictor", it.to_string())));
-        setting.geometry = parts.map(|(name, geometry)| (name.into(), geometry)).collect();
+        let matches = self.recording.patterns.iter().zip(self.matched.drain(..));
+        let matches: BTreeMap<_, _> = matches.map(|(pattern, names)| (pattern.text(), Vec::from_iter(names))).collect();
+        let Setting { command, cpu, machine, .. } = std::mem::take(&mut self.profile.setting);
+        let only_in = (!matches.is_empty()).then(|| Vec::from_iter(matches.keys().copied()).join(","));
+        let matches =
+            matches.into_iter().map(|(pattern, functions)| Match { pattern: pattern.into(), functions }).collect();
+        self.profile.setting = Setting { command, cpu, machine, only_in, matches, ..self.recording.setting() };
     }
 }

@@ -20,6 +20,7 @@ use plait_tool::Spool;
 
 #[allow(deprecated)]
 pub use crate::compat::record::Wanted;
+use crate::schema::Setting;
 use functions::Functions;
 pub use lifted::{Lifted, disassemble};
 pub(crate) use objects::ObjectVersion;
@@ -52,6 +53,17 @@ pub enum Code {
     /// Enough for a summary: those of the hottest functions that do not come with the system.
     Hottest,
     All,
+}
+
+impl Recording {
+    /// As much of a profile's as this decides.
+    pub(crate) fn setting(&self) -> Setting {
+        let caches = ["l1i", "l1d", "ll"].into_iter().zip(self.simulation.caches.into_iter().flatten());
+        let caches = caches.map(|(name, cache)| (name.into(), cache.to_string()));
+        let predictor = self.simulation.predictor.map(|predictor| ("predictor".into(), predictor.to_string()));
+        let (with_threads, fixed_random) = (self.with_threads, self.randomness.fixes_all);
+        Setting { with_threads, fixed_random, geometry: caches.chain(predictor).collect(), ..Setting::default() }
+    }
 }
 
 /// What a process has counted so far.

@@ -9,7 +9,7 @@ use rustc_hash::FxHashMap;
 use super::columns::Columns;
 use super::{file_of, lines_by_function, spelled};
 use crate::render::instructions;
-use crate::schema::{Call, CallSite, Cost, Function, Line, Measure, Profile};
+use crate::schema::{Call, CallSite, Cost, Function, Line, Measure, Profile, Setting};
 
 const ORDER: &str = "Dr Dw I1mr D1mr D1mw ILmr DLmr DLmw Bc Bcm Bi Bim";
 
@@ -54,6 +54,12 @@ impl Callgrind {
         };
         writer.profile().expect("a string takes any text");
         writer.out
+    }
+
+    /// The names of the events, and their counts with repetitions.
+    pub(crate) fn totals(setting: &Setting, total: &Cost) -> [String; 2] {
+        let columns = Columns::new(setting, Measure::Sum, ORDER);
+        [columns.names(), columns.of(total)]
     }
 
     /// Those of the two that a position has.
