@@ -25,6 +25,8 @@ pub(crate) fn expand(profile: &Profile) -> Profile {
     let (calls, inclusive) = calls::expand(profile, &frames, &counted_twice);
     for (function, inclusive) in functions.iter_mut().zip(inclusive) {
         function.inclusive = inclusive.min(profile.instructions).max(function.own.instructions);
+        // As in a recorded profile, even one with no code of its own has events.
+        function.own += &Cost { events: profile.events.is_some().then(Box::default), ..Cost::default() };
     }
 
     let line_indices = sort_hottest_first(&mut lines, |line| &line.own);
