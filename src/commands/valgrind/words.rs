@@ -8,7 +8,7 @@ use plait_profile::valgrind::Tool;
 use plait_runtime::linux::Resume;
 
 /// The release whose options and requests these are.
-const VERSION: &str = concat!("valgrind-3.22.0 (plait ", env!("CARGO_PKG_VERSION"), ")\n");
+const RELEASE: &str = "valgrind-3.22.0";
 
 /// These concern Valgrind's own workings or its other tools.
 const WITHOUT_EFFECT: &str = "allow-mismatched-debuginfo child-silent-after-fork compress-pos demangle dsymutil \
@@ -33,7 +33,8 @@ pub fn translate(mut given: Vec<OsString>) -> Result<Vec<OsString>, clap::Error>
     let command = given.split_off(options);
     let has = |wanted: &str| given.iter().any(|word| name_of(word) == wanted);
     if has("version") {
-        return Err(clap::Error::raw(ErrorKind::DisplayVersion, VERSION));
+        let version = concat!("(plait ", env!("CARGO_PKG_VERSION"), ")");
+        clap::Command::new(RELEASE).version(version).try_get_matches_from([RELEASE, "--version"])?;
     }
     let (wants_help, is_resumed) = (has("help") || has("-h"), has(Resume::DESCRIPTOR_OPTION));
     let from_environment = std::env::var("VALGRIND_OPTS").ok().filter(|_| !is_resumed).unwrap_or_default();
