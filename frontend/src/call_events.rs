@@ -4,8 +4,8 @@
 
 use std::ops::Range;
 
-use crate::instrument::{Block, BlockId, Outcome, Transfer, Value};
-use crate::ir::{Append, Op, Opcode};
+use crate::instrument::{Block, BlockId, Outcome, Transfer};
+use crate::ir::{Append, LogWrite, Op, Opcode};
 
 /// An instruction that may lead to another function.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
@@ -28,8 +28,8 @@ pub enum EventKind {
     Return = 5,
     /// A block has begun.
     Block = 6,
-    /// Memory is read or written.
-    Access = 7,
+    /// The next call, jump or return may be on another stack.
+    StackSwitch = 7,
 }
 
 /// A record's tag: an [`EventKind`], and the number of a [`CallSite`]. For a repeat or a block, it has the block's number.
@@ -39,8 +39,6 @@ pub struct EventTag(pub u32);
 
 impl EventTag {
     const KINDS: u32 = 8;
-    /// The next call, jump or return may be on another stack. No access has this number.
-    pub const STACK_SWITCH: EventTag = EventTag(EventKind::Access as u32);
 
     pub fn new(kind: EventKind, number: u32) -> EventTag {
         EventTag(number * EventTag::KINDS + kind as u32)
@@ -73,17 +71,13 @@ impl EventTag {
     }
 }
 
-/// Makes `block` record that it has begun, for when a counter will not do.
-pub fn record_entry(block: &mut Block) {
-    block.record(block.first(), EventTag::new(EventKind::Block, block.id().0).0, Value::Unspecified);
-}
-
-/// The block that `op` counts, or whose beginning it records.
+/// The block that `op` counts, or whose beginning it logs or records.
 pub fn block_begun_by(op: &Op) -> Option<BlockId> {
-    match Append::of(op).map(|append| EventTag(append.tag)) {
-        Some(tag) => tag.is(EventKind::Block).then(|| BlockId(tag.number())),
-        None if op.opcode == Opcode::Tally => op.a.constant().map(|block| BlockId(block as u32)),
-        None => None,
+    match (Append::of(op).map(|append| EventTag(append.tag)), LogWrite::of(op)) {
+        (Some(tag), _) => tag.is(EventKind::Block).then(|| BlockId(tag.number())),
+        (_, Some(LogWrite::Block { block, .. })) => Some(BlockId(block)),
+        _ if op.opcode == Opcode::Tally => op.a.constant().map(|block| BlockId(block as u32)),
+        _ => None,
     }
 }
 

@@ -2,10 +2,10 @@
 
 use std::ops::Range;
 
-use crate::call_events::{self, CallSite};
+use crate::call_events::{self, CallSite, EventKind, EventTag};
 use crate::features::Features;
 use crate::form::{BlockCounts, Formation, GuestCode, InstructionMap, RegionBuilder};
-use crate::instrument::{Block, BlockId, Instrumenter};
+use crate::instrument::{Block, BlockId, Instrumenter, Value};
 use crate::ir::{Region, Site};
 use crate::lift::LiftOptions;
 
@@ -139,7 +139,7 @@ impl<C: Code> Instrumenter for Adapter<'_, C> {
 
     fn instrument(&mut self, block: &mut Block) {
         if self.notes_runs {
-            call_events::record_entry(block)
+            block.record(block.first(), EventTag::new(EventKind::Block, block.id().0).0, Value::Unspecified)
         } else {
             block.count()
         }
@@ -147,7 +147,7 @@ impl<C: Code> Instrumenter for Adapter<'_, C> {
         let is_stub = census.is_stub(function.start);
         call_events::record_departures(block, function, is_stub, |site| census.add_passage(site));
         if block.transfer() == Some(crate::instrument::Transfer::Repeat) {
-            block.record_transfer(call_events::EventTag::new(call_events::EventKind::Repeat, block.id().0).0);
+            block.record_transfer(EventTag::new(EventKind::Repeat, block.id().0).0);
         }
     }
 }

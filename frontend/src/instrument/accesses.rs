@@ -1,7 +1,7 @@
 //! Records the addresses that a block reads and writes.
 
 use super::{Block, Instruction, Value};
-use crate::ir::{Address, Bank, Condition, Event, Op, Opcode, Operand, Reg, Size, Target, VectorOp};
+use crate::ir::{Address, Bank, Condition, Event, LogWrite, Op, Opcode, Operand, Reg, Size, Target, VectorOp};
 
 const FXSAVE_BYTES: u16 = 512;
 /// With the header and the upper halves of the YMM registers.
@@ -80,6 +80,24 @@ impl<'a> Block<'a> {
             _ => zero_extend(Size::B64).b(0),
         };
         self.append_before(access, vec![fetch.to(data)], access.instruction.append(tag).a(data));
+    }
+
+    /// Makes the block add itself to the thread's [log](LogWrite) each time that it begins, with the addresses of these
+    /// `accesses` of its own.
+    pub fn log(&mut self, accesses: &[MemoryAccess]) {
+        let note = |write: LogWrite| write.apply(Op::new(Opcode::Note, Size::B64));
+        let addresses = accesses.len() as u32;
+        let begin = note(LogWrite::Block { block: self.id.0, addresses });
+        self.add(self.first(), self.ops_of(self.first()).start, [begin]);
+        for (&access, from_end) in accesses.iter().zip((1..=addresses).rev()) {
+            let (write, first) = (note(LogWrite::Address { from_end }), self.ops_of(access.instruction).start);
+            // A gather may leave a lane out, and a `rep` instruction may have nothing to do.
+            if access.lane.is_some() || self.region.ops[first..access.op].iter().any(|op| op.exit.is_some()) {
+                let none = Address { displacement: LogWrite::NO_ACCESS as i64, ..Address::default() };
+                self.add(access.instruction, first, [write.at(none)]);
+            }
+            self.append_before(access, Vec::new(), write);
+        }
     }
 
     /// Adds `ops`, and then `append` with the access's address.

@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use super::{Op, Opcode, Operand};
+use super::{LogWrite, Op, Opcode, Operand};
 
 /// What operands `b` and `c` of an [`Opcode::Note`] or [`Opcode::NoteIf`] say.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -18,7 +18,7 @@ pub struct Append {
 
 impl Append {
     pub fn of(op: &Op) -> Option<Append> {
-        if !matches!(op.opcode, Opcode::Note | Opcode::NoteIf(_)) {
+        if !matches!(op.opcode, Opcode::Note | Opcode::NoteIf(_)) || LogWrite::of(op).is_some() {
             return None;
         }
         let packed = op.b.constant().unwrap_or(0) as u64;

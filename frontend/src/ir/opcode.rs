@@ -282,7 +282,8 @@ opcodes! {
     /// is a [`ScopeEdge`](super::ScopeEdge).
     Tally "tally" Alu Ignores Traps,
     /// Appends a record to the thread's buffer: a tag, `a`, the value of the operation's address, and the clock. It faults
-    /// if the buffer is full. [`Append`](super::Append) reads the constants `b` and `c`.
+    /// if the buffer is full. [`Append`](super::Append) reads the constants `b` and `c`, unless this is a
+    /// [`LogWrite`](super::LogWrite).
     Note "note" Alu Ignores Traps,
     /// The same, if the condition holds.
     NoteIf(Condition) "note" Alu Reads Traps,

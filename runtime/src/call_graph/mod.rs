@@ -2,8 +2,8 @@
 //!
 //! It is a [`Tool`] like any other, and the rest of the runtime does not know of it. Each block has a counter, and each
 //! call, return and jump between functions appends a [record](plait_frontend::call_events). A thread's records are played
-//! on its [shadow stack](shadow_stack) as they are drained. For a [simulation] or a [collection], each block appends a record
-//! too, and has no counter.
+//! on its [shadow stack](shadow_stack) as they are drained. For a [simulation] or a [collection], each block adds itself
+//! to the thread's log, and has no counter.
 
 mod call_sites;
 mod collection;
@@ -22,7 +22,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::sync::{Arc, Mutex};
 
-use crate::cpu::Cpu;
+use crate::cpu::{Cpu, Locals};
 use crate::dispatcher::Counts;
 use crate::linux::{lock, thread_id};
 pub use collection::{Collection, Dump, Request};
@@ -132,7 +132,7 @@ impl CallGraph {
         read(costs.totals(counts, regions, threads, block_functions))
     }
 
-    /// Whether blocks make records.
+    /// Whether blocks are logged.
     fn traces(&self) -> bool {
         self.simulation.is_on() || self.collection.is_some()
     }
@@ -196,9 +196,12 @@ impl CallGraph {
 }
 
 fn change_stack(cpu: &Cpu, change: impl FnOnce(&mut ShadowStack)) {
-    if let Some(thread) = cpu.locals.get::<Local>() {
-        let mut thread = lock(thread);
-        change(thread.up_to_date());
-        cpu.locals.set_scope(thread.stack.scope());
+    with_thread(&cpu.locals, |thread| change(thread.up_to_date()));
+}
+
+fn with_thread(locals: &Locals, change: impl FnOnce(&mut ThreadCalls)) {
+    if let Some(mut thread) = locals.get::<Local>().map(|thread| lock(thread)) {
+        change(&mut thread);
+        locals.set_scope(thread.stack.scope());
     }
 }

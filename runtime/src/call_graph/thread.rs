@@ -1,5 +1,5 @@
-//! One thread's records: those of calls go to its shadow stack, those of blocks and accesses to its tracer, and those of
-//! `rep` instructions correct the counts of blocks.
+//! One thread's records and log. Records of calls go to its shadow stack, those of `rep` instructions correct the counts of
+//! blocks, and the log goes to its tracer.
 
 use std::sync::atomic::Ordering::Relaxed;
 
@@ -12,8 +12,7 @@ use super::process::ProcessCalls;
 use super::shadow_stack::ShadowStack;
 use super::simulation::{Tracer, add_up};
 use super::{CallGraph, Simulation};
-use crate::cpu::{ClockReader, Cpu, Record};
-use crate::linux::lock;
+use crate::cpu::{ClockReader, Cpu, Log, Record};
 
 /// Reads a record as a [call event](plait_frontend::call_events).
 pub(super) trait CallEvent {
@@ -47,7 +46,7 @@ pub(super) struct ThreadCalls {
     pub stack: ShadowStack,
     clock: ClockReader,
     corrections: Corrections,
-    /// Present if blocks make records, and have no counters.
+    /// Present if blocks are logged, and have no counters.
     tracer: Option<Tracer>,
     mapping_version: u64,
 }
@@ -67,39 +66,54 @@ impl ThreadCalls {
         }
     }
 
-    pub fn follow(&mut self, mut records: &[Record], graph: &CallGraph) {
+    pub fn follow(&mut self, records: &[Record], graph: &CallGraph) {
+        self.begin_batch(graph);
+        self.follow_records(records, graph);
+    }
+
+    pub fn follow_with_log(&mut self, mut records: &[Record], mut log: Log, graph: &CallGraph) {
+        self.begin_batch(graph);
+        // Only if calls bear on what is counted must the two take turns.
+        while self.stack.affects_tracing()
+            && let Some(transfer) = records.iter().position(|record| record.event().is_transfer())
+        {
+            let (turn, later) = records.split_at(transfer + 1);
+            self.trace(&mut log, turn[transfer].clock, graph);
+            self.follow_records(turn, graph);
+            records = later;
+        }
+        let now = log.clock.end;
+        self.trace(&mut log, now, graph);
+        self.follow_records(records, graph);
+    }
+
+    fn begin_batch(&mut self, graph: &CallGraph) {
         let version = graph.mapping_version.load(Relaxed);
         if std::mem::replace(&mut self.mapping_version, version) != version {
             self.stack.links.forget_addresses();
         }
-        // Any other record belongs to the block that is open.
-        let first_block = records.first().filter(|first| first.event().is(EventKind::Block));
-        if let Some((tracer, first)) = self.tracer.as_mut().zip(first_block) {
-            tracer.stopped(first.clock - 1, true);
-        }
         self.stack.begin_batch(self.clock.instructions(), graph);
-        while let Some(record) = records.first() {
+    }
+
+    fn follow_records(&mut self, mut records: &[Record], graph: &CallGraph) {
+        while let [record, later @ ..] = records {
             records = match record.event() {
                 event if event.is_transfer() => self.stack.follow(records, graph),
                 event if event.is(EventKind::Repeat) => self.follow_repetitions(records),
-                EventTag::STACK_SWITCH => {
+                _ => {
                     self.stack.expect_switch();
-                    &records[1..]
+                    later
                 }
-                _ => self.trace(records, graph),
             };
         }
     }
 
-    #[inline(always)]
-    fn trace<'a>(&mut self, records: &'a [Record], graph: &CallGraph) -> &'a [Record] {
-        let (tracer, is_counted) =
-            (self.tracer.as_mut().expect("only a tracer asks for these"), self.stack.is_collecting());
-        match self.stack.running_events() {
-            Some(all) => {
-                tracer.follow(records, is_counted, graph, |activity, more| add_up(&mut all[activity as usize], &more))
-            }
-            None => tracer.follow(records, is_counted, graph, |_, _| {}),
+    /// Follows the log up to that clock.
+    fn trace(&mut self, log: &mut Log, until: u64, graph: &CallGraph) {
+        let (Some(tracer), is_counted) = (&mut self.tracer, self.stack.is_collecting()) else { return };
+        let outcomes = tracer.follow(log, until, is_counted, graph);
+        if let Some(running) = self.stack.running_events().filter(|_| is_counted) {
+            add_up(running.as_flattened_mut(), outcomes.as_flattened());
         }
     }
 
@@ -140,9 +154,6 @@ impl ThreadCalls {
 
     /// The shadow stack, with every instruction so far charged to it. The thread may go on from somewhere else.
     pub fn up_to_date(&mut self) -> &mut ShadowStack {
-        if let Some(tracer) = &mut self.tracer {
-            tracer.stopped(self.clock.instructions(), false);
-        }
         self.stack.advance(self.clock.instructions());
         &mut self.stack
     }

@@ -6,8 +6,8 @@ use plait_frontend::call_events::{EventKind, EventTag, record_departures};
 use plait_frontend::instrument::{Block, Value};
 use plait_frontend::stack_switches::{HEAD_BYTES, may_switch_stacks};
 
-use super::{CallGraph, Function, HotRegion, Local, StartedBySelection};
-use crate::cpu::{Cpu, Locals, Record};
+use super::{CallGraph, Function, HotRegion, Local, StartedBySelection, with_thread};
+use crate::cpu::{Cpu, Locals, Log, Record};
 use crate::dispatcher::{CachedBlock, Needs, Tier, TranslatedRegion};
 use crate::linux::{SignalInfo, Thread, Tool, lock};
 use crate::memory::access;
@@ -32,7 +32,7 @@ fn record_stack_switch(block: &mut Block, function: &Function) -> bool {
     };
     let may_switch = may_switch_stacks(block, start, read_head);
     if may_switch {
-        block.record(block.last(), EventTag::STACK_SWITCH.0, Value::Unspecified);
+        block.record(block.last(), EventTag::new(EventKind::StackSwitch, 0).0, Value::Unspecified);
         block.drain_after();
     }
     may_switch
@@ -41,8 +41,8 @@ fn record_stack_switch(block: &mut Block, function: &Function) -> bool {
 impl Tool for CallGraph {
     fn needs(&self) -> Needs {
         let for_blocks = match (self.traces(), self.detail.counts_all) {
-            (true, _) if self.simulation.caches.is_some() => Needs::ACCESSES,
-            (true, _) => Needs::empty(),
+            (true, _) if self.simulation.caches.is_some() => Needs::LOG | Needs::ACCESSES,
+            (true, _) => Needs::LOG,
             (false, true) => Needs::EXIT_COUNTERS,
             (false, false) => Needs::EXIT_COUNTERS | Needs::SCOPES,
         };
@@ -68,7 +68,7 @@ impl Tool for CallGraph {
         let function = process.add_block(id, block.range(), block.transfer());
         let begins_selection = self.note_selected(block.range().start, &function);
         if self.traces() {
-            process.sites.instrument(block, function.number, &self.simulation);
+            process.sites.instrument(block, &self.simulation);
         } else {
             block.count();
         }
@@ -96,10 +96,11 @@ impl Tool for CallGraph {
     }
 
     fn drain(&self, records: &[Record], locals: &mut Locals) {
-        if let Some(mut thread) = locals.get::<Local>().map(|thread| lock(thread)) {
-            thread.follow(records, self);
-            locals.set_scope(thread.stack.scope());
-        }
+        with_thread(locals, |thread| thread.follow(records, self));
+    }
+
+    fn drain_with_log(&self, records: &[Record], log: Log, locals: &mut Locals) {
+        with_thread(locals, |thread| thread.follow_with_log(records, log, self));
     }
 
     fn interrupted(&self, records: &[Record], cpu: &Cpu) {

@@ -6,6 +6,7 @@ use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::Path;
+use super::log::{Log, ThreadLog};
 use crate::memory::access::Fault;
 use crate::memory::{OwnMapping, PAGE};
 
@@ -56,6 +57,7 @@ pub(crate) struct ThreadCounters {
     pub tables: u64,
     /// Where the next record goes.
     pub cursor: u64,
+    pub log: ThreadLog,
     /// The number of the block in which the thread has stopped, or 0.
     pub block: u32,
     /// What it had yet to count there.
@@ -110,17 +112,18 @@ impl ThreadCounters {
         Ok(())
     }
 
-    /// Whether the fault says only that the buffer was full.
+    /// Whether the fault says only that the buffer or the log was full.
     pub fn overflowed_at(&self, fault: Fault) -> bool {
-        self.pages.as_ref().is_some_and(|pages| fault.address.wrapping_sub(pages.guard()) < size_of::<Record>() as u64)
+        let is_in_guard = |pages: &Arc<CounterPages>| fault.address.wrapping_sub(pages.guard()) < PAGE;
+        self.pages.as_ref().is_some_and(is_in_guard) || self.log.is_guarded(fault.address)
     }
 
-    /// Empties the buffer.
-    pub fn take_records(&mut self) -> &[Record] {
-        let Some(first) = self.pages.as_ref().map(|pages| pages.first_record()) else { return &[] };
+    /// Empties the buffer and the log, and gives what they held.
+    pub fn take_records(&mut self) -> (&[Record], Log<'_>) {
+        let Some(first) = self.pages.as_ref().map(|pages| pages.first_record()) else { return Default::default() };
         let count = (std::mem::replace(&mut self.cursor, first) - first) as usize / size_of::<Record>();
         // SAFETY: the records are inside the mapping, and nothing can append to them while `self` is borrowed.
-        unsafe { std::slice::from_raw_parts(first as *const Record, count) }
+        (unsafe { std::slice::from_raw_parts(first as *const Record, count) }, self.log.take())
     }
 }
 

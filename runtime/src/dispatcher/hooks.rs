@@ -9,7 +9,7 @@ use plait_frontend::ir::Region;
 use plait_translator::{Hints, Pass, Technique, Techniques, Translation};
 
 use super::{EngineKind, Options};
-use crate::cpu::{Cpu, ExitReason, Locals, Record};
+use crate::cpu::{Cpu, ExitReason, Locals, Log, Record};
 use crate::interpreter::RegionRun;
 use crate::tier::Tier;
 
@@ -48,6 +48,8 @@ bitflags::bitflags! {
         const REPETITIONS = 1 << 13 | Self::RECORDS.bits();
         /// Counters count only in a [scope](Block::open_scope), which the tool also keeps in [`Locals::set_scope`].
         const SCOPES = 1 << 14 | Self::COUNTERS.bits();
+        /// [`Block::log`].
+        const LOG = 1 << 15 | Self::RECORDS.bits();
     }
 }
 
@@ -118,6 +120,8 @@ pub(crate) trait Hooks: Send + Sync {
     fn instrument(&self, block: &mut Block, tier: Tier) {}
 
     fn drain(&self, records: &[Record], locals: &mut Locals) {}
+
+    fn drain_with_log(&self, records: &[Record], log: Log, locals: &mut Locals) {}
 
     fn interrupted(&self, records: &[Record], cpu: &Cpu) {}
 

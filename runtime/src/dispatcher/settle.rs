@@ -11,7 +11,7 @@ use super::Dispatcher;
 use super::cache::{Paused, TranslationCache};
 use super::counts::{Counts, ProcessCounts};
 use super::hooks::{Configuration, Needs};
-use crate::cpu::{ClockReader, Cpu, ExitReason, Locals, Path, Position, Record};
+use crate::cpu::{ClockReader, Cpu, ExitReason, Locals, Log, Path, Position, Record};
 use crate::{assists, lock};
 
 /// `int3`, `into`, and the gate for 32-bit system calls. The others fault.
@@ -31,10 +31,11 @@ fn will_complete(reason: ExitReason, cpu: &Cpu) -> bool {
     }
 }
 
-fn drain(records: &[Record], locals: &mut Locals, configuration: &Configuration) {
-    if !records.is_empty() {
-        for hooks in configuration.hooks_with(Needs::RECORDS) {
-            hooks.drain(records, locals);
+fn drain(records: &[Record], log: Log, locals: &mut Locals, configuration: &Configuration) {
+    for hooks in configuration.hooks_with(Needs::RECORDS).filter(|_| !records.is_empty() || !log.blocks.is_empty()) {
+        match configuration.needs.contains(Needs::LOG) {
+            true => hooks.drain_with_log(records, log.clone(), locals),
+            false => hooks.drain(records, locals),
         }
     }
 }
@@ -53,6 +54,9 @@ impl Dispatcher {
             let pages = cpu.counters.map_pages(configuration.needs.contains(Needs::SCOPES))?;
             lock(&self.counts).add_thread(pages);
         }
+        if configuration.needs.contains(Needs::LOG) {
+            cpu.counters.log.map()?;
+        }
         cpu.counters.set_scope(cpu.locals.scope());
         cpu.clock.running = cpu.clock.instructions();
         Ok(())
@@ -62,14 +66,17 @@ impl Dispatcher {
     /// and returns, the records of an assist that may yet fault.
     pub(super) fn settle(&self, cpu: &mut Cpu, reason: ExitReason, configuration: &Configuration) -> Vec<Record> {
         let (cut, pending) = self.settle_clock(cpu, reason, configuration);
+        let clock = cpu.clock.instructions()..cpu.clock.running;
         cpu.clock.settle(pending);
 
-        let records = cpu.counters.take_records();
+        let has_jumped = matches!(reason, ExitReason::Event { event: Event::FlagsLoaded, .. });
+        let next = if has_jumped { cpu.regs[Reg::ARGUMENT] } else { cpu.regs.rip };
+        let (records, log) = cpu.counters.take_records();
         // An instruction that was not completed will make its records again.
         let (records, unfinished) = split_after_last(records, |record| record.clock <= cpu.clock.running);
         let may_fault = matches!(reason, ExitReason::Event { event, .. } if assists::may_fault(event));
         let (certain, uncertain) = split_after_last(records, |record| !may_fault || record.clock < cpu.clock.running);
-        drain(certain, &mut cpu.locals, configuration);
+        drain(certain, Log { clock, next, ..log }, &mut cpu.locals, configuration);
         let (uncertain, unfinished) = (uncertain.to_vec(), unfinished.to_vec());
         for hooks in configuration.hooks_with(Needs::RECORDS).filter(|_| !unfinished.is_empty()) {
             hooks.interrupted(&unfinished, cpu);
@@ -118,7 +125,7 @@ impl Dispatcher {
         let cache = self.lock_unpaused();
         let configuration = cache.configuration.clone();
         let _not_paused = self.start_running(cache);
-        drain(records, &mut cpu.locals, &configuration);
+        drain(records, Log::default(), &mut cpu.locals, &configuration);
     }
 
     /// Uncounts the instruction that the thread last stopped for, because it has not been completed after all.

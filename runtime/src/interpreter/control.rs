@@ -1,6 +1,6 @@
 //! Jumps, checks, loop branches, frames and instrumentation.
 
-use plait_frontend::ir::{Append, Guard, Op, Opcode, Reg, Rotation, ScopeEdge, TraceId};
+use plait_frontend::ir::{Append, Guard, LogWrite, Op, Opcode, Reg, Rotation, ScopeEdge, TraceId};
 
 use super::decoded::DecodedOp;
 use super::executor::{Executor, Flow};
@@ -101,11 +101,13 @@ impl<Sink: OperationSink> Executor<'_, Sink> {
 
     fn append_record(&mut self, op: &Op, value: u64, address: u64) -> Flow {
         let Append { tag, later_instructions, unless_within, .. } = Append::of(op).unwrap_or_default();
-        if unless_within.is_some_and(|values| values.contains(&value)) {
-            return Flow::Continue;
-        }
         let clock = self.cpu.clock.running.wrapping_sub(later_instructions.into());
-        match self.cpu.counters.append(Record { tag, value, address, clock }) {
+        let written = match LogWrite::of(op) {
+            Some(write) => self.cpu.counters.log.write(write, address),
+            None if unless_within.is_some_and(|values| values.contains(&value)) => Ok(()),
+            None => self.cpu.counters.append(Record { tag, value, address, clock }),
+        };
+        match written {
             Ok(()) => Flow::Continue,
             Err(fault) => self.fail(fault),
         }

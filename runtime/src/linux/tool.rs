@@ -8,7 +8,7 @@ use plait_frontend::instrument::Block;
 use plait_translator::Translation;
 
 use super::{Process, SignalInfo, Syscall, SyscallResult, Thread};
-use crate::cpu::{Cpu, Locals, Record};
+use crate::cpu::{Cpu, Locals, Log, Record};
 use crate::dispatcher::{CachedBlock, Counts, Needs, Remap, StopReason, Tier, TranslatedRegion};
 
 /// How a process ends.
@@ -64,6 +64,9 @@ pub trait Tool: Send + Sync + 'static {
     /// With [`Needs::RECORDS`]: the next of this thread's records, in order. All that it has made come before any event
     /// that follows them.
     fn drain(&self, records: &[Record], locals: &mut Locals) {}
+
+    /// With [`Needs::LOG`], this takes the place of [`drain`](Self::drain). The clock puts records and blocks in order.
+    fn drain_with_log(&self, records: &[Record], log: Log, locals: &mut Locals) {}
 
     /// With [`Needs::RECORDS`]: those of an instruction that was not completed, and that will make them again if it is
     /// resumed. A `rep` instruction keeps what it has done.

@@ -8,7 +8,7 @@ use plait_frontend::ir::Region;
 use plait_translator::{Hints, Translation};
 
 use super::{Driver, Tool};
-use crate::cpu::{Cpu, Locals, Record};
+use crate::cpu::{Cpu, Locals, Log, Record};
 use crate::dispatcher::{Hooks, Needs, Remap, Tier, TranslatedRegion};
 
 /// Each event goes to them in order, and to the driver last.
@@ -84,6 +84,10 @@ impl Hooks for ToolHooks {
 
     fn drain(&self, records: &[Record], locals: &mut Locals) {
         self.tool.drain(records, locals);
+    }
+
+    fn drain_with_log(&self, records: &[Record], log: Log, locals: &mut Locals) {
+        self.tool.drain_with_log(records, log, locals);
     }
 
     fn interrupted(&self, records: &[Record], cpu: &Cpu) {

@@ -53,6 +53,11 @@ impl ShadowStack {
         }
     }
 
+    /// Whether the tracer's work depends on which calls are under way.
+    pub fn affects_tracing(&self) -> bool {
+        !self.counts_all || self.toggles.is_some() || self.events.is_some()
+    }
+
     /// For [`Locals::set_scope`](crate::cpu::Locals::set_scope).
     pub fn scope(&self) -> u64 {
         if self.counts_all { u64::MAX } else { self.stack.frames().get(1).map_or(0, |outermost| outermost.stack) }

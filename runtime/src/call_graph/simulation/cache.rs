@@ -6,6 +6,9 @@ use std::ops::RangeInclusive;
 const LINES: RangeInclusive<u64> = 16..=4096;
 const MOST_WAYS: u64 = 1024;
 const LARGEST: u64 = 1 << 30;
+const HINTS: usize = 1 << 16;
+/// One hint serves this many bytes, which is the usual line.
+const HINTED_BYTES: u64 = 64;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct CacheGeometry {
@@ -44,60 +47,117 @@ impl Display for CacheGeometry {
     }
 }
 
+/// A hit only notes the time, and a miss looks for the oldest line of its set. Keeping each set in order would cost every
+/// hit a search.
 pub(super) struct Cache {
-    /// The line that each set used last. Most accesses need look no further.
-    latest: Box<[u64]>,
-    /// The other lines of each set, the most recent first. 0 is no line.
-    earlier: Box<[u64]>,
-    other_ways: usize,
-    line_bits: u32,
+    /// By way, set after set: the first address of its line, and when that was last used. Zeros are no line.
+    lines: Box<[u64]>,
+    used: Box<[u64]>,
+    /// By address, the low bits of the way that is likely to have it.
+    hints: Box<[u16; HINTS]>,
+    now: u64,
+    ways_in_set: usize,
+    set_mask: usize,
+    line_bytes: u64,
+}
+
+/// As much of a [`Cache`] as most hits need. A loop can keep it in registers.
+pub(super) struct Hits<'a> {
+    lines: &'a [u64; HINTS],
+    used: &'a mut [u64; HINTS],
+    hints: &'a [u16; HINTS],
+    now: u64,
+}
+
+#[inline(always)]
+fn hint_for(address: u64) -> usize {
+    (address / HINTED_BYTES) as usize % HINTS
+}
+
+impl Hits<'_> {
+    /// Makes an access that fits in a line at so many [places](Cache::places_for), if it is quickly seen to hit. Otherwise
+    /// nothing changes.
+    #[inline(always)]
+    pub fn hit(&mut self, address: u64, places: u64) -> bool {
+        let way = usize::from(self.hints[hint_for(address)]);
+        let is_there = address.wrapping_sub(self.lines[way]) < places;
+        if is_there {
+            self.now += 1;
+            self.used[way] = self.now;
+        }
+        is_there
+    }
 }
 
 impl Cache {
     pub fn new(CacheGeometry { bytes, ways, line_bytes }: CacheGeometry) -> Cache {
-        let (sets, other_ways) = ((bytes / ways / line_bytes) as usize, ways as usize - 1);
-        let (latest, earlier) = (vec![0; sets].into(), vec![0; sets * other_ways].into());
-        Cache { latest, earlier, other_ways, line_bits: line_bytes.ilog2() }
+        // Any hint is then an index. The ways that no set has stay empty, and take no memory.
+        let by_way = || vec![0; HINTS.max((bytes / line_bytes) as usize)].into();
+        Cache {
+            lines: by_way(),
+            used: by_way(),
+            hints: vec![0; HINTS].try_into().expect("it has that length"),
+            now: 0,
+            ways_in_set: ways as usize,
+            set_mask: (bytes / ways / line_bytes - 1) as usize,
+            line_bytes,
+        }
+    }
+
+    /// Of the bytes from `first` to `last`, the first in each line.
+    #[inline(always)]
+    pub fn lines(&self, first: u64, last: u64) -> impl Iterator<Item = u64> + use<> {
+        let bits = self.line_bytes.trailing_zeros();
+        (first >> bits..(last >> bits) + 1).map(move |line| first.max(line << bits))
+    }
+
+    /// At how many places an access of so many bytes fits in one line.
+    pub fn places_for(&self, bytes: u64) -> u64 {
+        (self.line_bytes + 1).saturating_sub(bytes)
     }
 
     #[inline(always)]
-    pub fn line_of(&self, address: u64) -> u64 {
-        address >> self.line_bits
-    }
-
-    #[inline(always)]
-    pub fn address_of(&self, line: u64) -> u64 {
-        line << self.line_bits
+    pub fn with_hits<Output>(&mut self, make: impl FnOnce(&mut Hits) -> Output) -> Output {
+        let (Some(lines), Some(used)) = (self.lines.first_chunk(), self.used.first_chunk_mut()) else {
+            unreachable!("there is a way for any hint")
+        };
+        let mut hits = Hits { lines, used, hints: &self.hints, now: self.now };
+        let output = make(&mut hits);
+        self.now = hits.now;
+        output
     }
 
     /// Accesses the bytes from `first` to `last`, and says whether any was missing.
     #[inline(always)]
     pub fn misses(&mut self, first: u64, last: u64) -> bool {
-        let (first, last) = (self.line_of(first), self.line_of(last));
-        if first == last { self.misses_line(first) } else { self.misses_lines(first, last) }
+        if first ^ last < self.line_bytes { self.misses_line(first) } else { self.misses_lines(first, last) }
     }
 
-    #[cold]
+    #[inline(never)]
     fn misses_lines(&mut self, first: u64, last: u64) -> bool {
-        (first..=last).fold(false, |missed, line| missed | self.misses_line(line))
+        self.lines(first, last).fold(false, |missed, address| missed | self.misses_line(address))
     }
 
     #[inline(always)]
-    pub fn misses_line(&mut self, line: u64) -> bool {
-        let set = line as usize & (self.latest.len() - 1);
-        let mut displaced = self.latest[set];
-        if displaced == line {
-            return false;
-        }
-        self.latest[set] = line;
-        for way in &mut self.earlier[set * self.other_ways..][..self.other_ways] {
-            displaced = std::mem::replace(way, displaced);
-            if displaced == line {
-                return false;
-            }
-        }
-        true
+    pub fn misses_line(&mut self, address: u64) -> bool {
+        let (line, number) = (address & !(self.line_bytes - 1), address >> self.line_bytes.trailing_zeros());
+        let first = (number as usize & self.set_mask) * self.ways_in_set;
+        let [lines, used] = [&mut self.lines, &mut self.used].map(|all| &mut all[first..][..self.ways_in_set]);
+        let hint = &mut self.hints[hint_for(address)];
+        let hinted = Some(usize::from(hint.wrapping_sub(first as u16))).filter(|&way| lines.get(way) == Some(&line));
+        let found = hinted.or_else(|| lines.iter().position(|&held| held == line));
+        let way = found.unwrap_or_else(|| oldest(used));
+        self.now += 1;
+        (lines[way], used[way], *hint) = (line, self.now, (first + way) as u16);
+        found.is_none()
     }
+}
+
+/// The index of the earliest time. It rides in the low bits, so that no branch need choose.
+#[inline(always)]
+fn oldest(times: &[u64]) -> usize {
+    let ranks = times.iter().zip(0..).map(|(time, index)| time * MOST_WAYS + index);
+    (ranks.fold(u64::MAX, u64::min) % MOST_WAYS) as usize
 }
 
 #[cfg(test)]
@@ -120,7 +180,9 @@ mod tests {
                     used.retain(|other| *other != line);
                     used.push(line);
                 }
-                assert_eq!(cache.misses(first, first + length - 1), missed);
+                let places = cache.places_for(length);
+                let has_hit = cache.with_hits(|hits| hits.hit(first, places));
+                assert_eq!(!has_hit && cache.misses(first, first + length - 1), missed);
             }
         }
     }

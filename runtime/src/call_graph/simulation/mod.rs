@@ -1,9 +1,10 @@
-//! Simulates caches and a branch predictor, from a record of every block and every access.
+//! Simulates caches and a branch predictor, from the log of every block and every access.
 //!
 //! The models are Cachegrind's, so that their counts can be compared. Each thread has caches and a predictor of its own, and
 //! so the order in which threads run changes nothing.
 
 mod cache;
+mod hierarchy;
 mod predictor;
 mod sites;
 mod tracer;

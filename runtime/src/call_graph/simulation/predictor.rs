@@ -2,6 +2,8 @@
 
 use std::fmt::{self, Display, Formatter};
 
+use super::Activity;
+
 const MOST_BITS: u64 = 24;
 
 /// A branch's counter is chosen by the low bits of its address and by the latest outcomes of all branches.
@@ -36,31 +38,39 @@ pub(super) struct Predictor {
     counters: Box<[u8]>,
     targets: Box<[u64]>,
     history: usize,
-    address_bits: u32,
+    history_mask: usize,
+    geometry: PredictorGeometry,
 }
 
 impl Predictor {
-    pub fn new(PredictorGeometry { address_bits, history_bits, targets }: PredictorGeometry) -> Predictor {
+    pub fn new(geometry @ PredictorGeometry { address_bits, history_bits, targets }: PredictorGeometry) -> Predictor {
         let (counters, targets) =
             (vec![0; 1 << (address_bits + history_bits)].into(), vec![0; targets as usize].into());
-        Predictor { counters, targets, history: 0, address_bits: address_bits as u32 }
+        Predictor { counters, targets, history: 0, history_mask: (1 << history_bits) - 1, geometry }
+    }
+
+    /// The first counter of the conditional branch at `address`, or the target of the indirect one.
+    pub fn entry_for(&self, address: u64, activity: Activity) -> u32 {
+        let PredictorGeometry { address_bits, history_bits, targets } = self.geometry;
+        match activity {
+            Activity::Branch => ((address % (1 << address_bits)) << history_bits) as u32,
+            _ => (address % targets) as u32,
+        }
     }
 
     #[inline(always)]
-    pub fn mispredicts_branch(&mut self, address: u64, is_taken: bool) -> bool {
+    pub fn mispredicts_branch(&mut self, entry: u32, is_taken: bool) -> bool {
         /// By the counter and the outcome. A table has no branch for the host to mispredict.
         const NEXT: [[u8; 2]; 4] = [[0, 1], [0, 2], [1, 3], [2, 3]];
-        let index = self.history << self.address_bits | address as usize & ((1 << self.address_bits) - 1);
-        let counter = &mut self.counters[index & (self.counters.len() - 1)];
+        let counter = &mut self.counters[entry as usize + self.history];
         let was_expected = *counter >= 2;
         *counter = NEXT[usize::from(*counter) % NEXT.len()][usize::from(is_taken)];
-        self.history = self.history << 1 | usize::from(is_taken);
+        self.history = (self.history * 2 + usize::from(is_taken)) & self.history_mask;
         was_expected != is_taken
     }
 
     #[inline(always)]
-    pub fn mispredicts_target(&mut self, address: u64, target: u64) -> bool {
-        let index = address as usize & (self.targets.len() - 1);
-        std::mem::replace(&mut self.targets[index], target) != target
+    pub fn mispredicts_target(&mut self, entry: u32, target: u64) -> bool {
+        std::mem::replace(&mut self.targets[entry as usize], target) != target
     }
 }

@@ -1,201 +1,178 @@
-//! Follows one thread's records of blocks and accesses: it counts the blocks, and runs the models.
+//! Follows one thread's log: it counts the blocks, and runs the models.
+//!
+//! Only misses and mispredictions are counted one by one. The count of a block says how often its accesses and its branch
+//! were made.
 
-use plait_frontend::call_events::{EventKind, EventTag};
+use std::cell::Cell;
+
 use plait_frontend::instrument::BlockId;
+use plait_frontend::ir::LogWrite;
 use rustc_hash::FxHashMap;
 
-use super::cache::Cache;
+use super::hierarchy::{CachedBlock, Hierarchy};
 use super::predictor::Predictor;
-use super::sites::{Access, TracedBlock};
-use super::{Activity, Outcomes, Simulation, add_up};
+use super::sites::TracedBlock;
+use super::{Activity, AllOutcomes, Outcomes, Simulation, add_up};
 use crate::call_graph::process::ProcessCalls;
-use crate::call_graph::thread::CallEvent;
 use crate::call_graph::{CallGraph, Costs, Place};
-use crate::cpu::Record;
+use crate::cpu::Log;
 use crate::linux::lock;
 
-#[derive(Clone, Copy, Default)]
-struct BlockState {
-    block: TracedBlock,
+/// All that a block needs when it hits, in one line of the host's cache.
+#[derive(Clone, Default)]
+#[repr(align(64))]
+pub(super) struct BlockState {
+    pub block: TracedBlock,
+    pub cached: CachedBlock,
     executions: u64,
-    mispredictions: u64,
-}
-
-struct Caches {
-    instructions: Cache,
-    data: Cache,
-    last_level: Cache,
-}
-
-/// The block that the thread is in. Where the next one starts says which way it left.
-#[derive(Clone, Copy, Default)]
-struct OpenBlock {
-    /// 0 for none.
-    number: usize,
-    /// The clock at its first instruction.
-    clock: u64,
-    is_counted: bool,
+    mispredictions: Cell<u64>,
+    /// Its branch's, in the predictor.
+    entry: u32,
+    writes: u16,
 }
 
 pub struct Tracer {
-    caches: Option<Caches>,
+    caches: Option<Hierarchy>,
     predictor: Option<Predictor>,
-    open: OpenBlock,
+    is_inclusive: bool,
     blocks: Vec<BlockState>,
-    /// By site.
-    accesses: Vec<Outcomes>,
-    /// By block, and by the first byte that it has in a line.
-    fetches: FxHashMap<(BlockId, u64), Outcomes>,
     /// How often a block completed only so many instructions.
     cuts: FxHashMap<(BlockId, u32), u64>,
 }
 
 impl Tracer {
     pub fn new(simulation: &Simulation) -> Tracer {
-        let (open, blocks, accesses, fetches, cuts) = Default::default();
-        let mut tracer = Tracer { caches: None, predictor: None, open, blocks, accesses, fetches, cuts };
-        tracer.predictor = simulation.predictor.map(Predictor::new);
-        tracer.empty_caches(simulation);
-        tracer
+        Tracer {
+            caches: simulation.caches.map(Hierarchy::new),
+            predictor: simulation.predictor.map(Predictor::new),
+            is_inclusive: simulation.is_inclusive,
+            blocks: Vec::new(),
+            cuts: FxHashMap::default(),
+        }
     }
 
     pub fn empty_caches(&mut self, simulation: &Simulation) {
-        let caches = simulation.caches.map(|geometries| geometries.map(Cache::new));
-        self.caches = caches.map(|[instructions, data, last_level]| Caches { instructions, data, last_level });
+        if let Some((caches, geometries)) = self.caches.as_mut().zip(simulation.caches) {
+            caches.empty(geometries);
+        }
     }
 
-    /// Follows the records up to the first of another kind, and gives the rest. What it counts also goes to `note`.
-    #[inline(always)]
-    pub fn follow<'a>(
-        &mut self,
-        mut records: &'a [Record],
-        is_counted: bool,
-        graph: &CallGraph,
-        mut note: impl FnMut(Activity, Outcomes),
-    ) -> &'a [Record] {
-        while let [record, later @ ..] = records {
-            if record.event().is(EventKind::Access) && record.event() != EventTag::STACK_SWITCH {
-                self.access(Access::of(record.event()), record.address, is_counted, &mut note);
-            } else if record.event().is(EventKind::Block) {
-                let open = OpenBlock { number: record.event().number() as usize, clock: record.clock, is_counted };
-                self.begin_block(open, graph, &mut note);
-            } else {
-                break;
+    /// Follows the log up to that clock, and leaves the rest in it. For an inclusive simulation, gives all that it has counted.
+    pub fn follow(&mut self, log: &mut Log, until: u64, is_counted: bool, graph: &CallGraph) -> AllOutcomes {
+        let mut all = AllOutcomes::default();
+        let blocks = self.count_blocks(log, until, is_counted, graph);
+        if let Some(caches) = &mut self.caches {
+            log.addresses = caches.follow(blocks, &self.blocks, log.addresses, is_counted.then_some(&mut all));
+        }
+        if let Some(predictor) = &mut self.predictor {
+            let next = log.blocks.first().map_or(log.next, |&next| self.blocks[next as usize].block.start);
+            let mispredictions = predict(predictor, blocks, &self.blocks, next, is_counted);
+            [all[Activity::Branch as usize][1], all[Activity::IndirectBranch as usize][1]] = mispredictions;
+        }
+        for &number in blocks.iter().filter(|_| self.is_inclusive) {
+            let BlockState { block, writes, .. } = &self.blocks[number as usize];
+            add_up(&mut all[Activity::Read as usize], &[(block.sites - writes).into()]);
+            add_up(&mut all[Activity::Write as usize], &[(*writes).into()]);
+            block.branch.inspect(|&activity| all[activity as usize][0] += 1);
+        }
+        if until == log.clock.end {
+            self.follow_unfinished(&std::mem::take(log), is_counted, &mut all);
+        }
+        all
+    }
+
+    /// Takes the blocks that are complete by that clock from the log. They are then known, and so is the next.
+    #[inline(never)]
+    fn count_blocks<'a>(&mut self, log: &mut Log<'a>, until: u64, is_counted: bool, graph: &CallGraph) -> &'a [u32] {
+        let (mut rest, mut left) = (log.blocks, until - log.clock.start);
+        loop {
+            let states = &mut self.blocks[..];
+            // The length of a block that is not known is 0, which wraps.
+            while let [number, later @ ..] = rest
+                && let Some(state) = states.get_mut(*number as usize)
+                && u64::from(state.block.length).wrapping_sub(1) < left
+            {
+                state.executions += u64::from(is_counted);
+                (rest, left) = (later, left - u64::from(state.block.length));
             }
-            records = later;
+            let is_unknown = |&&number: &&u32| states.get(number as usize).is_none_or(|state| state.block.length == 0);
+            let Some(&unknown) = rest.first().filter(is_unknown) else { break };
+            self.learn_block(unknown, graph);
         }
-        records
-    }
-
-    #[inline(always)]
-    fn access(&mut self, access: Access, address: u64, is_counted: bool, note: &mut impl FnMut(Activity, Outcomes)) {
-        let Some(Caches { data, last_level, .. }) = &mut self.caches else { return };
-        let last = address.wrapping_add(access.reach);
-        let activity = if access.is_write { Activity::Write } else { Activity::Read };
-        if access.site >= self.accesses.len() {
-            grow(&mut self.accesses, access.site);
-        }
-        let mut count = |outcomes: Outcomes| {
-            if is_counted {
-                add_up(&mut self.accesses[access.site], &outcomes);
-                note(activity, outcomes);
-            }
-        };
-        if data.misses(address, last) {
-            count([1, 1, last_level.misses(address, last).into()])
-        } else {
-            count([1, 0, 0])
-        }
-    }
-
-    #[inline(always)]
-    fn begin_block(&mut self, open: OpenBlock, graph: &CallGraph, note: &mut impl FnMut(Activity, Outcomes)) {
-        if self.blocks.get(open.number).is_none_or(|state| state.block.bytes == 0) {
-            self.learn_block(open.number, graph);
-        }
-        let state = &mut self.blocks[open.number];
-        state.executions += u64::from(open.is_counted);
-        let TracedBlock { start, bytes, .. } = state.block;
-        let previous = std::mem::replace(&mut self.open, open);
-        self.predict(previous, start, note);
-
-        let Some(Caches { instructions, last_level, .. }) = &mut self.caches else { return };
-        for line in instructions.line_of(start)..instructions.line_of(start + u64::from(bytes) - 1) + 1 {
-            if instructions.misses_line(line) {
-                let address = instructions.address_of(line).max(start);
-                let outcomes = [0, 1, last_level.misses(address, address).into()];
-                if open.is_counted {
-                    add_up(self.fetches.entry((BlockId(open.number as u32), address)).or_default(), &outcomes);
-                    note(Activity::Fetch, outcomes);
-                }
-            }
-        }
-    }
-
-    /// The block has been left for `target`.
-    #[inline(always)]
-    fn predict(&mut self, left: OpenBlock, target: u64, note: &mut impl FnMut(Activity, Outcomes)) {
-        let BlockState { block, mispredictions, .. } = &mut self.blocks[left.number];
-        let (Some(predictor), Some(activity)) = (&mut self.predictor, block.branch) else { return };
-        let address = block.start + u64::from(block.last_instruction);
-        let was_wrong = match activity {
-            Activity::Branch => predictor.mispredicts_branch(address, target != block.start + u64::from(block.bytes)),
-            _ => predictor.mispredicts_target(address, target),
-        };
-        *mispredictions += u64::from(was_wrong & left.is_counted);
-        if left.is_counted {
-            note(activity, [1, was_wrong.into(), 0]);
-        }
+        let complete = &log.blocks[..log.blocks.len() - rest.len()];
+        (log.blocks, log.clock.start) = (rest, until - left);
+        complete
     }
 
     #[cold]
-    fn learn_block(&mut self, number: usize, graph: &CallGraph) {
-        grow(&mut self.blocks, number);
-        self.blocks[number].block = lock(&graph.process).sites.block(BlockId(number as u32));
+    fn learn_block(&mut self, number: u32, graph: &CallGraph) {
+        let process = lock(&graph.process);
+        let (mut block, sites) = process.sites.block(BlockId(number));
+        let cached = self.caches.as_mut().map(|caches| caches.add_block(&mut block, sites)).unwrap_or_default();
+        let branch = self.predictor.as_ref().zip(block.branch);
+        let entry = branch.map_or(0, |(predictor, activity)| predictor.entry_for(block.branch_address(), activity));
+        let writes = sites.iter().filter(|site| site.activity == Activity::Write).count() as u16;
+        self.blocks.resize(self.blocks.len().max(number as usize + 1), BlockState::default());
+        self.blocks[number as usize] = BlockState { block, cached, entry, writes, ..BlockState::default() };
     }
 
-    /// The thread has stopped with its clock at `now`, perhaps part way through a block. Unless it `goes_on` from there, the
-    /// next block says nothing about a branch.
-    pub fn stopped(&mut self, now: u64, goes_on: bool) {
-        let OpenBlock { number, clock, is_counted } = self.open;
-        let (block, completed) = (BlockId(number as u32), (now + 1).saturating_sub(clock));
-        let is_cut = number != 0 && completed < self.blocks[number].block.length.into();
-        if is_cut && is_counted {
-            *self.cuts.entry((block, completed as u32)).or_default() += 1;
+    /// Follows the block, if there is one, in which the thread has stopped.
+    fn follow_unfinished(&mut self, log: &Log, is_counted: bool, all: &mut AllOutcomes) {
+        let (&[number], completed @ 1..) = (log.blocks, log.clock.end - log.clock.start) else { return };
+        self.blocks[number as usize].executions += u64::from(is_counted);
+        *self.cuts.entry((BlockId(number), completed as u32)).or_default() += u64::from(is_counted);
+        let Some(caches) = &mut self.caches else { return };
+        let mut addresses = Vec::new();
+        for (site, &address) in caches.sites_of(&self.blocks[number as usize].block).iter().zip(log.addresses) {
+            addresses.push(if u64::from(site.instruction) < completed { address } else { LogWrite::NO_ACCESS });
+            add_up(&mut all[site.activity as usize], &[1]);
         }
-        if is_cut || !goes_on {
-            self.open = OpenBlock::default();
-        }
+        caches.follow(log.blocks, &self.blocks, &addresses, is_counted.then_some(all));
     }
 
     pub fn move_into(&mut self, costs: &mut Costs, process: &ProcessCalls) {
-        let mut add = |place: Place, outcomes: Outcomes| add_up(costs.events.entry(place).or_default(), &outcomes);
-        for (site, outcomes) in self.accesses.iter_mut().enumerate().filter(|(_, outcomes)| outcomes[0] != 0) {
-            add(process.sites.access(site), std::mem::take(outcomes));
-        }
-        for ((block, address), outcomes) in self.fetches.drain() {
-            add(Place { function: process.function_of(block), address, activity: Activity::Fetch }, outcomes);
-        }
         let mut unfinished: FxHashMap<BlockId, u64> = FxHashMap::default();
         for ((block, completed), times) in self.cuts.drain() {
             *unfinished.entry(block).or_default() += times;
             costs.corrections.cut_short(block, completed, times);
         }
         for (state, id) in self.blocks.iter_mut().zip((0..).map(BlockId)).filter(|(state, _)| state.executions != 0) {
-            let BlockState { block, executions, mispredictions } = *state;
-            *state = BlockState { block, ..BlockState::default() };
+            let (executions, function) = (std::mem::take(&mut state.executions), process.function_of(id));
             costs.corrections.add_executions(id, executions);
-            if let Some(activity) = block.branch {
-                let address = block.start + u64::from(block.last_instruction);
-                let branches = executions.saturating_sub(unfinished.get(&id).copied().unwrap_or(0));
-                add(Place { function: process.function_of(id), address, activity }, [branches, mispredictions, 0]);
+            let mut add = |address: u64, activity: Activity, outcomes: Outcomes| {
+                if outcomes != Outcomes::default() {
+                    add_up(costs.events.entry(Place { function, address, activity }).or_default(), &outcomes);
+                }
+            };
+            if let Some(activity) = state.block.branch {
+                let branches = executions - unfinished.get(&id).copied().unwrap_or(0);
+                add(state.block.branch_address(), activity, [branches, state.mispredictions.take(), 0]);
+            }
+            if let Some(caches) = &mut self.caches {
+                caches.take_outcomes(state, executions, add);
             }
         }
     }
 }
 
-/// Makes room for `index`.
-#[cold]
-fn grow<T: Clone + Default>(table: &mut Vec<T>, index: usize) {
-    table.resize(table.len().max(index + 1), T::default());
+/// Predicts the branch of each block, of which the last is left for `next`. Says how many conditional and how many indirect
+/// ones were mispredicted.
+#[inline(never)]
+fn predict(predictor: &mut Predictor, blocks: &[u32], states: &[BlockState], next: u64, is_counted: bool) -> [u64; 2] {
+    let Some((&first, later)) = blocks.split_first() else { return [0; 2] };
+    let (mut state, mut totals) = (&states[first as usize], [0; 2]);
+    let mut leave = |BlockState { block, mispredictions, entry, .. }: &BlockState, target: u64| {
+        let (total, was_wrong) = match block.branch {
+            Some(Activity::Branch) => (&mut totals[0], predictor.mispredicts_branch(*entry, target != block.end())),
+            Some(_) => (&mut totals[1], predictor.mispredicts_target(*entry, target)),
+            None => return,
+        };
+        *total += u64::from(was_wrong);
+        mispredictions.set(mispredictions.get() + u64::from(was_wrong & is_counted));
+    };
+    for following in later.iter().map(|&number| &states[number as usize]) {
+        leave(std::mem::replace(&mut state, following), following.block.start);
+    }
+    leave(state, next);
+    totals
 }

@@ -19,6 +19,7 @@ mod mmx;
 mod moves;
 mod operands;
 mod path_plan;
+mod records;
 mod speculation;
 mod syscalls;
 mod system;
@@ -169,7 +170,7 @@ impl<'a> Emitter<'a> {
             ClearCarry | SetCarry | ComplementCarry | Fence | LoadFence | StoreFence | Pause => self.no_operands(op),
             SafePoint => self.safe_point(op),
             Tally => self.count_block(op),
-            Note | NoteIf(_) => self.append_record(op),
+            Note | NoteIf(_) => self.note(op),
             Prefetch => self.prefetch(op),
             ReadClock | ReadClockAndProcessor => self.read_clock(op),
             Random => self.random(op, RDRAND),

@@ -8,7 +8,7 @@ mod home;
 mod vectors;
 
 pub use home::choose_home;
-use plait_frontend::ir::{Bank, Effect, Op, Opcode, Operand, Reg, Region, Size, Target, TraceId};
+use plait_frontend::ir::{Bank, Effect, LogWrite, Op, Opcode, Operand, Reg, Region, Size, Target, TraceId};
 
 use super::Emitter;
 use crate::cpu::Path;
@@ -182,9 +182,11 @@ impl Emitter<'_> {
         let is_at_hand = |reg: Reg| self.pinned(reg).is_some();
         match op.opcode {
             Opcode::Tally if op.guard.is_some() => true,
+            Opcode::Note if matches!(LogWrite::of(op), Some(LogWrite::Block { .. })) => false,
             Opcode::Note => {
                 let Op { address, a, c, .. } = op;
                 !(*c == Operand::None
+                    && address.base.is_some()
                     && address.index.is_none()
                     && address.displacement == 0
                     && a.constant().is_none()
