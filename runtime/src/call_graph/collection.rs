@@ -62,7 +62,7 @@ impl CallGraph {
             Request::ToggleCollection => lock(local).stack.toggle(),
             Request::Instrument(is_on) => {
                 if self.is_instrumented.swap(is_on, Relaxed) != is_on {
-                    lock(local).empty_caches(&self.simulation);
+                    lock(local).empty_caches();
                 }
             }
             Request::Dump(trigger) => {

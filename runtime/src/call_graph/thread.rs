@@ -7,11 +7,11 @@ use plait_frontend::call_events::{EventKind, EventTag};
 use plait_frontend::instrument::{BlockId, Repetitions};
 use plait_frontend::ir::Reg;
 
+use super::CallGraph;
 use super::costs::{Corrections, Costs};
 use super::process::ProcessCalls;
 use super::shadow_stack::ShadowStack;
 use super::simulation::{Tracer, add_up};
-use super::{CallGraph, Simulation};
 use crate::cpu::{ClockReader, Cpu, Log, Record};
 
 /// Reads a record as a [call event](plait_frontend::call_events).
@@ -158,8 +158,8 @@ impl ThreadCalls {
         &mut self.stack
     }
 
-    pub fn empty_caches(&mut self, simulation: &Simulation) {
-        self.tracer.iter_mut().for_each(|tracer| tracer.empty_caches(simulation));
+    pub fn empty_caches(&mut self) {
+        self.tracer.iter_mut().for_each(Tracer::empty_caches);
     }
 
     /// Moves all that its records have told of into `costs`, and says how many instructions that is.

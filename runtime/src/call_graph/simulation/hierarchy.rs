@@ -5,6 +5,7 @@
 use std::iter::zip;
 
 use super::cache::Cache;
+use super::instruction_cache::{InstructionCache, Line};
 use super::sites::{Site, TracedBlock};
 use super::tracer::BlockState;
 use super::{Activity, AllOutcomes, CacheGeometry, Outcomes, add_up};
@@ -15,7 +16,7 @@ const KEYS_AT_ONCE: usize = 8;
 /// Added to the outcomes of an access that a block has, and did not make.
 const LEFT_OUT: Outcomes = [u64::MAX, 0, 0];
 
-/// The number of a site, and the [places](Cache::places_for) of its access, in so far as a byte has room for them.
+/// The number of a site, and the [places](CacheGeometry::places_for) of its access, in so far as a byte has room for them.
 #[derive(Clone, Copy, Default)]
 struct Key(u32);
 
@@ -37,75 +38,81 @@ impl Key {
 /// What the caches keep with a block.
 #[derive(Clone, Copy, Default)]
 pub(super) struct CachedBlock {
-    /// The places of one byte, unless the block has a line with neither its first nor its last byte. Then 0.
-    places: u16,
-    /// Among the hierarchy's `fetches`.
-    first_line: u32,
+    /// Its first line and its last, and its keys, if those are all. Otherwise lines that never hit.
+    lines: [Line; 2],
+    keys: [Key; KEYS_AT_ONCE],
 }
 
-/// A line of instructions that has missed the first level.
-struct MissedFetch {
-    /// How many accesses came before it.
-    position: usize,
+/// One line of a block.
+#[derive(Clone, Copy)]
+struct Fetch {
+    line: Line,
+    /// Of the block's first byte in it.
     address: u64,
-    line: usize,
+    outcomes: Outcomes,
+}
+
+/// What has missed a first level.
+#[derive(Clone, Copy)]
+struct Miss {
+    /// How many accesses came before it.
+    position: u32,
+    /// That of its fetch or its site.
+    index: u32,
 }
 
 pub(super) struct Hierarchy {
-    instructions: Cache,
+    instructions: InstructionCache,
     data: Cache,
     last_level: Cache,
-    /// These three are by site. The keys end with enough spare ones to copy from the last.
+    /// These two are by site.
     sites: Vec<Site>,
-    site_keys: Vec<Key>,
     accesses: Vec<Outcomes>,
-    /// For each line of each block.
-    fetches: Vec<Outcomes>,
-    /// For the part of the log that is being followed: the key of each address, and the fetches that have missed.
+    fetches: Vec<Fetch>,
+    /// For the part of the log that is being followed: the key of each address, and what has missed.
     keys: Vec<Key>,
-    missed_fetches: Vec<MissedFetch>,
-}
-
-/// Where outcomes are added up, if they count.
-struct Tally<'a>(Option<&'a mut AllOutcomes>);
-
-impl Tally<'_> {
-    #[inline(always)]
-    fn add(&mut self, own: &mut Outcomes, activity: Activity, outcomes: Outcomes) {
-        if let Some(all) = &mut self.0 {
-            add_up(own, &outcomes);
-            add_up(&mut all[activity as usize], &outcomes);
-        }
-    }
+    missed_fetches: Vec<Miss>,
+    missed_accesses: Vec<Miss>,
 }
 
 impl Hierarchy {
-    pub fn new(geometries: [CacheGeometry; 3]) -> Hierarchy {
-        let [instructions, data, last_level] = geometries.map(Cache::new);
-        let (sites, accesses, fetches, keys, missed_fetches) = Default::default();
-        let site_keys = vec![Key::default(); KEYS_AT_ONCE];
-        Hierarchy { instructions, data, last_level, sites, site_keys, accesses, fetches, keys, missed_fetches }
+    pub fn new([instructions, data, last_level]: [CacheGeometry; 3]) -> Hierarchy {
+        let (instructions, data, last_level) =
+            (InstructionCache::new(instructions), Cache::new(data), Cache::new(last_level));
+        let (sites, accesses, fetches, keys, missed_fetches, missed_accesses) = Default::default();
+        Hierarchy { instructions, data, last_level, sites, accesses, fetches, keys, missed_fetches, missed_accesses }
     }
 
-    pub fn empty(&mut self, geometries: [CacheGeometry; 3]) {
-        [self.instructions, self.data, self.last_level] = geometries.map(Cache::new);
+    pub fn empty(&mut self) {
+        self.instructions.empty();
+        [self.data, self.last_level] = [self.data.geometry, self.last_level.geometry].map(Cache::new);
     }
 
     /// Takes the block's sites for its own, and so numbers them anew.
-    pub fn add_block(&mut self, block: &mut TracedBlock, sites: &[Site]) -> CachedBlock {
+    pub fn add_block(&mut self, state: &mut BlockState, sites: &[Site]) {
         if self.sites.len() + sites.len() > MAX_SITES {
             crate::exceed_limit(format_args!("cannot simulate more than {MAX_SITES} different accesses to memory"));
         }
+        let BlockState { block, cached, fetches, .. } = state;
         block.first_site = self.sites.len() as u32;
-        let key = |(number, site): (usize, &Site)| Key::new(number, self.data.places_for(site.bytes.into()));
-        self.site_keys.splice(self.sites.len()..self.sites.len(), zip(block.site_range(), sites).map(key));
         self.sites.extend(sites);
         self.accesses.resize(self.sites.len(), Outcomes::default());
 
-        let (first_line, lines) = (self.fetches.len(), self.instructions.lines(block.start, block.end() - 1).count());
-        self.fetches.resize(first_line + lines, Outcomes::default());
-        let places = if lines <= 2 { self.instructions.places_for(1) as u16 } else { 0 };
-        CachedBlock { places, first_line: first_line as u32 }
+        let first = self.fetches.len();
+        for address in self.instructions.geometry.lines(block.start, block.end() - 1) {
+            self.fetches.push(Fetch {
+                line: self.instructions.line_of(address),
+                address,
+                outcomes: Outcomes::default(),
+            });
+        }
+        *fetches = first as u32..self.fetches.len() as u32;
+        if let [first, last] | [first @ last] = self.fetches[first..]
+            && sites.len() <= KEYS_AT_ONCE
+        {
+            cached.lines = [first.line, last.line];
+            write_keys(block, &self.sites, &self.data.geometry, &mut cached.keys);
+        }
     }
 
     pub fn sites_of(&self, block: &TracedBlock) -> &[Site] {
@@ -118,23 +125,18 @@ impl Hierarchy {
         blocks: &[u32],
         states: &[BlockState],
         addresses: &'a [u64],
-        all: Option<&mut AllOutcomes>,
+        mut all: Option<&mut AllOutcomes>,
     ) -> &'a [u64] {
         self.keys.resize(self.keys.len().max(addresses.len() + KEYS_AT_ONCE), Key::default());
         let (addresses, later) = addresses.split_at(self.fetch_all(blocks, states));
-        let (tally, mut position, mut fetched) = (&mut Tally(all), 0, 0);
-        loop {
-            position += self.access_while_hitting(addresses, position);
-            while self.missed_fetches.get(fetched).is_some_and(|fetch| fetch.position <= position) {
-                let MissedFetch { address, line, .. } = self.missed_fetches[fetched];
-                let outcomes = [0, 1, self.last_level.misses_line(address).into()];
-                tally.add(&mut self.fetches[line], Activity::Fetch, outcomes);
-                fetched += 1;
+        self.access_all(addresses);
+        self.go_to_last_level(addresses, |own, activity, outcomes| {
+            if let Some(all) = &mut all {
+                add_up(own, &outcomes);
+                add_up(&mut all[activity as usize], &outcomes);
             }
-            let Some(&address) = addresses.get(position) else { return later };
-            self.access(self.keys[position].site(), address, tally);
-            position += 1;
-        }
+        });
+        later
     }
 
     /// Runs the first level for instructions, and lists the keys. Says how many there are.
@@ -144,79 +146,105 @@ impl Hierarchy {
         loop {
             (blocks, position) = self.fetch_while_hitting(blocks, states, position);
             let Some(&number) = blocks.split_off_first() else { return position };
-            let BlockState { block, cached, .. } = &states[number as usize];
-            for (address, line) in zip(self.instructions.lines(block.start, block.end() - 1), cached.first_line..) {
-                if self.instructions.misses_line(address) {
-                    self.missed_fetches.push(MissedFetch { position, address, line: line as usize });
+            let BlockState { block, fetches, .. } = &states[number as usize];
+            for index in fetches.clone() {
+                let Fetch { line, address, .. } = self.fetches[index as usize];
+                if self.instructions.misses(line, address) {
+                    self.missed_fetches.push(Miss { position: position as u32, index });
                 }
             }
-            position = copy_keys(block, &self.site_keys, &mut self.keys, position);
+            write_keys(block, &self.sites, &self.data.geometry, &mut self.keys[position..]);
+            position += usize::from(block.sites);
         }
     }
 
     #[inline(never)]
     fn fetch_while_hitting<'a>(
         &mut self,
-        mut blocks: &'a [u32],
+        blocks: &'a [u32],
         states: &[BlockState],
         mut position: usize,
     ) -> (&'a [u32], usize) {
-        let (site_keys, keys) = (&self.site_keys[..], &mut self.keys[..]);
-        self.instructions.with_hits(|hits| {
-            while let [number, later @ ..] = blocks
-                && let BlockState { block, cached, .. } = &states[*number as usize]
-                && hits.hit(block.start, cached.places.into())
-                && hits.hit(block.end() - 1, cached.places.into())
-            {
-                (blocks, position) = (later, copy_keys(block, site_keys, keys, position));
+        let keys = &mut self.keys[..];
+        let hits = self.instructions.with_hits(|hits| {
+            let fetch = |&&number: &&u32| {
+                let BlockState { block, cached, .. } = &states[number as usize];
+                let has_hit = hits.hit(cached.lines[0]) && hits.hit(cached.lines[1]);
+                if has_hit {
+                    keys[position..position + KEYS_AT_ONCE].copy_from_slice(&cached.keys);
+                    position += usize::from(block.sites);
+                }
+                has_hit
+            };
+            blocks.iter().take_while(fetch).count()
+        });
+        (&blocks[hits..], position)
+    }
+
+    /// Runs the first level for data. An access that was not made is listed with the misses.
+    #[inline(never)]
+    fn access_all(&mut self, addresses: &[u64]) {
+        self.missed_accesses.clear();
+        let (sites, missed) = (&self.sites[..], &mut self.missed_accesses);
+        self.data.with_accesses(|cache| {
+            for (position, (&address, key)) in zip(addresses, &self.keys).enumerate() {
+                if !cache.hit(address, key.places())
+                    && last_byte(address, &sites[key.site()]).is_none_or(|last| cache.misses(address, last))
+                {
+                    missed.push(Miss { position: position as u32, index: key.site() as u32 });
+                }
             }
-            (blocks, position)
         })
     }
 
-    /// Says how many have hit, from that position on.
+    /// Takes the misses of both first levels in the order that they happened, and tells `count` of each.
     #[inline(never)]
-    fn access_while_hitting(&mut self, addresses: &[u64], position: usize) -> usize {
-        let accesses = zip(&addresses[position..], &self.keys[position..addresses.len()]);
-        self.data.with_hits(|hits| accesses.take_while(|&(&address, key)| hits.hit(address, key.places())).count())
-    }
-
-    #[inline(always)]
-    fn access(&mut self, site: usize, address: u64, tally: &mut Tally) {
-        let Site { bytes, activity, .. } = self.sites[site];
-        let outcomes = match address.checked_add(bytes.into()) {
-            Some(end) if !self.data.misses(address, end - 1) => return,
-            Some(end) => [0, 1, self.last_level.misses(address, end - 1).into()],
-            None => LEFT_OUT,
-        };
-        tally.add(&mut self.accesses[site], activity, outcomes);
+    fn go_to_last_level(&mut self, addresses: &[u64], mut count: impl FnMut(&mut Outcomes, Activity, Outcomes)) {
+        let (mut fetches, mut accesses) = (&self.missed_fetches[..], &self.missed_accesses[..]);
+        self.last_level.with_accesses(|cache| {
+            loop {
+                if let [miss, later @ ..] = fetches
+                    && accesses.first().is_none_or(|access| miss.position <= access.position)
+                {
+                    let Fetch { address, outcomes, .. } = &mut self.fetches[miss.index as usize];
+                    count(outcomes, Activity::Fetch, [0, 1, cache.misses(*address, *address).into()]);
+                    fetches = later;
+                } else if let Some(miss) = accesses.split_off_first() {
+                    let (address, site) = (addresses[miss.position as usize], &self.sites[miss.index as usize]);
+                    let outcomes = match last_byte(address, site) {
+                        Some(last) => [0, 1, cache.misses(address, last).into()],
+                        None => LEFT_OUT,
+                    };
+                    count(&mut self.accesses[miss.index as usize], site.activity, outcomes);
+                } else {
+                    break;
+                }
+            }
+        })
     }
 
     /// Hands over the outcomes of a block that has begun so many times, each with the address of a byte of its instruction.
     pub fn take_outcomes(&mut self, state: &BlockState, times: u64, mut add: impl FnMut(u64, Activity, Outcomes)) {
-        let BlockState { block, cached, .. } = state;
+        let BlockState { block, fetches, .. } = state;
         for (site, outcomes) in zip(&self.sites[block.site_range()], &mut self.accesses[block.site_range()]) {
             add_up(outcomes, &[times]);
             add(block.start + u64::from(site.offset), site.activity, std::mem::take(outcomes));
         }
-        let lines = self.instructions.lines(block.start, block.end() - 1);
-        for (address, outcomes) in zip(lines, &mut self.fetches[cached.first_line as usize..]) {
-            add(address, Activity::Fetch, std::mem::take(outcomes));
+        for Fetch { address, outcomes, .. } in &mut self.fetches[fetches.start as usize..fetches.end as usize] {
+            add(*address, Activity::Fetch, std::mem::take(outcomes));
         }
     }
 }
 
-/// Puts the block's keys at `position`, and gives the position after them.
+/// None if the access was not made.
 #[inline(always)]
-fn copy_keys(block: &TracedBlock, site_keys: &[Key], keys: &mut [Key], position: usize) -> usize {
-    let (first, count) = (block.first_site as usize, usize::from(block.sites));
-    let mut copied = 0;
-    loop {
-        let (from, to) = (first + copied, position + copied);
-        keys[to..to + KEYS_AT_ONCE].copy_from_slice(&site_keys[from..from + KEYS_AT_ONCE]);
-        copied += KEYS_AT_ONCE;
-        if copied >= count {
-            return position + count;
-        }
+fn last_byte(address: u64, site: &Site) -> Option<u64> {
+    address.checked_add(site.bytes.into()).map(|end| end - 1)
+}
+
+#[inline(always)]
+fn write_keys(block: &TracedBlock, sites: &[Site], data: &CacheGeometry, keys: &mut [Key]) {
+    for (key, (number, site)) in zip(keys, zip(block.site_range(), &sites[block.site_range()])) {
+        *key = Key::new(number, data.places_for(site.bytes.into()));
     }
 }

@@ -4,12 +4,14 @@
 //! so the order in which threads run changes nothing.
 
 mod cache;
+mod geometry;
 mod hierarchy;
+mod instruction_cache;
 mod predictor;
 mod sites;
 mod tracer;
 
-pub use cache::CacheGeometry;
+pub use geometry::CacheGeometry;
 pub use predictor::PredictorGeometry;
 pub(super) use sites::Sites;
 pub(super) use tracer::Tracer;

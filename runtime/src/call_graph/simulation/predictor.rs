@@ -38,15 +38,22 @@ pub(super) struct Predictor {
     counters: Box<[u8]>,
     targets: Box<[u64]>,
     history: usize,
-    history_mask: usize,
     geometry: PredictorGeometry,
+}
+
+/// A [`Predictor`] that is in use. A loop can keep it in registers.
+pub(super) struct Predictions<'a> {
+    counters: &'a mut [u8],
+    targets: &'a mut [u64],
+    history: usize,
+    history_mask: usize,
 }
 
 impl Predictor {
     pub fn new(geometry @ PredictorGeometry { address_bits, history_bits, targets }: PredictorGeometry) -> Predictor {
         let (counters, targets) =
             (vec![0; 1 << (address_bits + history_bits)].into(), vec![0; targets as usize].into());
-        Predictor { counters, targets, history: 0, history_mask: (1 << history_bits) - 1, geometry }
+        Predictor { counters, targets, history: 0, geometry }
     }
 
     /// The first counter of the conditional branch at `address`, or the target of the indirect one.
@@ -58,6 +65,17 @@ impl Predictor {
         }
     }
 
+    #[inline(always)]
+    pub fn with_predictions(&mut self, make: impl FnOnce(&mut Predictions)) {
+        let Predictor { counters, targets, history, geometry } = self;
+        let history_mask = (1 << geometry.history_bits) - 1;
+        let mut predictions = Predictions { counters, targets, history: *history, history_mask };
+        make(&mut predictions);
+        *history = predictions.history;
+    }
+}
+
+impl Predictions<'_> {
     #[inline(always)]
     pub fn mispredicts_branch(&mut self, entry: u32, is_taken: bool) -> bool {
         /// By the counter and the outcome. A table has no branch for the host to mispredict.

@@ -4,6 +4,7 @@
 //! were made.
 
 use std::cell::Cell;
+use std::ops::Range;
 
 use plait_frontend::instrument::BlockId;
 use plait_frontend::ir::LogWrite;
@@ -18,17 +19,18 @@ use crate::call_graph::{CallGraph, Costs, Place};
 use crate::cpu::Log;
 use crate::linux::lock;
 
-/// All that a block needs when it hits, in one line of the host's cache.
 #[derive(Clone, Default)]
-#[repr(align(64))]
+#[repr(C, align(32))]
 pub(super) struct BlockState {
-    pub block: TracedBlock,
     pub cached: CachedBlock,
+    pub block: TracedBlock,
     executions: u64,
     mispredictions: Cell<u64>,
     /// Its branch's, in the predictor.
     entry: u32,
     writes: u16,
+    /// Its lines, among those of the caches.
+    pub fetches: Range<u32>,
 }
 
 pub struct Tracer {
@@ -51,10 +53,8 @@ impl Tracer {
         }
     }
 
-    pub fn empty_caches(&mut self, simulation: &Simulation) {
-        if let Some((caches, geometries)) = self.caches.as_mut().zip(simulation.caches) {
-            caches.empty(geometries);
-        }
+    pub fn empty_caches(&mut self) {
+        self.caches.iter_mut().for_each(Hierarchy::empty);
     }
 
     /// Follows the log up to that clock, and leaves the rest in it. For an inclusive simulation, gives all that it has counted.
@@ -107,13 +107,15 @@ impl Tracer {
     #[cold]
     fn learn_block(&mut self, number: u32, graph: &CallGraph) {
         let process = lock(&graph.process);
-        let (mut block, sites) = process.sites.block(BlockId(number));
-        let cached = self.caches.as_mut().map(|caches| caches.add_block(&mut block, sites)).unwrap_or_default();
+        let (block, sites) = process.sites.block(BlockId(number));
         let branch = self.predictor.as_ref().zip(block.branch);
         let entry = branch.map_or(0, |(predictor, activity)| predictor.entry_for(block.branch_address(), activity));
         let writes = sites.iter().filter(|site| site.activity == Activity::Write).count() as u16;
         self.blocks.resize(self.blocks.len().max(number as usize + 1), BlockState::default());
-        self.blocks[number as usize] = BlockState { block, cached, entry, writes, ..BlockState::default() };
+        self.blocks[number as usize] = BlockState { block, entry, writes, ..BlockState::default() };
+        if let Some(caches) = &mut self.caches {
+            caches.add_block(&mut self.blocks[number as usize], sites);
+        }
     }
 
     /// Follows the block, if there is one, in which the thread has stopped.
@@ -161,18 +163,22 @@ impl Tracer {
 fn predict(predictor: &mut Predictor, blocks: &[u32], states: &[BlockState], next: u64, is_counted: bool) -> [u64; 2] {
     let Some((&first, later)) = blocks.split_first() else { return [0; 2] };
     let (mut state, mut totals) = (&states[first as usize], [0; 2]);
-    let mut leave = |BlockState { block, mispredictions, entry, .. }: &BlockState, target: u64| {
-        let (total, was_wrong) = match block.branch {
-            Some(Activity::Branch) => (&mut totals[0], predictor.mispredicts_branch(*entry, target != block.end())),
-            Some(_) => (&mut totals[1], predictor.mispredicts_target(*entry, target)),
-            None => return,
+    predictor.with_predictions(|predictor| {
+        let mut leave = |BlockState { block, mispredictions, entry, .. }: &BlockState, target: u64| {
+            let mut count = |total: &mut u64, was_wrong: bool| {
+                *total += u64::from(was_wrong);
+                mispredictions.set(mispredictions.get() + u64::from(was_wrong & is_counted));
+            };
+            if block.branch == Some(Activity::Branch) {
+                count(&mut totals[0], predictor.mispredicts_branch(*entry, target != block.end()));
+            } else if block.branch.is_some() {
+                count(&mut totals[1], predictor.mispredicts_target(*entry, target));
+            }
         };
-        *total += u64::from(was_wrong);
-        mispredictions.set(mispredictions.get() + u64::from(was_wrong & is_counted));
-    };
-    for following in later.iter().map(|&number| &states[number as usize]) {
-        leave(std::mem::replace(&mut state, following), following.block.start);
-    }
-    leave(state, next);
+        for following in later.iter().map(|&number| &states[number as usize]) {
+            leave(std::mem::replace(&mut state, following), following.block.start);
+        }
+        leave(state, next);
+    });
     totals
 }
