@@ -121,10 +121,6 @@ impl<C: Code> Instrumenter for Adapter<'_, C> {
         self.census().is_stub(callee)
     }
 
-    fn repeats(&self) -> crate::lift::Repeats {
-        crate::lift::Repeats::Whole
-    }
-
     fn counts_exits(&self) -> bool {
         !self.notes_runs
     }

@@ -32,7 +32,15 @@ pub trait Instrumenter {
 
     fn may_inline(&mut self, callee: u64) -> bool;
 
-    fn repeats(&self) -> Repeats;
+    /// Whether a repeated string instruction becomes a loop that does one element at a time.
+    fn expands_repeats(&self) -> bool {
+        false
+    }
+
+    /// The same, with more choices.
+    fn repeats(&self) -> Repeats {
+        if self.expands_repeats() { Repeats::ByElement } else { Repeats::Whole }
+    }
 
     /// Whether each exit of a hot region needs a count, and so each jump that follows a branch gets a counter.
     fn counts_exits(&self) -> bool;
