@@ -1,6 +1,6 @@
 //! What a profile takes from the cache on disk, and from the job's other processes, changes nothing in it.
 
-use plait_profile::Profile;
+use plait_profile::schema::Profile;
 
 use crate::{Scratch, function, guest};
 
@@ -8,7 +8,9 @@ impl Scratch {
     /// Without the ids of processes and threads. All its runs have the same cache and the same environment.
     fn cached_profile(&self, arguments: &str) -> Profile {
         self.stdout_of(&format!("env -i $PLAIT profile --disk-cache cache -o saved.json {arguments}"));
-        Profile { processes: Vec::new(), threads: Vec::new(), ..self.saved() }
+        let mut profile = self.saved();
+        (profile.processes, profile.threads) = Default::default();
+        profile
     }
 
     #[track_caller]
@@ -44,7 +46,7 @@ fn cached_code_takes_back_what_a_fault_cuts_short() {
         __attribute__((noipa)) void fault(void) { before++; *nowhere = 1; after++; }
         int main(void) { signal(SIGSEGV, handler); for (int i = 0; i < 9; i++) if (!sigsetjmp(back, 1)) fault(); }";
     scratch.compile("gcc -O1 -x c", source);
-    assert_eq!(function(&scratch.assert_same_when_warm("-- ./program"), "fault").instructions, 9 * 4);
+    assert_eq!(function(&scratch.assert_same_when_warm("-- ./program"), "fault").own.instructions, 9 * 4);
 }
 
 #[test]
@@ -69,7 +71,7 @@ fn later_processes_find_the_same_lines_as_the_first() {
     let lines = |times: u64| {
         let profile = scratch.profile(&format!("-- sh -c '{}true'", "./program; ".repeat(times as usize)));
         let own = profile.lines.iter().filter(|line| line.file.ends_with("source"));
-        own.map(|line| (line.line, line.instructions as f64 / times as f64)).collect::<Vec<_>>()
+        own.map(|line| (line.line, line.own.instructions as f64 / times as f64)).collect::<Vec<_>>()
     };
     assert_eq!(lines(1).len(), 5);
     assert_eq!(lines(4), lines(1));

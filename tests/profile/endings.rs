@@ -35,7 +35,7 @@ fn threads_that_are_still_running_are_counted() {
         void *spin(void *unused) { for (;;) turns++; }
         int main(void) { pthread_t thread; pthread_create(&thread, 0, spin, 0); while (turns < 100000); }";
     scratch.compile("gcc -xc -O1 -pthread", source);
-    assert!(function(&scratch.profile("-- ./program"), "spin").instructions >= 100_000);
+    assert!(function(&scratch.profile("-- ./program"), "spin").own.instructions >= 100_000);
 }
 
 #[test]

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::process::Command;
 
 use plait_guest_tests::{installed, native_path};
-use plait_profile::Profile;
+use plait_profile::schema::Profile;
 
 use crate::{Scratch, function, guest};
 
@@ -21,7 +21,7 @@ const EVERY_WAY: [&str; 8] = [
 
 /// The own and inclusive instructions, and the calls, of each function.
 fn costs(profile: &Profile) -> Vec<(&str, [u64; 3])> {
-    profile.functions.iter().map(|it| (it.name.as_str(), [it.instructions, it.inclusive, it.calls])).collect()
+    profile.functions.iter().map(|it| (it.name.as_str(), [it.own.instructions, it.inclusive, it.calls])).collect()
 }
 
 #[test]
@@ -89,8 +89,8 @@ fn timer_signals_move_no_count_but_their_own() {
         for name in ["busy", "mix"] {
             let (one, all) = (function(&once, name), function(&profile, name));
             assert_eq!(
-                [all.instructions, all.calls],
-                [times * one.instructions, times * one.calls],
+                [all.own.instructions, all.calls],
+                [times * one.own.instructions, times * one.calls],
                 "{options} {name}"
             );
         }
@@ -102,7 +102,7 @@ fn emptying_the_code_cache_loses_nothing() {
     let (scratch, program) = (Scratch::new(), guest("endless_new_code"));
     let profile = scratch.profile(&format!("--code-cache 4M -- {program:?}"));
     let generated = function(&profile, "[generated code]");
-    assert_eq!((generated.calls, generated.instructions), (40_000, 80_000));
+    assert_eq!((generated.calls, generated.own.instructions), (40_000, 80_000));
 }
 
 /// Each function's own instructions, as `callgrind_annotate` reads them from `file`.
@@ -130,6 +130,6 @@ fn a_programs_own_functions_count_as_in_callgrind() {
     ));
     let theirs = annotated(&scratch, "theirs");
     let own = profile.functions.iter().filter(|it| it.file.as_ref().is_some_and(|file| file.ends_with("every_way.c")));
-    let counts: Vec<_> = own.map(|it| (&it.name, Some(&it.instructions), theirs.get(&it.name))).collect();
+    let counts: Vec<_> = own.map(|it| (&it.name, Some(&it.own.instructions), theirs.get(&it.name))).collect();
     assert!(counts.len() >= 12 && counts.iter().all(|(_, ours, theirs)| ours == theirs), "{counts:?}");
 }

@@ -1,7 +1,7 @@
 //! Each format says the same, and keeps guest text as text.
 
 use plait_guest_tests::installed;
-use plait_profile::Profile;
+use plait_profile::schema::Profile;
 
 use crate::exactness::annotated;
 use crate::{Scratch, function, guest};
@@ -24,7 +24,7 @@ pub fn profile_odd_name(scratch: &Scratch) -> Profile {
 fn odd_names_stay_text() {
     let scratch = Scratch::new();
     let profile = profile_odd_name(&scratch);
-    let count = function(&profile, ODD_NAME).instructions;
+    let count = function(&profile, ODD_NAME).own.instructions;
     let report = |format| scratch.stdout_of(&format!("$PLAIT report saved.json --format {format}"));
     for format in ["text", "json", "callgrind", "folded", "html"] {
         let text = report(format);
@@ -43,7 +43,7 @@ fn odd_names_stay_text() {
         scratch.stdout_of("$PLAIT report saved.json -o callgrind.out.1");
         let counts = annotated(&scratch, "callgrind.out.1");
         assert_eq!(counts.iter().find(|(name, _)| name.starts_with("</script>")).map(|(_, count)| *count), Some(count));
-        assert_eq!(counts["even"], function(&profile, "even").instructions);
+        assert_eq!(counts["even"], function(&profile, "even").own.instructions);
         let inclusive = annotated(&scratch, "--inclusive=yes callgrind.out.1");
         for name in ["even", "tail_first", "catcher", "interrupted"] {
             assert_eq!(inclusive[name], function(&profile, name).inclusive, "{name}");

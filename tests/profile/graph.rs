@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 
-use plait_profile::Profile;
+use plait_profile::schema::Profile;
 
 use crate::{Scratch, function, guest};
 
@@ -24,7 +24,7 @@ fn stacks_of_work(profile: &Profile) -> BTreeSet<String> {
 #[test]
 fn costs_survive_recursion_tail_calls_longjmp_and_handlers() {
     let profile = Scratch::new().profile(&format!("-- {:?}", guest("calls_end_in_every_way")));
-    let own = |name| function(&profile, name).instructions;
+    let own = |name| function(&profile, name).own.instructions;
     let inclusive = |name| function(&profile, name).inclusive;
     assert_eq!(function(&profile, "work").calls, 20 * 7 + 2);
     let work = own("work") / (20 * 7 + 2);
@@ -56,7 +56,7 @@ fn costs_survive_recursion_tail_calls_longjmp_and_handlers() {
     assert_eq!(own("[generated code]"), 200);
     let index = profile.functions.iter().position(|function| function.name == "work").unwrap();
     let lines = || profile.lines.iter().filter(|line| line.function == index);
-    assert_eq!(lines().map(|line| line.instructions).sum::<u64>(), own("work"));
+    assert_eq!(lines().map(|line| line.own.instructions).sum::<u64>(), own("work"));
     assert_eq!(lines().next().map(|line| line.line), Some(12));
 }
 

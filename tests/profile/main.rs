@@ -1,6 +1,7 @@
 //! Tests of `plait profile`, `report`, `compare` and `explain`.
 
 mod cache;
+mod compat;
 mod endings;
 mod exactness;
 mod explain;
@@ -17,8 +18,7 @@ use std::path::{Path, PathBuf};
 use std::process::Command;
 
 use plait_guest_tests::{Guest, Transcript};
-use plait_profile::Profile;
-use plait_profile::saved::Function;
+use plait_profile::schema::{Function, Profile};
 
 const PLAIT: &str = env!("CARGO_BIN_EXE_plait");
 

@@ -11,7 +11,7 @@ fn stripped_code_is_split_by_its_unwind_table_or_named_by_a_debug_file() {
 
     scratch.stdout_of("objcopy --only-keep-debug --compress-debug-sections program program.debug; strip program");
     let stripped = scratch.profile("-- ./program alone");
-    assert_eq!(function(&stripped, &format!("program+{:#x}", work.address)).instructions, work.instructions);
+    assert_eq!(function(&stripped, &format!("program+{:#x}", work.address)).own.instructions, work.own.instructions);
 
     scratch.stdout_of("objcopy --add-gnu-debuglink=program.debug program");
     assert_eq!(function(&scratch.profile("-- ./program alone"), "work"), work);

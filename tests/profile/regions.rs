@@ -1,7 +1,6 @@
 //! What is said of hot regions, on code whose shape is known.
 
-use plait_profile::Profile;
-use plait_profile::saved::{Class, Region};
+use plait_profile::schema::{Class, Profile, Region};
 
 use crate::Scratch;
 

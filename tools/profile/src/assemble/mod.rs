@@ -91,7 +91,7 @@ impl Assembler {
     fn add_function(&mut self, function: PartFunction, versions: &[usize]) -> usize {
         let PartFunction { name, object, address, instructions, inclusive, calls, patterns } = function;
         for pattern in patterns {
-            self.matched.get_mut(pattern).into_iter().for_each(|names| drop(names.insert(name.clone())));
+            self.matched.get_mut(pattern).into_iter().for_each(|names| _ = names.insert(name.clone()));
         }
         let version = object.map(|object| versions[object]);
         let object =

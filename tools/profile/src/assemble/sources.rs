@@ -28,14 +28,15 @@ struct Source {
 }
 
 type FileLine = (Arc<str>, u32);
+/// Its function, parent and name, and where it was inlined.
+type InlinedKey = (usize, Option<usize>, Arc<str>, Option<FileLine>);
 
 struct Sources<'a> {
     profile: &'a mut Profile,
     is_simulated: bool,
     /// By function.
     lines: FxHashMap<(usize, FileLine), usize>,
-    /// By function, parent and name.
-    inlined: FxHashMap<(usize, Option<usize>, Arc<str>, Option<FileLine>), usize>,
+    inlined: FxHashMap<InlinedKey, usize>,
     own_lines: FxHashMap<FileLine, Option<usize>>,
     /// The own line, callee and instructions of each call that is made from such a line.
     own_calls: Vec<(usize, usize, u64)>,

@@ -18,6 +18,9 @@ use crate::assemble::is_system_object;
 /// A function that is longer than this is divided at its multiples.
 const WIDEST: u64 = 1 << 30;
 
+/// Its object, its start and its name in the guest's map.
+type FunctionKey = (Option<usize>, u64, Option<Arc<str>>);
+
 #[derive(Clone)]
 pub struct KnownFunction {
     /// For [`Symbols::object`].
@@ -47,7 +50,7 @@ pub struct Functions {
     pub known: Vec<KnownFunction>,
     /// By their indices in `symbols`.
     pub objects: FxHashMap<usize, KnownObject>,
-    numbers: FxHashMap<(Option<usize>, u64, Option<Arc<str>>), u32>,
+    numbers: FxHashMap<FunctionKey, u32>,
     counts_all: bool,
     perf_map: PerfMap,
     spool: Spool,
