@@ -63,3 +63,24 @@ fn a_program_that_cannot_start_leaves_no_profile() {
     let script = "TMPDIR=$PWD $PLAIT profile -o saved.json -- ./absent; echo $?; ls -A";
     assert_eq!(Scratch::new().stdout_of(script), "127\n");
 }
+
+#[test]
+fn a_thread_may_be_translating_when_the_process_ends() {
+    let scratch = Scratch::new();
+    let source = r#"#include <pthread.h>
+        #include <unistd.h>
+        volatile int loops;
+        void *run_new_loops(void *unused) {
+            asm(".rept 3000; mov $9, %%ecx; 1: imul %%ecx, %%eax; dec %%ecx; jnz 1b; incl %0; .endr"
+                : "+m"(loops) :: "eax", "ecx");
+        }
+        int main(void) {
+            pthread_t thread;
+            for (int count = 0; count < 32; count++) pthread_create(&thread, 0, run_new_loops, 0);
+            while (loops < 300) usleep(100);
+        }"#;
+    scratch.compile("gcc -xc -static -pthread", source);
+    for _ in 0..25 {
+        assert_eq!(scratch.profile("--hot-threshold 2 -- ./program").missing_processes, 0);
+    }
+}

@@ -67,6 +67,10 @@ impl Costs {
         let Costs { graph, corrections, events, edge_events } = self;
         let mut counts = counts.clone();
         corrections.apply_to(&mut counts);
+        // Another thread may have gone on translating since the counts were taken. What it made has not run.
+        let known = counts.blocks().count();
+        let is_later = |region: &HotRegion| region.blocks().any(|BlockId(block)| block as usize > known);
+        let regions = &regions[..regions.iter().position(is_later).unwrap_or(regions.len())];
         Totals {
             counts,
             repetitions: &corrections.repetitions,
