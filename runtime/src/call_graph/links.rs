@@ -90,6 +90,8 @@ pub(super) struct Links {
     /// The first stands for none.
     pub all: Vec<Link>,
     numbers: FxHashMap<(EventTag, u64), u32>,
+    /// The function that each link's target lay in.
+    callees: FxHashMap<u64, u32>,
     /// The latest link in each [`slot`]. Looking here takes half as long as in `numbers`.
     pub recent: Box<RecentLinks>,
     /// How many frames each callee has on the stack.
@@ -107,7 +109,8 @@ impl Default for Links {
     fn default() -> Links {
         let none = Link { event: EventTag(u32::MAX), ..Link::default() };
         let recent = vec![0; RECENT].try_into().expect("it has that length");
-        Links { all: vec![none], numbers: FxHashMap::default(), recent, depths: Vec::new() }
+        let (numbers, callees, depths) = Default::default();
+        Links { all: vec![none], numbers, callees, recent, depths }
     }
 }
 
@@ -166,6 +169,7 @@ impl Links {
                 }
             };
             self.depths.resize(self.depths.len().max(link.callee as usize + 1), 0);
+            self.callees.insert(link.target, link.callee);
             self.all.push(link);
             self.all.len() as u32 - 1
         })
@@ -174,6 +178,18 @@ impl Links {
     pub fn forget_addresses(&mut self) {
         self.numbers.clear();
         self.recent.fill(0);
+    }
+
+    /// Forgets the indirect links to `target` if the guest has generated another function there.
+    pub fn forget_if_replaced(&mut self, target: u64, graph: &CallGraph) {
+        let Some(&callee) = self.callees.get(&target) else { return };
+        let mut process = lock(&graph.process);
+        process.forget_functions();
+        if process.function(target).number != callee {
+            self.callees.remove(&target);
+            self.numbers.retain(|&(_, recorded_target), _| recorded_target != target);
+            self.recent.fill(0);
+        }
     }
 
     pub fn move_into(&mut self, graph: &mut Graph) {

@@ -67,12 +67,12 @@ impl ThreadCalls {
     }
 
     pub fn follow(&mut self, records: &[Record], graph: &CallGraph) {
-        self.begin_batch(graph);
+        self.begin_batch(records, graph);
         self.follow_records(records, graph);
     }
 
     pub fn follow_with_log(&mut self, mut records: &[Record], mut log: Log, graph: &CallGraph) {
-        self.begin_batch(graph);
+        self.begin_batch(records, graph);
         // Only if calls bear on what is counted must the two take turns.
         while self.stack.affects_tracing()
             && let Some(transfer) = records.iter().position(|record| record.event().is_transfer())
@@ -87,10 +87,14 @@ impl ThreadCalls {
         self.follow_records(records, graph);
     }
 
-    fn begin_batch(&mut self, graph: &CallGraph) {
+    fn begin_batch(&mut self, records: &[Record], graph: &CallGraph) {
         let version = graph.mapping_version.load(Relaxed);
         if std::mem::replace(&mut self.mapping_version, version) != version {
             self.stack.links.forget_addresses();
+        }
+        // A thread stops on its way into new code, for that to be translated.
+        if let Some(last) = records.last().filter(|last| last.event().is_transfer() && last.target() != 0) {
+            self.stack.links.forget_if_replaced(last.target(), graph);
         }
         self.stack.begin_batch(self.clock.instructions(), graph);
     }
