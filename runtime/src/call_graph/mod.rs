@@ -175,11 +175,14 @@ impl CallGraph {
         }
     }
 
-    /// For the only thread of a forked child: forgets what the parent did, but not the calls that are under way.
+    /// For the only thread of a forked child: forgets what the parent did, but not the calls that are under way. As in
+    /// Callgrind, a collection keeps what the thread has not dumped.
     pub(crate) fn restart(&self, cpu: &Cpu) {
         let Some(local) = cpu.locals.get::<Local>() else { return };
         let mut thread = lock(local);
-        self.hand_in(&mut thread);
+        if self.collection.is_none() {
+            self.hand_in(&mut thread);
+        }
         let mut process = lock(&self.process);
         process.restart();
         thread.index = process.add_thread(std::process::id().into(), thread_id());
