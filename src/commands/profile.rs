@@ -118,6 +118,7 @@ impl ProfileCommand {
         recording.simulation = self.simulation.resolve();
         recording.simulation.is_inclusive = format == Format::Callgrind && recording.simulation.is_on();
         (recording.randomness.fixes_all, recording.randomness.seed) = (self.fixed_random, self.random_seed);
+        recording.randomness.hands_seed_on = true;
         recording
     }
 

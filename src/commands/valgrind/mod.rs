@@ -56,6 +56,7 @@ impl Valgrind {
         }
         let mut stand_in = StandIn::new(self.count.tool, self.count.recording());
         stand_in.recording.randomness.seed = self.random_seed;
+        stand_in.recording.randomness.hands_seed_on = true;
         self.output.apply_to(&mut stand_in);
         let counted = self.counted.clone().holding_objects(true);
         counted.run_tools(launch, |_, spool| Ok(stand_in.tools(spool)), |finished| self.write(&stand_in, finished))

@@ -19,6 +19,8 @@ pub struct Randomness {
     /// Otherwise only those that the guest has said need not be fit for keys.
     pub fixes_all: bool,
     pub seed: u64,
+    /// Whether the command line takes [`SEED_OPTION`](Self::SEED_OPTION). If not, each program starts from the same seed.
+    pub hands_seed_on: bool,
 }
 
 /// SplitMix64.
@@ -97,6 +99,8 @@ impl Tool for Randomness {
     }
 
     fn before_exec(&self, thread: &mut Thread, relaunch: &mut Vec<OsString>) {
-        relaunch.push(option(Randomness::SEED_OPTION, self.stream(&thread.cpu.locals).branch().0.to_string()));
+        if self.hands_seed_on {
+            relaunch.push(option(Randomness::SEED_OPTION, self.stream(&thread.cpu.locals).branch().0.to_string()));
+        }
     }
 }
