@@ -63,13 +63,25 @@ fn while_short_of_cache() {
     all_match_native(&["--code-cache=4M"]);
 }
 
-#[test]
-fn while_profiled() {
+/// With the words of a subcommand that counts.
+fn match_native_while(counting: &str) {
     let mut guests = Guest::all();
     // One thread's counters take more address space than this guest allows itself; see `docs/limits.md`.
     guests.retain(|guest| guest.name != "memory_limits_leave_room");
     // plait rightly warns that a child which got SIGKILL was not counted.
-    match_native(&guests, vec!["env", "PLAIT_LOG=error", PLAIT, "profile", "--format=json", "-o", "/dev/null", "--"]);
+    match_native(&guests, ["env", "PLAIT_LOG=error", PLAIT].into_iter().chain(counting.split(' ')).collect());
+}
+
+#[test]
+fn while_profiled() {
+    match_native_while("profile --format=json -o /dev/null --");
+}
+
+#[test]
+fn while_standing_in_for_callgrind() {
+    match_native_while(
+        "valgrind -q --tool=callgrind --cache-sim=yes --trace-children=yes --callgrind-out-file=/dev/null",
+    );
 }
 
 #[test]

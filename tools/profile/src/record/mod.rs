@@ -73,6 +73,7 @@ pub struct Counts<'a> {
     functions: &'a mut Functions,
     ending: Option<Ending>,
     dump: Option<&'a Dump>,
+    parent_pid: u32,
 }
 
 impl Counts<'_> {
@@ -104,6 +105,8 @@ struct PartWriter {
 struct State {
     part: Option<OutputFile>,
     ending: Option<Ending>,
+    /// The process's id and its parent's. The guest may forbid `getppid` before it ends.
+    pids: [u32; 2],
 }
 
 impl Recorder {
@@ -123,7 +126,9 @@ impl Recorder {
             .simulating(recording.simulation)
             .collecting(recording.collection);
         let (call_graph, write_up) = (Arc::new(call_graph), Box::new(write_up));
-        Recorder(Arc::new(PartWriter { call_graph, recording, spool, write_up, functions, state: Mutex::default() }))
+        let parent_pid = recording.collection.map_or(0, |_| std::os::unix::process::parent_id());
+        let state = Mutex::new(State { pids: [std::process::id(), parent_pid], ..State::default() });
+        Recorder(Arc::new(PartWriter { call_graph, recording, spool, write_up, functions, state }))
     }
 
     /// What to launch the guest with.
@@ -161,7 +166,9 @@ impl Tool for PartWriter {
     }
 
     fn forked(&self, _: &mut Thread) {
-        lock(&self.state).part = Some(self.spool.reserve());
+        let mut state = lock(&self.state);
+        state.part = Some(self.spool.reserve());
+        state.pids = [std::process::id(), state.pids[0]];
         lock(&self.functions).follow_perf_map();
     }
 
@@ -171,10 +178,17 @@ impl Tool for PartWriter {
     }
 
     fn report(&self, process: &Process, counts: &dispatcher::Counts) {
-        let State { part: Some(part), ending } = &*lock(&self.state) else { return };
+        let State { part: Some(part), ending, pids: [_, parent_pid] } = &*lock(&self.state) else { return };
         let write_up = |dump: Option<&Dump>, totals: Totals| {
             let functions = &mut lock(&self.functions);
-            (self.write_up)(Counts { process, totals: &totals, functions, ending: *ending, dump })
+            (self.write_up)(Counts {
+                process,
+                totals: &totals,
+                functions,
+                ending: *ending,
+                dump,
+                parent_pid: *parent_pid,
+            })
         };
         let mut contents = Vec::new();
         match self.recording.collection {

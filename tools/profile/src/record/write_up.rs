@@ -68,7 +68,7 @@ impl Counts<'_> {
         let thread = |&ThreadTotal { pid, tid, instructions, .. }: &ThreadTotal| Thread { pid, tid, instructions };
         Part {
             pid: std::process::id().into(),
-            parent_pid: std::os::unix::process::parent_id().into(),
+            parent_pid: self.parent_pid.into(),
             command: launch.args.iter().map(|arg| arg.to_string_lossy().into_owned()).collect(),
             cpu: launch.engine.model.level().name().into(),
             machine: launch.engine.machine.name.clone(),
