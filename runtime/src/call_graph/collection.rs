@@ -47,6 +47,23 @@ pub enum Request {
 pub(super) struct Dumps {
     pub all: Vec<(Dump, Costs)>,
     requested: u32,
+    /// How many threads have been started, beside the first.
+    later_threads: u32,
+}
+
+/// A thread's number in its dumps. Its parent chooses it, since threads begin to run in any order.
+#[derive(Clone, Copy)]
+pub(super) struct ThreadNumber(u32);
+
+impl ThreadNumber {
+    pub const FIRST: ThreadNumber = ThreadNumber(1);
+}
+
+impl Dumps {
+    pub fn number_thread(&mut self) -> ThreadNumber {
+        self.later_threads += 1;
+        ThreadNumber(self.later_threads + 1)
+    }
 }
 
 impl CallGraph {
@@ -83,7 +100,7 @@ impl CallGraph {
     pub(super) fn dump(&self, thread: &mut ThreadCalls, trigger: Option<String>) {
         let (mut process, mut costs) = (lock(&self.process), Costs::default());
         thread.move_into(&mut costs, &process);
-        let dump = Dump { number: process.dumps.requested + 1, thread: thread.index as u32 + 1, trigger };
+        let dump = Dump { number: process.dumps.requested + 1, thread: thread.number.0, trigger };
         // A child that shares memory is another process to Valgrind, and loses its counts at `execve`.
         if process.threads[thread.index].pid == u64::from(std::process::id()) {
             process.dumps.all.push((dump, costs));

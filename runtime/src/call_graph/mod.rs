@@ -185,6 +185,7 @@ impl CallGraph {
         }
         let mut process = lock(&self.process);
         process.restart();
+        thread.number = collection::ThreadNumber::FIRST;
         thread.index = process.add_thread(std::process::id().into(), thread_id());
         process.living_threads.push(local.clone());
     }

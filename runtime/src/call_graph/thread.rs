@@ -8,6 +8,7 @@ use plait_frontend::instrument::{BlockId, Repetitions};
 use plait_frontend::ir::Reg;
 
 use super::CallGraph;
+use super::collection::ThreadNumber;
 use super::costs::{Corrections, Costs};
 use super::process::ProcessCalls;
 use super::shadow_stack::ShadowStack;
@@ -43,6 +44,7 @@ impl CallEvent for Record {
 pub(super) struct ThreadCalls {
     /// Among the process's threads.
     pub index: usize,
+    pub number: ThreadNumber,
     pub stack: ShadowStack,
     clock: ClockReader,
     corrections: Corrections,
@@ -58,6 +60,7 @@ impl ThreadCalls {
         stack.resume_at(cpu.regs.rip, graph);
         ThreadCalls {
             index: 0,
+            number: cpu.locals.get().copied().unwrap_or(ThreadNumber::FIRST),
             stack,
             clock: cpu.clock.reader(),
             corrections: Corrections::default(),

@@ -118,6 +118,9 @@ impl Tool for CallGraph {
         if self.includes_threads && parent.cpu.locals.scope() != 0 {
             locals.insert(Box::new(StartedBySelection));
         }
+        if self.collection.is_some() {
+            locals.insert(Box::new(lock(&self.process).dumps.number_thread()));
+        }
     }
 
     fn thread_started(&self, thread: &mut Thread) {
