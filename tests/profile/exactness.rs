@@ -8,7 +8,7 @@ use plait_profile::schema::Profile;
 
 use crate::{Scratch, function, guest};
 
-const EVERY_WAY: [&str; 8] = [
+pub const EVERY_WAY: [&str; 8] = [
     "",
     "--hot-threshold 2",
     "--hot-threshold 1000000",
@@ -56,7 +56,7 @@ fn faults_and_signals_count_as_on_the_real_cpu() {
     let (scratch, program) = (Scratch::new(), guest("faults_cut_blocks_short"));
     let steps = native_path(&mut Command::new(&program)).len() as u64;
     for options in EVERY_WAY {
-        for selection in ["", "--only-in _start"] {
+        for selection in ["", "--only-in _start", "--cache-sim --branch-sim"] {
             let profile = scratch.profile(&format!("{options} {selection} -- {program:?}"));
             assert_eq!(profile.instructions, steps, "{options} {selection}");
             assert_eq!(function(&profile, "on_signal").calls, 480, "{options} {selection}");

@@ -90,3 +90,11 @@ fn compare_lists_changes_and_fails_past_its_limit() {
     assert_eq!(ending("new.json old.json --fail-above 0%"), "exit 0");
     assert_eq!(ending("old.json absent.json --fail-above 1%"), "exit 125");
 }
+
+#[test]
+fn the_name_of_the_output_keeps_runs_apart() {
+    let scratch = Scratch::new();
+    scratch.stdout_of("for program in true /bin/true echo; do $PLAIT profile -o '%n.%p.json' -- $program; done");
+    assert_eq!(scratch.stdout_of("ls | sed -E 's/[0-9]+/N/'"), "echo.N.json\ntrue.N.json\ntrue.N.json\n");
+    assert_eq!(Scratch::new().stdout_of("$PLAIT profile -o '%%n.%x.%n%' -- env true && ls"), "%n.%x.env%\n");
+}

@@ -2,17 +2,24 @@
 
 mod cache;
 mod compat;
+mod coroutines;
 mod endings;
 mod exactness;
 mod explain;
 mod formats;
 mod gate;
+mod generated;
 mod graph;
 mod names;
+mod only_in;
 mod page;
 mod regions;
+mod repeatable;
+mod repetitions;
 mod reports;
 mod saved;
+mod simulation;
+mod valgrind;
 
 use std::path::{Path, PathBuf};
 use std::process::Command;

@@ -57,3 +57,19 @@ fn rust_names_are_demangled() {
     scratch.compile("gcc -xc", source);
     assert_eq!(scratch.profile("--only-in reader::parse -- ./program").functions[0].name, "crate::reader::parse");
 }
+
+#[test]
+fn a_program_that_is_deleted_or_replaced_keeps_its_names_and_lines() {
+    let scratch = Scratch::new();
+    for (name, blank_lines) in [("first", ""), ("second", "\n\n")] {
+        scratch.compile("gcc -xc -g", &format!("{blank_lines}void {name}(void) {{}}\nint main(void) {{ {name}(); }}"));
+        scratch.stdout_of(&format!("mv program {name}"));
+    }
+    let profile =
+        scratch.profile("-- sh -c 'for name in first second; do mv $name program; ./program; done; rm program'");
+    for (name, line) in [("first", 1), ("second", 3)] {
+        let function = function(&profile, name);
+        assert_eq!((function.calls, function.line), (1, Some(line)), "{name}");
+        assert!(function.code.iter().all(|span| span.line.is_some() && !span.bytes.is_empty()), "{name}");
+    }
+}
