@@ -10,6 +10,7 @@ mod formats;
 mod gate;
 mod generated;
 mod graph;
+mod gungraun;
 mod names;
 mod only_in;
 mod page;
