@@ -4,6 +4,7 @@ use iced_x86::{Code, CpuidFeature};
 
 /// An instruction-set extension beyond baseline x86-64.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
 pub enum Feature {
     CompareExchange16,
     LahfSahf,
@@ -31,6 +32,27 @@ pub enum Feature {
     Rdrand,
     Rdseed,
     UserMsr,
+    Sse4a,
+    Xsavec,
+    Clflushopt,
+    Clwb,
+    Gfni,
+    Vaes,
+    Vpclmul,
+    AvxVnni,
+    Avx512F,
+    Avx512Cd,
+    Avx512Bw,
+    Avx512Dq,
+    Avx512Vl,
+    Avx512Ifma,
+    Avx512Vbmi,
+    Avx512Vbmi2,
+    Avx512Vnni,
+    Avx512Bitalg,
+    Avx512Vpopcntdq,
+    Avx512Bf16,
+    Avx512Vp2intersect,
 }
 
 /// A set of extensions.
@@ -47,6 +69,11 @@ impl Features {
         use Feature::*;
         Features::V2.with(&[Aes, Pclmul, Avx, Avx2, Bmi1, Bmi2, F16c, Fma, Lzcnt, Movbe, Xsave, FsGsBase, Rdtscp])
     };
+    pub const V4: Features = {
+        use Feature::*;
+        Features::V3.with(&[Avx512F, Avx512Cd, Avx512Bw, Avx512Dq, Avx512Vl])
+    };
+    /// All that plait implements.
     pub const MAX: Features =
         Features::V3.with(&[Feature::Rdpid, Feature::Adx, Feature::Sha, Feature::Rdrand, Feature::Rdseed]);
 
@@ -114,6 +141,27 @@ impl Features {
             C::SHA => Some(Feature::Sha),
             C::RDRAND => Some(Feature::Rdrand),
             C::RDSEED => Some(Feature::Rdseed),
+            C::SSE4A => Some(Feature::Sse4a),
+            C::XSAVEC => Some(Feature::Xsavec),
+            C::CLFLUSHOPT => Some(Feature::Clflushopt),
+            C::CLWB => Some(Feature::Clwb),
+            C::GFNI => Some(Feature::Gfni),
+            C::VAES => Some(Feature::Vaes),
+            C::VPCLMULQDQ => Some(Feature::Vpclmul),
+            C::AVX_VNNI => Some(Feature::AvxVnni),
+            C::AVX512F => Some(Feature::Avx512F),
+            C::AVX512CD => Some(Feature::Avx512Cd),
+            C::AVX512BW => Some(Feature::Avx512Bw),
+            C::AVX512DQ => Some(Feature::Avx512Dq),
+            C::AVX512VL => Some(Feature::Avx512Vl),
+            C::AVX512_IFMA => Some(Feature::Avx512Ifma),
+            C::AVX512_VBMI => Some(Feature::Avx512Vbmi),
+            C::AVX512_VBMI2 => Some(Feature::Avx512Vbmi2),
+            C::AVX512_VNNI => Some(Feature::Avx512Vnni),
+            C::AVX512_BITALG => Some(Feature::Avx512Bitalg),
+            C::AVX512_VPOPCNTDQ => Some(Feature::Avx512Vpopcntdq),
+            C::AVX512_BF16 => Some(Feature::Avx512Bf16),
+            C::AVX512_VP2INTERSECT => Some(Feature::Avx512Vp2intersect),
             _ => return None,
         };
         Some(Features::BASELINE.with(feature.as_slice()))

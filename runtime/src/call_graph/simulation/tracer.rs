@@ -165,7 +165,7 @@ fn predict(predictor: &mut Predictor, blocks: &[u32], states: &[BlockState], nex
     let (mut state, mut totals) = (&states[first as usize], [0; 2]);
     predictor.with_predictions(|predictor| {
         let mut leave = |BlockState { block, mispredictions, entry, .. }: &BlockState, target: u64| {
-            let mut count = |total: &mut u64, was_wrong: bool| {
+            let count = |total: &mut u64, was_wrong: bool| {
                 *total += u64::from(was_wrong);
                 mispredictions.set(mispredictions.get() + u64::from(was_wrong & is_counted));
             };

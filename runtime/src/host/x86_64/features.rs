@@ -37,6 +37,11 @@ fn detect() -> Features {
         CompareExchange16 "cmpxchg16b" Popcnt "popcnt" Sse3 "sse3" Ssse3 "ssse3" Sse41 "sse4.1" Sse42 "sse4.2"
         Aes "aes" Pclmul "pclmulqdq" Avx "avx" Avx2 "avx2" Bmi1 "bmi1" Bmi2 "bmi2" F16c "f16c" Fma "fma"
         Lzcnt "lzcnt" Movbe "movbe" Xsave "xsave" Adx "adx" Sha "sha" Rdrand "rdrand" Rdseed "rdseed"
+        Sse4a "sse4a" Xsavec "xsavec" Gfni "gfni" Vaes "vaes" Vpclmul "vpclmulqdq" AvxVnni "avxvnni"
+        Avx512F "avx512f" Avx512Cd "avx512cd" Avx512Bw "avx512bw" Avx512Dq "avx512dq" Avx512Vl "avx512vl"
+        Avx512Ifma "avx512ifma" Avx512Vbmi "avx512vbmi" Avx512Vbmi2 "avx512vbmi2" Avx512Vnni "avx512vnni"
+        Avx512Bitalg "avx512bitalg" Avx512Vpopcntdq "avx512vpopcntdq" Avx512Bf16 "avx512bf16"
+        Avx512Vp2intersect "avx512vp2intersect"
     }
     features
 }
