@@ -169,7 +169,7 @@ impl Hierarchy {
         let hits = self.instructions.with_hits(|hits| {
             let fetch = |&&number: &&u32| {
                 let BlockState { block, cached, .. } = &states[number as usize];
-                let has_hit = hits.hit(cached.lines[0]) && hits.hit(cached.lines[1]);
+                let has_hit = hits.hit(cached.lines);
                 if has_hit {
                     keys[position..position + KEYS_AT_ONCE].copy_from_slice(&cached.keys);
                     position += usize::from(block.sites);
@@ -201,6 +201,7 @@ impl Hierarchy {
     #[inline(never)]
     fn go_to_last_level(&mut self, addresses: &[u64], mut count: impl FnMut(&mut Outcomes, Activity, Outcomes)) {
         let (mut fetches, mut accesses) = (&self.missed_fetches[..], &self.missed_accesses[..]);
+        let geometry = self.last_level.geometry;
         self.last_level.with_accesses(|cache| {
             loop {
                 if let [miss, later @ ..] = fetches
@@ -212,6 +213,7 @@ impl Hierarchy {
                 } else if let Some(miss) = accesses.split_off_first() {
                     let (address, site) = (addresses[miss.position as usize], &self.sites[miss.index as usize]);
                     let outcomes = match last_byte(address, site) {
+                        Some(last) if cache.hit(address, geometry.places_for(last - address + 1)) => [0, 1, 0],
                         Some(last) => [0, 1, cache.misses(address, last).into()],
                         None => LEFT_OUT,
                     };

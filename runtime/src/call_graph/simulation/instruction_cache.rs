@@ -27,11 +27,16 @@ pub(super) struct Hits<'a> {
 }
 
 impl Hits<'_> {
-    /// Fetches from the line, if it is in the cache.
+    /// Fetches from one line and then the other, if both are in the cache. They may be the same.
     #[inline(always)]
-    pub fn hit(&mut self, Line(line): Line) -> bool {
-        self.now += 1;
-        self.used.get_mut(line as usize).filter(|used| **used != 0).map(|used| *used = self.now).is_some()
+    pub fn hit(&mut self, lines: [Line; 2]) -> bool {
+        let [first, last] = lines.map(|Line(line)| line as usize);
+        let are_there = [first, last].iter().all(|&line| self.used.get(line).is_some_and(|&used| used != 0));
+        self.now += 2;
+        if are_there {
+            (self.used[first], self.used[last]) = (self.now - 1, self.now);
+        }
+        are_there
     }
 }
 
@@ -64,7 +69,7 @@ impl InstructionCache {
     /// Fetches from the line, which has that address, and says whether it was missing.
     #[inline(always)]
     pub fn misses(&mut self, line: Line, address: u64) -> bool {
-        if self.with_hits(|hits| hits.hit(line)) {
+        if self.with_hits(|hits| hits.hit([line; 2])) {
             return false;
         }
         let set = &mut self.ways[self.geometry.set_of(address)];
