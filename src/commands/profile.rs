@@ -137,6 +137,8 @@ impl ProfileCommand {
         }
         unmatched.iter().for_each(|message| log::warn!("{message}"));
         let mut profile = assembler.finish(&mut objects);
+        // Freeing the debug information takes half as long as reading it, and plait is about to exit.
+        std::mem::forget(objects);
         profile.missing_processes = parts.missing as u64;
         profile.setting.command = self.guest.command.iter().map(|arg| arg.to_string_lossy().into_owned()).collect();
         profile.setting.ending = describe_ending(ending);

@@ -1,5 +1,6 @@
 //! Times whole programs natively, under plait and under its peers, and prints the tables of `docs/performance.md`.
 
+mod profiler;
 mod schedules;
 
 use std::io;
@@ -12,15 +13,13 @@ use plait_benches::row;
 use plait_benches::workloads::{self, Workload};
 use plait_translator::{Pass, Technique};
 
-/// All the workloads would take callgrind too long.
-const BESIDE_CALLGRIND: [&str; 6] = ["gzip", "bzip2", "lua", "python", "sqlite", "cc1"];
 /// Those that are timed for a wide machine, and with each technique.
 const SCHEDULED: [&str; 5] = ["gzip", "bzip2", "lua", "sqlite", "matmul"];
 
 #[derive(Parser)]
 #[command(about = "Compare plait with native execution, QEMU and Valgrind")]
 struct Arguments {
-    /// Only these, separated by commas: workloads, or passes, wide, techniques, profile, profiled-build, coverage, memory, threads, epic and schedules
+    /// Only these, separated by commas: workloads, or passes, wide, techniques, profile, profiled-build, only-in, cache-sim, coverage, memory, threads, epic and schedules
     #[arg(long, value_delimiter = ',')]
     only: Vec<String>,
     /// How many times to run each; the best time counts
@@ -83,6 +82,8 @@ impl Comparison {
         self.passes()?;
         self.scheduled()?;
         self.profiler()?;
+        self.selection()?;
+        self.simulation()?;
         self.coverage()?;
         self.memory()?;
         self.threads()?;
@@ -173,25 +174,6 @@ impl Comparison {
             self.table("Turned on", workloads(), &runners)?;
         }
         Ok(())
-    }
-
-    fn profiler(&self) -> io::Result<()> {
-        let ours = [("Text", "profile.txt"), ("JSON", "profile.json")]
-            .map(|(name, file)| self.plait.with_words(&["profile", "-o", file, "--"]).named(name));
-        let is_job = |job: &&Workload| self.is_wanted("profiled-build") && job.name == "build";
-        self.table("Profiled warm", workloads::JOBS.iter().filter(is_job).collect(), &ours.clone().map(Runner::warm))?;
-        if !self.is_wanted("profile") {
-            return Ok(());
-        }
-        self.table("Profiled", workloads::LONG.iter().collect(), &ours)?;
-
-        let callgrind = Runner::new("callgrind", &["valgrind", "-q", "--tool=callgrind", "--callgrind-out-file=calls"]);
-        let peers = self.arguments.available([callgrind]);
-        if peers.is_empty() {
-            return Ok(());
-        }
-        let is_compared = |workload: &&Workload| BESIDE_CALLGRIND.contains(&workload.name);
-        self.table("Profiled", workloads::LONG.iter().filter(is_compared).collect(), &[&ours, &peers[..]].concat())
     }
 
     fn coverage(&self) -> io::Result<()> {
