@@ -192,3 +192,21 @@ fn a_real_programs_inlined_loop_is_found() {
     ];
     assert_eq!(totals, [expanded.instructions; 3]);
 }
+
+#[test]
+fn inlined_lambdas_stay_apart() {
+    let scratch = Scratch::new();
+    let source = "volatile int sink;
+        int main() {
+            auto small = []() __attribute__((always_inline)) { for (int i = 0; i < 100; i++) sink = i; };
+            auto large = []() __attribute__((always_inline)) { for (int i = 0; i < 9000; i++) sink = i; };
+            small();
+            large();
+            small();
+        }";
+    scratch.compile("g++ -xc++ -O1 -g", source);
+    scratch.stdout_of("$PLAIT profile --only-in main --inline -o inline.json -- ./program");
+    let expanded = Profile::read(&scratch.path("inline.json")).unwrap();
+    let lambdas = expanded.functions.iter().filter(|function| function.name.contains("operator()"));
+    assert_eq!(lambdas.map(|lambda| lambda.line).collect::<Vec<_>>(), [Some(4), Some(3)]);
+}

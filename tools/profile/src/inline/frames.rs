@@ -28,19 +28,45 @@ pub(crate) struct Frames<'a> {
     pub functions: Vec<(&'a str, &'a str)>,
 }
 
+/// What tells a function from its namesakes, if its name has no scope to do so: its file, and for a lambda its first line too.
+fn definition<'a>(name: &str, first_line: Option<Place<'a>>) -> Option<Place<'a>> {
+    let is_lambda = name.starts_with("operator()");
+    first_line
+        .filter(|_| is_lambda || !name.contains("::"))
+        .map(|(file, line)| (file, if is_lambda { line } else { 0 }))
+}
+
+/// For each inlined function, the first of its own lines that has run.
+fn first_lines(profile: &Profile) -> Vec<Option<Place<'_>>> {
+    let spans = profile.functions.iter().flat_map(|function| &function.code);
+    let of_code = spans.filter_map(|span| {
+        let line = &profile.lines[span.line?];
+        Some((span.inlined?, (line.file.as_str(), line.line)))
+    });
+    let of_inlining = profile.inlined.iter().filter_map(|it| it.parent.zip(it.file.as_deref().zip(it.line)));
+    let mut first = vec![None; profile.inlined.len()];
+    for (index, place) in of_code.chain(of_inlining) {
+        first[index] = Some(first[index].map_or(place, |earlier: Place| earlier.min(place)));
+    }
+    first
+}
+
 impl<'a> Frames<'a> {
-    /// An inlined function is the same as the real one of its name and object, unless there are several.
+    /// An inlined function is the same as the real one of its name and object, unless there are several or it is defined
+    /// elsewhere.
     pub fn new(profile: &'a Profile) -> Frames<'a> {
         let mut functions: Vec<_> = profile.functions.iter().map(|it| (it.name.as_str(), it.object.as_str())).collect();
         let mut indices: FxHashMap<_, Option<usize>> = FxHashMap::default();
-        for (index, &key) in functions.iter().enumerate() {
+        for (index, (&key, real)) in functions.iter().zip(&profile.functions).enumerate() {
+            let key = (key, definition(&real.name, real.file.as_deref().zip(real.line)));
             indices.entry(key).and_modify(|ambiguous| *ambiguous = None).or_insert(Some(index));
         }
         let real_frame = |real| Frame { parent: None, place: None, real, function: real };
         let mut all: Vec<Frame> = (0..functions.len()).map(real_frame).collect();
-        for inlined in &profile.inlined {
+        for (inlined, first_line) in profile.inlined.iter().zip(first_lines(profile)) {
             let key = (inlined.name.as_str(), profile.functions[inlined.function].object.as_str());
-            let function = *indices.entry(key).or_default().get_or_insert_with(|| {
+            let known = indices.entry((key, definition(&inlined.name, first_line))).or_default();
+            let function = *known.get_or_insert_with(|| {
                 functions.push(key);
                 functions.len() - 1
             });
