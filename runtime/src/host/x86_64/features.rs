@@ -2,14 +2,35 @@
 
 use std::arch::asm;
 use std::arch::x86_64::__cpuid;
-use std::sync::LazyLock;
+use std::sync::{LazyLock, OnceLock};
 
 use plait_frontend::features::{Feature, Features};
 use plait_frontend::state::FloatState;
 
+static CAPPED: OnceLock<Features> = OnceLock::new();
+
+/// What the real CPU has, whatever the [`cap`].
+pub fn detected() -> Features {
+    static DETECTED: LazyLock<Features> = LazyLock::new(detect);
+    *DETECTED
+}
+
+/// What the JIT may emit.
 pub fn features() -> Features {
-    static FEATURES: LazyLock<Features> = LazyLock::new(detect);
-    *FEATURES
+    *CAPPED.get_or_init(detected)
+}
+
+/// Makes the JIT behave as on a host that has no more than `level`, for the rest of the process. It is too late for that
+/// once anything has asked for the [`features`].
+pub fn cap(level: Features) -> Result<(), String> {
+    let wanted = detected().shared_with(level);
+    let is_in_force = *CAPPED.get_or_init(|| wanted) == wanted;
+    is_in_force.then_some(()).ok_or_else(|| "the host's CPU has already been chosen".to_owned())
+}
+
+/// What a guest can be given.
+pub fn runnable() -> Features {
+    features()
 }
 
 fn detect() -> Features {

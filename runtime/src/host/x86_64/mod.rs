@@ -26,7 +26,7 @@ pub(crate) use cache::{CodeCache, Encoder, InstalledCode, JitEntry, has_only_sse
 pub(crate) use call_out::Completion;
 pub use compiler::HostCompiler;
 pub(crate) use compiler::count_instructions;
-pub use features::features;
+pub use features::{cap, detected, features, runnable};
 pub(crate) use features::{always_saves_x87_pointers, fingerprint, mxcsr_mask};
 pub(crate) use fork::CodeForChild;
 pub use image::CachedBlock;
