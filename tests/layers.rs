@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 const ROOT: &str = env!("CARGO_MANIFEST_DIR");
 
 /// Each may use only those before it.
-const CORE_CRATES: [&str; 3] = ["frontend", "translator", "runtime"];
+const CORE_CRATES: [&str; 4] = ["frontend", "vector", "translator", "runtime"];
 /// Tools' code that a released path keeps in a crate of the core.
 const TOOL_MODULES: [(&str, &str); 2] = [("frontend", "call_events"), ("runtime", "call_graph")];
 /// The only lines, beside re-exports, in which the core names `compat`: released structs have these fields.

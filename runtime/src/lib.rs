@@ -5,6 +5,7 @@
 //! | Module | Job |
 //! |---|---|
 //! | [`memory`] | Guest addresses, and accesses that may fault |
+//! | `vector` | Carries out vector operations without the host's instructions |
 //! | [`cpu`] | One thread's registers, clock, counters and buffer |
 //! | `tier` | The grades of translation |
 //! | [`host`] | The JIT, and all else that is written in the host's instructions |
@@ -26,6 +27,8 @@ pub mod interpreter;
 pub mod linux;
 pub mod memory;
 mod tier;
+#[doc(hidden)]
+pub mod vector;
 
 #[allow(deprecated)]
 pub use crate::compat::modules::*;

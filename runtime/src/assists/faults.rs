@@ -6,8 +6,7 @@ use plait_frontend::state::Registers;
 
 use crate::memory::access::{self, Fault};
 
-pub(super) const GENERAL_PROTECTION: Fault =
-    Fault { signal: libc::SIGSEGV, code: libc::SI_KERNEL, address: 0, trap: 13, error: 0 };
+pub(super) const GENERAL_PROTECTION: Fault = Fault::GENERAL_PROTECTION;
 const STACK_FAULT: Fault = Fault { signal: libc::SIGBUS, trap: 12, ..GENERAL_PROTECTION };
 const ALIGNMENT_CHECK: Fault = Fault { code: libc::BUS_ADRALN, trap: 17, ..STACK_FAULT };
 

@@ -1,7 +1,7 @@
 //! Reads and writes guest memory from Rust. A bad address gives a [`Fault`], provided that the process's fault handlers
 //! call [`claim_fault`](crate::host::claim_fault).
 //!
-//! The accesses themselves are three *probes*, which the host back end writes in assembly.
+//! The accesses themselves are *probes*, which the host back end writes in assembly.
 
 #[allow(deprecated)]
 pub use crate::compat::access::*;
@@ -21,6 +21,8 @@ pub struct Fault {
 
 impl Fault {
     pub(crate) const PAGE_FAULT: u64 = 14;
+    pub(crate) const GENERAL_PROTECTION: Fault =
+        Fault { signal: libc::SIGSEGV, code: libc::SI_KERNEL, address: 0, trap: 13, error: 0 };
     const BY_WRITE: u64 = 2;
 
     /// Whether a page's protection refused a write.
@@ -40,6 +42,8 @@ unsafe extern "C" {
     fn plait_probe_load(address: u64, bytes: u8) -> ProbeResult;
     fn plait_probe_store(address: u64, bytes: u8, value: u64) -> ProbeResult;
     fn plait_probe_copy(to: u64, from: u64, bytes: usize) -> ProbeResult;
+    fn plait_probe_copy_block(to: u64, from: u64) -> ProbeResult;
+    fn plait_probe_touch(address: u64) -> ProbeResult;
 }
 
 impl ProbeResult {
@@ -94,4 +98,27 @@ pub unsafe fn store_unchecked(address: u64, bytes: u8, value: u64) -> Result<(),
 pub unsafe fn write_unchecked(address: u64, bytes: &[u8]) -> Result<(), Fault> {
     // SAFETY: the caller's promise, and a bad address faults as for `load`.
     unsafe { plait_probe_copy(address, bytes.as_ptr() as u64, bytes.len()) }.unpack().map(drop)
+}
+
+/// Reads 16 bytes in one access.
+#[inline]
+pub(crate) fn load_block(address: u64, block: &mut [u8; 16]) -> Result<(), Fault> {
+    // SAFETY: as for `load`; only `block` is written.
+    unsafe { plait_probe_copy_block(block.as_mut_ptr() as u64, address) }.unpack().map(drop)
+}
+
+/// Writes 16 bytes in one access.
+///
+/// # Safety
+/// As for [`store_unchecked`].
+#[inline]
+pub(crate) unsafe fn store_block(address: u64, block: &[u8; 16]) -> Result<(), Fault> {
+    // SAFETY: the caller's promise, and a bad address faults as for `load`.
+    unsafe { plait_probe_copy_block(address, block.as_ptr() as u64) }.unpack().map(drop)
+}
+
+/// Gives the fault that writing this byte would.
+pub(crate) fn check_write(address: u64) -> Result<(), Fault> {
+    // SAFETY: the byte keeps its value, atomically, and a bad address faults as for `load`.
+    unsafe { plait_probe_touch(address) }.unpack().map(drop)
 }

@@ -1,0 +1,109 @@
+//! Floating-point arithmetic as SSE does it, in integers.
+//!
+//! IEEE 754 leaves choices that x86 makes in its own way: which NaN a result is, the flag for a denormal operand, DAZ and
+//! FTZ, and what is flagged when an exception is not masked. So this is not a general library.
+
+mod arithmetic;
+mod compare;
+mod convert;
+mod format;
+mod round;
+
+pub use format::{F32, F64, Float};
+pub use round::Rounding;
+
+/// The fields of MXCSR.
+pub mod mxcsr {
+    pub const INVALID: u32 = 1;
+    pub const DENORMAL: u32 = 1 << 1;
+    pub const DIVIDE_BY_ZERO: u32 = 1 << 2;
+    pub const OVERFLOW: u32 = 1 << 3;
+    pub const UNDERFLOW: u32 = 1 << 4;
+    pub const INEXACT: u32 = 1 << 5;
+    pub const EXCEPTIONS: u32 = 0x3f;
+    pub const DENORMALS_ARE_ZEROS: u32 = 1 << 6;
+    /// How far above an exception's flag its mask is.
+    pub const MASK_SHIFT: u32 = 7;
+    pub const ROUNDING_SHIFT: u32 = 13;
+    pub const FLUSH_TO_ZERO: u32 = 1 << 15;
+    /// Only AMD's processors have this.
+    pub const ALLOW_MISALIGNED: u32 = 1 << 17;
+}
+
+use mxcsr::*;
+
+/// The modes that one operation works in, and the exceptions that its lanes have raised.
+#[derive(Clone, Copy)]
+pub struct Fpu {
+    pub rounding: Rounding,
+    pub denormals_are_zeros: bool,
+    pub flushes_to_zero: bool,
+    unmasked: u32,
+    raised: u32,
+}
+
+impl Fpu {
+    #[inline]
+    pub fn new(mxcsr: u32) -> Fpu {
+        Fpu {
+            rounding: Rounding::numbered(mxcsr >> ROUNDING_SHIFT),
+            denormals_are_zeros: mxcsr & DENORMALS_ARE_ZEROS != 0,
+            flushes_to_zero: mxcsr & FLUSH_TO_ZERO != 0,
+            unmasked: !mxcsr >> MASK_SHIFT & EXCEPTIONS,
+            raised: 0,
+        }
+    }
+
+    /// The flags that the operation sets, and whether it traps.
+    #[inline]
+    pub fn finish(self) -> (u32, bool) {
+        // If the operands of any lane trap, no lane is computed.
+        let by_operands = self.raised & (INVALID | DENORMAL | DIVIDE_BY_ZERO);
+        if by_operands & self.unmasked != 0 { (by_operands, true) } else { (self.raised, self.has_trapped()) }
+    }
+
+    /// Runs one step of an operation that has several. After one traps, the rest raise nothing.
+    pub fn step<T>(&mut self, step: impl FnOnce(&mut Fpu) -> T) -> T {
+        let mut fpu = Fpu { raised: 0, ..*self };
+        let result = step(&mut fpu);
+        if !self.has_trapped() {
+            self.raised |= fpu.finish().0;
+        }
+        result
+    }
+
+    #[inline]
+    fn has_trapped(&self) -> bool {
+        self.raised & self.unmasked != 0
+    }
+
+    #[inline(always)]
+    fn raise_if(&mut self, condition: bool, exceptions: u32) {
+        self.raised |= if condition { exceptions } else { 0 };
+    }
+
+    /// What an operand is taken for.
+    #[inline(always)]
+    fn operand<F: Float>(&self, x: F) -> F {
+        if self.denormals_are_zeros && x.is_denormal() { F::zero(x.is_negative()) } else { x }
+    }
+
+    /// Call it only when it is known that the operands raise nothing else, which would take precedence.
+    #[inline(always)]
+    fn note_denormals<F: Float>(&mut self, operands: &[F]) {
+        self.raise_if(operands.iter().any(|x| x.is_denormal()), DENORMAL);
+    }
+
+    /// The result, if any operand is a NaN: the first such, made quiet.
+    #[inline]
+    fn propagate_nan<F: Float>(&mut self, operands: &[F]) -> Option<F> {
+        let first = operands.iter().find(|x| x.is_nan())?;
+        self.raise_if(operands.iter().any(|x| x.is_signalling()), INVALID);
+        Some(first.quieted())
+    }
+
+    fn invalid<F: Float>(&mut self) -> F {
+        self.raised |= INVALID;
+        F::infinity(true).quieted()
+    }
+}
