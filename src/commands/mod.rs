@@ -4,6 +4,7 @@ mod asm;
 mod cache;
 mod compare;
 mod counted;
+mod cpus;
 mod diff;
 mod explain;
 mod fuzz;
@@ -40,6 +41,7 @@ enum Command {
     Sim(sim::Sim),
     Asm(asm::Asm),
     Machines(machines::Machines),
+    Cpus(cpus::Cpus),
     Cache(cache::Cache),
     Completions(manual::Completions),
     Manual(manual::Manual),
@@ -89,6 +91,7 @@ impl Command {
             Command::Sim(command) => command.execute(),
             Command::Asm(command) => command.execute(),
             Command::Machines(command) => command.execute(),
+            Command::Cpus(command) => command.execute(),
             Command::Cache(command) => command.execute(),
             Command::Completions(command) => command.execute(),
             Command::Manual(command) => command.execute(),

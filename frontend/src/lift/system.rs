@@ -40,11 +40,12 @@ impl Lifter<'_> {
             Mnemonic::Xrstor => self.saved_state(Event::Xrstor, PointerWidth::Bits32),
             Mnemonic::Xrstor64 => self.saved_state(Event::Xrstor, PointerWidth::Bits64),
             Mnemonic::Rdmsr | Mnemonic::Wrmsr if instruction.op0_register() != Register::None => self.user_msr()?,
-            Mnemonic::Clflush => {
+            Mnemonic::Clflush | Mnemonic::Clflushopt | Mnemonic::Clwb => {
                 // Only its fault can be seen.
                 let line = self.operand(0);
                 self.fetch(Size::B8, line);
             }
+            Mnemonic::Clzero => self.zero_line(),
             Mnemonic::Rdpid => self.processor_number(),
 
             Mnemonic::Smsw => self.assign_first(MACHINE_STATUS),
@@ -98,6 +99,20 @@ impl Lifter<'_> {
         let index = self.operand(1);
         self.raise_with(event, index, instruction.op0_register().number() as i64);
         Ok(())
+    }
+
+    /// `clzero`. A line lies within a page, so only the first store can fault.
+    fn zero_line(&mut self) {
+        const LINE_BYTES: i64 = 64;
+        let pointer = if self.instruction.code() == Code::Clzerod { Size::B32 } else { Size::B64 };
+        let offset = self.fetch(pointer, Reg::RAX.into());
+        let address = self.in_segment(Address::new(offset, 0, 8));
+        let address = self.compute(Op::new(Opcode::Lea, Size::B64).at(address));
+        let line = self.calculate(Opcode::And, address, -LINE_BYTES);
+        for displacement in (0..LINE_BYTES).step_by(8) {
+            let word = self.memory(line, displacement, Size::B64);
+            self.assign(Size::B64, word, 0);
+        }
     }
 
     /// `rdpid` reads what `rdtscp` leaves in RCX.

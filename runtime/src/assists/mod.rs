@@ -1,6 +1,5 @@
 //! Instructions that the dispatcher completes in Rust, because they describe the guest's CPU and not the host's.
 
-mod cpuid;
 mod faults;
 mod model;
 pub mod saved_state;
@@ -13,7 +12,7 @@ use plait_frontend::state::Registers;
 use crate::memory::access::Fault;
 use faults::{GENERAL_PROTECTION, general_protection_unless};
 pub use faults::{check_alignment, guest_fault};
-pub use model::{Level, Model};
+pub use model::{Level, Model, ModelName};
 pub use user_msrs::UserMsr;
 
 /// How an instruction is completed.

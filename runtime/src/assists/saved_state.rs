@@ -26,6 +26,9 @@ pub const LOWER_HALVES: Range<usize> = 160..416;
 const HEADER: Range<usize> = 512..576;
 pub const UPPER_HALVES: Range<usize> = 576..832;
 
+/// The components that follow the header, and their places in the standard format.
+pub(super) const EXTENDED: &[(u64, Range<usize>)] = &[(AVX, UPPER_HALVES)];
+
 /// The bits of the x87 status word that say that an exception is pending.
 const ERROR_SUMMARY: u16 = 0x8080;
 

@@ -7,7 +7,7 @@ use std::sync::OnceLock;
 
 use clap::Args;
 use clap::builder::{PossibleValue, TypedValueParser};
-use plait_runtime::assists::{Level, Model, UserMsr};
+use plait_runtime::assists::{Level, Model, ModelName, UserMsr};
 use plait_runtime::disk_cache::DiskCache;
 use plait_runtime::dispatcher::{EngineKind, Options};
 use plait_runtime::linux::{Launch, Resume};
@@ -36,9 +36,10 @@ pub struct EngineOptions {
     /// What this one has read from such a stream.
     #[arg(skip)]
     machine_stream: OnceLock<String>,
-    /// The guest's CPU: x86-64, x86-64-v2, x86-64-v3 or max [default: x86-64-v3, or the host's highest level]
-    #[arg(long, value_name = "LEVEL", value_parser = |name: &str| name.to_ascii_lowercase().parse::<Level>())]
-    pub cpu: Option<Level>,
+    /// The guest's CPU, from `plait cpus`, and features to add or remove, as in haswell,-fma [default: x86-64-v3, or the
+    /// host's highest level]
+    #[arg(long, value_name = "CPU", value_parser = |name: &str| name.parse::<ModelName>())]
+    pub cpu: Option<ModelName>,
     /// Gives the guest a virtual MSR for URDMSR, and for UWRMSR with :rw
     #[arg(long, value_name = "INDEX=VALUE[:rw]")]
     pub user_msr: Vec<String>,
@@ -78,7 +79,8 @@ impl EngineOptions {
         let user_msrs =
             self.user_msr.iter().map(|text| parse_user_msr(text).map_err(|error| format!("--user-msr: {error}")));
         let user_msrs = user_msrs.collect::<Result<_, _>>().map_err(Failure::own)?;
-        let model = Model::new(self.cpu.unwrap_or_default(), user_msrs).map_err(Failure::own)?;
+        let cpu = self.cpu.clone().unwrap_or_else(|| Level::default().into());
+        let model = Model::named(cpu, user_msrs).map_err(Failure::own)?;
         let cache_bytes = self.code_cache.unwrap_or(Options::DEFAULT_CACHE_BYTES);
         Ok(Options {
             techniques,
@@ -128,7 +130,7 @@ impl EngineOptions {
             }
             (None, None) => None,
         });
-        args.extend(self.cpu.map(|level| option("cpu", level.name())));
+        args.extend(self.cpu.as_ref().map(|cpu| option("cpu", cpu.to_string())));
         args.extend(self.user_msr.iter().map(|msr| option("user-msr", msr)));
         args.extend(self.enable.iter().map(|name| option("enable", name)));
         args.extend(self.disable.iter().map(|name| option("disable", name)));

@@ -1,7 +1,7 @@
 //! What the host's CPU can execute.
 
 use std::arch::asm;
-use std::arch::x86_64::__cpuid;
+use std::arch::x86_64::{__cpuid, __cpuid_count};
 use std::sync::{LazyLock, OnceLock};
 
 use plait_frontend::features::{Feature, Features};
@@ -33,6 +33,14 @@ pub fn runnable() -> Features {
     features()
 }
 
+/// The real CPU's EAX, EBX, ECX and EDX, or zeros if it has no such leaf.
+pub(crate) fn cpuid(leaf: u32, subleaf: u32) -> [u32; 4] {
+    #[allow(unused_unsafe, reason = "older compilers call `__cpuid` unsafe")]
+    // SAFETY: every x86-64 CPU has the instruction, and answers for any leaf.
+    let (limit, answer) = unsafe { (__cpuid(leaf & 0x8000_0000).eax, __cpuid_count(leaf, subleaf)) };
+    if leaf <= limit { [answer.eax, answer.ebx, answer.ecx, answer.edx] } else { [0; 4] }
+}
+
 fn detect() -> Features {
     use Feature::*;
     const HWCAP2_FSGSBASE: libc::c_ulong = 2;
@@ -47,10 +55,16 @@ fn detect() -> Features {
     };
     let has_rdtscp = extended.edx & 1 << 27 != 0;
     add_if(LahfSahf, extended.ecx & 1 != 0);
+    add_if(Prefetchw, extended.ecx & 1 << 8 != 0);
     add_if(Rdtscp, has_rdtscp);
     // It is carried out with `rdtscp`.
     add_if(Rdpid, has_rdtscp);
     add_if(FsGsBase, kernel_allows & HWCAP2_FSGSBASE != 0);
+    // Each `cpuid` is slow under a hypervisor. No CPU has these without the extension that is asked about first.
+    let structured = if is_x86_feature_detected!("xsavec") { cpuid(7, 0)[1] } else { 0 };
+    add_if(Clflushopt, structured & 1 << 23 != 0);
+    add_if(Clwb, structured & 1 << 24 != 0);
+    add_if(Clzero, is_x86_feature_detected!("sse4a") && cpuid(0x8000_0008, 0)[1] & 1 != 0);
     macro_rules! ask_std {
         ($($feature:ident $name:tt)*) => { $(add_if($feature, is_x86_feature_detected!($name));)* };
     }

@@ -26,8 +26,8 @@ pub(crate) use cache::{CodeCache, Encoder, InstalledCode, JitEntry, has_only_sse
 pub(crate) use call_out::Completion;
 pub use compiler::HostCompiler;
 pub(crate) use compiler::count_instructions;
+pub(crate) use features::{always_saves_x87_pointers, cpuid, fingerprint, mxcsr_mask};
 pub use features::{cap, detected, features, runnable};
-pub(crate) use features::{always_saves_x87_pointers, fingerprint, mxcsr_mask};
 pub(crate) use fork::CodeForChild;
 pub use image::CachedBlock;
 pub(crate) use image::{

@@ -3,6 +3,7 @@
 mod busy;
 mod clone;
 mod contents;
+mod cpuinfo;
 mod direct;
 mod exec;
 mod executable;

@@ -1,4 +1,5 @@
-//! The lookups that find something else for the guest than for plait: `/proc/PID/exe`, its mappings, and files in the sysroot.
+//! The lookups that find something else for the guest than for plait: `/proc/PID/exe`, its mappings,
+//! `/proc/cpuinfo`, and files in the sysroot.
 
 use std::ffi::OsStr;
 use std::os::fd::RawFd;
@@ -87,6 +88,9 @@ impl Thread {
         };
         if lookup.opens {
             process.open_maps.opened(path, result as RawFd);
+            if is_named(path, b"cpuinfo") && !lookup.writes {
+                process.replace_cpuinfo(result as RawFd);
+            }
         }
         Ok(result)
     }

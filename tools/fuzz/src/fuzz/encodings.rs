@@ -40,6 +40,7 @@ fn exclusion(code: Code) -> Option<&'static str> {
         Rdtsc | Rdtscp | Rdpid | Rdrand | Rdseed | Rdpmc => "its result differs from run to run",
         Cpuid | Xgetbv => "it describes the chosen CPU and not the host's",
         Sgdt | Sidt | Sldt | Str | Smsw => "it describes the host's kernel",
+        Clzero => "it stores wherever RAX points",
         Syscall => "it would act on the fuzzer itself",
         Bswap if code == Code::Bswap_r16 => "its result is undefined",
         Reservednop if code.op_code().op_code() == 0x0d => "vendors differ on whether it is valid",

@@ -70,7 +70,7 @@ impl Counts<'_> {
             pid: std::process::id().into(),
             parent_pid: self.parent_pid.into(),
             command: launch.args.iter().map(|arg| arg.to_string_lossy().into_owned()).collect(),
-            cpu: launch.engine.model.level().name().into(),
+            cpu: launch.engine.model.name().to_string(),
             machine: launch.engine.machine.name.clone(),
             ending: self.ending.map(describe_ending),
             dump: self.dump.cloned().map(|Dump { number, thread, trigger, .. }| PartOfDump { number, thread, trigger }),

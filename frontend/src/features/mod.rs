@@ -1,5 +1,7 @@
 //! Which instructions the guest's CPU has.
 
+mod table;
+
 use iced_x86::{Code, CpuidFeature};
 
 /// An instruction-set extension beyond baseline x86-64.
@@ -53,6 +55,9 @@ pub enum Feature {
     Avx512Vpopcntdq,
     Avx512Bf16,
     Avx512Vp2intersect,
+    Clzero,
+    /// Only CPUID tells of it: the instruction is a hint, which is accepted without it.
+    Prefetchw,
 }
 
 /// A set of extensions.
@@ -74,8 +79,10 @@ impl Features {
         Features::V3.with(&[Avx512F, Avx512Cd, Avx512Bw, Avx512Dq, Avx512Vl])
     };
     /// All that plait implements.
-    pub const MAX: Features =
-        Features::V3.with(&[Feature::Rdpid, Feature::Adx, Feature::Sha, Feature::Rdrand, Feature::Rdseed]);
+    pub const MAX: Features = {
+        use Feature::*;
+        Features::V3.with(&[Rdpid, Adx, Sha, Rdrand, Rdseed, Clflushopt, Clwb, Clzero, Prefetchw])
+    };
 
     pub const fn with(self, more: &[Feature]) -> Features {
         match more {
@@ -100,14 +107,27 @@ impl Features {
         Features(self.0 & !Features::BASELINE.with(fewer).0)
     }
 
+    pub const fn union(self, other: Features) -> Features {
+        Features(self.0 | other.0)
+    }
+
+    pub const fn difference(self, other: Features) -> Features {
+        Features(self.0 & !other.0)
+    }
+
     /// Whether a CPU with these extensions has the instruction.
     pub fn admit(self, code: Code) -> bool {
+        Features::needed_by(code).is_some_and(|needed| self.includes(needed))
+    }
+
+    /// The extensions that the instruction belongs to, unless one of them is no [`Feature`].
+    pub fn needed_by(code: Code) -> Option<Features> {
         // The decoder does not know that the first 64-bit processors lacked these two.
-        (self.has(Feature::LahfSahf) || !matches!(code, Code::Lahf | Code::Sahf))
-            && code
-                .cpuid_features()
-                .iter()
-                .all(|&needed| Features::required_for(needed).is_some_and(|set| self.includes(set)))
+        if matches!(code, Code::Lahf | Code::Sahf) {
+            return Some(Features::BASELINE.with(&[Feature::LahfSahf]));
+        }
+        let add = |needed: Features, &extension| Some(needed.union(Features::required_for(extension)?));
+        code.cpuid_features().iter().try_fold(Features::BASELINE, add)
     }
 
     /// The least set that has one of the decoder's extensions, if plait implements it.
@@ -145,6 +165,7 @@ impl Features {
             C::XSAVEC => Some(Feature::Xsavec),
             C::CLFLUSHOPT => Some(Feature::Clflushopt),
             C::CLWB => Some(Feature::Clwb),
+            C::CLZERO => Some(Feature::Clzero),
             C::GFNI => Some(Feature::Gfni),
             C::VAES => Some(Feature::Vaes),
             C::VPCLMULQDQ => Some(Feature::Vpclmul),
