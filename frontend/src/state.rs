@@ -2,7 +2,7 @@
 
 use std::ops::{Index, IndexMut};
 
-use crate::ir::{FlagsRecipe, Pending, Reg, flag};
+use crate::ir::{Bank, FlagsRecipe, Pending, Reg, flag};
 
 /// How many bits a virtual address has. It is canonical if the rest repeat the highest.
 pub(crate) const ADDRESS_BITS: u32 = 48;
@@ -13,18 +13,27 @@ const INITIAL_MXCSR: u32 = 0x1f80;
 /// The bits of MXCSR that may be set.
 const MXCSR_MASK: u32 = 0xffff;
 
-/// The bytes of one vector register.
+/// The low 256 bits of a vector register, or its upper half.
 pub type Vector = [u8; 32];
+/// All 512 bits.
+pub type WideVector = [u8; 64];
 
 /// Guest registers and temporaries alike, so that every engine addresses them in one way.
 #[derive(Clone, Debug, PartialEq)]
 #[repr(C, align(64))]
 pub struct Registers {
     pub scalars: [u64; Reg::SCALARS],
-    pub vectors: [Vector; Reg::COUNT - Reg::SCALARS],
+    pub vectors: [Vector; Bank::Vector.count()],
     pub float: FloatState,
     pub rip: u64,
+    pub masks: [u64; Bank::Mask.count()],
+    pub upper_halves: UpperHalves,
 }
+
+/// Bits 256 to 511 of the vectors that have them. They are all zero unless the guest has AVX-512.
+#[derive(Clone, Debug, PartialEq)]
+#[repr(C, align(64))]
+pub struct UpperHalves(pub [Vector; Bank::Upper.count()]);
 
 /// The x87 and MMX state and MXCSR, laid out as `fxsave64` writes them. The XMM part means nothing.
 #[derive(Clone, Debug, PartialEq)]
@@ -66,20 +75,41 @@ impl Default for Registers {
     fn default() -> Registers {
         Registers {
             scalars: [0; Reg::SCALARS],
-            vectors: [[0; 32]; Reg::COUNT - Reg::SCALARS],
+            vectors: [[0; 32]; Bank::Vector.count()],
             float: FloatState::default(),
             rip: 0,
+            masks: [0; Bank::Mask.count()],
+            upper_halves: UpperHalves([[0; 32]; Bank::Upper.count()]),
         }
     }
 }
 
 impl Registers {
     pub fn vector(&self, reg: Reg) -> &Vector {
-        &self.vectors[reg.index() - Reg::SCALARS]
+        self.vectors.get(reg.index() - Reg::SCALARS).unwrap_or_else(|| &self.upper_halves.0[reg.number()])
     }
 
     pub fn vector_mut(&mut self, reg: Reg) -> &mut Vector {
-        &mut self.vectors[reg.index() - Reg::SCALARS]
+        self.vectors.get_mut(reg.index() - Reg::SCALARS).unwrap_or_else(|| &mut self.upper_halves.0[reg.number()])
+    }
+
+    /// A vector with its upper half, which is zero if it has none.
+    #[inline]
+    pub fn wide_vector(&self, reg: Reg) -> WideVector {
+        let mut wide = [0; 64];
+        wide[..32].copy_from_slice(self.vector(reg));
+        if let Some(upper) = reg.upper_half() {
+            wide[32..].copy_from_slice(self.vector(upper));
+        }
+        wide
+    }
+
+    #[inline]
+    pub fn set_wide_vector(&mut self, reg: Reg, wide: &WideVector) {
+        self.vector_mut(reg).copy_from_slice(&wide[..32]);
+        if let Some(upper) = reg.upper_half() {
+            self.vector_mut(upper).copy_from_slice(&wide[32..]);
+        }
     }
 
     pub fn rflags(&self) -> u64 {
@@ -105,7 +135,7 @@ impl Registers {
         let (mut operand, mut recipe) = (0, None);
         for &Pending { guest, source, addend } in pending {
             if guest.is_vector() {
-                *self.vector_mut(guest) = *before.vector(source);
+                self.set_wide_vector(guest, &before.wide_vector(source));
                 continue;
             }
             let base = match source {
@@ -138,19 +168,24 @@ pub struct SunkStore {
     pub value: u64,
 }
 
-/// A scalar register.
+/// A scalar or mask register.
 impl Index<Reg> for Registers {
     type Output = u64;
 
     fn index(&self, reg: Reg) -> &u64 {
-        &self.scalars[reg.index()]
+        self.scalars.get(reg.index()).unwrap_or_else(|| &self.masks[mask_number(reg)])
     }
 }
 
 impl IndexMut<Reg> for Registers {
     fn index_mut(&mut self, reg: Reg) -> &mut u64 {
-        &mut self.scalars[reg.index()]
+        self.scalars.get_mut(reg.index()).unwrap_or_else(|| &mut self.masks[mask_number(reg)])
     }
+}
+
+/// It is out of range for any other register.
+fn mask_number(reg: Reg) -> usize {
+    reg.index().wrapping_sub(Bank::Mask.reg(0).index())
 }
 
 /// The selectors that are always in CS and SS.

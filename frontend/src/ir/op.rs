@@ -1,6 +1,6 @@
 //! One operation and its operands.
 
-use super::{Class, Effect, ExitId, FlagUse, Opcode, Reg, SiteId};
+use super::{Class, Effect, ExitId, FlagUse, Mask, Opcode, Reg, Rounding, SiteId};
 
 /// The width that an operation works at.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -13,14 +13,18 @@ pub enum Size {
     Low128,
     /// 128 bits, with the rest of the result zeroed.
     V128,
+    /// 256 bits, with the rest of the result zeroed.
     V256,
+    /// Only the vectors that have an [upper half](Reg::upper_half) hold this much.
+    V512,
 }
 
 impl Size {
-    pub const ALL: [Size; 7] = [Size::B8, Size::B16, Size::B32, Size::B64, Size::Low128, Size::V128, Size::V256];
+    pub const ALL: [Size; 8] =
+        [Size::B8, Size::B16, Size::B32, Size::B64, Size::Low128, Size::V128, Size::V256, Size::V512];
 
     pub const fn bytes(self) -> u8 {
-        [1, 2, 4, 8, 16, 16, 32][self as usize]
+        [1, 2, 4, 8, 16, 16, 32, 64][self as usize]
     }
 
     pub const fn bits(self) -> u32 {
@@ -43,7 +47,7 @@ impl Size {
     }
 
     pub fn name(self) -> &'static str {
-        ["8", "16", "32", "64", "low128", "128", "256"][self as usize]
+        ["8", "16", "32", "64", "low128", "128", "256", "512"][self as usize]
     }
 }
 
@@ -146,7 +150,16 @@ pub struct Op {
     /// The guest instruction that this belongs to.
     pub site: SiteId,
     pub exit: Option<ExitId>,
+    pub mask: Option<Mask>,
+    /// Whether the memory operand is one element, of the address's width, that stands for a vector full of it.
+    pub broadcast: bool,
+    pub rounding: Option<Rounding>,
+    /// The immediate of a vector operation that has three other sources.
+    pub immediate: u8,
 }
+
+// Every stage copies operations.
+const _: () = assert!(size_of::<Op>() <= 128);
 
 impl Op {
     /// An operation with no operands yet, that uses the guest's flags as its opcode says.
@@ -168,6 +181,10 @@ impl Op {
             address: Address::default(),
             site: SiteId(0),
             exit: None,
+            mask: None,
+            broadcast: false,
+            rounding: None,
+            immediate: 0,
         }
     }
 
@@ -232,7 +249,7 @@ impl Op {
     /// Whether it is floating-point arithmetic from registers to a vector, and so may be [`Access::Speculative`].
     pub fn is_float_arithmetic(&self) -> bool {
         let makes_vector = matches!(self.opcode, Opcode::Vector(_)) && self.dst.reg().is_some_and(Reg::is_vector);
-        makes_vector && self.effect() == Effect::Floating && !self.accesses_memory()
+        makes_vector && self.effect() == Effect::Floating && !self.accesses_memory() && !self.needs_avx512()
     }
 
     /// Whether it only copies, or works on a frame, as most of an unoptimised program's operations do.
@@ -267,7 +284,9 @@ impl Op {
     #[inline]
     pub fn reads(&self) -> impl Iterator<Item = Reg> + use<> {
         let Address { base, index, .. } = self.address;
-        [self.a.reg(), self.b.reg(), self.c.reg(), base, index, self.flags_in, self.guard].into_iter().flatten()
+        // No operation has both flags and a mask to read.
+        let (flags_or_mask, merged) = self.mask.map_or((self.flags_in, None), |mask| (Some(mask.reg()), self.merged()));
+        [self.a.reg(), self.b.reg(), self.c.reg(), base, index, flags_or_mask, merged, self.guard].into_iter().flatten()
     }
 
     #[inline]
@@ -275,6 +294,7 @@ impl Op {
         [self.dst.reg(), self.dst2, self.flags_out].into_iter().flatten()
     }
 
+    /// It leaves the mask, and a destination that is [merged](Op::merged).
     pub fn rename_reads(&mut self, mut rename: impl FnMut(Reg) -> Reg) {
         for source in [&mut self.a, &mut self.b, &mut self.c] {
             if let Operand::Reg(reg) = source {

@@ -6,7 +6,7 @@ use std::fmt;
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Reg(u16);
 
-/// A kind of register. All but vectors hold 64 bits.
+/// A kind of register. All but vectors and their upper halves hold 64 bits.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Bank {
     Integer,
@@ -16,7 +16,13 @@ pub enum Bank {
     Predicate,
     /// Holds an integer that is private to one strand.
     Accumulator,
+    /// The low 256 bits of a vector. An operation that names one also reads or writes its upper half, as its size says.
     Vector,
+    /// Bits 256 to 511 of the vector of the same number, as a vector of 256 bits. Only code for a host without AVX-512
+    /// names them.
+    Upper,
+    /// A bit for each lane of a vector. Only vector operations name them, except in code for a host without AVX-512.
+    Mask,
 }
 
 struct BankLayout {
@@ -27,7 +33,8 @@ struct BankLayout {
 }
 
 impl Bank {
-    pub const ALL: [Bank; 5] = [Bank::Integer, Bank::Flags, Bank::Predicate, Bank::Accumulator, Bank::Vector];
+    pub const ALL: [Bank; 7] =
+        [Bank::Integer, Bank::Flags, Bank::Predicate, Bank::Accumulator, Bank::Vector, Bank::Upper, Bank::Mask];
 
     const fn layout(self) -> BankLayout {
         let (letter, first, count, reserved) = match self {
@@ -36,6 +43,8 @@ impl Bank {
             Bank::Predicate => ('p', 384, 64, 1),
             Bank::Accumulator => ('a', 448, 64, 0),
             Bank::Vector => ('v', 512, 128, 32),
+            Bank::Upper => ('h', 640, 48, 32),
+            Bank::Mask => ('k', 688, 16, 8),
         };
         BankLayout { letter, first, count, reserved }
     }
@@ -97,8 +106,8 @@ const GUEST_NAMES: [&str; 32] = [
 
 impl Reg {
     /// The number of registers in all banks.
-    pub const COUNT: usize = 640;
-    /// The number of 64-bit registers, which come before the vectors.
+    pub const COUNT: usize = 704;
+    /// The number of 64-bit registers, other than masks, which come before the vectors.
     pub const SCALARS: usize = 512;
 
     pub const RAX: Reg = Reg(0);
@@ -161,7 +170,9 @@ impl Reg {
             256..384 => Bank::Flags,
             384..448 => Bank::Predicate,
             448..512 => Bank::Accumulator,
-            512.. => Bank::Vector,
+            512..640 => Bank::Vector,
+            640..688 => Bank::Upper,
+            688.. => Bank::Mask,
         }
     }
 
@@ -170,8 +181,21 @@ impl Reg {
         (self.0 - self.bank().layout().first) as usize
     }
 
+    /// Whether it is a vector or an upper half.
     pub const fn is_vector(self) -> bool {
-        self.index() >= Reg::SCALARS
+        self.index() >= Reg::SCALARS && !self.is_mask()
+    }
+
+    pub const fn is_mask(self) -> bool {
+        self.0 >= Bank::Mask.layout().first
+    }
+
+    /// Bits 256 to 511 of a vector. The guest's have them, and so do the first temporaries.
+    pub const fn upper_half(self) -> Option<Reg> {
+        match self.bank() {
+            Bank::Vector if self.number() < Bank::Upper.count() => Some(Bank::Upper.reg(self.number())),
+            _ => None,
+        }
     }
 
     /// Whether it is guest state, and so outlives a region.

@@ -10,6 +10,7 @@ const SCALAR: Kinds = 2;
 const VECTOR: Kinds = 4;
 const CONSTANT: Kinds = 8;
 const MEMORY: Kinds = 16;
+const MASK: Kinds = 32;
 
 const VALUE: Kinds = SCALAR | CONSTANT;
 const SOURCE: Kinds = VALUE | MEMORY;
@@ -17,7 +18,7 @@ const RESULT: Kinds = SCALAR | MEMORY | ABSENT;
 const REGISTER: Kinds = SCALAR | ABSENT;
 /// The old value of the destination, which only a narrow result needs.
 const OLD: Kinds = VALUE | ABSENT;
-const ANY: Kinds = Kinds::MAX;
+const ANY: Kinds = !MASK;
 
 /// The kinds of `dst`, `dst2`, `a`, `b` and `c`.
 pub struct Signature([Kinds; 5]);
@@ -103,7 +104,7 @@ fn operand_kinds(opcode: Opcode, size: Size) -> [Kinds; 5] {
         | CallFrame
         | ReturnFrame => [NO; 5],
         Vector(operation) => vector_operand_kinds(operation, size),
-        X87(X87Op::Mmx(operation)) if operation.form().shape == Shape::Extract => [ANY, NO, ANY, !ABSENT, ANY],
+        X87(X87Op::Mmx(operation)) if operation.form().shape == Shape::Extract => [ANY, NO, ANY, ANY & !ABSENT, ANY],
         X87(X87Op::Mmx(VectorOp::Maskmovdqu)) => [MEMORY, NO, CONSTANT, CONSTANT, NO],
         X87(X87Op::Fnstsw) => [SCALAR | MEMORY, NO, OLD, NO, NO],
         X87(X87Op::Mmx(_)) => [ANY, NO, ANY, ANY, ANY],
@@ -119,6 +120,7 @@ fn vector_operand_kinds(operation: VectorOp, size: Size) -> [Kinds; 5] {
         Place::Memory => MEMORY,
         Place::Either => VECTOR | MEMORY,
         Place::Integer => SCALAR | MEMORY,
+        Place::Mask => MASK,
     };
     let upper_half = if size == Size::Low128 { VECTOR | ABSENT } else { ABSENT };
     let immediate = if has_immediate { CONSTANT } else { ABSENT };
@@ -128,13 +130,23 @@ fn vector_operand_kinds(operation: VectorOp, size: Size) -> [Kinds; 5] {
         Shape::Binary => [VECTOR, NO, VECTOR, flexible, immediate],
         Shape::Selected => [VECTOR, NO, VECTOR, flexible, VECTOR],
         Shape::Fused => [VECTOR, NO, VECTOR, VECTOR, flexible],
-        Shape::Shift => [VECTOR, NO, VECTOR, CONSTANT, NO],
+        Shape::Shift => [VECTOR, NO, VECTOR | MEMORY, CONSTANT, NO],
         Shape::Extract => [flexible, NO, upper_half, VECTOR, immediate],
         Shape::ToInteger => [SCALAR, NO, NO, flexible, NO],
         Shape::Compare if operation == VectorOp::Pcmpistri => [SCALAR, NO, VECTOR, flexible, immediate],
+        Shape::Compare if place == Place::Mask => [NO, NO, MASK, MASK, NO],
         Shape::Compare => [NO, NO, VECTOR, flexible, immediate],
         Shape::MaskedStore => [MEMORY, NO, VECTOR, VECTOR, NO],
-        Shape::Gather => [VECTOR, VECTOR, VECTOR, MEMORY, VECTOR],
+        Shape::Gather => [VECTOR, VECTOR | MASK, VECTOR, MEMORY, VECTOR | ABSENT],
+        Shape::Scatter => [MEMORY, MASK, NO, VECTOR, NO],
+        Shape::ToMask if matches!(operation, VectorOp::Vp2intersectd | VectorOp::Vp2intersectq) => {
+            [MASK, MASK, VECTOR, flexible, NO]
+        }
+        Shape::ToMask => [MASK, NO, VECTOR, flexible, immediate],
+        Shape::Classify => [MASK, NO, NO, flexible, immediate],
+        Shape::Mask if operation == VectorOp::Kmov => [MASK | SCALAR | MEMORY, NO, NO, MASK | SCALAR | MEMORY, NO],
+        Shape::Mask if operation == VectorOp::Knot || has_immediate => [MASK, NO, NO, MASK, immediate],
+        Shape::Mask => [MASK, NO, MASK, MASK, NO],
         Shape::Control if operation == VectorOp::Stmxcsr => [MEMORY, NO, NO, NO, NO],
         Shape::Control if operation == VectorOp::Ldmxcsr => [NO, NO, NO, MEMORY, NO],
         Shape::Control => [NO; 5],
@@ -145,6 +157,7 @@ fn kind(operand: Operand) -> Kinds {
     match operand {
         Operand::None => ABSENT,
         Operand::Reg(reg) if reg.is_vector() => VECTOR,
+        Operand::Reg(reg) if reg.is_mask() => MASK,
         Operand::Reg(_) => SCALAR,
         Operand::Constant(_) => CONSTANT,
         Operand::Memory => MEMORY,
@@ -157,11 +170,14 @@ pub fn problem(op: &Op) -> Option<&'static str> {
     let is_scalar = !matches!(op.opcode, Vector(_) | LaneShiftXor(_) | X87(_));
     let memory_sources = [op.a, op.b, op.c].iter().filter(|&&source| source == Operand::Memory).count();
     let is_update = op.stores() && op.a == Operand::Memory;
-    let is_gather = matches!(op.opcode, Vector(operation) if operation.form().shape == Shape::Gather);
+    let is_gather =
+        matches!(op.opcode, Vector(operation) if matches!(operation.form().shape, Shape::Gather | Shape::Scatter));
     let is_deferred_float = op.access == Access::Speculative && op.is_float_arithmetic();
     let is_speculative = !matches!(op.access, Access::Plain | Access::Locked) && !is_deferred_float;
     let has_size = match op.opcode {
-        Vector(_) | LaneShiftXor(_) => op.size > Size::B64,
+        Vector(operation) if operation.is_mask_operation() => op.size <= Size::B64,
+        Vector(_) => op.size > Size::B64,
+        LaneShiftXor(_) => op.size > Size::B64 && op.size < Size::V512,
         X87(_) => true,
         _ if op.size > Size::B64 => false,
         ZeroExtend(from) | SignExtend(from) => from <= op.size && op.size != Size::B8,

@@ -11,7 +11,7 @@
 //! **Operands**
 //!
 //! 5. Each operand is of a kind that the opcode takes there, and the operation has a size that the opcode comes in.
-//! 6. Flags are in the flags bank, and only where the opcode uses them. Every other register is an integer or a vector.
+//! 6. Flags are in the flags bank, and only where the opcode uses them. Every other register is an integer, a vector or a mask.
 //! 7. A memory operand has a width. For a scalar operation, that is the width which the opcode accesses.
 //!
 //! **Nothing of the translator's**
@@ -168,7 +168,7 @@ impl Verifier<'_> {
 
         let values = [op.dst.reg(), op.dst2, op.a.reg(), op.b.reg(), op.c.reg(), op.address.base, op.address.index];
         for reg in values.into_iter().flatten() {
-            if !matches!(reg.bank(), Bank::Integer | Bank::Vector) {
+            if !matches!(reg.bank(), Bank::Integer | Bank::Vector | Bank::Mask) {
                 self.report_op(index, format_args!("has {reg} where an integer or a vector belongs"));
             }
         }

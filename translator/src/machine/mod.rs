@@ -99,6 +99,7 @@ impl RegisterCounts {
             Bank::Predicate => self.predicate,
             Bank::Accumulator => self.accumulator,
             Bank::Vector => self.vector,
+            Bank::Upper | Bank::Mask => bank.first_temporary(),
         }
     }
 }

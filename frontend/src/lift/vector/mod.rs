@@ -46,6 +46,7 @@ impl Lifter<'_> {
             }
             Shape::Control if operation == VectorOp::Stmxcsr => op.to(first),
             Shape::Control => op.b(first),
+            Shape::Scatter | Shape::ToMask | Shape::Classify | Shape::Mask => return NOT_LIFTED,
         };
         if form.has_immediate {
             // From memory, `insertps` ignores the choice of source lane.

@@ -5,6 +5,7 @@ use std::mem::offset_of;
 
 use bytemuck::{Pod, Zeroable};
 use plait_frontend::ir::{Bank, Reg};
+use plait_frontend::state::Vector;
 
 use super::assembler::Rm;
 use super::registers::{Gpr, R8, R9, R10, R12, R13, R14, R15, RAX, RBP, RBX, RDI, RDX, RSI, Xmm};
@@ -117,7 +118,7 @@ impl VectorPlacement {
 
     #[inline]
     pub fn host(&self, reg: Reg) -> Option<Xmm> {
-        let number = reg.number() as u8;
+        let number = VectorPlacement::number(reg);
         match self.0.get(usize::from(number)) {
             Some(&owner) => (owner == number).then_some(Xmm(number)),
             None => Xmm::all().find(|host| self.0[usize::from(host.0)] == number),
@@ -127,11 +128,17 @@ impl VectorPlacement {
     #[inline]
     pub fn owner(&self, host: Xmm) -> Option<Reg> {
         let owner = self.0[usize::from(host.0)];
-        (owner != VectorPlacement::FREE).then(|| Bank::Vector.reg(owner.into()))
+        (owner != VectorPlacement::FREE).then(|| Reg::from_index(Reg::SCALARS + usize::from(owner)))
     }
 
     pub fn set(&mut self, host: Xmm, owner: Option<Reg>) {
-        self.0[usize::from(host.0)] = owner.map_or(VectorPlacement::FREE, |reg| reg.number() as u8);
+        self.0[usize::from(host.0)] = owner.map_or(VectorPlacement::FREE, VectorPlacement::number);
+    }
+
+    /// Upper halves are numbered after the vectors.
+    #[inline]
+    fn number(reg: Reg) -> u8 {
+        (reg.index() - Reg::SCALARS) as u8
     }
 
     pub fn pinned(self) -> impl Iterator<Item = (Reg, Xmm)> {
@@ -150,9 +157,11 @@ impl VectorPlacement {
 
 /// The offset of a register's slot in the thread's [`Cpu`].
 pub fn slot_offset(reg: Reg) -> i32 {
-    (match reg.index().checked_sub(Reg::SCALARS) {
-        None => offset_of!(Cpu, regs.scalars) + 8 * reg.index(),
-        Some(number) => offset_of!(Cpu, regs.vectors) + size_of::<plait_frontend::state::Vector>() * number,
+    (match reg.bank() {
+        Bank::Vector => offset_of!(Cpu, regs.vectors) + size_of::<Vector>() * reg.number(),
+        Bank::Upper => offset_of!(Cpu, regs.upper_halves) + size_of::<Vector>() * reg.number(),
+        Bank::Mask => offset_of!(Cpu, regs.masks) + 8 * reg.number(),
+        _ => offset_of!(Cpu, regs.scalars) + 8 * reg.index(),
     }) as i32
 }
 

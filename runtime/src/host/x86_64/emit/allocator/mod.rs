@@ -51,7 +51,7 @@ fn is_allocated(reg: Reg) -> bool {
     match reg.bank() {
         Bank::Integer => reg.index() < 16 || !reg.is_guest(),
         Bank::Predicate | Bank::Accumulator => !reg.is_guest(),
-        Bank::Flags | Bank::Vector => false,
+        Bank::Flags | Bank::Vector | Bank::Upper | Bank::Mask => false,
     }
 }
 

@@ -118,5 +118,6 @@ fn row(operation: VectorOp) -> u32 {
         Vfmsubadd132ps => 0x66_3897, Vfmsubadd132pd => WIDE | 0x66_3897, Vfmsubadd213ps => 0x66_38a7,
         Vfmsubadd213pd => WIDE | 0x66_38a7, Vfmsubadd231ps => 0x66_38b7, Vfmsubadd231pd => WIDE | 0x66_38b7,
         Ldmxcsr => extension(2) | 0x00_0fae, Stmxcsr => extension(3) | 0x00_0fae, Vzeroupper => 0x00_0f77,
+        _ => 0,
     }
 }

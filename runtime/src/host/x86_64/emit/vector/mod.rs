@@ -50,6 +50,7 @@ impl Emitter<'_> {
             Shape::Compare => self.compare_lanes(op, operation, encoding),
             Shape::MaskedStore => self.masked_store(op, operation, encoding),
             Shape::Gather => self.gather(op, encoding),
+            Shape::Scatter | Shape::ToMask | Shape::Classify | Shape::Mask => unreachable!("{op} is never lifted"),
             Shape::Control if operation == VectorOp::Vzeroupper => self.zero_vectors(op),
             Shape::Control => {
                 let address = self.address(op);

@@ -1,66 +1,12 @@
-//! The table of vector operations.
-//!
-//! A row is an operation on a type of lane, and [`Op::size`] is the width. A row named after an x86 instruction means
-//! what that instruction does. Lanes are written `i8`, `u16`, `f32` and so on; `f32x1` is the lowest lane alone.
-//!
-//! At [`Size::Low128`] a result in a vector register takes its upper half from `a`, and a 16-byte memory operand must
-//! be aligned, except in `Move`, `Maskmovdqu` and the string comparisons. An immediate is the constant `c`.
+//! The table of vector operations, under their shapes, classes and effects. New rows go at the end.
 
-use super::{Class, Effect, FlagUse, Op, Opcode, Operand, Properties, Size};
+use super::{Form, Place, Shape};
+use crate::ir::{Class, Effect, FlagUse, Properties};
 
-/// Which operands an operation has. The one marked * may be in the row's [`Place`].
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Shape {
-    /// `dst = b`, either of which may be memory.
-    Move,
-    /// `dst = f(b*)`.
-    Unary,
-    /// `dst = f(a, b*)`.
-    Binary,
-    /// `dst = f(a, b*, c)`, where the vector `c` is a mask or a third input.
-    Selected,
-    /// `dst = f(a, b, c*)`, with one rounding.
-    Fused,
-    /// `dst = a`, shifted by the constant `b`.
-    Shift,
-    /// `dst* = f(b)`.
-    Extract,
-    /// `dst = f(b*)`, an integer.
-    ToInteger,
-    /// `flags = f(a, b*)`.
-    Compare,
-    /// `dst* = b`, in the lanes that `a` selects.
-    MaskedStore,
-    /// `dst = b*` through a vector index in the lanes that `c` selects, and `a` elsewhere; `dst2` is what remains of
-    /// `c`. Both show its progress if it faults.
-    Gather,
-    /// Works on MXCSR or on the whole register file.
-    Control,
-}
-
-/// Where the one operand that need not be a vector register may be.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Place {
-    Vector,
-    Memory,
-    /// A vector register or memory.
-    Either,
-    /// An integer register or memory.
-    Integer,
-}
-
-/// The operands of one row.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Form {
-    pub shape: Shape,
-    pub place: Place,
-    pub has_immediate: bool,
-}
-
-struct Row {
-    properties: Properties,
-    mmx_name: &'static str,
-    form: Form,
+pub(super) struct Row {
+    pub properties: Properties,
+    pub mmx_name: &'static str,
+    pub form: Form,
 }
 
 macro_rules! vector_ops {
@@ -80,7 +26,7 @@ macro_rules! vector_ops {
             pub const ALL: &[VectorOp] = &[$($(VectorOp::$operation,)*)*];
         }
 
-        static ROWS: [Row; VectorOp::ALL.len()] = [$($(Row {
+        pub(super) static ROWS: [Row; VectorOp::ALL.len()] = [$($(Row {
             properties: Properties {
                 name: $name,
                 class: Class::$class,
@@ -93,50 +39,9 @@ macro_rules! vector_ops {
     };
 }
 
-impl VectorOp {
-    #[inline]
-    pub fn properties(self) -> Properties {
-        ROWS[self as usize].properties
-    }
-
-    #[inline]
-    pub fn form(self) -> Form {
-        ROWS[self as usize].form
-    }
-
-    pub(super) fn mmx_name(self) -> &'static str {
-        ROWS[self as usize].mmx_name
-    }
-
-    /// A load that can stand in for the memory operand of `op`. Give it a vector register as `dst`, and give `op` that
-    /// register in place of memory and an empty address: the pair means what `op` did, faults included.
-    pub fn separate_load(op: &Op) -> Option<Op> {
-        use VectorOp::*;
-        let Opcode::Vector(operation) = op.opcode else { return None };
-        let is_load_itself = matches!(operation, Move | MoveAligned | Movq | Vbroadcastss | Vbroadcastsd);
-        // Vendors differ on whether these need alignment.
-        let is_sha =
-            matches!(operation, Sha1nexte | Sha1msg1 | Sha1msg2 | Sha1rnds4 | Sha256msg1 | Sha256msg2 | Sha256rnds2);
-        let takes_register = operation.form().place == Place::Either && op.effect() != Effect::Barrier;
-        if !op.loads() || is_load_itself || is_sha || !takes_register {
-            return None;
-        }
-        let (load, size) = match op.address.bytes {
-            4 => (From32, Size::V128),
-            8 => (Movq, Size::V128),
-            16 if op.size == Size::Low128 && operation != Pcmpistri => (MoveAligned, Size::V128),
-            16 => (Move, Size::V128),
-            32 => (Move, Size::V256),
-            _ => return None,
-        };
-        let load = Op::new(Opcode::Vector(load), size).b(Operand::Memory).at(op.address);
-        Some(Op { site: op.site, guard: op.guard, ..load })
-    }
-}
-
 vector_ops! {
     Move Either Plain VectorAlu Pure {
-        /// `b`: a move, or a load or store at any alignment. At 256 bits it copies a whole register.
+        /// `b`: a move, or a load or store at any alignment. At the widest size it copies a whole register.
         Move "vmov",
         /// A load or store that faults unless it is aligned to its size.
         MoveAligned "vmov.aligned",
@@ -581,7 +486,311 @@ vector_ops! {
         Stmxcsr "stmxcsr",
     }
     Control Memory Plain VectorAlu Barrier {
-        /// Clears the upper halves of the guest's registers at 128 bits, and all of them at 256.
+        /// Clears all but the low 128 bits of v0 to v15 at 128 bits, and the whole of them at 256.
         Vzeroupper "vzero",
+    }
+
+    // AVX-512, and the extensions that came with it.
+    Unary Memory Plain VectorAlu Pure {
+        Vbroadcastf256 "vbroadcast.i256",
+        /// `vmovss` and `vmovsd` from memory, under a mask.
+        LoadScalar32 "vload.f32x1",
+        LoadScalar64 "vload.f64x1",
+    }
+    Extract Memory Plain VectorAlu Pure {
+        /// The same, to memory.
+        StoreScalar32 "vstore.f32x1",
+        StoreScalar64 "vstore.f64x1",
+    }
+    Unary Integer Plain VectorAlu Pure {
+        /// The integer register `b` in every lane.
+        Splat8 "vsplat.i8",
+        Splat16 "vsplat.i16",
+        Splat32 "vsplat.i32",
+        Splat64 "vsplat.i64",
+    }
+    Unary Mask Plain VectorAlu Pure {
+        Vpmovm2b "vfrommask.i8",
+        Vpmovm2w "vfrommask.i16",
+        Vpmovm2d "vfrommask.i32",
+        Vpmovm2q "vfrommask.i64",
+        Vpbroadcastmb2q "vsplatmask.i64",
+        Vpbroadcastmw2d "vsplatmask.i32",
+    }
+    Unary Either Plain VectorAlu Pure {
+        Vpabsq "vabs.i64",
+        Vpopcntb "vpopcnt.i8",
+        Vpopcntw "vpopcnt.i16",
+        Vpopcntd "vpopcnt.i32",
+        Vpopcntq "vpopcnt.i64",
+        Vplzcntd "vlzcnt.i32",
+        Vplzcntq "vlzcnt.i64",
+        Vpconflictd "vconflict.i32",
+        Vpconflictq "vconflict.i64",
+        /// The lowest lanes of `b`, spread over those that the mask selects. No more of `b` is read.
+        Expand "vexpand",
+    }
+    Extract Either Plain VectorAlu Pure {
+        /// The lanes of `b` that the mask selects, moved down together. The rest of `dst` counts as not selected.
+        Compress "vcompress",
+        Vpmovwb "vnarrow8.i16",
+        Vpmovdb "vnarrow8.i32",
+        Vpmovqb "vnarrow8.i64",
+        Vpmovdw "vnarrow16.i32",
+        Vpmovqw "vnarrow16.i64",
+        Vpmovqd "vnarrow32.i64",
+        Vpmovswb "vnarrowsat8.i16",
+        Vpmovsdb "vnarrowsat8.i32",
+        Vpmovsqb "vnarrowsat8.i64",
+        Vpmovsdw "vnarrowsat16.i32",
+        Vpmovsqw "vnarrowsat16.i64",
+        Vpmovsqd "vnarrowsat32.i64",
+        Vpmovuswb "vnarrowsat8.u16",
+        Vpmovusdb "vnarrowsat8.u32",
+        Vpmovusqb "vnarrowsat8.u64",
+        Vpmovusdw "vnarrowsat16.u32",
+        Vpmovusqw "vnarrowsat16.u64",
+        Vpmovusqd "vnarrowsat32.u64",
+    }
+    Extract Either Immediate VectorAlu Pure {
+        Vextractf256 "vextract.i256",
+    }
+    Scatter Memory Plain VectorAlu Barrier {
+        Vpscatterdd "vscatter32.i32",
+        Vpscatterdq "vscatter32.i64",
+        Vpscatterqd "vscatter64.i32",
+        Vpscatterqq "vscatter64.i64",
+    }
+    Binary Either Plain VectorAlu Pure {
+        /// `b` in the lanes that the mask selects. Unless it zeroes them, the others come from `a`, and not from `dst`.
+        Vpblendm "vblendmask",
+        Vpminsq "vmin.i64",
+        Vpminuq "vmin.u64",
+        Vpmaxsq "vmax.i64",
+        Vpmaxuq "vmax.u64",
+        Vpsraq "vsar.i64",
+        Vpsllvw "vshleach.i16",
+        Vpsrlvw "vshreach.i16",
+        Vpsravw "vsareach.i16",
+        Vpsravq "vsareach.i64",
+        Vprolvd "vroleach.i32",
+        Vprolvq "vroleach.i64",
+        Vprorvd "vroreach.i32",
+        Vprorvq "vroreach.i64",
+        Vpermb "vpermute.i8",
+        Vpermw "vpermute.i16",
+        /// `vpermq` and `vpermpd`, with the indices in `a`.
+        PermuteEach64 "vpermuteeach.i64",
+        Vpmultishiftqb "vmultishift.i8",
+    }
+    Shift Vector Plain VectorAlu Pure {
+        ShiftRightSigned64 "vsari.i64",
+        Vprold "vroli.i32",
+        Vprolq "vroli.i64",
+        Vprord "vrori.i32",
+        Vprorq "vrori.i64",
+    }
+    Binary Either Immediate VectorAlu Pure {
+        Vinsertf256 "vinsert.i256",
+        Vshuff32x4 "vshuffle2.i128",
+        Valignd "valign.i32",
+        Valignq "valign.i64",
+        Vpshldw "vshldi.i16",
+        Vpshldd "vshldi.i32",
+        Vpshldq "vshldi.i64",
+        Vpshrdw "vshrdi.i16",
+        Vpshrdd "vshrdi.i32",
+        Vpshrdq "vshrdi.i64",
+    }
+    Fused Either Plain VectorAlu Pure {
+        Vpshldvw "vshldeach.i16",
+        Vpshldvd "vshldeach.i32",
+        Vpshldvq "vshldeach.i64",
+        Vpshrdvw "vshrdeach.i16",
+        Vpshrdvd "vshrdeach.i32",
+        Vpshrdvq "vshrdeach.i64",
+        Vpermi2b "vpermi2.i8",
+        Vpermi2w "vpermi2.i16",
+        Vpermi2d "vpermi2.i32",
+        Vpermi2q "vpermi2.i64",
+        Vpermt2b "vpermt2.i8",
+        Vpermt2w "vpermt2.i16",
+        Vpermt2d "vpermt2.i32",
+        Vpermt2q "vpermt2.i64",
+    }
+    Fused Either Immediate VectorAlu Pure {
+        Vpternlog "vternlog",
+    }
+    ToMask Either Immediate VectorAlu Pure {
+        Vpcmpb "kcmp.i8",
+        Vpcmpw "kcmp.i16",
+        Vpcmpd "kcmp.i32",
+        Vpcmpq "kcmp.i64",
+        Vpcmpub "kcmp.u8",
+        Vpcmpuw "kcmp.u16",
+        Vpcmpud "kcmp.u32",
+        Vpcmpuq "kcmp.u64",
+    }
+    ToMask Either Plain VectorAlu Pure {
+        Vptestmb "ktestm.i8",
+        Vptestmw "ktestm.i16",
+        Vptestmd "ktestm.i32",
+        Vptestmq "ktestm.i64",
+        Vptestnmb "ktestnm.i8",
+        Vptestnmw "ktestnm.i16",
+        Vptestnmd "ktestnm.i32",
+        Vptestnmq "ktestnm.i64",
+        Vpshufbitqmb "kshufflebits",
+        /// The mask for `a` goes to `dst`, and that for `b` to `dst2`, which must be the next register after an even one.
+        Vp2intersectd "kintersect.i32",
+        Vp2intersectq "kintersect.i64",
+    }
+    Classify Vector Plain VectorAlu Pure {
+        Vpmovb2m "ksigns.i8",
+        Vpmovw2m "ksigns.i16",
+        Vpmovd2m "ksigns.i32",
+        Vpmovq2m "ksigns.i64",
+    }
+    Classify Either Immediate FloatAdd Floating {
+        Vfpclassps "kclass.f32",
+        Vfpclasspd "kclass.f64",
+        Vfpclassss "kclass.f32x1",
+        Vfpclasssd "kclass.f64x1",
+    }
+    ToMask Either Immediate FloatAdd Floating {
+        Vcmpps "kcmp.f32",
+        Vcmppd "kcmp.f64",
+        Vcmpss "kcmp.f32x1",
+        Vcmpsd "kcmp.f64x1",
+    }
+    Mask Mask Plain VectorAlu Pure {
+        /// `b`. One of `dst` and `b` may be an integer register or memory.
+        Kmov "kmov",
+        /// `!b`.
+        Knot "knot",
+        /// These combine `a` and `b`.
+        Kand "kand",
+        Kandn "kandn",
+        Kor "kor",
+        Kxor "kxor",
+        Kxnor "kxnor",
+        Kadd "kadd",
+        /// The low half of `a` above that of `b`, at 16 bits or more.
+        Kunpck "kunpack",
+    }
+    Mask Mask Immediate VectorAlu Pure {
+        /// `b`, shifted by `c`.
+        Kshiftl "kshl",
+        Kshiftr "kshr",
+    }
+    Compare Mask Plain VectorAlu Pure {
+        Kortest "kortest",
+        Ktest "ktest",
+    }
+    Binary Either Plain VectorMultiply Pure {
+        Vpmullq "vmul.i64",
+        Gf2p8mulb "vgfmul.i8",
+        Vcvtne2ps2bf16 "vpack.bf16",
+    }
+    Unary Either Plain VectorMultiply Pure {
+        Vcvtneps2bf16 "vtobf16.f32",
+    }
+    Binary Either Immediate VectorMultiply Pure {
+        Vdbpsadbw "vblocksad.u8",
+        Gf2p8affineqb "vgfaffine.i8",
+        Gf2p8affineinvqb "vgfaffineinv.i8",
+    }
+    Fused Either Plain VectorMultiply Pure {
+        Vpmadd52luq "vmuladdlow.u52",
+        Vpmadd52huq "vmuladdhigh.u52",
+        Vpdpbusd "vdotadd.u8",
+        Vpdpbusds "vdotaddsat.u8",
+        Vpdpwssd "vdotadd.i16",
+        Vpdpwssds "vdotaddsat.i16",
+        Vdpbf16ps "vdotadd.bf16",
+    }
+    Unary Either Plain FloatAdd Floating {
+        Vgetexpps "vexponent.f32",
+        Vgetexppd "vexponent.f64",
+        Vcvtudq2ps "vtof32.u32",
+        Vcvtudq2pd "vtof64.u32",
+        Vcvtqq2ps "vtof32.i64",
+        Vcvtqq2pd "vtof64.i64",
+        Vcvtuqq2ps "vtof32.u64",
+        Vcvtuqq2pd "vtof64.u64",
+        Vcvtps2udq "vtou32.f32",
+        Vcvtpd2udq "vtou32.f64",
+        Vcvtps2qq "vtoi64.f32",
+        Vcvtpd2qq "vtoi64.f64",
+        Vcvtps2uqq "vtou64.f32",
+        Vcvtpd2uqq "vtou64.f64",
+        Vcvttps2udq "vtruncu32.f32",
+        Vcvttpd2udq "vtruncu32.f64",
+        Vcvttps2qq "vtrunc64.f32",
+        Vcvttpd2qq "vtrunc64.f64",
+        Vcvttps2uqq "vtruncu64.f32",
+        Vcvttpd2uqq "vtruncu64.f64",
+    }
+    Binary Integer Plain FloatAdd Floating {
+        Vcvtusi2ss "vtof32.u32x1",
+        Vcvtusi2ss64 "vtof32.u64x1",
+        Vcvtusi2sd "vtof64.u32x1",
+        Vcvtusi2sd64 "vtof64.u64x1",
+    }
+    ToInteger Either Plain FloatAdd Floating {
+        Vcvtss2usi "vtou32.f32x1",
+        Vcvtss2usi64 "vtou64.f32x1",
+        Vcvtsd2usi "vtou32.f64x1",
+        Vcvtsd2usi64 "vtou64.f64x1",
+        Vcvttss2usi "vtruncu32.f32x1",
+        Vcvttss2usi64 "vtruncu64.f32x1",
+        Vcvttsd2usi "vtruncu32.f64x1",
+        Vcvttsd2usi64 "vtruncu64.f64x1",
+    }
+    Binary Either Plain FloatAdd Floating {
+        Vgetexpss "vexponent.f32x1",
+        Vgetexpsd "vexponent.f64x1",
+    }
+    Unary Either Immediate FloatAdd Floating {
+        Vgetmantps "vmantissa.f32",
+        Vgetmantpd "vmantissa.f64",
+        Vrndscaleps "vroundscale.f32",
+        Vrndscalepd "vroundscale.f64",
+        Vreduceps "vreduce.f32",
+        Vreducepd "vreduce.f64",
+    }
+    Binary Either Immediate FloatAdd Floating {
+        Vgetmantss "vmantissa.f32x1",
+        Vgetmantsd "vmantissa.f64x1",
+        Vrndscaless "vroundscale.f32x1",
+        Vrndscalesd "vroundscale.f64x1",
+        Vreducess "vreduce.f32x1",
+        Vreducesd "vreduce.f64x1",
+        Vrangeps "vrange.f32",
+        Vrangepd "vrange.f64",
+        Vrangess "vrange.f32x1",
+        Vrangesd "vrange.f64x1",
+    }
+    Fused Either Immediate FloatAdd Floating {
+        Vfixupimmps "vfixup.f32",
+        Vfixupimmpd "vfixup.f64",
+        Vfixupimmss "vfixup.f32x1",
+        Vfixupimmsd "vfixup.f64x1",
+    }
+    Unary Either Plain FloatMultiply Floating {
+        Vrcp14ps "vrecip14.f32",
+        Vrcp14pd "vrecip14.f64",
+        Vrsqrt14ps "vrsqrt14.f32",
+        Vrsqrt14pd "vrsqrt14.f64",
+    }
+    Binary Either Plain FloatMultiply Floating {
+        Vrcp14ss "vrecip14.f32x1",
+        Vrcp14sd "vrecip14.f64x1",
+        Vrsqrt14ss "vrsqrt14.f32x1",
+        Vrsqrt14sd "vrsqrt14.f64x1",
+        Vscalefps "vscale.f32",
+        Vscalefpd "vscale.f64",
+        Vscalefss "vscale.f32x1",
+        Vscalefsd "vscale.f64x1",
     }
 }
