@@ -5,6 +5,7 @@ use std::io;
 use plait_frontend::ir::{Reg, SiteId};
 use plait_frontend::state::Vector;
 
+use super::EmulationState;
 use super::alat::Alat;
 use crate::memory::access::Fault;
 use crate::memory::{OwnMapping, PAGE};
@@ -37,6 +38,7 @@ pub(crate) struct JitState {
     pub return_stack: Option<ReturnStack>,
     /// Which filling of which cache the return stack points into.
     pub generation: u64,
+    pub emulation: EmulationState,
 }
 
 /// A host return address for each guest call. They are hints, so when it overflows it starts again empty.

@@ -3,6 +3,7 @@
 mod alat;
 mod clock;
 mod counters;
+mod emulation;
 mod engine_state;
 mod exit;
 mod failures;
@@ -24,6 +25,7 @@ pub(crate) use clock::Position;
 pub use clock::{Clock, ClockReader};
 pub use counters::Record;
 pub(crate) use counters::{CounterPages, DUE_BYTE, MAX_COUNTERS, Table, ThreadCounters};
+pub(crate) use emulation::{EmulationState, PackedOp};
 pub use engine_state::{InterpreterState, WindowCounts};
 pub(crate) use engine_state::{JitState, RegisterValue, ReturnStack, Scoreboard};
 pub use exit::ExitReason;

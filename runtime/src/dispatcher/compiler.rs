@@ -21,7 +21,9 @@ use super::reader::{LiveCounts, Reader, bytes_used};
 use super::recordings::has_own_tags;
 use super::stats::Measured;
 use super::targets;
-use crate::host::{CachedBlock, ObjectLayout, RegionOptions, Source, Words, count_instructions, has_only_sse};
+use crate::host::{
+    CachedBlock, ObjectLayout, RegionOptions, Source, Words, count_instructions, has_only_sse, holds_vectors_of,
+};
 use crate::interpreter::ObservedRegion;
 use crate::lock;
 use crate::memory::page_of;
@@ -261,7 +263,9 @@ impl Job<'_> {
             }
         }
         code.finish(region);
-        self.options.has_only_sse = self.options.tier == Tier::Hot && has_only_sse(region);
+        // Such code leaves the rest of each vector in the host's register, which must be wide enough for that.
+        let holds_vectors = holds_vectors_of(self.compiler.configuration.options.model.features());
+        self.options.has_only_sse = self.options.tier == Tier::Hot && holds_vectors && has_only_sse(region);
         self.recorded.take_if(|Recorded { object, bytes, block, .. }| {
             (*bytes, *block) = (bytes_used(region), code.instrumented.pop());
             let can_renumber = code.instrumented.is_empty() && block.iter().all(|(it, _)| has_own_tags(region, it));

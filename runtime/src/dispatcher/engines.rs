@@ -85,6 +85,7 @@ pub fn new_engine(configuration: &Configuration, cache_address: u64) -> io::Resu
                 direct_syscalls: if needs.contains(Needs::EVERY_SYSCALL) { &[] } else { options.direct_syscalls },
                 clock,
                 has_counters: needs.has_counters(),
+                vector_bytes: host::vector_bytes(options.model.features()),
             })?;
             let generator = CodeGenerator::Jit(Mutex::new(encoder), options.machine.clone());
             return Ok((generator, CodeStore::Jit { cache, fallbacks: Vec::new() }));

@@ -18,6 +18,7 @@ pub use back_end::HostCompiler;
 pub(crate) use back_end::{
     CacheAccess, CodeCache, Encoder, InstalledCode, JitEntry, count_instructions, has_only_sse, new_jit,
 };
+pub(crate) use back_end::{holds_vectors_of, vector_bytes};
 // Code that outlasts its process.
 pub use back_end::CachedBlock;
 pub(crate) use back_end::{
@@ -52,6 +53,8 @@ pub(crate) struct JitOptions {
     pub clock: ClockUse,
     /// Whether threads have counters and a buffer.
     pub has_counters: bool,
+    /// How wide the guest's vector registers are. What lies above that is never looked at.
+    pub vector_bytes: u8,
 }
 
 #[derive(Clone, Copy, Default, PartialEq, Eq)]

@@ -7,9 +7,11 @@ use std::sync::OnceLock;
 
 use clap::Args;
 use clap::builder::{PossibleValue, TypedValueParser};
+use plait_frontend::features::Features;
 use plait_runtime::assists::{Level, Model, ModelName, UserMsr};
 use plait_runtime::disk_cache::DiskCache;
 use plait_runtime::dispatcher::{EngineKind, Options};
+use plait_runtime::host;
 use plait_runtime::linux::{Launch, Resume};
 use plait_translator::machine::Machine;
 use plait_translator::{Pass, Technique, Techniques, parse_size};
@@ -20,6 +22,8 @@ use crate::machine::{load_machine, machine_file, machine_name};
 use crate::values::{number, number_in, one_of};
 
 const ALL_TECHNIQUES: &str = "all";
+const HOST_LEVELS: [(&str, Features); 3] =
+    [("x86-64-v2", Features::V2), ("x86-64-v3", Features::V3), ("x86-64-v4", Features::V4)];
 
 #[derive(Args)]
 #[command(next_help_heading = "Translation")]
@@ -40,6 +44,9 @@ pub struct EngineOptions {
     /// host's highest level]
     #[arg(long, value_name = "CPU", value_parser = |name: &str| name.parse::<ModelName>())]
     pub cpu: Option<ModelName>,
+    /// Lets the JIT use no more of this machine than a level has; what the guest needs beyond it is emulated
+    #[arg(long, value_name = "LEVEL", ignore_case = true, value_parser = one_of(HOST_LEVELS.map(|(name, _)| name)))]
+    host_cpu: Option<String>,
     /// Gives the guest a virtual MSR for URDMSR, and for UWRMSR with :rw
     #[arg(long, value_name = "INDEX=VALUE[:rw]")]
     pub user_msr: Vec<String>,
@@ -62,6 +69,9 @@ pub struct EngineOptions {
 
 impl EngineOptions {
     pub fn resolve(&self) -> Result<Options, Failure> {
+        if let Some((_, level)) = HOST_LEVELS.into_iter().find(|(name, _)| self.host_cpu.as_deref() == Some(name)) {
+            host::cap(level).map_err(|error| Failure::own(format!("--host-cpu: {error}")))?;
+        }
         let machine = self.load_machine()?;
         if let Some(technique) = self.enable.iter().find(|technique| self.disable.contains(technique)) {
             return Err(Failure::own(format!("{technique} is both enabled and disabled")));
@@ -131,6 +141,7 @@ impl EngineOptions {
             (None, None) => None,
         });
         args.extend(self.cpu.as_ref().map(|cpu| option("cpu", cpu.to_string())));
+        args.extend(self.host_cpu.iter().map(|level| option("host-cpu", level)));
         args.extend(self.user_msr.iter().map(|msr| option("user-msr", msr)));
         args.extend(self.enable.iter().map(|name| option("enable", name)));
         args.extend(self.disable.iter().map(|name| option("disable", name)));

@@ -49,6 +49,18 @@ impl Rm {
         Rm::Memory { base, index: Some(Index::Gpr(index)), shift, displacement }
     }
 
+    /// The memory that lies so many bytes on.
+    pub fn plus(self, bytes: i32) -> Rm {
+        match self {
+            Rm::Memory { base, index, shift, displacement } => {
+                Rm::Memory { base, index, shift, displacement: displacement + bytes }
+            }
+            Rm::Context(offset) => Rm::Context(offset + bytes),
+            Rm::Relative(address) => Rm::Relative(address.wrapping_add_signed(bytes.into())),
+            _ => unreachable!("{self:?} is not in memory"),
+        }
+    }
+
     /// Whether, as a byte operand, it can be named only with a REX prefix.
     #[inline]
     pub fn low_byte_needs_rex(self) -> bool {

@@ -40,6 +40,7 @@ fn with_float_state(cpu: &mut Cpu, complete: impl FnOnce(&mut Cpu) -> Completion
     let before = contents(&cpu.regs.float);
     let completion = complete(cpu);
     if contents(&cpu.regs.float) != before {
+        cpu.jit.emulation.note_mxcsr(cpu.regs.float.mxcsr);
         // SAFETY: the image's MXCSR has been checked, and no Rust code does floating-point arithmetic during a call out.
         unsafe { asm!("fxrstor64 [{}]", in(reg) &raw const cpu.regs.float, clobber_abi("sysv64")) };
     }

@@ -301,6 +301,8 @@ pub enum Branch {
     UnlessRcxIsOne,
     /// The same with `jrcxz`.
     IfRcxIsZero,
+    /// That `nop` alone. Only a signal handler sends a thread to its jump.
+    Hidden,
 }
 
 /// The start of that `nop`. Its SIB byte is the jump's opcode.
@@ -318,6 +320,7 @@ impl Branch {
             Branch::Call => ([0xe8, 0, 0, 0, 0, 0], 1),
             Branch::UnlessRcxIsZero => ([ShortBranch::Jrcxz.opcode(), 5, jump, 0, 0, 0], 3),
             Branch::UnlessRcxIsOne => ([ShortBranch::Loop.opcode(), 3, escape, nop, modrm, jump], 6),
+            Branch::Hidden => ([escape, nop, modrm, jump, 0, 0], 4),
             Branch::IfRcxIsZero => ([ShortBranch::Jrcxz.opcode(), 3, escape, nop, modrm, jump], 6),
         }
     }
@@ -328,7 +331,7 @@ impl Branch {
             Branch::Jcc(condition) => Some(ShortBranch::Jcc(condition)),
             Branch::UnlessRcxIsOne => Some(ShortBranch::Loop),
             Branch::IfRcxIsZero => Some(ShortBranch::Jrcxz),
-            Branch::Call | Branch::UnlessRcxIsZero => None,
+            Branch::Call | Branch::UnlessRcxIsZero | Branch::Hidden => None,
         }
     }
 }

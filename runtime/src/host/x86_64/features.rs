@@ -17,20 +17,27 @@ pub fn detected() -> Features {
 
 /// What the JIT may emit.
 pub fn features() -> Features {
-    *CAPPED.get_or_init(detected)
+    *CAPPED.get_or_init(|| usable(detected()))
+}
+
+/// The JIT uses AVX-512 only if the host has all of x86-64-v4's.
+fn usable(host: Features) -> Features {
+    use Feature::*;
+    let parts = [Avx512F, Avx512Cd, Avx512Bw, Avx512Dq, Avx512Vl];
+    if parts.iter().all(|&part| host.has(part)) { host } else { host.without(&parts) }
 }
 
 /// Makes the JIT behave as on a host that has no more than `level`, for the rest of the process. It is too late for that
 /// once anything has asked for the [`features`].
 pub fn cap(level: Features) -> Result<(), String> {
-    let wanted = detected().shared_with(level);
+    let wanted = usable(detected().shared_with(level));
     let is_in_force = *CAPPED.get_or_init(|| wanted) == wanted;
     is_in_force.then_some(()).ok_or_else(|| "the host's CPU has already been chosen".to_owned())
 }
 
-/// What a guest can be given.
+/// What a guest can be given. Emulation needs x86-64-v2.
 pub fn runnable() -> Features {
-    features()
+    if features().includes(Features::V2) { Features::MAX } else { features() }
 }
 
 /// The real CPU's EAX, EBX, ECX and EDX, or zeros if it has no such leaf.

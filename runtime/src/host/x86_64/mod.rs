@@ -6,6 +6,7 @@ mod call_out;
 mod compiler;
 pub(crate) mod descriptors;
 mod emit;
+mod emulation;
 mod encodings;
 mod executable;
 mod features;
@@ -26,6 +27,7 @@ pub(crate) use cache::{CodeCache, Encoder, InstalledCode, JitEntry, has_only_sse
 pub(crate) use call_out::Completion;
 pub use compiler::HostCompiler;
 pub(crate) use compiler::count_instructions;
+pub(crate) use emit::{holds_vectors_of, vector_bytes};
 pub(crate) use features::{always_saves_x87_pointers, cpuid, fingerprint, mxcsr_mask};
 pub use features::{cap, detected, features, runnable};
 pub(crate) use fork::CodeForChild;

@@ -9,6 +9,7 @@ use plait_frontend::ir::{Condition, Event, Reg, Size};
 use super::assembler::{Assembler, Rm};
 use super::call_out::call_out;
 use super::emit::{indirect_branch, load_flags, store_flags};
+use super::emulation::EmulationRoutine;
 use super::encodings::{Branch, FXRSTOR, FXSAVE, JMP_RM, LDMXCSR, POR, ShortBranch};
 use super::placement::{CLOCK, field, guest_vector, slot, slot_offset, vector_slots};
 use super::registers::{R11, RAX, RCX, RDI, RSP, VectorWidth, XMM0, Xmm};
@@ -61,6 +62,7 @@ pub struct Routines {
     pub end: u64,
     /// The table of indirect targets, indexed by the low 16 bits of a guest address.
     pub indirect_targets: i32,
+    pub emulation: EmulationRoutine,
 }
 
 /// Saves the guest's x87 state and MXCSR, and loads the MXCSR that Rust expects.
@@ -186,6 +188,7 @@ impl Routines {
             leave_saved,
             end,
             indirect_targets,
+            emulation: EmulationRoutine::emit(asm, host),
         }
     }
 }

@@ -11,6 +11,8 @@ use libc::{REG_EFL, REG_ERR, REG_RAX, REG_RCX, REG_RDX, REG_RIP, REG_RSP, REG_TR
 use plait_frontend::ir::{Reg, flag};
 
 use super::cache::JitEntry;
+use super::emit::{diverted, vector_bytes};
+use super::features;
 use super::placement::{CLOCK, guest_vector};
 use super::probes;
 use super::registers::{Gpr, Xmm};
@@ -59,8 +61,9 @@ impl Interrupted<'_> {
         for (reg, host) in snapshot.state.integers.pinned() {
             cpu.regs[reg] = self.general(host);
         }
+        let held = usize::from(vector_bytes(features())).min(32);
         for (reg, host) in snapshot.state.vectors.pinned() {
-            *cpu.regs.vector_mut(reg) = self.vector(host);
+            cpu.regs.vector_mut(reg)[..held].copy_from_slice(&self.vector(host)[..held]);
         }
         if let Some(flags) = snapshot.state.flags {
             cpu.regs[flags] = self.get(REG_EFL) & flag::STATUS;
@@ -165,7 +168,7 @@ pub fn claim_fault(signal: libc::c_int, info: &siginfo_t, context: &mut ucontext
                 thread.save(&snapshot, cpu);
                 cpu.regs.rip = snapshot.rip;
             }
-            cpu.jit.fault = Some(fault);
+            cpu.jit.fault.get_or_insert(fault);
             thread.resume_at(thunk.epilogue);
             true
         }
@@ -178,8 +181,13 @@ pub fn claim_fault(signal: libc::c_int, info: &siginfo_t, context: &mut ucontext
                 thread.set(REG_RSP, stack.emptied(entry.routines.underflow));
                 return true;
             }
-            cpu.jit.fault = Some(fault);
-            thread.leave(at, Reason::FAULT, entry, access, cpu)
+            if thread.leave(at, Reason::FAULT, entry, access, cpu) {
+                // An emulated operation has left the fault that this one stands for.
+                cpu.jit.fault.get_or_insert(fault);
+                return true;
+            }
+            // SAFETY: it is in the cache or in an image, and the routines at their start do not fault.
+            unsafe { diverted(at) }.inspect(|&fallback| thread.set(REG_RIP, fallback)).is_some()
         }
     });
     claimed == Some(true)
@@ -207,6 +215,17 @@ fn claim_step(mut thread: Interrupted) -> bool {
 
 fn claim_breakpoint(mut thread: Interrupted) -> bool {
     let breakpoint = thread.get(REG_RIP) - 1;
+    let was_emulating = ActiveCode::at(
+        breakpoint,
+        |active, _| matches!(active, ActiveCode::Cache(entry, _) if entry.routines.emulation.interrupted == breakpoint),
+    );
+    if was_emulating == Some(true) {
+        // The thread may have been stepping, and so come here and not to `claim_step`.
+        thread.set(REG_EFL, thread.get(REG_EFL) & !flag::TRAP);
+        ActiveCode::stop_stepping();
+        interrupt(thread.0);
+        return true;
+    }
     let claimed = ActiveCode::at(breakpoint, |active, cpu| match active {
         ActiveCode::Cache(entry, access) => thread.leave(breakpoint, Reason::NEXT, entry, access, cpu),
         ActiveCode::Thunk(_) => false,

@@ -87,7 +87,8 @@ impl Thunk {
         if uses_float_state {
             restore_float_state(&mut asm);
         }
-        Emitter::new(&mut asm, &mut state_map, &region, features(), RegisterState::IN_MEMORY, JitOptions::default())
+        let options = JitOptions { vector_bytes: 64, ..JitOptions::default() };
+        Emitter::new(&mut asm, &mut state_map, &region, features(), RegisterState::IN_MEMORY, options)
             .single_operation(&op);
         let epilogue = asm.here();
         if uses_float_state {

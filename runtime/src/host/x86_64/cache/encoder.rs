@@ -62,8 +62,16 @@ impl Encoder {
             None => region,
         };
         let shared = self.routines.shared;
+        let host = sse::host_for(options);
+        let vector_bytes = match self.options.vector_bytes {
+            _ if options.has_only_sse => 16,
+            // Bundle text may name any width, whatever the guest's CPU.
+            _ if options.keeps_temporaries => 64,
+            bytes => bytes,
+        };
+        let narrow_host = Some(host).filter(|&host| crate::host::vector_bytes(host) < vector_bytes);
         let (origin, home) = if is_hot {
-            (area.next.next_multiple_of(HOT_ALIGNMENT), choose_home(region, shared))
+            (area.next.next_multiple_of(HOT_ALIGNMENT), choose_home(region, shared, narrow_host))
         } else {
             (area.next, shared)
         };
@@ -81,7 +89,7 @@ impl Encoder {
         asm.restart(origin);
         asm.is_movable = options.is_movable;
         state_map.clear();
-        Emitter::new(asm, state_map, region, sse::host_for(options), home, self.options).region(
+        Emitter::new(asm, state_map, region, host, home, JitOptions { vector_bytes, ..self.options }).region(
             &env,
             deoptimisations,
             paths,

@@ -41,6 +41,8 @@ impl JitEntry {
             cpu.jit.generation = self.generation;
         }
         cpu.jit.attention = Arc::as_ptr(&cpu.attention) as u64;
+        cpu.jit.emulation.routine = self.routines.emulation.start;
+        cpu.jit.emulation.note_mxcsr(cpu.regs.float.mxcsr);
         let reason = Reason(ActiveCode::Cache(self, access).enter(cpu, || {
             type Enter = extern "sysv64" fn(u64) -> u64;
             // SAFETY: `enter` has this signature, and the dispatcher does not clear the cache while a thread has an entry.

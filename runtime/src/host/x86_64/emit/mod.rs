@@ -14,6 +14,7 @@ mod frames;
 mod fused;
 mod guards;
 mod instrumentation;
+mod legalise;
 mod linkage;
 mod mmx;
 mod moves;
@@ -41,6 +42,7 @@ use crate::host::reg_set::RegSet;
 use crate::host::{Deoptimisations, JitOptions};
 pub use allocator::choose_home;
 pub use flags::{load_flags, store_flags};
+pub use legalise::{CONSTANTS, diverted, holds_vectors_of, vector_bytes};
 pub use linkage::{IndirectStub, indirect_branch};
 use moves::Fill;
 pub use traces::{RegionEnv, RegionOutput};
@@ -76,6 +78,10 @@ pub struct Emitter<'a> {
     returning: Option<u64>,
     /// Present if the region counts by paths.
     path_plan: Option<path_plan::PathPlan<'a>>,
+    /// The operations of the trace that come after the current one.
+    upcoming: &'a [Op],
+    pieces: legalise::PieceCache,
+    fallbacks: Vec<legalise::Fallback>,
 }
 
 impl<'a> Emitter<'a> {
@@ -106,6 +112,9 @@ impl<'a> Emitter<'a> {
             deoptimisations: None,
             returning: None,
             path_plan: None,
+            upcoming: &[],
+            pieces: Default::default(),
+            fallbacks: Vec::new(),
         }
     }
 
@@ -116,8 +125,8 @@ impl<'a> Emitter<'a> {
         self.restore_home_flags();
     }
 
-    /// Compiles any operation that has no exit.
-    fn operation(&mut self, op: &Op) {
+    /// Compiles an operation that has no exit, and for which the host has an instruction.
+    fn hosted(&mut self, op: &Op) {
         use Opcode::*;
         self.prepare_flags(op);
         match op.opcode {

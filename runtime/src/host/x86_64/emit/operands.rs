@@ -145,6 +145,7 @@ impl Emitter<'_> {
     /// Takes one particular host vector register for this operation. A guest register there moves to its slot.
     pub(super) fn take_vector(&mut self, host: Xmm) -> Xmm {
         self.taken_vectors |= host.bit();
+        self.pieces.evict(host);
         if let Some(owner) = self.state.vectors.owner(host) {
             self.asm.store_vector(self.vector_width(), slot(owner), host);
             self.state.vectors.set(host, None);

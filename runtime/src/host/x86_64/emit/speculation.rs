@@ -15,6 +15,7 @@ impl Emitter<'_> {
         let skipped = self.skip_if_rcx(RcxIs::Zero);
         self.unguarded(op);
         self.join(skipped);
+        self.pieces.clear();
     }
 
     /// Floating-point arithmetic that deoptimises if it changes MXCSR.

@@ -94,6 +94,7 @@ impl<'a> Emitter<'a> {
 
         self.add_entries(head_entry, env, out);
         self.out_of_line_exits(env, out);
+        self.fallbacks();
         for (fixup, trace) in out.trace_fixups.drain(..) {
             self.asm.patch_branch(fixup, out.trace_starts[trace.0 as usize]);
         }
@@ -105,6 +106,7 @@ impl<'a> Emitter<'a> {
         let ops = self.region.ops_of(trace);
         for (position, op) in ops.iter().enumerate() {
             let index = trace.ops.start as usize + position;
+            self.upcoming = &ops[position + 1..];
             self.follow_path_plan(index);
             if self.allocator.is_some() {
                 let allocated = self.allocate(index, id, env.routines.shared);
@@ -114,7 +116,7 @@ impl<'a> Emitter<'a> {
                 self.any_operation(op, env, out);
             }
             if matches!(op.opcode, Opcode::X87(_)) {
-                self.settle_x87_pointer(&ops[position + 1..]);
+                self.settle_x87_pointer(self.upcoming);
             }
             if ends_trace(op) {
                 return;
@@ -154,6 +156,7 @@ impl<'a> Emitter<'a> {
         self.rest();
         self.flags_saved = false;
         self.saved = Default::default();
+        self.pieces.clear();
         out.trace_starts.push(self.asm.here());
         if let Some(rip) = self.region[id].guest {
             let snapshot =

@@ -3,10 +3,12 @@
 //! Three must stay in memory. Between regions they are always the same three, but a loop that uses those, or that has many
 //! temporaries, does better to give up others, if it runs long enough to pay for the swap at its edges.
 
-use plait_frontend::ir::{Reg, Region, Target};
+use plait_frontend::features::Features;
+use plait_frontend::ir::{Opcode, Reg, Region, Target};
 
 use super::is_allocated;
 use crate::host::reg_set::RegSet;
+use crate::host::x86_64::emit::legalise::has_instruction;
 use crate::host::x86_64::placement::{Placement, VectorPlacement, guest_vector};
 use crate::host::x86_64::registers::{XMM0, Xmm};
 use crate::host::x86_64::state_map::RegisterState;
@@ -14,10 +16,14 @@ use crate::host::x86_64::state_map::RegisterState;
 /// A store and a load on the way out, and the same on the way in.
 const SWAP_COST: u64 = 4;
 
-pub fn choose_home(region: &Region, shared: RegisterState) -> RegisterState {
+/// How many host registers split code needs if it is to keep its pieces at hand.
+const PIECE_REGISTERS: usize = 9;
+
+/// `narrow_host` is present if the host's vector registers are narrower than the guest's.
+pub fn choose_home(region: &Region, shared: RegisterState, narrow_host: Option<Features>) -> RegisterState {
     let mut uses = [0u64; Reg::COUNT];
     let mut named = RegSet::default();
-    let mut departures = 0;
+    let (mut departures, mut split) = (0, 0);
     for trace in &region.traces {
         let mut weight = trace.weight;
         for op in region.ops_of(trace) {
@@ -25,6 +31,9 @@ pub fn choose_home(region: &Region, shared: RegisterState) -> RegisterState {
                 uses[reg.index()] += u64::from(weight);
                 named.insert(reg);
             });
+            if narrow_host.is_some_and(|host| matches!(op.opcode, Opcode::Vector(_)) && !has_instruction(host, op)) {
+                split += u64::from(weight);
+            }
             if let Some(exit) = op.exit.map(|exit| region[exit]) {
                 weight = weight.saturating_sub(exit.weight);
                 departures += if matches!(exit.target, Target::Trace(_)) { 0 } else { u64::from(exit.weight) };
@@ -33,7 +42,25 @@ pub fn choose_home(region: &Region, shared: RegisterState) -> RegisterState {
     }
     let swap_cost = SWAP_COST * departures;
     let integers = integer_home(&uses, &named, swap_cost, shared.integers);
-    RegisterState { integers, vectors: vector_home(&uses, &named, swap_cost), ..shared }
+    let mut vectors = vector_home(&uses, &named, swap_cost);
+    if narrow_host.is_some() {
+        make_room_for_pieces(&mut vectors, &uses, split, swap_cost);
+    }
+    RegisterState { integers, vectors, ..shared }
+}
+
+/// Gives up the vectors that are least used, as far as so many `split` operations repay it.
+fn make_room_for_pieces(placement: &mut VectorPlacement, uses: &[u64], split: u64, swap_cost: u64) {
+    let uses_of = |host: Xmm| uses[guest_vector(host).index()];
+    let mut hosts: Vec<Xmm> = (1..16).rev().map(Xmm).collect();
+    hosts.sort_by_key(|&host| uses_of(host));
+    let idle = hosts.iter().filter(|&&host| uses_of(host) == 0).count();
+    // One register of zeros clears the upper pieces of any other operation's result.
+    let all_uses: u64 = hosts.iter().map(|&host| uses_of(host)).sum();
+    let for_zeros = usize::from(idle > 0 && all_uses > swap_cost);
+    let repaid = (4 * split / swap_cost.max(1)) as usize;
+    let count = repaid.min(idle.max(PIECE_REGISTERS)).max(for_zeros);
+    hosts.into_iter().take(count).for_each(|host| placement.set(host, None));
 }
 
 /// Gives up a vector that the region does not name for each temporary that repays it. Some instructions imply XMM0.

@@ -255,6 +255,13 @@ impl Emitter<'_> {
     /// The operand that may be in the row's [`Place`].
     #[inline]
     fn flexible_source(&mut self, op: &Op, operation: VectorOp, operand: Operand) -> Rm {
+        let wants_alignment = self.is_legacy(op) && op.address.bytes == 16 && operation.form().shape != Shape::Move;
+        if operand == Operand::Memory && wants_alignment && op.size != Size::Low128 {
+            let (address, loaded) = (self.address(op), self.scratch_vector(op));
+            self.mark(op.site);
+            self.asm.load_vector(VectorWidth::Xmm, loaded, address);
+            return Rm::Xmm(loaded);
+        }
         let Some(reg) = operand.reg().filter(|reg| reg.is_vector()) else { return self.source(op, operand) };
         let slot_will_do = || operation.form().place == Place::Either && operation != VectorOp::Insertps;
         if self.pinned_vector(reg).is_none() && slot_will_do() {

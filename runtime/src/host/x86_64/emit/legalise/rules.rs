@@ -1,0 +1,156 @@
+//! The table of how each vector operation is split. One that has no rule calls its portable meaning.
+
+use plait_frontend::features::{Feature, Features};
+use plait_frontend::ir::VectorOp::{self, *};
+use plait_frontend::ir::{Effect, Op, Opcode, Place, Shape, Size};
+
+use super::has_instruction;
+use super::splitter::Splitter;
+use crate::host::x86_64::assembler::Rm;
+use crate::host::x86_64::emit::vector::encoding;
+use crate::host::x86_64::registers::Xmm;
+
+/// Computes the current piece of a result, before any mask. For a mask or an integer, the lanes' signs are its bits.
+pub(super) type Rule = fn(&mut Splitter) -> Rm;
+
+/// The width of the element that the operation puts in every lane, if it does so.
+pub(super) fn broadcast_bytes(op: &Op, operation: VectorOp) -> Option<u8> {
+    match operation {
+        _ if op.broadcast => Some(op.address.bytes),
+        Vpbroadcastb | Splat8 => Some(1),
+        Vpbroadcastw | Splat16 => Some(2),
+        Vpbroadcastd | Vbroadcastss | Splat32 => Some(4),
+        Vpbroadcastq | Vbroadcastsd | Splat64 => Some(8),
+        _ => None,
+    }
+}
+
+/// How many times wider the result's lanes are than the source's, if they are wider.
+pub(super) fn widening(operation: VectorOp) -> Option<u8> {
+    match operation {
+        Pmovsxbw | Pmovzxbw | Pmovsxwd | Pmovzxwd | Pmovsxdq | Pmovzxdq | Cvtdq2pd | Cvtps2pd | Vcvtph2ps => Some(2),
+        Pmovsxbd | Pmovzxbd | Pmovsxwq | Pmovzxwq => Some(4),
+        Pmovsxbq | Pmovzxbq => Some(8),
+        _ => None,
+    }
+}
+
+/// `host` has either AVX2 or no AVX.
+pub(super) fn rule(host: Features, op: &Op, operation: VectorOp) -> Option<Rule> {
+    let has_avx2 = host.has(Feature::Avx2);
+    let piece = if has_avx2 { op.size.min(Size::V256) } else { Size::V128 };
+    // Whether the host has a row at some size, once the mask and the memory operand have been dealt with.
+    let has = |row, size| has_instruction(host, &Op::new(Opcode::Vector(row), size).c(op.c));
+    let is_masked = op.mask.is_some();
+    if is_masked && operation.evex_form().is_none_or(|form| form.is_scalar) {
+        return None;
+    }
+    let rule: Rule = match operation {
+        _ if matches!(op.opcode, Opcode::LaneShiftXor(_)) => |it| it.shift_and_xor().into(),
+        Move | MoveAligned | Movntps | Vpblendm => |it| it.moved(),
+        Vpbroadcastb | Vpbroadcastw | Vpbroadcastd | Vpbroadcastq | Vbroadcastss | Vbroadcastsd | Splat8 | Splat16
+        | Splat32 | Splat64 => |it| it.splat(),
+        Vbroadcastf128 | Vbroadcastf256 | Vinsertf128 | Vinsertf256 | Vextractf128 | Vextractf256 | Vperm2f128
+        | Vshuff32x4 => |it| it.blocks(),
+        Valignd | Valignq => |it| it.align().into(),
+        Vpermd | Vpermps | PermuteEach64 | Vpermi2d | Vpermi2q | Vpermt2d | Vpermt2q
+            if has_avx2 && op.size >= Size::V256 =>
+        {
+            |it| it.permute().into()
+        }
+        Vpermq | Vpermpd if !has_avx2 => |it| it.permute_quadwords().into(),
+
+        Vpternlog => |it| it.ternary_logic().into(),
+        Vprold | Vprolq | Vprord | Vprorq | Vpshldw | Vpshldd | Vpshldq | Vpshrdw | Vpshrdd | Vpshrdq => {
+            |it| it.funnel_shift().into()
+        }
+        Vprolvd | Vprolvq | Vprorvd | Vprorvq if has_avx2 => |it| it.rotate_each().into(),
+        ShiftRightSigned64 | Vpsraq => |it| it.shift_signed_quadwords().into(),
+        Vpsravq if has_avx2 => |it| it.shift_signed_quadwords().into(),
+        Vpmullq => |it| it.multiply_quadwords().into(),
+        Vpminsq | Vpminuq | Vpmaxsq | Vpmaxuq => |it| it.extreme_quadwords().into(),
+        Vpabsq => |it| it.absolute_quadwords().into(),
+        Vpopcntb | Vpopcntw | Vpopcntd | Vpopcntq => |it| it.count_ones().into(),
+        Vpdpbusd | Vpdpwssd => |it| it.dot_product().into(),
+
+        Vpcmpb | Vpcmpw | Vpcmpd | Vpcmpq | Vpcmpub | Vpcmpuw | Vpcmpud | Vpcmpuq => |it| it.compare().into(),
+        Vptestmb | Vptestmw | Vptestmd | Vptestmq | Vptestnmb | Vptestnmw | Vptestnmd | Vptestnmq => {
+            |it| it.test().into()
+        }
+        Vpmovb2m | Vpmovw2m | Vpmovd2m | Vpmovq2m | Pmovmskb | Movmskps | Movmskpd => |it| it.source(it.op.b),
+        Vpmovm2b | Vpmovm2w | Vpmovm2d | Vpmovm2q => |it| it.lanes_of_mask().into(),
+        Vcmpps if has(Cmpps, piece) => |it| it.same(Cmpps, it.immediate()).into(),
+        Vcmppd if has(Cmppd, piece) => |it| it.same(Cmppd, it.immediate()).into(),
+
+        // With no scale, these round to integers.
+        Vrndscaleps if op.c.constant().is_some_and(|it| it as u8 >> 4 == 0) => {
+            |it| it.same(Roundps, it.immediate()).into()
+        }
+        Vrndscalepd if op.c.constant().is_some_and(|it| it as u8 >> 4 == 0) => {
+            |it| it.same(Roundpd, it.immediate()).into()
+        }
+        // Older rows do the same.
+        Vpblendd if !has_avx2 => |it| it.same(Blendps, it.immediate_from(4)).into(),
+        ShuffleF32 if !has_avx2 => |it| it.same(Pshufd, it.immediate()).into(),
+        Pblendvb | Blendvps | Blendvpd => |it| it.blend_by_signs().into(),
+        Aesenc | Aesenclast | Aesdec | Aesdeclast | Pclmulqdq
+            if !has(operation, piece) && has(operation, Size::V128) =>
+        {
+            |it| it.by_halves().into()
+        }
+
+        _ if !has(operation, piece) || !is_made_of_pieces(op, operation) => return None,
+        _ if widening(operation).is_some() => |it| it.widen().into(),
+        Psllw | Pslld | Psllq | Psrlw | Psrld | Psrlq | Psraw | Psrad => |it| it.shift_by_count(it.operation).into(),
+        Blendps | Vpblendd => |it| it.same(it.operation, it.immediate_from(4)).into(),
+        Blendpd | Shufpd | ShuffleF64 => |it| it.same(it.operation, it.immediate_from(2)).into(),
+        Mpsadbw => |it| it.same(it.operation, it.immediate_from(3)).into(),
+        _ => |it| it.same(it.operation, it.immediate()).into(),
+    };
+    Some(rule)
+}
+
+/// Whether the host's own instruction for the row, on each piece, gives that piece of the result.
+fn is_made_of_pieces(op: &Op, operation: VectorOp) -> bool {
+    let form = operation.form();
+    let narrows = matches!(operation, Cvtpd2ps | Cvtpd2dq | Cvttpd2dq);
+    // A lane that is not selected is computed from zeros.
+    let cannot_be_quiet = matches!(operation, Divps | Divpd) || widening(operation).is_some();
+    matches!(form.shape, Shape::Unary | Shape::Binary | Shape::Shift | Shape::Fused)
+        && matches!(form.place, Place::Vector | Place::Either)
+        && !narrows
+        && !(cannot_be_quiet && op.mask.is_some() && op.effect() == Effect::Floating)
+}
+
+impl Splitter<'_, '_> {
+    /// The part of the immediate from the current piece on, if it has so many bits for each 16 bytes.
+    fn immediate_from(&self, bits: u8) -> u8 {
+        self.immediate() >> (self.offset / 16 * bits)
+    }
+
+    /// The host's instruction for a row, on the current pieces.
+    fn same(&mut self, row: VectorOp, immediate: u8) -> Xmm {
+        let (op, form) = (self.op, row.form());
+        let instruction = if form.has_immediate { encoding(row).with_byte(immediate) } else { encoding(row) };
+        match form.shape {
+            Shape::Unary => {
+                let b = self.source(op.b);
+                self.unary(instruction, b)
+            }
+            Shape::Shift => {
+                let a = self.source(op.a);
+                self.shift(row, a, op.b.constant().unwrap_or(0) as u8)
+            }
+            Shape::Fused => {
+                let ((a, b), c) = (self.a_and_b(), self.source(op.c));
+                let (result, b) = (self.copy(a), self.in_register(b));
+                self.emit(instruction, result, b, c);
+                result
+            }
+            _ => {
+                let (a, b) = self.a_and_b();
+                self.apply(instruction, a, b)
+            }
+        }
+    }
+}

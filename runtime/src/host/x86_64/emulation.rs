@@ -1,0 +1,206 @@
+//! The call from generated code to the portable meaning of an operation that the host lacks.
+//!
+//! The caller puts the operation's registers in their slots and the operation itself in the thread's [`EmulationState`].
+//! Every other register comes back as it was, apart from RCX and the flags. No signal can stop a thread in Rust, so the
+//! routine looks for one on its way back.
+//!
+//! [`EmulationState`]: crate::cpu::EmulationState
+
+use std::arch::asm;
+
+use dynasmrt::{DynasmApi, dynasm};
+use plait_frontend::features::{Feature, Features};
+use plait_frontend::ir::scalar::{self, Inputs};
+use plait_frontend::ir::{
+    Address, Condition, Effect, LaneShift, Mask, Op, Opcode, Operand, Reg, Rounding, Size, VectorOp, flag,
+};
+use plait_frontend::state::Registers;
+
+use super::assembler::{Assembler, Rm};
+use super::encodings::{INT3, ShortBranch};
+use super::placement::field;
+use super::registers::{RAX, RSP, VectorWidth, Xmm};
+use super::thread::ActiveCode;
+use crate::cpu::{EmulationState, PackedOp};
+use crate::memory::access::Fault;
+use crate::vector;
+
+/// The scalar operations that are too long to emulate inline.
+const SCALARS: [Opcode; 7] = {
+    use Opcode::*;
+    [ExtractField, DepositBits, ExtractBits, AddThroughCarry, AddThroughOverflow, Random, RandomSeed]
+};
+
+// The codes of the operands that are not registers.
+const ABSENT: u16 = u16::MAX;
+const MEMORY: u16 = u16::MAX - 1;
+const CONSTANT: u16 = u16::MAX - 2;
+
+/// Every opcode that may be called, in the order of their codes.
+fn opcodes() -> impl Iterator<Item = Opcode> {
+    let vectors = VectorOp::ALL.iter().map(|&operation| Opcode::Vector(operation));
+    vectors.chain(LaneShift::ALL.iter().map(|&shift| Opcode::LaneShiftXor(shift))).chain(SCALARS)
+}
+
+/// All of `op` but its constants and the scalar parts of its address.
+pub(super) fn pack(op: &Op) -> PackedOp {
+    let code = |operand| match operand {
+        Operand::Reg(reg) => reg.index() as u16,
+        Operand::None => ABSENT,
+        Operand::Memory => MEMORY,
+        Operand::Constant(_) => CONSTANT,
+    };
+    let index = op.address.index.filter(|index| index.is_vector());
+    let [dst2, flags_in, flags_out, index, mask] = [op.dst2, op.flags_in, op.flags_out, index, op.mask.map(Mask::reg)]
+        .map(|reg| reg.map_or(Operand::None, Operand::Reg));
+    PackedOp {
+        opcode: opcodes().position(|opcode| opcode == op.opcode).expect("it has a portable meaning") as u16,
+        operands: [op.dst, dst2, op.a, op.b, op.c, flags_in, flags_out, index, mask].map(code),
+        size: op.size as u8,
+        shift: op.address.shift,
+        bytes: op.address.bytes,
+        lane: op.mask.map_or(0, |mask| mask.lane),
+        zeroing: op.mask.is_some_and(|mask| mask.zeroing).into(),
+        broadcast: op.broadcast.into(),
+        rounding: op.rounding.map_or(u8::MAX, |rounding| rounding as u8),
+        immediate: op.immediate,
+    }
+}
+
+fn unpack(state: &EmulationState) -> Op {
+    let packed = &state.request;
+    let operand = |code, value| match code {
+        ABSENT => Operand::None,
+        MEMORY => Operand::Memory,
+        CONSTANT => Operand::Constant(value as i64),
+        _ => Operand::Reg(Reg::from_index(code.into())),
+    };
+    let reg = |code| operand(code, 0).reg();
+    let [dst, dst2, a, b, c, flags_in, flags_out, index, mask] = packed.operands;
+    let opcode = match VectorOp::ALL.get(usize::from(packed.opcode)) {
+        Some(&operation) => Opcode::Vector(operation),
+        None => opcodes().nth(packed.opcode.into()).expect("`pack` has made the code"),
+    };
+    Op {
+        dst: operand(dst, 0),
+        dst2: reg(dst2),
+        a: operand(a, state.values[0]),
+        b: operand(b, state.values[1]),
+        c: operand(c, state.values[2]),
+        flags_in: reg(flags_in),
+        flags_out: reg(flags_out),
+        address: Address { index: reg(index), shift: packed.shift, ..Address::absolute(state.address, packed.bytes) },
+        mask: reg(mask).map(|mask| Mask::new(mask, packed.lane, packed.zeroing != 0)),
+        broadcast: packed.broadcast != 0,
+        rounding: Rounding::ALL.get(usize::from(packed.rounding)).copied(),
+        immediate: packed.immediate,
+        ..Op::new(opcode, Size::ALL[usize::from(packed.size)])
+    }
+}
+
+/// Carries out the thread's request. Returns 1 if that faults, and leaves the fault for the signal handler.
+pub(super) extern "sysv64" fn emulate() -> u32 {
+    // SAFETY: only generated code calls this.
+    unsafe {
+        ActiveCode::lend_cpu(|cpu| {
+            let op = unpack(&cpu.jit.emulation);
+            cpu.jit.fault = perform(&op, &mut cpu.regs).err();
+            cpu.jit.fault.is_some().into()
+        })
+    }
+}
+
+fn perform(op: &Op, regs: &mut Registers) -> Result<(), Fault> {
+    match op.opcode {
+        Opcode::Vector(_) if op.effect() == Effect::Floating => with_mxcsr(regs, |regs| vector::perform(op, regs)),
+        Opcode::Vector(_) | Opcode::LaneShiftXor(_) => vector::perform(op, regs),
+        _ => {
+            perform_scalar(op, regs);
+            Ok(())
+        }
+    }
+}
+
+/// Lends the guest's MXCSR, which is in the host's, to `regs`.
+fn with_mxcsr<Output>(regs: &mut Registers, use_it: impl FnOnce(&mut Registers) -> Output) -> Output {
+    // SAFETY: it writes four bytes there.
+    unsafe { asm!("stmxcsr [{}]", in(reg) &raw mut regs.float.mxcsr, options(nostack, preserves_flags)) };
+    let before = regs.float.mxcsr;
+    let output = use_it(regs);
+    if regs.float.mxcsr != before {
+        // SAFETY: only sticky flags have changed, and no Rust code does floating-point arithmetic during the call.
+        unsafe { asm!("ldmxcsr [{}]", in(reg) &raw const regs.float.mxcsr, options(nostack)) };
+    }
+    output
+}
+
+/// The caller has loaded any memory operand, and made it a constant.
+fn perform_scalar(op: &Op, regs: &mut Registers) {
+    let value = |operand: Operand| operand.reg().map_or(operand.constant().unwrap_or(0) as u64, |reg| regs[reg]);
+    let flags = op.flags_in.map_or(0, |flags| regs[flags]);
+    let inputs = Inputs { a: value(op.a), b: value(op.b), c: value(op.c), flags };
+    let outputs = if matches!(op.opcode, Opcode::Random | Opcode::RandomSeed) {
+        let (b, flags) = random().map_or((0, 0), |number| (number, flag::CARRY));
+        scalar::evaluate(Opcode::Move, op.size, Inputs { b, flags, ..inputs })
+    } else {
+        scalar::evaluate(op.opcode, op.size, inputs)
+    };
+    let outputs = outputs.expect("none of these traps");
+    for (reg, value) in [(op.dst.reg(), outputs.first), (op.flags_out, outputs.flags)] {
+        reg.into_iter().for_each(|reg| regs[reg] = value);
+    }
+}
+
+/// Like the instruction, it may fail.
+fn random() -> Option<u64> {
+    let mut number = 0_u64;
+    // SAFETY: the kernel writes no more than the local.
+    let read = unsafe { libc::syscall(libc::SYS_getrandom, &raw mut number, size_of::<u64>(), libc::GRND_NONBLOCK) };
+    (read == size_of::<u64>() as i64).then_some(number)
+}
+
+/// The addresses of the routine through which translated code calls [`emulate`]. That one's result comes back in RCX.
+#[derive(Clone, Copy)]
+pub struct EmulationRoutine {
+    pub start: u64,
+    /// A breakpoint, which a thread reaches if it has been asked to stop.
+    pub interrupted: u64,
+}
+
+impl EmulationRoutine {
+    pub fn emit(asm: &mut Assembler, host: Features) -> EmulationRoutine {
+        /// What it takes to save the vector registers, and to align the stack after nine pushes.
+        const FRAME_BYTES: i32 = 16 * 32 + 56;
+        let width = VectorWidth::widest(host);
+        let vectors = || Xmm::all().map(|host| (host, Rm::at(RSP, 32 * i32::from(host.0))));
+
+        let start = asm.here();
+        dynasm!(asm ; .arch x64 ; mov rcx, rsp);
+        asm.load(Size::B64, RSP, field!(jit.stack_pointer));
+        dynasm!(asm ; .arch x64
+            ; and rsp, -64
+            ; push rcx ; push rax ; push rdx ; push rsi ; push rdi ; push r8 ; push r9 ; push r10 ; push r11
+            ; sub rsp, FRAME_BYTES
+        );
+        vectors().for_each(|(host, saved)| asm.store_vector(width, saved, host));
+        if host.has(Feature::Avx) {
+            dynasm!(asm ; .arch x64 ; vzeroupper);
+        }
+        asm.constant(RAX, emulate as *const () as u64);
+        dynasm!(asm ; .arch x64 ; call rax ; mov ecx, eax);
+        vectors().for_each(|(host, saved)| asm.load_vector(width, host, saved));
+        asm.load(Size::B64, RAX, field!(jit.attention));
+        dynasm!(asm ; .arch x64
+            ; add rsp, FRAME_BYTES
+            ; cmp BYTE [rax], 0
+            ; pop r11 ; pop r10 ; pop r9 ; pop r8 ; pop rdi ; pop rsi ; pop rdx ; pop rax ; pop rsp
+        );
+        let is_wanted = asm.short_branch(ShortBranch::Jcc(Condition::NotEqual));
+        dynasm!(asm ; .arch x64 ; ret);
+        asm.bind(is_wanted);
+        let interrupted = asm.here();
+        asm.push(INT3);
+        dynasm!(asm ; .arch x64 ; ret);
+        EmulationRoutine { start, interrupted }
+    }
+}
