@@ -4,7 +4,7 @@ use plait_frontend::ir::Operand;
 use plait_frontend::ir::VectorOp::*;
 
 use super::constants::{HIGH_HALF_OF_ONE, repeated};
-use super::rules::{broadcast_bytes, widening};
+use super::rules::broadcast_bytes;
 use super::splitter::Splitter;
 use crate::host::x86_64::assembler::{RegField, Rm};
 use crate::host::x86_64::emit::vector::encoding;
@@ -14,13 +14,13 @@ use crate::host::x86_64::registers::Xmm;
 
 impl Splitter<'_, '_> {
     /// A piece that is smaller than a register is copied, to clear the rest.
-    fn as_result(&mut self, value: Rm) -> Rm {
+    pub fn fitted(&mut self, value: Rm) -> Rm {
         if self.bytes < self.emitter.piece_bytes() { self.copy(value).into() } else { value }
     }
 
     pub fn moved(&mut self) -> Rm {
         let b = self.source(self.op.b);
-        self.as_result(b)
+        self.fitted(b)
     }
 
     /// Fills `into` with the lowest lane of `source`. Without AVX, that must be `into` itself.
@@ -71,12 +71,6 @@ impl Splitter<'_, '_> {
         if within % 16 == 0 { value } else { self.at_width(16, |it| it.shift(Psrldq, value, within % 16)).into() }
     }
 
-    pub fn widen(&mut self) -> Xmm {
-        let ratio = widening(self.operation).expect("the rule is for those that widen");
-        let narrow = self.bytes_from(self.op.b, self.offset / ratio);
-        self.unary(self.operation, narrow)
-    }
-
     /// The source and the number of the block that becomes this one of the result. None if it is zero.
     fn block(&self, number: u8) -> Option<(Operand, u8)> {
         let (a, b, immediate) = (self.op.a, self.op.b, self.immediate());
@@ -103,7 +97,7 @@ impl Splitter<'_, '_> {
         let low = self.block(self.offset / 16);
         if self.bytes == 16 {
             let block = low.map_or(repeated(0), |(source, number)| self.bytes_from(source, 16 * number));
-            return self.as_result(block);
+            return self.fitted(block);
         }
         let [(first, low), (second, high)] = [low, self.block(self.offset / 16 + 1)].map(|block| match block {
             Some((source, number)) => (self.piece(source, number / 2 * 32), number % 2),

@@ -8,6 +8,7 @@ use crate::host::x86_64::placement::field;
 pub(super) const ONES: u64 = u64::MAX;
 pub(super) const LOW_NIBBLES: u64 = 0x0f0f_0f0f_0f0f_0f0f;
 pub(super) const LOW_BYTES: u64 = 0x00ff_00ff_00ff_00ff;
+pub(super) const LOW_WORDS: u64 = 0x0000_ffff_0000_ffff;
 pub(super) const BYTES_OF_ONE: u64 = 0x0101_0101_0101_0101;
 pub(super) const WORDS_OF_ONE: u64 = 0x0001_0001_0001_0001;
 pub(super) const HIGH_HALF_OF_ONE: u64 = 1 << 32;
@@ -16,8 +17,8 @@ pub(super) const SIGNS: [u64; 4] = [0x8080_8080_8080_8080, 0x8000_8000_8000_8000
 
 /// The constants that repeat every 64 bits.
 #[rustfmt::skip]
-const REPEATED: [u64; 14] = [
-    0, ONES, LOW_NIBBLES, LOW_BYTES, BYTES_OF_ONE, WORDS_OF_ONE, HIGH_HALF_OF_ONE,
+const REPEATED: [u64; 15] = [
+    0, ONES, LOW_NIBBLES, LOW_BYTES, LOW_WORDS, BYTES_OF_ONE, WORDS_OF_ONE, HIGH_HALF_OF_ONE,
     SIGNS[0], SIGNS[1], SIGNS[2], SIGNS[3], 0xff, 0xffff, 0xffff_ffff,
 ];
 
@@ -31,7 +32,7 @@ pub static CONSTANTS: [Vector; 32] = {
     let mut at = 0;
     while at < 32 * 32 {
         let (row, byte) = (at / 32, at % 32);
-        let lane = at % 64 >> (row % 8 / 2);
+        let lane = (at % 64) >> (row % 8 / 2);
         constants[row][byte] = match row {
             ..NIBBLE_COUNTS => REPEATED[row].to_le_bytes()[byte % 8],
             NIBBLE_COUNTS..MASK_BYTES => (byte % 16).count_ones() as u8,

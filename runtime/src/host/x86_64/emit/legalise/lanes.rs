@@ -3,7 +3,7 @@
 use plait_frontend::ir::VectorOp::{self, *};
 use plait_frontend::ir::{Opcode, Shape};
 
-use super::constants::{BYTES_OF_ONE, LOW_BYTES, LOW_NIBBLES, SIGNS, WORDS_OF_ONE, nibble_counts, repeated};
+use super::constants::{BYTES_OF_ONE, LOW_BYTES, LOW_NIBBLES, ONES, SIGNS, WORDS_OF_ONE, nibble_counts, repeated};
 use super::splitter::Splitter;
 use crate::host::x86_64::assembler::Rm;
 use crate::host::x86_64::emit::vector::encoding;
@@ -18,7 +18,7 @@ const GREATER: [VectorOp; 4] = [Pcmpgtb, Pcmpgtw, Pcmpgtd, Pcmpgtq];
 impl Splitter<'_, '_> {
     /// The bytes of a lane, as the row's name gives them.
     pub fn lane_bytes(&self) -> u8 {
-        let bits = self.operation.properties().name.rsplit(char::is_alphabetic).next();
+        let bits = self.operation.properties().name.trim_end_matches("x1").rsplit(char::is_alphabetic).next();
         bits.and_then(|bits| bits.parse::<u8>().ok()).expect("the row has a type of lane") / 8
     }
 
@@ -61,7 +61,7 @@ impl Splitter<'_, '_> {
         let (toward, away) = if matches!(self.operation, Vprolvd | Vprolvq) { (left, right) } else { (right, left) };
         let (a, counts) = self.a_and_b();
         let bits = 8 * self.lane_bytes();
-        let ones = self.copy(repeated(u64::MAX));
+        let ones = self.copy(repeated(ONES));
         let highest = self.shift(self.for_lane(SHIFT_RIGHT), ones, bits - bits.ilog2() as u8);
         let opposite = self.update(Pxor, ones, ones);
         self.update(subtract, opposite, counts);

@@ -4,12 +4,11 @@ use plait_frontend::features::Feature;
 use plait_frontend::ir::VectorOp::{self, *};
 use plait_frontend::ir::{Mask, Op, Opcode, Operand, Reg, Shape, Size};
 
-use super::constants::{mask_positions, repeated};
+use super::constants::{ONES, mask_positions, repeated};
 use super::pieces::Piece;
 use super::splitter::Splitter;
 use crate::host::x86_64::assembler::{RegField, Rm};
 use crate::host::x86_64::emit::Emitter;
-use crate::host::x86_64::emit::vector::encoding;
 use crate::host::x86_64::encodings::{AluOp, NOT, RORX, ShiftOp};
 use crate::host::x86_64::placement::slot;
 use crate::host::x86_64::registers::{Gpr, RCX, Xmm};
@@ -34,13 +33,29 @@ impl Splitter<'_, '_> {
     /// The same for the current piece, in a register that must not be changed.
     pub fn selected_lanes(&mut self, mask: Mask) -> Xmm {
         let piece = Piece { reg: mask.reg(), offset: self.offset, lane: mask.lane };
-        let selected = self.selected.or_else(|| self.recall(piece)).unwrap_or_else(|| {
+        if let Some(selected) = self.selected {
+            return selected;
+        }
+        let mut selected = self.recall(piece).unwrap_or_else(|| {
             let host = self.spare();
             self.expand_mask(piece, host);
             self.remember(piece, host);
             host
         });
+        if self.is_scalar() {
+            let above = self.above_lowest_lane(mask.lane);
+            selected = self.update(Por, above, selected);
+        }
         *self.selected.insert(selected)
+    }
+
+    fn is_scalar(&self) -> bool {
+        self.operation.evex_form().is_some_and(|form| form.is_scalar)
+    }
+
+    /// All ones, but for the lowest lane.
+    pub fn above_lowest_lane(&mut self, lane: u8) -> Xmm {
+        self.shift(Pslldq, repeated(ONES), lane)
     }
 
     pub fn lanes_of_mask(&mut self) -> Xmm {
@@ -64,7 +79,7 @@ impl Splitter<'_, '_> {
         self.emitter.write_back(dst, all);
         self.emitter.pieces.forget(dst);
         // A comparison has made what an operation under its mask will want.
-        if self.operation.form().shape == Shape::ToMask && bytes == self.emitter.piece_bytes() {
+        if self.operation.form().shape == Shape::ToMask && !self.is_scalar() && bytes == self.emitter.piece_bytes() {
             for (position, &host) in pieces.iter().enumerate() {
                 self.remember(Piece { reg: dst, offset: position as u8 * bytes, lane }, host);
             }
@@ -72,10 +87,10 @@ impl Splitter<'_, '_> {
     }
 
     fn signs(&mut self, into: Gpr, piece: Xmm, lane: u8) {
-        let lanes = if lane == 2 { self.apply(Packsswb, piece, repeated(0)) } else { piece };
-        if lane == 2 && self.bytes == 32 {
-            // Packing leaves zeros between the two blocks' bytes.
-            self.emit(encoding(Vpermq).with_byte(0b11_01_10_00), lanes, RegField::UNUSED, lanes.into());
+        let mut lanes = piece;
+        if lane == 2 {
+            let packed = self.apply(Packsswb, piece, repeated(0));
+            lanes = self.put_packed_in_order(packed);
         }
         let gather = [Pmovmskb, Pmovmskb, Movmskps, Movmskpd][lane.ilog2() as usize];
         self.emit(gather.into(), into, RegField::UNUSED, lanes.into());

@@ -20,6 +20,7 @@ mod splitter;
 mod ternary;
 #[cfg(test)]
 mod tests;
+mod widths;
 
 use plait_frontend::features::{Feature, Features};
 use plait_frontend::ir::{Effect, Op, Opcode, Reg, Size, VectorOp};

@@ -35,6 +35,16 @@ pub(super) fn widening(operation: VectorOp) -> Option<u8> {
     }
 }
 
+/// The same, if they are narrower.
+pub(super) fn narrowing(operation: VectorOp) -> Option<u8> {
+    match operation {
+        Vpmovwb | Vpmovdw | Vpmovqd | Vpmovswb | Vpmovsdw | Cvtpd2ps | Cvtpd2dq | Cvttpd2dq => Some(2),
+        Vpmovdb | Vpmovqw | Vpmovsdb => Some(4),
+        Vpmovqb => Some(8),
+        _ => None,
+    }
+}
+
 /// `host` has either AVX2 or no AVX.
 pub(super) fn rule(host: Features, op: &Op, operation: VectorOp) -> Option<Rule> {
     let has_avx2 = host.has(Feature::Avx2);
@@ -42,9 +52,12 @@ pub(super) fn rule(host: Features, op: &Op, operation: VectorOp) -> Option<Rule>
     // Whether the host has a row at some size, once the mask and the memory operand have been dealt with.
     let has = |row, size| has_instruction(host, &Op::new(Opcode::Vector(row), size).c(op.c));
     let is_masked = op.mask.is_some();
-    if is_masked && operation.evex_form().is_none_or(|form| form.is_scalar) {
+    // Inputs are quietened by the lanes of the result, which these do not have.
+    let changes_lanes = widening(operation).or(narrowing(operation)).is_some() || operation == Cvtsd2ss;
+    if is_masked && changes_lanes && op.effect() == Effect::Floating {
         return None;
     }
+    let fills_a_block = narrowing(operation).is_some_and(|ratio| op.size.bytes() / ratio >= 16);
     let rule: Rule = match operation {
         _ if matches!(op.opcode, Opcode::LaneShiftXor(_)) => |it| it.shift_and_xor().into(),
         Move | MoveAligned | Movntps | Vpblendm => |it| it.moved(),
@@ -59,6 +72,10 @@ pub(super) fn rule(host: Features, op: &Op, operation: VectorOp) -> Option<Rule>
             |it| it.permute().into()
         }
         Vpermq | Vpermpd if !has_avx2 => |it| it.permute_quadwords().into(),
+
+        Cvtpd2ps | Cvtpd2dq | Cvttpd2dq if fills_a_block => |it| it.narrow_floats().into(),
+        Cvtpd2ps | Cvtpd2dq | Cvttpd2dq => return None,
+        _ if fills_a_block || narrowing(operation).is_some() && !is_masked && !op.stores() => |it| it.narrow(),
 
         Vpternlog => |it| it.ternary_logic().into(),
         Vprold | Vprolq | Vprord | Vprorq | Vpshldw | Vpshldd | Vpshldq | Vpshrdw | Vpshrdd | Vpshrdq => {
@@ -81,6 +98,8 @@ pub(super) fn rule(host: Features, op: &Op, operation: VectorOp) -> Option<Rule>
         Vpmovm2b | Vpmovm2w | Vpmovm2d | Vpmovm2q => |it| it.lanes_of_mask().into(),
         Vcmpps if has(Cmpps, piece) => |it| it.same(Cmpps, it.immediate()).into(),
         Vcmppd if has(Cmppd, piece) => |it| it.same(Cmppd, it.immediate()).into(),
+        Vcmpss if has(Cmpss, piece) => |it| it.compare_lowest(Cmpss).into(),
+        Vcmpsd if has(Cmpsd, piece) => |it| it.compare_lowest(Cmpsd).into(),
 
         // With no scale, these round to integers.
         Vrndscaleps if op.c.constant().is_some_and(|it| it as u8 >> 4 == 0) => {
@@ -99,7 +118,7 @@ pub(super) fn rule(host: Features, op: &Op, operation: VectorOp) -> Option<Rule>
             |it| it.by_halves().into()
         }
 
-        _ if !has(operation, piece) || !is_made_of_pieces(op, operation) => return None,
+        _ if !has(operation, piece) || !is_made_of_pieces(operation) => return None,
         _ if widening(operation).is_some() => |it| it.widen().into(),
         Psllw | Pslld | Psllq | Psrlw | Psrld | Psrlq | Psraw | Psrad => |it| it.shift_by_count(it.operation).into(),
         Blendps | Vpblendd => |it| it.same(it.operation, it.immediate_from(4)).into(),
@@ -111,21 +130,21 @@ pub(super) fn rule(host: Features, op: &Op, operation: VectorOp) -> Option<Rule>
 }
 
 /// Whether the host's own instruction for the row, on each piece, gives that piece of the result.
-fn is_made_of_pieces(op: &Op, operation: VectorOp) -> bool {
+fn is_made_of_pieces(operation: VectorOp) -> bool {
     let form = operation.form();
-    let narrows = matches!(operation, Cvtpd2ps | Cvtpd2dq | Cvttpd2dq);
-    // A lane that is not selected is computed from zeros.
-    let cannot_be_quiet = matches!(operation, Divps | Divpd) || widening(operation).is_some();
     matches!(form.shape, Shape::Unary | Shape::Binary | Shape::Shift | Shape::Fused)
         && matches!(form.place, Place::Vector | Place::Either)
-        && !narrows
-        && !(cannot_be_quiet && op.mask.is_some() && op.effect() == Effect::Floating)
 }
 
 impl Splitter<'_, '_> {
     /// The part of the immediate from the current piece on, if it has so many bits for each 16 bytes.
     fn immediate_from(&self, bits: u8) -> u8 {
         self.immediate() >> (self.offset / 16 * bits)
+    }
+
+    fn compare_lowest(&mut self, row: VectorOp) -> Xmm {
+        let (lanes, above) = (self.same(row, self.immediate()), self.above_lowest_lane(self.lane_bytes()));
+        self.update(Pandn, above, lanes)
     }
 
     /// The host's instruction for a row, on the current pieces.
@@ -149,6 +168,8 @@ impl Splitter<'_, '_> {
             }
             _ => {
                 let (a, b) = self.a_and_b();
+                // These mean something else if they are given memory.
+                let b = if form.place == Place::Vector || row == Insertps { self.in_register(b).into() } else { b };
                 self.apply(instruction, a, b)
             }
         }

@@ -6,7 +6,7 @@ use plait_frontend::features::Feature;
 use plait_frontend::ir::{Effect, Op, Opcode, Operand, Shape, Size, VectorOp};
 
 use super::call::Fallback;
-use super::rules::{Rule, rule};
+use super::rules::{Rule, narrowing, rule};
 use super::splitter::Splitter;
 use crate::host::x86_64::emit::Emitter;
 use crate::host::x86_64::encodings::Branch;
@@ -18,7 +18,7 @@ fn result_bytes(op: &Op, operation: VectorOp) -> u8 {
     match operation {
         VectorOp::Vextractf128 => 16,
         VectorOp::Vextractf256 => 32,
-        _ => op.size.bytes(),
+        _ => (op.size.bytes() / narrowing(operation).unwrap_or(1)).max(16),
     }
 }
 

@@ -2,10 +2,11 @@
 //!
 //! A value is an [`Rm`] or an [`Xmm`]. Only the methods that say so change one; the others take a new register.
 
-use plait_frontend::ir::{Effect, Op, Operand, VectorOp};
+use plait_frontend::ir::VectorOp::{self, *};
+use plait_frontend::ir::{Effect, Op, Operand};
 
 use super::call::Junction;
-use super::constants::{ONES, repeated};
+use super::constants::{BYTES_OF_ONE, ONES, repeated};
 use super::pieces::Piece;
 use crate::host::x86_64::assembler::{RegField, Rm};
 use crate::host::x86_64::emit::Emitter;
@@ -54,13 +55,18 @@ impl<'e, 'a> Splitter<'e, 'a> {
         }
     }
 
-    /// The current piece of a source. Lanes that must raise no exception are zero.
+    /// The current piece of a source. Lanes that must raise no exception are zero, unless they are divisors.
     pub fn source(&mut self, source: Operand) -> Rm {
         let piece = self.piece(source, self.offset);
         match self.op.mask.filter(|_| self.op.effect() == Effect::Floating) {
             Some(mask) => {
                 let selected = self.selected_lanes(mask);
-                self.apply(VectorOp::Pand, selected, piece).into()
+                if source == self.op.b && matches!(self.operation, Divps | Divpd | Divss | Divsd) {
+                    // At either width, this is a normal number.
+                    self.select(selected, piece, repeated(BYTES_OF_ONE)).into()
+                } else {
+                    self.apply(Pand, selected, piece).into()
+                }
             }
             None => piece,
         }
@@ -100,7 +106,7 @@ impl<'e, 'a> Splitter<'e, 'a> {
     }
 
     pub fn copy(&mut self, source: impl Into<Rm>) -> Xmm {
-        self.unary(VectorOp::Move, source)
+        self.unary(Move, source)
     }
 
     pub fn in_register(&mut self, value: Rm) -> Xmm {
@@ -145,19 +151,19 @@ impl<'e, 'a> Splitter<'e, 'a> {
 
     pub fn zero(&mut self) -> Xmm {
         let zero = self.spare();
-        self.update(VectorOp::Pxor, zero, zero)
+        self.update(Pxor, zero, zero)
     }
 
     /// Changes `value`.
     pub fn invert(&mut self, value: Xmm) -> Xmm {
-        self.update(VectorOp::Pxor, value, repeated(ONES))
+        self.update(Pxor, value, repeated(ONES))
     }
 
     /// The bits of `chosen` where `selector` has ones, and those of `other` elsewhere.
     pub fn select(&mut self, selector: Xmm, chosen: impl Into<Rm>, other: Rm) -> Xmm {
-        let difference = self.apply(VectorOp::Pxor, chosen, other);
-        self.update(VectorOp::Pand, difference, selector);
-        self.update(VectorOp::Pxor, difference, other)
+        let difference = self.apply(Pxor, chosen, other);
+        self.update(Pand, difference, selector);
+        self.update(Pxor, difference, other)
     }
 }
 
