@@ -1,15 +1,51 @@
 //! What the host's CPU can execute.
 
 use std::arch::asm;
-use std::arch::x86_64::__cpuid;
-use std::sync::LazyLock;
+use std::arch::x86_64::{__cpuid, __cpuid_count};
+use std::sync::{LazyLock, OnceLock};
 
 use plait_frontend::features::{Feature, Features};
 use plait_frontend::state::FloatState;
 
+static CAPPED: OnceLock<Features> = OnceLock::new();
+
+/// What the real CPU has, whatever the [`cap`].
+pub fn detected() -> Features {
+    static DETECTED: LazyLock<Features> = LazyLock::new(detect);
+    *DETECTED
+}
+
+/// What the JIT may emit.
 pub fn features() -> Features {
-    static FEATURES: LazyLock<Features> = LazyLock::new(detect);
-    *FEATURES
+    *CAPPED.get_or_init(|| usable(detected()))
+}
+
+/// The JIT uses AVX-512 only if the host has all of x86-64-v4's.
+fn usable(host: Features) -> Features {
+    use Feature::*;
+    let parts = [Avx512F, Avx512Cd, Avx512Bw, Avx512Dq, Avx512Vl];
+    if parts.iter().all(|&part| host.has(part)) { host } else { host.without(&parts) }
+}
+
+/// Makes the JIT behave as on a host that has no more than `level`, for the rest of the process. It is too late for that
+/// once anything has asked for the [`features`].
+pub fn cap(level: Features) -> Result<(), String> {
+    let wanted = usable(detected().shared_with(level));
+    let is_in_force = *CAPPED.get_or_init(|| wanted) == wanted;
+    is_in_force.then_some(()).ok_or_else(|| "the host's CPU has already been chosen".to_owned())
+}
+
+/// What a guest can be given. Emulation needs x86-64-v2.
+pub fn runnable() -> Features {
+    if features().includes(Features::V2) { Features::MAX } else { features() }
+}
+
+/// The real CPU's EAX, EBX, ECX and EDX, or zeros if it has no such leaf.
+pub(crate) fn cpuid(leaf: u32, subleaf: u32) -> [u32; 4] {
+    #[allow(unused_unsafe, reason = "older compilers call `__cpuid` unsafe")]
+    // SAFETY: every x86-64 CPU has the instruction, and answers for any leaf.
+    let (limit, answer) = unsafe { (__cpuid(leaf & 0x8000_0000).eax, __cpuid_count(leaf, subleaf)) };
+    if leaf <= limit { [answer.eax, answer.ebx, answer.ecx, answer.edx] } else { [0; 4] }
 }
 
 fn detect() -> Features {
@@ -26,10 +62,16 @@ fn detect() -> Features {
     };
     let has_rdtscp = extended.edx & 1 << 27 != 0;
     add_if(LahfSahf, extended.ecx & 1 != 0);
+    add_if(Prefetchw, extended.ecx & 1 << 8 != 0);
     add_if(Rdtscp, has_rdtscp);
     // It is carried out with `rdtscp`.
     add_if(Rdpid, has_rdtscp);
     add_if(FsGsBase, kernel_allows & HWCAP2_FSGSBASE != 0);
+    // Each `cpuid` is slow under a hypervisor. No CPU has these without the extension that is asked about first.
+    let structured = if is_x86_feature_detected!("xsavec") { cpuid(7, 0)[1] } else { 0 };
+    add_if(Clflushopt, structured & 1 << 23 != 0);
+    add_if(Clwb, structured & 1 << 24 != 0);
+    add_if(Clzero, is_x86_feature_detected!("sse4a") && cpuid(0x8000_0008, 0)[1] & 1 != 0);
     macro_rules! ask_std {
         ($($feature:ident $name:tt)*) => { $(add_if($feature, is_x86_feature_detected!($name));)* };
     }
