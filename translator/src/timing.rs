@@ -20,6 +20,7 @@ pub(crate) fn is_move(op: &Op) -> bool {
     use VectorOp::{From32, From64, MoveAligned, Movq, Vbroadcastsd, Vbroadcastss};
     match op.opcode {
         Opcode::Move | Opcode::ZeroExtend(_) | Opcode::SignExtend(_) => true,
+        Opcode::Vector(_) if op.mask.is_some() => false,
         Opcode::Vector(operation) => {
             matches!(operation, VectorOp::Move | MoveAligned | Movq | From32 | From64 | Vbroadcastss | Vbroadcastsd)
         }

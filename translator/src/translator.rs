@@ -1,13 +1,14 @@
 //! The two routes from a region to bundles.
 
-use plait_frontend::ir::TraceId;
+use plait_frontend::features::{Feature, Features};
+use plait_frontend::ir::{Region, TraceId};
 
 use crate::bundle::{self, Automaton, Packer, Schedule};
 use crate::dependence::{Context, Graph, Liveness, OrderingRules};
 use crate::machine::Machine;
 use crate::optimise::optimise;
 use crate::pipeline::Kernel;
-use crate::rewrite::rewrite;
+use crate::rewrite::{rewrite, wide_vectors};
 use crate::schedule::{Automata, Bundling, Scheduler};
 use crate::strand::{self, Accumulators, Chains, Cutter, Synchroniser, TraceStrands, allocate_private_registers};
 use crate::x87::fold_exchanges;
@@ -19,6 +20,7 @@ pub struct Translator {
     machine: Machine,
     techniques: Techniques,
     may_speculate_floats: bool,
+    has_wide_vectors: bool,
     automata: Automata,
     packer: Packer,
     kernels: Vec<Kernel>,
@@ -41,6 +43,7 @@ impl Translator {
             machine,
             techniques,
             may_speculate_floats: true,
+            has_wide_vectors: false,
             automata: Automata { units: templates.without_templates(), templates, bundling },
             packer: Packer::new(),
             kernels: Vec::new(),
@@ -53,6 +56,15 @@ impl Translator {
             synchroniser: Synchroniser::default(),
             pass_counts: PassCounts::default(),
         }
+    }
+
+    /// The same, for a guest with these extensions. One with AVX-512 needs this, since its vectors are wider.
+    pub fn for_guest(mut self, features: Features) -> Translator {
+        self.has_wide_vectors = features.has(Feature::Avx512F);
+        if self.has_wide_vectors {
+            wide_vectors::limit_registers(&mut self.machine);
+        }
+        self
     }
 
     /// Whether a pipelined loop may speculate floating-point arithmetic, as it may at first.
@@ -84,8 +96,11 @@ impl Translator {
         let rules = OrderingRules { memory_is_shared: hints.memory_is_shared, stays_in_blocks };
         if !self.keeps_order() {
             let Translator { machine, techniques, may_speculate_floats, automata, .. } = self;
+            let mut rewrite =
+                |code: &mut Region| rewrite(code, machine, *techniques, *may_speculate_floats, hints, rules, automata);
+            let code = &mut translation.code;
             (self.kernels, translation.motions) =
-                rewrite(&mut translation.code, machine, *techniques, *may_speculate_floats, hints, rules, automata);
+                if self.has_wide_vectors { wide_vectors::around(code, rewrite) } else { rewrite(code) };
         }
         self.liveness.compute(&translation.code);
         let traces = (0..translation.code.traces.len() as u32).map(TraceId);

@@ -81,7 +81,10 @@ impl Features {
     /// All that plait implements.
     pub const MAX: Features = {
         use Feature::*;
-        Features::V3.with(&[Rdpid, Adx, Sha, Rdrand, Rdseed, Clflushopt, Clwb, Clzero, Prefetchw])
+        Features::V4
+            .with(&[Rdpid, Adx, Sha, Rdrand, Rdseed, Clflushopt, Clwb, Clzero, Prefetchw])
+            .with(&[Sse4a, Xsavec, Gfni, Vaes, Vpclmul, AvxVnni, Avx512Ifma, Avx512Vbmi, Avx512Vbmi2, Avx512Vnni])
+            .with(&[Avx512Bitalg, Avx512Vpopcntdq, Avx512Bf16, Avx512Vp2intersect])
     };
 
     pub const fn with(self, more: &[Feature]) -> Features {

@@ -17,17 +17,17 @@ pub struct MemoryAccess<'a> {
     pub writes: bool,
     /// The index of the operation that makes it.
     op: usize,
-    /// Which lane of a gather it is.
+    /// Which lane of a gather or scatter it is.
     lane: Option<u8>,
 }
 
-/// The bytes in each of a gather's indices, and in each of its elements.
+/// The bytes in each of a gather's or scatter's indices, and in each of its elements.
 fn gather_widths(op: &Op) -> Option<(u8, u8)> {
     match op.opcode {
-        Opcode::Vector(VectorOp::Vpgatherdd) => Some((4, 4)),
-        Opcode::Vector(VectorOp::Vpgatherdq) => Some((4, 8)),
-        Opcode::Vector(VectorOp::Vpgatherqd) => Some((8, 4)),
-        Opcode::Vector(VectorOp::Vpgatherqq) => Some((8, 8)),
+        Opcode::Vector(VectorOp::Vpgatherdd | VectorOp::Vpscatterdd) => Some((4, 4)),
+        Opcode::Vector(VectorOp::Vpgatherdq | VectorOp::Vpscatterdq) => Some((4, 8)),
+        Opcode::Vector(VectorOp::Vpgatherqd | VectorOp::Vpscatterqd) => Some((8, 4)),
+        Opcode::Vector(VectorOp::Vpgatherqq | VectorOp::Vpscatterqq) => Some((8, 8)),
         _ => None,
     }
 }
@@ -42,7 +42,7 @@ impl<'a> Block<'a> {
                 let (bytes, reads, writes) = match op.exit.map(|exit| self.region[exit].target) {
                     Some(Target::Event(Event::Fxsave)) => (FXSAVE_BYTES, false, true),
                     Some(Target::Event(Event::Fxrstor)) => (FXSAVE_BYTES, true, false),
-                    Some(Target::Event(Event::Xsave)) => (XSAVE_BYTES, false, true),
+                    Some(Target::Event(Event::Xsave | Event::Xsavec)) => (XSAVE_BYTES, false, true),
                     Some(Target::Event(Event::Xrstor)) => (XSAVE_BYTES, true, false),
                     _ => (op.address.bytes.into(), op.loads(), op.stores()),
                 };
@@ -105,12 +105,17 @@ impl<'a> Block<'a> {
         let op = self.region.ops[access.op];
         let address =
             if op.accesses_memory() { Address { bytes: 0, ..op.address } } else { Address::new(Reg::ARGUMENT, 0, 0) };
-        match (access.lane, gather_widths(&op), op.address.index, op.c.reg()) {
+        match (access.lane, gather_widths(&op), op.address.index, op.c.reg().or(op.dst2)) {
             (Some(lane), Some((index_bytes, element_bytes)), Some(indices), Some(mask)) => {
                 let [_, scalar] = self.spare_registers(access.instruction, Bank::Integer);
                 let [half] = self.spare_registers(access.instruction, Bank::Vector);
                 let [flags] = self.spare_registers(access.instruction, Bank::Flags);
-                ops.extend(extract_lane(mask, lane, element_bytes, half, scalar));
+                if mask.is_mask() {
+                    ops.push(Op::new(Opcode::Vector(VectorOp::Kmov), Size::B64).to(scalar).b(mask));
+                    ops.push(Op::new(Opcode::ShiftLeft, Size::B64).to(scalar).a(scalar).b(63 - i64::from(lane)).flagless());
+                } else {
+                    ops.extend(extract_lane(mask, lane, element_bytes, half, scalar));
+                }
                 ops.push(Op { flags_out: Some(flags), ..Op::new(Opcode::Test, Size::B64).a(scalar).b(scalar) });
                 ops.extend(extract_lane(indices, lane, index_bytes, half, scalar));
                 let append = append.at(Address { index: Some(scalar), ..address });
@@ -133,7 +138,9 @@ fn extract_lane(vector: Reg, lane: u8, bytes: u8, half: Reg, scalar: Reg) -> Vec
     let mut ops = Vec::new();
     let mut source = vector;
     if lane >= lanes_in_half {
-        ops.push(operation(VectorOp::Vextractf128, Size::V256).to(half).b(vector).c(1));
+        let part = lane / lanes_in_half;
+        let size = if part > 1 { Size::V512 } else { Size::V256 };
+        ops.push(operation(VectorOp::Vextractf128, size).to(half).b(vector).c(i64::from(part)));
         source = half;
     }
     let extract = if bytes == 4 { VectorOp::Pextrd } else { VectorOp::Pextrq };

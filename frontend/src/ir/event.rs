@@ -65,4 +65,6 @@ events! {
     /// The operand is a selector.
     VerifyRead "verr",
     VerifyWrite "verw",
+    /// As `Xsave`.
+    Xsavec "xsavec",
 }

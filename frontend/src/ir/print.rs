@@ -107,7 +107,9 @@ impl Display for Op {
             (_, Some(rotation)) => Some(rotation.to_string()),
             _ => operand(self.c),
         };
-        let inputs = list(&[operand(self.a), operand(self.b), third, bare_address, named(self.flags_in)]);
+        let has_fourth = matches!(self.opcode, Opcode::Vector(operation) if operation.form().has_fourth_source());
+        let fourth = has_fourth.then(|| self.immediate.to_string());
+        let inputs = list(&[operand(self.a), operand(self.b), third, fourth, bare_address, named(self.flags_in)]);
 
         if let Some(guard) = self.guard {
             write!(out, "({guard}) ")?;
@@ -120,7 +122,16 @@ impl Display for Op {
         if !outputs.is_empty() {
             write!(out, " {outputs} =")?;
         }
-        if inputs.is_empty() { Ok(()) } else { write!(out, " {inputs}") }
+        if !inputs.is_empty() {
+            write!(out, " {inputs}")?;
+        }
+        if let Some(mask) = self.mask {
+            write!(out, " {{{}.{}{}}}", mask.reg(), 8 * u32::from(mask.lane), if mask.zeroing { "z" } else { "" })?;
+        }
+        if self.broadcast {
+            write!(out, " {{bcst.{}}}", 8 * u32::from(self.address.bytes))?;
+        }
+        self.rounding.map_or(Ok(()), |rounding| write!(out, " {{{}}}", rounding.name()))
     }
 }
 

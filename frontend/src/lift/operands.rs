@@ -5,10 +5,12 @@ use iced_x86::{OpKind, Register};
 use super::Lifter;
 use crate::ir::{Address, Bank, Op, Opcode, Operand, Reg, Size};
 
-/// The guest register that a general, XMM or YMM register is part of.
+/// The guest register that a general, vector or mask register is part of.
 pub(super) fn full_register(register: Register) -> Reg {
     let from = |first: Register| register as usize - first as usize;
     match register {
+        _ if register >= Register::K0 => Bank::Mask.reg(from(Register::K0)),
+        _ if register >= Register::ZMM0 => Bank::Vector.reg(from(Register::ZMM0)),
         _ if register >= Register::YMM0 => Bank::Vector.reg(from(Register::YMM0)),
         _ if register >= Register::XMM0 => Bank::Vector.reg(from(Register::XMM0)),
         _ if register >= Register::AX => Bank::Integer.reg(from(Register::AX) % 16),

@@ -17,6 +17,7 @@ const INTERRUPT_TABLE: i64 = -0x1_0000;
 /// Bits of XCR0.
 const X87_AND_SSE: i64 = 3;
 const AVX: i64 = 4;
+const AVX512: i64 = 0xe0;
 
 /// Of the x87's pointers in a save area. The discriminant is the event's detail.
 enum PointerWidth {
@@ -37,6 +38,8 @@ impl Lifter<'_> {
             Mnemonic::Fxrstor64 => self.saved_state(Event::Fxrstor, PointerWidth::Bits64),
             Mnemonic::Xsave => self.saved_state(Event::Xsave, PointerWidth::Bits32),
             Mnemonic::Xsave64 => self.saved_state(Event::Xsave, PointerWidth::Bits64),
+            Mnemonic::Xsavec => self.saved_state(Event::Xsavec, PointerWidth::Bits32),
+            Mnemonic::Xsavec64 => self.saved_state(Event::Xsavec, PointerWidth::Bits64),
             Mnemonic::Xrstor => self.saved_state(Event::Xrstor, PointerWidth::Bits32),
             Mnemonic::Xrstor64 => self.saved_state(Event::Xrstor, PointerWidth::Bits64),
             Mnemonic::Rdmsr | Mnemonic::Wrmsr if instruction.op0_register() != Register::None => self.user_msr()?,
@@ -80,7 +83,8 @@ impl Lifter<'_> {
     fn enabled_components(&mut self) {
         let index = self.compute(Op::new(Opcode::Move, Size::B32).b(Reg::RCX));
         self.raise_when(Opcode::BranchIfDifferent, index, 0, Event::GeneralProtection);
-        let components = if self.options.features.has(Feature::Avx) { X87_AND_SSE | AVX } else { X87_AND_SSE };
+        let with = |feature, bits| if self.options.features.has(feature) { bits } else { 0 };
+        let components = X87_AND_SSE | with(Feature::Avx, AVX) | with(Feature::Avx512F, AVX512);
         self.assign(Size::B64, Reg::RAX, components);
         self.assign(Size::B64, Reg::RDX, 0);
     }

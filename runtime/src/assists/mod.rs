@@ -3,6 +3,7 @@
 mod faults;
 mod model;
 pub mod saved_state;
+pub(crate) mod avx512_state;
 mod segments;
 mod user_msrs;
 
@@ -30,7 +31,8 @@ impl Assist {
             Event::Fxsave => Fallible(|regs, _| saved_state::fxsave(regs)),
             Event::Fxrstor => Fallible(|regs, _| saved_state::fxrstor(regs)),
             Event::Xsave => Fallible(|regs, model| saved_state::xsave(regs, model.state_components())),
-            Event::Xrstor => Fallible(|regs, model| saved_state::xrstor(regs, model.state_components())),
+            Event::Xsavec => Fallible(|regs, model| saved_state::xsavec(regs, model.state_components())),
+            Event::Xrstor => Fallible(saved_state::xrstor),
             Event::ReadUserMsr => Fallible(|regs, model| user_msrs::read(regs, &model.user_msrs)),
             Event::WriteUserMsr => Fallible(|regs, model| user_msrs::write(regs, &model.user_msrs)),
             Event::LoadSegment => Fallible(|regs, _| segments::load(regs)),

@@ -2,10 +2,13 @@
 
 use std::ops::Range;
 
+use plait_frontend::features::Feature;
 use plait_frontend::ir::Reg;
 use plait_frontend::state::{FloatState, Registers};
 
-use super::general_protection_unless;
+use super::avx512_state::COMPONENTS;
+pub use super::avx512_state::{AVX512, Avx512Image};
+use super::{Model, general_protection_unless};
 use crate::host::{always_saves_x87_pointers, mxcsr_mask};
 use crate::memory::access::{self, Fault};
 
@@ -27,7 +30,31 @@ const HEADER: Range<usize> = 512..576;
 pub const UPPER_HALVES: Range<usize> = 576..832;
 
 /// The components that follow the header, and their places in the standard format.
-pub(super) const EXTENDED: &[(u64, Range<usize>)] = &[(AVX, UPPER_HALVES)];
+pub(super) const EXTENDED: &[(u64, Range<usize>)] = &{
+    let [masks, upper_halves, high_vectors] = COMPONENTS;
+    [(AVX, UPPER_HALVES), masks, upper_halves, high_vectors]
+};
+
+/// Marks the second word of the header, if it lists the components of a compacted image.
+const COMPACTED: u64 = 1 << 63;
+
+#[derive(Clone, Copy, PartialEq)]
+enum Format {
+    Standard,
+    /// It has room for these components only.
+    Compacted(u64),
+}
+
+/// Those of the `wanted` components that follow the header, and where each starts.
+fn offsets(format: Format, wanted: u64) -> impl Iterator<Item = (u64, usize)> {
+    let offsets = EXTENDED.iter().scan(HEADER.end, move |next, (component, place)| {
+        let Format::Compacted(present) = format else { return Some((*component, place.start)) };
+        let start = *next;
+        *next += if present & component == 0 { 0 } else { place.len() };
+        Some((*component, start))
+    });
+    offsets.filter(move |(component, _)| wanted & component != 0)
+}
 
 /// The bits of the x87 status word that say that an exception is pending.
 const ERROR_SUMMARY: u16 = 0x8080;
@@ -38,7 +65,7 @@ const PARTS: [(u64, Range<usize>); 5] =
 
 /// The size of an `xsave` image of these components.
 pub fn bytes(components: u64) -> usize {
-    if components & AVX == 0 { HEADER.end } else { IMAGE_BYTES }
+    EXTENDED.iter().rfind(|(component, _)| components & component != 0).map_or(HEADER.end, |(_, place)| place.end)
 }
 
 /// Whether an image of this state has the x87's last opcode and pointers. It follows the host, as the rest of the x87 does.
@@ -46,7 +73,7 @@ pub fn saves_x87_pointers(float: &FloatState) -> bool {
     float.status & ERROR_SUMMARY != 0 || always_saves_x87_pointers()
 }
 
-/// An image in the standard format, with 64-bit pointers.
+/// An image in the standard format, with 64-bit pointers, as far as AVX. The rest is an [`Avx512Image`].
 #[derive(Clone)]
 pub struct Image(pub [u8; IMAGE_BYTES]);
 
@@ -73,8 +100,21 @@ impl Image {
     /// Loads the `requested` components as `xrstor` does, on a CPU that has the `enabled` ones: those that the header
     /// does not claim are reset. A malformed image changes nothing.
     pub fn restore(&self, regs: &mut Registers, requested: u64, enabled: u64) -> Result<(), Fault> {
-        general_protection_unless(self.claimed() & !enabled == 0 && self.get(HEADER.start + 8) == [0; 16])?;
+        self.format(enabled, false)?;
         self.load(regs, requested & enabled, self.claimed())
+    }
+
+    /// Checks the header.
+    fn format(&self, enabled: u64, may_be_compacted: bool) -> Result<Format, Fault> {
+        let listed = u64::from_le_bytes(self.get(HEADER.start + 8));
+        if may_be_compacted && listed & COMPACTED != 0 {
+            let present = listed & !COMPACTED;
+            let is_sound = present & !enabled == 0 && self.claimed() & !present == 0;
+            general_protection_unless(is_sound && self.get(HEADER.start + 16) == [0; 48])?;
+            return Ok(Format::Compacted(present));
+        }
+        general_protection_unless(self.claimed() & !enabled == 0 && self.get(HEADER.start + 8) == [0; 16])?;
+        Ok(Format::Standard)
     }
 
     /// Loads the first [`LEGACY_BYTES`] as `fxrstor` does.
@@ -152,9 +192,13 @@ impl Image {
     /// Without REX.W, the upper half of each x87 pointer is a selector, which is always 0.
     fn fit_pointers(&mut self, regs: &Registers) {
         if regs[Reg::DETAIL] == 0 {
-            self.put(12, &[0; 4]);
-            self.put(20, &[0; 4]);
+            self.narrow_pointers();
         }
+    }
+
+    fn narrow_pointers(&mut self) {
+        self.put(12, &[0; 4]);
+        self.put(20, &[0; 4]);
     }
 
     fn fetch(&mut self, area: u64, part: Range<usize>) -> Result<(), Fault> {
@@ -162,9 +206,13 @@ impl Image {
     }
 
     fn store(&self, area: u64, part: Range<usize>) -> Result<(), Fault> {
-        // SAFETY: the guest has chosen the address.
-        unsafe { access::write_unchecked(area.wrapping_add(part.start as u64), &self.0[part]) }
+        store(area, part.start, &self.0[part])
     }
+}
+
+fn store(area: u64, offset: usize, bytes: &[u8]) -> Result<(), Fault> {
+    // SAFETY: the guest has chosen the address.
+    unsafe { access::write_unchecked(area.wrapping_add(offset as u64), bytes) }
 }
 
 fn area(regs: &Registers, alignment: u64) -> Result<u64, Fault> {
@@ -203,23 +251,70 @@ pub(super) fn xsave(regs: &Registers, enabled: u64) -> Result<(), Fault> {
     let requested = regs[Reg::RAX] & enabled;
     let claimed_before = access::load(area.wrapping_add(HEADER.start as u64), 8)?;
     let mut image = Image::of(regs, 0);
-    let in_use = image.components_in_use();
-    image.put(HEADER.start, &(claimed_before & !requested | in_use & requested).to_le_bytes());
+    let mut in_use = image.components_in_use();
     image.fit_pointers(regs);
     for part in parts(requested) {
         image.store(area, part)?;
     }
-    image.store(area, HEADER.start..HEADER.start + 8)
+    if requested & AVX512 != 0 {
+        let avx512 = Avx512Image::of(regs);
+        in_use |= avx512.components_in_use();
+        for (component, offset) in offsets(Format::Standard, requested & AVX512) {
+            store(area, offset, avx512.component(component))?;
+        }
+    }
+    store(area, HEADER.start, &(claimed_before & !requested | in_use & requested).to_le_bytes())
 }
 
-pub(super) fn xrstor(regs: &mut Registers, enabled: u64) -> Result<(), Fault> {
+/// It leaves no room for the components that are not requested, and does not write those in their initial state.
+pub(super) fn xsavec(regs: &Registers, enabled: u64) -> Result<(), Fault> {
     let area = area(regs, 64)?;
     let requested = regs[Reg::RAX] & enabled;
+    let mut image = Image::of(regs, 0);
+    let avx512 = (requested & AVX512 != 0).then(|| Avx512Image::of(regs));
+    let for_mxcsr = if regs.float.mxcsr == FloatState::default().mxcsr { 0 } else { SSE };
+    let saved = requested & (image.components_in_use() | for_mxcsr | avx512.as_ref().map_or(0, Avx512Image::components_in_use));
+    image.fit_pointers(regs);
+    for part in parts(saved & !AVX) {
+        image.store(area, part)?;
+    }
+    for (component, offset) in offsets(Format::Compacted(requested), saved) {
+        let avx512 = avx512.as_ref().filter(|_| component != AVX);
+        store(area, offset, avx512.map_or(&image.0[UPPER_HALVES], |avx512| avx512.component(component)))?;
+    }
+    store(area, HEADER.start, [saved, requested | COMPACTED].map(u64::to_le_bytes).as_flattened())
+}
+
+pub(super) fn xrstor(regs: &mut Registers, model: &Model) -> Result<(), Fault> {
+    restore(regs, area(regs, 64)?, regs[Reg::RAX], regs[Reg::DETAIL] != 0, model)
+}
+
+/// Loads the `requested` components from an image of either format in the guest's memory, as `xrstor` does.
+pub(crate) fn restore(regs: &mut Registers, area: u64, requested: u64, has_wide_pointers: bool, model: &Model) -> Result<(), Fault> {
+    let enabled = model.state_components();
+    let requested = requested & enabled;
     let mut image = Image([0; IMAGE_BYTES]);
     image.fetch(area, HEADER)?;
-    for part in parts(requested) {
+    let (format, claimed) = (image.format(enabled, model.features().has(Feature::Xsavec))?, image.claimed());
+    let is_standard = format == Format::Standard;
+    for part in parts(if is_standard { requested } else { requested & claimed & !AVX }) {
         image.fetch(area, part)?;
     }
-    image.fit_pointers(regs);
-    image.restore(regs, requested, enabled)
+    let mut avx512 = (requested & AVX512 != 0).then(Avx512Image::default);
+    for (component, offset) in offsets(format, requested & claimed & if is_standard { AVX512 } else { !0 }) {
+        let avx512 = avx512.as_mut().filter(|_| component != AVX);
+        let bytes = avx512.map_or(&mut image.0[UPPER_HALVES], |avx512| avx512.component_mut(component));
+        access::read(area.wrapping_add(offset as u64), bytes)?;
+    }
+    // In the compacted format, MXCSR belongs to SSE alone.
+    if !is_standard && requested & claimed & SSE == 0 {
+        let kept = if requested & SSE == 0 { &regs.float } else { &FloatState::default() };
+        image.put(MXCSR.start, &kept.mxcsr.to_le_bytes());
+    }
+    if !has_wide_pointers {
+        image.narrow_pointers();
+    }
+    image.load(regs, requested, claimed)?;
+    avx512.inspect(|avx512| avx512.restore(regs, requested, claimed));
+    Ok(())
 }

@@ -3,7 +3,7 @@
 use std::io;
 
 use plait_frontend::ir::{Reg, SiteId};
-use plait_frontend::state::Vector;
+use plait_frontend::state::WideVector;
 
 use super::alat::Alat;
 use crate::memory::access::Fault;
@@ -105,7 +105,7 @@ impl InterpreterState {
 #[derive(Clone, Copy)]
 pub(crate) struct RegisterValue {
     pub reg: Reg,
-    pub bytes: Vector,
+    pub bytes: WideVector,
     pub is_nat: bool,
 }
 

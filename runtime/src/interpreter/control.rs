@@ -130,7 +130,12 @@ impl<Sink: OperationSink> Executor<'_, Sink> {
         {
             for run in rotation.runs() {
                 match run.start.checked_sub(Reg::SCALARS) {
-                    Some(first) => self.cpu.regs.vectors[first..][..run.len()].rotate_right(1),
+                    Some(first) => {
+                        self.cpu.regs.vectors[first..][..run.len()].rotate_right(1);
+                        if let Some(upper_halves) = self.cpu.regs.upper_halves.0.get_mut(first..first + run.len()) {
+                            upper_halves.rotate_right(1);
+                        }
+                    }
                     None => self.cpu.regs.scalars[run.clone()].rotate_right(1),
                 }
                 self.cpu.nat[run.clone()].rotate_right(1);

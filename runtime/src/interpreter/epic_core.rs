@@ -4,7 +4,6 @@
 //! found once, so that the rest run at full speed and a missing stop still has its effect.
 
 use plait_frontend::ir::{Access, Reg};
-use plait_frontend::state::Vector;
 use plait_translator::Translation;
 use plait_translator::bundle::{Bundle, is_forwarded};
 
@@ -49,9 +48,9 @@ pub(super) fn mark_hazards(translation: &Translation, decoded_ops: &mut [Decoded
 
 impl RegisterValue {
     pub(super) fn of(reg: Reg, cpu: &Cpu) -> RegisterValue {
-        let mut bytes = Vector::default();
+        let mut bytes = [0; _];
         if reg.is_vector() {
-            bytes = *cpu.regs.vector(reg);
+            bytes = cpu.regs.wide_vector(reg);
         } else {
             bytes[..size_of::<u64>()].copy_from_slice(&cpu.regs[reg].to_le_bytes());
         }
@@ -60,7 +59,7 @@ impl RegisterValue {
 
     pub(super) fn restore(self, cpu: &mut Cpu) {
         if self.reg.is_vector() {
-            *cpu.regs.vector_mut(self.reg) = self.bytes;
+            cpu.regs.set_wide_vector(self.reg, &self.bytes);
         } else {
             cpu.regs[self.reg] = u64::from_le_bytes(std::array::from_fn(|index| self.bytes[index]));
         }

@@ -20,7 +20,7 @@ fn as_shift(op: &Op) -> Option<Op> {
     let count = shift.b.constant()?;
     let is_between_registers = shift.guard.is_none() && shift.a.reg().is_some() && shift.dst.reg().is_some();
     let is_scalar = matches!(shift.size, Size::B32 | Size::B64) && (1..shift.size.bits().into()).contains(&count);
-    let has_size = is_scalar || matches!(shift.opcode, Opcode::Vector(_));
+    let has_size = is_scalar || matches!(shift.opcode, Opcode::Vector(_)) && !shift.needs_avx512();
     (is_between_registers && has_size && shift.opcode.fused_with_xor().is_some()).then_some(shift)
 }
 
@@ -28,7 +28,7 @@ fn as_shift(op: &Op) -> Option<Op> {
 fn other_operand(xor: &Op, shift: &Op) -> Option<Operand> {
     let is_xor = matches!(xor.opcode, Opcode::Xor | Opcode::Vector(VectorOp::Pxor | VectorOp::Xorps));
     match (xor.a == shift.dst, xor.b == shift.dst) {
-        _ if !is_xor || xor.size != shift.size || xor.stores() => None,
+        _ if !is_xor || xor.size != shift.size || xor.stores() || xor.needs_avx512() => None,
         (true, false) => Some(xor.b),
         // The upper half has to come from `a`.
         (false, true) if !xor.size.merges() => Some(xor.a),

@@ -18,6 +18,7 @@ mod store_buffer;
 mod straighten;
 mod tail_duplication;
 mod value_prediction;
+pub(crate) mod wide_vectors;
 mod width_packing;
 
 use std::cmp::Reverse;

@@ -32,6 +32,7 @@ impl Execution {
                 Execution::AtRetirement
             }
             (Vector(operation), _) if operation.form().shape == Shape::MaskedStore => Execution::AtRetirement,
+            _ if op.mask.is_some() && op.accesses_memory() => Execution::AtRetirement,
             (_, Access::Advanced | Access::SpeculativeAdvanced | Access::Check) => Execution::AtRetirement,
             _ if op.class() == Class::Check || Guard::of(op).is_some() => Execution::AtRetirement,
             _ => Execution::AtIssue,

@@ -23,10 +23,11 @@ impl UpperHalf {
     pub fn of(op: &Op) -> UpperHalf {
         let Opcode::Vector(operation) = op.opcode else { return UpperHalf::Unused };
         let makes_vector = op.dst.reg().is_some_and(Reg::is_vector);
+        let is_copy = operation == VectorOp::Move && op.mask.is_none();
         match (op.size, op.a.reg(), op.b.reg()) {
             (Size::Low128, Some(a), _) if makes_vector => UpperHalf::Kept(a),
-            (Size::V256, _, Some(b)) if makes_vector && operation == VectorOp::Move => UpperHalf::Copied(b),
-            (Size::V256, ..) => UpperHalf::Needed,
+            (Size::V256 | Size::V512, _, Some(b)) if makes_vector && is_copy => UpperHalf::Copied(b),
+            (Size::V256 | Size::V512, ..) => UpperHalf::Needed,
             _ => UpperHalf::Unused,
         }
     }

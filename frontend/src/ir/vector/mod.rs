@@ -75,6 +75,13 @@ pub struct Form {
     pub has_immediate: bool,
 }
 
+impl Form {
+    /// Whether its immediate is [`Op::immediate`], since `c` is a source.
+    pub fn has_fourth_source(self) -> bool {
+        self.has_immediate && self.shape == Shape::Fused
+    }
+}
+
 impl VectorOp {
     #[inline]
     pub fn properties(self) -> Properties {

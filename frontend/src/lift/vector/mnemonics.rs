@@ -1,6 +1,6 @@
 //! Which row of the vector table each mnemonic is.
 
-use iced_x86::{Instruction, Mnemonic, OpKind};
+use iced_x86::{Instruction, Mnemonic, OpKind, Register};
 
 use crate::ir::VectorOp::{self, *};
 
@@ -13,6 +13,7 @@ pub(super) fn operation(instruction: &Instruction) -> Option<VectorOp> {
     let from_64_bits = || instruction.op_register(last).is_gpr64() || loads && instruction.memory_size().size() == 8;
     let to_64_bits = instruction.op0_register().is_gpr64();
     let by_constant = kind(last) == OpKind::Immediate8;
+    let (is_masked, to_mask) = (instruction.op_mask() != Register::None, instruction.op0_register().is_k());
 
     let usual = match instruction.mnemonic() {
         Mnemonic::Movd | Mnemonic::Vmovd => return Some(if stores || to_integer { To32 } else { From32 }),
@@ -22,6 +23,11 @@ pub(super) fn operation(instruction: &Instruction) -> Option<VectorOp> {
         // Strings have instructions of the same names.
         Movsd | Cmpsd if instruction.is_string_instruction() => return None,
         MoveAligned if !stores && !loads => Move,
+        Expand | Compress if !is_masked => Move,
+        Movss if is_masked && stores => StoreScalar32,
+        Movsd if is_masked && stores => StoreScalar64,
+        Movss if is_masked && loads => LoadScalar32,
+        Movsd if is_masked && loads => LoadScalar64,
         Movss if stores => To32,
         Movss if loads => From32,
         Movq | Movsd | Movlps if stores || to_integer => To64,
@@ -47,8 +53,39 @@ pub(super) fn operation(instruction: &Instruction) -> Option<VectorOp> {
         Cvtsd2si if to_64_bits => Cvtsd2si64,
         Cvttss2si if to_64_bits => Cvttss2si64,
         Cvttsd2si if to_64_bits => Cvttsd2si64,
+        Vpsraq if by_constant => ShiftRightSigned64,
+        Vpermq | Vpermpd if !by_constant => PermuteEach64,
+        Vcvtusi2ss if from_64_bits() => Vcvtusi2ss64,
+        Vcvtusi2sd if from_64_bits() => Vcvtusi2sd64,
+        Vcvtss2usi if to_64_bits => Vcvtss2usi64,
+        Vcvtsd2usi if to_64_bits => Vcvtsd2usi64,
+        Vcvttss2usi if to_64_bits => Vcvttss2usi64,
+        Vcvttsd2usi if to_64_bits => Vcvttsd2usi64,
+        Vpbroadcastb if from_integer => Splat8,
+        Vpbroadcastw if from_integer => Splat16,
+        Vpbroadcastd if from_integer => Splat32,
+        Vpbroadcastq if from_integer => Splat64,
+        Pcmpeqb | Pcmpgtb if to_mask => Vpcmpb,
+        Pcmpeqw | Pcmpgtw if to_mask => Vpcmpw,
+        Pcmpeqd | Pcmpgtd if to_mask => Vpcmpd,
+        Pcmpeqq | Pcmpgtq if to_mask => Vpcmpq,
+        Cmpps if to_mask => Vcmpps,
+        Cmppd if to_mask => Vcmppd,
+        Cmpss if to_mask => Vcmpss,
+        Cmpsd if to_mask => Vcmpsd,
         usual => usual,
     })
+}
+
+/// The immediate of the general comparison that has taken the place of this particular one.
+pub(super) fn implied_predicate(instruction: &Instruction) -> Option<u8> {
+    const EQUAL: u8 = 0;
+    const GREATER: u8 = 6;
+    match usual_operation(instruction.mnemonic())? {
+        Pcmpeqb | Pcmpeqw | Pcmpeqd | Pcmpeqq => Some(EQUAL),
+        Pcmpgtb | Pcmpgtw | Pcmpgtd | Pcmpgtq => Some(GREATER),
+        _ => None,
+    }
 }
 
 /// Before the semicolon, each list of mnemonics has the row that is named after the first.
@@ -118,8 +155,46 @@ fn usual_operation(mnemonic: Mnemonic) -> Option<VectorOp> {
         Vfnmsub231ps, Vfnmsub231pd, Vfnmsub231ss, Vfnmsub231sd, Vfmaddsub132ps, Vfmaddsub132pd, Vfmaddsub213ps,
         Vfmaddsub213pd, Vfmaddsub231ps, Vfmaddsub231pd, Vfmsubadd132ps, Vfmsubadd132pd, Vfmsubadd213ps, Vfmsubadd213pd,
         Vfmsubadd231ps, Vfmsubadd231pd, Ldmxcsr Vldmxcsr, Stmxcsr Vstmxcsr, Vzeroupper Vzeroall,
+
+        Vpmovm2b, Vpmovm2w, Vpmovm2d, Vpmovm2q, Vpbroadcastmb2q, Vpbroadcastmw2d, Vpabsq, Vpopcntb, Vpopcntw, Vpopcntd,
+        Vpopcntq, Vplzcntd, Vplzcntq, Vpconflictd, Vpconflictq, Vpmovwb, Vpmovdb, Vpmovqb, Vpmovdw, Vpmovqw, Vpmovqd,
+        Vpmovswb, Vpmovsdb, Vpmovsqb, Vpmovsdw, Vpmovsqw, Vpmovsqd, Vpmovuswb, Vpmovusdb, Vpmovusqb, Vpmovusdw,
+        Vpmovusqw, Vpmovusqd, Vpscatterdd Vscatterdps, Vpscatterdq Vscatterdpd, Vpscatterqd Vscatterqps,
+        Vpscatterqq Vscatterqpd, Vpminsq, Vpminuq, Vpmaxsq, Vpmaxuq, Vpsraq, Vpsllvw, Vpsrlvw, Vpsravw, Vpsravq,
+        Vprolvd, Vprolvq, Vprorvd, Vprorvq, Vpermb, Vpermw, Vpmultishiftqb, Vprold, Vprolq, Vprord, Vprorq,
+        Vshuff32x4 Vshuff64x2 Vshufi32x4 Vshufi64x2, Valignd, Valignq, Vpshldw, Vpshldd, Vpshldq, Vpshrdw, Vpshrdd,
+        Vpshrdq, Vpshldvw, Vpshldvd, Vpshldvq, Vpshrdvw, Vpshrdvd, Vpshrdvq, Vpermi2b, Vpermi2w, Vpermi2d Vpermi2ps,
+        Vpermi2q Vpermi2pd, Vpermt2b, Vpermt2w, Vpermt2d Vpermt2ps, Vpermt2q Vpermt2pd, Vpcmpb, Vpcmpw, Vpcmpd, Vpcmpq,
+        Vpcmpub, Vpcmpuw, Vpcmpud, Vpcmpuq, Vptestmb, Vptestmw, Vptestmd, Vptestmq, Vptestnmb, Vptestnmw, Vptestnmd,
+        Vptestnmq, Vpshufbitqmb, Vp2intersectd, Vp2intersectq, Vpmovb2m, Vpmovw2m, Vpmovd2m, Vpmovq2m, Vfpclassps,
+        Vfpclasspd, Vfpclassss, Vfpclasssd, Vpmullq, Gf2p8mulb Vgf2p8mulb, Vcvtne2ps2bf16, Vcvtneps2bf16, Vdbpsadbw,
+        Gf2p8affineqb Vgf2p8affineqb, Gf2p8affineinvqb Vgf2p8affineinvqb, Vpmadd52luq, Vpmadd52huq, Vpdpbusd,
+        Vpdpbusds, Vpdpwssd, Vpdpwssds, Vdpbf16ps, Vgetexpps, Vgetexppd, Vcvtudq2ps, Vcvtudq2pd, Vcvtqq2ps, Vcvtqq2pd,
+        Vcvtuqq2ps, Vcvtuqq2pd, Vcvtps2udq, Vcvtpd2udq, Vcvtps2qq, Vcvtpd2qq, Vcvtps2uqq, Vcvtpd2uqq, Vcvttps2udq,
+        Vcvttpd2udq, Vcvttps2qq, Vcvttpd2qq, Vcvttps2uqq, Vcvttpd2uqq, Vcvtusi2ss, Vcvtusi2sd, Vcvtss2usi, Vcvtsd2usi,
+        Vcvttss2usi, Vcvttsd2usi, Vgetexpss, Vgetexpsd, Vgetmantps, Vgetmantpd, Vrndscaleps, Vrndscalepd, Vreduceps,
+        Vreducepd, Vgetmantss, Vgetmantsd, Vrndscaless, Vrndscalesd, Vreducess, Vreducesd, Vrangeps, Vrangepd,
+        Vrangess, Vrangesd, Vfixupimmps, Vfixupimmpd, Vfixupimmss, Vfixupimmsd, Vrcp14ps, Vrcp14pd, Vrsqrt14ps,
+        Vrsqrt14pd, Vrcp14ss, Vrcp14sd, Vrsqrt14ss, Vrsqrt14sd, Vscalefps, Vscalefpd, Vscalefss, Vscalefsd,
         ;
         Movups Vmovups Movupd Vmovupd Movdqu Vmovdqu Lddqu Vlddqu => Move,
         Movaps Vmovaps Movapd Vmovapd Movdqa Vmovdqa Movntdqa Vmovntdqa => MoveAligned,
+        Vmovdqu8 Vmovdqu16 Vmovdqu32 Vmovdqu64 => Move, Vmovdqa32 Vmovdqa64 => MoveAligned, Movntss => To32,
+        Movntsd => To64, Vpandd Vpandq => Pand, Vpandnd Vpandnq => Pandn, Vpord Vporq => Por, Vpxord Vpxorq => Pxor,
+        Vbroadcastf32x4 Vbroadcastf64x2 Vbroadcasti32x4 Vbroadcasti64x2 => Vbroadcastf128,
+        Vbroadcastf32x8 Vbroadcastf64x4 Vbroadcasti32x8 Vbroadcasti64x4 => Vbroadcastf256,
+        Vinsertf32x4 Vinsertf64x2 Vinserti32x4 Vinserti64x2 => Vinsertf128,
+        Vinsertf32x8 Vinsertf64x4 Vinserti32x8 Vinserti64x4 => Vinsertf256,
+        Vextractf32x4 Vextractf64x2 Vextracti32x4 Vextracti64x2 => Vextractf128,
+        Vextractf32x8 Vextractf64x4 Vextracti32x8 Vextracti64x4 => Vextractf256,
+        Vbroadcastf32x2 Vbroadcasti32x2 => Vpbroadcastq,
+        Vpexpandb Vpexpandw Vpexpandd Vpexpandq Vexpandps Vexpandpd => Expand,
+        Vpcompressb Vpcompressw Vpcompressd Vpcompressq Vcompressps Vcompresspd => Compress,
+        Vpblendmb Vpblendmw Vpblendmd Vpblendmq Vblendmps Vblendmpd => Vpblendm, Vpternlogd Vpternlogq => Vpternlog,
+        Kunpckbw Kunpckwd Kunpckdq => Kunpck, Kmovb Kmovw Kmovd Kmovq => Kmov, Knotb Knotw Knotd Knotq => Knot,
+        Kandb Kandw Kandd Kandq => Kand, Kandnb Kandnw Kandnd Kandnq => Kandn, Korb Korw Kord Korq => Kor,
+        Kxorb Kxorw Kxord Kxorq => Kxor, Kxnorb Kxnorw Kxnord Kxnorq => Kxnor, Kaddb Kaddw Kaddd Kaddq => Kadd,
+        Kshiftlb Kshiftlw Kshiftld Kshiftlq => Kshiftl, Kshiftrb Kshiftrw Kshiftrd Kshiftrq => Kshiftr,
+        Kortestb Kortestw Kortestd Kortestq => Kortest, Ktestb Ktestw Ktestd Ktestq => Ktest,
     }
 }

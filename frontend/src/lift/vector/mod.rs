@@ -1,12 +1,14 @@
-//! MMX, SSE, AVX and their extensions. The row's shape says where each operand goes, so that an instruction is one
+//! MMX, SSE, AVX, AVX-512 and their extensions. The row's shape says where each operand goes, so that an instruction is one
 //! operation.
 
+mod avx512;
 mod mnemonics;
+mod sse4a;
 
 use iced_x86::{EncodingKind, Mnemonic, OpKind};
 
 use super::operands::full_register;
-use super::{LiftResult, Lifter, NOT_LIFTED};
+use super::{LiftResult, Lifter};
 use crate::ir::{Address, Bank, Op, Opcode, Operand, Reg, Shape, Size, VectorOp, X87Op};
 
 /// A field of the immediate.
@@ -15,8 +17,12 @@ const INSERTPS_SOURCE_LANE: u8 = 0xc0;
 impl Lifter<'_> {
     pub(super) fn vector(&mut self) -> LiftResult {
         let instruction = self.instruction;
-        let Some(operation) = mnemonics::operation(instruction) else { return NOT_LIFTED };
+        let Some(operation) = mnemonics::operation(instruction) else { return self.bit_field() };
         self.require_extensions()?;
+        if operation.is_mask_operation() {
+            self.mask_operation(operation);
+            return Ok(());
+        }
         if instruction.op1_register().is_mm() || instruction.op0_register().is_mm() {
             self.mmx(operation);
             return Ok(());
@@ -31,8 +37,9 @@ impl Lifter<'_> {
         let [left, right] = if is_legacy { [first, second] } else { [second, third] };
         let upper_half = if is_legacy && first.reg().is_some_and(Reg::is_vector) { first } else { Operand::None };
         op = match form.shape {
-            Shape::Move | Shape::Unary | Shape::Extract | Shape::ToInteger => op.to(first).a(upper_half).b(second),
-            Shape::Binary | Shape::Shift => op.to(first).a(left).b(right),
+            Shape::Move | Shape::Unary | Shape::Extract | Shape::ToInteger | Shape::Classify | Shape::Mask => {
+ op.to(first).a(upper_half).b(second) }
+            Shape::Binary | Shape::Shift | Shape::ToMask => op.to(first).a(left).b(right),
             Shape::Selected if is_legacy => op.to(first).a(left).b(right).c(Bank::Vector.reg(0)),
             Shape::Selected => op.to(first).a(left).b(right).c(fourth),
             Shape::Fused => op.to(first).a(first).b(second).c(third),
@@ -41,19 +48,25 @@ impl Lifter<'_> {
             Shape::MaskedStore if operation == VectorOp::Maskmovdqu => op.to(first).a(third).b(second),
             Shape::MaskedStore => op.to(first).a(second).b(third),
             Shape::Gather => {
-                self.wrap_vector_index(operation, size);
+                self.wrap_vector_index(size);
                 Op { dst2: third.reg(), ..op.to(first).a(first).b(second).c(third) }
+            }
+            Shape::Scatter => {
+                self.wrap_vector_index(size);
+                op.to(first).b(second)
             }
             Shape::Control if operation == VectorOp::Stmxcsr => op.to(first),
             Shape::Control => op.b(first),
-            Shape::Scatter | Shape::ToMask | Shape::Classify | Shape::Mask => return NOT_LIFTED,
         };
-        if form.has_immediate {
+        if form.has_fourth_source() {
+            op.immediate = instruction.immediate8();
+        } else if form.has_immediate {
             // From memory, `insertps` ignores the choice of source lane.
             let used = if operation == VectorOp::Insertps && op.loads() { !INSERTPS_SOURCE_LANE } else { u8::MAX };
-            op = op.c(i64::from(instruction.immediate8() & used));
+            let immediate = mnemonics::implied_predicate(instruction).unwrap_or(instruction.immediate8() & used);
+            op = op.c(i64::from(immediate));
         }
-        self.emit(op);
+        self.emit(if instruction.encoding() == EncodingKind::EVEX { self.with_evex(op, operation) } else { op });
         Ok(())
     }
 
@@ -94,20 +107,24 @@ impl Lifter<'_> {
             return Size::Low128;
         }
         let registers = [instruction.op0_register(), instruction.op1_register(), instruction.memory_index()];
-        let is_wide = registers.iter().any(|register| register.is_ymm())
-            || instruction.op1_kind() == OpKind::Memory && instruction.memory_size().size() == 32
-            || instruction.mnemonic() == Mnemonic::Vzeroall;
-        if is_wide { Size::V256 } else { Size::V128 }
+        let is_loaded = instruction.op1_kind() == OpKind::Memory;
+        let memory = if is_loaded { avx512::vector_in_memory(instruction) } else { 0 };
+        match registers.iter().map(|register| register.size()).fold(memory, usize::max) {
+            64 => Size::V512,
+            32 => Size::V256,
+            _ if instruction.mnemonic() == Mnemonic::Vzeroall => Size::V256,
+            _ => Size::V128,
+        }
     }
 
-    /// Makes the addresses of a gather with 32-bit addressing wrap at 4 GiB, by computing them in a new index.
-    fn wrap_vector_index(&mut self, operation: VectorOp, size: Size) {
+    /// Makes the addresses of a gather or scatter with 32-bit addressing wrap at 4 GiB, by computing them in a new index.
+    fn wrap_vector_index(&mut self, size: Size) {
         if !self.has_narrow_address() {
             return;
         }
         let offset = self.offset();
         let Some(index) = offset.index else { return };
-        let has_wide_index = matches!(operation, VectorOp::Vpgatherqd | VectorOp::Vpgatherqq);
+        let has_wide_index = self.instruction.is_vsib64();
         // The gather sign-extends a 32-bit index, so bias it to make it unsigned.
         let bias = if has_wide_index { 0 } else { 1 << 31 };
         let displacement = i64::from((offset.displacement + bias) as i32);

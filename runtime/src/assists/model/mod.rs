@@ -15,7 +15,7 @@ pub use name::ModelName;
 use plait_frontend::features::{Feature, Features};
 
 use super::UserMsr;
-use super::saved_state::{self, AVX, SSE, X87};
+use super::saved_state::{self, AVX, AVX512, SSE, X87};
 use crate::host;
 
 /// No level of the ABI requires these, and firmware, a hypervisor or an older kernel may withhold one. The guest then
@@ -113,7 +113,8 @@ impl Model {
 
     /// XCR0: the components of [`saved_state`](super::saved_state) that it has.
     pub fn state_components(&self) -> u64 {
-        X87 | SSE | if self.features.has(Feature::Avx) { AVX } else { 0 }
+        let with = |feature, components| if self.features.has(feature) { components } else { 0 };
+        X87 | SSE | with(Feature::Avx, AVX) | with(Feature::Avx512F, AVX512)
     }
 
     /// The size of an `xsave` image of all its state, if it has that instruction.

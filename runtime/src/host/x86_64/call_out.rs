@@ -53,7 +53,7 @@ extern "sysv64" fn complete_event(reason: u64) -> Onward {
         let ActiveCode::Cache(entry, access) = active else { unreachable!("a thunk has no exits") };
         let completion = match Reason(reason).as_event() {
             Some((Syscall, length)) => access.complete(Syscall, length, cpu),
-            Some((event @ (Fxsave | Fxrstor | Xsave | Xrstor), length)) => {
+            Some((event @ (Fxsave | Fxrstor | Xsave | Xsavec | Xrstor), length)) => {
                 with_float_state(cpu, |cpu| access.complete(event, length, cpu))
             }
             _ => Completion::Declined,

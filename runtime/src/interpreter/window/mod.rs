@@ -16,7 +16,7 @@ mod tests;
 use std::collections::VecDeque;
 
 use plait_frontend::ir::TraceId;
-use plait_frontend::state::Vector;
+use plait_frontend::state::{Vector, WideVector};
 use plait_translator::strand::MAX_STRANDS;
 pub(super) use plan::RegionPlan;
 use plan::{PlannedOp, TracePlan};
@@ -54,7 +54,7 @@ struct Position<'r> {
 /// What a register in flight holds. A scalar is in the first eight bytes.
 #[derive(Clone, Copy, Default)]
 struct Value {
-    bytes: Vector,
+    bytes: WideVector,
     lacks_upper_half: bool,
 }
 

@@ -2,6 +2,7 @@
 
 use std::sync::atomic::Ordering::Relaxed;
 
+use plait_frontend::ir::Size;
 use plait_frontend::state::Vector;
 use plait_translator::strand::{Execution, UpperHalf};
 
@@ -47,7 +48,9 @@ impl Slot<'_> {
         for (destination, result) in self.op.destinations.iter().zip(&self.results) {
             let mut bytes = result.bytes;
             if let UpperHalf::Kept(source) | UpperHalf::Copied(source) = self.op.upper_half {
-                bytes[HALF..].copy_from_slice(&executor.cpu.regs.vector(source)[HALF..]);
+                let size = self.at.region.code.ops[index].size;
+                let end = if size == Size::V256 { size_of::<Vector>() } else { bytes.len() };
+                bytes[HALF..end].copy_from_slice(&executor.cpu.regs.wide_vector(source)[HALF..end]);
             }
             RegisterValue { reg: destination.reg, bytes, is_nat: false }.restore(executor.cpu);
         }

@@ -65,7 +65,7 @@ impl Thread {
         information.copy_from_slice(&signal.0);
         // SAFETY: both are on the stack that the guest has chosen for its handler.
         let (float_pointer, frame_pointer) = unsafe { (GuestPointer::new(float), GuestPointer::new(frame)) };
-        float_pointer.write(self.process, &float_frame::save(regs, model)[..float_frame::bytes(model)])?;
+        float_frame::save(regs, model, |saved| float_pointer.write(self.process, saved))?;
         frame_pointer.write_words(self.process, &words)?;
 
         self.signals.alternate_stack.disarm_if_asked();
@@ -77,7 +77,7 @@ impl Thread {
         regs[Reg::RSI] = frame + 8 + 8 * CONTEXT_WORDS as u64;
         regs[Reg::RDX] = frame + 8;
         regs[Reg::CONTROL_FLAGS] &= !(flag::DIRECTION | flag::TRAP);
-        float_frame::reset(regs);
+        float_frame::reset(regs, model);
         Ok(())
     }
 
