@@ -5,11 +5,13 @@
 //! on the host's floating-point modes, or changes its flags.
 #![forbid(unsafe_code)]
 
+mod choices;
 mod float;
 mod lanes;
 mod memory;
 mod operation;
 mod rows;
 
+pub use choices::varies_by_processor;
 pub use memory::Memory;
 pub use operation::{Exception, perform};

@@ -42,22 +42,34 @@ impl Selection {
         })
     }
 
+    /// Accesses each run. If one faults, the fault is that of its first lane to do so.
+    fn try_runs<Fault>(
+        self,
+        address: u64,
+        mut access: impl FnMut(u64, Range<usize>) -> Result<(), Fault>,
+    ) -> Result<(), Fault> {
+        let mut access = |bytes: Range<usize>| access(address.wrapping_add(bytes.start as u64), bytes);
+        self.runs().try_for_each(|run| {
+            let mut lanes = run.clone().step_by(self.lane_bytes).map(|start| start..start + self.lane_bytes);
+            access(run).or_else(|_| lanes.try_for_each(&mut access))
+        })
+    }
+
     /// Reads these lanes, and gives zeros in the others.
     pub fn read<M: Memory>(self, memory: &mut M, address: u64) -> Result<Value, M::Fault> {
         let mut value = Value::ZERO;
-        for run in self.runs() {
-            memory.read(address.wrapping_add(run.start as u64), &mut value.0[run])?;
-        }
+        self.try_runs(address, |address, bytes| memory.read(address, &mut value.0[bytes]))?;
         Ok(value)
+    }
+
+    pub fn check_write<M: Memory>(self, memory: &mut M, address: u64) -> Result<(), M::Fault> {
+        self.try_runs(address, |address, bytes| memory.check_write(address, bytes.len()))
     }
 
     /// Writes all of these lanes, or none.
     pub fn write<M: Memory>(self, memory: &mut M, address: u64, value: &Value) -> Result<(), M::Fault> {
-        let at = |run: &Range<usize>| address.wrapping_add(run.start as u64);
-        if self.runs().nth(1).is_some() {
-            self.runs().try_for_each(|run| memory.check_write(at(&run), run.len()))?;
-        }
-        self.runs().try_for_each(|run| memory.write(at(&run), &value.0[run]))
+        self.check_write(memory, address)?;
+        self.try_runs(address, |address, bytes| memory.write(address, &value.0[bytes]))
     }
 
     pub fn has(self, lane: usize) -> bool {

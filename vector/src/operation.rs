@@ -3,6 +3,7 @@
 use plait_frontend::ir::{Address, Bank, Op, Opcode, Operand, Reg, Shape, Size, VectorOp};
 use plait_frontend::state::Registers;
 
+use crate::choices;
 use crate::float::{Fpu, mxcsr};
 use crate::lanes::{BLOCK, Inputs, Value};
 use crate::memory::{Memory, Selection};
@@ -56,7 +57,11 @@ impl<M: Memory> Execution<'_, M> {
         match self.operation {
             Vmaskmovps => self.load_by_sign(4),
             Vmaskmovpd => self.load_by_sign(8),
-            Maskmovdqu => self.store_by_sign(1),
+            Maskmovdqu => {
+                // It faults even in the lanes that it skips.
+                Selection { lanes: 0b11, lane_bytes: 8 }.check_write(self.memory, self.address())?;
+                self.store_by_sign(1)
+            }
             MaskedStore32 => self.store_by_sign(4),
             MaskedStore64 => self.store_by_sign(8),
             Vpgatherdd => self.gather(4, 4),
@@ -72,6 +77,10 @@ impl<M: Memory> Execution<'_, M> {
     }
 
     fn compute(&mut self) -> Outcome<M> {
+        if self.operation == VectorOp::Vcvtps2ph && self.op.stores() {
+            // That comes before any flag is raised.
+            self.memory.check_write(self.address(), self.op.address.bytes.into())?;
+        }
         let inputs = self.inputs()?;
         let result = self.evaluate(&inputs)?;
         if self.operation.form().shape == Shape::Compare {
@@ -187,8 +196,7 @@ impl<M: Memory> Execution<'_, M> {
             _ if !self.op.accesses_memory() => false,
             MoveAligned | Movntps => true,
             Move | Maskmovdqu | Pcmpistri | Pcmpistrm | Pcmpestri | Pcmpestri64 | Pcmpestrm | Pcmpestrm64 => false,
-            // As on AMD's processors.
-            Sha1nexte | Sha1msg1 | Sha1msg2 | Sha1rnds4 | Sha256msg1 | Sha256msg2 | Sha256rnds2 => false,
+            operation if choices::may_be_misaligned(operation) => false,
             _ if self.regs.float.mxcsr & mxcsr::ALLOW_MISALIGNED != 0 => false,
             _ => self.op.size == Size::Low128 && usize::from(bytes) == BLOCK,
         };

@@ -23,6 +23,8 @@ pub(super) enum OpKind {
     Branch,
     /// Any other operation with an exit, and those that work on the EPIC machine's own state.
     Control,
+    /// By its [portable meaning](crate::vector).
+    Vector,
     /// By a [`Thunk`].
     Host,
     Nothing,
@@ -131,6 +133,8 @@ fn kind_of(op: &Op) -> OpKind {
         // Processors differ in what these give.
         Opcode::ByteSwap | Opcode::DoubleShiftLeft | Opcode::DoubleShiftRight if op.size == Size::B16 => OpKind::Host,
         Opcode::BitTest | Opcode::BitSet | Opcode::BitReset | Opcode::BitComplement if op.loads() => OpKind::Host,
+        Opcode::Vector(_) if plait_vector::varies_by_processor(op) => OpKind::Host,
+        Opcode::Vector(_) | Opcode::LaneShiftXor(_) => OpKind::Vector,
         Opcode::SafePoint if Guard::of(op).is_some() => OpKind::Control,
         Opcode::Prefetch | Opcode::SafePoint => OpKind::Nothing,
         _ if is_atomic || !scalar::can_evaluate(op.opcode) => OpKind::Host,

@@ -1,12 +1,13 @@
 //! Carries out one operation on the registers and memory.
 
-use plait_frontend::ir::{Effect, Opcode, Reg};
+use plait_frontend::ir::{Effect, Op, Opcode, Reg};
 use plait_frontend::state::Registers;
 
 use super::decoded::{DecodedOp, OpKind};
 use super::executor::{Executor, Flow};
 use super::sink::{IssueOutcome, OperationSink};
 use crate::memory::access;
+use crate::vector;
 use plait_frontend::ir::scalar::{self, Inputs};
 
 impl<Sink: OperationSink> Executor<'_, Sink> {
@@ -51,6 +52,7 @@ impl<Sink: OperationSink> Executor<'_, Sink> {
                 _ => Flow::Continue,
             },
             OpKind::Control => self.control(decoded, index),
+            OpKind::Vector => self.vector(decoded, index),
             OpKind::Host => self.on_host(decoded, index),
             OpKind::Nothing => Flow::Continue,
         }
@@ -113,13 +115,29 @@ impl<Sink: OperationSink> Executor<'_, Sink> {
     }
 
     #[inline(never)]
-    fn on_host(&mut self, decoded: &DecodedOp, index: usize) -> Flow {
+    fn vector(&mut self, decoded: &DecodedOp, index: usize) -> Flow {
         let op = &self.region.code.ops[index];
+        self.update_alat(decoded, op);
+        match vector::perform(op, &mut self.cpu.regs) {
+            Ok(()) => Flow::Continue,
+            Err(fault) if fault.signal == libc::SIGFPE => self.fail(fault),
+            // Processors differ in which byte they blame, and in what a gather leaves.
+            Err(_) => self.on_host(decoded, index),
+        }
+    }
+
+    fn update_alat(&mut self, decoded: &DecodedOp, op: &Op) {
         if op.effect() == Effect::Barrier {
             self.cpu.interpreter.alat.clear();
         } else if decoded.stores {
             self.cpu.interpreter.alat.invalidate(decoded.address(&self.cpu.regs), decoded.bytes);
         }
+    }
+
+    #[inline(never)]
+    fn on_host(&mut self, decoded: &DecodedOp, index: usize) -> Flow {
+        let op = &self.region.code.ops[index];
+        self.update_alat(decoded, op);
         let pointers = |regs: &Registers| [regs[Reg::RSI], regs[Reg::RDI]];
         let before = pointers(&self.cpu.regs);
         let flow = match decoded.thunk(op, &self.region.code[op.site]).run(self.cpu) {

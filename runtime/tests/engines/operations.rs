@@ -112,7 +112,7 @@ fn the_evaluator_computes_what_the_host_does() {
 }
 
 #[test]
-fn thunks_compute_what_pinned_registers_do() {
+fn the_portable_meaning_computes_what_pinned_registers_do() {
     let is_vector = |opcode: &Opcode| matches!(opcode, Opcode::Vector(_) | Opcode::LaneShiftXor(_));
     let untried = agree(Opcode::all().into_iter().filter(is_vector), crate::cases(40).end / 10);
     assert!(untried < 8 || !is_x86_feature_detected!("avx2"), "{untried}");

@@ -40,6 +40,8 @@ pub struct Fpu {
     pub flushes_to_zero: bool,
     unmasked: u32,
     raised: u32,
+    /// By the steps that have ended.
+    flagged: u32,
 }
 
 impl Fpu {
@@ -51,6 +53,7 @@ impl Fpu {
             flushes_to_zero: mxcsr & FLUSH_TO_ZERO != 0,
             unmasked: !mxcsr >> MASK_SHIFT & EXCEPTIONS,
             raised: 0,
+            flagged: 0,
         }
     }
 
@@ -59,22 +62,16 @@ impl Fpu {
     pub fn finish(self) -> (u32, bool) {
         // If the operands of any lane trap, no lane is computed.
         let by_operands = self.raised & (INVALID | DENORMAL | DIVIDE_BY_ZERO);
-        if by_operands & self.unmasked != 0 { (by_operands, true) } else { (self.raised, self.has_trapped()) }
+        let flags = self.flagged | if by_operands & self.unmasked != 0 { by_operands } else { self.raised };
+        (flags, flags & self.unmasked != 0)
     }
 
-    /// Runs one step of an operation that has several. After one traps, the rest raise nothing.
-    pub fn step<T>(&mut self, step: impl FnOnce(&mut Fpu) -> T) -> T {
-        let mut fpu = Fpu { raised: 0, ..*self };
-        let result = step(&mut fpu);
-        if !self.has_trapped() {
-            self.raised |= fpu.finish().0;
+    /// Ends one step of an operation that has several. After one traps, the rest flag nothing.
+    pub fn end_step(&mut self) {
+        if self.flagged & self.unmasked == 0 {
+            self.flagged = self.finish().0;
         }
-        result
-    }
-
-    #[inline]
-    fn has_trapped(&self) -> bool {
-        self.raised & self.unmasked != 0
+        self.raised = 0;
     }
 
     #[inline(always)]

@@ -65,10 +65,11 @@ impl Operands<'_> {
     fn dot<F: Float>(self) -> Value {
         let Operands { v, fpu } = self;
         let (zero, is_chosen) = (F::zero(false), |i, half: usize| bit(v.immediate, 4 * half + i % F::PER_BLOCK));
-        let mut sums =
-            fpu.step(|fpu| v.each(|i| if is_chosen(i, 1) { fpu.multiply(v.a.lane(i), v.b.lane(i)) } else { zero }));
+        let mut sums = v.each(|i| if is_chosen(i, 1) { fpu.multiply(v.a.lane(i), v.b.lane(i)) } else { zero });
+        fpu.end_step();
         for distance in (0..F::PER_BLOCK.ilog2()).map(|level| 1 << level) {
-            sums = fpu.step(|fpu| v.each(|i| fpu.add::<F>(sums.lane(i & !distance), sums.lane(i | distance))));
+            sums = v.each(|i| fpu.add::<F>(sums.lane(i & !distance), sums.lane(i | distance)));
+            fpu.end_step();
         }
         v.each(|i| if is_chosen(i, 0) { sums.lane(i) } else { zero })
     }
