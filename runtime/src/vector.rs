@@ -2,7 +2,7 @@
 
 use plait_frontend::ir::Op;
 use plait_frontend::state::Registers;
-use plait_vector::{Exception, Memory};
+use plait_vector::{Exception, Memory, MemoryFault};
 
 use crate::memory::PAGE;
 use crate::memory::access::{self, Fault};
@@ -12,9 +12,10 @@ pub fn perform(op: &Op, regs: &mut Registers) -> Result<(), Fault> {
     const ILLEGAL_OPERAND: i32 = 2;
     const INVALID_OPCODE: u64 = 6;
     const SIMD_EXCEPTION: u64 = 19;
-    plait_vector::perform(op, regs, &mut GuestMemory).map_err(|exception| {
+    let mut memory = GuestMemory::default();
+    plait_vector::perform(op, regs, &mut memory).map_err(|exception| {
         let (signal, code, trap) = match exception {
-            Exception::Memory(fault) => return fault,
+            Exception::Memory => return memory.latest_fault,
             Exception::GeneralProtection => return Fault::GENERAL_PROTECTION,
             Exception::FloatingPoint => (libc::SIGFPE, signal_code(regs.float.mxcsr), SIMD_EXCEPTION),
             Exception::InvalidOpcode => (libc::SIGILL, ILLEGAL_OPERAND, INVALID_OPCODE),
@@ -31,8 +32,31 @@ fn signal_code(mxcsr: u32) -> i32 {
     FLAGS_AND_CODES.iter().find(|(flags, _)| unmasked & flags != 0).map_or(0, |&(_, code)| code)
 }
 
-/// Accesses are as wide as they can be, up to 16 bytes, because programs rely on aligned ones being atomic.
-struct GuestMemory;
+#[derive(Default)]
+struct GuestMemory {
+    latest_fault: Fault,
+}
+
+impl GuestMemory {
+    fn keep(&mut self, fault: Fault) -> MemoryFault {
+        self.latest_fault = fault;
+        MemoryFault
+    }
+}
+
+impl Memory for GuestMemory {
+    fn read(&mut self, address: u64, bytes: &mut [u8]) -> Result<(), MemoryFault> {
+        read(address, bytes).map_err(|fault| self.keep(fault))
+    }
+
+    fn write(&mut self, address: u64, bytes: &[u8]) -> Result<(), MemoryFault> {
+        write(address, bytes).map_err(|fault| self.keep(fault))
+    }
+
+    fn check_write(&mut self, address: u64, bytes: usize) -> Result<(), MemoryFault> {
+        check_pages(address, bytes, access::check_write).map_err(|fault| self.keep(fault))
+    }
+}
 
 /// Where the second page starts, if an access is in two.
 fn second_page(address: u64, bytes: usize) -> Option<u64> {
@@ -41,7 +65,6 @@ fn second_page(address: u64, bytes: usize) -> Option<u64> {
 }
 
 /// Tries each page of an access. An address that is not canonical is noticed before any page is looked up.
-#[cold]
 fn check_pages(address: u64, bytes: usize, check: fn(u64) -> Result<(), Fault>) -> Result<(), Fault> {
     let first = check(address);
     match second_page(address, bytes).map_or(Ok(()), check) {
@@ -50,47 +73,43 @@ fn check_pages(address: u64, bytes: usize, check: fn(u64) -> Result<(), Fault>) 
     }
 }
 
-impl Memory for GuestMemory {
-    type Fault = Fault;
-
-    #[inline]
-    fn read(&mut self, address: u64, bytes: &mut [u8]) -> Result<(), Fault> {
-        if second_page(address, bytes.len()).is_some() {
-            check_pages(address, bytes.len(), |address| access::load(address, 1).map(drop))?;
+/// Accesses are as wide as they can be, up to 16 bytes, because programs rely on aligned ones being atomic.
+#[inline]
+fn read(address: u64, bytes: &mut [u8]) -> Result<(), Fault> {
+    if second_page(address, bytes.len()).is_some() {
+        check_pages(address, bytes.len(), |address| access::load(address, 1).map(drop))?;
+    }
+    match bytes.len() {
+        length @ (1 | 2 | 4 | 8) => bytes.copy_from_slice(&access::load(address, length as u8)?.to_le_bytes()[..length]),
+        16 | 32 | 64 => {
+            for (index, block) in bytes.as_chunks_mut().0.iter_mut().enumerate() {
+                access::load_block(address.wrapping_add(16 * index as u64), block)?;
+            }
         }
+        _ => access::read(address, bytes)?,
+    }
+    Ok(())
+}
+
+#[inline]
+fn write(address: u64, bytes: &[u8]) -> Result<(), Fault> {
+    if second_page(address, bytes.len()).is_some() {
+        check_pages(address, bytes.len(), access::check_write)?;
+    }
+    // SAFETY: the guest has chosen the address.
+    unsafe {
         match bytes.len() {
             length @ (1 | 2 | 4 | 8) => {
-                bytes.copy_from_slice(&access::load(address, length as u8)?.to_le_bytes()[..length]);
-                Ok(())
+                let value = bytes.iter().rfold(0, |value, &byte| value << 8 | u64::from(byte));
+                access::store_unchecked(address, length as u8, value)?;
             }
-            16 | 32 | 64 => (0..)
-                .zip(bytes.as_chunks_mut().0)
-                .try_for_each(|(index, block)| access::load_block(address.wrapping_add(16 * index), block)),
-            _ => access::read(address, bytes),
-        }
-    }
-
-    #[inline]
-    fn write(&mut self, address: u64, bytes: &[u8]) -> Result<(), Fault> {
-        if second_page(address, bytes.len()).is_some() {
-            self.check_write(address, bytes.len())?;
-        }
-        // SAFETY: the guest has chosen the address.
-        unsafe {
-            match bytes.len() {
-                length @ (1 | 2 | 4 | 8) => {
-                    let value = bytes.iter().rfold(0, |value, &byte| value << 8 | u64::from(byte));
-                    access::store_unchecked(address, length as u8, value)
+            16 | 32 | 64 => {
+                for (index, block) in bytes.as_chunks().0.iter().enumerate() {
+                    access::store_block(address.wrapping_add(16 * index as u64), block)?;
                 }
-                16 | 32 | 64 => (0..)
-                    .zip(bytes.as_chunks().0)
-                    .try_for_each(|(index, block)| access::store_block(address.wrapping_add(16 * index), block)),
-                _ => access::write_unchecked(address, bytes),
             }
+            _ => access::write_unchecked(address, bytes)?,
         }
     }
-
-    fn check_write(&mut self, address: u64, bytes: usize) -> Result<(), Fault> {
-        check_pages(address, bytes, access::check_write)
-    }
+    Ok(())
 }

@@ -1,5 +1,7 @@
 //! Vectors as arrays of lanes, and the ways in which a function of lanes becomes a function of vectors.
 
+use crate::selection::Selection;
+
 /// The size of the widest vector.
 pub const WIDEST: usize = 64;
 /// Most operations that move lanes keep them within a *block* of so many bytes.
@@ -96,6 +98,8 @@ pub struct Inputs {
     pub immediate: u8,
     /// The operation's width.
     pub bytes: usize,
+    /// The lanes that its mask selects. A row may compute the others too, unless that could raise an exception.
+    pub selected: Selection,
 }
 
 impl Inputs {
@@ -106,8 +110,15 @@ impl Inputs {
 
     /// Makes each lane from its index.
     #[inline(always)]
-    pub fn each<T: Lane>(&self, lane: impl FnMut(usize) -> T) -> Value {
-        Value::from_fn(self.count::<T>(), lane)
+    pub fn each<T: Lane>(&self, lane: impl Fn(usize) -> T) -> Value {
+        // A block has a constant number of lanes, so the compiler can use the host's vectors for it.
+        let mut value = Value::ZERO;
+        for start in (0..self.bytes.min(WIDEST) / BLOCK).map(|block| block * T::PER_BLOCK) {
+            for index in start..start + T::PER_BLOCK {
+                lane(index).set(&mut value, index);
+            }
+        }
+        value
     }
 
     /// `f(b)`, for as many lanes as there are of the wider type.
@@ -120,6 +131,12 @@ impl Inputs {
     #[inline(always)]
     pub fn binary<T: Lane>(&self, f: impl Fn(T, T) -> T) -> Value {
         self.each(|index| f(self.a.lane(index), self.b.lane(index)))
+    }
+
+    /// `f(a, b, c)`.
+    #[inline(always)]
+    pub fn ternary<T: Lane>(&self, f: impl Fn(T, T, T) -> T) -> Value {
+        self.each(|index| f(self.a.lane(index), self.b.lane(index), self.c.lane(index)))
     }
 
     /// A field of the immediate, which is seen as an array of them that repeats.

@@ -40,7 +40,8 @@ fn candidate(opcode: u8, random: &mut Rng) -> Vec<u8> {
 /// What two operations share if they are the same form.
 fn outline(op: &Op) -> impl std::hash::Hash + Eq + use<> {
     let kinds = [op.dst, op.a, op.b, op.c].map(|operand| std::mem::discriminant(&operand));
-    (op.opcode, op.size, kinds, op.address.bytes)
+    let masking = op.mask.map(|mask| (mask.lane, mask.zeroing));
+    (op.opcode, op.size, kinds, op.address.bytes, masking, op.broadcast, op.rounding)
 }
 
 pub fn lifted(features: Features, random: &mut Rng) -> Vec<Op> {
@@ -64,6 +65,7 @@ pub fn with_any_immediate(op: &Op, random: &mut Rng) -> Option<Op> {
     let count = Operand::Constant((random.u8(..) >> random.u8(..4)).into());
     match operation.form() {
         form if form.shape == Shape::Shift => Some(op.b(count)),
+        form if form.shape == Shape::Fused => form.has_immediate.then(|| Op { immediate: random.u8(..), ..*op }),
         form => form.has_immediate.then(|| op.c(i64::from(random.u8(..)))),
     }
 }

@@ -33,7 +33,8 @@ fn handle_faults() {
 fn show(op: &Op, regs: &Registers) -> String {
     let show = |reg: Reg| match reg.is_vector() {
         true => {
-            let words = regs.vector(reg).as_chunks().0.iter().rev().map(|&word| u32::from_le_bytes(word));
+            let vector = regs.wide_vector(reg);
+            let words = vector.as_chunks().0.iter().rev().map(|&word| u32::from_le_bytes(word));
             format!("{reg} {}", words.map(|word| format!("{word:08x}")).collect::<Vec<_>>().join("_"))
         }
         false => format!("{reg} {:#x}", regs[reg]),

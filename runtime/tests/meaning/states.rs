@@ -100,6 +100,12 @@ impl Lanes {
         }
     }
 
+    fn vector(self, other: &[u8; 64], random: &mut Rng) -> [u8; 64] {
+        let mut vector = [0; 64];
+        self.fill(&mut vector, other, random);
+        vector
+    }
+
     /// Some lanes are nearly those of `other`, so that they compare equal or cancel.
     fn fill(self, bytes: &mut [u8], other: &[u8; 64], random: &mut Rng) {
         let (Lanes::Float { bits, .. } | Lanes::Integer { bits } | Lanes::Small { bits }) = self;
@@ -137,14 +143,14 @@ fn pointer(random: &mut Rng) -> u64 {
 impl State {
     pub fn randomise(&mut self, op: &Op, random: &mut Rng) {
         let State { regs, memory } = self;
-        let (lanes, mut shared) = (Lanes::any(random), [0; 64]);
-        lanes.fill(&mut shared, &[0; 64], random);
+        let lanes = Lanes::any(random);
+        let shared = lanes.vector(&[0; 64], random);
         if op.accesses_memory() {
             lanes.fill(memory.as_flattened_mut(), &shared, random);
         }
         for reg in op.reads().chain(op.writes()).chain([Reg::RAX, Reg::RDX]) {
             match reg.is_vector() {
-                true => lanes.fill(regs.vector_mut(reg), &shared, random),
+                true => regs.set_wide_vector(reg, &lanes.vector(&shared, random)),
                 false => regs[reg] = if random.bool() { pattern(random) } else { random.i64(-20..20) as u64 },
             }
         }
@@ -152,7 +158,7 @@ impl State {
         op.address.base.into_iter().for_each(|base| regs[base] = pointer(random));
         match op.address.index {
             Some(index) if index.is_vector() => {
-                Lanes::Small { bits: 32 << random.u32(..2) }.fill(regs.vector_mut(index), &[0; 64], random);
+                regs.set_wide_vector(index, &Lanes::Small { bits: 32 << random.u32(..2) }.vector(&[0; 64], random));
             }
             Some(index) => regs[index] = 0,
             None => {}

@@ -19,8 +19,7 @@ impl Fpu {
         }
         let (x, y) = (self.operand(x), self.operand(y));
         self.note_denormals(&[x, y]);
-        let rank = |x: F| if x.is_negative() { -(x.magnitude() as i64) } else { x.magnitude() as i64 };
-        Some(rank(x).cmp(&rank(y)))
+        Some(x.rank().cmp(&y.rank()))
     }
 
     /// Whether one of the 32 predicates of `vcmpps` holds.

@@ -18,6 +18,11 @@ impl Number {
         let shift = self.significand.leading_zeros();
         Number { exponent: self.exponent - shift as i32, significand: self.significand << shift, ..self }
     }
+
+    /// The exponent of its leading bit.
+    pub fn scale(self) -> i32 {
+        self.exponent + 63 - self.significand.leading_zeros() as i32
+    }
 }
 
 pub trait Float: Lane {
@@ -102,6 +107,12 @@ pub trait Float: Lane {
     #[inline(always)]
     fn negated_if(self, negates: bool) -> Self {
         if negates && !self.is_nan() { Self::from_bits(self.bits() ^ Self::SIGN) } else { self }
+    }
+
+    /// An integer that orders numbers as their values do.
+    #[inline(always)]
+    fn rank(self) -> i64 {
+        if self.is_negative() { -(self.magnitude() as i64) } else { self.magnitude() as i64 }
     }
 
     /// It must be finite.

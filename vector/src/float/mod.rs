@@ -4,13 +4,17 @@
 //! FTZ, and what is flagged when an exception is not masked. So this is not a general library.
 
 mod arithmetic;
+pub mod bfloat;
 mod compare;
 mod convert;
+pub mod estimates;
 mod format;
+mod parts;
 mod round;
 
 pub use format::{F32, F64, Float};
-pub use round::Rounding;
+use plait_frontend::ir;
+use round::Rounding;
 
 /// The fields of MXCSR.
 pub mod mxcsr {
@@ -35,9 +39,9 @@ use mxcsr::*;
 /// The modes that one operation works in, and the exceptions that its lanes have raised.
 #[derive(Clone, Copy)]
 pub struct Fpu {
-    pub rounding: Rounding,
-    pub denormals_are_zeros: bool,
-    pub flushes_to_zero: bool,
+    rounding: Rounding,
+    denormals_are_zeros: bool,
+    flushes_to_zero: bool,
     unmasked: u32,
     raised: u32,
     /// By the steps that have ended.
@@ -54,6 +58,19 @@ impl Fpu {
             unmasked: !mxcsr >> MASK_SHIFT & EXCEPTIONS,
             raised: 0,
             flagged: 0,
+        }
+    }
+
+    /// The unit of the operations that ignore MXCSR: it rounds to nearest, has no denormals, and never traps.
+    pub fn detached() -> Fpu {
+        Fpu::new(FLUSH_TO_ZERO | EXCEPTIONS << MASK_SHIFT | DENORMALS_ARE_ZEROS)
+    }
+
+    /// Takes an operation's own rounding, which also masks every exception.
+    pub fn embed(&mut self, rounding: ir::Rounding) {
+        self.unmasked = 0;
+        if rounding != ir::Rounding::Current {
+            self.rounding = Rounding::numbered(rounding as u32);
         }
     }
 

@@ -4,7 +4,7 @@ use std::array;
 
 use plait_frontend::ir::VectorOp::{self, *};
 
-use crate::lanes::{Inputs, Value, bit};
+use crate::lanes::{Inputs, Value, bit, bits};
 
 pub fn evaluate(operation: VectorOp, v: &Inputs) -> Option<Value> {
     let Inputs { a, b, c, immediate, .. } = v;
@@ -23,6 +23,9 @@ pub fn evaluate(operation: VectorOp, v: &Inputs) -> Option<Value> {
         }
 
         Pclmulqdq => v.each(|i| carryless_product(a.lane(2 * i + v.field(1, 0)), b.lane(2 * i + v.field(1, 4)))),
+        Gf2p8mulb => v.binary(multiply),
+        Gf2p8affineqb => v.each(|i| transform(b.lane(i / 8), a.lane(i)) ^ immediate),
+        Gf2p8affineinvqb => v.each(|i| transform(b.lane(i / 8), INVERSES[usize::from(a.lane::<u8>(i))]) ^ immediate),
 
         Sha1nexte => b.lowest_block().with(3, b.lane::<u32>(3).wrapping_add(a.lane::<u32>(3).rotate_left(30))),
         Sha1msg1 => Value::of(a.lane::<u128>(0) ^ (a.lane::<u128>(0) << 64 | b.lane::<u128>(0) >> 64)),
@@ -52,6 +55,15 @@ fn carryless_product(x: u64, y: u64) -> u128 {
 /// Multiplies by x in AES's field, whose polynomial is x⁸ + x⁴ + x³ + x + 1.
 const fn double(byte: u8) -> u8 {
     byte << 1 ^ if byte < 0x80 { 0 } else { 0x1b }
+}
+
+fn multiply(x: u8, y: u8) -> u8 {
+    (0..8).rfold(0, |product, place| double(product) ^ if bit(y, place) { x } else { 0 })
+}
+
+/// Multiplies a matrix of bits, whose first row is its highest byte, by a vector of bits.
+fn transform(matrix: u64, vector: u8) -> u8 {
+    bits(8, |row| (matrix.to_be_bytes()[row] & vector).count_ones() % 2 == 1) as u8
 }
 
 /// The inverse of each element of that field, and 0 for 0.

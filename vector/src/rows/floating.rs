@@ -2,82 +2,14 @@
 
 use plait_frontend::ir::VectorOp::{self, *};
 
-use crate::float::{F32, F64, Float, Fpu};
-use crate::lanes::{Inputs, Lane, Value, bit};
+use super::float_lanes::FloatLanes;
+use crate::float::{F32, F64, Float, Fpu, bfloat, estimates};
+use crate::lanes::{Inputs, Value};
 
-/// An operation's sources, with the unit that works on them.
-pub struct Operands<'a> {
-    pub v: &'a Inputs,
-    pub fpu: &'a mut Fpu,
-}
-
-impl Operands<'_> {
-    /// Makes each of `count` lanes from its index.
-    #[inline(always)]
-    pub fn each<T: Lane>(self, count: usize, lane: impl Fn(&mut Fpu, usize) -> T) -> Value {
-        Value::from_fn(count, |index| lane(self.fpu, index))
-    }
-
-    /// `f(b)`, for as many lanes as there are of the wider type.
-    #[inline(always)]
-    fn unary<T: Lane, U: Lane>(self, f: impl Fn(&mut Fpu, T) -> U) -> Value {
-        let v = self.v;
-        self.each(v.count::<T>().min(v.count::<U>()), |fpu, index| f(fpu, v.b.lane(index)))
-    }
-
-    #[inline(always)]
-    fn binary<T: Lane>(self, f: impl Fn(&mut Fpu, T, T) -> T) -> Value {
-        let v = self.v;
-        self.each(v.count::<T>(), |fpu, index| f(fpu, v.a.lane(index), v.b.lane(index)))
-    }
-
-    #[inline(always)]
-    fn horizontal<T: Lane>(self, f: impl Fn(&mut Fpu, T, T) -> T) -> Value {
-        let v = self.v;
-        self.each(v.count::<T>(), |fpu, index| {
-            let (first, second) = v.neighbours(index);
-            f(fpu, first, second)
-        })
-    }
-
-    /// `a`'s lowest block, with `f(b)` in its lowest lane.
-    #[inline(always)]
-    pub fn unary_x1<T: Lane, U: Lane>(self, f: impl Fn(&mut Fpu, T) -> U) -> Value {
-        self.v.a.lowest_block().with(0, f(self.fpu, self.v.b.lane(0)))
-    }
-
-    #[inline(always)]
-    fn binary_x1<T: Lane>(self, f: impl Fn(&mut Fpu, T, T) -> T) -> Value {
-        let a = self.v.a.lane(0);
-        self.unary_x1(|fpu, b| f(fpu, a, b))
-    }
-
-    fn flags<F: Float>(self, signals: bool) -> Value {
-        Value::of(self.fpu.compare_to_flags::<F>(self.v.a.lane(0), self.v.b.lane(0), signals))
-    }
-
-    fn subtract_and_add<F: Float>(self) -> Value {
-        let v = self.v;
-        self.each(v.count::<F>(), |fpu, i| fpu.add(v.a.lane(i), v.b.lane::<F>(i).negated_if(i % 2 == 0)))
-    }
-
-    /// In each block, the immediate's upper half chooses the products, and its lower half the lanes that get their sum.
-    fn dot<F: Float>(self) -> Value {
-        let Operands { v, fpu } = self;
-        let (zero, is_chosen) = (F::zero(false), |i, half: usize| bit(v.immediate, 4 * half + i % F::PER_BLOCK));
-        let mut sums = v.each(|i| if is_chosen(i, 1) { fpu.multiply(v.a.lane(i), v.b.lane(i)) } else { zero });
-        fpu.end_step();
-        for distance in (0..F::PER_BLOCK.ilog2()).map(|level| 1 << level) {
-            sums = v.each(|i| fpu.add::<F>(sums.lane(i & !distance), sums.lane(i | distance)));
-            fpu.end_step();
-        }
-        v.each(|i| if is_chosen(i, 0) { sums.lane(i) } else { zero })
-    }
-}
-
-pub fn evaluate(operation: VectorOp, v: &Inputs, fpu: &mut Fpu) -> Option<Value> {
-    let immediate = v.immediate;
-    let v = Operands { v, fpu };
+pub fn evaluate(operation: VectorOp, inputs: &Inputs, fpu: &mut Fpu) -> Option<Value> {
+    let Inputs { a, b, c, .. } = inputs;
+    let immediate = inputs.immediate;
+    let v = FloatLanes { inputs, fpu };
     Some(match operation {
         Addps => v.binary(Fpu::add::<F32>),
         Addpd => v.binary(Fpu::add::<F64>),
@@ -120,6 +52,18 @@ pub fn evaluate(operation: VectorOp, v: &Inputs, fpu: &mut Fpu) -> Option<Value>
         Cmppd => v.binary(|fpu, a, b| F64::truth(fpu.holds(immediate, a, b))),
         Cmpss => v.binary_x1(|fpu, a, b| F32::truth(fpu.holds(immediate, a, b))),
         Cmpsd => v.binary_x1(|fpu, a, b| F64::truth(fpu.holds(immediate, a, b))),
+        Vcmpps => v.mask(|fpu, a: F32, b| fpu.holds(immediate, a, b)),
+        Vcmppd => v.mask(|fpu, a: F64, b| fpu.holds(immediate, a, b)),
+        Vcmpss => v.mask_x1(|fpu, a: F32, b| fpu.holds(immediate, a, b)),
+        Vcmpsd => v.mask_x1(|fpu, a: F64, b| fpu.holds(immediate, a, b)),
+        Vfpclassps => v.mask(|fpu, _, b: F32| fpu.is_in_class(b, immediate)),
+        Vfpclasspd => v.mask(|fpu, _, b: F64| fpu.is_in_class(b, immediate)),
+        Vfpclassss => v.mask_x1(|fpu, _, b: F32| fpu.is_in_class(b, immediate)),
+        Vfpclasssd => v.mask_x1(|fpu, _, b: F64| fpu.is_in_class(b, immediate)),
+        Vrangeps => v.binary(|fpu, a: F32, b| fpu.range(a, b, immediate)),
+        Vrangepd => v.binary(|fpu, a: F64, b| fpu.range(a, b, immediate)),
+        Vrangess => v.binary_x1(|fpu, a: F32, b| fpu.range(a, b, immediate)),
+        Vrangesd => v.binary_x1(|fpu, a: F64, b| fpu.range(a, b, immediate)),
         Comiss => v.flags::<F32>(true),
         Comisd => v.flags::<F64>(true),
         Ucomiss => v.flags::<F32>(false),
@@ -129,6 +73,30 @@ pub fn evaluate(operation: VectorOp, v: &Inputs, fpu: &mut Fpu) -> Option<Value>
         Roundpd => v.unary(|fpu, b: F64| fpu.round_to_places(b, 0, immediate)),
         Roundss => v.unary_x1(|fpu, b: F32| fpu.round_to_places(b, 0, immediate)),
         Roundsd => v.unary_x1(|fpu, b: F64| fpu.round_to_places(b, 0, immediate)),
+        Vrndscaleps => v.unary(|fpu, b: F32| fpu.round_to_places(b, immediate >> 4, immediate)),
+        Vrndscalepd => v.unary(|fpu, b: F64| fpu.round_to_places(b, immediate >> 4, immediate)),
+        Vrndscaless => v.unary_x1(|fpu, b: F32| fpu.round_to_places(b, immediate >> 4, immediate)),
+        Vrndscalesd => v.unary_x1(|fpu, b: F64| fpu.round_to_places(b, immediate >> 4, immediate)),
+        Vreduceps => v.unary(|fpu, b: F32| fpu.reduce(b, immediate)),
+        Vreducepd => v.unary(|fpu, b: F64| fpu.reduce(b, immediate)),
+        Vreducess => v.unary_x1(|fpu, b: F32| fpu.reduce(b, immediate)),
+        Vreducesd => v.unary_x1(|fpu, b: F64| fpu.reduce(b, immediate)),
+        Vgetexpps => v.unary(Fpu::exponent::<F32>),
+        Vgetexppd => v.unary(Fpu::exponent::<F64>),
+        Vgetexpss => v.unary_x1(Fpu::exponent::<F32>),
+        Vgetexpsd => v.unary_x1(Fpu::exponent::<F64>),
+        Vgetmantps => v.unary(|fpu, b: F32| fpu.mantissa(b, immediate)),
+        Vgetmantpd => v.unary(|fpu, b: F64| fpu.mantissa(b, immediate)),
+        Vgetmantss => v.unary_x1(|fpu, b: F32| fpu.mantissa(b, immediate)),
+        Vgetmantsd => v.unary_x1(|fpu, b: F64| fpu.mantissa(b, immediate)),
+        Vscalefps => v.binary(Fpu::scale::<F32>),
+        Vscalefpd => v.binary(Fpu::scale::<F64>),
+        Vscalefss => v.binary_x1(Fpu::scale::<F32>),
+        Vscalefsd => v.binary_x1(Fpu::scale::<F64>),
+        Vfixupimmps => v.each(inputs.count::<F32>(), |fpu, i| fix_up::<F32>(fpu, inputs, i)),
+        Vfixupimmpd => v.each(inputs.count::<F64>(), |fpu, i| fix_up::<F64>(fpu, inputs, i)),
+        Vfixupimmss => v.lowest(b, |fpu| fix_up::<F32>(fpu, inputs, 0)),
+        Vfixupimmsd => v.lowest(b, |fpu| fix_up::<F64>(fpu, inputs, 0)),
 
         Cvtps2pd => v.unary(Fpu::convert::<F32, F64>),
         Cvtpd2ps => v.unary(Fpu::convert::<F64, F32>),
@@ -136,18 +104,46 @@ pub fn evaluate(operation: VectorOp, v: &Inputs, fpu: &mut Fpu) -> Option<Value>
         Cvtsd2ss => v.unary_x1(Fpu::convert::<F64, F32>),
         Vcvtph2ps => v.unary(Fpu::widen_half),
         Vcvtps2ph => v.unary(|fpu, b| fpu.narrow_to_half(b, immediate)),
+        Vcvtneps2bf16 => inputs.unary(bfloat::narrow),
+        Vcvtne2ps2bf16 => {
+            let half = inputs.count::<F32>();
+            inputs.each(|i| bfloat::narrow(if i < half { b.lane(i) } else { a.lane(i - half) }))
+        }
+        Vdpbf16ps => inputs.each(|i| bfloat::add_products(a.lane(i), b.lane(i), c.lane(i))),
 
         Cvtdq2ps => v.unary(Fpu::float::<i32, F32>),
         Cvtdq2pd => v.unary(Fpu::float::<i32, F64>),
+        Vcvtudq2ps => v.unary(Fpu::float::<u32, F32>),
+        Vcvtudq2pd => v.unary(Fpu::float::<u32, F64>),
+        Vcvtqq2ps => v.unary(Fpu::float::<i64, F32>),
+        Vcvtqq2pd => v.unary(Fpu::float::<i64, F64>),
+        Vcvtuqq2ps => v.unary(Fpu::float::<u64, F32>),
+        Vcvtuqq2pd => v.unary(Fpu::float::<u64, F64>),
         Cvtsi2ss => v.unary_x1(Fpu::float::<i32, F32>),
         Cvtsi2ss64 => v.unary_x1(Fpu::float::<i64, F32>),
         Cvtsi2sd => v.unary_x1(Fpu::float::<i32, F64>),
         Cvtsi2sd64 => v.unary_x1(Fpu::float::<i64, F64>),
+        Vcvtusi2ss => v.unary_x1(Fpu::float::<u32, F32>),
+        Vcvtusi2ss64 => v.unary_x1(Fpu::float::<u64, F32>),
+        Vcvtusi2sd => v.unary_x1(Fpu::float::<u32, F64>),
+        Vcvtusi2sd64 => v.unary_x1(Fpu::float::<u64, F64>),
 
         Cvtps2dq => v.unary(Fpu::integer::<F32, i32>),
         Cvtpd2dq => v.unary(Fpu::integer::<F64, i32>),
         Cvttps2dq => v.unary(Fpu::truncate::<F32, i32>),
         Cvttpd2dq => v.unary(Fpu::truncate::<F64, i32>),
+        Vcvtps2udq => v.unary(Fpu::integer::<F32, u32>),
+        Vcvtpd2udq => v.unary(Fpu::integer::<F64, u32>),
+        Vcvtps2qq => v.unary(Fpu::integer::<F32, i64>),
+        Vcvtpd2qq => v.unary(Fpu::integer::<F64, i64>),
+        Vcvtps2uqq => v.unary(Fpu::integer::<F32, u64>),
+        Vcvtpd2uqq => v.unary(Fpu::integer::<F64, u64>),
+        Vcvttps2udq => v.unary(Fpu::truncate::<F32, u32>),
+        Vcvttpd2udq => v.unary(Fpu::truncate::<F64, u32>),
+        Vcvttps2qq => v.unary(Fpu::truncate::<F32, i64>),
+        Vcvttpd2qq => v.unary(Fpu::truncate::<F64, i64>),
+        Vcvttps2uqq => v.unary(Fpu::truncate::<F32, u64>),
+        Vcvttpd2uqq => v.unary(Fpu::truncate::<F64, u64>),
         // These have no `a`, so the rest of the result is zero.
         Cvtss2si => v.unary_x1(Fpu::integer::<F32, i32>),
         Cvtss2si64 => v.unary_x1(Fpu::integer::<F32, i64>),
@@ -157,25 +153,31 @@ pub fn evaluate(operation: VectorOp, v: &Inputs, fpu: &mut Fpu) -> Option<Value>
         Cvttss2si64 => v.unary_x1(Fpu::truncate::<F32, i64>),
         Cvttsd2si => v.unary_x1(Fpu::truncate::<F64, i32>),
         Cvttsd2si64 => v.unary_x1(Fpu::truncate::<F64, i64>),
+        Vcvtss2usi => v.unary_x1(Fpu::integer::<F32, u32>),
+        Vcvtss2usi64 => v.unary_x1(Fpu::integer::<F32, u64>),
+        Vcvtsd2usi => v.unary_x1(Fpu::integer::<F64, u32>),
+        Vcvtsd2usi64 => v.unary_x1(Fpu::integer::<F64, u64>),
+        Vcvttss2usi => v.unary_x1(Fpu::truncate::<F32, u32>),
+        Vcvttss2usi64 => v.unary_x1(Fpu::truncate::<F32, u64>),
+        Vcvttsd2usi => v.unary_x1(Fpu::truncate::<F64, u32>),
+        Vcvttsd2usi64 => v.unary_x1(Fpu::truncate::<F64, u64>),
 
-        Rcpps => v.unary(|_, b| reciprocal(b)),
-        Rcpss => v.unary_x1(|_, b| reciprocal(b)),
-        Rsqrtps => v.unary(|_, b| reciprocal_root(b)),
-        Rsqrtss => v.unary_x1(|_, b| reciprocal_root(b)),
+        Rcpps => v.unary(|_, b| estimates::reciprocal(b)),
+        Rcpss => v.unary_x1(|_, b| estimates::reciprocal(b)),
+        Rsqrtps => v.unary(|_, b| estimates::reciprocal_root(b)),
+        Rsqrtss => v.unary_x1(|_, b| estimates::reciprocal_root(b)),
+        Vrcp14ps => v.unary(Fpu::reciprocal_14::<F32>),
+        Vrcp14pd => v.unary(Fpu::reciprocal_14::<F64>),
+        Vrcp14ss => v.unary_x1(Fpu::reciprocal_14::<F32>),
+        Vrcp14sd => v.unary_x1(Fpu::reciprocal_14::<F64>),
+        Vrsqrt14ps => v.unary(Fpu::reciprocal_root_14::<F32>),
+        Vrsqrt14pd => v.unary(Fpu::reciprocal_root_14::<F64>),
+        Vrsqrt14ss => v.unary_x1(Fpu::reciprocal_root_14::<F32>),
+        Vrsqrt14sd => v.unary_x1(Fpu::reciprocal_root_14::<F64>),
         _ => return None,
     })
 }
 
-/// The unit of the operations that ignore MXCSR: it rounds to nearest, has no denormals, and never traps.
-fn detached() -> Fpu {
-    Fpu::new(0x9fc0)
-}
-
-/// Only 11 bits of this and the next are specified.
-fn reciprocal(x: F32) -> F32 {
-    detached().divide(F32::from_bits(F32::ONE), x)
-}
-
-fn reciprocal_root(x: F32) -> F32 {
-    reciprocal(detached().square_root(x))
+fn fix_up<F: Float>(fpu: &mut Fpu, inputs: &Inputs, index: usize) -> F {
+    fpu.fix_up(inputs.a.lane(index), inputs.b.lane(index), inputs.c.lane(index), inputs.immediate)
 }

@@ -2,7 +2,7 @@
 
 use plait_frontend::ir::VectorOp::{self, *};
 
-use super::floating::Operands;
+use super::float_lanes::FloatLanes;
 use crate::float::{F32, F64, Float, Fpu};
 use crate::lanes::{Inputs, Value};
 
@@ -20,11 +20,11 @@ const NEGATE_AND_SUBTRACT: Signs = Signs { negates_product: true, ..SUBTRACT };
 const SUBTRACT_EVEN: Signs = Signs { subtracts: [true, false], ..ADD };
 const SUBTRACT_ODD: Signs = Signs { subtracts: [false, true], ..ADD };
 
-pub fn evaluate(operation: VectorOp, v: &Inputs, fpu: &mut Fpu) -> Option<Value> {
-    let Inputs { a, b, c, .. } = v;
+pub fn evaluate(operation: VectorOp, inputs: &Inputs, fpu: &mut Fpu) -> Option<Value> {
+    let Inputs { a, b, c, .. } = inputs;
     // The two factors, and then the addend.
     let (order_132, order_213, order_231) = ([a, c, b], [b, a, c], [b, c, a]);
-    let v = Operands { v, fpu };
+    let v = FloatLanes { inputs, fpu };
     macro_rules! table {
         ($($signs:ident, $order:ident: $ps:ident $pd:ident $($ss:ident $sd:ident)?;)*) => {
             match operation {
@@ -60,14 +60,15 @@ pub fn evaluate(operation: VectorOp, v: &Inputs, fpu: &mut Fpu) -> Option<Value>
 }
 
 #[inline(never)]
-fn packed<F: Float>(v: Operands, signs: Signs, sources: [&Value; 3]) -> Value {
-    let count = v.v.count::<F>();
+fn packed<F: Float>(v: FloatLanes, signs: Signs, sources: [&Value; 3]) -> Value {
+    let count = v.inputs.count::<F>();
     v.each(count, |fpu, index| lane::<F>(fpu, signs, sources, index))
 }
 
 #[inline(never)]
-fn scalar<F: Float>(v: Operands, signs: Signs, sources: [&Value; 3]) -> Value {
-    v.unary_x1(|fpu, _: F| lane::<F>(fpu, signs, sources, 0))
+fn scalar<F: Float>(v: FloatLanes, signs: Signs, sources: [&Value; 3]) -> Value {
+    let a = &v.inputs.a;
+    v.lowest(a, |fpu| lane::<F>(fpu, signs, sources, 0))
 }
 
 #[inline(always)]
