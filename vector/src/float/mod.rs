@@ -4,13 +4,17 @@
 //! FTZ, and what is flagged when an exception is not masked. So this is not a general library.
 
 mod arithmetic;
+pub mod bfloat;
 mod compare;
 mod convert;
+pub mod estimates;
 mod format;
+mod parts;
 mod round;
 
 pub use format::{F32, F64, Float};
-pub use round::Rounding;
+use plait_frontend::ir;
+use round::Rounding;
 
 /// The fields of MXCSR.
 pub mod mxcsr {
@@ -35,11 +39,13 @@ use mxcsr::*;
 /// The modes that one operation works in, and the exceptions that its lanes have raised.
 #[derive(Clone, Copy)]
 pub struct Fpu {
-    pub rounding: Rounding,
-    pub denormals_are_zeros: bool,
-    pub flushes_to_zero: bool,
+    rounding: Rounding,
+    denormals_are_zeros: bool,
+    flushes_to_zero: bool,
     unmasked: u32,
     raised: u32,
+    /// By the steps that have ended.
+    flagged: u32,
 }
 
 impl Fpu {
@@ -51,6 +57,20 @@ impl Fpu {
             flushes_to_zero: mxcsr & FLUSH_TO_ZERO != 0,
             unmasked: !mxcsr >> MASK_SHIFT & EXCEPTIONS,
             raised: 0,
+            flagged: 0,
+        }
+    }
+
+    /// The unit of the operations that ignore MXCSR: it rounds to nearest, has no denormals, and never traps.
+    pub fn detached() -> Fpu {
+        Fpu::new(FLUSH_TO_ZERO | EXCEPTIONS << MASK_SHIFT | DENORMALS_ARE_ZEROS)
+    }
+
+    /// Takes an operation's own rounding, which also masks every exception.
+    pub fn embed(&mut self, rounding: ir::Rounding) {
+        self.unmasked = 0;
+        if rounding != ir::Rounding::Current {
+            self.rounding = Rounding::numbered(rounding as u32);
         }
     }
 
@@ -59,22 +79,16 @@ impl Fpu {
     pub fn finish(self) -> (u32, bool) {
         // If the operands of any lane trap, no lane is computed.
         let by_operands = self.raised & (INVALID | DENORMAL | DIVIDE_BY_ZERO);
-        if by_operands & self.unmasked != 0 { (by_operands, true) } else { (self.raised, self.has_trapped()) }
+        let flags = self.flagged | if by_operands & self.unmasked != 0 { by_operands } else { self.raised };
+        (flags, flags & self.unmasked != 0)
     }
 
-    /// Runs one step of an operation that has several. After one traps, the rest raise nothing.
-    pub fn step<T>(&mut self, step: impl FnOnce(&mut Fpu) -> T) -> T {
-        let mut fpu = Fpu { raised: 0, ..*self };
-        let result = step(&mut fpu);
-        if !self.has_trapped() {
-            self.raised |= fpu.finish().0;
+    /// Ends one step of an operation that has several. After one traps, the rest flag nothing.
+    pub fn end_step(&mut self) {
+        if self.flagged & self.unmasked == 0 {
+            self.flagged = self.finish().0;
         }
-        result
-    }
-
-    #[inline]
-    fn has_trapped(&self) -> bool {
-        self.raised & self.unmasked != 0
+        self.raised = 0;
     }
 
     #[inline(always)]
