@@ -55,9 +55,19 @@ impl Counted {
     /// The same, for any tools that leave their parts in the spool.
     pub fn run_tools(
         &self,
-        mut launch: Launch,
+        launch: Launch,
         make_tools: impl FnOnce(&mut Launch, Spool) -> Result<Tools, Failure>,
         report: impl FnOnce(Finished) -> Result<(), Failure>,
+    ) -> Result<i32, Failure> {
+        self.judge(launch, make_tools, |finished| report(finished).map(|()| None))
+    }
+
+    /// The same, and `report` may give an exit status in place of the guest's.
+    pub fn judge(
+        &self,
+        mut launch: Launch,
+        make_tools: impl FnOnce(&mut Launch, Spool) -> Result<Tools, Failure>,
+        report: impl FnOnce(Finished) -> Result<Option<i32>, Failure>,
     ) -> Result<i32, Failure> {
         let spool = match &self.spool {
             Some(path) => Spool::at(path),
@@ -94,12 +104,13 @@ fn supervise(
     supervisor: Supervisor,
     spool: Spool,
     holder: Option<ObjectHolder>,
-    report: impl FnOnce(Finished) -> Result<(), Failure>,
+    report: impl FnOnce(Finished) -> Result<Option<i32>, Failure>,
 ) -> Result<i32, Failure> {
     let ending = supervisor.wait().map_err(|error| Failure::own(format!("cannot wait for the guest: {error}")))?;
     let objects = holder.map(ObjectHolder::finish).unwrap_or_default();
     let loss = spool.loss().map(Failure::own);
     let parts = spool.collect().map_err(|error| Failure::own(format!("cannot collect the counts: {error}")))?;
+    let mut verdict = None;
     match (parts.finished.len(), ending) {
         (0, _) if loss.is_some() => {}
         // It has said why it could not start.
@@ -116,13 +127,14 @@ fn supervise(
             if parts.missing > 0 && loss.is_none() {
                 log::warn!("not counted: {} of the processes, which were killed or are still running", parts.missing);
             }
-            if let Err(failure) = report(Finished { parts, ending, objects }) {
+            match report(Finished { parts, ending, objects }) {
+                Ok(status) => verdict = status,
                 // What was lost may be why there is nothing to report.
-                return Err(loss.unwrap_or(failure));
+                Err(failure) => return Err(loss.unwrap_or(failure)),
             }
         }
     }
-    loss.map_or_else(|| Ok(supervisor.follow(ending)), Err)
+    loss.map_or_else(|| Ok(verdict.unwrap_or_else(|| supervisor.follow(ending))), Err)
 }
 
 pub fn read_parts(bytes: &[u8]) -> Result<Vec<Part>, Failure> {

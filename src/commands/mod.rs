@@ -8,6 +8,7 @@ mod cpus;
 mod diff;
 mod explain;
 mod fuzz;
+mod isa;
 mod machines;
 mod manual;
 mod profile;
@@ -35,6 +36,7 @@ enum Command {
     Report(report::Report),
     Compare(compare::Compare),
     Valgrind(valgrind::Valgrind),
+    Isa(isa::Isa),
     Explain(explain::Explain),
     Diff(diff::Diff),
     Fuzz(fuzz::Fuzz),
@@ -85,6 +87,7 @@ impl Command {
             Command::Report(command) => command.execute(),
             Command::Compare(command) => command.execute(),
             Command::Valgrind(command) => command.execute(),
+            Command::Isa(command) => command.execute(),
             Command::Explain(command) => command.execute(),
             Command::Diff(command) => command.execute(),
             Command::Fuzz(command) => command.execute(),

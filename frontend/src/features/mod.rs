@@ -3,6 +3,7 @@
 mod table;
 
 use iced_x86::{Code, CpuidFeature};
+pub use table::extension_of;
 
 /// An instruction-set extension beyond baseline x86-64.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

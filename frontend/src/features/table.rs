@@ -2,6 +2,8 @@
 
 use std::str::FromStr;
 
+use iced_x86::{Code, CpuidFeature};
+
 use super::Feature::{self, *};
 use super::Features;
 
@@ -83,6 +85,24 @@ impl Feature {
     /// It, and all that build on it.
     pub fn with_dependents(self) -> Features {
         Feature::all().filter(|other| other.with_prerequisites().has(self)).collect()
+    }
+}
+
+/// The title of the one extension that the instruction is listed under, even if plait lacks it or every CPU has it.
+pub fn extension_of(code: Code) -> String {
+    use CpuidFeature::{FPU, FPU287, FPU387, FXSR, MMX, SSE, SSE2};
+    let extensions = code.cpuid_features();
+    let Some(needed) = Features::needed_by(code) else {
+        let unknown = extensions.iter().filter(|&&extension| Features::required_for(extension).is_none());
+        return unknown.map(|extension| format!("{extension:?}")).collect::<Vec<_>>().join(" and ");
+    };
+    // Beside another extension, these only stand for an encoding or a width.
+    let principal = needed.iter().min_by_key(|feature| [Avx, Avx512F, Avx512Vl].iter().position(|it| it == feature));
+    match (principal, extensions) {
+        (Some(feature), _) => feature.title().into(),
+        (None, [FPU | FPU287 | FPU387, ..]) => "x87".into(),
+        (None, [first @ (MMX | SSE | SSE2 | FXSR), ..]) => format!("{first:?}"),
+        (None, _) => "General".into(),
     }
 }
 

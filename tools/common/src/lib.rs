@@ -34,6 +34,7 @@ mod options;
 mod output;
 mod spool;
 mod startup;
+mod too_new;
 mod values;
 
 pub use entry::{main, main_with_summary};

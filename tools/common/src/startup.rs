@@ -4,7 +4,7 @@ use std::io::{IsTerminal, Write};
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 
-use plait_runtime::linux::{OWN_FAILURE, OutputFile, leave_stack_to_guest};
+use plait_runtime::linux::{OWN_FAILURE, OutputFile, leave_stack_to_guest, on_fatal_instruction};
 
 use crate::failure::Failure;
 use crate::files::{STDERR, STDOUT, print};
@@ -52,6 +52,7 @@ pub fn start<Command>(
     leave_stack_to_guest(|| {
         start_logging();
         exit_on_panic();
+        on_fatal_instruction(crate::too_new::explain);
         match parse() {
             Ok(command) => execute(command).unwrap_or_else(|failure| {
                 // If it cannot be told, the status still says that something failed.

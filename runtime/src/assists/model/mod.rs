@@ -57,6 +57,7 @@ impl Model {
     fn within(available: Features, name: ModelName) -> Result<Model, String> {
         let wanted = name.adjust(match name.base.kind {
             Kind::Level(features) | Kind::Processor(features, _) => features,
+            Kind::Max if available.has(Feature::Avx2) => available.with(&[Feature::FsGsBase]),
             Kind::Max => available,
             Kind::Native => host::features().shared_with(available),
         });
@@ -109,6 +110,11 @@ impl Model {
     /// The extensions that the guest can use.
     pub fn features(&self) -> Features {
         self.features
+    }
+
+    /// Those that CPUID tells it of. Only a [permissive](Self::permissive) model lets it use more.
+    pub fn reported_features(&self) -> Features {
+        self.reported
     }
 
     /// XCR0: the components of [`saved_state`](super::saved_state) that it has.

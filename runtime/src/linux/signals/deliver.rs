@@ -40,7 +40,7 @@ impl Thread {
             return;
         }
         if self.signals.mask & bit(number) != 0 || lock(&self.group.actions).get(number).ignores(number) {
-            self.end_process(Ending::Signal(number));
+            self.die_of(signal);
         }
         self.act_on(signal);
     }
@@ -61,7 +61,7 @@ impl Thread {
         match effect {
             Effect::Ignore => {}
             Effect::Stop => host::requeue(signal),
-            Effect::Kill => self.end_process(Ending::Signal(number)),
+            Effect::Kill => self.die_of(signal),
             Effect::Handle => self.enter_handler(signal, action),
         }
     }

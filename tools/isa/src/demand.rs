@@ -1,0 +1,27 @@
+//! What an instruction demands of a CPU, which for a few is less than the extension that defines them.
+
+use iced_x86::{Code, Mnemonic};
+use plait_frontend::features::{Features, extension_of};
+
+/// Whether compilers emit it for any x86-64, because older processors read it as something that serves as well: `tzcnt`
+/// as `bsf`, and the rest as a nop. Not so `lzcnt`, which they read as `bsr`, with another result.
+fn is_accepted_everywhere(code: Code) -> bool {
+    use Mnemonic::*;
+    matches!(
+        code.mnemonic(),
+        Tzcnt | Endbr32 | Endbr64 | Rdsspd | Rdsspq | Cldemote | Prefetchwt1 | Prefetchit0 | Prefetchit1
+    )
+}
+
+/// One that plait does not implement is never completed, and so never counted.
+pub fn features(code: Code) -> Features {
+    Features::needed_by(code).filter(|_| !is_accepted_everywhere(code)).unwrap_or_default()
+}
+
+pub fn extension(code: Code) -> String {
+    extension_of(if is_accepted_everywhere(code) { Code::Nopd } else { code })
+}
+
+pub fn mnemonic(code: Code) -> String {
+    format!("{:?}", code.mnemonic()).to_ascii_lowercase()
+}
