@@ -70,8 +70,16 @@ pub const UNOPTIMISED: &[Workload] = &[
     workload("debug-rust", &["./anagrams"]),
 ];
 
+/// They need x86-64-v4.
+pub const AVX512: &[Workload] = &[
+    workload("avx512-matmul", &["./avx512", "matmul"]),
+    workload("avx512-scan", &["./avx512", "scan"]),
+    workload("avx512-hash", &["./avx512", "hash"]),
+];
+
 const BUILDS: &[&[&str]] = &[
     &["gcc", "-O2", "-pthread", "loops.c", "-o", "loops", "-lm"],
+    &["gcc", "-O3", "-march=x86-64-v4", "avx512.c", "-o", "avx512"],
     &["gcc", "-O0", "queens.c", "-o", "queens"],
     &["g++", "-O0", "routes.cpp", "-o", "routes"],
     &["rustc", "--edition=2021", "anagrams.rs"],

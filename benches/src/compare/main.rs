@@ -10,6 +10,7 @@ use clap::Parser;
 use plait_benches::measure::{RunResult, Runner};
 use plait_benches::row;
 use plait_benches::workloads::{self, Workload};
+use plait_frontend::features::Features;
 use plait_translator::{Pass, Technique};
 
 /// All the workloads would take callgrind too long.
@@ -80,6 +81,7 @@ impl Comparison {
         self.jobs()?;
         self.table("Loop", self.wanted(workloads::LOOPS), &self.runners)?;
         self.table("Debug build", self.wanted(workloads::UNOPTIMISED), &self.runners)?;
+        self.avx512()?;
         self.passes()?;
         self.scheduled()?;
         self.profiler()?;
@@ -149,6 +151,18 @@ impl Comparison {
     fn jobs(&self) -> io::Result<()> {
         let uncached = self.plait.with_words(&["run", "--no-disk-cache", "--"]).named("No cache");
         self.table("Job", self.wanted(workloads::JOBS), &[&self.runners[..2], &[uncached]].concat())
+    }
+
+    /// Neither peer has AVX-512.
+    fn avx512(&self) -> io::Result<()> {
+        let wanted = self.wanted(workloads::AVX512);
+        if !wanted.is_empty() && !plait_runtime::host::detected().includes(Features::V4) {
+            eprintln!("compare: this CPU lacks AVX-512, so the kernels that use it are left out");
+            return Ok(());
+        }
+        let hosted = self.plait.with_words(&["run", "--cpu=x86-64-v4", "--"]).named("Hosted");
+        let emulated = self.plait.with_words(&["run", "--cpu=x86-64-v4", "--host-cpu=x86-64-v3", "--"]);
+        self.table("AVX-512", wanted, &[hosted, emulated.named("On x86-64-v3")])
     }
 
     fn passes(&self) -> io::Result<()> {
