@@ -1,6 +1,8 @@
 //! `plait isa`: the mix of instructions, and the check against a CPU.
 
-use plait_guest_tests::native_steps;
+use std::process::Command;
+
+use plait_guest_tests::native_path;
 use serde_json::{Value, json};
 
 use crate::{EVERY_ENGINE, guest, shell};
@@ -23,7 +25,7 @@ fn sum(counts: &Value) -> u64 {
 #[test]
 fn the_mix_adds_up_to_what_the_real_cpu_steps_through() {
     let program = guest("loop_has_a_known_length");
-    let steps = native_steps(&program);
+    let steps = native_path(&mut Command::new(&program)).len() as u64;
     let (report, _) = report("", program.to_str().unwrap());
     assert_eq!([sum(&report["extensions"]), sum(&report["mnemonics"])], [steps; 2]);
     assert_eq!(
