@@ -76,6 +76,9 @@ impl ThreadCalls {
 
     pub fn follow_with_log(&mut self, mut records: &[Record], mut log: Log, graph: &CallGraph) {
         self.begin_batch(records, graph);
+        if let Some(tracer) = self.tracer.as_mut().filter(|_| !log.blocks.is_empty()) {
+            tracer.correct(log.clock.start);
+        }
         // Only if calls bear on what is counted must the two take turns.
         while self.stack.affects_tracing()
             && let Some(transfer) = records.iter().position(|record| record.event().is_transfer())
@@ -172,7 +175,10 @@ impl ThreadCalls {
     /// Moves all that its records have told of into `costs`, and says how many instructions that is.
     pub fn move_into(&mut self, costs: &mut Costs, process: &ProcessCalls) -> u64 {
         self.corrections.move_into(&mut costs.corrections);
-        self.tracer.iter_mut().for_each(|tracer| tracer.move_into(costs, process));
+        if let Some(tracer) = &mut self.tracer {
+            tracer.correct(self.clock.instructions());
+            tracer.move_into(costs, process);
+        }
         self.stack.move_into(costs)
     }
 }

@@ -40,6 +40,15 @@ pub struct Tracer {
     blocks: Vec<BlockState>,
     /// How often a block completed only so many instructions.
     cuts: FxHashMap<(BlockId, u32), u64>,
+    last: Option<LastInstruction>,
+}
+
+/// The one that the thread stopped for. It has been counted, although the runtime may yet fail to complete it.
+struct LastInstruction {
+    block: BlockId,
+    index: u32,
+    /// With it.
+    clock: u64,
 }
 
 impl Tracer {
@@ -50,6 +59,7 @@ impl Tracer {
             is_inclusive: simulation.is_inclusive,
             blocks: Vec::new(),
             cuts: FxHashMap::default(),
+            last: None,
         }
     }
 
@@ -76,9 +86,23 @@ impl Tracer {
             block.branch.inspect(|&activity| all[activity as usize][0] += 1);
         }
         if until == log.clock.end {
+            let last = match (log.blocks, until - log.clock.start) {
+                (&[number], completed @ 1..) => Some((number, completed as u32)),
+                _ => blocks.last().map(|&number| (number, self.blocks[number as usize].block.length.into())),
+            };
+            if let Some((number, completed)) = last.filter(|_| is_counted) {
+                self.last = Some(LastInstruction { block: BlockId(number), index: completed - 1, clock: until });
+            }
             self.follow_unfinished(&std::mem::take(log), is_counted, &mut all);
         }
         all
+    }
+
+    /// Uncounts the last instruction, if the thread's clock says that it has been taken back.
+    pub fn correct(&mut self, clock: u64) {
+        let Some(LastInstruction { block, index, .. }) = self.last.take().filter(|last| last.clock > clock) else { return };
+        self.cuts.entry((block, index + 1)).and_modify(|times| *times -= 1);
+        *self.cuts.entry((block, index)).or_default() += 1;
     }
 
     /// Takes the blocks that are complete by that clock from the log. They are then known, and so is the next.
