@@ -80,7 +80,9 @@ fn read(address: u64, bytes: &mut [u8]) -> Result<(), Fault> {
         check_pages(address, bytes.len(), |address| access::load(address, 1).map(drop))?;
     }
     match bytes.len() {
-        length @ (1 | 2 | 4 | 8) => bytes.copy_from_slice(&access::load(address, length as u8)?.to_le_bytes()[..length]),
+        length @ (1 | 2 | 4 | 8) => {
+            bytes.copy_from_slice(&access::load(address, length as u8)?.to_le_bytes()[..length])
+        }
         16 | 32 | 64 => {
             for (index, block) in bytes.as_chunks_mut().0.iter_mut().enumerate() {
                 access::load_block(address.wrapping_add(16 * index as u64), block)?;

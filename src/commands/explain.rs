@@ -144,7 +144,9 @@ impl View {
     fn render(&self, x86: &[(u64, String)], lifted: &Region, options: &Options) -> Result<String, String> {
         let translation = &mut Translation { code: lifted.clone(), ..Translation::default() };
         let hints = Hints { memory_is_shared: self.shared_memory, ..Hints::default() };
-        Translator::new(options.machine.clone(), options.techniques).for_guest(options.model.features()).optimise(translation, &hints);
+        Translator::new(options.machine.clone(), options.techniques)
+            .for_guest(options.model.features())
+            .optimise(translation, &hints);
         if self.format == Format::Dot {
             return Ok(strand::Drawing(translation).on(&options.machine).to_string());
         }

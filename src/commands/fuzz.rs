@@ -5,10 +5,11 @@ use std::ops::RangeInclusive;
 use std::sync::atomic::{AtomicU64, Ordering};
 
 use clap::Args;
+use plait_frontend::features::Feature;
 use plait_testing::fuzz::{Fuzzer, Summary};
 
 use super::Failure;
-use plait_tool::command_line::{EngineOptions, STDOUT, number, number_in, print};
+use plait_tool::command_line::{EngineOptions, STDERR, STDOUT, number, number_in, print};
 
 const DIVERGED: i32 = 1;
 
@@ -32,6 +33,11 @@ impl Fuzz {
         let end = self.first.checked_add(self.cases).ok_or_else(|| Failure::own("case numbers have 64 bits"))?;
         self.engine.files().output(STDOUT)?;
         let fuzzer = Fuzzer::new(self.engine.resolve()?).map_err(Failure::own)?;
+        let unchecked: Vec<_> = fuzzer.unchecked().iter().map(Feature::title).collect();
+        if !unchecked.is_empty() {
+            let (list, instead) = (unchecked.join(", "), "cases that use those are compared with another engine");
+            print(STDERR, &format!("plait: NOT CHECKED against this CPU, which lacks them: {list}; {instead}\n"));
+        }
         let options: Vec<String> = self.engine.to_args().iter().map(|arg| quoted(&arg.to_string_lossy())).collect();
         let options = options.join(" ");
 
@@ -59,7 +65,7 @@ fn command(options: &str, cases: RangeInclusive<u64>) -> String {
 
 /// As one word for a shell.
 fn quoted(word: &str) -> String {
-    let is_plain = word.chars().all(|letter| letter.is_ascii_alphanumeric() || "-_=/.:".contains(letter));
+    let is_plain = word.chars().all(|letter| letter.is_ascii_alphanumeric() || "-_=/.:,+".contains(letter));
     if is_plain { word.to_owned() } else { format!("'{}'", word.replace('\'', r"'\''")) }
 }
 

@@ -54,18 +54,8 @@ impl<'a> Execution<'a> {
 
     /// How many lanes a mask has bits for.
     fn lane_count(&self, mask: Mask) -> usize {
-        let bytes = match self.operation {
-            operation if operation.evex_form().is_some_and(|form| form.is_scalar) => return 1,
-            Vextractf128 => BLOCK,
-            Vextractf256 => 2 * BLOCK,
-            Vpmovqb | Vpmovsqb | Vpmovusqb => self.bytes() / 8,
-            Vpmovdb | Vpmovsdb | Vpmovusdb | Vpmovqw | Vpmovsqw | Vpmovusqw => self.bytes() / 4,
-            Vpmovwb | Vpmovswb | Vpmovuswb | Vpmovdw | Vpmovsdw | Vpmovusdw | Vpmovqd | Vpmovsqd | Vpmovusqd
-            | Cvtpd2ps | Cvtpd2dq | Cvttpd2dq | Vcvtpd2udq | Vcvttpd2udq | Vcvtqq2ps | Vcvtuqq2ps | Vcvtps2ph
-            | Vcvtneps2bf16 => self.bytes() / 2,
-            _ => self.bytes(),
-        };
-        bytes / usize::from(mask.lane)
+        let is_scalar = self.operation.evex_form().is_some_and(|form| form.is_scalar);
+        if is_scalar { 1 } else { (self.operation.result_bytes(self.op.size) / mask.lane).into() }
     }
 
     fn selected(&self, mask: Mask) -> Selection {
@@ -180,10 +170,11 @@ impl<'a> Execution<'a> {
                     written.inverted(self.lane_count(mask)).copy(&others, result);
                 }
                 Operand::Memory => {
+                    let address = self.address();
                     if !self.operation.evex_form().is_some_and(|form| form.suppresses_faults) {
-                        self.memory.check_write(self.address(), self.memory_bytes())?;
+                        self.memory.check_write(address, self.memory_bytes())?;
                     }
-                    return Ok(written.write(self.memory, self.address(), result)?);
+                    return Ok(written.write(self.memory, address, result)?);
                 }
                 _ => *result = Value::of(result.lane::<u64>(0) & written.lanes),
             }

@@ -58,7 +58,8 @@ impl Execution<'_> {
             Vmaskmovpd => self.load_by_sign(8),
             Maskmovdqu => {
                 // It faults even in the lanes that it skips.
-                Selection::first(2, 8).check_write(self.memory, self.address())?;
+                let address = self.address();
+                Selection::first(2, 8).check_write(self.memory, address)?;
                 self.store_by_sign(1)
             }
             MaskedStore32 => self.store_by_sign(4),
@@ -119,13 +120,15 @@ impl Execution<'_> {
 
     fn load_by_sign(&mut self, lane_bytes: usize) -> Outcome {
         let selection = Selection::by_sign(&self.fetch(self.op.a)?, lane_bytes, self.bytes());
-        let loaded = selection.read(self.memory, self.address())?;
+        let address = self.address();
+        let loaded = selection.read(self.memory, address)?;
         self.write(self.op.dst, &loaded)
     }
 
     fn store_by_sign(&mut self, lane_bytes: usize) -> Outcome {
         let Inputs { a, b, bytes, .. } = self.inputs()?;
-        Ok(Selection::by_sign(&a, lane_bytes, bytes).write(self.memory, self.address(), &b)?)
+        let address = self.address();
+        Ok(Selection::by_sign(&a, lane_bytes, bytes).write(self.memory, address, &b)?)
     }
 
     fn gather(&mut self, index_bytes: usize, lane_bytes: usize) -> Outcome {

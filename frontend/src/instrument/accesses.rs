@@ -112,7 +112,9 @@ impl<'a> Block<'a> {
                 let [flags] = self.spare_registers(access.instruction, Bank::Flags);
                 if mask.is_mask() {
                     ops.push(Op::new(Opcode::Vector(VectorOp::Kmov), Size::B64).to(scalar).b(mask));
-                    ops.push(Op::new(Opcode::ShiftLeft, Size::B64).to(scalar).a(scalar).b(63 - i64::from(lane)).flagless());
+                    ops.push(
+                        Op::new(Opcode::ShiftLeft, Size::B64).to(scalar).a(scalar).b(63 - i64::from(lane)).flagless(),
+                    );
                 } else {
                     ops.extend(extract_lane(mask, lane, element_bytes, half, scalar));
                 }

@@ -44,7 +44,7 @@ impl Rounding {
         [Rounding::Nearest, Rounding::Down, Rounding::Up, Rounding::TowardZero, Rounding::Current];
 
     pub fn name(self) -> &'static str {
-        ["rn-sae", "rd-sae", "ru-sae", "rz-sae", "sae"][self as usize]
+        ["nearest", "down", "up", "zero", "current"][self as usize]
     }
 }
 
@@ -123,12 +123,19 @@ pub(super) fn problem(op: &Op) -> Option<&'static str> {
         (op.mask.is_some_and(|mask| !mask.zeroing && must_zero), "can only have a mask that zeroes"),
         (op.mask.is_none() && matches!(operation, Expand | Compress), "needs a mask"),
         (op.broadcast && !(op.loads() && is_among(form.broadcasts, op.address.bytes)), "cannot broadcast that"),
-        (op.broadcast && op.mask.is_some_and(|mask| !form.broadcasts.is_power_of_two() && mask.lane != op.address.bytes), "must broadcast one of its lanes"),
+        (
+            op.broadcast
+                && op.mask.is_some_and(|mask| !form.broadcasts.is_power_of_two() && mask.lane != op.address.bytes),
+            "must broadcast one of its lanes",
+        ),
         (op.rounding.is_some_and(|rounding| !rounds_so(rounding)), "cannot round so"),
         (op.rounding.is_some() && op.accesses_memory(), "cannot both round and use memory"),
         (op.rounding.is_some() && !form.is_scalar && op.size != Size::V512, "can round only at 512 bits"),
         (shape == Shape::Unary && place == Place::Integer && op.loads(), "needs a register as its source"),
-        (pair.is_some_and(|(even, odd)| even.number() % 2 == 1 || odd.number() != even.number() + 1), "needs an even mask and the next as its results"),
+        (
+            pair.is_some_and(|(even, odd)| even.number() % 2 == 1 || odd.number() != even.number() + 1),
+            "needs an even mask and the next as its results",
+        ),
     ];
     problems.into_iter().find_map(|(applies, problem)| applies.then_some(problem))
 }

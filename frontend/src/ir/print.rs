@@ -109,7 +109,13 @@ impl Display for Op {
         };
         let has_fourth = matches!(self.opcode, Opcode::Vector(operation) if operation.form().has_fourth_source());
         let fourth = has_fourth.then(|| self.immediate.to_string());
-        let inputs = list(&[operand(self.a), operand(self.b), third, fourth, bare_address, named(self.flags_in)]);
+        let mask = self
+            .mask
+            .map(|mask| format!("{}({}.{})", if mask.zeroing { "zero" } else { "merge" }, mask.reg(), 8 * mask.lane));
+        let broadcast = self.broadcast.then(|| format!("broadcast({})", 8 * u32::from(self.address.bytes)));
+        let rounding = self.rounding.map(|rounding| format!("round({})", rounding.name()));
+        let [a, b, flags] = [operand(self.a), operand(self.b), named(self.flags_in)];
+        let inputs = list(&[a, b, third, fourth, bare_address, flags, mask, broadcast, rounding]);
 
         if let Some(guard) = self.guard {
             write!(out, "({guard}) ")?;
@@ -122,16 +128,7 @@ impl Display for Op {
         if !outputs.is_empty() {
             write!(out, " {outputs} =")?;
         }
-        if !inputs.is_empty() {
-            write!(out, " {inputs}")?;
-        }
-        if let Some(mask) = self.mask {
-            write!(out, " {{{}.{}{}}}", mask.reg(), 8 * u32::from(mask.lane), if mask.zeroing { "z" } else { "" })?;
-        }
-        if self.broadcast {
-            write!(out, " {{bcst.{}}}", 8 * u32::from(self.address.bytes))?;
-        }
-        self.rounding.map_or(Ok(()), |rounding| write!(out, " {{{}}}", rounding.name()))
+        if inputs.is_empty() { Ok(()) } else { write!(out, " {inputs}") }
     }
 }
 

@@ -232,5 +232,8 @@ pub fn problem(op: &Op) -> Option<&'static str> {
         (is_speculative && !(op.loads() && op.dst.reg().is_some()), "is not a load, so it cannot be speculative"),
         (is_speculative && op.effect() != Effect::Pure, "has side effects, so it cannot be speculative"),
     ];
-    problems.into_iter().find_map(|(applies, problem)| applies.then_some(problem)).or_else(|| super::masking::problem(op))
+    problems
+        .into_iter()
+        .find_map(|(applies, problem)| applies.then_some(problem))
+        .or_else(|| super::masking::problem(op))
 }

@@ -5,6 +5,8 @@ use std::ops::Range;
 use plait_frontend::ir::Bank;
 use plait_frontend::state::Registers;
 
+use crate::host;
+
 /// The components, as bits of XCR0: k0 to k7, the upper halves of ZMM0 to ZMM15, and all of ZMM16 to ZMM31.
 const MASKS: u64 = 1 << 5;
 const UPPER_HALVES: u64 = 1 << 6;
@@ -17,7 +19,7 @@ pub(crate) const COMPONENTS: [(u64, Range<usize>); 3] =
 pub(crate) const PLACE: Range<usize> = COMPONENTS[0].1.start..COMPONENTS[2].1.end;
 
 /// The three components, one after another.
-#[derive(Clone)]
+#[derive(Clone, PartialEq)]
 pub struct Avx512Image(pub [u8; PLACE.end - PLACE.start]);
 
 /// As a new process has them.
@@ -77,4 +79,34 @@ impl Avx512Image {
 fn place_within(component: u64) -> Range<usize> {
     let (_, place) = &COMPONENTS[(component / MASKS).ilog2() as usize];
     place.start - PLACE.start..place.end - PLACE.start
+}
+
+/// In an image that the host's own `xsave` has written, such as a signal frame's or `ptrace`'s.
+impl Avx512Image {
+    /// The byte of the header that lists the components which are not in their initial state.
+    const IN_USE: usize = 512;
+
+    /// Each component that the image has room for, and its place.
+    fn host_places(bytes: usize) -> impl Iterator<Item = (u64, Range<usize>)> {
+        let places = host::avx512_places().filter(|[.., last]| last.end <= bytes);
+        [MASKS, UPPER_HALVES, HIGH_VECTORS].into_iter().zip(places.into_iter().flatten().cloned())
+    }
+
+    pub fn of_host(saved: &[u8]) -> Avx512Image {
+        let mut image = Avx512Image::default();
+        for (component, place) in Avx512Image::host_places(saved.len()) {
+            if u64::from(saved[Avx512Image::IN_USE]) & component != 0 {
+                image.component_mut(component).copy_from_slice(&saved[place]);
+            }
+        }
+        image
+    }
+
+    pub fn write_for_host(&self, saved: &mut [u8]) {
+        let in_use = self.components_in_use();
+        for (component, place) in Avx512Image::host_places(saved.len()) {
+            saved[place].copy_from_slice(self.component(component));
+            saved[Avx512Image::IN_USE] = saved[Avx512Image::IN_USE] & !component as u8 | (in_use & component) as u8;
+        }
+    }
 }

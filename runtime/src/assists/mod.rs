@@ -1,9 +1,9 @@
 //! Instructions that the dispatcher completes in Rust, because they describe the guest's CPU and not the host's.
 
+pub(crate) mod avx512_state;
 mod faults;
 mod model;
 pub mod saved_state;
-pub(crate) mod avx512_state;
 mod segments;
 mod user_msrs;
 

@@ -273,7 +273,8 @@ pub(super) fn xsavec(regs: &Registers, enabled: u64) -> Result<(), Fault> {
     let mut image = Image::of(regs, 0);
     let avx512 = (requested & AVX512 != 0).then(|| Avx512Image::of(regs));
     let for_mxcsr = if regs.float.mxcsr == FloatState::default().mxcsr { 0 } else { SSE };
-    let saved = requested & (image.components_in_use() | for_mxcsr | avx512.as_ref().map_or(0, Avx512Image::components_in_use));
+    let saved =
+        requested & (image.components_in_use() | for_mxcsr | avx512.as_ref().map_or(0, Avx512Image::components_in_use));
     image.fit_pointers(regs);
     for part in parts(saved & !AVX) {
         image.store(area, part)?;
@@ -290,7 +291,13 @@ pub(super) fn xrstor(regs: &mut Registers, model: &Model) -> Result<(), Fault> {
 }
 
 /// Loads the `requested` components from an image of either format in the guest's memory, as `xrstor` does.
-pub(crate) fn restore(regs: &mut Registers, area: u64, requested: u64, has_wide_pointers: bool, model: &Model) -> Result<(), Fault> {
+pub(crate) fn restore(
+    regs: &mut Registers,
+    area: u64,
+    requested: u64,
+    has_wide_pointers: bool,
+    model: &Model,
+) -> Result<(), Fault> {
     let enabled = model.state_components();
     let requested = requested & enabled;
     let mut image = Image([0; IMAGE_BYTES]);

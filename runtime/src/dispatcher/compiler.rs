@@ -152,7 +152,8 @@ impl Compiler {
         let Configuration { options, needs, .. } = &*self.configuration;
         let is_observed = needs.contains(Needs::OPERATIONS);
         let inlining = if is_observed { Inlining::Leaves } else { options.techniques.inlining_for(&options.machine) };
-        let mut translator = Translator::new(options.machine.clone(), options.techniques).for_guest(options.model.features());
+        let mut translator =
+            Translator::new(options.machine.clone(), options.techniques).for_guest(options.model.features());
         translator.set_float_speculation(self.configuration.speculates_floats());
         Box::new(Workspace {
             builder: RegionBuilder::new(LiftOptions { features: options.model.features() }).with_inlining(inlining),

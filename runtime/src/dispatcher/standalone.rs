@@ -84,7 +84,7 @@ impl Standalone {
         let reason = entry.run(cpu, self, &mut |run, cpu| run.execute(cpu, &mut ()));
         for reg in host::borrowed_registers(&translation.code) {
             match reg.is_vector() {
-                true => *cpu.regs.vector_mut(reg) = *before.vector(reg),
+                true => cpu.regs.set_wide_vector(reg, &before.wide_vector(reg)),
                 false => cpu.regs[reg] = before[reg],
             }
         }

@@ -3,7 +3,6 @@
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use plait_frontend::ir::{Region, SiteId, Target, TraceId};
-use plait_frontend::state::Vector;
 use plait_translator::machine::Machine;
 
 use super::InterpretedRegion;
@@ -15,7 +14,7 @@ use crate::host::{Deoptimisation, Deoptimisations, RegionOptions};
 
 /// Enough for any recovery. A pipelined loop that goes on is stopped after so many operations.
 const MOST_OPERATIONS: u32 = 2000;
-const GUEST_VECTORS: usize = 16;
+const SSE_VECTORS: usize = 16;
 
 /// A region that the JIT has compiled, as the EPIC core runs it.
 pub(crate) struct Fallback {
@@ -56,7 +55,8 @@ impl Fallback {
         if deoptimisation.must_keep_mxcsr {
             cpu.regs.float.mxcsr = cpu.jit.mxcsr_before_speculation;
         }
-        let vectors: [Vector; GUEST_VECTORS] = std::array::from_fn(|number| cpu.regs.vectors[number]);
+        let vectors: [_; SSE_VECTORS] =
+            std::array::from_fn(|number| (cpu.regs.vectors[number], cpu.regs.upper_halves.0[number]));
 
         let should_stop = AtomicBool::new(false);
         let reason = match self.options.keeps_temporaries {
@@ -70,7 +70,10 @@ impl Fallback {
         }
         if self.options.has_only_sse {
             // The JIT gave the temporaries no upper halves, and the guest's cannot have changed.
-            cpu.regs.vectors.iter_mut().zip(vectors).for_each(|(now, before)| now[16..].copy_from_slice(&before[16..]));
+            for (number, (vector, upper_half)) in vectors.into_iter().enumerate() {
+                cpu.regs.vectors[number][16..].copy_from_slice(&vector[16..]);
+                cpu.regs.upper_halves.0[number] = upper_half;
+            }
         }
         reason
     }

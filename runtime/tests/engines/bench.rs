@@ -3,7 +3,7 @@
 use fastrand::Rng;
 use memmap2::MmapMut;
 use plait_frontend::ir::{Bank, Reg, flag};
-use plait_frontend::state::{Registers, Vector};
+use plait_frontend::state::{Registers, WideVector};
 use plait_runtime::assists::{Level, Model};
 use plait_runtime::cpu::Cpu;
 use plait_runtime::cpu::ExitReason;
@@ -36,7 +36,8 @@ pub struct Outcome {
     /// `None` for a NaT.
     pub integers: Vec<Option<u64>>,
     pub flags: Vec<u64>,
-    pub vectors: Vec<Vector>,
+    pub vectors: Vec<WideVector>,
+    pub masks: Vec<u64>,
     pub memory: Vec<u8>,
     pub nat_recoveries: u64,
     pub alat_misses: u64,
@@ -56,7 +57,11 @@ impl Bench {
     }
 
     pub fn with(machine: Machine, seed: u64) -> Bench {
-        let model = || Model::new(Level::default(), Vec::new()).unwrap();
+        Bench::for_level(Level::default(), machine, seed)
+    }
+
+    pub fn for_level(level: Level, machine: Machine, seed: u64) -> Bench {
+        let model = || Model::new(level, Vec::new()).unwrap();
         let options = |kind| Options { seed, ..Options::new(kind, machine.clone(), model()) };
         let engines = EngineKind::ALL.iter().map(|&kind| Standalone::new(&options(kind)).unwrap()).collect();
         Bench { machine, engines, cpu: Cpu::new(), memory: MmapMut::map_anon(2 * MEMORY_BYTES).unwrap() }
@@ -75,6 +80,8 @@ impl Bench {
         regs.scalars[..64].fill_with(|| awkward_number(random));
         (0..4).for_each(|number| regs[Bank::Flags.reg(number)] = random.u64(..) & flag::STATUS);
         regs.vectors[..40].iter_mut().for_each(|vector| random.fill(vector));
+        regs.upper_halves.0[..40].iter_mut().for_each(|vector| random.fill(vector));
+        regs.masks[..8].fill_with(|| awkward_number(random));
         POINTERS.into_iter().for_each(|number| regs.scalars[number] = self.memory.as_ptr() as u64);
         // Whatever an earlier region left must not matter.
         self.cpu.nat.fill(true);
@@ -92,7 +99,8 @@ impl Bench {
             fault,
             integers: numbers(STATIC_REGISTERS).map(|number| integer(Bank::Integer.reg(number))).collect(),
             flags: numbers(4).map(|number| regs[Bank::Flags.reg(number)] & flag::STATUS).collect(),
-            vectors: numbers(40).map(|number| regs.vectors[number]).collect(),
+            vectors: numbers(40).map(|number| regs.wide_vector(Bank::Vector.reg(number))).collect(),
+            masks: numbers(8).map(|number| regs.masks[number]).collect(),
             memory: self.memory.to_vec(),
             nat_recoveries: self.cpu.failures.nat_recoveries,
             alat_misses: self.cpu.failures.alat_misses,

@@ -3,7 +3,9 @@
 use fastrand::Rng;
 use plait_frontend::ir::flag::{ADJUST, CARRY, OVERFLOW, PARITY, SIGN, STATUS, ZERO};
 use plait_frontend::ir::{Effect, FlagUse, Guard, Op, Opcode, Size};
+use plait_runtime::assists::Level;
 use plait_runtime::dispatcher::EngineKind;
+use plait_translator::machine::Machine;
 use plait_translator::text;
 
 use crate::bench::{Bench, awkward_number, differences};
@@ -38,7 +40,8 @@ fn operand(random: &mut Rng, is_vector: bool, address: &str) -> String {
     match random.u8(..8) {
         0 => address.into(),
         1 => (awkward_number(random) as i64).to_string(),
-        2..7 if is_vector => format!("v{}", [0, 1, 15, 33, 34][random.usize(..5)]),
+        2 if is_vector => format!("k{}", random.u8(..4)),
+        3..7 if is_vector => format!("v{}", [0, 1, 15, 17, 33, 34][random.usize(..6)]),
         _ => format!("r{}", [0, 1, 2, 3, 4, 9, 10, 24, 25][random.usize(..9)]),
     }
 }
@@ -46,7 +49,8 @@ fn operand(random: &mut Rng, is_vector: bool, address: &str) -> String {
 /// Something that may be a form of the opcode.
 fn candidate(opcode: Opcode, random: &mut Rng) -> String {
     let is_vector = matches!(opcode, Opcode::Vector(_) | Opcode::LaneShiftXor(_));
-    let size = Size::ALL[if is_vector { random.usize(4..7) } else { random.usize(..4) }];
+    let is_on_masks = matches!(opcode, Opcode::Vector(operation) if operation.is_mask_operation());
+    let size = Size::ALL[if is_vector && !is_on_masks { random.usize(4..8) } else { random.usize(..4) }];
     let address = format!("[r{}+{}]", [14, 31][random.usize(..2)], 32 * random.u8(..4));
     let (results, sources) = match opcode {
         Opcode::Exchange | Opcode::ExchangeAdd => (1..=2, 2..=2),
@@ -61,6 +65,17 @@ fn candidate(opcode: Opcode, random: &mut Rng) -> String {
         source.clone_from(result);
     }
     sources.extend(matches!(opcode, Opcode::Packed(_)).then(|| format!("[r{}]", random.u8(..4))));
+    if let Opcode::Vector(operation) = opcode {
+        sources.extend(operation.form().has_fourth_source().then(|| random.u8(..).to_string()));
+        let (mask, bits) = (random.u8(1..4), 8 << random.u8(..4));
+        let extras = [
+            format!("merge(k{mask}.{bits})"),
+            format!("zero(k{mask}.{bits})"),
+            format!("broadcast({bits})"),
+            "round(up)".into(),
+        ];
+        sources.extend(extras.into_iter().filter(|_| random.u8(..4) == 0));
+    }
     let flags = opcode.properties().flags;
     let writes = matches!(flags, FlagUse::Writes | FlagUse::Updates) && random.u8(..4) > 0;
     results.extend(writes.then(|| format!("c{}", random.u8(..3))));
@@ -71,8 +86,8 @@ fn candidate(opcode: Opcode, random: &mut Rng) -> String {
 }
 
 /// Gives the number of opcodes of which no form could be run, as happens if the host lacks an extension.
-fn agree(opcodes: impl Iterator<Item = Opcode>, forms: u64) -> u32 {
-    let (mut bench, mut random) = (Bench::new(), Rng::with_seed(1));
+fn agree(level: Level, opcodes: impl Iterator<Item = Opcode>, forms: u64) -> u32 {
+    let (mut bench, mut random) = (Bench::for_level(level, Machine::named("itanium2").unwrap(), 0), Rng::with_seed(1));
     let (mut failures, mut untried) = (Vec::new(), 0);
     for opcode in opcodes.filter(|opcode| !matches!(opcode.properties().effect, Effect::Control | Effect::Barrier)) {
         let machine = bench.machine.clone();
@@ -107,13 +122,16 @@ fn the_evaluator_computes_what_the_host_does() {
         Opcode::Tally | Opcode::Note | Opcode::NoteIf(_) => false,
         _ => !matches!(opcode, Opcode::Vector(_) | Opcode::LaneShiftXor(_) | Opcode::X87(_) | Opcode::Allocate),
     };
-    let untried = agree(Opcode::all().into_iter().filter(is_scalar), crate::cases(40).end);
+    let untried = agree(Level::default(), Opcode::all().into_iter().filter(is_scalar), crate::cases(40).end);
     assert!(untried == 0 || !is_x86_feature_detected!("adx"), "{untried}");
 }
 
 #[test]
 fn the_portable_meaning_computes_what_pinned_registers_do() {
     let is_vector = |opcode: &Opcode| matches!(opcode, Opcode::Vector(_) | Opcode::LaneShiftXor(_));
-    let untried = agree(Opcode::all().into_iter().filter(is_vector), crate::cases(40).end / 10);
-    assert!(untried < 8 || !is_x86_feature_detected!("avx2"), "{untried}");
+    // At the first level the JIT splits what is wider than 256 bits, even if the host has AVX-512.
+    for level in [Level::default(), Level::Max] {
+        let untried = agree(level, Opcode::all().into_iter().filter(is_vector), crate::cases(40).end / 10);
+        assert!(untried < 12, "{untried}");
+    }
 }

@@ -2,11 +2,13 @@
 
 use std::fmt::{self, Display, Formatter};
 
+use plait_frontend::features::Feature;
 use plait_frontend::ir::{Bank, Reg};
 use plait_frontend::state::Registers;
 use plait_runtime::assists::saved_state::{
-    AVX, IMAGE_BYTES, Image, LOWER_HALVES, MXCSR, SSE, STACK, UPPER_HALVES, X87,
+    AVX, Avx512Image, IMAGE_BYTES, Image, LOWER_HALVES, MXCSR, SSE, STACK, UPPER_HALVES, X87,
 };
+use plait_runtime::host;
 
 #[derive(Clone)]
 pub struct State {
@@ -17,6 +19,7 @@ pub struct State {
     pub bases: [u64; 2],
     /// As `xsave` writes it.
     pub image: [u8; IMAGE_BYTES],
+    pub avx512: Avx512Image,
 }
 
 /// One register of a [`State`].
@@ -32,6 +35,11 @@ pub enum Field {
     X87Tags,
     X87(usize),
     Vector(usize),
+    Mask(usize),
+    /// Bits 256 to 511 of one of the first sixteen vectors.
+    UpperHalf(usize),
+    /// One of the other sixteen.
+    HighVector(usize),
 }
 
 /// Offsets in the image.
@@ -46,14 +54,19 @@ impl Field {
         integers.chain([Mxcsr, X87Control, X87Status, X87Tags]).chain((0..8).map(X87)).chain((0..16).map(Vector))
     }
 
+    pub fn of_avx512() -> impl Iterator<Item = Field> {
+        (0..8).map(Field::Mask).chain((0..16).map(Field::UpperHalf)).chain((16..32).map(Field::HighVector))
+    }
+
     pub fn bytes(self) -> usize {
         match self {
-            Field::Rip | Field::General(_) | Field::Base(_) => 8,
+            Field::Rip | Field::General(_) | Field::Base(_) | Field::Mask(_) => 8,
             Field::Flags | Field::Mxcsr => 4,
             Field::X87Control | Field::X87Status => 2,
             Field::X87Tags => 1,
             Field::X87(_) => 10,
-            Field::Vector(_) => 32,
+            Field::Vector(_) | Field::UpperHalf(_) => 32,
+            Field::HighVector(_) => 64,
         }
     }
 }
@@ -71,24 +84,33 @@ impl Display for Field {
             Field::X87Tags => out.write_str("x87 tags"),
             Field::X87(number) => write!(out, "st{number}"),
             Field::Vector(number) => write!(out, "ymm{number}"),
+            Field::Mask(number) => write!(out, "k{number}"),
+            Field::UpperHalf(number) => write!(out, "zmm{number} upper"),
+            Field::HighVector(number) => write!(out, "zmm{number}"),
         }
     }
 }
 
 impl State {
+    /// It has zeros for the registers that the real CPU lacks, since no instruction that runs there can use them.
     pub fn of(regs: &Registers) -> State {
+        let mut image = Image::of(regs, X87 | SSE | AVX).0;
+        if !host::detected().has(Feature::Avx) {
+            image[UPPER_HALVES].fill(0);
+        }
         State {
             general: std::array::from_fn(|number| regs[Bank::Integer.reg(number)]),
             rip: regs.rip,
             rflags: regs.rflags(),
             bases: [regs[Reg::FS_BASE], regs[Reg::GS_BASE]],
-            image: Image::of(regs, X87 | SSE | AVX).0,
+            image,
+            avx512: if host::detected().has(Feature::Avx512F) { Avx512Image::of(regs) } else { Avx512Image::default() },
         }
     }
 
     /// The field's bytes, lowest first. An empty x87 register has none.
-    pub fn value(&self, field: Field) -> [u8; 32] {
-        let mut value = [0; 32];
+    pub fn value(&self, field: Field) -> [u8; 64] {
+        let mut value = [0; 64];
         let mut put = |at: usize, bytes: &[u8]| value[at..at + bytes.len()].copy_from_slice(bytes);
         let image = |offset: usize| &self.image[offset..offset + field.bytes().min(16)];
         match field {
@@ -110,6 +132,10 @@ impl State {
                 put(0, image(LOWER_HALVES.start + 16 * number));
                 put(16, image(UPPER_HALVES.start + 16 * number));
             }
+            Field::Mask(_) | Field::UpperHalf(_) | Field::HighVector(_) => {
+                let start: usize = Field::of_avx512().take_while(|&other| other != field).map(Field::bytes).sum();
+                put(0, &self.avx512.0[start..][..field.bytes()]);
+            }
         }
         value
     }
@@ -119,6 +145,7 @@ impl State {
             Field::Flags => (self.rflags ^ other.rflags) & !ignored_flags != 0,
             _ => self.value(field) != other.value(field),
         };
-        Field::all().filter(differs).collect()
+        let of_avx512 = (self.avx512 != other.avx512).then(Field::of_avx512);
+        Field::all().chain(of_avx512.into_iter().flatten()).filter(differs).collect()
     }
 }

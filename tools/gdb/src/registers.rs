@@ -3,9 +3,9 @@
 use std::sync::LazyLock;
 
 use gdbstub::arch::{self, Arch};
-use plait_frontend::ir::Reg;
+use plait_frontend::ir::{Bank, Reg};
 use plait_frontend::state::{CODE_SELECTOR, Registers, STACK_SELECTOR, selector_shift};
-use plait_runtime::assists::saved_state::{AVX, Image, LOWER_HALVES, MXCSR, SSE, STACK, UPPER_HALVES, X87};
+use plait_runtime::assists::saved_state::{AVX, AVX512, Image, LOWER_HALVES, MXCSR, SSE, STACK, UPPER_HALVES, X87};
 
 /// The offset in an [`Image`] of the x87's tags, one bit for each register.
 const TAGS: usize = 4;
@@ -33,6 +33,8 @@ enum Source {
     /// An offset in an [`Image`], and a length.
     Saved(usize, usize),
     X87Tags,
+    /// A vector that only AVX-512 has, or an upper half, from that offset on.
+    Vector(Reg, usize),
 }
 
 struct Row {
@@ -81,12 +83,23 @@ static ROWS: LazyLock<Vec<Row>> = LazyLock::new(|| {
     for n in 0..16 {
         add("avx", &format!("ymm{n}h"), 16, "uint128", Saved(UPPER_HALVES.start + 16 * n, 16));
     }
+    for (name, suffix, kind, offset) in [("xmm", "", "lanes", 0), ("ymm", "h", "uint128", 16)] {
+        (16..32)
+            .for_each(|n| add("avx512", &format!("{name}{n}{suffix}"), 16, kind, Vector(Bank::Vector.reg(n), offset)));
+    }
+    (0..8).for_each(|n| add("avx512", &format!("k{n}"), 8, "uint64", Scalar(Bank::Mask.reg(n))));
+    (0..32).for_each(|n| add("avx512", &format!("zmm{n}h"), 32, "v2ui128", Vector(Bank::Upper.reg(n), 0)));
     rows
 });
 
 /// Those of a CPU that has these components of saved state.
 fn rows(components: u64) -> Vec<&'static Row> {
-    ROWS.iter().filter(|row| row.feature != "avx" || components & AVX != 0).collect()
+    let is_lacking = |row: &Row| {
+        [("avx", AVX), ("avx512", AVX512)]
+            .iter()
+            .any(|&(feature, needed)| row.feature == feature && components & needed == 0)
+    };
+    ROWS.iter().filter(|row| !is_lacking(row)).collect()
 }
 
 pub fn description(components: u64) -> String {
@@ -95,7 +108,7 @@ pub fn description(components: u64) -> String {
     let views = VECTOR_TYPE.map(|(id, ..)| format!(r#"<field name="{id}" type="{id}"/>"#)).concat();
     let types = format!(
         r#"<flags id="status" size="4">{bits}</flags>{}<union id="lanes">{views}<field name="uint128" type="uint128"/></union>"#,
-        vectors.concat()
+        vectors.concat() + r#"<vector id="v2ui128" type="uint128" count="2"/>"#
     );
     let describe =
         |row: &&Row| format!(r#"<reg name="{}" bitsize="{}" type="{}"/>"#, row.name, 8 * row.bytes, row.kind);
@@ -143,23 +156,26 @@ fn full_tags(image: &Image) -> u16 {
 impl Packet {
     pub fn of(regs: &Registers, components: u64) -> Packet {
         let image = Image::of(regs, components);
-        let value = |source| match source {
-            Source::Scalar(reg) => regs[reg].into(),
-            Source::Rip => regs.rip.into(),
-            Source::Flags => regs.rflags().into(),
-            Source::Selector(segment) => {
-                selector_shift(segment).map_or(0, |shift| regs[Reg::SELECTORS] >> shift & 0xffff).into()
-            }
-            Source::Constant(value) => value.into(),
-            Source::Saved(offset, length) => number(&image.0[offset..][..length]),
-            Source::X87Tags => u128::from(full_tags(&image)),
-        };
-        Packet(
-            rows(components)
-                .iter()
-                .flat_map(|row| value(row.source).to_le_bytes().into_iter().take(row.bytes))
-                .collect(),
-        )
+        let mut packet = Vec::new();
+        for row in rows(components) {
+            let value: u128 = match row.source {
+                Source::Scalar(reg) => regs[reg].into(),
+                Source::Rip => regs.rip.into(),
+                Source::Flags => regs.rflags().into(),
+                Source::Selector(segment) => {
+                    selector_shift(segment).map_or(0, |shift| regs[Reg::SELECTORS] >> shift & 0xffff).into()
+                }
+                Source::Constant(value) => value.into(),
+                Source::Saved(offset, length) => number(&image.0[offset..][..length]),
+                Source::X87Tags => full_tags(&image).into(),
+                Source::Vector(reg, offset) => {
+                    packet.extend(&regs.vector(reg)[offset..][..row.bytes]);
+                    continue;
+                }
+            };
+            packet.extend(&value.to_le_bytes()[..row.bytes]);
+        }
+        Packet(packet)
     }
 
     /// None if the CPU would refuse these values.
@@ -174,6 +190,7 @@ impl Packet {
                 Source::Flags => regs.set_rflags(value),
                 Source::Selector(_) | Source::Constant(_) => {}
                 Source::Saved(offset, length) => image.0[offset..][..length].copy_from_slice(&bytes[..length]),
+                Source::Vector(reg, offset) => regs.vector_mut(reg)[offset..][..row.bytes].copy_from_slice(bytes),
                 Source::X87Tags => {
                     let is_used = |register: &u8| value as u16 >> (2 * register) & 3 != EMPTY_TAG;
                     image.0[TAGS] = (0..8).filter(is_used).map(|register| 1 << register).sum();

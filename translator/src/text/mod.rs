@@ -4,6 +4,7 @@ mod bundling;
 mod dependences;
 mod ia64;
 mod lexer;
+mod masking;
 mod names;
 mod operands;
 mod operation;

@@ -3,13 +3,14 @@
 use std::sync::LazyLock;
 
 use plait_frontend::ir::{
-    Access, Call, Effect, Event, Exchanges, Exit, Op, Opcode, Operand, Pending, Region, Site, Size, Target, TraceId,
+    Access, Address, Bank, Call, Effect, Event, Exchanges, Exit, Op, Opcode, Operand, Pending, Reg, Region, Site, Size,
+    Target, TraceId,
 };
 use rustc_hash::FxHashMap;
 
 use super::lexer::{split_assignment, split_word};
 use super::names::{MAX_STACKED, Names, Symbol, terms};
-use super::{operands, quoted};
+use super::{masking, operands, quoted};
 
 static OPCODES: LazyLock<FxHashMap<String, Opcode>> =
     LazyLock::new(|| Opcode::all().into_iter().map(|opcode| (opcode.to_string(), opcode)).collect());
@@ -68,6 +69,7 @@ fn read_operands(op: &mut Op, text: &str, names: &Names) -> Result<(), String> {
     };
     let swap = sources.iter().position(|source| Exchanges::suit(op.opcode) && source.starts_with("swap("));
     let exchanges: Option<Exchanges> = swap.map(|at| sources.remove(at).parse()).transpose()?;
+    masking::take(op, &mut sources, names)?;
     let mut address = None;
     let mut read = |texts: Vec<&str>| -> Result<Vec<Operand>, String> {
         texts.into_iter().map(|text| names.operand(text, &mut address)).collect()
@@ -78,10 +80,10 @@ fn read_operands(op: &mut Op, text: &str, names: &Names) -> Result<(), String> {
     if op.opcode.has_bare_address() && sources.pop() != Some(Operand::Memory) {
         return Err(format!("`{}` needs an address as its last source", op.opcode));
     }
-    op.address = address.unwrap_or_default();
+    op.address = Address { bytes: op.address.bytes, ..address.unwrap_or_default() };
     operands::assign(op, results, sources)?;
     op.c = exchanges.map_or(op.c, Operand::from);
-    if op.accesses_memory() {
+    if op.accesses_memory() && !op.broadcast {
         op.address.bytes = bytes_accessed(op);
     }
     match (op.opcode, op.a, op.b) {
@@ -94,12 +96,13 @@ fn read_operands(op: &mut Op, text: &str, names: &Names) -> Result<(), String> {
     }
 }
 
-/// Text does not say how much a vector or x87 operation touches, so for those this is a bound.
+/// Text does not say how much an x87 operation touches, so for those this is a bound.
 fn bytes_accessed(op: &Op) -> u8 {
     const X87_STATE: u8 = 108;
     match op.opcode {
         Opcode::ZeroExtend(from) | Opcode::SignExtend(from) => from.bytes(),
         Opcode::CompareExchangePair => 2 * op.size.bytes(),
+        Opcode::Vector(operation) => operation.memory_bytes(op.size),
         Opcode::X87(_) => X87_STATE,
         _ => op.size.bytes(),
     }
@@ -151,7 +154,8 @@ fn read_pending(text: &str, names: &Names) -> Result<Pending, String> {
     let (_, name) = terms(value).next().filter(|(_, name)| value.starts_with(name)).ok_or_else(malformed)?;
     let (guest, source) = (names.expect_register(guest)?, names.expect_register(name)?);
     let addend = if value == name { 0 } else { value[name.len()..].parse().map_err(|_| malformed())? };
-    if !guest.is_guest() || guest.is_vector() != source.is_vector() {
+    let is_plain = |reg: Reg| !matches!(reg.bank(), Bank::Upper | Bank::Mask);
+    if !guest.is_guest() || guest.is_vector() != source.is_vector() || !is_plain(guest) || !is_plain(source) {
         return Err(malformed());
     }
     Ok(Pending { guest, source, addend })

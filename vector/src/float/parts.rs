@@ -39,7 +39,9 @@ impl Fpu {
         match self.propagate_nan(&[x, y]) {
             Some(_) if y.is_infinite() && !x.is_signalling() => return F::from_bits(extreme(y)),
             Some(nan) => return nan,
-            _ if y.is_infinite() && if y.is_negative() { x.is_infinite() } else { x.is_zero() } => return self.invalid(),
+            _ if y.is_infinite() && if y.is_negative() { x.is_infinite() } else { x.is_zero() } => {
+                return self.invalid();
+            }
             _ if x.is_infinite() || x.is_zero() => return x,
             _ => self.note_denormals(&[x]),
         }
@@ -49,7 +51,13 @@ impl Fpu {
         // A power beyond this takes every number out of range.
         const FAR: i32 = 1 << 16;
         let mut floor = Fpu { rounding: Rounding::Down, ..*self };
-        let power = if y.number().scale() < 16 { floor.integer(y) } else if y.is_negative() { -FAR } else { FAR };
+        let power = if y.number().scale() < 16 {
+            floor.integer(y)
+        } else if y.is_negative() {
+            -FAR
+        } else {
+            FAR
+        };
         self.round(Number { exponent: x.number().exponent + power, ..x.number() })
     }
 

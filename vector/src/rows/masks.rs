@@ -13,7 +13,7 @@ pub fn evaluate(operation: VectorOp, v: &Inputs) -> Option<Value> {
     let all = !u64::MAX.unbounded_shl(width);
     let (a, b) = (v.a.lane::<u64>(0) & all, v.b.lane::<u64>(0) & all);
     let mask = |mask: u64| Value::of(mask & all);
-    let flags_if_none = |zero: u64, carry: u64| Value::of(u64::from(zero == 0) * ZERO | u64::from(carry == 0) * CARRY);
+    let flags_if_none = |zero: u64, carry: u64| Value::of(u64::from(zero == 0) * ZERO + u64::from(carry == 0) * CARRY);
     Some(match operation {
         Kmov => mask(b),
         Knot => mask(!b),

@@ -9,6 +9,7 @@
 
 mod evex;
 mod rows;
+mod widths;
 
 use super::{Effect, Op, Opcode, Operand, Properties, Size};
 pub use evex::{EvexForm, RoundingUse};

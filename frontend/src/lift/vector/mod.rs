@@ -38,7 +38,8 @@ impl Lifter<'_> {
         let upper_half = if is_legacy && first.reg().is_some_and(Reg::is_vector) { first } else { Operand::None };
         op = match form.shape {
             Shape::Move | Shape::Unary | Shape::Extract | Shape::ToInteger | Shape::Classify | Shape::Mask => {
- op.to(first).a(upper_half).b(second) }
+                op.to(first).a(upper_half).b(second)
+            }
             Shape::Binary | Shape::Shift | Shape::ToMask => op.to(first).a(left).b(right),
             Shape::Selected if is_legacy => op.to(first).a(left).b(right).c(Bank::Vector.reg(0)),
             Shape::Selected => op.to(first).a(left).b(right).c(fourth),

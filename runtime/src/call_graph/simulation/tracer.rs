@@ -100,7 +100,9 @@ impl Tracer {
 
     /// Uncounts the last instruction, if the thread's clock says that it has been taken back.
     pub fn correct(&mut self, clock: u64) {
-        let Some(LastInstruction { block, index, .. }) = self.last.take().filter(|last| last.clock > clock) else { return };
+        let Some(LastInstruction { block, index, .. }) = self.last.take().filter(|last| last.clock > clock) else {
+            return;
+        };
         self.cuts.entry((block, index + 1)).and_modify(|times| *times -= 1);
         *self.cuts.entry((block, index)).or_default() += 1;
     }

@@ -2,7 +2,7 @@
 
 use plait_frontend::ir::{Address, Bank, Op, Opcode, Operand, Reg, Rotation, Size};
 
-use super::{Lowering, SPARE_VECTOR, Unlowerable};
+use super::{Lowering, Unlowerable};
 use crate::host::liveness::always_rotates;
 use crate::host::reg_set::RegSet;
 
@@ -107,7 +107,7 @@ impl Lowering<'_> {
     /// Gives each register of the run that is `wanted` the value of the one before it, and the first that of the last.
     fn shift(&mut self, run: impl DoubleEndedIterator<Item = Reg> + Clone, wanted: &RegSet) {
         let (Some(first), Some(last)) = (run.clone().next(), run.clone().next_back()) else { return };
-        let kept = if first.is_vector() { SPARE_VECTOR } else { self.scratch[0] };
+        let kept = if first.is_vector() { self.scratch_vector } else { self.scratch[0] };
         let sources = run.clone().rev().skip(1).chain([kept]);
         if wanted.contains(first) {
             self.copy(kept, last);

@@ -28,9 +28,6 @@ use knowledge::Knowledge;
 pub(crate) use snapshots::{Deoptimisation, Deoptimisations};
 use versions::{Place, Versions};
 
-/// Holds a vector while a run of them rotates. It is not guest state, and no translation names it.
-const SPARE_VECTOR: Reg = Bank::Vector.reg(31);
-
 pub struct Lowered {
     pub region: Region,
     pub deoptimisations: Deoptimisations,
@@ -46,6 +43,8 @@ struct Lowering<'a> {
     scratch: [Reg; 4],
     /// The same for flags, unless the region names them all.
     scratch_flags: Option<Reg>,
+    /// Holds a vector while a run of them rotates.
+    scratch_vector: Reg,
     /// For values that recipes and ALAT entries need after their registers have been overwritten.
     spare: Vec<Reg>,
     lowered: Lowered,
@@ -82,7 +81,10 @@ pub(crate) fn borrowed_registers(region: &Region) -> impl Iterator<Item = Reg> +
     named.extend(region.pending.iter().map(|write| write.source));
     let numbers = [(Bank::Integer, STACKED.end), (Bank::Accumulator, 0), (Bank::Flags, Bank::Flags.first_temporary())];
     let candidates = numbers.into_iter().flat_map(|(bank, first)| (first..bank.count()).map(move |at| bank.reg(at)));
-    candidates.filter(move |&reg| !named.contains(reg)).chain([SPARE_VECTOR])
+    // A translation for AVX-512 leaves one that holds 512 bits, and any other leaves the guest's last.
+    let mut vectors = (0..Bank::Upper.count()).rev().map(|number| Bank::Vector.reg(number));
+    let vector = vectors.find(|&reg| !named.contains(reg)).unwrap_or(Bank::Vector.reg(Bank::Vector.count() - 1));
+    candidates.filter(move |&reg| !named.contains(reg)).chain([vector])
 }
 
 /// None if the host can run the region as it is.
@@ -91,8 +93,9 @@ pub fn lower(source: &Region, keeps_temporaries: bool, alat_entries: usize) -> O
         return None;
     }
     let subject = Subject::value(keeps_temporaries || source.ops.iter().any(changes_frame));
-    let scalars = borrowed_registers(source).filter(|reg| !reg.is_vector());
-    let (flags, mut spare): (Vec<Reg>, Vec<Reg>) = scalars.partition(|reg| reg.bank() == Bank::Flags);
+    let (flags, mut spare): (Vec<Reg>, Vec<Reg>) =
+        borrowed_registers(source).partition(|reg| reg.bank() == Bank::Flags);
+    let scratch_vector = spare.pop().expect("the last is a vector");
     // With no spare register left over, nothing is lowered and these are never used.
     let scratch = std::array::from_fn(|_| spare.pop().unwrap_or(Reg::ZERO));
     let region = Region { sites: source.sites.clone(), pending: source.pending.clone(), ..Region::default() };
@@ -103,6 +106,7 @@ pub fn lower(source: &Region, keeps_temporaries: bool, alat_entries: usize) -> O
         entries: Liveness::of(source, Subject::AlatEntry),
         alat_entries,
         scratch,
+        scratch_vector,
         scratch_flags: flags.first().copied(),
         spare,
         lowered: Lowered { region, deoptimisations: Deoptimisations::default() },
@@ -150,7 +154,7 @@ impl Lowering<'_> {
 
     fn copy(&mut self, dst: Reg, source: impl Into<Operand>) {
         self.emit(match dst.is_vector() {
-            true => Op::new(Opcode::Vector(VectorOp::Move), Size::V256).to(dst).b(source),
+            true => Op::new(Opcode::Vector(VectorOp::Move), Size::V512).to(dst).b(source),
             false => Op::new(Opcode::Move, Size::B64).to(dst).b(source),
         });
     }

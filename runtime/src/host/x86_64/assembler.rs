@@ -4,7 +4,7 @@ use dynasmrt::{AssemblyOffset, DynasmApi};
 use plait_frontend::ir::Size;
 
 use super::encodings::*;
-use super::registers::{Gpr, HighByte, Mmx, VectorWidth, Xmm};
+use super::registers::{Gpr, HighByte, Mmx, Opmask, VectorWidth, Xmm};
 
 /// The operand that the `mod` and `r/m` fields of ModRM describe.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -13,6 +13,7 @@ pub enum Rm {
     HighByte(HighByte),
     Xmm(Xmm),
     Mmx(Mmx),
+    Opmask(Opmask),
     Memory {
         base: Option<Gpr>,
         index: Option<Index>,
@@ -72,9 +73,9 @@ impl Rm {
         match self {
             Rm::Gpr(Gpr(number)) | Rm::Xmm(Xmm(number)) => number >> 3,
             Rm::Memory { base, index, .. } => {
-                (index.map_or(0, Index::number) >> 3) << 1 | base.map_or(0, |base| base.0 >> 3)
+                (index.map_or(0, Index::number) >> 3 & 1) << 1 | base.map_or(0, |base| base.0 >> 3)
             }
-            Rm::HighByte(_) | Rm::Mmx(_) | Rm::Context(_) | Rm::Relative(_) => 0,
+            Rm::HighByte(_) | Rm::Mmx(_) | Rm::Opmask(_) | Rm::Context(_) | Rm::Relative(_) => 0,
         }
     }
 }
@@ -104,7 +105,27 @@ macro_rules! into_reg_field {
         }
     )*};
 }
-into_reg_field!(Gpr, HighByte, Xmm, Mmx, Extension);
+into_reg_field!(Gpr, HighByte, Xmm, Mmx, Opmask, Extension);
+
+/// What an EVEX prefix says beyond a VEX one.
+#[derive(Clone, Copy)]
+pub struct Evex {
+    pub width: VectorWidth,
+    /// K0 selects every lane.
+    pub mask: Opmask,
+    pub zeroing: bool,
+    pub broadcast: bool,
+    /// As MXCSR numbers it. It also suppresses exceptions.
+    pub rounding: Option<u8>,
+    /// The unit of an 8-bit displacement, which is nearly always the size of the memory operand.
+    pub scale: u8,
+}
+
+impl Evex {
+    pub fn plain(width: VectorWidth) -> Evex {
+        Evex { width, mask: Opmask(0), zeroing: false, broadcast: false, rounding: None, scale: width.bytes() }
+    }
+}
 
 /// The target of one short forward jump, which has yet to be [bound](Assembler::bind).
 #[must_use]
@@ -200,7 +221,7 @@ impl Assembler {
             OpcodeMap::X0F38 => self.extend([ESCAPE, 0x38]),
             OpcodeMap::X0F3A => self.extend([ESCAPE, 0x3a]),
         }
-        self.opcode_and_operands(encoding, reg, rm);
+        self.opcode_and_operands(encoding, reg, rm, 1);
     }
 
     /// The same, for an opcode that has an [`Extension`] in place of the register.
@@ -237,7 +258,32 @@ impl Assembler {
         } else {
             self.extend([VEX3, inverted | encoding.map as u8, u8::from(encoding.wide) << 7 | tail]);
         }
-        self.opcode_and_operands(encoding, reg.0, rm);
+        self.opcode_and_operands(encoding, reg.0, rm, 1);
+    }
+
+    /// An instruction with an EVEX prefix, which can name all 32 vector registers.
+    pub fn evex(
+        &mut self,
+        encoding: Encoding,
+        evex: Evex,
+        reg: impl Into<RegField>,
+        second: impl Into<RegField>,
+        rm: Rm,
+    ) {
+        let (RegField(reg), RegField(second)) = (reg.into(), second.into());
+        // An instruction with a vector index has no second source, and lends the index that one's top bit.
+        let top = if let Rm::Memory { index: Some(Index::Xmm(Xmm(index))), .. } = rm { index } else { second } >> 4;
+        let extensions = (reg >> 3 & 1) << 3 | rm.rex_bits() << 1 | reg >> 4;
+        let length = evex.rounding.unwrap_or(evex.width as u8);
+        let is_modified = evex.broadcast || evex.rounding.is_some();
+        self.segment(rm);
+        self.extend([
+            EVEX,
+            !extensions << 4 | encoding.map as u8,
+            u8::from(encoding.wide) << 7 | (!second & 15) << 3 | 4 | encoding.prefix as u8,
+            u8::from(evex.zeroing) << 7 | length << 5 | u8::from(is_modified) << 4 | (top ^ 1) << 3 | evex.mask.0,
+        ]);
+        self.opcode_and_operands(encoding, reg, rm, evex.scale.into());
     }
 
     /// An instruction whose operands are all implied. Its opcode has one byte.
@@ -280,8 +326,9 @@ impl Assembler {
         }
     }
 
+    /// An 8-bit displacement counts in units of `scale`, a power of two.
     #[inline]
-    fn opcode_and_operands(&mut self, encoding: Encoding, reg: u8, rm: Rm) {
+    fn opcode_and_operands(&mut self, encoding: Encoding, reg: u8, rm: Rm, scale: i32) {
         // The values of `mod`.
         const INDIRECT: u8 = 0;
         const DISPLACEMENT_8: u8 = 1;
@@ -295,9 +342,11 @@ impl Assembler {
         let sib = |shift, index: Option<Index>, base| fields(shift, index.map_or(NO_INDEX, Index::number), base);
         self.push(encoding.opcode);
         match rm {
-            Rm::Gpr(Gpr(number)) | Rm::HighByte(HighByte(number)) | Rm::Xmm(Xmm(number)) | Rm::Mmx(Mmx(number)) => {
-                self.push(fields(REGISTER, reg, number))
-            }
+            Rm::Gpr(Gpr(number))
+            | Rm::HighByte(HighByte(number))
+            | Rm::Xmm(Xmm(number))
+            | Rm::Mmx(Mmx(number))
+            | Rm::Opmask(Opmask(number)) => self.push(fields(REGISTER, reg, number)),
             Rm::Context(offset) if self.is_movable => {
                 self.extend([fields(INDIRECT, reg, SIB), sib(0, None, NO_BASE)]);
                 self.push_i32(offset);
@@ -311,10 +360,10 @@ impl Assembler {
                 self.push_i32(displacement);
             }
             Rm::Memory { base: Some(Gpr(base)), index, shift, displacement } => {
-                let (mode, displacement_bytes) = match displacement {
-                    0 if base & 7 != NO_BASE => (INDIRECT, 0),
-                    -128..=127 => (DISPLACEMENT_8, 1),
-                    _ => (DISPLACEMENT_32, 4),
+                let (mode, displacement, displacement_bytes) = match displacement >> scale.trailing_zeros() {
+                    _ if displacement == 0 && base & 7 != NO_BASE => (INDIRECT, 0, 0),
+                    units @ -128..=127 if units * scale == displacement => (DISPLACEMENT_8, units, 1),
+                    _ => (DISPLACEMENT_32, displacement, 4),
                 };
                 if index.is_some() || base & 7 == SIB {
                     self.extend([fields(mode, reg, SIB), sib(shift, index, base)]);
@@ -374,7 +423,8 @@ impl Assembler {
     fn move_vector(&mut self, encoding: Encoding, width: VectorWidth, reg: Xmm, rm: Rm) {
         match width {
             VectorWidth::Xmm => self.legacy(encoding, reg, rm),
-            VectorWidth::Ymm => self.vex(encoding, width, reg, RegField::UNUSED, rm),
+            VectorWidth::Ymm if usize::from(reg.0) < Xmm::COUNT => self.vex(encoding, width, reg, RegField::UNUSED, rm),
+            _ => self.evex(encoding, Evex::plain(width), reg, RegField::UNUSED, rm),
         }
     }
 

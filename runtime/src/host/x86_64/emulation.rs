@@ -19,8 +19,9 @@ use plait_frontend::state::Registers;
 use super::assembler::{Assembler, Rm};
 use super::encodings::{INT3, ShortBranch};
 use super::placement::field;
-use super::registers::{RAX, RSP, VectorWidth, Xmm};
+use super::registers::{Opmask, RAX, RSP, VectorWidth, Xmm};
 use super::thread::ActiveCode;
+use super::vector_slots::{load_mask, store_mask};
 use crate::cpu::{EmulationState, PackedOp};
 use crate::memory::access::Fault;
 use crate::vector;
@@ -169,10 +170,12 @@ pub struct EmulationRoutine {
 
 impl EmulationRoutine {
     pub fn emit(asm: &mut Assembler, host: Features) -> EmulationRoutine {
-        /// What it takes to save the vector registers, and to align the stack after nine pushes.
-        const FRAME_BYTES: i32 = 16 * 32 + 56;
+        /// What it takes to save 32 vectors and 8 masks, and to align the stack after nine pushes.
+        const FRAME_BYTES: i32 = 33 * 64 + 56;
         let width = VectorWidth::widest(host);
-        let vectors = || Xmm::all().map(|host| (host, Rm::at(RSP, 32 * i32::from(host.0))));
+        let (vector_count, mask_count) = if width == VectorWidth::Zmm { (32, 8) } else { (16, 0) };
+        let vectors = || (0..vector_count).map(|number| (Xmm(number), Rm::at(RSP, 64 * i32::from(number))));
+        let masks = || (0..mask_count).map(|number| (Opmask(number), Rm::at(RSP, 32 * 64 + 8 * i32::from(number))));
 
         let start = asm.here();
         dynasm!(asm ; .arch x64 ; mov rcx, rsp);
@@ -183,12 +186,14 @@ impl EmulationRoutine {
             ; sub rsp, FRAME_BYTES
         );
         vectors().for_each(|(host, saved)| asm.store_vector(width, saved, host));
+        masks().for_each(|(host, saved)| store_mask(asm, saved, host));
         if host.has(Feature::Avx) {
             dynasm!(asm ; .arch x64 ; vzeroupper);
         }
         asm.constant(RAX, emulate as *const () as u64);
         dynasm!(asm ; .arch x64 ; call rax ; mov ecx, eax);
         vectors().for_each(|(host, saved)| asm.load_vector(width, host, saved));
+        masks().for_each(|(host, saved)| load_mask(asm, host, saved));
         asm.load(Size::B64, RAX, field!(jit.attention));
         dynasm!(asm ; .arch x64
             ; add rsp, FRAME_BYTES

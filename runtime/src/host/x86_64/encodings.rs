@@ -125,6 +125,7 @@ pub const ESCAPE: u8 = 0x0f;
 pub const REX: u8 = 0x40;
 pub const VEX2: u8 = 0xc5;
 pub const VEX3: u8 = 0xc4;
+pub const EVEX: u8 = 0x62;
 
 // Moves.
 pub const MOV_R_RM: Encoding = Encoding::new(0x8b);
@@ -368,6 +369,10 @@ pub const PEXTRW_R_RM: Encoding = Encoding::new(0x66_0fc5);
 pub const VBLENDVPS: Encoding = Encoding::new(0x660f_3a4a);
 pub const VBLENDVPD: Encoding = Encoding::new(0x660f_3a4b);
 pub const VPBLENDVB: Encoding = Encoding::new(0x660f_3a4c);
+pub const VINSERTF64X4: Encoding = Encoding { wide: true, ..Encoding::new(0x660f_3a1a) };
+pub const VEXTRACTF64X4: Encoding = Encoding { wide: true, ..Encoding::new(0x660f_3a1b) };
+pub const KMOVQ_K_RM: Encoding = Encoding { wide: true, ..Encoding::new(0x0f90) };
+pub const KMOVQ_M_K: Encoding = Encoding { wide: true, ..Encoding::new(0x0f91) };
 pub const MOVQ_MM_RM: Encoding = Encoding::new(0x0f6f);
 pub const MOVQ_RM_MM: Encoding = Encoding::new(0x0f7f);
 pub const MOVNTQ: Encoding = Encoding::new(0x0fe7);

@@ -23,8 +23,11 @@ pub fn features() -> Features {
 /// The JIT uses AVX-512 only if the host has all of x86-64-v4's.
 fn usable(host: Features) -> Features {
     use Feature::*;
-    let parts = [Avx512F, Avx512Cd, Avx512Bw, Avx512Dq, Avx512Vl];
-    if parts.iter().all(|&part| host.has(part)) { host } else { host.without(&parts) }
+    if host.includes(Features::BASELINE.with(&[Avx512F, Avx512Cd, Avx512Bw, Avx512Dq, Avx512Vl])) {
+        host
+    } else {
+        host.difference(Avx512F.with_dependents())
+    }
 }
 
 /// Makes the JIT behave as on a host that has no more than `level`, for the rest of the process. It is too late for that

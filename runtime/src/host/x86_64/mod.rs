@@ -22,6 +22,8 @@ mod state_map;
 pub(crate) mod syscall;
 mod thread;
 mod thunk;
+mod vector_slots;
+mod xsave_layout;
 
 pub(crate) use cache::{CodeCache, Encoder, InstalledCode, JitEntry, has_only_sse, new_jit};
 pub(crate) use call_out::Completion;
@@ -39,3 +41,4 @@ pub(crate) use signals::is_in_generated_code;
 pub use signals::{claim_fault, fault_cause, interrupt};
 pub(crate) use thread::CacheAccess;
 pub use thunk::Thunk;
+pub use xsave_layout::avx512_places;

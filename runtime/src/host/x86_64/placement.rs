@@ -175,11 +175,6 @@ pub fn guest_vector(host: Xmm) -> Reg {
     Bank::Vector.reg(host.0.into())
 }
 
-/// Each of the host's vector registers, with the slot of the guest's that it holds.
-pub fn vector_slots() -> impl Iterator<Item = (Xmm, Rm)> {
-    Xmm::all().map(|host| (host, slot(guest_vector(host))))
-}
-
 /// A field of the thread's [`Cpu`], as an operand.
 macro_rules! field {
     ($($path:ident).+) => {

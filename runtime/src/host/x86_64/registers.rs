@@ -1,6 +1,7 @@
 //! The host's registers, one type for each kind.
 
 use plait_frontend::features::{Feature, Features};
+use plait_frontend::ir::Size;
 
 /// A general register.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -47,7 +48,7 @@ pub struct HighByte(pub u8);
 
 pub const CH: HighByte = HighByte(5);
 
-/// A vector register, of any [`VectorWidth`].
+/// A vector register, of any [`VectorWidth`]. Those from [`Xmm::COUNT`] up are AVX-512's, and are never allocated.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Xmm(pub u8);
 
@@ -68,18 +69,42 @@ impl Xmm {
     }
 }
 
-/// How much of its vector registers an instruction works on. The value is that of VEX.L.
+/// How much of its vector registers an instruction works on. The value is that of VEX.L, or of EVEX.L'L.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum VectorWidth {
     Xmm = 0,
     Ymm = 1,
+    Zmm = 2,
 }
 
 impl VectorWidth {
+    #[inline]
     pub fn widest(host: Features) -> VectorWidth {
-        if host.has(Feature::Avx) { VectorWidth::Ymm } else { VectorWidth::Xmm }
+        match (host.has(Feature::Avx512F), host.has(Feature::Avx)) {
+            (true, _) => VectorWidth::Zmm,
+            (_, true) => VectorWidth::Ymm,
+            _ => VectorWidth::Xmm,
+        }
+    }
+
+    #[inline]
+    pub fn of(size: Size) -> VectorWidth {
+        match size {
+            Size::V512 => VectorWidth::Zmm,
+            Size::V256 => VectorWidth::Ymm,
+            _ => VectorWidth::Xmm,
+        }
+    }
+
+    #[inline]
+    pub fn bytes(self) -> u8 {
+        16 << self as u8
     }
 }
+
+/// One of AVX-512's mask registers.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Opmask(pub u8);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Mmx(pub u8);

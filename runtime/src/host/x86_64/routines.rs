@@ -11,9 +11,10 @@ use super::call_out::call_out;
 use super::emit::{indirect_branch, load_flags, store_flags};
 use super::emulation::EmulationRoutine;
 use super::encodings::{Branch, FXRSTOR, FXSAVE, JMP_RM, LDMXCSR, POR, ShortBranch};
-use super::placement::{CLOCK, field, guest_vector, slot, slot_offset, vector_slots};
+use super::placement::{CLOCK, field, guest_vector, slot};
 use super::registers::{R11, RAX, RCX, RDI, RSP, VectorWidth, XMM0, Xmm};
 use super::state_map::RegisterState;
+use super::vector_slots::{fill, fill_fixed, fixed_registers, spill, spill_fixed};
 use crate::cpu::Cpu;
 
 /// Why translated code stopped, as it travels in RCX.
@@ -40,6 +41,8 @@ impl Reason {
 /// Their addresses. Those that translated code jumps to expect the shared register state, and a guest address in R11.
 #[derive(Clone, Copy)]
 pub struct Routines {
+    /// What the code in this cache may use. With AVX-512, it holds the [fixed registers](super::vector_slots).
+    pub host: Features,
     /// The convention between regions.
     pub shared: RegisterState,
     /// `extern "sysv64" fn(code) -> Reason`.
@@ -76,33 +79,39 @@ pub fn restore_float_state(asm: &mut Assembler) {
     asm.legacy_rm(FXRSTOR.sized(Size::B64), field!(regs.float));
 }
 
-pub fn store_vectors(asm: &mut Assembler, width: VectorWidth) {
-    for (host, slot) in vector_slots() {
-        asm.store_vector(width, slot, host);
+fn store_vectors(asm: &mut Assembler, width: VectorWidth) {
+    Xmm::all().for_each(|host| spill(asm, width, guest_vector(host), host));
+    if width == VectorWidth::Zmm {
+        fixed_registers().for_each(|reg| spill_fixed(asm, reg));
     }
 }
 
-pub fn load_vectors(asm: &mut Assembler, width: VectorWidth) {
-    for (host, slot) in vector_slots() {
-        asm.load_vector(width, host, slot);
-    }
+fn load_vectors(asm: &mut Assembler, width: VectorWidth) {
+    Xmm::all().for_each(|host| fill(asm, width, host, guest_vector(host)));
 }
 
-/// Leaves the upper halves alone if the guest's are all zero, since many processors run SSE code slowly once they have
-/// been written. Changes EFLAGS.
-fn load_avx_vectors(asm: &mut Assembler) {
+/// Loads only 128 bits of each if the rest of the guest's are all zero, since many processors run SSE code slowly once
+/// more has been written. Changes EFLAGS.
+fn load_avx_vectors(asm: &mut Assembler, width: VectorWidth) {
     dynasm!(asm ; .arch x64 ; vzeroupper ; vpxor xmm0, xmm0, xmm0);
-    for host in Xmm::all() {
-        let upper_half = Rm::Context(slot_offset(guest_vector(host)) + 16);
-        asm.vex(POR, VectorWidth::Xmm, XMM0, XMM0, upper_half);
+    let mut include = |memory: Rm| asm.vex(POR, VectorWidth::Xmm, XMM0, XMM0, memory);
+    for reg in Xmm::all().map(guest_vector) {
+        include(slot(reg).plus(16));
+        if let Some(upper) = reg.upper_half().filter(|_| width == VectorWidth::Zmm) {
+            include(slot(upper));
+            include(slot(upper).plus(16));
+        }
     }
     dynasm!(asm ; .arch x64 ; vptest xmm0, xmm0);
     let all_zero = asm.branch(Branch::Jcc(Condition::Equal), 0);
-    load_vectors(asm, VectorWidth::Ymm);
+    load_vectors(asm, width);
     let loaded = asm.branch(Branch::Jmp, 0);
     asm.patch_branch(all_zero, asm.here());
     load_vectors(asm, VectorWidth::Xmm);
     asm.patch_branch(loaded, asm.here());
+    if width == VectorWidth::Zmm {
+        fixed_registers().for_each(|reg| fill_fixed(asm, reg));
+    }
 }
 
 impl Routines {
@@ -161,7 +170,7 @@ impl Routines {
         asm.patch_branch(may_resume, asm.here());
         asm.load(Size::B64, RSP, field!(jit.return_stack_pointer));
         if has_avx {
-            load_avx_vectors(asm);
+            load_avx_vectors(asm, VectorWidth::widest(host));
         } else {
             load_vectors(asm, VectorWidth::Xmm);
         }
@@ -176,6 +185,7 @@ impl Routines {
         let mismatched_return = asm.here();
         indirect_branch(asm, indirect_targets, JMP_RM);
         Routines {
+            host,
             shared,
             enter,
             resume,

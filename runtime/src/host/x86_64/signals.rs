@@ -9,18 +9,28 @@
 
 use libc::{REG_EFL, REG_ERR, REG_RAX, REG_RCX, REG_RDX, REG_RIP, REG_RSP, REG_TRAPNO, siginfo_t, ucontext_t};
 use plait_frontend::ir::{Reg, flag};
+use plait_frontend::state::Registers;
 
 use super::cache::JitEntry;
-use super::emit::{diverted, vector_bytes};
+use super::emit::diverted;
 use super::features;
 use super::placement::{CLOCK, guest_vector};
 use super::probes;
-use super::registers::{Gpr, Xmm};
+use super::registers::{Gpr, VectorWidth, Xmm};
 use super::routines::Reason;
 use super::state_map::Snapshot;
 use super::thread::{ActiveCode, CacheAccess};
+use super::vector_slots::fixed_registers;
+use super::xsave_layout::avx512_places;
 use crate::cpu::Cpu;
 use crate::memory::access::{Fault, ProbeResult};
+
+// The numbers of the components of an `xsave` image.
+const SSE: u8 = 1;
+const AVX: u8 = 2;
+const MASKS: u8 = 5;
+const UPPER_HALVES: u8 = 6;
+const HIGH_VECTORS: u8 = 7;
 
 /// The registers of the interrupted code.
 struct Interrupted<'a>(&'a mut ucontext_t);
@@ -40,30 +50,50 @@ impl Interrupted<'_> {
         self.get(legacy.get(usize::from(number)).copied().unwrap_or(libc::REG_R8 + i32::from(number) - 8))
     }
 
-    fn vector(&self, reg: Xmm) -> [u8; 32] {
-        const XMM: usize = 160;
+    /// Bytes of the frame's `xsave` image. They are zero if their component is in its initial state, or is not there.
+    fn saved<const BYTES: usize>(&self, component: u8, offset: usize) -> [u8; BYTES] {
         const XSAVE_MAGIC: (usize, [u8; 4]) = (464, *b"SXPF");
         const COMPONENTS_IN_USE: usize = 512;
-        const YMM_UPPER: usize = 576;
-        // SAFETY: the kernel's frame has an FXSAVE image, and the rest of an XSAVE image if it has the magic number.
-        let sixteen_at =
-            |offset: usize| unsafe { self.0.uc_mcontext.fpregs.byte_add(offset).cast::<[u8; 16]>().read() };
-        let number = usize::from(reg.0);
-        let mut vector = [0; 32];
-        vector[..16].copy_from_slice(&sixteen_at(XMM + 16 * number));
-        if sixteen_at(XSAVE_MAGIC.0)[..4] == XSAVE_MAGIC.1 && sixteen_at(COMPONENTS_IN_USE)[0] & 4 != 0 {
-            vector[16..].copy_from_slice(&sixteen_at(YMM_UPPER + 16 * number));
+        let image = self.0.uc_mcontext.fpregs.cast::<u8>();
+        // SAFETY: the frame has an FXSAVE image. With the magic number it has a header, and each component that this lists.
+        unsafe {
+            let is_extended = image.add(XSAVE_MAGIC.0).cast::<[u8; 4]>().read() == XSAVE_MAGIC.1;
+            let is_present =
+                component == SSE || is_extended && image.add(COMPONENTS_IN_USE).read() >> component & 1 == 1;
+            if is_present { image.add(offset).cast::<[u8; BYTES]>().read() } else { [0; BYTES] }
         }
-        vector
     }
 
-    fn save(&self, snapshot: &Snapshot, cpu: &mut Cpu) {
+    /// Gives `reg` these bytes of a host register, as far as the code has used that `width`.
+    fn save_vector(&self, regs: &mut Registers, reg: Reg, host: Xmm, from: usize, width: VectorWidth) {
+        const XMM: usize = 160;
+        const YMM_UPPER: usize = 576;
+        let number = usize::from(host.0);
+        let vector = [self.saved::<16>(SSE, XMM + 16 * number), self.saved(AVX, YMM_UPPER + 16 * number)];
+        let held = from..usize::from(width.bytes()).min(32);
+        regs.vector_mut(reg)[held.clone()].copy_from_slice(&vector.as_flattened()[held]);
+        if let (VectorWidth::Zmm, Some(upper)) = (width, reg.upper_half())
+            && let Some([_, upper_halves, _]) = avx512_places()
+        {
+            *regs.vector_mut(upper) = self.saved(UPPER_HALVES, upper_halves.start + 32 * number);
+        }
+    }
+
+    fn save_fixed(&self, regs: &mut Registers, reg: Reg) {
+        let Some([masks, _, high_vectors]) = avx512_places() else { return };
+        if reg.is_mask() {
+            regs[reg] = u64::from_le_bytes(self.saved(MASKS, masks.start + 8 * reg.number()));
+        } else {
+            regs.set_wide_vector(reg, &self.saved(HIGH_VECTORS, high_vectors.start + 64 * (reg.number() - Xmm::COUNT)));
+        }
+    }
+
+    fn save(&self, snapshot: &Snapshot, width: VectorWidth, cpu: &mut Cpu) {
         for (reg, host) in snapshot.state.integers.pinned() {
             cpu.regs[reg] = self.general(host);
         }
-        let held = usize::from(vector_bytes(features())).min(32);
         for (reg, host) in snapshot.state.vectors.pinned() {
-            cpu.regs.vector_mut(reg)[..held].copy_from_slice(&self.vector(host)[..held]);
+            self.save_vector(&mut cpu.regs, reg, host, 0, width);
         }
         if let Some(flags) = snapshot.state.flags {
             cpu.regs[flags] = self.get(REG_EFL) & flag::STATUS;
@@ -85,13 +115,6 @@ impl Interrupted<'_> {
     fn resume_at(&mut self, to: u64) {
         self.set(REG_RIP, to);
         self.set(REG_EFL, self.get(REG_EFL) & !(flag::TRAP | flag::DIRECTION));
-    }
-
-    /// For code that leaves them in the host's registers, wherever it has put the lower halves.
-    fn save_upper_halves(&self, cpu: &mut Cpu) {
-        for host in Xmm::all() {
-            cpu.regs.vector_mut(guest_vector(host))[16..].copy_from_slice(&self.vector(host)[16..]);
-        }
     }
 
     /// Makes the thread trap after one instruction.
@@ -117,9 +140,14 @@ impl Interrupted<'_> {
         access.with_cache(&mut |cache| {
             let states = cache.states_at(at);
             let Some(snapshot) = states.at(at) else { return };
-            self.save(&snapshot, cpu);
+            let width = VectorWidth::widest(entry.routines.host);
+            if width == VectorWidth::Zmm {
+                fixed_registers().for_each(|reg| self.save_fixed(&mut cpu.regs, reg));
+            }
+            self.save(&snapshot, width, cpu);
             if cache.has_only_sse_at(at) {
-                self.save_upper_halves(cpu);
+                // Such code leaves all but 16 bytes of each in the host's register, wherever it has put those.
+                Xmm::all().for_each(|host| self.save_vector(&mut cpu.regs, guest_vector(host), host, 16, width));
             }
             cpu.regs.rip = snapshot.rip;
             cpu.jit.deoptimising = snapshot.deoptimisation.map(|site| (at, site));
@@ -165,7 +193,8 @@ pub fn claim_fault(signal: libc::c_int, info: &siginfo_t, context: &mut ucontext
     let claimed = ActiveCode::at(at, |active, cpu| match active {
         ActiveCode::Thunk(thunk) => {
             if let Some(snapshot) = thunk.state_map.at(at) {
-                thread.save(&snapshot, cpu);
+                thread.save(&snapshot, VectorWidth::widest(features()), cpu);
+                thunk.progress.into_iter().for_each(|mask| thread.save_fixed(&mut cpu.regs, mask));
                 cpu.regs.rip = snapshot.rip;
             }
             cpu.jit.fault.get_or_insert(fault);

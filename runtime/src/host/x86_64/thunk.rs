@@ -4,7 +4,7 @@ use std::sync::{Arc, Mutex, OnceLock};
 
 use dynasmrt::dynasm;
 use plait_frontend::features::Feature;
-use plait_frontend::ir::{Effect, Op, Region, Site};
+use plait_frontend::ir::{Effect, Op, Reg, Region, Site};
 
 use super::assembler::Assembler;
 use super::emit::Emitter;
@@ -58,6 +58,8 @@ pub struct Thunk {
     /// Where it goes after a fault.
     pub(super) epilogue: u64,
     pub(super) state_map: StateMap,
+    /// The mask of a gather or scatter, if a fault finds that in the host's register.
+    pub(super) progress: Option<Reg>,
 }
 
 impl Thunk {
@@ -100,7 +102,8 @@ impl Thunk {
         dynasm!(asm ; .arch x64 ; pop rbx ; ret);
         assert!(asm.bytes.len() <= SLOT_BYTES, "{op} is too long for a thunk");
         slabs.all[slot.slab].write(slot.start, &asm.bytes);
-        Thunk { slot, epilogue, state_map }
+        let is_hosted = op.effect() == Effect::Barrier && features().has(Feature::Avx512F);
+        Thunk { slot, epilogue, state_map, progress: op.dst2.filter(|reg| reg.is_mask() && is_hosted) }
     }
 
     /// After a fault, registers are as the instruction left them, and `rip` is its address.

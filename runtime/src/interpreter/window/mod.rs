@@ -52,10 +52,16 @@ struct Position<'r> {
 }
 
 /// What a register in flight holds. A scalar is in the first eight bytes.
-#[derive(Clone, Copy, Default)]
+#[derive(Clone, Copy)]
 struct Value {
     bytes: WideVector,
     lacks_upper_half: bool,
+}
+
+impl Default for Value {
+    fn default() -> Value {
+        Value { bytes: [0; 64], lacks_upper_half: false }
+    }
 }
 
 /// What a trace in flight has to itself.

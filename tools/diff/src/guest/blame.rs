@@ -101,10 +101,10 @@ impl Search<'_, '_> {
     }
 
     /// What the engine now has in each place on which the two sides differed.
-    fn values(&self, mismatch: &Mismatch) -> Vec<[u8; 32]> {
+    fn values(&self, mismatch: &Mismatch) -> Vec<[u8; 64]> {
         let state = State::of(&self.pair.thread.cpu.regs);
         let word = |address| {
-            let mut value = [0; 32];
+            let mut value = [0; 64];
             let _ = access::read(address, &mut value[..8]);
             value
         };

@@ -2,6 +2,7 @@
 
 use iced_x86::{Decoder, DecoderOptions, Instruction, Mnemonic, OpKind};
 use plait_frontend::features::Features;
+use plait_runtime::host;
 use plait_runtime::memory::{PAGE, access};
 
 const LONGEST: usize = 15;
@@ -34,11 +35,13 @@ pub fn is_adopted(instruction: &Instruction, features: Features) -> bool {
         // They differ from one run to the next.
         Rdtsc | Rdtscp | Rdpid | Rdrand | Rdseed => true,
         // They describe the guest's CPU, which is not the host's.
-        Cpuid | Xgetbv | Xsave | Xsave64 | Xrstor | Xrstor64 => true,
+        Cpuid | Xgetbv | Xsave | Xsave64 | Xsavec | Xsavec64 | Xrstor | Xrstor64 => true,
         // They describe the host's kernel.
         Sgdt | Sidt | Sldt | Str | Smsw | Lsl | Lar | Verr | Verw => true,
         // They store the x87's pointers, which models record at different times.
         Fnstenv | Fnsave | Fxsave | Fxsave64 => true,
+        // The real CPU lacks it.
+        _ if features.admit(instruction.code()) && !host::detected().admit(instruction.code()) => true,
         // An older CPU reads them as `bsf` and `bsr`.
         Tzcnt | Lzcnt => !features.admit(instruction.code()),
         // The tracee's selectors are not the guest's.

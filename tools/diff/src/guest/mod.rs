@@ -90,7 +90,8 @@ impl Lockstep {
 impl Shared {
     /// Does to a region what the dispatcher would.
     fn translate(&self, code: Region, tier: Tier, hints: &Hints, techniques: Techniques) -> Translation {
-        let mut translator = Translator::new(self.options.machine.clone(), techniques).for_guest(self.options.model.features());
+        let mut translator =
+            Translator::new(self.options.machine.clone(), techniques).for_guest(self.options.model.features());
         let mut translation = Translation { code, ..Translation::default() };
         match tier {
             Tier::Hot => translator.optimise(&mut translation, hints),

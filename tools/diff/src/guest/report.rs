@@ -97,8 +97,10 @@ fn states(mismatch: &Mismatch, out: &mut Formatter) -> fmt::Result {
     if mismatch.stops_differ || mismatch.exit_kind != RegionExit::Exit {
         row(out, mismatch.stops_differ, "stopped by", [halt(mismatch.halt), exit_kind(mismatch.exit_kind)])?;
     }
-    let is_zero = |field| [native, translated].iter().all(|state| state.value(field) == [0; 32]);
-    for field in Field::all().filter(|&field| !matches!(field, Field::X87(_) | Field::Vector(_)) || !is_zero(field)) {
+    let is_optional =
+        |field| matches!(field, Field::X87(_) | Field::Vector(_)) || Field::of_avx512().any(|it| it == field);
+    let is_zero = |field| [native, translated].iter().all(|state| state.value(field) == [0; 64]);
+    for field in Field::all().chain(Field::of_avx512()).filter(|&field| !is_optional(field) || !is_zero(field)) {
         row(out, fields.contains(&field), field, [native, translated].map(|state| value(state, field, *undefined)))?;
     }
     for word in words {

@@ -12,7 +12,7 @@ use std::{fs, io, mem, ptr};
 
 use libc::{c_int, c_uint, user_regs_struct};
 use plait_frontend::ir::flag;
-use plait_runtime::assists::saved_state::{AVX, IMAGE_BYTES, LEGACY_BYTES};
+use plait_runtime::assists::saved_state::{AVX, Avx512Image, IMAGE_BYTES, LEGACY_BYTES};
 use plait_runtime::memory::PAGE;
 
 use crate::mailbox::{Halt, Message, Request};
@@ -157,6 +157,7 @@ impl PtraceChild {
         if (LEGACY_BYTES + 1..IMAGE_BYTES).contains(&shared) {
             self.image[LEGACY_BYTES] &= !AVX as u8;
         }
+        state.avx512.write_for_host(&mut self.image);
         self.transfer_image(libc::PTRACE_SETREGSET)
     }
 
@@ -170,6 +171,7 @@ impl PtraceChild {
         state.bases = [registers.fs_base, registers.gs_base];
         state.image[..shared].copy_from_slice(&self.image[..shared]);
         state.image[shared..].fill(0);
+        state.avx512 = Avx512Image::of_host(&self.image);
         Ok(())
     }
 

@@ -1,7 +1,7 @@
 //! What particular instructions need: operands that they accept, and stores over whatever they write that the manuals
 //! leave to the model.
 
-use iced_x86::{Code, Instruction, MemoryOperand, Mnemonic, OpKind, Register};
+use iced_x86::{Code, EncodingKind, Instruction, MemoryOperand, Mnemonic, OpKind, Register};
 use plait_frontend::ir::flag;
 use plait_frontend::state::{CODE_SELECTOR, STACK_SELECTOR};
 
@@ -113,9 +113,14 @@ impl Generator<'_> {
             Fxrstor | Fxrstor64 | Xrstor | Xrstor64 => self.restore_state(fragment)?,
             _ if main.is_vsib() => {
                 // Keeps the sign and a few bits of each index.
-                let index = Register::YMM0 + main.memory_index().number() as u32;
                 let is_wide = main.is_vsib64();
-                let shift = if is_wide { Code::VEX_Vpsrlq_ymm_ymm_imm8 } else { Code::VEX_Vpsrad_ymm_ymm_imm8 };
+                let (first, shift) = match (main.encoding() == EncodingKind::EVEX, is_wide) {
+                    (false, false) => (Register::YMM0, Code::VEX_Vpsrad_ymm_ymm_imm8),
+                    (false, true) => (Register::YMM0, Code::VEX_Vpsrlq_ymm_ymm_imm8),
+                    (true, false) => (Register::ZMM0, Code::EVEX_Vpsrad_zmm_k1z_zmmm512b32_imm8),
+                    (true, true) => (Register::ZMM0, Code::EVEX_Vpsraq_zmm_k1z_zmmm512b64_imm8),
+                };
+                let index = first + main.memory_index().number() as u32;
                 before.push(Instruction::with3(shift, index, index, if is_wide { 59 } else { 27 })?);
             }
             _ => {}

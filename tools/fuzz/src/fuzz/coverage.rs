@@ -3,8 +3,8 @@
 use std::collections::BTreeMap;
 
 use fastrand::Rng;
-use iced_x86::{Code, CpuidFeature, Decoder, DecoderOptions, Encoder, Instruction, InstructionInfoFactory, Mnemonic};
-use plait_frontend::features::Features;
+use iced_x86::{Code, Decoder, DecoderOptions, Encoder, Instruction, InstructionInfoFactory, Mnemonic};
+use plait_frontend::features::{Features, extension_of};
 use plait_frontend::ir::{Event, Op, Opcode, Region, Target};
 use plait_frontend::lift::{LiftOptions, lift};
 
@@ -59,6 +59,19 @@ fn every_encoding_is_lifted() {
 }
 
 #[test]
+fn a_vector_operation_knows_the_width_of_its_memory_operand() {
+    for_each_encoding(|code, example| {
+        let mut region = Region::default();
+        lift(example, &LiftOptions { features: Features::MAX }, &mut region);
+        for op in region.ops.iter().filter(|op| op.accesses_memory() && !op.broadcast) {
+            if let Opcode::Vector(operation) = op.opcode {
+                assert_eq!(operation.memory_bytes(op.size), op.address.bytes, "{code:?}");
+            }
+        }
+    });
+}
+
+#[test]
 fn an_encoding_above_the_level_is_invalid_unless_older_processors_read_it_as_another() {
     use Mnemonic::{Endbr32, Endbr64, Lzcnt, Tzcnt};
     for_each_encoding(|code, example| {
@@ -69,25 +82,11 @@ fn an_encoding_above_the_level_is_invalid_unless_older_processors_read_it_as_ano
     });
 }
 
-fn extension(code: Code) -> String {
-    use CpuidFeature::*;
-    match code.cpuid_features() {
-        [FPU | FPU287 | FPU387, ..] => "x87".into(),
-        [
-            INTEL8086 | INTEL186 | INTEL286 | INTEL386 | INTEL486 | X64 | CMOV | CPUID | CX8 | CLFSH | MULTIBYTENOP,
-            ..,
-        ]
-        | [PAUSE | SYSCALL | TSC | MSR | RDPMC | PREFETCHW | CET_IBT, ..]
-        | [] => "General".into(),
-        [first, ..] => format!("{first:?}").replace('_', "."),
-    }
-}
-
 #[test]
 fn the_manual_has_the_count_for_each_extension() {
     let mut counts = BTreeMap::new();
     for code in known(Features::MAX) {
-        *counts.entry(extension(code)).or_insert(0) += 1;
+        *counts.entry(extension_of(code)).or_insert(0) += 1;
     }
     counts.insert("All".into(), counts.values().sum());
     let manual =

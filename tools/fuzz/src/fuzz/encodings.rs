@@ -14,9 +14,11 @@ pub enum Family {
     X87,
     /// Instructions that always trap.
     Trapping,
+    /// It may be empty.
+    Avx512,
 }
 
-pub const FAMILIES: usize = 5;
+pub const FAMILIES: usize = 6;
 
 /// Every encoding that a CPU with these extensions has in 64-bit mode.
 pub fn known(features: Features) -> impl Iterator<Item = Code> {
@@ -27,7 +29,7 @@ pub fn known(features: Features) -> impl Iterator<Item = Code> {
             form.is_instruction() && form.intel_decoder64() && form.decoder_option() == 0 && !form.fwait()
         };
         let is_harmless_hint = matches!(code.mnemonic(), Mnemonic::Endbr32 | Mnemonic::Endbr64);
-        matches!(code.encoding(), EncodingKind::Legacy | EncodingKind::VEX)
+        matches!(code.encoding(), EncodingKind::Legacy | EncodingKind::VEX | EncodingKind::EVEX)
             && (features.admit(code) || is_harmless_hint)
             && is_decoded(code)
     })
@@ -40,6 +42,7 @@ fn exclusion(code: Code) -> Option<&'static str> {
         Rdtsc | Rdtscp | Rdpid | Rdrand | Rdseed | Rdpmc => "its result differs from run to run",
         Cpuid | Xgetbv => "it describes the chosen CPU and not the host's",
         Sgdt | Sidt | Sldt | Str | Smsw => "it describes the host's kernel",
+        Xsavec | Xsavec64 => "what it writes depends on which components the processor knows to be unused",
         Clzero => "it stores wherever RAX points",
         Syscall => "it would act on the fuzzer itself",
         Bswap if code == Code::Bswap_r16 => "its result is undefined",
@@ -54,15 +57,16 @@ fn exclusion(code: Code) -> Option<&'static str> {
 
 fn family(code: Code) -> Family {
     use CpuidFeature::{FPU, FPU287, FPU387, MMX};
-    use OpCodeOperandKind::{mm_or_mem, mm_reg, mm_rm, xmm_or_mem, xmm_reg, xmm_rm};
+    use OpCodeOperandKind::{k_reg, k_rm, mm_or_mem, mm_reg, mm_rm, xmm_or_mem, xmm_reg, xmm_rm, ymm_reg};
     let has = |kinds: &[OpCodeOperandKind]| code.op_code().op_kinds().iter().any(|kind| kinds.contains(kind));
     let is_of = |extensions: &[CpuidFeature]| code.cpuid_features().iter().any(|its| extensions.contains(its));
     if code.is_privileged() || code.flow_control() != FlowControl::Next || code == Code::Rsm {
         Family::Trapping
     } else if is_of(&[FPU, FPU287, FPU387, MMX]) || has(&[mm_or_mem, mm_reg, mm_rm]) {
         Family::X87
-    } else if has(&[xmm_or_mem, xmm_reg, xmm_rm]) || is_of(&[CpuidFeature::AVX, CpuidFeature::AVX2, CpuidFeature::FMA])
-    {
+    } else if code.encoding() == EncodingKind::EVEX || has(&[k_reg, k_rm]) {
+        Family::Avx512
+    } else if has(&[xmm_or_mem, xmm_reg, xmm_rm, ymm_reg]) || is_of(&[CpuidFeature::AVX, CpuidFeature::AVX2]) {
         Family::Vector
     } else {
         Family::Integer
@@ -93,6 +97,10 @@ pub fn drawn(features: Features) -> [Vec<Code>; FAMILIES] {
         if code == Code::Fxch_st0_sti {
             // The translator folds it into every other x87 instruction.
             families[Family::X87 as usize].extend([code; 50]);
+        }
+        if matches!(code.mnemonic(), Mnemonic::Vmovdqu8 | Mnemonic::Vmovdqa64 | Mnemonic::Vpcmpub | Mnemonic::Kmovq) {
+            // Programs are full of moves and masks, whose hundreds of encodings would otherwise be lost among thousands.
+            families[Family::Avx512 as usize].extend([code; 20]);
         }
         families[Family::Common as usize].extend(std::iter::repeat_n(code, commonness(code)));
     }

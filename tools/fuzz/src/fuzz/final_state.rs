@@ -100,7 +100,12 @@ pub struct Difference {
 /// Calls `visit` with the name and the bytes of each register that is compared, leaving out the `undefined` flags.
 ///
 /// The x87's last opcode and data pointer are left out too: models differ on when they record them.
-pub fn visit_registers(regs: &Registers, undefined: u64, mut visit: impl FnMut(&dyn fmt::Display, &[u8])) {
+pub fn visit_registers(
+    regs: &Registers,
+    undefined: u64,
+    has_avx512: bool,
+    mut visit: impl FnMut(&dyn fmt::Display, &[u8]),
+) {
     let general = (0..16).map(|number| Bank::Integer.reg(number));
     for reg in general.chain([Reg::FS_BASE, Reg::GS_BASE, Reg::SELECTORS]) {
         visit(&reg, &regs[reg].to_le_bytes());
@@ -116,8 +121,11 @@ pub fn visit_registers(regs: &Registers, undefined: u64, mut visit: impl FnMut(&
     for (number, value) in float.stack.iter().enumerate() {
         visit(&format_args!("%st({number})"), &value[..10]);
     }
-    for (number, value) in regs.vectors[..16].iter().enumerate() {
-        visit(&format_args!("%ymm{number}"), value);
+    if has_avx512 {
+        (0..8).for_each(|number| visit(&format_args!("%k{number}"), &regs.masks[number].to_le_bytes()));
+        (0..32).for_each(|number| visit(&format_args!("%zmm{number}"), &regs.wide_vector(Bank::Vector.reg(number))));
+    } else {
+        (0..16).for_each(|number| visit(&format_args!("%ymm{number}"), &regs.vectors[number]));
     }
 }
 
@@ -152,7 +160,7 @@ impl FinalState {
         }
     }
 
-    pub fn differences(&self, other: &FinalState, undefined: u64, arena: Arena) -> Vec<Difference> {
+    pub fn differences(&self, other: &FinalState, undefined: u64, has_avx512: bool, arena: Arena) -> Vec<Difference> {
         let mut differences = Vec::new();
         if self.termination != other.termination {
             differences.push(Difference {
@@ -165,10 +173,10 @@ impl FinalState {
                 differences.push(Difference { name: name.to_string(), values: [ours, theirs].map(hexadecimal) });
             }
         };
-        let mut ours = Vec::with_capacity(1024);
-        visit_registers(&self.regs, undefined, |_, bytes| ours.extend(bytes));
+        let mut ours = Vec::with_capacity(4096);
+        visit_registers(&self.regs, undefined, has_avx512, |_, bytes| ours.extend(bytes));
         let mut rest = &ours[..];
-        visit_registers(&other.regs, undefined, |name, theirs| {
+        visit_registers(&other.regs, undefined, has_avx512, |name, theirs| {
             note(name, &rest[..theirs.len()], theirs);
             rest = &rest[theirs.len()..];
         });

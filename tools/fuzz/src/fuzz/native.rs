@@ -13,7 +13,9 @@ use std::sync::atomic::{AtomicBool, AtomicPtr, AtomicU32, Ordering::Relaxed};
 use libc::{REG_EFL, REG_RIP, REG_TRAPNO, siginfo_t, ucontext_t};
 use plait_frontend::ir::Reg;
 use plait_frontend::state::Registers;
-use plait_runtime::assists::saved_state::{self, AVX, IMAGE_BYTES, Image, LEGACY_BYTES, SSE, X87};
+use plait_runtime::assists::saved_state::{
+    self, AVX, AVX512, Avx512Image, IMAGE_BYTES, Image, LEGACY_BYTES, SSE, UPPER_HALVES, X87,
+};
 use plait_runtime::host;
 
 use super::final_state::Termination;
@@ -25,6 +27,7 @@ const TICK_SECONDS: i64 = 2;
 /// The part of a frame's legacy image that holds registers. The kernel describes the frame in the rest.
 const REGISTER_BYTES: usize = 416;
 const EXTENDED_FRAME_MAGIC: (usize, &[u8]) = (464, b"SXPF");
+const EXTENDED_FRAME_BYTES: usize = 480;
 
 /// The general registers' indices in a frame, in x86's order.
 #[rustfmt::skip]
@@ -58,6 +61,8 @@ pub struct Native {
 impl Native {
     /// `attention` is set if an engine hangs. Only these `components` of the state are read back.
     pub fn new(attention: Arc<AtomicBool>, components: u64) -> io::Result<Native> {
+        // This looks up the host's layout, which a handler cannot do while FS is the program's.
+        Avx512Image::of_host(&[]);
         ATTENTION.store(Arc::into_raw(attention).cast_mut(), Relaxed);
         let stack = vec![0u8; HANDLER_STACK_BYTES].leak();
         let stack = libc::stack_t { ss_sp: stack.as_mut_ptr().cast(), ss_flags: 0, ss_size: HANDLER_STACK_BYTES };
@@ -128,7 +133,7 @@ impl NativeRun<'_> {
         }
         frame[REG_RIP as usize] = self.regs.rip as i64;
         frame[REG_EFL as usize] = self.regs.rflags() as i64;
-        put_image(context, &Image::of(self.regs, 0));
+        put_registers(context, self.regs);
         self.own = Some((own, exchange_bases([self.regs[Reg::FS_BASE], self.regs[Reg::GS_BASE]])));
     }
 
@@ -151,35 +156,40 @@ impl NativeRun<'_> {
 
         let mut image = Image([0; IMAGE_BYTES]);
         let saved = frame_image(context);
-        image.0[..saved.len()].copy_from_slice(saved);
+        let shared = saved.len().min(IMAGE_BYTES);
+        image.0[..shared].copy_from_slice(&saved[..shared]);
+        Avx512Image::of_host(saved).restore(self.regs, self.components, AVX512);
         let in_use = if saved.len() > LEGACY_BYTES { u64::from(saved[LEGACY_BYTES]) } else { X87 | SSE };
         image.0[LEGACY_BYTES..saved_state::bytes(0)].fill(0);
         image.0[LEGACY_BYTES] = (in_use & self.components) as u8;
         image.restore(self.regs, self.components, self.components).expect("the kernel's image is valid");
-        put_image(context, &Image::of(&Registers::default(), 0));
+        put_registers(context, &Registers::default());
     }
 }
 
-/// As much of an [`Image`] as the frame has.
+/// The frame's image, as `xsave` or `fxsave` wrote it.
 fn frame_image(context: &mut ucontext_t) -> &mut [u8] {
     let start = context.uc_mcontext.fpregs.cast::<u8>();
-    // SAFETY: a frame has a legacy image. With the magic number it has a header too, and with AVX the upper halves.
+    // SAFETY: a frame has a legacy image. With the magic number, it has as much as the kernel says.
     unsafe {
         let is_extended = std::slice::from_raw_parts(start.add(EXTENDED_FRAME_MAGIC.0), 4) == EXTENDED_FRAME_MAGIC.1;
-        let components = if is_x86_feature_detected!("avx") { AVX } else { 0 };
-        std::slice::from_raw_parts_mut(start, if is_extended { saved_state::bytes(components) } else { LEGACY_BYTES })
+        let bytes =
+            if is_extended { start.add(EXTENDED_FRAME_BYTES).cast::<u32>().read() as usize } else { LEGACY_BYTES };
+        std::slice::from_raw_parts_mut(start, bytes)
     }
 }
 
-fn put_image(context: &mut ucontext_t, image: &Image) {
-    let frame = frame_image(context);
-    let header_end = saved_state::bytes(0);
+fn put_registers(context: &mut ucontext_t, regs: &Registers) {
+    let (frame, image) = (frame_image(context), Image::of(regs, 0));
     frame[..REGISTER_BYTES].copy_from_slice(&image.0[..REGISTER_BYTES]);
     if frame.len() > LEGACY_BYTES {
-        frame[LEGACY_BYTES] |= (X87 | SSE | if frame.len() > header_end { AVX } else { 0 }) as u8;
-        let upper_halves = header_end..frame.len();
-        frame[upper_halves.clone()].copy_from_slice(&image.0[upper_halves]);
+        frame[LEGACY_BYTES] |= (X87 | SSE) as u8;
     }
+    if frame.len() >= IMAGE_BYTES {
+        frame[LEGACY_BYTES] |= AVX as u8;
+        frame[UPPER_HALVES].copy_from_slice(&image.0[UPPER_HALVES]);
+    }
+    Avx512Image::of(regs).write_for_host(frame);
 }
 
 /// Sets the bases of FS and GS, which signal frames leave out, and returns the old ones.

@@ -1,8 +1,9 @@
 //! Draws the operands of an instruction, as the decoder's tables describe them.
 
-use iced_x86::{Code, Instruction, Mnemonic, OpCodeOperandKind, OpKind, Register};
+use iced_x86::{Code, EncodingKind, Instruction, Mnemonic, OpCodeOperandKind, OpKind, Register, RoundingControl};
 
 use super::program::{Generator, RBX, RSP};
+use super::steps::has_memory;
 use super::values::{self, GS_BASE, percent, pick};
 
 /// The general register of that number and size in bytes.
@@ -34,15 +35,19 @@ impl Generator<'_> {
                     | K::mm_or_mem
                     | K::xmm_or_mem
                     | K::ymm_or_mem
+                    | K::zmm_or_mem
+                    | K::k_or_mem
             );
-            let register = if may_be_either && percent(self.rng, 45) { None } else { self.register(kind) };
+            let register = if may_be_either && percent(self.rng, 45) { None } else { self.register(code, kind) };
             if let Some(register) = register {
                 instruction.set_op_register(at, register);
                 continue;
             }
             let choose = |narrow, wide| if is_narrow { narrow } else { wide };
             let op_kind = match kind {
-                K::imm8 if at == 1 && code.mnemonic() == Mnemonic::Enter => OpKind::Immediate8_2nd,
+                K::imm8 if at > 0 && matches!(code.op_code().op_kind(at - 1), K::imm8 | K::imm16) => {
+                    OpKind::Immediate8_2nd
+                }
                 K::imm8 | K::imm8_const_1 => OpKind::Immediate8,
                 K::imm8sex16 => OpKind::Immediate8to16,
                 K::imm8sex32 => OpKind::Immediate8to32,
@@ -70,18 +75,45 @@ impl Generator<'_> {
                 }
             }
         }
+        if code.encoding() == EncodingKind::EVEX {
+            self.decorate(&mut instruction);
+        }
         instruction
+    }
+
+    /// Draws what the encoding allows of a mask, a broadcast and a rounding.
+    fn decorate(&mut self, instruction: &mut Instruction) {
+        use RoundingControl::{RoundDown, RoundToNearest, RoundTowardZero, RoundUp};
+        let form = instruction.op_code();
+        if form.require_op_mask_register() || form.can_use_op_mask_register() && percent(self.rng, 40) {
+            instruction.set_op_mask(Register::K1 + self.any_mask() % 7);
+            let may_zero = form.can_use_zeroing_masking() && instruction.op0_kind() == OpKind::Register;
+            instruction.set_zeroing_masking(may_zero && self.rng.bool());
+        }
+        let is_modified = percent(self.rng, 30);
+        if has_memory(instruction) {
+            instruction.set_is_broadcast(is_modified && form.can_broadcast());
+        } else if is_modified && form.can_use_rounding_control() {
+            instruction.set_rounding_control(pick(self.rng, &[RoundToNearest, RoundDown, RoundUp, RoundTowardZero]));
+        } else {
+            instruction.set_suppress_all_exceptions(is_modified && form.can_suppress_all_exceptions());
+        }
+    }
+
+    fn any_mask(&mut self) -> u32 {
+        if percent(self.rng, 80) { self.rng.u32(..3) } else { self.rng.u32(..8) }
     }
 
     fn any_general(&mut self) -> u8 {
         if percent(self.rng, 85) { pick(self.rng, &self.roles.data) } else { self.rng.u8(..16) }
     }
 
-    fn any_vector(&mut self) -> u32 {
-        u32::from(if percent(self.rng, 85) { pick(self.rng, &self.vectors) } else { self.rng.u8(..16) })
+    fn any_vector(&mut self, code: Code) -> u32 {
+        let number = if percent(self.rng, 85) { pick(self.rng, &self.vectors) } else { self.rng.u8(..16) };
+        u32::from(number) + if code.encoding() == EncodingKind::EVEX && percent(self.rng, 25) { 16 } else { 0 }
     }
 
-    fn register(&mut self, kind: OpCodeOperandKind) -> Option<Register> {
+    fn register(&mut self, code: Code, kind: OpCodeOperandKind) -> Option<Register> {
         use OpCodeOperandKind::*;
         Some(match kind {
             r8_or_mem | r8_reg | r8_opcode if percent(self.rng, 15) => Register::AH + self.rng.u32(..4),
@@ -89,9 +121,11 @@ impl Generator<'_> {
             r16_or_mem | r16_reg | r16_reg_mem | r16_rm | r16_opcode => general(self.any_general(), 2),
             r32_or_mem | r32_reg | r32_reg_mem | r32_rm | r32_opcode | r32_vvvv => general(self.any_general(), 4),
             r64_or_mem | r64_reg | r64_reg_mem | r64_rm | r64_opcode | r64_vvvv => general(self.any_general(), 8),
-            xmm_or_mem | xmm_reg | xmm_rm | xmm_vvvv | xmm_is4 => Register::XMM0 + self.any_vector(),
-            ymm_or_mem | ymm_reg | ymm_rm | ymm_vvvv | ymm_is4 => Register::YMM0 + self.any_vector(),
-            mm_or_mem | mm_reg | mm_rm => Register::MM0 + self.any_vector() % 8,
+            xmm_or_mem | xmm_reg | xmm_rm | xmm_vvvv | xmm_is4 => Register::XMM0 + self.any_vector(code),
+            ymm_or_mem | ymm_reg | ymm_rm | ymm_vvvv | ymm_is4 => Register::YMM0 + self.any_vector(code),
+            zmm_or_mem | zmm_reg | zmm_rm | zmm_vvvv => Register::ZMM0 + self.any_vector(code),
+            k_or_mem | k_reg | kp1_reg | k_rm | k_vvvv => Register::K0 + self.any_mask(),
+            mm_or_mem | mm_reg | mm_rm => Register::MM0 + self.any_vector(code) % 8,
             sti_opcode => Register::ST0 + self.rng.u32(..8).min(self.rng.u32(..8)),
             seg_reg => {
                 pick(self.rng, &[Register::ES, Register::SS, Register::DS, Register::FS, Register::GS, Register::CS])
@@ -113,7 +147,7 @@ impl Generator<'_> {
 
     /// Mostly a multiple of the operand's size, and one of few, so that accesses overlap.
     fn displacement(&mut self, instruction: &Instruction) -> i64 {
-        let size = instruction.memory_size().size().clamp(1, 32).next_power_of_two() as i64;
+        let size = instruction.memory_size().size().clamp(1, 64).next_power_of_two() as i64;
         match self.rng.u8(..100) {
             0..4 => self.rng.i64(-40..40),
             4..8 => 32 * self.rng.i64(-20..20),
@@ -128,13 +162,14 @@ impl Generator<'_> {
         let pointer = general(pick(self.rng, &self.roles.pointers), width);
         let index = general(self.roles.index, width);
         let hot_address = self.arena.hot_address() as i64;
-        let nothing = Register::None;
+        let (code, nothing) = (instruction.code(), Register::None);
         let is_free = matches!(instruction.mnemonic(), Mnemonic::Lea | Mnemonic::Nop);
         let (segment, base, index, start) = match (kind, self.rng.u8(..100)) {
             (mem_offs, _) => (nothing, nothing, nothing, hot_address),
             (seg_rBX_al, _) => (nothing, general(RBX, width), Register::AL, 0),
-            (mem_vsib32x | mem_vsib64x, _) => (nothing, pointer, Register::XMM0 + self.any_vector(), 0),
-            (mem_vsib32y | mem_vsib64y, _) => (nothing, pointer, Register::YMM0 + self.any_vector(), 0),
+            (mem_vsib32x | mem_vsib64x, _) => (nothing, pointer, Register::XMM0 + self.any_vector(code), 0),
+            (mem_vsib32y | mem_vsib64y, _) => (nothing, pointer, Register::YMM0 + self.any_vector(code), 0),
+            (mem_vsib32z | mem_vsib64z, _) => (nothing, pointer, Register::ZMM0 + self.any_vector(code), 0),
             (_, 0..70) if is_free => {
                 (nothing, general(self.any_general(), width), general(self.any_general(), width), 0)
             }

@@ -4,7 +4,7 @@ use fastrand::Rng;
 use iced_x86::{Code, Instruction, InstructionInfoFactory};
 
 use super::arena::Arena;
-use super::encodings::FAMILIES;
+use super::encodings::{FAMILIES, Family};
 use super::values::{percent, pick};
 
 pub const RCX: u8 = 1;
@@ -91,6 +91,20 @@ pub struct Program {
     pub body: Vec<Node>,
 }
 
+impl Program {
+    /// Whether this holds for the encoding of every instruction that was drawn.
+    pub fn all_steps(&self, holds: &dyn Fn(Code) -> bool) -> bool {
+        fn all(nodes: &[Node], holds: &dyn Fn(Code) -> bool) -> bool {
+            nodes.iter().all(|node| match node {
+                Node::Step(instructions) => instructions.iter().all(|it| holds(it.instruction.code())),
+                Node::If { arms, .. } => arms.iter().all(|arm| all(arm, holds)),
+                Node::Loop { body, .. } | Node::Call { body, .. } => all(body, holds),
+            })
+        }
+        all(&self.body, holds)
+    }
+}
+
 /// The state of drawing one program.
 pub struct Generator<'a> {
     pub rng: &'a mut Rng,
@@ -119,10 +133,22 @@ impl<'a> Generator<'a> {
             data: [free[3], free[4], free[5], free[6]],
             counters: [free[7], free[8], free[9]],
         };
-        let common = [300, 40, 10, 0, 0];
-        let mixes = [common, common, [60, 240, 0, 0, 1], [40, 10, 250, 0, 0], [30, 5, 10, 250, 0], [90, 90, 90, 30, 2]];
+        let common = [300, 40, 10, 0, 0, 0];
+        let mixes = [
+            common,
+            common,
+            [60, 240, 0, 0, 1, 0],
+            [40, 10, 250, 0, 0, 0],
+            [30, 5, 10, 250, 0, 0],
+            [90, 90, 90, 30, 2, 0],
+            [40, 10, 0, 0, 0, 250],
+            [40, 10, 30, 0, 0, 220],
+            [150, 10, 40, 0, 0, 100],
+            [40, 30, 110, 10, 1, 110],
+        ];
+        let has_avx512 = !encodings[Family::Avx512 as usize].is_empty();
         let arena = pick(rng, &Arena::ALL);
-        let weights = pick(rng, &mixes);
+        let weights = pick(rng, if has_avx512 { &mixes } else { &mixes[..6] });
         let steps_left = rng.usize(2..=MAX_STEPS);
         let vectors = [0, rng.u8(..8), rng.u8(..16), rng.u8(..16)];
         let has_frames = percent(rng, 25);

@@ -17,7 +17,9 @@ pub struct Divergence {
     /// Which of the case's runs it was, from 0, and how that began.
     pub(super) run: usize,
     pub(super) input: Registers,
-    /// Where the real CPU stopped.
+    pub(super) has_avx512: bool,
+    /// What the engine was compared with, and where that stopped.
+    pub(super) reference: &'static str,
     pub(super) stop: u64,
     pub(super) differences: Vec<Difference>,
 }
@@ -41,15 +43,16 @@ impl Assembled {
 
 impl fmt::Display for Divergence {
     fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
-        writeln!(out, "case {} diverges in run {}\n\nprogram (the CPU stopped at >)", self.cases.end(), self.run + 1)?;
+        let (case, run, reference) = (self.cases.end(), self.run + 1, self.reference);
+        writeln!(out, "case {case} diverges in run {run}\n\nprogram (the {reference} stopped at >)")?;
         out.write_str(&self.code.listing(Some(self.stop)))?;
         let mut input = String::new();
-        visit_registers(&self.input, 0, |name, bytes| {
+        visit_registers(&self.input, 0, self.has_avx512, |name, bytes| {
             input += &format!("  {:12} {}\n", name.to_string(), hexadecimal(bytes))
         });
         writeln!(out, "\nat the start\n{input}\nat the end")?;
         for Difference { name, values: [native, engine] } in self.differences.iter().take(MAX_DIFFERENCES) {
-            writeln!(out, "  {name:16} CPU    {native}\n  {:16} plait  {engine}", "")?;
+            writeln!(out, "  {name:16} {reference:6} {native}\n  {:16} plait  {engine}", "")?;
         }
         match self.differences.len().saturating_sub(MAX_DIFFERENCES) {
             0 => Ok(()),

@@ -170,6 +170,11 @@ impl ValuePool {
             regs.scalars[number] = integer(rng);
             regs.vectors[number][..width].copy_from_slice(&pick(rng, &self.vectors)[..width]);
         }
+        if features.has(Feature::Avx512F) {
+            regs.vectors[16..32].fill_with(|| pick(rng, &self.vectors));
+            regs.upper_halves.0[..32].fill_with(|| pick(rng, &self.vectors));
+            regs.masks[..8].fill_with(|| if rng.bool() { rng.u64(..) } else { integer(rng) });
+        }
         for number in roles.pointers {
             regs[Bank::Integer.reg(number.into())] = pointer(rng, arena);
         }

@@ -65,7 +65,8 @@ impl<'a> Counts<'a> {
     /// `own` has the instructions of each function.
     pub(super) fn regions(&mut self, mentioned: &mut Mentioned, own: &[u64]) -> Vec<Region> {
         let options = &self.process.launch.engine;
-        let mut translator = Translator::new(options.machine.clone(), options.techniques).for_guest(options.model.features());
+        let mut translator =
+            Translator::new(options.machine.clone(), options.techniques).for_guest(options.model.features());
         let mut ranked = self.ranked();
         ranked.truncate(MAX_REGIONS);
         let mut edges: FxHashMap<u32, Vec<_>> = ranked.iter().map(|&(.., function)| (function, Vec::new())).collect();

@@ -62,7 +62,7 @@ impl Encoder {
             None => region,
         };
         let shared = self.routines.shared;
-        let host = sse::host_for(options);
+        let host = sse::host_for(self.routines.host, options);
         let vector_bytes = match self.options.vector_bytes {
             _ if options.has_only_sse => 16,
             // Bundle text may name any width, whatever the guest's CPU.

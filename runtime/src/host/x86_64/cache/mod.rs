@@ -21,6 +21,8 @@ use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU32, AtomicU64, Ordering};
 
+use plait_frontend::features::Feature;
+
 use super::assembler::Assembler;
 use super::emit::IndirectStub;
 use super::encodings::{Branch, INT3};
@@ -145,7 +147,9 @@ pub(crate) fn new_jit(options: JitOptions) -> io::Result<(Encoder, CodeCache)> {
     let whole = memory.range();
     asm.restart(whole.start);
     let shared = if options.clock == ClockUse::Unused { RegisterState::SHARED } else { RegisterState::WITH_CLOCK };
-    let routines = Routines::emit(&mut asm, features(), low.address() + LowTables::FIRST, shared);
+    // A guest without AVX-512 is spared the cost of its registers.
+    let host = if options.vector_bytes < 64 { features().without(&[Feature::Avx512F]) } else { features() };
+    let routines = Routines::emit(&mut asm, host, low.address() + LowTables::FIRST, shared);
     let tables = low.tables();
     tables.leave.store(routines.leave, Ordering::Relaxed);
     tables.indirect_miss.store(routines.indirect_miss, Ordering::Relaxed);

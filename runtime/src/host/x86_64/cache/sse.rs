@@ -7,7 +7,6 @@ use plait_frontend::features::{Feature, Features};
 use plait_frontend::ir::{Opcode, Region, Size};
 
 use crate::host::RegionOptions;
-use crate::host::x86_64::features;
 
 /// Whether a region that has yet to be translated has vector operations, and all of them are SSE's.
 pub fn has_only_sse(lifted: &Region) -> bool {
@@ -16,6 +15,6 @@ pub fn has_only_sse(lifted: &Region) -> bool {
 }
 
 /// What the region's code may use.
-pub fn host_for(options: RegionOptions) -> Features {
-    if options.has_only_sse { features().without(&[Feature::Avx]) } else { features() }
+pub fn host_for(host: Features, options: RegionOptions) -> Features {
+    if options.has_only_sse { host.without(&[Feature::Avx, Feature::Avx512F]) } else { host }
 }

@@ -13,6 +13,7 @@ use crate::host::x86_64::registers::{
     Gpr, R8, R9, R10, R11, R12, RAX, RBP, RBX, RCX, RDI, RDX, RSI, VectorWidth, XMM0, Xmm,
 };
 use crate::host::x86_64::state_map::RegisterState;
+use crate::host::x86_64::vector_slots::{fill, spill};
 
 /// The order in which host registers are taken. All but the first may have to be borrowed.
 const SCRATCH: [Gpr; 12] = [RCX, R11, R8, R10, RDI, RSI, RDX, RAX, RBX, RBP, R12, R9];
@@ -52,12 +53,12 @@ fn move_vectors(asm: &mut Assembler, width: VectorWidth, mut now: VectorPlacemen
                 asm.load_vector(width, target, Rm::Xmm(host));
                 now.set(target, Some(reg));
             }
-            None => asm.store_vector(width, slot(reg), host),
+            None => spill(asm, width, reg, host),
         }
         now.set(host, None);
     }
     for (reg, host) in wanted.pinned().filter(|&(_, host)| now.owner(host).is_none()) {
-        asm.load_vector(width, host, slot(reg));
+        fill(asm, width, host, reg);
     }
 }
 
@@ -147,7 +148,7 @@ impl Emitter<'_> {
         self.taken_vectors |= host.bit();
         self.pieces.evict(host);
         if let Some(owner) = self.state.vectors.owner(host) {
-            self.asm.store_vector(self.vector_width(), slot(owner), host);
+            spill(self.asm, VectorWidth::widest(self.host), owner, host);
             self.state.vectors.set(host, None);
         }
         host

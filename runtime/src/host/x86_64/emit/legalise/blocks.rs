@@ -68,7 +68,11 @@ impl Splitter<'_, '_> {
                 memory => memory.plus(16),
             };
         }
-        if within % 16 == 0 { value } else { self.at_width(16, |it| it.shift(Psrldq, value, within % 16)).into() }
+        if within.is_multiple_of(16) {
+            value
+        } else {
+            self.at_width(16, |it| it.shift(Psrldq, value, within % 16)).into()
+        }
     }
 
     /// The source and the number of the block that becomes this one of the result. None if it is zero.

@@ -13,6 +13,7 @@ use crate::host::x86_64::encodings::{AluOp, Branch, CALL_RM, STMXCSR, setcc};
 use crate::host::x86_64::placement::field;
 use crate::host::x86_64::registers::{RAX, RCX};
 use crate::host::x86_64::state_map::RegisterState;
+use crate::host::x86_64::vector_slots::{fill_fixed, spill_fixed};
 
 /// A place in translated code, and where the registers are there.
 #[derive(Clone, Copy)]
@@ -47,7 +48,9 @@ impl Emitter<'_> {
         self.clobber_flags();
         self.write_request(op, is_scalar);
         for reg in op.reads().chain(op.writes()) {
-            if reg.is_vector() {
+            if self.holds_fixed(reg) {
+                spill_fixed(self.asm, reg);
+            } else if reg.is_vector() {
                 self.pinned_vector(reg).map(|host| self.take_vector(host));
             } else if [op.a, op.b, op.c, op.dst].contains(&reg.into()) {
                 self.pinned(reg).map(|host| self.take(host));
@@ -58,6 +61,11 @@ impl Emitter<'_> {
             dynasm!(self.asm ; .arch x64 ; call rax ; mov ecx, eax);
         } else {
             self.asm.legacy_rm(CALL_RM, field!(jit.emulation.routine));
+        }
+        for reg in op.writes() {
+            if self.holds_fixed(reg) {
+                fill_fixed(self.asm, reg);
+            }
         }
         if may_fault {
             self.trap_if_rcx(RcxIs::NonZero, op);

@@ -22,25 +22,22 @@ mod ternary;
 mod tests;
 mod widths;
 
-use plait_frontend::features::{Feature, Features};
+use plait_frontend::features::Features;
 use plait_frontend::ir::{Effect, Op, Opcode, Reg, Size, VectorOp};
 
 use super::Emitter;
 use crate::host::x86_64::features;
+use crate::host::x86_64::registers::VectorWidth;
 use crate::host::x86_64::state_map::RegisterState;
 pub(super) use call::Fallback;
 pub use constants::CONSTANTS;
 pub use memory::diverted;
-pub(super) use needs::has_instruction;
+pub(super) use needs::{has_instruction, is_evex};
 pub(super) use pieces::PieceCache;
 
 /// How many bytes the vector registers of a CPU with these extensions have.
 pub fn vector_bytes(features: Features) -> u8 {
-    match (features.has(Feature::Avx512F), features.has(Feature::Avx)) {
-        (true, _) => 64,
-        (_, true) => 32,
-        _ => 16,
-    }
+    VectorWidth::widest(features).bytes()
 }
 
 /// Whether the host's vector registers are as wide as those of a guest with these extensions.
@@ -79,7 +76,7 @@ impl Emitter<'_> {
     }
 
     /// A thunk is called like any function, and has no code out of line.
-    fn is_thunk(&self) -> bool {
+    pub(super) fn is_thunk(&self) -> bool {
         self.home == RegisterState::IN_MEMORY
     }
 

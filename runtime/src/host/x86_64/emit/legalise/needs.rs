@@ -2,7 +2,9 @@
 
 use plait_frontend::features::Feature::{self, *};
 use plait_frontend::features::Features;
-use plait_frontend::ir::{Op, Opcode, Reg, Shape, Size, VectorOp};
+use plait_frontend::ir::{Effect, Op, Opcode, Shape, Size, VectorOp};
+
+use crate::host::x86_64::vector_slots::is_fixed;
 
 /// Whether the encoder can compile `op` for a host, which is taken to have x86-64-v2 if the guest has.
 #[inline]
@@ -30,23 +32,29 @@ fn scalar_extension(opcode: Opcode) -> Option<Feature> {
 }
 
 fn has_vector_instruction(host: Features, op: &Op, operation: VectorOp) -> bool {
-    let is_evex = op.needs_avx512() || host.has(Avx512F) && op.reads().chain(op.writes()).any(is_beyond_vex);
+    let is_evex = is_evex(host, op, operation);
     let encoding = match op.size {
+        // The instruction has one register for both its first source and the lanes that it keeps.
+        _ if op.merged().is_some() && operation.form().shape == Shape::Fused && op.a != op.dst => return false,
         _ if is_evex => Some(Avx512F),
         Size::V256 if !host.has(Avx2) => Some(if is_in_first_avx(operation) { Avx } else { Avx2 }),
         _ => None,
     };
     let has = |needed: Option<Feature>| needed.is_none_or(|needed| host.has(needed));
-    has(encoding) && has(own_extension(host, op, operation, is_evex))
+    has(encoding) && has(own_extension(op, operation, is_evex))
 }
 
-/// Whether it is one of the guest's vectors that only AVX-512 can name.
-fn is_beyond_vex(reg: Reg) -> bool {
-    reg.is_vector() && reg.is_guest() && reg.number() >= 16
+/// Whether the operation takes one of AVX-512's instructions: because it has no other, or to reach a fixed register.
+#[inline]
+pub fn is_evex(host: Features, op: &Op, operation: VectorOp) -> bool {
+    let may_choose = || op.size != Size::Low128 && operation.evex_form().is_some() && op.effect() != Effect::Barrier;
+    let lacks_vex = || operation.extension() == Some(Avx512Vnni) && !host.has(AvxVnni);
+    op.needs_avx512()
+        || host.has(Avx512F) && may_choose() && (op.reads().chain(op.writes()).any(is_fixed) || lacks_vex())
 }
 
 /// What the row needs, beside the encoding of its size.
-fn own_extension(host: Features, op: &Op, operation: VectorOp, is_evex: bool) -> Option<Feature> {
+fn own_extension(op: &Op, operation: VectorOp, is_evex: bool) -> Option<Feature> {
     use VectorOp::*;
     // The extensions that widened AES and carry-less multiplication also gave them their EVEX forms.
     let is_widened = is_evex || op.size == Size::V256;
@@ -57,7 +65,7 @@ fn own_extension(host: Features, op: &Op, operation: VectorOp, is_evex: bool) ->
         Pclmulqdq => Pclmul,
         Sha1nexte | Sha1msg1 | Sha1msg2 | Sha1rnds4 | Sha256msg1 | Sha256msg2 | Sha256rnds2 => Sha,
         Vcvtph2ps | Vcvtps2ph => F16c,
-        Vpdpbusd | Vpdpbusds | Vpdpwssd | Vpdpwssds if !is_evex && !host.has(Avx512Vnni) => AvxVnni,
+        Vpdpbusd | Vpdpbusds | Vpdpwssd | Vpdpwssds if !is_evex => AvxVnni,
         Expand | Compress if op.mask.is_some_and(|mask| mask.lane < 4) => Avx512Vbmi2,
 
         Vbroadcastss | Vbroadcastsd if op.loads() => Avx,

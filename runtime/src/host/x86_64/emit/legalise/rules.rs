@@ -25,26 +25,6 @@ pub(super) fn broadcast_bytes(op: &Op, operation: VectorOp) -> Option<u8> {
     }
 }
 
-/// How many times wider the result's lanes are than the source's, if they are wider.
-pub(super) fn widening(operation: VectorOp) -> Option<u8> {
-    match operation {
-        Pmovsxbw | Pmovzxbw | Pmovsxwd | Pmovzxwd | Pmovsxdq | Pmovzxdq | Cvtdq2pd | Cvtps2pd | Vcvtph2ps => Some(2),
-        Pmovsxbd | Pmovzxbd | Pmovsxwq | Pmovzxwq => Some(4),
-        Pmovsxbq | Pmovzxbq => Some(8),
-        _ => None,
-    }
-}
-
-/// The same, if they are narrower.
-pub(super) fn narrowing(operation: VectorOp) -> Option<u8> {
-    match operation {
-        Vpmovwb | Vpmovdw | Vpmovqd | Vpmovswb | Vpmovsdw | Cvtpd2ps | Cvtpd2dq | Cvttpd2dq => Some(2),
-        Vpmovdb | Vpmovqw | Vpmovsdb => Some(4),
-        Vpmovqb => Some(8),
-        _ => None,
-    }
-}
-
 /// `host` has either AVX2 or no AVX.
 pub(super) fn rule(host: Features, op: &Op, operation: VectorOp) -> Option<Rule> {
     let has_avx2 = host.has(Feature::Avx2);
@@ -53,11 +33,11 @@ pub(super) fn rule(host: Features, op: &Op, operation: VectorOp) -> Option<Rule>
     let has = |row, size| has_instruction(host, &Op::new(Opcode::Vector(row), size).c(op.c));
     let is_masked = op.mask.is_some();
     // Inputs are quietened by the lanes of the result, which these do not have.
-    let changes_lanes = widening(operation).or(narrowing(operation)).is_some() || operation == Cvtsd2ss;
+    let changes_lanes = operation.widening().or(operation.narrowing()).is_some() || operation == Cvtsd2ss;
     if is_masked && changes_lanes && op.effect() == Effect::Floating {
         return None;
     }
-    let fills_a_block = narrowing(operation).is_some_and(|ratio| op.size.bytes() / ratio >= 16);
+    let fills_a_block = operation.narrowing().is_some_and(|ratio| op.size.bytes() / ratio >= 16);
     let rule: Rule = match operation {
         _ if matches!(op.opcode, Opcode::LaneShiftXor(_)) => |it| it.shift_and_xor().into(),
         Move | MoveAligned | Movntps | Vpblendm => |it| it.moved(),
@@ -74,8 +54,12 @@ pub(super) fn rule(host: Features, op: &Op, operation: VectorOp) -> Option<Rule>
         Vpermq | Vpermpd if !has_avx2 => |it| it.permute_quadwords().into(),
 
         Cvtpd2ps | Cvtpd2dq | Cvttpd2dq if fills_a_block => |it| it.narrow_floats().into(),
-        Cvtpd2ps | Cvtpd2dq | Cvttpd2dq => return None,
-        _ if fills_a_block || narrowing(operation).is_some() && !is_masked && !op.stores() => |it| it.narrow(),
+        Vpmovwb | Vpmovdw | Vpmovqd | Vpmovdb | Vpmovqw | Vpmovqb | Vpmovswb | Vpmovsdw | Vpmovsdb
+            if fills_a_block || !is_masked && !op.stores() =>
+        {
+            |it| it.narrow()
+        }
+        _ if operation.narrowing().is_some() => return None,
 
         Vpternlog => |it| it.ternary_logic().into(),
         Vprold | Vprolq | Vprord | Vprorq | Vpshldw | Vpshldd | Vpshldq | Vpshrdw | Vpshrdd | Vpshrdq => {
@@ -119,7 +103,7 @@ pub(super) fn rule(host: Features, op: &Op, operation: VectorOp) -> Option<Rule>
         }
 
         _ if !has(operation, piece) || !is_made_of_pieces(operation) => return None,
-        _ if widening(operation).is_some() => |it| it.widen().into(),
+        _ if operation.widening().is_some() => |it| it.widen().into(),
         Psllw | Pslld | Psllq | Psrlw | Psrld | Psrlq | Psraw | Psrad => |it| it.shift_by_count(it.operation).into(),
         Blendps | Vpblendd => |it| it.same(it.operation, it.immediate_from(4)).into(),
         Blendpd | Shufpd | ShuffleF64 => |it| it.same(it.operation, it.immediate_from(2)).into(),

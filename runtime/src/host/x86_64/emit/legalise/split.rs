@@ -6,21 +6,12 @@ use plait_frontend::features::Feature;
 use plait_frontend::ir::{Effect, Op, Opcode, Operand, Shape, Size, VectorOp};
 
 use super::call::Fallback;
-use super::rules::{Rule, narrowing, rule};
+use super::rules::{Rule, rule};
 use super::splitter::Splitter;
 use crate::host::x86_64::emit::Emitter;
 use crate::host::x86_64::encodings::Branch;
 use crate::host::x86_64::placement::field;
 use crate::host::x86_64::registers::{RCX, Xmm};
-
-/// How many bytes of a vector the operation computes.
-fn result_bytes(op: &Op, operation: VectorOp) -> u8 {
-    match operation {
-        VectorOp::Vextractf128 => 16,
-        VectorOp::Vextractf256 => 32,
-        _ => (op.size.bytes() / narrowing(operation).unwrap_or(1)).max(16),
-    }
-}
 
 impl Emitter<'_> {
     /// Compiles `op` if it can be split, and says whether it could.
@@ -59,7 +50,7 @@ impl Emitter<'_> {
 impl Splitter<'_, '_> {
     fn compile(&mut self, rule: Rule) {
         let (op, shape) = (self.op, self.operation.form().shape);
-        let total = result_bytes(op, self.operation);
+        let total = self.operation.result_bytes(op.size).max(16);
         if op.effect() == Effect::Floating {
             self.require_masked_exceptions();
         }

@@ -3,7 +3,6 @@
 use plait_frontend::ir::VectorOp::*;
 
 use super::constants::{LOW_BYTES, LOW_WORDS, repeated};
-use super::rules::{narrowing, widening};
 use super::splitter::Splitter;
 use crate::host::x86_64::assembler::{RegField, Rm};
 use crate::host::x86_64::emit::vector::encoding;
@@ -11,7 +10,7 @@ use crate::host::x86_64::registers::Xmm;
 
 impl Splitter<'_, '_> {
     pub fn widen(&mut self) -> Xmm {
-        let ratio = widening(self.operation).expect("the rule is for those that widen");
+        let ratio = self.operation.widening().expect("the rule is for those that widen");
         let narrow = self.bytes_from(self.op.b, self.offset / ratio);
         self.unary(self.operation, narrow)
     }
@@ -31,7 +30,7 @@ impl Splitter<'_, '_> {
     }
 
     pub fn narrow(&mut self) -> Rm {
-        let ratio = narrowing(self.operation).expect("the rule is for those that narrow");
+        let ratio = self.operation.narrowing().expect("the rule is for those that narrow");
         let (step, offset) = (self.emitter.piece_bytes(), self.offset);
         let piece = self.at_width(step, |it| it.narrowed(ratio, offset));
         self.fitted(piece.into())

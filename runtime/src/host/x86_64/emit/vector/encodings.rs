@@ -4,15 +4,20 @@ use plait_frontend::ir::VectorOp::{self, *};
 
 use crate::host::x86_64::encodings::{Encoding, Extension, OpcodeMap, Prefix};
 
-const WIDE: u32 = 1 << 24;
+pub(super) const WIDE: u32 = 1 << 24;
 
 /// Marks an opcode that continues in the `reg` field of ModRM.
-const fn extension(number: u32) -> u32 {
+pub(super) const fn extension(number: u32) -> u32 {
     number << 25
 }
 
 pub(in crate::host::x86_64::emit) fn encoding(operation: VectorOp) -> Encoding {
-    let [more, prefix, escape, opcode] = row(operation).to_be_bytes();
+    unpack(row(operation))
+}
+
+#[inline]
+pub(super) fn unpack(row: u32) -> Encoding {
+    let [more, prefix, escape, opcode] = row.to_be_bytes();
     let map = match escape {
         0x0f => OpcodeMap::X0F,
         0x38 => OpcodeMap::X0F38,
@@ -118,6 +123,8 @@ fn row(operation: VectorOp) -> u32 {
         Vfmsubadd132ps => 0x66_3897, Vfmsubadd132pd => WIDE | 0x66_3897, Vfmsubadd213ps => 0x66_38a7,
         Vfmsubadd213pd => WIDE | 0x66_38a7, Vfmsubadd231ps => 0x66_38b7, Vfmsubadd231pd => WIDE | 0x66_38b7,
         Ldmxcsr => extension(2) | 0x00_0fae, Stmxcsr => extension(3) | 0x00_0fae, Vzeroupper => 0x00_0f77,
-        _ => 0,
+        Gf2p8mulb => 0x66_38cf, Gf2p8affineqb => WIDE | 0x66_3ace, Gf2p8affineinvqb => WIDE | 0x66_3acf,
+        Vpdpbusd => 0x66_3850, Vpdpbusds => 0x66_3851, Vpdpwssd => 0x66_3852, Vpdpwssds => 0x66_3853,
+        _ => unreachable!("only AVX-512 has {operation:?}"),
     }
 }

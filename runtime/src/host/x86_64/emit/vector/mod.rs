@@ -1,6 +1,9 @@
 //! Vector operations. The row's shape says which operand goes in which field of the host instruction.
 
 mod encodings;
+mod evex;
+mod evex_encodings;
+mod masks;
 mod operands;
 
 use dynasmrt::dynasm;
@@ -8,18 +11,19 @@ use plait_frontend::features::Feature;
 use plait_frontend::ir::{Address, Effect, Op, Operand, Place, Reg, Shape, Size, VectorOp};
 
 use super::Emitter;
+use super::legalise::is_evex;
 use crate::host::x86_64::assembler::{Index, RegField, Rm};
 use crate::host::x86_64::encodings::{Encoding, MOVUPS_RM_R, PEXTRW_R_RM, PXOR, VBLENDVPD, VBLENDVPS, VPBLENDVB};
 use crate::host::x86_64::placement::{VectorPlacement, guest_vector, slot, slot_offset};
-use crate::host::x86_64::registers::{RAX, RCX, RDI, RDX, VectorWidth, XMM0, Xmm};
+use crate::host::x86_64::registers::{Gpr, RAX, RCX, RDI, RDX, VectorWidth, XMM0, Xmm};
+use crate::host::x86_64::vector_slots::spill;
 pub(super) use encodings::encoding;
-
-fn width_of(op: &Op) -> VectorWidth {
-    if op.size == Size::V256 { VectorWidth::Ymm } else { VectorWidth::Xmm }
-}
 
 impl Emitter<'_> {
     pub(super) fn vector(&mut self, op: &Op, operation: VectorOp) {
+        if self.host.has(Feature::Avx512F) && is_evex(self.host, op, operation) {
+            return self.avx512(op, operation);
+        }
         let form = operation.form();
         let mut encoding = encoding(operation);
         if form.has_immediate {
@@ -50,7 +54,7 @@ impl Emitter<'_> {
             Shape::Compare => self.compare_lanes(op, operation, encoding),
             Shape::MaskedStore => self.masked_store(op, operation, encoding),
             Shape::Gather => self.gather(op, encoding),
-            Shape::Scatter | Shape::ToMask | Shape::Classify | Shape::Mask => unreachable!("{op} is never lifted"),
+            Shape::Scatter | Shape::ToMask | Shape::Classify | Shape::Mask => unreachable!("{op} needs AVX-512"),
             Shape::Control if operation == VectorOp::Vzeroupper => self.zero_vectors(op),
             Shape::Control => {
                 let address = self.address(op);
@@ -79,7 +83,7 @@ impl Emitter<'_> {
         if self.is_legacy(op) {
             self.asm.legacy(encoding, reg, rm);
         } else {
-            self.asm.vex(encoding, width_of(op), reg, second, rm);
+            self.asm.vex(encoding, VectorWidth::of(op.size), reg, second, rm);
         }
     }
 
@@ -100,9 +104,14 @@ impl Emitter<'_> {
 
     /// Copies a pinned register straight to the slot of one that is not, if that is all that `op` does.
     fn spill_whole(&mut self, op: &Op) -> bool {
-        let (Size::V256, Operand::Reg(dst), Operand::Reg(source)) = (op.size, op.dst, op.b) else { return false };
-        let (None, Some(source)) = (self.pinned_vector(dst), self.pinned_vector(source)) else { return false };
-        self.asm.store_vector(self.vector_width(), slot(dst), source);
+        let (Operand::Reg(dst), Operand::Reg(source), width) = (op.dst, op.b, self.vector_width()) else {
+            return false;
+        };
+        let (None, Some(source)) = (self.vector_holder(dst), self.vector_holder(source)) else { return false };
+        if op.size < Size::V256 || op.size.bytes() < width.bytes() {
+            return false;
+        }
+        spill(self.asm, width, dst, source);
         true
     }
 
@@ -204,17 +213,20 @@ impl Emitter<'_> {
         }
     }
 
+    /// The base and displacement of an address whose index is a vector.
+    fn base_for_vector_index(&mut self, op: &Op) -> (Option<Gpr>, i32) {
+        if let Ok(near) = i32::try_from(op.address.displacement) {
+            return (op.address.base.map(|base| self.in_register(op, base.into())), near);
+        }
+        let start = self.address(&op.at(Address { index: None, ..op.address }));
+        let sum = self.scratch(op);
+        self.asm.lea(Size::B64, sum, start);
+        (Some(sum), 0)
+    }
+
     fn gather(&mut self, op: &Op, encoding: Encoding) {
-        let Address { base, index, shift, displacement, .. } = op.address;
-        let (base, displacement) = match i32::try_from(displacement) {
-            Ok(near) => (base.map(|base| self.in_register(op, base.into())), near),
-            Err(_) => {
-                let start = self.address(&op.at(Address { index: None, ..op.address }));
-                let sum = self.scratch(op);
-                self.asm.lea(Size::B64, sum, start);
-                (Some(sum), 0)
-            }
-        };
+        let (base, displacement) = self.base_for_vector_index(op);
+        let Address { index, shift, .. } = op.address;
         // The host wants three different registers.
         let index = index.map(|index| {
             let is_written = op.writes().any(|written| written == index);
@@ -236,7 +248,7 @@ impl Emitter<'_> {
 
     /// `vzeroall` at 256 bits, and otherwise `vzeroupper`.
     fn zero_vectors(&mut self, op: &Op) {
-        let width = width_of(op);
+        let width = VectorWidth::of(op.size);
         if self.state.vectors != VectorPlacement::SHARED {
             let zero = self.scratch_vector(op);
             self.asm.vex(PXOR, VectorWidth::Xmm, zero, zero, Rm::Xmm(zero));
@@ -244,11 +256,14 @@ impl Emitter<'_> {
             for host in Xmm::all().filter(|&host| self.state.vectors.owner(host).is_none()) {
                 let start = slot_offset(guest_vector(host)) + kept_bytes;
                 self.asm.vex(MOVUPS_RM_R, width, zero, RegField::UNUSED, Rm::Context(start));
+                if let Some(upper) = guest_vector(host).upper_half().filter(|_| self.host.has(Feature::Avx512F)) {
+                    self.asm.store_vector(VectorWidth::Ymm, slot(upper), zero);
+                }
             }
         }
         match width {
             VectorWidth::Xmm => dynasm!(self.asm ; .arch x64 ; vzeroupper),
-            VectorWidth::Ymm => dynasm!(self.asm ; .arch x64 ; vzeroall),
+            _ => dynasm!(self.asm ; .arch x64 ; vzeroall),
         }
     }
 
@@ -264,7 +279,7 @@ impl Emitter<'_> {
         }
         let Some(reg) = operand.reg().filter(|reg| reg.is_vector()) else { return self.source(op, operand) };
         let slot_will_do = || operation.form().place == Place::Either && operation != VectorOp::Insertps;
-        if self.pinned_vector(reg).is_none() && slot_will_do() {
+        if self.vector_holder(reg).is_none() && slot_will_do() {
             slot(reg)
         } else {
             Rm::Xmm(self.in_vector(op, operand))

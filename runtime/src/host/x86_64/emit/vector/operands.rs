@@ -1,22 +1,32 @@
 //! Brings vector operands into host registers, and results back.
 
+use plait_frontend::features::Feature;
 use plait_frontend::ir::{Op, Operand, Reg};
 
 use crate::host::x86_64::assembler::Rm;
 use crate::host::x86_64::emit::Emitter;
-use crate::host::x86_64::placement::slot;
 use crate::host::x86_64::registers::Xmm;
+use crate::host::x86_64::vector_slots::{fill, is_fixed, spill};
 
 impl Emitter<'_> {
-    fn vector_location(&self, reg: Reg) -> Rm {
-        self.pinned_vector(reg).map_or_else(|| slot(reg), Rm::Xmm)
+    /// Whether it is a [fixed register](crate::host::x86_64::vector_slots), and this code holds those.
+    #[inline]
+    pub(in crate::host::x86_64::emit) fn holds_fixed(&self, reg: Reg) -> bool {
+        self.host.has(Feature::Avx512F) && is_fixed(reg) && !self.is_thunk()
+    }
+
+    /// The host register that has a vector, even if only an EVEX prefix can name it.
+    #[inline]
+    pub(super) fn vector_holder(&self, reg: Reg) -> Option<Xmm> {
+        if self.holds_fixed(reg) { Some(Xmm(reg.number() as u8)) } else { self.pinned_vector(reg) }
     }
 
     pub(super) fn load_vector(&mut self, into: Xmm, operand: Operand) {
-        let Some(reg) = operand.reg() else { return };
-        let source = self.vector_location(reg);
-        if source != Rm::Xmm(into) {
-            self.asm.load_vector(self.vector_width(), into, source);
+        let (Some(reg), width) = (operand.reg(), self.vector_width()) else { return };
+        match self.vector_holder(reg) {
+            Some(holder) if holder == into => {}
+            Some(holder) => self.asm.load_vector(width, into, Rm::Xmm(holder)),
+            None => fill(self.asm, width, into, reg),
         }
     }
 
@@ -60,12 +70,14 @@ impl Emitter<'_> {
     #[inline]
     pub(in crate::host::x86_64::emit) fn write_back_vector(&mut self, dst: Operand, result: Xmm) {
         let Operand::Reg(dst) = dst else { return };
-        if self.resting_vectors.owner(result).is_none() {
+        if usize::from(result.0) < Xmm::COUNT && self.resting_vectors.owner(result).is_none() {
             self.state.vectors.set(result, None);
         }
-        let location = self.vector_location(dst);
-        if location != Rm::Xmm(result) {
-            self.asm.store_vector(self.vector_width(), location, result);
+        let width = self.vector_width();
+        match self.vector_holder(dst) {
+            Some(holder) if holder == result => {}
+            Some(holder) => self.asm.store_vector(width, Rm::Xmm(holder), result),
+            None => spill(self.asm, width, dst, result),
         }
     }
 }
