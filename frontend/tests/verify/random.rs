@@ -145,6 +145,15 @@ fn random_bytes(random: &mut Rng) -> Vec<u8> {
         // VEX, whose register field is often required to be unused.
         let unused_register = if random.bool() { 0x78 } else { 0 };
         bytes.extend([0xc4, random.u8(..8) << 5 | random.u8(1..4), random.u8(..) | unused_register]);
+    } else if random.u8(..4) == 0 {
+        // EVEX, likewise. Few instructions take every mask, length and rounding.
+        let (unused_register, modifiers) = if random.bool() { (0x78, 0x61) } else { (0, 0xff) };
+        bytes = vec![
+            0x62,
+            random.u8(..16) << 4 | random.u8(1..4),
+            random.u8(..) | unused_register | 4,
+            random.u8(..) & modifiers | 8,
+        ];
     } else {
         if random.bool() {
             bytes.push(random.u8(0x40..0x50));

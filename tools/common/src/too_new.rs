@@ -8,7 +8,7 @@ use plait_runtime::linux::MappedFile;
 use plait_runtime::memory::access;
 use plait_symbols::Symbols;
 
-pub(crate) fn explain(model: &Model, address: u64, file: Option<MappedFile>) {
+pub(crate) fn explain(model: &Model, address: u64, prepare: &dyn Fn() -> Option<MappedFile>) {
     let instruction = instruction_at(address);
     let code = instruction.code();
     // `ud2`, bytes that mean nothing and the kernel's instructions fail on any CPU.
@@ -23,7 +23,7 @@ pub(crate) fn explain(model: &Model, address: u64, file: Option<MappedFile>) {
         }
         None => (extension_of(code), "plait does not implement it".into()),
     };
-    let place = file.map_or(format!("{address:#x}"), |file| {
+    let place = prepare().map_or(format!("{address:#x}"), |file| {
         let mut symbols = Symbols::default();
         symbols.map(file.range, &file.path, file.offset);
         symbols.locate(address).to_string()

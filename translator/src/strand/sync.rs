@@ -105,7 +105,8 @@ impl Synchroniser {
         let earlier = |kind| graph.edges_to(index).iter().filter(move |edge| edge.kind == kind).map(|edge| edge.from);
         let freer = earlier(Dependence::Anti(reg)).max()?;
         let is_last = earlier(Dependence::Anti(reg)).all(|op| self.clocks.has_issued(self.clocks.after(freer), op));
-        if !is_last || ops[index].reads().any(|read| read == reg) {
+        let namings = ops[index].reads().chain(ops[index].writes()).filter(|&named| named == reg).count();
+        if !is_last || namings > 1 {
             return None;
         }
         strand_ops[freer as usize].frees |= 1 << ops[freer as usize].reads().position(|read| read == reg)?;

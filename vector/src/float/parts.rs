@@ -1,7 +1,7 @@
 //! The operations of AVX-512 that take numbers apart, scale them and classify them, from which libraries build functions.
 
 use super::format::{F64, Float, Number};
-use super::mxcsr::{DIVIDE_BY_ZERO, INEXACT, INVALID};
+use super::mxcsr::{DIVIDE_BY_ZERO, INEXACT, INVALID, UNDERFLOW};
 use super::{Fpu, Rounding};
 use crate::lanes::{bit, bits};
 
@@ -69,7 +69,8 @@ impl Fpu {
         if x.is_infinite() {
             return F::zero(false);
         }
-        let mut inner = Fpu { rounding: self.rounding_in(immediate), unmasked: 0, raised: 0, ..*self };
+        let flushes_to_zero = self.flushes_to_zero && self.unmasked & UNDERFLOW == 0;
+        let mut inner = Fpu { rounding: self.rounding_in(immediate), flushes_to_zero, unmasked: 0, raised: 0, ..*self };
         let rounded = inner.round_to_places(x, immediate >> 4, immediate | 8);
         let rest = inner.subtract(x, rounded);
         self.raise_if(!bit(immediate, 3), inner.raised & INEXACT);

@@ -40,7 +40,10 @@ pub struct Model {
 fn available() -> Features {
     // The lifter expresses these in operations that every host has.
     const ALWAYS: &[Feature] = &[Feature::Clflushopt, Feature::Clwb, Feature::Clzero, Feature::Prefetchw];
-    host::runnable().with(ALWAYS).shared_with(Features::MAX)
+    let all = host::runnable().with(ALWAYS).shared_with(Features::MAX);
+    // Where the kernel has not enabled it, a program finds what it would natively.
+    let is_withheld = host::detected().has(Feature::Avx2) && !host::detected().has(Feature::FsGsBase);
+    if is_withheld { all.without(&[Feature::FsGsBase]) } else { all }
 }
 
 impl Model {

@@ -10,12 +10,15 @@ use super::{ASYNCHRONOUS, SignalInfo, host};
 use crate::assists::Model;
 use crate::linux::{Ending, MappedFile, Thread, kernel};
 
-type Explain = fn(&Model, u64, Option<MappedFile>);
+type Explain = fn(&Model, u64, &dyn Fn() -> Option<MappedFile>);
 
 static EXPLAIN: OnceLock<Explain> = OnceLock::new();
 
-/// Has `explain` called when an instruction raises SIGILL and the guest does not handle it. It is given the instruction's
-/// address, and the file that is mapped there if files may be opened. Unlike a tool, it costs nothing until then.
+/// Has `explain` called when an instruction raises SIGILL and the guest does not handle it. Unlike a tool, it costs
+/// nothing until then.
+///
+/// It is given the instruction's address, and a function to call before it says anything. That one keeps other threads
+/// quiet, and gives the file that is mapped there if files may be opened.
 pub fn on_fatal_instruction(explain: Explain) {
     EXPLAIN.get_or_init(|| explain);
 }
@@ -26,14 +29,19 @@ impl Thread {
         static DYING_PROCESS: AtomicU64 = AtomicU64::new(0);
 
         if let Some(explain) = EXPLAIN.get().filter(|_| signal.number() == libc::SIGILL && signal.is_fault()) {
-            host::set_mask(ASYNCHRONOUS);
-            let (process, address, id) = (self.process, self.cpu.regs.rip, kernel::process_id());
-            while DYING_PROCESS.swap(id, Relaxed) == id {
-                // Threads often run the same code. One explains, and ends the others.
-                std::thread::park();
-            }
-            let file = if process.is_filtered() { None } else { file_at(address) };
-            explain(&process.launch.engine.model, address, file);
+            let (process, address) = (self.process, self.cpu.regs.rip);
+            explain(&process.launch.engine.model, address, &|| {
+                if process.is_filtered() {
+                    return None;
+                }
+                host::set_mask(ASYNCHRONOUS);
+                let id = kernel::process_id();
+                while DYING_PROCESS.swap(id, Relaxed) == id {
+                    // Threads often run the same code. One explains, and ends the others.
+                    std::thread::park();
+                }
+                file_at(address)
+            });
         }
         self.end_process(Ending::Signal(signal.number()))
     }

@@ -153,6 +153,19 @@ impl FinalState {
         if compares_strings || has_vector && self.termination.differs_only_in_segment(other.termination) {
             self.termination = other.termination;
         }
+        // Whether the part of a gather's registers that has no lanes has been cleared yet.
+        if stopped_in.is_vsib() {
+            let lane_bytes = stopped_in.memory_size().size();
+            let indices = stopped_in.memory_index().size() / if stopped_in.is_vsib64() { 8 } else { 4 };
+            for register in
+                (0..stopped_in.op_count()).map(|at| stopped_in.op_register(at)).filter(|it| it.is_vector_register())
+            {
+                let (reg, used) = (Bank::Vector.reg(register.number()), register.size().min(indices * lane_bytes));
+                let mut vector = self.regs.wide_vector(reg);
+                vector[used..].copy_from_slice(&other.regs.wide_vector(reg)[used..]);
+                self.regs.set_wide_vector(reg, &vector);
+            }
+        }
         // How much of the state has been restored by then.
         if matches!(stopped_in.mnemonic(), Fxrstor | Fxrstor64 | Xrstor | Xrstor64) {
             self.regs.float.clone_from(&other.regs.float);

@@ -94,7 +94,7 @@ fn a_trace_that_names_what_no_machine_has_is_damaged() {
     let corruptions: [fn(&mut Batch); 4] = [
         |batch| batch.steps[0].units = 0,
         |batch| batch.steps[0].centre = 1,
-        |batch| batch.steps[0].rotates = [600..700, 0..1].into(),
+        |batch| batch.steps[0].rotates = [600..800, 0..1].into(),
         |batch| batch.retired.push((1, 1)),
     ];
     for corrupt in corruptions {

@@ -3,16 +3,21 @@
 //! An access that may fault where the whole operation would not, or after part of it has been stored, is *diverted*: it has
 //! no snapshot, and the `nop` before it hides a jump to the operation's fallback. The signal handler takes that jump.
 
+use std::mem::offset_of;
+
 use dynasmrt::{DynasmApi, dynasm};
-use plait_frontend::ir::{Size, VectorOp};
+use plait_frontend::ir::{Condition, Mask, Size, VectorOp};
 
 use super::rules::broadcast_bytes;
 use super::splitter::Splitter;
+use crate::cpu::Cpu;
 use crate::host::x86_64::assembler::{RegField, Rm};
 use crate::host::x86_64::emit::linkage::compare_in_rcx;
 use crate::host::x86_64::emit::vector::encoding;
-use crate::host::x86_64::encodings::{Branch, Encoding, MOVUPS_RM_R, NOP_WITH_JUMP};
-use crate::host::x86_64::placement::field;
+use crate::host::x86_64::encodings::{
+    BSF, BitOp, Branch, Encoding, MOVUPS_RM_R, NOP_WITH_JUMP, SEGMENT_GS, ShortBranch,
+};
+use crate::host::x86_64::placement::{field, slot};
 use crate::host::x86_64::registers::{RCX, Xmm};
 
 /// Where to go after a fault at the host instruction `at`, which has no snapshot, if it is a diverted access.
@@ -57,6 +62,10 @@ impl Splitter<'_, '_> {
         self.give_up(differs);
     }
 
+    fn suppresses_faults(&self) -> bool {
+        self.operation.evex_form().is_some_and(|form| form.suppresses_faults)
+    }
+
     /// Says what happens if the next instruction faults.
     fn may_fault(&mut self, is_exact: bool) {
         if is_exact { self.emitter.mark(self.op.site) } else { self.give_up(Branch::Hidden) }
@@ -65,7 +74,7 @@ impl Splitter<'_, '_> {
     /// Reads the whole memory operand.
     pub fn load(&mut self) {
         let step = self.emitter.piece_bytes();
-        let is_exact = self.op.mask.is_none() || !self.operation.evex_form().is_some_and(|it| it.suppresses_faults);
+        let is_exact = self.op.mask.is_none() || !self.suppresses_faults();
         let address = self.address(false);
         if let Some(lane) = broadcast_bytes(self.op, self.operation) {
             let element = self.spare();
@@ -108,31 +117,100 @@ impl Splitter<'_, '_> {
     }
 
     pub fn store(&mut self, pieces: &[Xmm]) {
-        let bytes = self.op.address.bytes;
         let is_aligned = matches!(self.operation, VectorOp::MoveAligned | VectorOp::Movntps);
         let may_store_part = pieces.len() > 1 && !is_aligned;
-        let address = self.address(may_store_part);
-        if may_store_part && self.op.mask.is_some() {
-            self.require_one_page(address, bytes);
-        } else if may_store_part {
+        let address = self.address(may_store_part || self.op.mask.is_some());
+        let Some(mask) = self.op.mask else { return self.store_whole(pieces, address, may_store_part) };
+
+        // In a loop, the mask usually selects every lane until the last round.
+        let lanes = self.op.address.bytes / mask.lane;
+        self.emitter.clobber_flags();
+        self.emitter.asm.load(Size::B64, RCX, slot(mask.reg()));
+        dynasm!(self.emitter.asm ; .arch x64 ; not rcx);
+        self.keep_low_bits_of_rcx(lanes);
+        if !self.suppresses_faults() {
+            self.give_up(Branch::Jcc(Condition::NotEqual));
+            return self.store_whole(pieces, address, may_store_part);
+        }
+        let is_partial = self.emitter.asm.branch(Branch::Jcc(Condition::NotEqual), 0);
+        self.store_whole(pieces, address, may_store_part);
+        let stored = self.emitter.asm.branch(Branch::Jmp, 0);
+
+        self.emitter.asm.patch_branch(is_partial, self.emitter.asm.here());
+        let (state, mut known) = (self.emitter.state, self.emitter.pieces.clone());
+        self.require_one_page(address, self.op.address.bytes);
+        if mask.lane >= 4 && self.emitter.piece_bytes() > 16 {
+            self.store_selected(pieces, address, mask);
+        } else {
+            self.store_lane_by_lane(pieces, address, mask);
+        }
+        self.emitter.move_to(state);
+        known.intersect(&self.emitter.pieces);
+        self.emitter.pieces = known;
+        self.emitter.asm.patch_branch(stored, self.emitter.asm.here());
+    }
+
+    /// Leaves them at the top, and sets ZF if they are all zero.
+    fn keep_low_bits_of_rcx(&mut self, bits: u8) {
+        match bits {
+            64 => dynasm!(self.emitter.asm ; .arch x64 ; test rcx, rcx),
+            _ => dynasm!(self.emitter.asm ; .arch x64 ; shl rcx, 64 - bits as i8),
+        }
+    }
+
+    fn offsets(&self) -> impl Iterator<Item = u8> + use<> {
+        (0..self.op.address.bytes).step_by(self.bytes.into())
+    }
+
+    fn store_whole(&mut self, pieces: &[Xmm], address: Rm, may_store_part: bool) {
+        if may_store_part {
             // If the last byte can be written and so can the first piece, all can.
-            let last = address.plus(i32::from(bytes) - 1);
+            let last = address.plus(i32::from(self.op.address.bytes) - 1);
             self.may_fault(false);
             self.emitter.asm.load_extended(Size::B8, RCX, last);
             self.may_fault(false);
             self.emitter.asm.store(Size::B8, last, RCX);
         }
-        for (offset, &piece) in (0..bytes).step_by(self.bytes.into()).zip(pieces) {
-            (self.offset, self.selected) = (offset, None);
-            let selected = self.op.mask.map(|mask| self.selected_lanes(mask));
-            self.may_fault(offset == 0 && selected.is_none());
-            match selected {
-                Some(selected) => {
-                    self.emit(VectorOp::MaskedStore32.into(), piece, selected, address.plus(offset.into()))
-                }
-                None => self.emit(MOVUPS_RM_R, piece, RegField::UNUSED, address.plus(offset.into())),
-            }
+        for (offset, &piece) in self.offsets().zip(pieces) {
+            self.may_fault(offset == 0 && self.op.mask.is_none());
+            self.emit(MOVUPS_RM_R, piece, RegField::UNUSED, address.plus(offset.into()));
         }
+    }
+
+    fn store_selected(&mut self, pieces: &[Xmm], address: Rm, mask: Mask) {
+        for (offset, &piece) in self.offsets().zip(pieces) {
+            (self.offset, self.selected) = (offset, None);
+            let selected = self.selected_lanes(mask);
+            self.may_fault(false);
+            self.emit(VectorOp::MaskedStore32.into(), piece, selected, address.plus(offset.into()));
+        }
+    }
+
+    /// The lanes that are not selected may be another thread's, so not even their old values can be stored.
+    fn store_lane_by_lane(&mut self, pieces: &[Xmm], address: Rm, mask: Mask) {
+        const STAGED: i32 = offset_of!(Cpu, jit.emulation.staged) as i32;
+        for (offset, &piece) in self.offsets().zip(pieces) {
+            self.emit(MOVUPS_RM_R, piece, RegField::UNUSED, Rm::Context(STAGED + i32::from(offset)));
+        }
+        let (lanes, shift) = (self.op.address.bytes / mask.lane, mask.lane.ilog2() as u8);
+        let size = Size::ALL[usize::from(shift)];
+        let [start, index, value] = [(); 3].map(|()| self.emitter.scratch(self.op));
+        self.emitter.asm.lea(Size::B64, start, address);
+        self.emitter.asm.load(Size::B64, RCX, slot(mask.reg()));
+        self.keep_low_bits_of_rcx(lanes);
+        let asm = &mut *self.emitter.asm;
+        dynasm!(asm ; .arch x64 ; shr rcx, 64 - lanes as i8);
+        let next_lane = asm.here();
+        asm.legacy(BSF.sized(Size::B64), index, RCX);
+        let finished = asm.short_branch(ShortBranch::Jcc(Condition::Equal));
+        asm.legacy(BitOp::Btr.rm_r().sized(Size::B64), index, RCX);
+        asm.push(SEGMENT_GS);
+        asm.load_extended(size, value, Rm::indexed(None, index, shift, STAGED));
+        self.may_fault(false);
+        let asm = &mut *self.emitter.asm;
+        asm.store(size, Rm::indexed(Some(start), index, shift, 0), value);
+        assert!(asm.short_branch_back(ShortBranch::Jmp, next_lane));
+        asm.bind(finished);
     }
 
     fn require_one_page(&mut self, address: Rm, bytes: u8) {

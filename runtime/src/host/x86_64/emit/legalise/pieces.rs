@@ -63,6 +63,12 @@ impl PieceCache {
         self.copies.retain(|&(_, host)| placement.owner(host).is_none());
     }
 
+    /// Keeps only what `other` knows too.
+    pub(super) fn intersect(&mut self, other: &PieceCache) {
+        self.copies.retain(|copy| other.copies.contains(copy));
+        self.cleared.retain(|cleared| other.cleared.contains(cleared));
+    }
+
     pub(super) fn forget(&mut self, reg: Reg) {
         self.copies.retain(|(piece, _)| piece.reg != reg);
         self.cleared.retain(|&(cleared, _)| cleared != reg);

@@ -36,14 +36,9 @@ impl Emitter<'_> {
     fn may_split(&self, op: &Op, operation: VectorOp) -> bool {
         let has_pieces =
             !self.host.has(Feature::Avx512F) && self.host.has(Feature::Avx) == self.host.has(Feature::Avx2);
-        let can_store = op.mask.is_none_or(|mask| mask.lane >= 4 && self.host.has(Feature::Avx));
         // The interpreters leave these to the host, since their bits differ among processors.
         let is_approximate = matches!(operation, VectorOp::Rcpps | VectorOp::Rsqrtps);
-        has_pieces
-            && op.size > Size::Low128
-            && op.rounding.is_none()
-            && (can_store || !op.stores())
-            && (is_approximate || !self.is_thunk())
+        has_pieces && op.size > Size::Low128 && op.rounding.is_none() && (is_approximate || !self.is_thunk())
     }
 }
 

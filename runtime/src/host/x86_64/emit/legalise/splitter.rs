@@ -151,7 +151,7 @@ impl<'e, 'a> Splitter<'e, 'a> {
 
     pub fn zero(&mut self) -> Xmm {
         let zero = self.spare();
-        self.update(Pxor, zero, zero)
+        self.at_width(16, |it| it.update(Pxor, zero, zero))
     }
 
     /// Changes `value`.

@@ -127,7 +127,8 @@ impl Emitter<'_> {
             let vex = match operation {
                 VectorOp::Blendvps => VBLENDVPS,
                 VectorOp::Blendvpd => VBLENDVPD,
-                _ => VPBLENDVB,
+                VectorOp::Pblendvb => VPBLENDVB,
+                _ => legacy,
             };
             // The fourth register is in the top half of the immediate.
             vex.with_byte(selector.0 << 4)
