@@ -161,7 +161,7 @@ impl View {
                     format!("// bundles for {}\n{}", machine.name, bundle::Listing { translation, machine })
                 }
                 Stage::Host => {
-                    let code = HostCompiler::new(machine.alat_entries)
+                    let code = HostCompiler::for_guest(options.model.features(), machine.alat_entries)
                         .map(|mut compiler| compiler.compile_from(lifted, &translation.code))
                         .map_err(|error| format!("cannot compile: {error}"))?;
                     format!("// host code\n{}", listing(&disassemble(&code, 0)))

@@ -273,3 +273,10 @@ fn each_process_has_a_perf_map() {
         assert!(line.split(' ').take(2).all(|number| u64::from_str_radix(number, 16).is_ok_and(|it| it > 0)), "{line}");
     }
 }
+
+#[test]
+fn avx512_registers_are_read_and_written() {
+    let commands = "break main; continue; set $k3 = 0x1234; set $zmm20.v8_int64[7] = 77; set $zmm2.v8_int64[5] = 55; stepi; \
+        print/x $k3; print $zmm20.v8_int64[7]; print $zmm2.v8_int64[5]; kill";
+    debug(&["--cpu=x86-64-v4"], commands, &["= 0x1234", "= 77", "= 55"], &[]);
+}

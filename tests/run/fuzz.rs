@@ -1,5 +1,7 @@
 //! A quick batch of `plait fuzz` on every engine.
 
+use std::io::Write;
+
 use plait_translator::Technique;
 
 use crate::shell;
@@ -8,6 +10,8 @@ use crate::shell;
 fn agreeing(options: &str) -> String {
     let run = shell(&format!("$PLAIT fuzz {options}"));
     assert_eq!(run.ending, "exit 0", "{}{}", run.stdout, run.stderr);
+    // It says which extensions this CPU lacks.
+    _ = std::io::stderr().write_all(run.stderr.as_bytes());
     run.stdout
 }
 
@@ -25,6 +29,13 @@ fn every_engine_agrees_with_the_cpu() {
             assert_eq!(count(&summary, "cases agree"), 2048);
             assert!(count(&summary, "optimised regions") > 2048, "{summary}");
         }
+    }
+}
+
+#[test]
+fn what_a_lesser_host_emulates_agrees_too() {
+    for (seed, host) in ["x86-64-v3", "x86-64-v2"].into_iter().enumerate() {
+        agreeing(&format!("--cases 4096 --cpu max --seed {seed} --host-cpu {host}"));
     }
 }
 

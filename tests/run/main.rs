@@ -1,6 +1,7 @@
 //! Tests of `plait run`, which compare it with native runs wherever there is one to compare with.
 
 mod asm;
+mod avx512;
 mod cliffs;
 mod cpus;
 mod debugging;

@@ -114,6 +114,36 @@ impl Splitter<'_, '_> {
         self.combine(Paddq, low, high)
     }
 
+    /// So many bits of each quadword, from that one up.
+    fn field(&mut self, value: impl Into<Rm>, start: u8, bits: u8) -> Xmm {
+        let raised = self.shift(ShiftLeft64, value, 64 - start - bits);
+        self.shift_in_place(ShiftRight64, raised, 64 - bits)
+    }
+
+    /// Long multiplication, with two digits of 26 bits.
+    pub fn multiply_and_add_52(&mut self) -> Xmm {
+        let [[b_low, b_high], [c_low, c_high]] = [self.op.b, self.op.c].map(|factor| {
+            let factor = self.source(factor);
+            [0, 26].map(|start| self.field(factor, start, 26))
+        });
+        let low = self.apply(Pmuludq, b_low, c_low);
+        let (first, second) = (self.update(Pmuludq, b_low, c_high), self.update(Pmuludq, c_low, b_high));
+        let (middle, high) = (self.combine(Paddq, first, second), self.combine(Pmuludq, b_high, c_high));
+        let half = if self.operation == Vpmadd52luq {
+            self.release(high);
+            self.shift_in_place(ShiftLeft64, middle, 26);
+            let sum = self.combine(Paddq, low, middle);
+            self.field(sum, 0, 52)
+        } else {
+            self.shift_in_place(ShiftRight64, low, 26);
+            let carry = self.combine(Paddq, low, middle);
+            self.shift_in_place(ShiftRight64, carry, 26);
+            self.combine(Paddq, high, carry)
+        };
+        let a = self.source(self.op.a);
+        self.update(Paddq, half, a)
+    }
+
     fn greater(&mut self, a: Rm, b: Rm, is_unsigned: bool) -> Xmm {
         if !is_unsigned {
             return self.apply(self.for_lane(GREATER), a, b);

@@ -69,6 +69,7 @@ pub(super) fn rule(host: Features, op: &Op, operation: VectorOp) -> Option<Rule>
         ShiftRightSigned64 | Vpsraq => |it| it.shift_signed_quadwords().into(),
         Vpsravq if has_avx2 => |it| it.shift_signed_quadwords().into(),
         Vpmullq => |it| it.multiply_quadwords().into(),
+        Vpmadd52luq | Vpmadd52huq => |it| it.multiply_and_add_52().into(),
         Vpminsq | Vpminuq | Vpmaxsq | Vpmaxuq => |it| it.extreme_quadwords().into(),
         Vpabsq => |it| it.absolute_quadwords().into(),
         Vpopcntb | Vpopcntw | Vpopcntd | Vpopcntq => |it| it.count_ones().into(),

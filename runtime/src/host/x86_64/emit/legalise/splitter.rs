@@ -149,6 +149,12 @@ impl<'e, 'a> Splitter<'e, 'a> {
         result
     }
 
+    pub fn shift_in_place(&mut self, operation: VectorOp, value: Xmm, count: u8) -> Xmm {
+        let shift = encoding(operation).with_byte(count);
+        self.emit(shift, shift.extension, value, value.into());
+        value
+    }
+
     pub fn zero(&mut self) -> Xmm {
         let zero = self.spare();
         self.at_width(16, |it| it.update(Pxor, zero, zero))
