@@ -2,7 +2,7 @@
 
 use fastrand::Rng;
 use plait_frontend::ir::flag::{ADJUST, CARRY, OVERFLOW, PARITY, SIGN, STATUS, ZERO};
-use plait_frontend::ir::{Effect, FlagUse, Guard, Op, Opcode, Size};
+use plait_frontend::ir::{Effect, FlagUse, Guard, Op, Opcode, Shape, Size, VectorOp};
 use plait_runtime::assists::Level;
 use plait_runtime::dispatcher::EngineKind;
 use plait_translator::machine::Machine;
@@ -56,6 +56,7 @@ fn candidate(opcode: Opcode, random: &mut Rng) -> String {
         Opcode::Exchange | Opcode::ExchangeAdd => (1..=2, 2..=2),
         Opcode::CompareExchange => (1..=2, 3..=3),
         Opcode::Packed(_) => (2..=2, 3..=3),
+        Opcode::Vector(VectorOp::Vp2intersectd | VectorOp::Vp2intersectq) => (2..=2, 2..=2),
         _ if is_vector => (0..=1, 0..=3),
         _ => (0..=2, 0..=3),
     };
@@ -66,7 +67,15 @@ fn candidate(opcode: Opcode, random: &mut Rng) -> String {
     }
     sources.extend(matches!(opcode, Opcode::Packed(_)).then(|| format!("[r{}]", random.u8(..4))));
     if let Opcode::Vector(operation) = opcode {
-        sources.extend(operation.form().has_fourth_source().then(|| random.u8(..).to_string()));
+        // Without this help, few draws would be valid.
+        let form = operation.form();
+        let masks = match form.shape {
+            _ if is_on_masks && operation != VectorOp::Kmov => results.iter_mut().chain(&mut sources).collect(),
+            Shape::ToMask | Shape::Classify => results.iter_mut().collect(),
+            _ => Vec::new(),
+        };
+        masks.into_iter().for_each(|operand| *operand = format!("k{}", random.u8(..4)));
+        sources.extend(form.has_immediate.then(|| random.u8(..).to_string()));
         let (mask, bits) = (random.u8(1..4), 8 << random.u8(..4));
         let extras = [
             format!("merge(k{mask}.{bits})"),
@@ -74,7 +83,7 @@ fn candidate(opcode: Opcode, random: &mut Rng) -> String {
             format!("broadcast({bits})"),
             "round(up)".into(),
         ];
-        sources.extend(extras.into_iter().filter(|_| random.u8(..4) == 0));
+        sources.extend(extras.into_iter().filter(|_| random.u8(..5) == 0));
     }
     let flags = opcode.properties().flags;
     let writes = matches!(flags, FlagUse::Writes | FlagUse::Updates) && random.u8(..4) > 0;
@@ -85,10 +94,10 @@ fn candidate(opcode: Opcode, random: &mut Rng) -> String {
     format!("{opcode}.{}{lock} {results} = {sources}", size.name())
 }
 
-/// Gives the number of opcodes of which no form could be run, as happens if the host lacks an extension.
-fn agree(level: Level, opcodes: impl Iterator<Item = Opcode>, forms: u64) -> u32 {
+/// Gives the opcodes of which no form could be run, as happens if the host lacks an extension.
+fn agree(level: Level, opcodes: impl Iterator<Item = Opcode>, forms: u64) -> Vec<Opcode> {
     let (mut bench, mut random) = (Bench::for_level(level, Machine::named("itanium2").unwrap(), 0), Rng::with_seed(1));
-    let (mut failures, mut untried) = (Vec::new(), 0);
+    let (mut failures, mut untried) = (Vec::new(), Vec::new());
     for opcode in opcodes.filter(|opcode| !matches!(opcode.properties().effect, Effect::Control | Effect::Barrier)) {
         let machine = bench.machine.clone();
         let candidates = std::iter::repeat_with(|| candidate(opcode, &mut random)).take(2000 * forms as usize);
@@ -96,7 +105,7 @@ fn agree(level: Level, opcodes: impl Iterator<Item = Opcode>, forms: u64) -> u32
         let can_run = |op: &Op| !may_stray(op) && Guard::of(op).is_none() && !bench.engines[0].host_lacks(op);
         let accepted = accepted.filter(|(assembly, _)| can_run(&assembly.translation.code.ops[0]));
         let accepted: Vec<_> = accepted.take(forms as usize).collect();
-        untried += u32::from(accepted.is_empty());
+        untried.extend(accepted.is_empty().then_some(opcode));
         let failure = accepted.iter().enumerate().find_map(|(form, (assembly, line))| {
             let (op, translation) = (assembly.translation.code.ops[0], assembly.runnable(&machine));
             (0..4).find_map(|run| {
@@ -123,7 +132,7 @@ fn the_evaluator_computes_what_the_host_does() {
         _ => !matches!(opcode, Opcode::Vector(_) | Opcode::LaneShiftXor(_) | Opcode::X87(_) | Opcode::Allocate),
     };
     let untried = agree(Level::default(), Opcode::all().into_iter().filter(is_scalar), crate::cases(40).end);
-    assert!(untried == 0 || !is_x86_feature_detected!("adx"), "{untried}");
+    assert!(untried.is_empty(), "{untried:?}");
 }
 
 #[test]
@@ -132,6 +141,6 @@ fn the_portable_meaning_computes_what_pinned_registers_do() {
     // At the first level the JIT splits what is wider than 256 bits, even if the host has AVX-512.
     for level in [Level::default(), Level::Max] {
         let untried = agree(level, Opcode::all().into_iter().filter(is_vector), crate::cases(40).end / 10);
-        assert!(untried < 12, "{untried}");
+        assert!(untried.len() < 8, "{untried:?}");
     }
 }
