@@ -128,7 +128,7 @@ impl GuestCode for Reader<'_> {
 
     /// The kernel has fitted the vDSO to the host.
     fn own_features(&self, address: u64) -> Option<Features> {
-        self.vdso.contains(&address).then(host::detected)
+        self.vdso.contains(&address).then(host::uncapped)
     }
 
     fn note_fixed_value(&mut self, value: u64) {

@@ -34,7 +34,7 @@ pub(crate) use back_end::CodeForChild;
 pub(crate) use back_end::is_in_generated_code;
 pub use back_end::{claim_fault, fault_cause, interrupt};
 // What the host's CPU is and has.
-pub(crate) use back_end::{always_saves_x87_pointers, avx512_places, cpuid, descriptors, mxcsr_mask};
+pub(crate) use back_end::{always_saves_x87_pointers, avx512_places, cpuid, descriptors, mxcsr_mask, native, uncapped};
 pub use back_end::{cap, detected, features, runnable};
 // Entering the kernel.
 pub(crate) use back_end::{Completion, syscall};

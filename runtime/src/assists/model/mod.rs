@@ -42,7 +42,7 @@ fn available() -> Features {
     const ALWAYS: &[Feature] = &[Feature::Clflushopt, Feature::Clwb, Feature::Clzero, Feature::Prefetchw];
     let all = host::runnable().with(ALWAYS).shared_with(Features::MAX);
     // Where the kernel has not enabled it, a program finds what it would natively.
-    let is_withheld = host::detected().has(Feature::Avx2) && !host::detected().has(Feature::FsGsBase);
+    let is_withheld = host::uncapped().has(Feature::Avx2) && !host::uncapped().has(Feature::FsGsBase);
     if is_withheld { all.without(&[Feature::FsGsBase]) } else { all }
 }
 
@@ -62,7 +62,7 @@ impl Model {
             Kind::Level(features) | Kind::Processor(features, _) => features,
             Kind::Max if available.has(Feature::Avx2) => available.with(&[Feature::FsGsBase]),
             Kind::Max => available,
-            Kind::Native => host::features().shared_with(available),
+            Kind::Native => host::native().shared_with(available),
         });
         let required = wanted.difference(OPTIONAL).with_prerequisites().union(name.adjust(Features::BASELINE));
         if !available.includes(required) {

@@ -11,13 +11,24 @@ static CAPPED: OnceLock<Features> = OnceLock::new();
 
 /// What the real CPU has, whatever the [`cap`].
 pub fn detected() -> Features {
-    static DETECTED: LazyLock<Features> = LazyLock::new(detect);
+    static DETECTED: LazyLock<Features> = LazyLock::new(|| uncapped().union(detect_cache_control()));
     *DETECTED
+}
+
+/// The same, without the few that the JIT never emits. Each `cpuid` is slow under a hypervisor, so a run does without those.
+pub(crate) fn uncapped() -> Features {
+    static UNCAPPED: LazyLock<Features> = LazyLock::new(detect);
+    *UNCAPPED
+}
+
+/// What the host is taken to have.
+pub(crate) fn native() -> Features {
+    if features() == uncapped() { detected() } else { features() }
 }
 
 /// What the JIT may emit.
 pub fn features() -> Features {
-    *CAPPED.get_or_init(|| usable(detected()))
+    *CAPPED.get_or_init(|| usable(uncapped()))
 }
 
 /// The JIT uses AVX-512 only if the host has all of x86-64-v4's.
@@ -33,7 +44,7 @@ fn usable(host: Features) -> Features {
 /// Makes the JIT behave as on a host that has no more than `level`, for the rest of the process. It is too late for that
 /// once anything has asked for the [`features`].
 pub fn cap(level: Features) -> Result<(), String> {
-    let wanted = usable(detected().shared_with(level));
+    let wanted = usable(uncapped().shared_with(level));
     let is_in_force = *CAPPED.get_or_init(|| wanted) == wanted;
     is_in_force.then_some(()).ok_or_else(|| "the host's CPU has already been chosen".to_owned())
 }
@@ -70,11 +81,6 @@ fn detect() -> Features {
     // It is carried out with `rdtscp`.
     add_if(Rdpid, has_rdtscp);
     add_if(FsGsBase, kernel_allows & HWCAP2_FSGSBASE != 0);
-    // Each `cpuid` is slow under a hypervisor. No CPU has these without the extension that is asked about first.
-    let structured = if is_x86_feature_detected!("xsavec") { cpuid(7, 0)[1] } else { 0 };
-    add_if(Clflushopt, structured & 1 << 23 != 0);
-    add_if(Clwb, structured & 1 << 24 != 0);
-    add_if(Clzero, is_x86_feature_detected!("sse4a") && cpuid(0x8000_0008, 0)[1] & 1 != 0);
     macro_rules! ask_std {
         ($($feature:ident $name:tt)*) => { $(add_if($feature, is_x86_feature_detected!($name));)* };
     }
@@ -89,6 +95,12 @@ fn detect() -> Features {
         Avx512Vp2intersect "avx512vp2intersect"
     }
     features
+}
+
+fn detect_cache_control() -> Features {
+    let [structured, amds] = [7, 0x8000_0008].map(|leaf| cpuid(leaf, 0)[1]);
+    let bits = [(Feature::Clflushopt, structured >> 23), (Feature::Clwb, structured >> 24), (Feature::Clzero, amds)];
+    bits.into_iter().filter(|(_, bit)| bit & 1 == 1).map(|(feature, _)| feature).collect()
 }
 
 static SAVED: LazyLock<FloatState> = LazyLock::new(probe_fxsave);

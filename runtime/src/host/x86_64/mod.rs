@@ -30,7 +30,7 @@ pub(crate) use call_out::Completion;
 pub use compiler::HostCompiler;
 pub(crate) use compiler::count_instructions;
 pub(crate) use emit::{holds_vectors_of, vector_bytes};
-pub(crate) use features::{always_saves_x87_pointers, cpuid, fingerprint, mxcsr_mask};
+pub(crate) use features::{always_saves_x87_pointers, cpuid, fingerprint, mxcsr_mask, native, uncapped};
 pub use features::{cap, detected, features, runnable};
 pub(crate) use fork::CodeForChild;
 pub use image::CachedBlock;

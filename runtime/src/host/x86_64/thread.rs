@@ -9,8 +9,8 @@ use plait_frontend::ir::Event;
 
 use super::cache::{CodeCache, JitEntry};
 use super::call_out::Completion;
-use super::detected;
 use super::emit::CONSTANTS;
+use super::features::uncapped;
 use super::thunk::Thunk;
 use crate::cpu::Cpu;
 use crate::fail;
@@ -48,7 +48,7 @@ fn bind(cpu: &mut Cpu) {
     cpu.jit.has_been_bound = true;
     cpu.jit.emulation.constants = CONSTANTS;
     // The instruction needs no leave from a seccomp filter.
-    if detected().has(Feature::FsGsBase) {
+    if uncapped().has(Feature::FsGsBase) {
         // SAFETY: nothing else in the process uses GS.
         unsafe { asm!("wrgsbase {}", in(reg) ptr::from_mut(cpu), options(nostack, preserves_flags)) };
     // SAFETY: as above.
