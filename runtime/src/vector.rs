@@ -7,7 +7,7 @@ use plait_vector::{Exception, Memory, MemoryFault};
 use crate::memory::PAGE;
 use crate::memory::access::{self, Fault};
 
-/// Carries out a vector operation as [`plait_vector::perform`] does. It may run under the guest's MXCSR and x87 state.
+/// Carries out a vector operation as [`plait_vector::perform`] does. It may run under the guest's x87 state.
 pub fn perform(op: &Op, regs: &mut Registers) -> Result<(), Fault> {
     const ILLEGAL_OPERAND: i32 = 2;
     const INVALID_OPCODE: u64 = 6;

@@ -1,8 +1,8 @@
 //! What each vector operation of the IR means, on any host.
 //!
 //! [`perform`] carries one out. `operands` fetches the sources and writes the result, in the same way for all; between
-//! those, `rows` has a function of lanes for each, and `float` has the arithmetic. All of it works on integers, so nothing
-//! depends on the host's floating-point modes, or changes its flags.
+//! those, `rows` has a function of lanes for each, and `float` has the arithmetic. All of it works on integers, so no
+//! result depends on the host's floating-point modes.
 #![forbid(unsafe_code)]
 
 mod choices;

@@ -20,7 +20,7 @@ use super::assembler::{Assembler, Rm};
 use super::encodings::{INT3, ShortBranch};
 use super::placement::field;
 use super::registers::{Opmask, RAX, RSP, VectorWidth, Xmm};
-use super::thread::ActiveCode;
+use super::thread::{ActiveCode, RUSTS_MXCSR};
 use super::vector_slots::{load_mask, store_mask};
 use crate::cpu::{EmulationState, PackedOp};
 use crate::memory::access::Fault;
@@ -111,28 +111,45 @@ pub(super) extern "sysv64" fn emulate() -> u32 {
     }
 }
 
+/// Rust's code must not run under the guest's MXCSR, even where it has only integers: the compiler uses floating-point
+/// instructions for some of those, which would set flags or trap.
 fn perform(op: &Op, regs: &mut Registers) -> Result<(), Fault> {
-    match op.opcode {
-        Opcode::Vector(_) if op.effect() == Effect::Floating => with_mxcsr(regs, |regs| vector::perform(op, regs)),
-        Opcode::Vector(_) | Opcode::LaneShiftXor(_) => vector::perform(op, regs),
-        _ => {
-            perform_scalar(op, regs);
-            Ok(())
-        }
+    const FLAGS: u32 = 0x3f;
+    let (before, is_floating) = (mxcsr(), op.effect() == Effect::Floating);
+    if before & !FLAGS != RUSTS_MXCSR {
+        set_mxcsr(RUSTS_MXCSR);
     }
+    if is_floating {
+        regs.float.mxcsr = before;
+    }
+    let outcome = perform_on_slots(op, regs);
+    let after = if is_floating { regs.float.mxcsr } else { before };
+    if mxcsr() != after {
+        set_mxcsr(after);
+    }
+    outcome
 }
 
-/// Lends the guest's MXCSR, which is in the host's, to `regs`.
-fn with_mxcsr<Output>(regs: &mut Registers, use_it: impl FnOnce(&mut Registers) -> Output) -> Output {
-    // SAFETY: it writes four bytes there.
-    unsafe { asm!("stmxcsr [{}]", in(reg) &raw mut regs.float.mxcsr, options(nostack, preserves_flags)) };
-    let before = regs.float.mxcsr;
-    let output = use_it(regs);
-    if regs.float.mxcsr != before {
-        // SAFETY: only sticky flags have changed, and no Rust code does floating-point arithmetic during the call.
-        unsafe { asm!("ldmxcsr [{}]", in(reg) &raw const regs.float.mxcsr, options(nostack)) };
+fn mxcsr() -> u32 {
+    let mut value = 0;
+    // SAFETY: it writes only the local.
+    unsafe { asm!("stmxcsr [{}]", in(reg) &raw mut value, options(nostack, preserves_flags)) };
+    value
+}
+
+fn set_mxcsr(value: u32) {
+    // SAFETY: the value is Rust's own, or the guest's on the way back to its code.
+    unsafe { asm!("ldmxcsr [{}]", in(reg) &raw const value, options(nostack)) };
+}
+
+/// It is not inlined, so that none of it can move past a change of MXCSR.
+#[inline(never)]
+fn perform_on_slots(op: &Op, regs: &mut Registers) -> Result<(), Fault> {
+    if matches!(op.opcode, Opcode::Vector(_) | Opcode::LaneShiftXor(_)) {
+        return vector::perform(op, regs);
     }
-    output
+    perform_scalar(op, regs);
+    Ok(())
 }
 
 /// The caller has loaded any memory operand, and made it a constant.

@@ -17,7 +17,7 @@ use crate::fail;
 
 const ARCH_SET_GS: libc::c_int = 0x1001;
 /// Round to nearest, with every exception masked.
-const RUSTS_MXCSR: u32 = 0x1f80;
+pub(super) const RUSTS_MXCSR: u32 = 0x1f80;
 
 /// What the JIT needs of the dispatcher while a thread is in the cache.
 pub(crate) trait CacheAccess {

@@ -163,6 +163,12 @@ impl Generator<'_> {
         let index = general(self.roles.index, width);
         let hot_address = self.arena.hot_address() as i64;
         let (code, nothing) = (instruction.code(), Register::None);
+        // A processor may wrap each lane of a masked access at 4 GiB, which only an offset from FS comes near.
+        let has_mask = code.encoding() == EncodingKind::EVEX
+            || matches!(
+                code.mnemonic(),
+                Mnemonic::Vmaskmovps | Mnemonic::Vmaskmovpd | Mnemonic::Vpmaskmovd | Mnemonic::Vpmaskmovq
+            );
         let is_free = matches!(instruction.mnemonic(), Mnemonic::Lea | Mnemonic::Nop);
         let (segment, base, index, start) = match (kind, self.rng.u8(..100)) {
             (mem_offs, _) => (nothing, nothing, nothing, hot_address),
@@ -177,7 +183,9 @@ impl Generator<'_> {
             (_, 48..68) => (nothing, pointer, index, 0),
             (_, 68..78) if self.frozen >> RSP & 1 == 0 => (nothing, general(RSP, width), nothing, 0),
             (_, 78..82) if self.arena.is_low() => (nothing, nothing, pick(self.rng, &[nothing, index]), hot_address),
-            (_, 82..87) => (Register::FS, pick(self.rng, &[nothing, index]), pick(self.rng, &[nothing, index]), 0),
+            (_, 82..87) if width == 8 || !has_mask => {
+                (Register::FS, pick(self.rng, &[nothing, index]), pick(self.rng, &[nothing, index]), 0)
+            }
             (_, 87..90) => (Register::GS, pointer, pick(self.rng, &[nothing, index]), -(GS_BASE as i64)),
             _ => (nothing, if width == 4 { Register::EIP } else { Register::RIP }, nothing, hot_address),
         };
