@@ -61,3 +61,13 @@ fn a_probe_a_trap_and_a_sent_signal_pass_in_silence() {
         assert_eq!((&*run.stderr, &*run.ending), ("", ending), "{way}");
     }
 }
+
+#[test]
+fn an_intrinsic_is_placed_at_the_line_that_calls_it() {
+    let source = "#include <immintrin.h>\nint main(int count, char **words) {\nreturn _mm_popcnt_u32(count);\n}";
+    let build = format!("echo '{source}' >mine.c && gcc -O2 -g -mpopcnt mine.c -o mine");
+    for command in ["run", "isa"] {
+        let run = shell(&format!("{build} && $PLAIT {command} --cpu x86-64 -- ./mine"));
+        assert!(run.stderr.contains("mine.c:3)"), "{command}: {run:?}");
+    }
+}

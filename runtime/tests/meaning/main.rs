@@ -6,7 +6,6 @@ mod forms;
 mod states;
 
 use std::collections::BTreeMap;
-use std::sync::LazyLock;
 
 use fastrand::Rng;
 use plait_frontend::features::Features;
@@ -62,10 +61,6 @@ fn overlook_estimates(op: &Op, ours: &mut Registers, hosts: &Registers) {
     }
 }
 
-/// Where the manuals leave a choice, the meaning makes that of AMD's recent processors.
-static HOST_CHOOSES_ALIKE: LazyLock<bool> =
-    LazyLock::new(|| is_x86_feature_detected!("sse4a") && is_x86_feature_detected!("avx512vp2intersect"));
-
 /// What is compared of a fault. The dispatcher supplies the address of an instruction.
 fn essence(outcome: Result<(), Fault>) -> Option<Fault> {
     outcome.err().map(|fault| if fault.signal == libc::SIGFPE { Fault { address: 0, ..fault } } else { fault })
@@ -88,8 +83,11 @@ fn difference(op: &Op, thunk: &Thunk, before: &State, page: &Page, cpu: &mut Cpu
     let mut ours = run(&|cpu| vector::perform(op, &mut cpu.regs));
     overlook_estimates(op, &mut ours.1.regs, &hosts.1.regs);
     let is_memory_fault = |fault: Option<Fault>| fault.is_some_and(|fault| fault.signal != libc::SIGFPE);
-    let is_choice = plait_vector::varies_by_processor(op) || is_memory_fault(ours.0) && is_memory_fault(hosts.0);
-    (ours != hosts && (*HOST_CHOOSES_ALIKE || !is_choice)).then(|| {
+    let is_estimate =
+        matches!(op.opcode, Opcode::Vector(VectorOp::Rcpps | VectorOp::Rcpss | VectorOp::Rsqrtps | VectorOp::Rsqrtss));
+    let is_choice =
+        plait_vector::varies_by_processor(op) && !is_estimate || is_memory_fault(ours.0) && is_memory_fault(hosts.0);
+    (ours != hosts && !is_choice).then(|| {
         let states = [("before", &(None, before.clone())), ("host", &hosts), ("meaning", &ours)];
         let lines = states.map(|(name, (fault, state))| {
             let memory = if op.accesses_memory() { state.show_memory(&before.regs) } else { String::new() };

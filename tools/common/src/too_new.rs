@@ -26,7 +26,7 @@ pub(crate) fn explain(model: &Model, address: u64, prepare: &dyn Fn() -> Option<
     let place = prepare().map_or(format!("{address:#x}"), |file| {
         let mut symbols = Symbols::default();
         symbols.map(file.range, &file.path, file.offset);
-        symbols.locate(address).to_string()
+        symbols.locate_in_own_source(address).to_string()
     });
     log::error!("`{instruction}` needs {lacking}, which the CPU {} lacks\n  at {place}\n  {advice}", model.name());
 }

@@ -127,7 +127,7 @@ fn place(mut instruction: Instruction, origin: &Origin, symbols: &Symbols, count
         instruction.set_memory_displacement64(instruction.memory_displacement64().wrapping_sub(origin.bias));
     }
     let object = origin.object.map(|index| symbols.object(index));
-    let (file, line) = object.and_then(|object| object.line_at(address)).map(|it| (it.file, it.line)).unzip();
+    let (file, line) = object.and_then(|object| object.own_line_at(address)).map(|it| (it.file, it.line)).unzip();
     Place {
         object: object.map_or(GENERATED.into(), |object| object.path().display().to_string()),
         address,

@@ -39,7 +39,7 @@ impl Report {
                 let source = file.as_ref().zip(*line).map(|(file, line)| format!("  ({}:{line})", printable(file)));
                 writeln!(
                     out,
-                    "{count:>14}  {extension:<10} {address:>#9x}  {instruction}{}",
+                    "{count:>14}  {extension:<12} {address:>#9x}  {instruction}{}",
                     source.unwrap_or_default()
                 )?;
             }

@@ -10,6 +10,7 @@ mod functions;
 mod names;
 mod object_file;
 mod perf_map;
+mod provenance;
 mod shared;
 
 use std::fmt;
@@ -23,6 +24,7 @@ pub use debug::{ObjectSources, SourceFrame};
 pub use names::{Pattern, is_named, near_names, printable, shorten};
 pub use object_file::{Object, SourceLine, image_range};
 pub use perf_map::PerfMap;
+pub use provenance::{is_own_source, is_system_object};
 pub use shared::SharedFiles;
 use shared::SharedTable;
 
@@ -165,6 +167,13 @@ impl Symbols {
     pub fn locate(&mut self, address: u64) -> CodeLocation {
         let Origin { object, bias, .. } = self.origin(address);
         let source = object.and_then(|index| self.object(index).line_at(address.wrapping_sub(bias)));
+        CodeLocation { source, ..self.function(address) }
+    }
+
+    /// The same, with the [user's own line](Object::own_line_at).
+    pub fn locate_in_own_source(&mut self, address: u64) -> CodeLocation {
+        let Origin { object, bias, .. } = self.origin(address);
+        let source = object.and_then(|index| self.object(index).own_line_at(address.wrapping_sub(bias)));
         CodeLocation { source, ..self.function(address) }
     }
 }

@@ -107,6 +107,11 @@ impl Object {
         self.frames()?.line_at(address)
     }
 
+    /// The same, but for a library's code that has been inlined into the user's, such as an intrinsic, the line of the call.
+    pub fn own_line_at(&self, address: u64) -> Option<SourceLine> {
+        self.frames()?.own_line_at(address).or_else(|| self.line_at(address))
+    }
+
     /// It takes as long as the first [`line_at`](Self::line_at).
     pub fn has_lines(&self) -> bool {
         self.frames().is_some()

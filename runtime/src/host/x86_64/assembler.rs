@@ -86,6 +86,12 @@ impl From<Gpr> for Rm {
     }
 }
 
+impl From<Xmm> for Rm {
+    fn from(reg: Xmm) -> Rm {
+        Rm::Xmm(reg)
+    }
+}
+
 /// What goes in the `reg` field of ModRM, or in VEX.vvvv.
 #[derive(Clone, Copy)]
 pub struct RegField(u8);

@@ -27,20 +27,17 @@ use crate::memory::access::Fault;
 use crate::vector;
 
 /// The scalar operations that are too long to emulate inline.
-const SCALARS: [Opcode; 7] = {
-    use Opcode::*;
-    [ExtractField, DepositBits, ExtractBits, AddThroughCarry, AddThroughOverflow, Random, RandomSeed]
-};
+const SCALARS: [Opcode; 5] =
+    [Opcode::ExtractField, Opcode::DepositBits, Opcode::ExtractBits, Opcode::Random, Opcode::RandomSeed];
 
 // The codes of the operands that are not registers.
 const ABSENT: u16 = u16::MAX;
 const MEMORY: u16 = u16::MAX - 1;
 const CONSTANT: u16 = u16::MAX - 2;
 
-/// Every opcode that may be called, in the order of their codes.
-fn opcodes() -> impl Iterator<Item = Opcode> {
-    let vectors = VectorOp::ALL.iter().map(|&operation| Opcode::Vector(operation));
-    vectors.chain(LaneShift::ALL.iter().map(|&shift| Opcode::LaneShiftXor(shift))).chain(SCALARS)
+/// The opcodes that may be called and are no row of the vector table. Their codes follow the rows'.
+fn other_opcodes() -> impl Iterator<Item = Opcode> {
+    SCALARS.into_iter().chain(LaneShift::ALL.iter().map(|&shift| Opcode::LaneShiftXor(shift)))
 }
 
 /// All of `op` but its constants and the scalar parts of its address.
@@ -54,8 +51,12 @@ pub(super) fn pack(op: &Op) -> PackedOp {
     let index = op.address.index.filter(|index| index.is_vector());
     let [dst2, flags_in, flags_out, index, mask] = [op.dst2, op.flags_in, op.flags_out, index, op.mask.map(Mask::reg)]
         .map(|reg| reg.map_or(Operand::None, Operand::Reg));
+    let opcode = match op.opcode {
+        Opcode::Vector(operation) => operation as usize,
+        other => VectorOp::ALL.len() + other_opcodes().position(|it| it == other).expect("it has a portable meaning"),
+    };
     PackedOp {
-        opcode: opcodes().position(|opcode| opcode == op.opcode).expect("it has a portable meaning") as u16,
+        opcode: opcode as u16,
         operands: [op.dst, dst2, op.a, op.b, op.c, flags_in, flags_out, index, mask].map(code),
         size: op.size as u8,
         shift: op.address.shift,
@@ -80,7 +81,9 @@ fn unpack(state: &EmulationState) -> Op {
     let [dst, dst2, a, b, c, flags_in, flags_out, index, mask] = packed.operands;
     let opcode = match VectorOp::ALL.get(usize::from(packed.opcode)) {
         Some(&operation) => Opcode::Vector(operation),
-        None => opcodes().nth(packed.opcode.into()).expect("`pack` has made the code"),
+        None => {
+            other_opcodes().nth(usize::from(packed.opcode) - VectorOp::ALL.len()).expect("`pack` has made the code")
+        }
     };
     Op {
         dst: operand(dst, 0),

@@ -109,6 +109,10 @@ impl Generator<'_> {
                 let base = if percent(self.rng, 5) { 1 << 62 } else { usual + 32 * self.rng.u64(..3) };
                 before.push(Instruction::with2(Code::Mov_r64_imm64, main.op0_register().full_register(), base)?);
             }
+            // Vendors differ on whether these need alignment.
+            Sha1nexte | Sha1msg1 | Sha1msg2 | Sha1rnds4 | Sha256msg1 | Sha256msg2 | Sha256rnds2 if has_memory(main) => {
+                self.fix_address(main, 16);
+            }
             Fnstenv | Fnsave | Fxsave | Fxsave64 | Xsave | Xsave64 => self.save_state(fragment)?,
             Fxrstor | Fxrstor64 | Xrstor | Xrstor64 => self.restore_state(fragment)?,
             _ if main.is_vsib() => {

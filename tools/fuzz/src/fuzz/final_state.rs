@@ -7,6 +7,7 @@ use plait_frontend::ir::{Bank, Event, Reg};
 use plait_frontend::state::Registers;
 use plait_runtime::assists::saved_state::saves_x87_pointers;
 use plait_runtime::dispatcher::StopReason;
+use plait_runtime::memory::PAGE;
 
 use super::arena::{Arena, WRITABLE_BYTES};
 
@@ -153,23 +154,32 @@ impl FinalState {
         if compares_strings || has_vector && self.termination.differs_only_in_segment(other.termination) {
             self.termination = other.termination;
         }
-        // Whether the part of a gather's registers that has no lanes has been cleared yet.
-        if stopped_in.is_vsib() {
-            let lane_bytes = stopped_in.memory_size().size();
-            let indices = stopped_in.memory_index().size() / if stopped_in.is_vsib64() { 8 } else { 4 };
-            for register in
-                (0..stopped_in.op_count()).map(|at| stopped_in.op_register(at)).filter(|it| it.is_vector_register())
-            {
-                let (reg, used) = (Bank::Vector.reg(register.number()), register.size().min(indices * lane_bytes));
-                let mut vector = self.regs.wide_vector(reg);
-                vector[used..].copy_from_slice(&other.regs.wide_vector(reg)[used..]);
-                self.regs.set_wide_vector(reg, &vector);
-            }
-        }
         // How much of the state has been restored by then.
         if matches!(stopped_in.mnemonic(), Fxrstor | Fxrstor64 | Xrstor | Xrstor64) {
             self.regs.float.clone_from(&other.regs.float);
             self.regs[Reg::X87_POINTER] = other.regs[Reg::X87_POINTER];
+        }
+    }
+
+    /// The same, for what an instruction that is emulated cannot know of this processor.
+    pub fn overlook_faults_of_lanes(&mut self, other: &FinalState, stopped_in: &Instruction) {
+        let is_vector = (0..stopped_in.op_count()).any(|at| stopped_in.op_register(at).is_vector_register());
+        let pages = [self.termination, other.termination].map(|termination| match termination {
+            Termination::Trap { vector: PAGE_FAULT, address, code, .. } => Some((address / PAGE, code)),
+            _ => None,
+        });
+        // Which byte of the page is blamed.
+        if is_vector && pages[0].is_some() && pages[0] == pages[1] {
+            self.termination = other.termination;
+        }
+        // Which lanes after the one that faults have been done, and what is left in the mask.
+        if stopped_in.is_vsib() && self.termination.is_memory_fault() && other.termination.is_memory_fault() {
+            let registers = (0..stopped_in.op_count()).map(|at| stopped_in.op_register(at));
+            for reg in registers.filter(|it| it.is_vector_register()).map(|it| Bank::Vector.reg(it.number())) {
+                self.regs.set_wide_vector(reg, &other.regs.wide_vector(reg));
+            }
+            let mask = stopped_in.op_mask().number();
+            self.regs.masks[mask] = other.regs.masks[mask];
         }
     }
 

@@ -243,7 +243,13 @@ impl Fuzzer {
             self.real.termination = self.native.run(&mut self.real.regs);
             self.arenas.read(arena, &mut self.real.memory);
         }
-        self.real.overlook_choices(&self.translated, &code.instruction_at(self.real.regs.rip));
+        let stopped_in = code.instruction_at(self.real.regs.rip);
+        self.real.overlook_choices(&self.translated, &stopped_in);
+        let is_hosted =
+            other.is_none() && self.options.kind == EngineKind::Jit && host::features().admit(stopped_in.code());
+        if !is_hosted || !host::features().has(Feature::Avx512F) && self.has_avx512() {
+            self.real.overlook_faults_of_lanes(&self.translated, &stopped_in);
+        }
         self.real.differences(&self.translated, code.undefined_flags_at(self.real.regs.rip), self.has_avx512(), arena)
     }
 

@@ -1,7 +1,6 @@
 //! Adds up the parts that a guest's processes hand in, and puts the result in order.
 
 mod code;
-mod origin;
 mod sources;
 
 use std::cmp::Reverse;
@@ -11,7 +10,6 @@ use plait_symbols::{GENERATED, near_names};
 use rustc_hash::FxHashMap;
 
 use self::code::{FunctionCode, add_extra};
-pub(crate) use self::origin::is_system_object;
 use crate::record::part::{Part, PartFunction};
 use crate::record::{HeldObjects, ObjectVersion, Recording};
 use crate::schema::{

@@ -3,11 +3,10 @@
 use std::cmp::Reverse;
 use std::sync::Arc;
 
-use plait_symbols::{ObjectSources, SourceFrame};
+use plait_symbols::{ObjectSources, SourceFrame, is_own_source, is_system_object};
 use rustc_hash::FxHashMap;
 
 use super::code::{Executed, FunctionCode, add_extra, events_of};
-use super::origin::{is_own_source, is_system_object};
 use crate::record::part::Extra;
 use crate::record::{Code, HeldObjects, ObjectVersion, Recording};
 use crate::schema::{Call, CallSite, Cost, Inlined, Line, Measure, OwnLine, Profile, Span};

@@ -13,7 +13,7 @@ use rustc_hash::{FxBuildHasher, FxHashMap};
 
 use super::objects::ObjectVersion;
 use super::{Code, Recording};
-use crate::assemble::is_system_object;
+use plait_symbols::is_system_object;
 
 /// A function that is longer than this is divided at its multiples.
 const WIDEST: u64 = 1 << 30;

@@ -58,6 +58,14 @@ impl Frames {
         Some(SourceLine { file: location.file?.to_owned(), line: location.line? })
     }
 
+    /// The innermost in the chain of inlined calls that is the user's own.
+    pub fn own_line_at(&self, address: u64) -> Option<SourceLine> {
+        let mut frames = self.context.find_frames(as_probe(address)?).skip_all_loads().ok()?;
+        let mut locations = std::iter::from_fn(|| frames.next().ok()?).filter_map(|frame| frame.location);
+        let location = locations.find(|location| location.file.is_some_and(crate::is_own_source))?;
+        Some(SourceLine { file: location.file?.to_owned(), line: location.line? })
+    }
+
     pub fn at(&mut self, address: u64) -> Vec<SourceFrame> {
         // The line table may be sound where the description of the functions is damaged or missing.
         self.chain_at(address).unwrap_or_else(|| {

@@ -1,12 +1,13 @@
 //! The scalar operations of later extensions, in the instructions of the first x86-64. Each has its `b` in RCX.
 
 use dynasmrt::{DynasmApi, dynasm};
-use plait_frontend::ir::{Condition, Op, Opcode, Reg, Size};
+use plait_frontend::ir::{Condition, Op, Opcode, Reg, Size, flag};
 
 use crate::host::x86_64::assembler::Rm;
 use crate::host::x86_64::emit::Emitter;
 use crate::host::x86_64::emit::branches::RcxIs;
 use crate::host::x86_64::encodings::{AluOp, BSF, BSR, BitOp, NEG, NOT, ShiftOp, ShortBranch};
+use crate::host::x86_64::placement::slot;
 use crate::host::x86_64::registers::{Gpr, RAX, RCX, RDX};
 
 /// The segment whose limit Linux makes the processor's number, as it does what `rdtscp` reads.
@@ -20,6 +21,8 @@ impl Emitter<'_> {
             AndNot => Self::and_not,
             ZeroHighBits => Self::zero_high_bits,
             IsolateLowestBit | MaskToLowestBit | ResetLowestBit => Self::around_lowest_bit,
+            AddThroughCarry => return self.add_through(op, flag::CARRY),
+            AddThroughOverflow => return self.add_through(op, flag::OVERFLOW),
             ReadClockAndProcessor => return self.clock_and_processor(),
             _ => return self.call(op),
         };
@@ -87,6 +90,26 @@ impl Emitter<'_> {
         self.asm.legacy(combine.r_rm().sized(op.size), result, RCX);
         self.if_rcx(carries, |emitter| dynasm!(emitter.asm ; .arch x64 ; stc));
         result
+    }
+
+    /// It changes one flag alone, so the flags stay in their slot.
+    fn add_through(&mut self, op: &Op, carry: u64) {
+        let before = slot(op.flags_in.unwrap_or(Reg::FLAGS));
+        self.clobber_flags();
+        self.take(RCX);
+        self.load(op, RCX, op.b);
+        let result = self.accumulator(op);
+        self.asm.legacy_rm(BitOp::Bt.rm_imm8().with_byte(carry.ilog2() as u8), before);
+        self.asm.legacy(AluOp::Adc.r_rm().sized(op.size), result, RCX);
+        if let Some(after) = op.flags_out {
+            dynasm!(self.asm ; .arch x64 ; sbb ecx, ecx);
+            self.asm.legacy(AluOp::Xor.r_rm(), RCX, before);
+            dynasm!(self.asm ; .arch x64 ; and ecx, carry as i32);
+            self.asm.legacy(AluOp::Xor.r_rm(), RCX, before);
+            self.asm.store(Size::B64, slot(after), RCX);
+        }
+        self.write_back(op.dst, result);
+        self.release_scratch();
     }
 
     fn clock_and_processor(&mut self) {

@@ -30,12 +30,6 @@ pub(super) struct Splitter<'e, 'a> {
     pub failures: Vec<Junction>,
 }
 
-impl From<Xmm> for Rm {
-    fn from(host: Xmm) -> Rm {
-        Rm::Xmm(host)
-    }
-}
-
 impl<'e, 'a> Splitter<'e, 'a> {
     pub fn new(emitter: &'e mut Emitter<'a>, op: &'e Op, operation: VectorOp) -> Self {
         let bytes = emitter.piece_bytes();
