@@ -154,6 +154,15 @@ impl FinalState {
         if compares_strings || has_vector && self.termination.differs_only_in_segment(other.termination) {
             self.termination = other.termination;
         }
+        // Whether the later lanes of a masked access wrap at 4 GiB.
+        if let (Termination::Trap { address: ours, .. }, Termination::Trap { address: theirs, .. }) =
+            (self.termination, other.termination)
+            && has_vector
+            && (stopped_in.memory_base().is_gpr32() || stopped_in.memory_index().is_gpr32())
+            && ours.abs_diff(theirs) == 1 << 32
+        {
+            self.termination = other.termination;
+        }
         // How much of the state has been restored by then.
         if matches!(stopped_in.mnemonic(), Fxrstor | Fxrstor64 | Xrstor | Xrstor64) {
             self.regs.float.clone_from(&other.regs.float);
