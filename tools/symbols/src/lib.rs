@@ -165,15 +165,17 @@ impl Symbols {
 
     /// The same, with the source line.
     pub fn locate(&mut self, address: u64) -> CodeLocation {
-        let Origin { object, bias, .. } = self.origin(address);
-        let source = object.and_then(|index| self.object(index).line_at(address.wrapping_sub(bias)));
-        CodeLocation { source, ..self.function(address) }
+        self.locate_by(address, Object::line_at)
     }
 
     /// The same, with the [user's own line](Object::own_line_at).
     pub fn locate_in_own_source(&mut self, address: u64) -> CodeLocation {
+        self.locate_by(address, Object::own_line_at)
+    }
+
+    fn locate_by(&mut self, address: u64, line_at: fn(&Object, u64) -> Option<SourceLine>) -> CodeLocation {
         let Origin { object, bias, .. } = self.origin(address);
-        let source = object.and_then(|index| self.object(index).own_line_at(address.wrapping_sub(bias)));
+        let source = object.and_then(|index| line_at(self.object(index), address.wrapping_sub(bias)));
         CodeLocation { source, ..self.function(address) }
     }
 }

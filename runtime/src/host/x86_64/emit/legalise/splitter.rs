@@ -138,15 +138,17 @@ impl<'e, 'a> Splitter<'e, 'a> {
 
     pub fn shift(&mut self, operation: VectorOp, source: impl Into<Rm>, count: u8) -> Xmm {
         let (result, source) = self.result_and(source.into());
-        let shift = encoding(operation).with_byte(count);
-        self.emit(shift, shift.extension, result, source.into());
-        result
+        self.shift_into(result, operation, source, count)
     }
 
     pub fn shift_in_place(&mut self, operation: VectorOp, value: Xmm, count: u8) -> Xmm {
+        self.shift_into(value, operation, value, count)
+    }
+
+    fn shift_into(&mut self, result: Xmm, operation: VectorOp, source: Xmm, count: u8) -> Xmm {
         let shift = encoding(operation).with_byte(count);
-        self.emit(shift, shift.extension, value, value.into());
-        value
+        self.emit(shift, shift.extension, result, source.into());
+        result
     }
 
     pub fn zero(&mut self) -> Xmm {
