@@ -11,10 +11,20 @@ use std::{env, fs, io};
 const SHARED: [&str; 7] = ["c", "dl", "gcc_s", "m", "pthread", "rt", "util"];
 const ARCHIVES: [&str; 4] = ["libc.a", "libm.a", "libgcc.a", "libgcc_eh.a"];
 
-fn compiler_has(file: &str) -> bool {
+/// What the C compiler prints, or nothing if it cannot be run.
+fn ask_compiler(args: &[&str]) -> String {
     let linker = env::var_os("RUSTC_LINKER").unwrap_or_else(|| "cc".into());
-    let found = Command::new(linker).arg(format!("-print-file-name={file}")).output();
-    found.is_ok_and(|output| output.stdout.starts_with(b"/"))
+    let output = Command::new(linker).args(args).output();
+    output.map_or(String::new(), |output| String::from_utf8_lossy(&output.stdout).into_owned())
+}
+
+fn compiler_has(file: &str) -> bool {
+    ask_compiler(&[&format!("-print-file-name={file}")]).starts_with('/')
+}
+
+/// They are a fiftieth of the size, and every start reads them all. The C library applies them from glibc 2.36 on.
+fn has_packed_relocations() -> bool {
+    ask_compiler(&["-E", "-dM", "-include", "elf.h", "-xc", "/dev/null"]).contains("#define DT_RELR ")
 }
 
 fn main() -> io::Result<()> {
@@ -32,9 +42,11 @@ fn main() -> io::Result<()> {
     for name in SHARED {
         fs::write(directory.join(format!("lib{name}.so")), &script)?;
     }
+    let mut args = vec![format!("-L{}", directory.display()), "-static-pie".into()];
+    args.extend(has_packed_relocations().then(|| "-Wl,-z,pack-relative-relocs".into()));
     for targets in ["bins", "examples"] {
-        println!("cargo::rustc-link-arg-{targets}=-L{}", directory.display());
-        println!("cargo::rustc-link-arg-{targets}=-static-pie");
+        args.iter().for_each(|arg| println!("cargo::rustc-link-arg-{targets}={arg}"));
     }
+    println!("cargo::rustc-link-arg-bins=-Wl,--entry=plait_entry");
     Ok(())
 }

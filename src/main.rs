@@ -5,6 +5,7 @@
 #![cfg_attr(not(test), no_main)]
 
 mod commands;
+mod entry;
 
 use commands::Cli;
 use plait_runtime::linux::Allocator;

@@ -41,7 +41,7 @@ fn unless_held<Output>(use_heap: impl FnOnce() -> Output) -> Output {
 fn checked(size: usize, allocate: impl Fn() -> *mut u8) -> *mut u8 {
     let allocation = unless_held(|| {
         let allocation = allocate();
-        heap::allocated_up_to(allocation as u64 + size as u64);
+        heap::allocated(allocation as u64, allocation as u64 + size as u64);
         allocation
     });
     if allocation.is_null() { last_attempt(&allocate) } else { allocation }

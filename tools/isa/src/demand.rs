@@ -22,6 +22,19 @@ pub fn extension(code: Code) -> String {
     extension_of(if is_accepted_everywhere(code) { Code::Nopd } else { code })
 }
 
+/// `Debug` would give the same, from a table of pointers that every start of plait would have to relocate.
 pub fn mnemonic(code: Code) -> String {
-    format!("{:?}", code.mnemonic()).to_ascii_lowercase()
+    code.op_code().instruction_string().split(' ').next().unwrap_or_default().to_ascii_lowercase()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn mnemonics_are_the_decoders() {
+        for code in Code::values().filter(|code| code.op_code().is_instruction()) {
+            assert_eq!(mnemonic(code), format!("{:?}", code.mnemonic()).to_ascii_lowercase());
+        }
+    }
 }

@@ -8,6 +8,7 @@ mod stack;
 
 use std::ffi::OsString;
 use std::ops::Range;
+use std::os::fd::AsRawFd;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
@@ -69,7 +70,8 @@ pub fn load(program: Program, launch: &Launch, cache: &CachedObjects) -> Result<
 }
 
 fn real_path(elf: &Elf, name: &Path) -> PathBuf {
-    std::fs::read_link(descriptor_path(&elf.file))
+    // This is the first thread, and the kernel finds the process's directory sooner than the thread's.
+    std::fs::read_link(format!("/proc/self/fd/{}", elf.file.as_raw_fd()))
         .or_else(|_| std::path::absolute(name))
         .unwrap_or_else(|_| name.into())
 }
