@@ -149,6 +149,10 @@ impl<'a> Emitter<'a> {
             let padding = self.asm.here().next_multiple_of(LOOP_ALIGNMENT) - self.asm.here();
             self.asm.nops(padding as usize);
         }
+        // A point that the trace before has left here would not hold for the branches that come to this one.
+        if self.region[id].guest.is_none() && self.state_map.ends_at(self.asm.here()) {
+            self.asm.nops(1);
+        }
         self.prepare_entry(env);
         // A trace that no earlier one leads to finds its registers at home.
         self.state = self.home;

@@ -88,6 +88,11 @@ pub struct StateMap {
 }
 
 impl StateMap {
+    /// Whether its last point is at that address.
+    pub fn ends_at(&self, host: u64) -> bool {
+        self.points.last().is_some_and(|last| self.start + u64::from(last.host) == host)
+    }
+
     pub fn add(&mut self, host: u64, snapshot: Snapshot) {
         if self.points.is_empty() {
             self.start = host;
