@@ -121,9 +121,10 @@ impl Thread {
             if room_below == 0 {
                 // This is where `map_in_hole` would put it.
                 let Some(place) = layout.place(length, PAGE) else { return at_once(call).ok() };
-                return at_once(&call.with(0, place)).inspect_err(|_| layout.cancel_place(pages(place, length))).ok();
+                return self.map_at(place, call).inspect_err(|_| layout.cancel_place(pages(place, length))).ok();
             }
-            let room = kernel::map_fresh(0, room_below.checked_add(length)?, libc::PROT_NONE, 0).ok()?;
+            let padded = room_below.checked_add(length)?;
+            let room = kernel::map_fresh(layout.place(padded, PAGE).unwrap_or(0), padded, libc::PROT_NONE, 0).ok()?;
             let start = room + room_below;
             let outcome = at_once(&call.with(0, start).with(3, FLAGS | MAP_FIXED as u64));
             if let Err(error) = unmap(&(room..if outcome.is_ok() { start } else { start + length })) {
@@ -148,11 +149,20 @@ impl Thread {
         let place = if has_free_hint || length == 0 { None } else { layout.place(length, alignment) };
         drop(layout);
         let Some(place) = place else { return at_once(call) };
-        at_once(&call.with(0, place)).or_else(|error| {
+        self.map_at(place, call).or_else(|error| {
             lock(&self.process.layout).cancel_place(pages(place, length));
             // Some files, such as an io_uring, take no hint.
             if error == Errno::INVALID { at_once(call) } else { Err(error) }
         })
+    }
+
+    /// The kernel passes over a mere hint for a large file unless there is room to align that to a huge page.
+    fn map_at(&self, place: u64, call: &Syscall) -> SyscallResult {
+        let (hinted, flags) = (call.with(0, place), call.args[3]);
+        if flags as i32 & MAP_ANONYMOUS != 0 || self.process.is_filtered() {
+            return at_once(&hinted);
+        }
+        at_once(&hinted.with(3, flags | MAP_FIXED_NOREPLACE as u64)).or_else(|_| at_once(&hinted))
     }
 
     fn file_may_change(&self, descriptor: RawFd, flags: i32) -> bool {
