@@ -1,6 +1,7 @@
 //! What each engine keeps for a thread, beside the guest's state.
 
 use std::io;
+use std::ops::Range;
 
 use plait_frontend::ir::{Reg, SiteId};
 use plait_frontend::state::WideVector;
@@ -34,11 +35,35 @@ pub(crate) struct JitState {
     pub has_been_bound: bool,
     /// Whether the thread is being single-stepped to an exact point.
     pub stepping: bool,
+    /// Present if it is to be stopped as it leaves the region that it enters.
+    pub confinement: Option<Confinement>,
     pub fault: Option<Fault>,
     pub return_stack: Option<ReturnStack>,
     /// Which filling of which cache the return stack points into.
     pub generation: u64,
     pub emulation: EmulationState,
+}
+
+/// Keeps a thread to one region of chained code, by having it trap after each branch that it takes.
+pub(crate) struct Confinement {
+    pub host_code: Range<u64>,
+    /// Where it last went on.
+    pub latest: u64,
+    /// How many more branches backwards end it.
+    pub passes: u32,
+    /// If present, it traps after every instruction, and so many more end it.
+    pub steps: Option<u32>,
+}
+
+impl Confinement {
+    /// Counts a trap at `address`, and says whether the thread may go on from there.
+    pub fn allows(&mut self, address: u64) -> bool {
+        let latest = std::mem::replace(&mut self.latest, address);
+        // A step that stays in place is one repetition of a string instruction.
+        self.passes -= u32::from(address < latest || address == latest && self.steps.is_none());
+        let has_steps = self.steps.as_mut().is_none_or(|steps| std::mem::replace(steps, steps.saturating_sub(1)) > 0);
+        self.passes > 0 && has_steps && self.host_code.contains(&address)
+    }
 }
 
 /// A host return address for each guest call. They are hints, so when it overflows it starts again empty.

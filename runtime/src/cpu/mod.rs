@@ -26,6 +26,7 @@ pub use clock::{Clock, ClockReader};
 pub use counters::Record;
 pub(crate) use counters::{CounterPages, DUE_BYTE, MAX_COUNTERS, Table, ThreadCounters};
 pub(crate) use emulation::{EmulationState, PackedOp};
+pub(crate) use engine_state::Confinement;
 pub use engine_state::{InterpreterState, WindowCounts};
 pub(crate) use engine_state::{JitState, RegisterValue, ReturnStack, Scoreboard};
 pub use exit::ExitReason;

@@ -90,9 +90,10 @@ impl ImageFile {
         Ok(ImageFile { file, bytes: image.len() as u64, log_bytes })
     }
 
-    /// Unless the object is low, the [`bytes`](Self::bytes) before it must be free.
-    pub fn map(self, object: &ObjectLayout) -> io::Result<Image> {
-        let place = (!object.is_low()).then(|| object.span.start.wrapping_sub(self.bytes));
+    /// A low object's image goes to `hint`, unless that is 0. Any other has none, and the [`bytes`](Self::bytes) before the
+    /// object must be free.
+    pub fn map(self, hint: Option<u64>, object: &ObjectLayout) -> io::Result<Image> {
+        let place = Some(hint.unwrap_or(object.span.start.wrapping_sub(self.bytes))).filter(|&place| place != 0);
         let mapping = OwnMapping::of_file(&self.file, 0, self.bytes, ANY_ACCESS, place)?;
         image_in(mapping, object)
     }

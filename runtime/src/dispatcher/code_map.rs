@@ -6,7 +6,7 @@ use std::sync::atomic::Ordering::{Relaxed, Release};
 
 use super::engines::{CodeGenerator, CodeStore, CompiledRegion, Entry, GeneratedCode};
 use super::shortcuts::MapVersion;
-use super::targets;
+use super::{RegionInfo, targets};
 use crate::host::CachedEntry;
 use crate::memory::AddressMap;
 use crate::tier::{Chaining, Tier};
@@ -30,6 +30,8 @@ enum RegionState {
 
 struct InstalledRegion {
     code: CompiledRegion,
+    /// What [`CodeMap::installed`] was.
+    number: u64,
     tier: Tier,
     head: u64,
     other_entries: Box<[u64]>,
@@ -65,6 +67,8 @@ pub struct CodeMap {
     blocks: AddressMap<Block>,
     steps: AddressMap<EntryRef>,
     regions: Vec<RegionState>,
+    /// How many regions it has ever had, apart from those of one instruction.
+    pub installed: u64,
     /// Counters count down from here.
     hot_threshold: u32,
     counters_used: u32,
@@ -83,7 +87,17 @@ fn remove_entries(blocks: &mut AddressMap<Block>, region: RegionId, installed: &
 impl CodeMap {
     pub fn new(store: CodeStore, hot_threshold: u32, version: Arc<MapVersion>) -> CodeMap {
         let (blocks, steps, histories) = Default::default();
-        CodeMap { store, version, blocks, steps, regions: Vec::new(), hot_threshold, counters_used: 0, histories }
+        CodeMap {
+            store,
+            version,
+            blocks,
+            steps,
+            regions: Vec::new(),
+            installed: 0,
+            hot_threshold,
+            counters_used: 0,
+            histories,
+        }
     }
 
     /// The code for `address`. Unless one instruction is wanted, it may be of any tier.
@@ -101,7 +115,20 @@ impl CodeMap {
         self.store.image_for(address)?.entry(address)
     }
 
-    fn has_code(&self, address: u64, tier: Tier) -> bool {
+    /// The region that [`find`](Self::find) leads into, unless one instruction is wanted.
+    pub fn describe(&self, address: u64) -> Option<RegionInfo> {
+        let Some(EntryRef { region, tier, .. }) = self.entry_ref(address, Tier::Cold) else {
+            let CachedEntry { address: entry, tier, .. } = self.cached_entry(address)?;
+            let image = self.store.image_for(address)?;
+            let host_code = image.code_around(entry)?;
+            let id = image.fingerprint().wrapping_add(host_code.start - image.range().start);
+            return Some(RegionInfo { id, tier, is_cached: true, host_code: Some(host_code) });
+        };
+        let RegionState::Installed(installed) = &self.regions[region.0 as usize] else { return None };
+        Some(RegionInfo { id: installed.number, tier, is_cached: false, host_code: installed.code.host_code() })
+    }
+
+    pub fn has_code(&self, address: u64, tier: Tier) -> bool {
         self.entry_ref(address, tier).is_some() || tier != Tier::Step && self.cached_entry(address).is_some()
     }
 
@@ -231,7 +258,10 @@ impl CodeMap {
             }
         });
         let host_code = code.host_code();
-        let installed = InstalledRegion { code, tier, head, other_entries: other_entries.into(), is_shelved: false };
+        let number = self.installed;
+        self.installed += u64::from(tier != Tier::Step);
+        let installed =
+            InstalledRegion { code, number, tier, head, other_entries: other_entries.into(), is_shelved: false };
         self.regions[region.0 as usize] = RegionState::Installed(installed);
         host_code
     }

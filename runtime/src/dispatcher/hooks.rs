@@ -50,6 +50,9 @@ bitflags::bitflags! {
         const SCOPES = 1 << 14 | Self::COUNTERS.bits();
         /// [`Block::log`].
         const LOG = 1 << 15 | Self::RECORDS.bits();
+        /// For a driver whose breakpoints depend on an instruction's bytes alone: to have code formed, kept and cached as
+        /// it is without tools. With [`Needs::HOT_REGIONS`], the latest region for an address may then not be the one in use.
+        const ORDINARY_CODE = 1 << 16;
     }
 }
 
@@ -64,9 +67,11 @@ impl Needs {
         self.contains(Needs::TRANSLATIONS) || self.contains(Needs::HOT_REGIONS) && tier == Tier::Hot
     }
 
-    /// Whether translated code would be the same without the tool.
+    /// Whether translated code would be the same without the tool, apart from the breakpoints of ordinary code.
     pub(crate) fn leaves_code_alone(self) -> bool {
-        (self - Needs::EVERY_SYSCALL).is_empty()
+        let of_ordinary_code = Needs::ORDINARY_CODE | Needs::BREAKPOINTS | Needs::PAGE_PROTECTION | Needs::HOT_REGIONS;
+        let harmless = if self.contains(Needs::ORDINARY_CODE) { of_ordinary_code } else { Needs::empty() };
+        (self - harmless - Needs::EVERY_SYSCALL).is_empty()
     }
 
     /// Whether threads need counters and a buffer.
@@ -216,7 +221,8 @@ impl Configuration {
     /// Whether rewritten code may get back an earlier translation. A tool that is told of translations takes the latest
     /// for an address to be the one that runs.
     pub fn keeps_versions(&self) -> bool {
-        self.options.kind == EngineKind::Jit && self.options.chaining && !self.needs.sees(Tier::Hot)
+        let is_followed = self.needs.sees(Tier::Hot) && !self.needs.leaves_code_alone();
+        self.options.kind == EngineKind::Jit && self.options.chaining && !is_followed
     }
 
     /// The hooks that have asked for all of `wanted`.

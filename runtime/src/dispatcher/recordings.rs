@@ -31,6 +31,8 @@ pub(crate) struct Recording {
 pub struct Recordings {
     objects: Vec<Recording>,
     has_ended: bool,
+    /// The fingerprint and the number of regions of each image that has been used.
+    pub images: Vec<(u64, u32)>,
 }
 
 /// Whether a process with these options and needs translates in a way that can be recorded. If so, gives all that its code
@@ -38,7 +40,8 @@ pub struct Recordings {
 pub(crate) fn recordable(options: &Options, needs: Needs) -> Option<(impl Debug + use<>, LinkOptions)> {
     let Options { machine, techniques, model, hot_threshold, .. } = options;
     let allowed = Needs::EVERY_SYSCALL | Needs::EXIT_COUNTERS | Needs::REPETITIONS | Needs::SCOPES | Needs::HOT_REGIONS;
-    let is_plain = options.kind == EngineKind::Jit && options.chaining && allowed.contains(needs);
+    let is_allowed = allowed.contains(needs) || needs.leaves_code_alone();
+    let is_plain = options.kind == EngineKind::Jit && options.chaining && is_allowed;
     let formation = (techniques.optimise_for(machine), techniques.inlining_for(machine));
     let settings = (machine.name.clone(), *techniques, formation, model.features(), needs);
     let (history_words, is_instrumented) = (targets::HISTORY_WORDS, !needs.leaves_code_alone());
@@ -139,7 +142,9 @@ impl AddressSpace<'_> {
             let (BlockId(first), regions) = (lock(self.counts).add_blocks_of(&image)?, image.regions());
             blocks = LoadedBlocks { first, base: layout.span.start, stored: image.blocks().0.to_vec() };
             image.relocate(first);
+            let fingerprint = image.fingerprint();
             code.attach(image).then_some(())?;
+            recordings.images.push((fingerprint, regions));
             stats.cached_regions += u64::from(regions);
         }
         recordings.objects.push(Recording { entry: entry.into(), batches: Vec::new(), layout: Some(layout) });

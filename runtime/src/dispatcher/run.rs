@@ -1,4 +1,4 @@
-//! The dispatch loop, and the ways in which a driver can run a thread a piece at a time.
+//! The dispatch loop.
 
 use std::io;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
@@ -7,7 +7,6 @@ use std::sync::{Arc, MutexGuard};
 use plait_frontend::form::LONGEST_INSTRUCTION;
 use plait_frontend::instruction_length;
 use plait_frontend::ir::{Event, Reg, flag};
-use plait_translator::Translation;
 
 use super::cache::TranslationCache;
 use super::engines::Entry;
@@ -16,7 +15,6 @@ use super::shortcuts::Shortcut;
 use super::{DirectCalls, Dispatcher, stats};
 use crate::assists;
 use crate::cpu::{Cpu, ExitReason, Record};
-use crate::host::RegionOptions;
 use crate::interpreter::{OperationSink, RegionRun, RunObserved};
 use crate::memory::access::{self, Fault};
 use crate::tier::Tier;
@@ -37,18 +35,6 @@ pub enum StopReason {
     OutOfMemory,
 }
 
-/// How a run of one region ended. Guest state is exact.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum RegionExit {
-    /// Through one of its exits.
-    Exit,
-    /// Perhaps before that, or before it began, for a reason that the guest cannot see. One is that the clock is
-    /// [near its deadline](crate::cpu::Clock::is_near_deadline).
-    Interrupted,
-    /// At an instruction that faulted, or that has an event. CPU assists are events too.
-    Stop(StopReason),
-}
-
 /// How far [`Dispatcher::dispatch`] goes.
 #[derive(Clone, Copy, PartialEq)]
 enum Extent {
@@ -57,7 +43,7 @@ enum Extent {
 }
 
 /// What an exit from translated code comes to.
-enum Progress {
+pub(super) enum Progress {
     /// The thread has got past the instruction that it started at.
     Made,
     /// That instruction may have to be tried again.
@@ -66,8 +52,8 @@ enum Progress {
 }
 
 /// One thread's turn in the dispatcher. Without a sink, the tools may still observe its regions.
-struct Turn<'a> {
-    cpu: &'a mut Cpu,
+pub(super) struct Turn<'a> {
+    pub(super) cpu: &'a mut Cpu,
     sink: Option<RunObserved<'a>>,
     /// Present if translated code may complete instructions with Rust's help, and carry on.
     calls: Option<&'a dyn DirectCalls>,
@@ -80,7 +66,7 @@ struct Turn<'a> {
 }
 
 impl<'a> Turn<'a> {
-    fn new(cpu: &'a mut Cpu) -> Turn<'a> {
+    pub(super) fn new(cpu: &'a mut Cpu) -> Turn<'a> {
         Turn { cpu, sink: None, calls: None, previous: ExitReason::Next, assist_records: Vec::new(), releases: 0 }
     }
 }
@@ -104,42 +90,6 @@ impl Dispatcher {
     pub fn run_with_sink(&self, cpu: &mut Cpu, sink: &mut impl OperationSink) -> StopReason {
         let mut execute = |run: &RegionRun, cpu: &mut Cpu| run.execute(cpu, sink);
         self.dispatch(Turn { sink: Some(&mut execute), ..Turn::new(cpu) }, Extent::UntilStop)
-    }
-
-    /// Runs the region for `rip`. [`Options::chaining`](super::Options::chaining) must be off.
-    pub fn run_region(&self, cpu: &mut Cpu) -> RegionExit {
-        let mut turn = Turn::new(cpu);
-        let reason = loop {
-            match self.execute(&mut turn, Tier::Cold) {
-                Ok(ExitReason::Event { event: Event::Hot, .. }) => {}
-                Ok(reason) => break reason,
-                Err(_) => return RegionExit::Stop(StopReason::OutOfMemory),
-            }
-        };
-        if reason != ExitReason::Next {
-            self.lock().learn_from(reason, turn.cpu.regs.rip);
-        }
-        self.region_exit(reason, &mut turn)
-    }
-
-    /// Runs `translation` once, in place of the dispatcher's own. None if it has no entry for `rip`.
-    pub fn run_translation(&self, translation: &Translation, tier: Tier, cpu: &mut Cpu) -> Option<RegionExit> {
-        let (entry, cache) = loop {
-            self.make_room();
-            let compiler = self.compiler();
-            let code = compiler.generator.generate(translation, RegionOptions::unchained(tier), || None, || None);
-            let mut cache = self.lock_unpaused();
-            if let Some(code) = code
-                && !cache.needs_flush()
-            {
-                break (cache.map.store.install_alone(code, cpu.regs.rip)?, cache);
-            }
-        };
-        let mut turn = Turn::new(cpu);
-        Some(match self.enter(entry, tier, cache, &mut turn) {
-            Ok(reason) => self.region_exit(reason, &mut turn),
-            Err(_) => RegionExit::Stop(StopReason::OutOfMemory),
-        })
     }
 
     fn dispatch(&self, mut turn: Turn, extent: Extent) -> StopReason {
@@ -250,7 +200,7 @@ impl Dispatcher {
         }
     }
 
-    fn after_fault(&self, fault: Fault, turn: &Turn) -> Progress {
+    pub(super) fn after_fault(&self, fault: Fault, turn: &Turn) -> Progress {
         if self.lock().absorbs(fault, turn.releases) {
             Progress::Uncertain
         } else {
@@ -258,30 +208,9 @@ impl Dispatcher {
         }
     }
 
-    fn region_exit(&self, reason: ExitReason, turn: &mut Turn) -> RegionExit {
-        let cpu = &mut *turn.cpu;
-        match reason {
-            ExitReason::Event { event: Event::FlagsLoaded, .. } => {
-                cpu.regs.rip = cpu.regs[Reg::ARGUMENT];
-                RegionExit::Exit
-            }
-            ExitReason::Next | ExitReason::Event { event: Event::Overdrawn, .. } if cpu.clock.is_near_deadline() => {
-                RegionExit::Interrupted
-            }
-            ExitReason::Next | ExitReason::Indirect if !cpu.attention.load(Relaxed) => RegionExit::Exit,
-            ExitReason::Event { event: Event::Hot | Event::Stale, .. } => RegionExit::Interrupted,
-            ExitReason::Event { event, length } => RegionExit::Stop(StopReason::Event { event, length }),
-            ExitReason::Fault(fault) if !cpu.counters.overflowed_at(fault) => match self.after_fault(fault, turn) {
-                Progress::Stop(reason) => RegionExit::Stop(reason),
-                Progress::Made | Progress::Uncertain => RegionExit::Interrupted,
-            },
-            _ => RegionExit::Interrupted,
-        }
-    }
-
     /// Runs from `rip` until translated code stops. If there is no code there, it is translated at `tier`.
     #[inline]
-    fn execute(&self, turn: &mut Turn, tier: Tier) -> io::Result<ExitReason> {
+    pub(super) fn execute(&self, turn: &mut Turn, tier: Tier) -> io::Result<ExitReason> {
         if tier == Tier::Cold
             && !self.learns_from(turn.previous)
             && let Some((shortcut, running)) = self.take_shortcut(turn.cpu)
@@ -347,7 +276,7 @@ impl Dispatcher {
     }
 
     #[inline]
-    fn enter(
+    pub(super) fn enter(
         &self,
         entry: Entry,
         tier: Tier,

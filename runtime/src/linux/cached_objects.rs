@@ -18,7 +18,7 @@ use super::loader::{Elf, Segment, descriptor_path};
 use super::syscalls::{AddressLayout, FixedLayout};
 use super::{Launch, Process, Tool, Tools, lock, pages};
 use crate::disk_cache::{DiskCache, Entry, FileVersion, ImageFile, ObjectSource, Translations};
-use crate::dispatcher::{AddressSpace, LoadedBlocks, recordable};
+use crate::dispatcher::{AddressSpace, LoadedBlocks, Needs, recordable};
 use crate::host::{Image, LinkOptions, ObjectLayout};
 use crate::memory::{HUGE_PAGE, PAGE};
 
@@ -32,8 +32,8 @@ pub struct CachedObjects {
     is_wanted: bool,
     translations: Option<Arc<Translations>>,
     tools: Tools,
-    /// Where to copy the next instrumented image, if the guest's mappings keep clear of some place. Otherwise it is 0.
-    next_copy: AtomicU64,
+    /// Where to put the next image that can lie anywhere, if the guest's mappings keep clear of some place. Otherwise it is 0.
+    next_place: AtomicU64,
     /// The library that the dynamic linker has placed, and whose text it is about to map.
     next_library: Mutex<Option<PlacedObject>>,
 }
@@ -46,8 +46,9 @@ pub struct FoundObject {
     origin: Option<(FileVersion, u64)>,
     entry: Entry,
     image: Option<ImageFile>,
-    /// The hint for a copy of the image, if it is instrumented.
-    copy_at: Option<u64>,
+    is_instrumented: bool,
+    /// Present if the image need not lie just below the object. It may be 0.
+    hint: Option<u64>,
 }
 
 pub struct PlacedObject {
@@ -63,19 +64,19 @@ const NOMINAL_START: u64 = 1 << 40;
 impl FoundObject {
     /// How much must be left free just below it, for its image.
     pub fn room_below(&self) -> u64 {
-        self.image.as_ref().filter(|_| !self.layout.is_low() && self.copy_at.is_none()).map_or(0, |image| image.bytes)
+        self.image.as_ref().filter(|_| self.hint.is_none()).map_or(0, |image| image.bytes)
     }
 
     /// Maps the image, for an object whose span begins at `start`.
     pub fn place(self, start: u64) -> Option<PlacedObject> {
-        let FoundObject { layout: nominal, origin, entry, image, copy_at } = self;
+        let FoundObject { layout: nominal, origin, entry, image, is_instrumented, hint } = self;
         let layout = nominal.moved_to(start);
         if layout.is_low() != nominal.is_low() {
             return None;
         }
-        let load = |image: ImageFile| match copy_at {
-            Some(hint) => image.copy(hint, &layout),
-            None => image.map(&layout),
+        let load = |image: ImageFile| match hint {
+            Some(hint) if is_instrumented => image.copy(hint, &layout),
+            _ => image.map(hint, &layout),
         };
         let image = image.map(load).transpose();
         let image = image.inspect_err(|error| log::debug!("cannot map an image: {error}")).ok()?;
@@ -98,17 +99,19 @@ fn borrow(descriptor: RawFd) -> ManuallyDrop<File> {
 impl CachedObjects {
     pub fn new(cache: Option<DiskCache>, launch: &Launch, tools: &Tools) -> CachedObjects {
         let is_wanted = cache.is_some();
+        let needs: Needs = tools.iter().map(Tool::needs).collect();
         // An image that lies beside its object moves the guest's other mappings.
-        let suits = |(_, link_options): &(_, LinkOptions)| link_options.is_instrumented || !launch.deterministic;
-        let settings = recordable(&launch.engine, tools.iter().map(Tool::needs).collect()).filter(suits);
+        let may_move_mappings = !launch.deterministic || needs.contains(Needs::ORDINARY_CODE);
+        let suits = |(_, link_options): &(_, LinkOptions)| link_options.is_instrumented || may_move_mappings;
+        let settings = recordable(&launch.engine, needs).filter(suits);
         let translations = cache.zip(settings).and_then(|(cache, (settings, link_options))| {
             let opened = Translations::open(cache, settings, link_options);
             opened.inspect_err(|error| log::info!("the cache on disk is not used: {error}")).ok()
         });
         let after_code_cache =
             (FixedLayout::CODE_CACHE + launch.engine.cache_bytes as u64 + 2 * PAGE).next_multiple_of(HUGE_PAGE);
-        let next_copy = AtomicU64::new(if launch.deterministic { after_code_cache } else { 0 });
-        CachedObjects { is_wanted, translations, tools: tools.clone(), next_copy, next_library: Mutex::default() }
+        let next_place = AtomicU64::new(if launch.deterministic { after_code_cache } else { 0 });
+        CachedObjects { is_wanted, translations, tools: tools.clone(), next_place, next_library: Mutex::default() }
     }
 
     /// None unless each tool that changes the file's code lets that be kept. The layout must not be locked.
@@ -121,9 +124,9 @@ impl CachedObjects {
             .collect()
     }
 
-    fn place_for_copy(&self, image: Option<&ImageFile>) -> u64 {
+    fn place_for(&self, image: Option<&ImageFile>) -> u64 {
         let bytes = image.map_or(0, |image| image.bytes.next_multiple_of(HUGE_PAGE));
-        self.next_copy.fetch_update(Relaxed, Relaxed, |place| (place != 0).then_some(place + bytes)).unwrap_or(0)
+        self.next_place.fetch_update(Relaxed, Relaxed, |place| (place != 0).then_some(place + bytes)).unwrap_or(0)
     }
 
     fn find(&self, source: ObjectSource, layout: ObjectLayout, tool_keys: &[u64]) -> Option<FoundObject> {
@@ -134,8 +137,9 @@ impl CachedObjects {
             ObjectSource::File { version, text_offset, .. } => Some((version, text_offset)),
             ObjectSource::Vdso(_) => None,
         };
-        let copy_at = translations.is_instrumented().then(|| self.place_for_copy(image.as_ref()));
-        Some(FoundObject { layout, origin, entry, image, copy_at })
+        let is_instrumented = translations.is_instrumented();
+        let hint = (is_instrumented || layout.is_low()).then(|| self.place_for(image.as_ref()));
+        Some(FoundObject { layout, origin, entry, image, is_instrumented, hint })
     }
 
     /// Only its longest segment of code is cached, unless it has a fixed address and so is mapped all at once.

@@ -62,8 +62,13 @@ impl Launch {
 
     /// Maps the guest into this process and makes the calling thread its first, stopped before the first instruction.
     pub fn prepare(self, tools: Tools) -> Result<Thread, LoadError> {
+        self.prepare_cached(tools, None)
+    }
+
+    /// The same, with a `cache` as for [`start_cached`](Self::start_cached).
+    pub fn prepare_cached(self, tools: Tools, cache: Option<DiskCache>) -> Result<Thread, LoadError> {
         let program = self.find_program()?;
-        self.load_program(program, tools, None)
+        self.load_program(program, tools, cache)
     }
 
     fn find_program(&self) -> Result<Program, LoadError> {

@@ -36,7 +36,7 @@ pub use output::OutputFile;
 pub use own_memory::{leave_stack_to_guest, with_spare_mapping};
 pub use process::Process;
 pub(crate) use signals::on_refused_write;
-pub use signals::{INTERRUPT_SIGNAL, SignalInfo, interrupt_thread, on_fatal_instruction};
+pub use signals::{Alarm, INTERRUPT_SIGNAL, SignalInfo, interrupt_thread, on_fatal_instruction};
 pub use stats::StatsFile;
 pub use strace::Strace;
 pub use supervisor::{Supervisor, lift_file_limits};

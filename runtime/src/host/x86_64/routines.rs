@@ -49,6 +49,8 @@ pub struct Routines {
     pub enter: u64,
     /// Goes back to the code in RAX after a [`call_out`].
     pub resume: u64,
+    /// A breakpoint, from which a [confined](crate::cpu::Confinement) thread is sent to its region.
+    pub confine: u64,
     /// Where a return goes on if it is not to the latest call.
     pub mismatched_return: u64,
     /// For a return after which the thread is to stop.
@@ -179,6 +181,8 @@ impl Routines {
             asm.load(Size::B64, host, slot);
         }
         dynasm!(asm ; .arch x64 ; jmp r11);
+        let confine = asm.here();
+        dynasm!(asm ; .arch x64 ; int3);
 
         let underflow = asm.here();
         dynasm!(asm ; .arch x64 ; lea rsp, [rsp - 8]);
@@ -189,6 +193,7 @@ impl Routines {
             shared,
             enter,
             resume,
+            confine,
             mismatched_return,
             return_and_leave: return_to(asm, untranslated),
             underflow,

@@ -7,6 +7,8 @@
 //!
 //! A thread in generated code holds no lock, so these handlers may take one.
 
+use std::sync::atomic::Ordering::SeqCst;
+
 use libc::{REG_EFL, REG_ERR, REG_RAX, REG_RCX, REG_RDX, REG_RIP, REG_RSP, REG_TRAPNO, siginfo_t, ucontext_t};
 use plait_frontend::ir::{Reg, flag};
 use plait_frontend::state::Registers;
@@ -123,6 +125,13 @@ impl Interrupted<'_> {
         self.set(REG_EFL, self.get(REG_EFL) | flag::TRAP);
     }
 
+    fn detour_or_step(&mut self, detour: Option<u64>, cpu: &mut Cpu) {
+        match detour {
+            Some(detour) => self.set(REG_RIP, detour),
+            None => self.step(cpu),
+        }
+    }
+
     /// Brings the thread back to the original code, if `at` is in a detour.
     fn end_detour(&mut self, at: u64) -> bool {
         let mut original = None;
@@ -171,7 +180,7 @@ pub fn claim_fault(signal: libc::c_int, info: &siginfo_t, context: &mut ucontext
     let at = thread.get(REG_RIP);
     if signal == libc::SIGTRAP {
         if info.si_code != libc::TRAP_TRACE && thread.end_detour(at - 1) {
-            interrupt(thread.0);
+            go_on_or_interrupt(thread);
             return true;
         }
         return if info.si_code == libc::TRAP_TRACE { claim_step(thread) } else { claim_breakpoint(thread) };
@@ -237,22 +246,49 @@ fn claim_step(mut thread: Interrupted) -> bool {
     thread.set(REG_EFL, thread.get(REG_EFL) & !flag::TRAP);
     let was_ours = ActiveCode::stop_stepping();
     if was_ours {
-        interrupt(thread.0);
+        go_on_or_interrupt(thread);
     }
     was_ours
 }
 
+/// After a step or a detour, only a thread that is still within its [`Confinement`](crate::cpu::Confinement) runs on.
+fn go_on_or_interrupt(mut thread: Interrupted) {
+    let at = thread.get(REG_RIP);
+    let go_on = |active: ActiveCode, cpu: &mut Cpu| {
+        let (ActiveCode::Cache(entry, access), Some(confinement)) = (active, &mut cpu.jit.confinement) else {
+            return false;
+        };
+        if cpu.attention.load(SeqCst) || !confinement.allows(at) {
+            cpu.jit.confinement = None;
+            // That routine calls Rust, and stops afterwards only for this.
+            cpu.attention.fetch_or(at == entry.routines.emulation.start, SeqCst);
+            return false;
+        }
+        let mut detour = None;
+        if confinement.steps.is_none() {
+            access.with_cache(&mut |cache| detour = cache.detour_without_loops(at..confinement.host_code.end));
+        }
+        thread.detour_or_step(detour, cpu);
+        true
+    };
+    if ActiveCode::at(at, go_on) != Some(true) {
+        interrupt(thread.0);
+    }
+}
+
 fn claim_breakpoint(mut thread: Interrupted) -> bool {
     let breakpoint = thread.get(REG_RIP) - 1;
-    let was_emulating = ActiveCode::at(
-        breakpoint,
-        |active, _| matches!(active, ActiveCode::Cache(entry, _) if entry.routines.emulation.interrupted == breakpoint),
-    );
-    if was_emulating == Some(true) {
+    let onward = ActiveCode::at(breakpoint, |active, _| match active {
+        ActiveCode::Cache(entry, _) if breakpoint == entry.routines.emulation.interrupted => Some(breakpoint + 1),
+        ActiveCode::Cache(entry, _) if breakpoint == entry.routines.confine => Some(entry.address()),
+        _ => None,
+    });
+    if let Some(Some(onward)) = onward {
         // The thread may have been stepping, and so come here and not to `claim_step`.
         thread.set(REG_EFL, thread.get(REG_EFL) & !flag::TRAP);
         ActiveCode::stop_stepping();
-        interrupt(thread.0);
+        thread.set(REG_RIP, onward);
+        go_on_or_interrupt(thread);
         return true;
     }
     let claimed = ActiveCode::at(breakpoint, |active, cpu| match active {
@@ -275,10 +311,7 @@ pub fn interrupt(context: &mut ucontext_t) {
             access.with_cache(&mut |cache| {
                 detour = if cache.detours.contains(at) { Some(at) } else { cache.detour_from(at) };
             });
-            match detour {
-                Some(detour) => thread.set(REG_RIP, detour),
-                None => thread.step(cpu),
-            }
+            thread.detour_or_step(detour, cpu);
         }
     });
 }

@@ -101,6 +101,11 @@ impl Thread {
         self.signals.caught.held() & !self.signals.mask != 0
     }
 
+    /// Whether it has caught any, blocked or not. If none, an [`Alarm`](super::Alarm) needs no answer.
+    pub fn holds_signals(&self) -> bool {
+        self.signals.caught.held() != 0
+    }
+
     /// Whether the guest's mask blocks the signal with this number.
     pub fn blocks_signal(&self, number: i32) -> bool {
         SIGNALS.contains(&number) && self.signals.mask & bit(number) != 0

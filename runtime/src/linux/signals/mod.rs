@@ -26,7 +26,7 @@ pub use alternate_stack::AlternateStack;
 use caught::CaughtSignals;
 pub use fatal::on_fatal_instruction;
 pub use frame::least_stack_bytes;
-pub use interrupt::{INTERRUPT_SIGNAL, interrupt_thread, is_interrupt};
+pub use interrupt::{Alarm, INTERRUPT_SIGNAL, interrupt_thread, is_interrupt};
 pub use refused_writes::on_refused_write;
 
 pub const SIGNALS: std::ops::RangeInclusive<i32> = 1..=64;

@@ -13,7 +13,7 @@ pub const PR_SET_MDWE: i32 = 65;
 
 impl Process {
     /// Whether the guest has given any of its threads a seccomp filter.
-    pub(in crate::linux) fn is_filtered(&self) -> bool {
+    pub fn is_filtered(&self) -> bool {
         self.is_filtered.load(Relaxed)
     }
 }

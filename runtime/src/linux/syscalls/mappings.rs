@@ -6,7 +6,7 @@ use std::sync::MutexGuard;
 use super::AddressLayout;
 use super::layout::{Attributes, InChild};
 use crate::dispatcher::AddressSpace;
-use crate::linux::{Errno, Process, kernel, lock};
+use crate::linux::{Errno, Process, kernel, lock, pages};
 use crate::memory::OwnMapping;
 
 /// Both records, locked. Each change describes one that the kernel has just made.
@@ -78,6 +78,13 @@ impl Mappings<'_> {
                 Err(Errno(libc::ENOMEM))
             }
         }
+    }
+}
+
+impl Process {
+    /// Whether any of `range` is plait's memory, which the guest can neither map nor fault on as it would natively.
+    pub fn has_own_memory_in(&self, range: Range<u64>) -> bool {
+        lock(&self.layout).holes(pages(range.start, range.end - range.start)).any(|hole| is_occupied(&hole))
     }
 }
 

@@ -14,7 +14,7 @@ use libc::*;
 use super::{Argument, SYS_IO_PGETEVENTS, Signature, Syscall};
 use crate::dispatcher::{Dispatcher, KernelWrites};
 use crate::linux::guest_memory::read_words;
-use crate::linux::{Errno, SyscallResult, Thread, pages};
+use crate::linux::{Errno, PAGE, SyscallResult, Thread, pages};
 
 /// No fixed-size result is larger.
 const STRUCTURE_BYTES: u64 = 512;
@@ -84,7 +84,7 @@ impl CurrentCall {
 fn release_outputs(call: &Syscall, dispatcher: &Dispatcher) {
     let mut space = None;
     known_outputs(call, &mut |range| {
-        if range.start != 0 && dispatcher.may_protect(&range) {
+        if range.start >= PAGE && dispatcher.may_protect(&range) {
             space.get_or_insert_with(|| dispatcher.address_space()).release_for_write(range);
         }
     });
@@ -131,6 +131,10 @@ impl Thread {
     }
 }
 
+fn bytes(address: u64, count: u64) -> Range<u64> {
+    address..address.saturating_add(count)
+}
+
 #[allow(non_upper_case_globals)]
 fn known_outputs(call: &Syscall, visit: &mut impl FnMut(Range<u64>)) {
     let Some(signature) = Signature::of(call.number) else { return };
@@ -140,12 +144,12 @@ fn known_outputs(call: &Syscall, visit: &mut impl FnMut(Range<u64>)) {
         let count = call.args.get(index + 1).copied().unwrap_or(0);
         match (kind, call.number) {
             (Argument::OutStructure, SYS_io_getevents | SYS_IO_PGETEVENTS) => {
-                visit(pages(address, elements(call.args[2], ELEMENT_BYTES)))
+                visit(bytes(address, elements(call.args[2], ELEMENT_BYTES)))
             }
-            (Argument::OutStructure, SYS_sendmmsg) => visit(pages(address, elements(count, MESSAGE_BYTES))),
-            (Argument::OutStructure, _) => visit(pages(address, STRUCTURE_BYTES)),
-            (Argument::OutBytes, _) => visit(pages(address, count)),
-            (Argument::OutArray, _) => visit(pages(address, elements(count.max(1), ELEMENT_BYTES))),
+            (Argument::OutStructure, SYS_sendmmsg) => visit(bytes(address, elements(count, MESSAGE_BYTES))),
+            (Argument::OutStructure, _) => visit(bytes(address, STRUCTURE_BYTES)),
+            (Argument::OutBytes, _) => visit(bytes(address, count)),
+            (Argument::OutArray, _) => visit(bytes(address, elements(count.max(1), ELEMENT_BYTES))),
             (Argument::OutVectors, _) => vectors(address, count, visit),
             (Argument::OutMessages, SYS_recvmmsg) => {
                 for index in 0..count.min(MAX_VECTORS) {
@@ -168,9 +172,9 @@ pub(super) fn vectors(address: u64, count: u64, visit: &mut impl FnMut(Range<u64
 
 fn message(address: u64, visit: &mut impl FnMut(Range<u64>)) {
     if let Ok([name, name_length, data, count, control, control_length]) = read_words(address) {
-        visit(pages(address, MESSAGE_BYTES));
-        visit(pages(name, u64::from(name_length as u32)));
-        visit(pages(control, control_length));
+        visit(bytes(address, MESSAGE_BYTES));
+        visit(bytes(name, u64::from(name_length as u32)));
+        visit(bytes(control, control_length));
         vectors(data, count, visit);
     }
 }

@@ -21,6 +21,13 @@ const MARGIN: usize = 128;
 const COPY_START: usize = MAX_EXITS + MARGIN;
 const LONGEST_COPY: usize = SLOT_BYTES - COPY_START - MARGIN;
 
+/// Whether a copy may have a short branch backwards, which it would take with no trap.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Loops {
+    Copied,
+    LeftOut,
+}
+
 struct Detour {
     /// The address of the first instruction that was copied.
     origin: u64,
@@ -45,12 +52,12 @@ impl Detours {
     }
 
     /// Copies the start of `code`, and gives the address of the copy. None if the first instruction cannot be moved.
-    pub fn begin(&self, code: Range<u64>, memory: &CodeMemory) -> Option<u64> {
+    pub fn begin(&self, code: Range<u64>, loops: Loops, memory: &CodeMemory) -> Option<u64> {
         let mut slots = self.slots.borrow_mut();
         let index = slots.iter().position(Option::is_none)?;
         let slot = self.start + (index * SLOT_BYTES) as u64;
         let original = memory.at(code.start).read(code.start..code.end.min(code.start + LONGEST_COPY as u64));
-        let (contents, exits) = relocate(&original, code.start, slot)?;
+        let (contents, exits) = relocate(&original, code.start, slot, loops)?;
         memory.own.write(slot, &contents);
         slots[index] = Some(Detour { origin: code.start, exits });
         Some(slot + COPY_START as u64)
@@ -67,7 +74,7 @@ impl Detours {
 
 /// The contents of a slot, and its exits. The copy ends before any instruction that finds its target elsewhere, or that
 /// would leave its own address behind.
-fn relocate(original: &[u8], origin: u64, slot: u64) -> Option<(Vec<u8>, Vec<u64>)> {
+fn relocate(original: &[u8], origin: u64, slot: u64, loops: Loops) -> Option<(Vec<u8>, Vec<u64>)> {
     let mut contents = vec![INT3; COPY_START];
     let mut exits = Vec::new();
     let mut decoder = Decoder::with_ip(64, original, origin, DecoderOptions::NONE);
@@ -75,6 +82,13 @@ fn relocate(original: &[u8], origin: u64, slot: u64) -> Option<(Vec<u8>, Vec<u64
         let instruction = decoder.decode();
         let flow = instruction.flow_control();
         if !matches!(flow, FlowControl::Next | FlowControl::ConditionalBranch | FlowControl::UnconditionalBranch) {
+            break;
+        }
+        let is_short = flow != FlowControl::Next && !instruction.is_jcc_near() && !instruction.is_jmp_near();
+        if loops == Loops::LeftOut
+            && is_short
+            && (origin..=instruction.ip()).contains(&instruction.near_branch_target())
+        {
             break;
         }
         let start = contents.len();
@@ -118,7 +132,7 @@ mod tests {
         // mov eax, [rip + 0x10]; jz +0x100; jrcxz +5; ret
         let code = b"\x8b\x05\x10\0\0\0\x0f\x84\0\x01\0\0\xe3\x05\xc3";
         let slot = ORIGIN - 0x1000;
-        let (contents, exits) = relocate(code, ORIGIN, slot).unwrap();
+        let (contents, exits) = relocate(code, ORIGIN, slot, Loops::Copied).unwrap();
         let decoder = Decoder::with_ip(64, &contents[COPY_START..], slot + COPY_START as u64, DecoderOptions::NONE);
         let copy: Vec<_> = decoder.into_iter().take(4).collect();
         assert_eq!(copy[0].ip_rel_memory_address(), ORIGIN + 0x16);
@@ -130,10 +144,19 @@ mod tests {
     #[test]
     fn a_jump_inside_a_nop_leads_out_of_the_copy() {
         // loop +3; nop, whose last five bytes are jmp -0x100; ret
-        let (contents, exits) = relocate(b"\xe2\x03\x0f\x1f\x84\xe9\0\xff\xff\xff\xc3", ORIGIN, 0x1000).unwrap();
+        let (contents, exits) =
+            relocate(b"\xe2\x03\x0f\x1f\x84\xe9\0\xff\xff\xff\xc3", ORIGIN, 0x1000, Loops::Copied).unwrap();
         let start = COPY_START + 5;
         let jump = Decoder::with_ip(64, &contents[start..], 0x1000 + start as u64, DecoderOptions::NONE).decode();
         assert_eq!((jump.near_branch_target(), exits), (0x1000, vec![ORIGIN + 10 - 0x100]));
+    }
+
+    #[test]
+    fn a_copy_can_end_before_a_loop_closes() {
+        // dec ecx; jnz -4
+        let copied =
+            |loops| relocate(b"\xff\xc9\x75\xfc", ORIGIN, 0x1000, loops).unwrap().0.len() - COPY_START - MARGIN;
+        assert_eq!([Loops::Copied, Loops::LeftOut].map(copied), [4, 2]);
     }
 
     #[test]
@@ -141,7 +164,7 @@ mod tests {
         let (call, syscall, cut_short, far_load) =
             (b"\xe8\0\0\0\0", b"\x0f\x05", b"\x48\x8b", b"\x8b\x05\xf0\xff\xff\x7f");
         for code in [&call[..], syscall, cut_short, far_load] {
-            assert!(relocate(code, ORIGIN, ORIGIN - 0x1000).is_none(), "{code:x?}");
+            assert!(relocate(code, ORIGIN, ORIGIN - 0x1000, Loops::Copied).is_none(), "{code:x?}");
         }
     }
 }

@@ -43,10 +43,11 @@ impl JitEntry {
         cpu.jit.attention = Arc::as_ptr(&cpu.attention) as u64;
         cpu.jit.emulation.routine = self.routines.emulation.start;
         cpu.jit.emulation.note_mxcsr(cpu.regs.float.mxcsr);
+        let start = if cpu.jit.confinement.is_some() { self.routines.confine } else { self.entry };
         let reason = Reason(ActiveCode::Cache(self, access).enter(cpu, || {
             type Enter = extern "sysv64" fn(u64) -> u64;
             // SAFETY: `enter` has this signature, and the dispatcher does not clear the cache while a thread has an entry.
-            unsafe { std::mem::transmute::<u64, Enter>(self.routines.enter)(self.entry) }
+            unsafe { std::mem::transmute::<u64, Enter>(self.routines.enter)(start) }
         }));
         cpu.regs[Reg::FLAGS] &= flag::STATUS;
         Ok(match (reason.as_event(), cpu.jit.fault.take()) {

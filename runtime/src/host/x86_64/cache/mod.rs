@@ -35,7 +35,7 @@ use super::state_map::{RegisterState, StateMap};
 use crate::host::{ClockUse, JitOptions};
 use crate::memory::{AddressMap, HUGE_PAGE, PAGE};
 use crate::tier::Chaining;
-use detours::Detours;
+use detours::{Detours, Loops};
 pub(super) use encoder::Encoded;
 pub(crate) use encoder::Encoder;
 pub(crate) use entry::JitEntry;
@@ -345,7 +345,12 @@ impl CodeCache {
     pub(super) fn detour_from(&self, address: u64) -> Option<u64> {
         let end = self.memory.at(address).range().end;
         let point = self.states_at(address).within(address..end).next();
-        self.detours.begin(address..point.unwrap_or(end), &self.memory)
+        self.detours.begin(address..point.unwrap_or(end), Loops::Copied, &self.memory)
+    }
+
+    /// Where it can run the start of `code` instead, to trap no later than at a branch backwards.
+    pub(super) fn detour_without_loops(&self, code: Range<u64>) -> Option<u64> {
+        self.detours.begin(code, Loops::LeftOut, &self.memory)
     }
 
     /// A map that has the region at `address`.

@@ -5,6 +5,8 @@ use std::ops::Range;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicU32, AtomicU64};
 
+use xxhash_rust::xxh3::xxh3_64;
+
 use super::blocks::BLOCK_STRIDE;
 use super::{COLD_ENTRY, Extent, Header, IndirectTarget, JUMP, ObjectLayout, StoredBlock, Symbol, take};
 use crate::host::x86_64::emit::IndirectStub;
@@ -82,6 +84,11 @@ impl Image {
 
     pub fn regions(&self) -> u32 {
         self.header.extents - 1
+    }
+
+    /// It tells the image from others, in any process.
+    pub fn fingerprint(&self) -> u64 {
+        xxh3_64(bytemuck::bytes_of(&self.header))
     }
 
     fn address(&self, offset: u32) -> u64 {
@@ -202,6 +209,11 @@ impl Image {
     fn extent_at(&self, address: u64) -> Option<&[Extent; 2]> {
         let extents = self.tables().extents;
         extents[extents.partition_point(|extent| self.address(extent.code) <= address).checked_sub(1)?..].first_chunk()
+    }
+
+    /// The region that has a host address.
+    pub fn code_around(&self, address: u64) -> Option<Range<u64>> {
+        self.extent_at(address).map(|[extent, next]| self.address(extent.code)..self.address(next.code))
     }
 
     /// That of the region at a host address. It is empty for glue.
