@@ -1,5 +1,6 @@
 //! `plait cache`: shows or empties the cache of translations on disk.
 
+use std::ffi::OsString;
 use std::path::{Path, PathBuf};
 
 use clap::Args;
@@ -52,6 +53,12 @@ impl CacheOptions {
             launch.relaunch.push(format!("--{}", DiskCache::NONE_OPTION).into());
         }
         Ok(cache)
+    }
+
+    /// What names the same directory again, if one was named.
+    pub fn to_args(&self) -> Vec<OsString> {
+        let option = OsString::from(format!("--{}", DiskCache::DIRECTORY_OPTION));
+        self.directory.iter().flat_map(|directory| [option.clone(), directory.into()]).collect()
     }
 
     /// None if nothing says where it is.

@@ -1,15 +1,16 @@
 //! `plait isa`: says which extensions a program has used, and whether a CPU has them.
 
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::sync::Arc;
 
-use clap::{Args, ValueEnum};
+use clap::Args;
 use plait_isa::{Recorder, Report};
 use plait_runtime::linux::Tools;
 use plait_tool::command_line::{EngineOptions, GuestOptions, STDERR, write};
 
 use super::Failure;
 use super::counted::{Counted, Finished};
+use super::format::TextOrJson;
 
 /// The exit status when an instruction is beyond `--cpu`.
 const TOO_NEW: i32 = 1;
@@ -25,7 +26,7 @@ pub struct Isa {
     output: Option<PathBuf>,
     /// [default: json if FILE ends in .json, or else text]
     #[arg(long, ignore_case = true)]
-    format: Option<Format>,
+    format: Option<TextOrJson>,
     #[command(flatten)]
     counted: Counted,
     #[command(flatten)]
@@ -34,23 +35,11 @@ pub struct Isa {
     engine: EngineOptions,
 }
 
-#[derive(Clone, Copy, ValueEnum)]
-enum Format {
-    Text,
-    Json,
-}
-
-impl Format {
-    fn for_file(path: &Path) -> Format {
-        if path.extension().is_some_and(|it| it.eq_ignore_ascii_case("json")) { Format::Json } else { Format::Text }
-    }
-}
-
 impl Isa {
     pub fn execute(self) -> Result<i32, Failure> {
         let mut launch = self.guest.launch_as("isa", &self.engine)?;
         let output = self.guest.files(&launch, &self.engine)?.output_or(self.output.as_deref(), STDERR)?;
-        let format = self.format.or(self.output.as_deref().map(Format::for_file)).unwrap_or(Format::Text);
+        let format = TextOrJson::chosen(self.format, self.output.as_deref());
         let model = launch.engine.model.clone();
         let limit = self.engine.cpu.is_some().then(|| model.reported_features());
         launch.engine.model = model.clone().permissive();
@@ -60,8 +49,8 @@ impl Isa {
             let report =
                 Report::of(command, model.name(), &parts).ok_or_else(|| Failure::own("a process's part is damaged"))?;
             match format {
-                Format::Text => write(&output, report.to_string()),
-                Format::Json => write(&output, report.to_json()),
+                TextOrJson::Text => write(&output, report.to_string()),
+                TextOrJson::Json => write(&output, report.to_json()),
             }
             Ok(report.exceeds_cpu().then_some(TOO_NEW))
         };

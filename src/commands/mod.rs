@@ -7,6 +7,7 @@ mod counted;
 mod cpus;
 mod diff;
 mod explain;
+mod format;
 mod fuzz;
 mod isa;
 mod machines;
@@ -74,6 +75,13 @@ impl Cli {
             Command::Run(command) => command.execute(),
             other => other.execute(),
         }
+    }
+}
+
+fn instruction_limit(text: &str) -> Result<u64, String> {
+    match plait_tool::command_line::number(text)? {
+        0 => Err("a limit of 0 would measure nothing".into()),
+        count => Ok(count),
     }
 }
 

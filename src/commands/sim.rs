@@ -46,7 +46,7 @@ pub struct Sim {
     #[arg(long, value_name = "N", default_value = "0", value_parser = number::<u64>)]
     skip: u64,
     /// Reports after N instructions, and runs the rest on the JIT
-    #[arg(long, value_name = "N", value_parser = |text: &str| number(text).and_then(refuse_zero))]
+    #[arg(long, value_name = "N", value_parser = super::instruction_limit)]
     limit: Option<u64>,
     /// Ends the program at the limit, with status 0
     #[arg(long, requires = "limit")]
@@ -187,8 +187,4 @@ fn format_parser() -> impl TypedValueParser<Value = Format> {
 fn parse_setting(text: &str) -> Result<(String, String), &'static str> {
     let (key, value) = text.split_once('=').ok_or("expected KEY=VALUE; plait sim --keys lists the keys")?;
     Ok((key.trim().to_owned(), value.trim().to_owned()))
-}
-
-fn refuse_zero(count: u64) -> Result<u64, String> {
-    if count == 0 { Err("a limit of 0 would measure nothing".into()) } else { Ok(count) }
 }

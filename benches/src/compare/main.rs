@@ -20,7 +20,7 @@ const SCHEDULED: [&str; 5] = ["gzip", "bzip2", "lua", "sqlite", "matmul"];
 #[derive(Parser)]
 #[command(about = "Compare plait with native execution, QEMU and Valgrind")]
 struct Arguments {
-    /// Only these, separated by commas: workloads, or passes, wide, techniques, profile, profiled-build, only-in, cache-sim, coverage, memory, threads, epic and schedules
+    /// Only these, separated by commas: workloads, or passes, wide, techniques, profile, profiled-build, only-in, cache-sim, diff, coverage, memory, threads, epic and schedules
     #[arg(long, value_delimiter = ',')]
     only: Vec<String>,
     /// How many times to run each; the best time counts
@@ -86,6 +86,7 @@ impl Comparison {
         self.profiler()?;
         self.selection()?;
         self.simulation()?;
+        self.lockstep()?;
         self.coverage()?;
         self.memory()?;
         self.threads()?;
@@ -188,6 +189,16 @@ impl Comparison {
             self.table("Turned on", workloads(), &runners)?;
         }
         Ok(())
+    }
+
+    /// Any verdict but agreement gives another exit status, and so is an error.
+    fn lockstep(&self) -> io::Result<()> {
+        if !self.is_wanted("diff") {
+            return Ok(());
+        }
+        let cold = self.plait.with_words(&["diff", "-o", "verdict.txt", "--"]).named("Cold");
+        self.table("Compared", workloads::LONG.iter().collect(), &[cold.clone().warm().named("Warm"), cold.clone()])?;
+        self.table("Compared", workloads::JOBS.iter().collect(), &[cold])
     }
 
     fn coverage(&self) -> io::Result<()> {

@@ -5,6 +5,7 @@ use std::fmt::Display;
 use plait_runtime::linux::{LoadError, OWN_FAILURE};
 
 /// One line for stderr, and the status to exit with.
+#[derive(Debug)]
 pub struct Failure {
     pub message: String,
     pub status: i32,

@@ -156,7 +156,7 @@ pub struct GuestOptions {
     /// Looks for the interpreter and libraries in this directory first
     #[arg(short = 'L', long, value_name = "SYSROOT")]
     sysroot: Option<PathBuf>,
-    /// Neither reads nor writes the cache of translations on disk, which `run` and `profile` use
+    /// Neither reads nor writes the cache of translations on disk, which `run`, `profile` and `diff` use
     #[arg(long = DiskCache::NONE_OPTION)]
     no_disk_cache: bool,
     #[arg(long = Resume::DESCRIPTOR_OPTION, hide = true, requires = "resume_name")]

@@ -6,17 +6,24 @@ use std::fs::File;
 use std::io;
 use std::os::fd::{AsRawFd, FromRawFd};
 use std::str::FromStr;
-use std::sync::atomic::Ordering::{Acquire, Release, SeqCst};
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::atomic::{AtomicBool, AtomicI32, AtomicU32, AtomicU64};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use crate::state::State;
-use crate::{Gap, Page, checked};
+use crate::totals::Totals;
+use crate::{Page, checked};
 
 /// How many guest processes there can be at once.
 pub const SLOTS: usize = 512;
 const MAX_CALLS: usize = 256;
+pub const MAX_ANSWERS: usize = 128;
 pub const MAX_PAGES: usize = 128;
+/// Most answers come sooner than an idle processor could be woken for them.
+const SPINNING_TIME: Duration = Duration::from_micros(80);
+
+/// Clears the rest of a terminal's line.
+pub const ERASE_PROGRESS: &str = "\x1b[K";
 
 /// All zeros is a valid, empty one.
 #[repr(C)]
@@ -24,16 +31,10 @@ pub struct Mailbox {
     /// Changes when a slot is taken.
     pub changes: Futex,
     pub totals: Totals,
+    /// The device number of the terminal that shows the progress, or 0 while none does.
+    pub progress_terminal: AtomicU64,
     pub slots: [ProcessSlot; SLOTS],
     channels: [Channel; SLOTS],
-}
-
-pub struct Totals {
-    pub comparisons: AtomicU64,
-    pub region_runs: AtomicU64,
-    pub optimised_runs: AtomicU64,
-    pub adopted: AtomicU64,
-    pub gaps: [AtomicU64; Gap::ALL.len()],
 }
 
 /// The process in a slot.
@@ -42,6 +43,10 @@ pub struct ProcessSlot {
     pub process: AtomicI32,
     /// Everything that it ran has been accounted for.
     pub is_finished: AtomicBool,
+    /// It has a mismatch, and is looking for the cause.
+    pub is_narrowing: AtomicBool,
+    /// A thread that is running and could set no alarm, and so is to be interrupted. Otherwise it is 0.
+    pub without_alarm: AtomicI32,
 }
 
 impl ProcessSlot {
@@ -53,33 +58,46 @@ impl ProcessSlot {
 pub struct Channel {
     /// The [`Side`] that has the message.
     turn: Futex,
+    /// For each side, whether it may be asleep, and where it last ran.
+    is_asleep: [AtomicBool; 2],
+    processors: [AtomicI32; 2],
     message: UnsafeCell<Message>,
 }
 
 // SAFETY: `turn` gives the message to one side at a time, and each side has one thread at the channel.
 unsafe impl Sync for Channel {}
 
-/// The supervisor makes the tracee's `calls`, fills its pages, loads its `state`, does the `request`, and reads pages back.
+/// The supervisor makes the tracee's `calls`, writes to its memory, loads its `state`, does the `request`, and reads pages back.
 #[repr(C)]
 pub struct Message {
     pub request: Request,
     /// System calls that change the tracee's mappings, each a number and six arguments.
     pub calls: List<[u64; 7], MAX_CALLS>,
-    /// The addresses of the `pages` that go in.
-    pub writes: List<u64, MAX_PAGES>,
+    /// Where each of the `pages` goes, and how much of it.
+    pub writes: List<(u64, usize), MAX_PAGES>,
     /// The addresses of the `pages` that come back.
     pub reads: List<u64, MAX_PAGES>,
+    /// For [`Request::Answer`], which also says how many have been `answered`.
+    pub answers: List<Answer, MAX_ANSWERS>,
+    pub answered: usize,
     pub loads_state: bool,
     pub state: State,
     pub halt: Halt,
+    /// Its process id.
+    pub tracee: i32,
     pub pages: [Page; MAX_PAGES],
 }
 
 impl Message {
+    pub fn has_orders_for_memory(&self) -> bool {
+        !self.calls.items().is_empty() || !self.writes.items().is_empty()
+    }
+
     pub fn clear_orders(&mut self) {
         self.calls.clear();
         self.writes.clear();
         self.reads.clear();
+        self.answers.clear();
         self.loads_state = false;
     }
 }
@@ -96,18 +114,37 @@ pub enum Request {
         timeout: Duration,
     },
     Step,
-    /// Ends everything. `pages` holds `length` bytes of a report, or of an error if there is a `status`.
+    /// Runs through one system call after another, for as long as each is the next of the `answers`.
+    Answer {
+        timeout: Duration,
+    },
+    /// Ends everything. `pages` holds `length` bytes of a divergence as JSON, or of an error if there is a `status`.
     Conclude {
         length: usize,
         status: Option<i32>,
     },
 }
 
+/// A system call that the guest has made, and what came of it.
+#[derive(Clone)]
+#[repr(C)]
+pub struct Answer {
+    /// The address that follows its instruction, and the general registers before it.
+    pub next: u64,
+    pub before: [u64; 16],
+    /// The registers after it.
+    pub rip: u64,
+    pub rflags: u64,
+    pub general: [u64; 16],
+    pub output_address: u64,
+    pub output: List<u8, 144>,
+}
+
 /// Why the tracee stopped.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[repr(u8)]
 pub enum Halt {
-    /// At the breakpoint, or after its step.
+    /// At the breakpoint, or after its step or its last answer.
     Arrived,
     /// It tried to make a system call.
     Syscall,
@@ -119,9 +156,19 @@ pub enum Halt {
     TimedOut,
 }
 
+#[derive(Clone)]
 pub struct List<Item, const MOST: usize> {
     length: usize,
     items: [Item; MOST],
+}
+
+impl<const MOST: usize> List<u8, MOST> {
+    /// It is empty if they do not fit.
+    pub fn of(bytes: &[u8]) -> Self {
+        let mut list = List { length: if bytes.len() <= MOST { bytes.len() } else { 0 }, items: [0; MOST] };
+        list.items[..list.length].copy_from_slice(&bytes[..list.length]);
+        list
+    }
 }
 
 impl<Item, const MOST: usize> List<Item, MOST> {
@@ -181,6 +228,10 @@ impl Mailbox {
         Ok(unsafe { &*mapping.as_ptr().cast() })
     }
 
+    pub fn is_any_narrowing(&self) -> bool {
+        self.slots.iter().any(|slot| slot.is_narrowing.load(SeqCst))
+    }
+
     /// Keeps a slot for a new process.
     pub fn reserve(&self) -> Option<usize> {
         let is_free =
@@ -198,7 +249,10 @@ impl Mailbox {
     /// Makes the slot of a process that has ended as good as new.
     pub fn vacate(&self, slot: usize) {
         self.channels[slot].turn.word.store(Side::Guest as u32, SeqCst);
-        self.slots[slot].is_finished.store(false, SeqCst);
+        let ProcessSlot { is_finished, is_narrowing, without_alarm, .. } = &self.slots[slot];
+        is_finished.store(false, SeqCst);
+        is_narrowing.store(false, SeqCst);
+        without_alarm.store(0, SeqCst);
         self.assign(slot, 0);
     }
 
@@ -219,15 +273,31 @@ impl Endpoint {
     }
 
     pub fn pass_to(&mut self, side: Side) {
-        self.0.turn.word.store(side as u32, Release);
-        self.0.turn.wake();
+        self.0.turn.word.store(side as u32, SeqCst);
+        if self.0.is_asleep[side as usize].load(SeqCst) {
+            self.0.turn.wake();
+        }
     }
 
     /// Says whether the turn of `side` has come. It may give up early.
     pub fn wait_for_turn(&self, side: Side, most: Duration) -> bool {
+        let Channel { turn, is_asleep, processors, .. } = self.0;
         let other = if side == Side::Guest { Side::Supervisor } else { Side::Guest };
-        self.0.turn.wait(other as u32, most);
-        self.0.turn.word.load(Acquire) == side as u32
+        let has_turn = || turn.word.load(SeqCst) == side as u32;
+        // SAFETY: the call has no effects. If it fails on both sides, neither spins.
+        let processor = unsafe { libc::sched_getcpu() };
+        processors[side as usize].store(processor, Relaxed);
+        let started = Instant::now();
+        while processors[other as usize].load(Relaxed) != processor && started.elapsed() < SPINNING_TIME {
+            if has_turn() {
+                return true;
+            }
+            std::hint::spin_loop();
+        }
+        is_asleep[side as usize].store(true, SeqCst);
+        turn.wait(other as u32, most);
+        is_asleep[side as usize].store(false, Relaxed);
+        has_turn()
     }
 }
 
@@ -247,7 +317,7 @@ impl Futex {
     /// Sleeps if the word is still `seen`.
     pub fn wait(&self, seen: u32, most: Duration) {
         let most = &libc::timespec { tv_sec: most.as_secs() as _, tv_nsec: most.subsec_nanos().into() };
-        if self.word.load(Acquire) == seen {
+        if self.word.load(SeqCst) == seen {
             // SAFETY: the kernel only reads the word and the time.
             let waited =
                 checked(unsafe { libc::syscall(libc::SYS_futex, self.word.as_ptr(), libc::FUTEX_WAIT, seen, most) });

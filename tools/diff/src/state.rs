@@ -10,6 +10,9 @@ use plait_runtime::assists::saved_state::{
 };
 use plait_runtime::host;
 
+/// The numbers of RCX and R11, which are gone by the time that the tracee stops for a system call.
+pub const OVERWRITTEN_BY_SYSCALL: [usize; 2] = [1, 11];
+
 #[derive(Clone)]
 pub struct State {
     /// In the order of their encodings.
@@ -91,6 +94,10 @@ impl Display for Field {
     }
 }
 
+pub fn general_of(regs: &Registers) -> [u64; 16] {
+    std::array::from_fn(|number| regs[Bank::Integer.reg(number)])
+}
+
 impl State {
     /// It has zeros for the registers that the real CPU lacks, since no instruction that runs there can use them.
     pub fn of(regs: &Registers) -> State {
@@ -99,7 +106,7 @@ impl State {
             image[UPPER_HALVES].fill(0);
         }
         State {
-            general: std::array::from_fn(|number| regs[Bank::Integer.reg(number)]),
+            general: general_of(regs),
             rip: regs.rip,
             rflags: regs.rflags(),
             bases: [regs[Reg::FS_BASE], regs[Reg::GS_BASE]],

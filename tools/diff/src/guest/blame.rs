@@ -1,54 +1,142 @@
-//! Finds the instruction at fault in one pass through a region, by the surest of three methods that works.
+//! Finds the instruction at fault in a short run through one region, by the surest method that works.
 
 use std::sync::Arc;
 use std::time::Instant;
 
-use plait_frontend::ir::{Exit, Op, Opcode, Region, Size, Target};
-use plait_runtime::dispatcher::RegionExit;
+use iced_x86::FlowControl;
+use plait_frontend::ir::{Exit, Op, Opcode, Region, Size, Target, flag};
+use plait_runtime::dispatcher::{RegionExit, RegionInfo, StopReason};
 use plait_runtime::memory::access;
 
 use super::archive::ArchivedRegion;
-use super::narrow::{Evidence, Finding, MAX_TIME, Search, Trial, arrivals, cut_into_passes};
+use super::flags::MAX_PATH;
+use super::instructions::fetch;
+use super::meeting::Meeting;
+use super::narrow::{Code, Evidence, Finding, MAX_ARRIVALS, MAX_TIME, Search, cut_into_passes};
 use super::pair::Mismatch;
+use crate::mailbox::Halt;
 use crate::state::State;
 
 const MAX_STEPS: usize = 2000;
+const MAX_HOST_STEPS: u32 = 1 << 16;
+/// No more instructions than this lie between two exact points.
+const MAX_BETWEEN_POINTS: usize = 256;
 
 impl Search<'_, '_> {
     /// The pass starts at the checkpoint, and ends in `mismatch`.
     pub fn blame(&mut self, region: &Arc<ArchivedRegion>, mismatch: Box<Mismatch>) -> Finding {
-        self.deadline = Instant::now() + MAX_TIME;
-        let (address, evidence, mismatch) = match self.step_through(region, &mismatch) {
-            Err((address, mismatch)) => (address, Evidence::Alone, mismatch),
-            Ok(trail) => match self.shortest_wrong_prefix(region, &trail) {
+        let mut trail = Vec::new();
+        let (address, evidence, mismatch) = match self.step_through(Some(region), &mismatch, &mut trail) {
+            Some((address, mismatch)) => (address, Evidence::Alone, mismatch),
+            None => match self.shortest_wrong_prefix(region, &trail) {
                 Some((address, mismatch)) => (address, Evidence::Prefix, mismatch),
-                None => (self.first_last_writer(region, &mismatch), Evidence::LastWriter, mismatch),
+                None => {
+                    self.pair.rewind();
+                    (self.first_last_writer(Some(region), &mismatch), Evidence::LastWriter, mismatch)
+                }
             },
         };
-        Finding { address, evidence, mismatch, regions: vec![region.clone()] }
+        Finding { address, evidence, mismatch, code: Some(Code::Archived(region.clone())) }
     }
 
-    /// Compares one instruction at a time. Gives their addresses, or the one that differs.
-    fn step_through(&mut self, region: &ArchivedRegion, mismatch: &Mismatch) -> Result<Vec<u64>, (u64, Box<Mismatch>)> {
-        self.pair.rewind();
+    /// The same for a run of the JIT's own code, whose fault may be in no operation. It is stopped ever closer to that.
+    pub fn blame_host_code(
+        &mut self,
+        region: &RegionInfo,
+        archived: Option<Arc<ArchivedRegion>>,
+        mut mismatch: Box<Mismatch>,
+    ) -> Finding {
+        let (mut right, mut wrong) = (0, MAX_HOST_STEPS);
+        let mut last_right = State::of(&self.pair.checkpoint);
+        while wrong - right > 1 {
+            // Steps are slow, and the fault is usually near the start.
+            let steps = ((right + wrong) / 2).min(2 * right + 8);
+            self.pair.rewind();
+            let stretch = self.run_region(region, Some(steps));
+            match self.pair.meet_within(MAX_ARRIVALS, &stretch) {
+                Meeting::Agreed => (right, last_right) = (steps, State::of(&self.pair.thread.cpu.regs)),
+                Meeting::Differed(found) | Meeting::Unmatched(found) => (wrong, mismatch) = (steps, found),
+            }
+        }
         let mut trail = Vec::new();
+        let (address, evidence, mismatch) = match self.step_through(None, &mismatch, &mut trail) {
+            Some((address, mismatch)) => (address, Evidence::Alone, mismatch),
+            None => (self.suspect_between(&last_right, &mismatch), Evidence::HostCode, mismatch),
+        };
+        let code = archived.map_or(Code::Other(region.clone(), trail), Code::Archived);
+        Finding { address, evidence, mismatch, code: Some(code) }
+    }
+
+    /// The instruction to blame among those that lead from one exact point, which is right, to the next.
+    fn suspect_between(&mut self, right: &State, mismatch: &Mismatch) -> u64 {
+        match (mismatch.exit_kind, self.wrong_branch(right, mismatch), mismatch.halt) {
+            (_, Some(branch), _) => branch,
+            (RegionExit::Stop(StopReason::Fault(_)), ..) => mismatch.translated.rip,
+            (.., Halt::Signal { .. }) => mismatch.native.rip,
+            _ => {
+                self.step_to(right);
+                self.first_last_writer(None, mismatch)
+            }
+        }
+    }
+
+    /// A branch after which the registers are more like the engine's than the tracee's ever were, if the engine has stopped
+    /// somewhere that it should not have come to so soon.
+    fn wrong_branch(&mut self, right: &State, mismatch: &Mismatch) -> Option<u64> {
+        self.step_to(right);
+        let mut branches = Vec::new();
+        for count in 0..MAX_BETWEEN_POINTS {
+            let address = self.pair.rip();
+            if address == mismatch.translated.rip && (count > 0 || mismatch.exit_kind != RegionExit::Exit) {
+                return None;
+            } else if self.pair.step_engine() != RegionExit::Exit {
+                break;
+            }
+            let flow = fetch(address).0.flow_control();
+            if !matches!(flow, FlowControl::Next | FlowControl::UnconditionalBranch | FlowControl::Call) {
+                let state = State { rip: mismatch.translated.rip, ..State::of(&self.pair.thread.cpu.regs) };
+                branches.push((state.differences(&mismatch.translated, flag::STATUS).len(), address));
+            }
+        }
+        let (differences, address) = branches.into_iter().min_by_key(|&(differences, _)| differences)?;
+        (mismatch.stops_differ || differences < mismatch.fields.len()).then_some(address)
+    }
+
+    /// Runs the engine alone from the checkpoint, by single instructions.
+    fn step_to(&mut self, state: &State) {
+        self.pair.rewind();
+        for _ in 0..MAX_PATH {
+            if self.pair.has_state(state, flag::STATUS) || self.pair.step_engine() != RegionExit::Exit {
+                break;
+            }
+        }
+    }
+
+    /// Compares one instruction at a time, to the end of the first pass if there is a `region`. Gives the one that differs.
+    fn step_through(
+        &mut self,
+        region: Option<&ArchivedRegion>,
+        mismatch: &Mismatch,
+        trail: &mut Vec<u64>,
+    ) -> Option<(u64, Box<Mismatch>)> {
+        self.pair.rewind();
         let mut undefined = 0;
         while trail.len() < MAX_STEPS {
             let address = self.pair.rip();
             trail.push(address);
-            let Some(stepped) = self.step(undefined) else { break };
-            undefined = stepped.map_err(|mismatch| (address, mismatch))?;
-            if self.pair.rip() == self.pair.checkpoint.rip || self.has_finished_pass(region, mismatch) {
+            match self.step(undefined)? {
+                Ok(now_undefined) => undefined = now_undefined,
+                Err(mismatch) => return Some((address, mismatch)),
+            }
+            if region.is_some() && self.pair.rip() == self.pair.checkpoint.rip || self.has_finished(region, mismatch) {
                 break;
             }
         }
-        Ok(trail)
+        None
     }
 
-    fn has_finished_pass(&self, region: &ArchivedRegion, Mismatch { native, undefined, .. }: &Mismatch) -> bool {
-        let regs = &self.pair.thread.cpu.regs;
-        !region.contains(regs.rip)
-            || regs.rip == native.rip && State::of(regs).differences(native, *undefined).is_empty()
+    fn has_finished(&self, region: Option<&ArchivedRegion>, Mismatch { native, undefined, .. }: &Mismatch) -> bool {
+        region.is_some_and(|region| !region.contains(self.pair.rip())) || self.pair.has_state(native, *undefined)
     }
 
     /// Translates ever longer beginnings of the pass, and gives the last instruction of the first that goes wrong.
@@ -59,9 +147,9 @@ impl Search<'_, '_> {
             let Some(prefix) = stop_before(&region.formed, address) else { continue };
             if !trail[..position].contains(&address) {
                 self.pair.rewind();
-                let prefix = cut_into_passes(self.shared.translate_flat(prefix, region));
-                if let Some(Trial::Differed(mismatch) | Trial::Unmatched(mismatch)) =
-                    self.trial(&prefix, region, arrivals(region))
+                let prefix = cut_into_passes(self.pair.shared.translate_flat(prefix, region));
+                if let Some((Meeting::Differed(mismatch) | Meeting::Unmatched(mismatch), _)) =
+                    self.trial(&prefix, region)
                     && mismatch.translated.rip == address
                 {
                     return Some((latest, mismatch));
@@ -72,9 +160,10 @@ impl Search<'_, '_> {
         None
     }
 
-    /// Of the instructions that last change a place which differs, the earliest. Failing that, the last of the pass.
-    fn first_last_writer(&mut self, region: &ArchivedRegion, mismatch: &Mismatch) -> u64 {
-        self.pair.rewind();
+    /// Steps the engine on. Of the instructions that last change a place which differs, gives the earliest. Failing that,
+    /// the last of all.
+    fn first_last_writer(&mut self, region: Option<&ArchivedRegion>, mismatch: &Mismatch) -> u64 {
+        let deadline = Instant::now() + MAX_TIME;
         let mut address = self.pair.rip();
         let mut values = self.values(mismatch);
         let mut last_writes = vec![None; values.len()];
@@ -89,7 +178,7 @@ impl Search<'_, '_> {
                     *last = Some((position, address));
                 }
             }
-            if self.has_finished_pass(region, mismatch) || Instant::now() > self.deadline {
+            if self.has_finished(region, mismatch) || Instant::now() > deadline {
                 break;
             }
         }

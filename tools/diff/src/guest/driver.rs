@@ -4,16 +4,20 @@
 //! guest, and the next turn starts by handing that to the tracee.
 
 use std::ffi::OsString;
+use std::fs::File;
+use std::io::Write;
+use std::mem::ManuallyDrop;
 use std::ops::Range;
+use std::os::fd::FromRawFd;
+use std::os::unix::fs::{FileTypeExt, MetadataExt};
 use std::sync::atomic::Ordering::SeqCst;
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
 use plait_frontend::ir::{Event, Reg};
+use plait_runtime::cpu::Locals;
 use plait_runtime::dispatcher::{Needs, Remap, StopReason, Tier, TranslatedRegion};
-use plait_runtime::linux::{
-    Driver, Ending, MappedFile, OWN_FAILURE, Process, Syscall, SyscallResult, Thread, Tool, thread_id,
-};
+use plait_runtime::linux::{Driver, Ending, MappedFile, OWN_FAILURE, Process, Syscall, SyscallResult, Thread, Tool};
 use plait_runtime::memory::access;
 use plait_translator::Translation;
 
@@ -24,8 +28,7 @@ use super::pair::Pair;
 use super::session::{Session, SessionState};
 use super::{Shared, is_alive};
 use crate::lock;
-use crate::mailbox::{ProcessSlot, SLOTS, Ticket};
-use crate::state::State;
+use crate::mailbox::{ERASE_PROGRESS, SLOTS, Ticket};
 
 /// How long to wait for the kernel to finish with all of memory. A first thread that has exited never seems to.
 const MAX_WAIT_FOR_KERNEL: Duration = Duration::from_secs(1);
@@ -44,6 +47,13 @@ fn process_id() -> i32 {
     std::process::id() as i32
 }
 
+/// A seccomp filter may refuse the call, and threads must still be told apart.
+fn thread_id() -> u64 {
+    let id = plait_runtime::linux::thread_id();
+    // SAFETY: the call has no effects.
+    if id as i64 > 0 { id } else { unsafe { libc::pthread_self() } }
+}
+
 impl LockstepDriver {
     pub fn new(shared: Arc<Shared>, tracee: NativeTracee) -> LockstepDriver {
         LockstepDriver {
@@ -52,10 +62,6 @@ impl LockstepDriver {
             childs_slot: Mutex::default(),
             tracing: Mutex::default(),
         }
-    }
-
-    fn process_slot(&self) -> &'static ProcessSlot {
-        &self.shared.mailbox.slots[self.shared.slot.load(SeqCst)]
     }
 
     /// None if the thread is only giving way.
@@ -67,13 +73,13 @@ impl LockstepDriver {
         if is_new_turn {
             state.turn_started = Instant::now();
         }
+        if thread.process.is_filtered() {
+            tracee.stop_reading();
+        }
         lock(journal).begin(id);
         tracee.invalidate_shared(&mut lock(journal));
-        tracee.load(State::of(&thread.cpu.regs));
-        let checkpoint = thread.cpu.regs.clone();
-        let checkpoint_clock = thread.cpu.clock.instructions();
-        let pair = Pair { thread, tracee, journal, checkpoint, checkpoint_clock, owes_attention: false, id };
-        let mut session = Session { pair, shared: &self.shared, state };
+        let shared = &*self.shared;
+        let mut session = Session { pair: Pair::new(thread, tracee, shared), shared, state, thread_id: id };
         let stop = session.run();
         session.pair.thread.cpu.attention.fetch_or(session.pair.owes_attention, SeqCst);
         lock(journal).end();
@@ -97,6 +103,22 @@ impl LockstepDriver {
     fn finish_releases(&self, id: u64) {
         let _not_stopped_meanwhile = lock(&self.tracing);
         lock(&self.shared.journal).finish_releases(Some(id));
+    }
+
+    /// Makes way for what the guest is about to write, if that goes to the terminal which shows the progress.
+    fn erase_progress(&self, descriptor: i32) {
+        let shown_on = &self.shared.mailbox.progress_terminal;
+        if shown_on.load(SeqCst) == 0 || descriptor < 0 {
+            return;
+        }
+        // SAFETY: the file is never closed. A descriptor that is not open only makes calls fail.
+        let mut file = ManuallyDrop::new(unsafe { File::from_raw_fd(descriptor) });
+        let device = file.metadata().ok().filter(|it| it.file_type().is_char_device()).map(|it| it.rdev());
+        if device.is_some_and(|device| shown_on.compare_exchange(device, 0, SeqCst, SeqCst).is_ok())
+            && let Err(error) = file.write_all(ERASE_PROGRESS.as_bytes())
+        {
+            log::debug!("cannot erase the progress: {error}");
+        }
     }
 
     fn reserve_slot(&self) -> usize {
@@ -190,17 +212,35 @@ impl Driver for LockstepDriver {
 
 impl Tool for LockstepDriver {
     fn needs(&self) -> Needs {
-        Needs::DEADLINES | Needs::TRANSLATIONS | Needs::EVERY_SYSCALL | Needs::BREAKPOINTS | Needs::PAGE_PROTECTION
+        let Shared { options, settings, rewrite, .. } = &*self.shared;
+        let mut needs = Needs::EVERY_SYSCALL | Needs::BREAKPOINTS | Needs::PAGE_PROTECTION | Needs::HOT_REGIONS;
+        needs.set(Needs::DEADLINES, settings.counts_instructions);
+        needs.set(Needs::TRANSLATIONS, rewrite.is_some() || !options.chaining);
+        needs.set(Needs::ORDINARY_CODE, !needs.intersects(Needs::DEADLINES | Needs::TRANSLATIONS));
+        needs
     }
 
     fn translated(&self, region: &TranslatedRegion) {
         if region.tier != Tier::Step {
             lock(&self.shared.archive).add(region);
         }
+        if let (Some(patch), Some(code), Tier::Hot) =
+            (self.shared.settings.patch_host_code, &region.host_code, region.tier)
+        {
+            patch(code.clone());
+        }
+    }
+
+    fn thread_starting(&self, _: &Thread, _: &mut Locals) {
+        self.shared.has_had_threads.store(true, SeqCst);
     }
 
     fn before_syscall(&self, thread: &mut Thread, call: &Syscall) -> Option<SyscallResult> {
-        if is_exclusive(call) || stops_a_thread(call.number, call.args[0]) {
+        if [libc::SYS_write, libc::SYS_writev].contains(&call.number) {
+            self.erase_progress(call.args[0] as i32);
+        }
+        let keeps_turn = self.shared.keeps_turn.load(SeqCst) && self.shared.turn_lock.is_held_by(thread_id());
+        if keeps_turn || is_exclusive(call) || stops_a_thread(call.number, call.args[0]) {
             return None;
         }
         let word = call.args[0];
@@ -227,6 +267,7 @@ impl Tool for LockstepDriver {
 
     fn after_syscall(&self, thread: &mut Thread, call: &Syscall, result: SyscallResult) {
         let mailbox = self.shared.mailbox;
+        self.shared.note_refusal(thread.process, call, result);
         match call.number {
             libc::SYS_execve | libc::SYS_execveat if thread.shares_parent_memory() => {
                 if let Some(slot) = self.own_slot() {
@@ -252,7 +293,9 @@ impl Tool for LockstepDriver {
     }
 
     fn forked(&self, _: &mut Thread) {
-        let Shared { mailbox, ticket, slot, turn_lock, journal, .. } = &*self.shared;
+        let Shared { mailbox, ticket, slot, has_departed, turn_lock, journal, .. } = &*self.shared;
+        has_departed.store(false, SeqCst);
+        self.shared.has_had_threads.store(false, SeqCst);
         let Some(own) = lock(&self.childs_slot).take() else { return };
         slot.store(own, SeqCst);
         mailbox.assign(own, process_id());
@@ -281,7 +324,8 @@ impl Tool for LockstepDriver {
         lock(&self.shared.symbols).unmap(range);
     }
 
-    fn ending(&self, _: &mut Thread, _: Ending) {
-        self.process_slot().is_finished.store(true, SeqCst);
+    fn ending(&self, _: &mut Thread, ending: Ending) {
+        self.shared.note_ending(ending);
+        self.shared.process_slot().is_finished.store(true, SeqCst);
     }
 }

@@ -54,3 +54,8 @@ pub fn is_adopted(instruction: &Instruction, features: Features) -> bool {
 pub fn exposes_flags(instruction: &Instruction) -> bool {
     matches!(instruction.mnemonic(), Mnemonic::Pushf | Mnemonic::Pushfq | Mnemonic::Lahf)
 }
+
+/// Whether the state may be exact with only some of its repetitions or lanes done.
+pub fn can_stop_part_way(instruction: &Instruction) -> bool {
+    instruction.is_string_instruction() || instruction.is_vsib()
+}

@@ -5,6 +5,7 @@
 //! kernel for the length of one system call.
 
 use std::collections::BTreeMap;
+use std::collections::btree_map::Entry;
 use std::io;
 use std::ops::Range;
 
@@ -17,8 +18,12 @@ use crate::{Page, checked};
 pub const EVERYTHING: Range<u64> = 0..page_of(u64::MAX);
 /// Divided by the number of open pages, this is how many checkpoints one stays open unchanged.
 const IDLE_BUDGET: usize = 1024;
+/// But closing a page and opening it again costs about as much as comparing it so many times.
+const LEAST_IDLE: usize = 8;
 /// Pages are closed together, since each batch costs the tracee a stop.
-const CLOSING_INTERVAL: u64 = 16;
+const CLOSING_INTERVAL: u64 = 4;
+/// The most pages that one write opens.
+const MAX_OPENED: usize = 128;
 
 #[derive(Clone, Copy)]
 pub struct Mapping {
@@ -36,8 +41,8 @@ struct Release {
     /// None once the call is over.
     thread: Option<u64>,
     range: Range<u64>,
-    /// If not, the kernel only needs the range to be writable.
-    is_written: bool,
+    /// The bytes that the kernel may write. If there are none, it only needs the range to be writable.
+    written: Range<u64>,
 }
 
 #[derive(Default)]
@@ -54,6 +59,8 @@ pub struct Journal {
     pub has_unknown_writes: bool,
     /// Where the tracee's copies are out of date.
     pub stale: Vec<Range<u64>>,
+    /// The pages that have been opened or closed since the tracee last heard.
+    pub opened_or_closed: Vec<u64>,
 }
 
 pub fn pages_in(range: Range<u64>) -> impl Iterator<Item = u64> {
@@ -64,6 +71,11 @@ pub fn pages_in(range: Range<u64>) -> impl Iterator<Item = u64> {
 pub fn contents(page: u64) -> Option<Page> {
     let mut bytes = [0; _];
     access::read(page, &mut bytes).ok().map(|()| bytes)
+}
+
+/// False if it cannot be read.
+pub fn differs(page: u64, bytes: &Page, scratch: &mut Page) -> bool {
+    access::read(page, scratch).is_ok() && scratch != bytes
 }
 
 fn set_protection(range: Range<u64>, protection: i32) -> bool {
@@ -77,8 +89,8 @@ impl Journal {
         self.mappings.get(address)
     }
 
-    pub fn open_pages(&self) -> impl Iterator<Item = u64> {
-        self.open.keys().copied()
+    pub fn open_count(&self) -> usize {
+        self.open.len()
     }
 
     pub fn is_open(&self, page: u64) -> bool {
@@ -91,8 +103,14 @@ impl Journal {
 
     /// Whether only this process's own instructions can change the page.
     pub fn is_private(&self, page: u64) -> bool {
-        let is_released = self.releases.iter().any(|release| release.is_written && release.range.contains(&page));
+        let is_released =
+            self.releases.iter().any(|release| !release.written.is_empty() && release.range.contains(&page));
         !is_released && self.mapping_at(page).is_some_and(|mapping| !mapping.shared)
+    }
+
+    /// Whether the kernel may be writing any of `bytes` for another thread.
+    pub fn is_output(&self, bytes: Range<u64>) -> bool {
+        self.releases.iter().any(|Release { written, .. }| written.start < bytes.end && bytes.start < written.end)
     }
 
     /// Whether memory can be put back as it was at the checkpoint, without undoing what someone else has written.
@@ -100,9 +118,13 @@ impl Journal {
         !self.has_unknown_writes && self.changed_pages().into_iter().all(|page| self.is_private(page))
     }
 
-    /// What a page held at the checkpoint.
-    pub fn original(&self, page: u64) -> Option<Page> {
-        self.open.get(&page).map_or_else(|| contents(page), |open| Some(*open.before))
+    /// Gives what a page held at the checkpoint, and says whether it could.
+    pub fn read_original(&self, page: u64, bytes: &mut Page) -> bool {
+        match self.open.get(&page) {
+            Some(open) => bytes.copy_from_slice(&*open.before),
+            None => return access::read(page, bytes).is_ok(),
+        }
+        true
     }
 
     fn writable_within(&self, range: Range<u64>) -> Vec<(Range<u64>, i32)> {
@@ -181,10 +203,12 @@ impl Journal {
     /// Keeps a copy of each writable page in `range` that has none.
     pub fn record(&mut self, range: Range<u64>) {
         for page in self.writable_within(range).into_iter().flat_map(|(part, _)| pages_in(part)) {
-            if !self.is_open(page)
-                && let Some(before) = contents(page)
-            {
-                self.open.insert(page, OpenPage { before: Box::new(before), idle: 0 });
+            if let Entry::Vacant(place) = self.open.entry(page) {
+                let mut before = Box::new([0; _]);
+                if access::read(page, &mut *before).is_ok() {
+                    place.insert(OpenPage { before, idle: 0 });
+                    self.opened_or_closed.push(page);
+                }
             }
         }
     }
@@ -197,9 +221,11 @@ impl Journal {
         if !part.contains(&address) || protection & (PROT_WRITE | PROT_EXEC) != PROT_WRITE {
             return false;
         }
-        // The more pages are open, the more are opened at once, which saves faults and the kernel's mappings.
+        // Writes that have come through the pages before are likely to go on, and one fault then serves for many.
         let start = page_of(address);
-        let range = start..part.end.min(start + PAGE * (1 + self.open.len() as u64 / 64));
+        let before = self.open.range(..start).rev().zip(1..).take(MAX_OPENED);
+        let run = before.take_while(|&((&page, _), distance)| page + distance * PAGE == start).count() as u64;
+        let range = start..part.end.min(start + PAGE * (run / 2).max(1));
         self.record(range.clone());
         self.unprotect(range)
     }
@@ -209,11 +235,13 @@ impl Journal {
         if range.is_empty() {
             return false;
         }
-        let range = page_of(range.start)..page_of(range.end.saturating_add(PAGE - 1));
+        let (written, range) = (range.clone(), page_of(range.start)..page_of(range.end.saturating_add(PAGE - 1)));
         let covers = |release: &Release| {
-            release.thread == Some(thread) && release.range.start <= range.start && range.end <= release.range.end
+            release.thread == Some(thread)
+                && release.written.start <= written.start
+                && written.end <= release.written.end
         };
-        if self.releases.iter().filter(|release| release.is_written).any(covers) {
+        if self.releases.iter().any(covers) {
             return false;
         }
         match self.runner {
@@ -222,7 +250,7 @@ impl Journal {
             None => {}
         }
         if self.runner != Some(thread) {
-            self.releases.push(Release { thread: Some(thread), range: range.clone(), is_written: true });
+            self.releases.push(Release { thread: Some(thread), range: range.clone(), written });
         }
         self.unprotect(range)
     }
@@ -231,7 +259,7 @@ impl Journal {
     pub fn hold_open(&mut self, thread: u64, address: u64) {
         let range = page_of(address)..page_of(address).saturating_add(PAGE);
         if self.mapping_at(address).is_some_and(|mapping| mapping.protection & PROT_EXEC == 0) {
-            self.releases.push(Release { thread: Some(thread), range: range.clone(), is_written: false });
+            self.releases.push(Release { thread: Some(thread), range: range.clone(), written: 0..0 });
             self.unprotect(range);
         }
     }
@@ -267,11 +295,13 @@ impl Journal {
             self.stale.push(range);
         }
         for range in self.releases.iter().map(|release| release.range.clone()).collect::<Vec<_>>() {
-            self.record(range.clone());
-            self.stale.push(range);
+            let known = self.opened_or_closed.len();
+            self.record(range);
+            self.stale.extend(self.opened_or_closed[known..].iter().map(|&page| page..page + PAGE));
         }
+        let scratch = &mut [0; _];
         for (&page, open) in &mut self.open {
-            if open.refresh(page) {
+            if open.refresh(page, scratch) {
                 self.stale.push(page..page + PAGE);
             }
         }
@@ -283,12 +313,14 @@ impl Journal {
 
     /// Makes a checkpoint of memory that the tracee agrees on.
     pub fn commit(&mut self) {
+        let scratch = &mut [0; _];
         for (&page, open) in &mut self.open {
-            open.refresh(page);
+            open.idle += 1;
+            open.refresh(page, scratch);
         }
         self.checkpoints += 1;
-        let most_idle = IDLE_BUDGET / self.open.len().max(1);
-        if self.checkpoints.is_multiple_of(CLOSING_INTERVAL) || most_idle < CLOSING_INTERVAL as usize {
+        let most_idle = (IDLE_BUDGET / self.open.len().max(1)).max(LEAST_IDLE);
+        if self.checkpoints.is_multiple_of(CLOSING_INTERVAL) {
             let idle = self.open.iter().filter(|&(&page, open)| open.idle > most_idle && !self.is_held_open(page));
             let idle: Vec<_> = idle.map(|(&page, _)| page).collect();
             for page in &idle {
@@ -297,26 +329,27 @@ impl Journal {
             for span in spans(&idle) {
                 self.protect(span);
             }
+            self.opened_or_closed.extend(idle);
         }
     }
 
     /// The pages that differ from the checkpoint.
     pub fn changed_pages(&self) -> Vec<u64> {
-        let changed = self.open.iter().filter(|&(&page, open)| contents(page).is_some_and(|now| now != *open.before));
+        let scratch = &mut [0; _];
+        let changed = self.open.iter().filter(|&(&page, open)| differs(page, &open.before, scratch));
         changed.map(|(&page, _)| page).collect()
     }
 }
 
 impl OpenPage {
     /// Says whether the page had changed.
-    fn refresh(&mut self, page: u64) -> bool {
-        let changed = contents(page).filter(|now| *now != *self.before);
-        self.idle += 1;
-        if let Some(now) = &changed {
-            *self.before = *now;
+    fn refresh(&mut self, page: u64, scratch: &mut Page) -> bool {
+        let has_changed = differs(page, &self.before, scratch);
+        if has_changed {
+            self.before.copy_from_slice(scratch);
             self.idle = 0;
         }
-        changed.is_some()
+        has_changed
     }
 }
 

@@ -1,8 +1,8 @@
 //! The engine and the tracee, with the checkpoint at which they last agreed.
 
-use std::sync::Mutex;
-use std::sync::atomic::Ordering::SeqCst;
-use std::time::Duration;
+use std::collections::VecDeque;
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+use std::time::{Duration, Instant};
 
 use plait_frontend::ir::{Event, Reg, flag};
 use plait_frontend::state::Registers;
@@ -10,15 +10,14 @@ use plait_runtime::dispatcher::{RegionExit, StopReason};
 use plait_runtime::linux::Thread;
 use plait_runtime::memory::access::Fault;
 
+use super::Shared;
+use super::calls::LoggedCall;
 use super::instructions::{exposes_flags, fetch};
-use super::journal::Journal;
 use super::native::{NativeTracee, Word};
-use crate::lock;
 use crate::mailbox::{Halt, Request};
-use crate::state::{Field, State};
+use crate::state::{Field, OVERWRITTEN_BY_SYSCALL, State, general_of};
+use crate::{Page, lock};
 
-/// The processor time that the tracee is allowed for what took the engine no time at all.
-pub const MIN_TIMEOUT: Duration = Duration::from_millis(300);
 const PAGE_FAULT: u64 = 14;
 
 /// How the two sides differ.
@@ -33,6 +32,8 @@ pub struct Mismatch {
     pub fields: Vec<Field>,
     pub words: Vec<Word>,
     pub undefined: u64,
+    /// Whether the tracee may only have been too slow, or have read a [conditional breakpoint](super::conditional) as data.
+    pub is_doubtful: bool,
 }
 
 impl Mismatch {
@@ -44,17 +45,36 @@ impl Mismatch {
 pub struct Pair<'a> {
     pub thread: &'a mut Thread,
     pub tracee: &'a mut NativeTracee,
-    pub journal: &'a Mutex<Journal>,
+    pub shared: &'a Shared,
     pub checkpoint: Registers,
     /// The thread's clock at the checkpoint.
     pub checkpoint_clock: u64,
+    pub checkpoint_time: Instant,
+    /// The system calls that have been made since.
+    pub calls: VecDeque<LoggedCall>,
+    /// How many of them the tracee is past.
+    pub answered: usize,
     /// The thread's attention was called, and that has been put off.
     pub owes_attention: bool,
-    /// The thread's.
-    pub id: u64,
 }
 
-impl Pair<'_> {
+impl<'a> Pair<'a> {
+    /// Makes a checkpoint of the thread's registers.
+    pub fn new(thread: &'a mut Thread, tracee: &'a mut NativeTracee, shared: &'a Shared) -> Pair<'a> {
+        tracee.load(State::of(&thread.cpu.regs));
+        Pair {
+            checkpoint: thread.cpu.regs.clone(),
+            checkpoint_clock: thread.cpu.clock.instructions(),
+            checkpoint_time: Instant::now(),
+            calls: VecDeque::new(),
+            answered: 0,
+            owes_attention: false,
+            thread,
+            tracee,
+            shared,
+        }
+    }
+
     pub fn rip(&self) -> u64 {
         self.thread.cpu.regs.rip
     }
@@ -72,17 +92,38 @@ impl Pair<'_> {
         was_called
     }
 
+    /// The same, when only a signal or the alarm can have called it.
+    pub fn was_interrupted(&mut self) -> bool {
+        let was_called = self.thread.cpu.attention.swap(false, SeqCst);
+        self.owes_attention |= was_called && self.thread.holds_signals();
+        was_called
+    }
+
+    /// Whether the guest has set a flag that the engine heeds only between single instructions.
+    pub fn must_step(&self) -> bool {
+        self.thread.cpu.regs[Reg::CONTROL_FLAGS] & (flag::TRAP | flag::ALIGNMENT_CHECK) != 0
+    }
+
     /// Makes the engine's state the checkpoint, once the tracee has agreed with it.
-    pub fn commit(&mut self) {
-        lock(self.journal).commit();
+    pub fn commit_comparison(&mut self) {
+        self.shared.mailbox.totals.comparisons.fetch_add(1, Relaxed);
+        self.commit();
+    }
+
+    fn commit(&mut self) {
+        self.shared.mailbox.totals.instructions.fetch_add(self.instructions(), Relaxed);
+        lock(&self.shared.journal).commit();
         self.checkpoint.clone_from(&self.thread.cpu.regs);
         self.checkpoint_clock = self.thread.cpu.clock.instructions();
+        self.checkpoint_time = Instant::now();
+        self.calls.retain(|call| !call.is_done);
+        self.answered = 0;
         self.tracee.load(State::of(&self.checkpoint));
     }
 
     /// The same, when the tracee has not followed.
     pub fn commit_alone(&mut self) {
-        let mut journal = lock(self.journal);
+        let mut journal = lock(&self.shared.journal);
         self.tracee.invalidate_written(&mut journal);
         for page in journal.changed_pages() {
             journal.stale.push(page..page + 1);
@@ -93,30 +134,67 @@ impl Pair<'_> {
 
     /// Whether a mismatch may be the doing of another process, or of the kernel.
     pub fn is_disturbed(&mut self) -> bool {
-        self.tracee.is_disturbed(&lock(self.journal))
+        self.tracee.is_disturbed(&lock(&self.shared.journal))
     }
 
     /// Puts both sides back at the checkpoint.
     pub fn rewind(&mut self) {
+        self.rewind_engine();
+        self.rewind_tracee();
+        self.calls.iter_mut().for_each(|call| call.is_done = false);
+    }
+
+    pub fn rewind_engine(&mut self) {
         // The journal must not be locked while guest memory is written.
-        let changed = lock(self.journal).changed_pages();
+        let changed = lock(&self.shared.journal).changed_pages();
         for page in changed {
-            let original = Some(lock(self.journal)).filter(|journal| journal.is_private(page));
-            if let Some(original) = original.and_then(|journal| journal.original(page)) {
-                let _ = self.thread.process.write_memory(page, &original);
+            let mut original = [0; _];
+            let journal = lock(&self.shared.journal);
+            let is_known = journal.is_private(page) && journal.read_original(page, &mut original);
+            drop(journal);
+            if is_known {
+                self.restore(page, &original);
             }
         }
         self.thread.cpu.regs.clone_from(&self.checkpoint);
         self.thread.cpu.clock.set(self.checkpoint_clock);
-        self.tracee.invalidate_written(&mut lock(self.journal));
+    }
+
+    pub fn restore(&self, page: u64, bytes: &Page) {
+        if let Err(error) = self.thread.process.write_memory(page, bytes) {
+            log::warn!("cannot put back the guest's page at {page:#x}: {error}");
+        }
+    }
+
+    pub fn rewind_tracee(&mut self) {
+        self.answered = 0;
+        self.tracee.invalidate_written(&mut lock(&self.shared.journal));
         self.tracee.load(State::of(&self.checkpoint));
     }
 
-    /// Runs the tracee until it next comes to where the engine is, or faults as that did, and compares them.
-    pub fn follow(&mut self, exit_kind: RegionExit, undefined: u64, timeout: Duration) -> Option<Box<Mismatch>> {
-        let breakpoint = (!matches!(exit_kind, RegionExit::Stop(StopReason::Fault(_)))).then_some(self.rip());
-        let halt = self.tracee.advance(Request::Run { breakpoint, timeout }, self.journal);
-        self.compare(halt, exit_kind, undefined)
+    /// Runs the tracee until it next comes to where the engine is, or faults as that did.
+    pub fn follow(&mut self, exit_kind: RegionExit, timeout: Duration) -> Halt {
+        if let Err(halt) = self.follow_calls() {
+            return halt;
+        }
+        let (rip, journal) = (self.rip(), &self.shared.journal);
+        let run = |breakpoint| Request::Run { breakpoint, timeout };
+        match exit_kind {
+            RegionExit::Stop(StopReason::Fault(_)) => self.tracee.advance(run(None), journal),
+            // It stops there in any case, and a breakpoint is slow under a hypervisor.
+            RegionExit::Stop(StopReason::Event { event: Event::Syscall, length }) => {
+                let halt = self.tracee.advance(run(None), journal);
+                let native = self.tracee.state_mut();
+                if halt != Halt::Syscall || native.rip != rip + u64::from(length) {
+                    return halt;
+                }
+                native.rip = rip;
+                let general = general_of(&self.thread.cpu.regs);
+                OVERWRITTEN_BY_SYSCALL.into_iter().for_each(|number| native.general[number] = general[number]);
+                Halt::Arrived
+            }
+            _ => self.tracee.advance(run(Some(rip)), journal),
+        }
     }
 
     /// Runs the engine alone for one instruction.
@@ -140,13 +218,13 @@ impl Pair<'_> {
         } else {
             Request::Step
         };
-        let halt = self.tracee.advance(request, self.journal);
+        let halt = self.tracee.advance(request, &self.shared.journal);
         self.compare(halt, exit_kind, undefined | self.checkpoint[Reg::CONTROL_FLAGS] & flag::TRAP)
     }
 
     /// Checks that the instruction at the checkpoint raises `signal` natively too, as the engine says with `stop`.
     pub fn confirm_trap(&mut self, stop: StopReason, signal: i32) -> Option<Box<Mismatch>> {
-        let halt = self.tracee.advance(Request::Step, self.journal);
+        let halt = self.tracee.advance(Request::Step, &self.shared.journal);
         if matches!(halt, Halt::Signal { signal: raised, .. } if raised == signal) {
             return None;
         }
@@ -155,11 +233,11 @@ impl Pair<'_> {
         Some(mismatch)
     }
 
-    fn compare(&mut self, halt: Halt, exit_kind: RegionExit, undefined: u64) -> Option<Box<Mismatch>> {
+    pub fn compare(&mut self, halt: Halt, exit_kind: RegionExit, undefined: u64) -> Option<Box<Mismatch>> {
         Some(self.differences(halt, exit_kind, undefined)).filter(|found| found.stops_differ || found.size() > 0)
     }
 
-    fn differences(&mut self, halt: Halt, exit_kind: RegionExit, undefined: u64) -> Box<Mismatch> {
+    pub fn differences(&mut self, halt: Halt, exit_kind: RegionExit, undefined: u64) -> Box<Mismatch> {
         let native = self.tracee.state().clone();
         let translated = State::of(&self.thread.cpu.regs);
         let stops_differ = match exit_kind {
@@ -169,8 +247,18 @@ impl Pair<'_> {
             _ => halt != Halt::Arrived,
         };
         let fields = native.differences(&translated, undefined);
-        let words = self.tracee.differences();
-        Box::new(Mismatch { native, translated, halt, exit_kind, stops_differ, fields, words, undefined })
+        let words = self.tracee.differences(&self.shared.journal);
+        Box::new(Mismatch {
+            native,
+            translated,
+            halt,
+            exit_kind,
+            stops_differ,
+            fields,
+            words,
+            undefined,
+            is_doubtful: false,
+        })
     }
 }
 

@@ -3,21 +3,24 @@
 use std::fmt::{self, Display, Formatter};
 
 use plait_frontend::ir::flag;
-use plait_runtime::dispatcher::{RegionExit, StopReason, Tier};
+use plait_runtime::dispatcher::{RegionExit, RegionInfo, StopReason, Tier};
 use plait_runtime::linux::Process;
 use plait_testing::hexadecimal;
 use plait_translator::{Hints, bundle, strand};
+use rustc_hash::FxHashSet;
 
 use super::Shared;
 use super::archive::ArchivedRegion;
 use super::instructions::fetch;
-use super::narrow::{Evidence, Finding};
+use super::narrow::{Code, Evidence, Finding};
 use super::pair::Mismatch;
-use crate::lock;
 use crate::mailbox::Halt;
 use crate::state::{Field, State};
+use crate::{Divergence, lock};
 
-const MAX_REGIONS_SHOWN: usize = 3;
+/// So many fit in a message to the supervisor.
+const MAX_LETTERS: usize = 200_000;
+const MAX_TRAIL_SHOWN: usize = 200;
 const FLAG_NAMES: [(u64, &str); 7] = [
     (flag::CARRY, "CF"),
     (flag::PARITY, "PF"),
@@ -36,19 +39,45 @@ pub struct Report<'a> {
     pub agreed: u64,
 }
 
+impl Report<'_> {
+    pub fn divergence(&self) -> Divergence {
+        let &Finding { address, evidence, .. } = self.finding;
+        let place = lock(&self.shared.symbols).locate(address).to_string();
+        Divergence {
+            address,
+            is_located: evidence.is_exact(),
+            place,
+            instruction: fetch(address).0.to_string(),
+            report: self.to_string().chars().take(MAX_LETTERS).collect(),
+        }
+    }
+}
+
+impl Evidence {
+    fn is_exact(self) -> bool {
+        !matches!(self, Evidence::Region | Evidence::Stretch)
+    }
+}
+
 impl Display for Report<'_> {
     fn fmt(&self, out: &mut Formatter) -> fmt::Result {
-        let Finding { address, evidence, mismatch, regions } = self.finding;
+        let Finding { address, evidence, mismatch, code } = self.finding;
         let options = &self.shared.options;
         let place = lock(&self.shared.symbols).locate(*address);
-        let is_located = !matches!(evidence, Evidence::Region | Evidence::Stretch);
-        writeln!(out, "diverged from the real CPU {} {place}\n", if is_located { "at" } else { "after" })?;
+        writeln!(out, "diverged from the real CPU {} {place}\n", if evidence.is_exact() { "at" } else { "after" })?;
         writeln!(out, "  {}\n\n{}", listed(*address), explanation(*evidence))?;
         write!(out, "Program {:?}, engine {}, ", self.process.executable, options.kind.name())?;
         writeln!(out, "machine {}.", options.machine.name.escape_debug())?;
-        writeln!(out, "The last comparison that agreed was after {} instructions of this thread.\n", self.agreed)?;
+        if self.shared.settings.counts_instructions {
+            writeln!(out, "The last comparison that agreed was after {} instructions of this thread.", self.agreed)?;
+        }
+        writeln!(out)?;
         states(mismatch, out)?;
-        regions.iter().rev().take(MAX_REGIONS_SHOWN).rev().try_for_each(|region| self.region(region, out))
+        match code {
+            Some(Code::Archived(region)) => self.region(region, out),
+            Some(Code::Other(region, trail)) => self.trail(region, trail, out),
+            None => Ok(()),
+        }
     }
 }
 
@@ -63,13 +92,17 @@ fn explanation(evidence: Evidence) -> &'static str {
             "It is right by itself, and so is its region if cut short. It is the first instruction of this pass through\n\
              the region whose result differs at the end. The states are those at the end of the pass."
         }
+        Evidence::HostCode => {
+            "It is right by itself. The host code that ran is right at the last exact point before it, and wrong at the next.\n\
+             The states are those at that point."
+        }
         Evidence::Region => {
             "The region that was entered here goes wrong, but not when it is run a pass at a time.\n\
              The states are those at its exit."
         }
         Evidence::Stretch => {
             "The two sides last agreed here. Running the same regions again, one by one, did not show where they part.\n\
-             The states are those at the next comparison, and the last regions to be entered follow."
+             The states are those at the next comparison."
         }
     }
 }
@@ -137,13 +170,26 @@ fn exit_kind(exit_kind: RegionExit) -> String {
 }
 
 impl Report<'_> {
-    fn region(&self, region: &ArchivedRegion, out: &mut Formatter) -> fmt::Result {
-        let kind = if region.tier == Tier::Hot { "Optimised region" } else { "Cold block" };
-        let head = region.entries().next().unwrap_or_default();
+    fn instructions(&self, tier: Tier, head: u64, addresses: &[u64], out: &mut Formatter) -> fmt::Result {
+        let kind = if tier == Tier::Hot { "Optimised region" } else { "Cold block" };
         writeln!(out, "\n{kind} at {}\n", lock(&self.shared.symbols).function(head))?;
-        for &address in &region.addresses {
-            writeln!(out, "{} {}", if address == self.finding.address { '>' } else { ' ' }, listed(address))?;
+        let mark = |address: u64| if address == self.finding.address { '>' } else { ' ' };
+        addresses.iter().try_for_each(|&address| writeln!(out, "{} {}", mark(address), listed(address)))
+    }
+
+    /// For a region of which only the host code is at hand.
+    fn trail(&self, region: &RegionInfo, trail: &[u64], out: &mut Formatter) -> fmt::Result {
+        let mut seen = FxHashSet::default();
+        let addresses: Vec<_> = trail.iter().copied().filter(|it| seen.insert(*it)).take(MAX_TRAIL_SHOWN).collect();
+        self.instructions(region.tier, trail.first().copied().unwrap_or_default(), &addresses, out)?;
+        if region.is_cached {
+            writeln!(out, "\nIts code came from the cache on disk. --no-disk-cache has it translated afresh.")?;
         }
+        Ok(())
+    }
+
+    fn region(&self, region: &ArchivedRegion, out: &mut Formatter) -> fmt::Result {
+        self.instructions(region.tier, region.entries().next().unwrap_or_default(), &region.addresses, out)?;
         // An engine that runs bundles is given no sync bits, so for its sake they are worked out now.
         let synchronized = region.hints.omit_sync_bits.then(|| {
             let hints = Hints { omit_sync_bits: false, ..region.hints.clone() };

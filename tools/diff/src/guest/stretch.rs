@@ -1,81 +1,149 @@
-//! The regions that a thread has run since the last checkpoint.
-//!
-//! The tracee is sent after the engine with one breakpoint, so a stretch can end only at an address that it has not been
-//! through before.
+//! Runs the engine from one comparison to the next: through chained regions at full speed, or through one by itself.
 
-use std::sync::Arc;
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+use std::time::{Duration, Instant};
 
-use plait_runtime::dispatcher::Tier;
-use rustc_hash::FxHashSet;
+use plait_frontend::form::MAX_BLOCK_INSTRUCTIONS;
+use plait_frontend::ir::Event;
+use plait_runtime::dispatcher::{EngineKind, RegionExit, RegionInfo, StopReason, Tier};
 
-use super::archive::ArchivedRegion;
-use super::exits::ExitPath;
+use super::coverage::{can_afford, charge};
+use super::session::Session;
+use crate::lock;
 
-/// The first time that a stretch takes some path through a region.
-struct FirstRun {
-    /// How many runs came before.
-    run: u64,
-    entry: u64,
-    region: Arc<ArchivedRegion>,
+/// How long the JIT runs, at least and at most, if nothing else ends a stretch. An interpreter gets more.
+pub const TIME_SLICE: Duration = Duration::from_millis(10);
+const LONGEST_SLICE: Duration = Duration::from_millis(200);
+const TIME_PER_OPEN_PAGE: Duration = Duration::from_micros(10);
+const INTERPRETED_SLICE: Duration = Duration::from_millis(100);
+/// Cached regions are already linked, so the next that is wanted has to be looked for: through so many that are not.
+const MAX_REGIONS_SEARCHED: u32 = 4;
+/// So many branches backwards are sure to complete an instruction.
+const PASSES_THAT_MOVE: u32 = 8;
+
+/// What the engine has done since the checkpoint.
+pub struct Stretch {
+    pub exit_kind: RegionExit,
+    pub took: Duration,
+    /// The region, if it has run by itself.
+    pub region: Option<RegionInfo>,
+    /// Whether it has surely completed an instruction, even if its state is still the checkpoint's.
+    pub has_moved: bool,
+    /// Whether it has ended only so that the next region can run by itself.
+    pub is_cut_short: bool,
 }
 
-#[derive(Default)]
-pub struct Stretch {
-    number: u64,
-    first_runs: Vec<FirstRun>,
-    /// Addresses that are known to be in their regions.
-    passed: FxHashSet<u64>,
-    pub instructions: u64,
-    pub runs: u64,
-    pub optimised_runs: u64,
-    /// The flags that may be undefined by now.
-    pub undefined: u64,
+pub fn is_hot(exit_kind: RegionExit) -> bool {
+    matches!(exit_kind, RegionExit::Stop(StopReason::Event { event: Event::Hot, .. }))
 }
 
 impl Stretch {
-    /// No two may have the same number, and none 0.
-    pub fn new(number: u64) -> Stretch {
-        Stretch { number, ..Stretch::default() }
+    pub fn chained(exit_kind: RegionExit, started: Instant) -> Stretch {
+        Stretch { exit_kind, took: started.elapsed(), region: None, has_moved: false, is_cut_short: false }
     }
 
-    pub fn add(&mut self, entry: u64, path: &mut ExitPath) {
-        if std::mem::replace(&mut path.stretch, self.number) != self.number {
-            self.first_runs.push(FirstRun { run: self.runs, entry, region: path.region.clone() });
+    /// One that only brings on a comparison.
+    pub fn empty() -> Stretch {
+        Stretch { is_cut_short: true, ..Stretch::chained(RegionExit::Interrupted, Instant::now()) }
+    }
+
+    pub fn of_region(region: &RegionInfo, exit_kind: RegionExit, started: Instant) -> Stretch {
+        Stretch { region: Some(region.clone()), ..Stretch::chained(exit_kind, started) }
+    }
+}
+
+impl Session<'_> {
+    /// Comparing takes longer the more pages are open, and should take only a part of the time.
+    pub fn slice(&self) -> Duration {
+        let open_pages = lock(&self.shared.journal).open_count() as u32;
+        TIME_PER_OPEN_PAGE.saturating_mul(open_pages).clamp(TIME_SLICE, LONGEST_SLICE)
+    }
+
+    pub fn run_engine(&mut self) -> Stretch {
+        let dispatcher = self.pair.thread.process.dispatcher();
+        self.state.hot.drain(..).for_each(|address| dispatcher.optimise(address));
+        if let Some(limit) = self.shared.settings.limit {
+            let left =
+                limit.saturating_sub(self.shared.mailbox.totals.instructions.load(Relaxed) + self.pair.instructions());
+            self.pair.thread.cpu.clock.stop_after(left.saturating_add(MAX_BLOCK_INSTRUCTIONS.into()));
         }
-        self.runs += 1;
-        self.optimised_runs += u64::from(path.region.tier == Tier::Hot);
-        self.undefined = path.flags.after(self.undefined);
-    }
-
-    /// Whether the tracee cannot come to `address` any sooner than the engine has.
-    pub fn can_end_at(&mut self, address: u64) -> bool {
-        let is_passed =
-            self.passed.contains(&address) || self.first_runs.iter().rev().any(|first| first.region.contains(address));
-        if is_passed {
-            self.passed.insert(address);
+        let is_interpreted = self.shared.options.kind != EngineKind::Jit;
+        let alarm = self.pair.thread.set_alarm(if is_interpreted { INTERPRETED_SLICE } else { self.slice() });
+        let region = dispatcher.region_at(self.pair.rip());
+        let totals = &self.shared.mailbox.totals;
+        let without_alarm = &self.shared.process_slot().without_alarm;
+        if alarm.is_none() {
+            without_alarm.store(self.thread_id as i32, SeqCst);
         }
-        !is_passed
+        let wants_region = self.shared.thorough || self.state.coverage.wants(&region, totals);
+        let stretch = if wants_region && self.pair.has_made_calls() {
+            Stretch::empty()
+        } else if std::mem::take(&mut self.state.stands_still) {
+            let stretch = self.run_region(&region, PASSES_THAT_MOVE);
+            Stretch { has_moved: stretch.exit_kind == RegionExit::Exit, ..stretch }
+        } else if wants_region {
+            self.run_region(&region, 1)
+        } else {
+            self.run_chain(region)
+        };
+        without_alarm.store(0, SeqCst);
+        self.pair.thread.cpu.clock.clear_deadline();
+        stretch
     }
 
-    /// Whether all that it has done is go once round a cold block, from `address`.
-    pub fn is_one_lap_from(&self, address: u64) -> bool {
-        self.runs == 1 && self.optimised_runs == 0 && self.first_runs[0].entry == address
+    fn run_region(&mut self, region: &RegionInfo, passes: u32) -> Stretch {
+        let started = Instant::now();
+        self.count_run(region);
+        let thread = &mut *self.pair.thread;
+        let mut exit_kind = thread.process.dispatcher().run_within(region, passes, None, &mut thread.cpu);
+        if is_hot(exit_kind) {
+            self.state.hot.push(self.pair.rip());
+            exit_kind = RegionExit::Interrupted;
+        }
+        Stretch::of_region(region, exit_kind, started)
     }
 
-    /// The region that `entry` led to after so many runs.
-    pub fn region_for(&self, entry: u64, run: u64) -> Option<&Arc<ArchivedRegion>> {
-        let first_runs = || self.first_runs.iter().filter(|first| first.entry == entry);
-        first_runs().rfind(|first| first.run <= run).or(first_runs().next()).map(|first| &first.region)
+    fn run_chain(&mut self, mut region: RegionInfo) -> Stretch {
+        let (dispatcher, totals) = (self.pair.thread.process.dispatcher(), &self.shared.mailbox.totals);
+        let started = Instant::now();
+        for searched in 0.. {
+            let wants_cold = can_afford(Tier::Cold, totals);
+            self.count_run(&region);
+            let exit_kind = if wants_cold && region.is_cached && searched < MAX_REGIONS_SEARCHED {
+                let search = Instant::now();
+                let exit_kind = dispatcher.run_within(&region, 1, None, &mut self.pair.thread.cpu);
+                charge(search.elapsed(), true, totals);
+                exit_kind
+            } else {
+                dispatcher.run_chain(!wants_cold, &mut self.pair.thread.cpu)
+            };
+            match exit_kind {
+                // Until the stretch has agreed, its code stays as it is, and so can be run again.
+                _ if is_hot(exit_kind) && can_afford(Tier::Hot, totals) => {
+                    self.state.hot.push(self.pair.rip());
+                    break;
+                }
+                _ if is_hot(exit_kind) => dispatcher.optimise(self.pair.rip()),
+                RegionExit::Stop(_) => return Stretch::chained(exit_kind, started),
+                _ if self.pair.was_interrupted()
+                    || self.pair.must_step()
+                    || self.pair.thread.cpu.clock.is_near_deadline() =>
+                {
+                    return Stretch::chained(RegionExit::Interrupted, started);
+                }
+                _ => {}
+            }
+            region = dispatcher.region_at(self.pair.rip());
+            if self.state.coverage.wants(&region, totals) {
+                break;
+            }
+        }
+        Stretch { took: started.elapsed(), ..Stretch::empty() }
     }
 
-    /// In the order in which they first ran.
-    pub fn regions(&self) -> Vec<Arc<ArchivedRegion>> {
-        let mut seen = FxHashSet::default();
-        self.first_runs
-            .iter()
-            .map(|first| &first.region)
-            .filter(|region| seen.insert(Arc::as_ptr(region)))
-            .cloned()
-            .collect()
+    fn count_run(&self, first: &RegionInfo) {
+        let totals = &self.shared.mailbox.totals;
+        totals.region_runs.fetch_add(1, Relaxed);
+        totals.optimised_runs.fetch_add((first.tier == Tier::Hot).into(), Relaxed);
     }
 }

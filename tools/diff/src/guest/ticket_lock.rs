@@ -37,12 +37,16 @@ impl TicketLock {
 
     /// Waits for it, unless `thread` has it already. Says whether it had to.
     pub fn take(&self, thread: u64) -> bool {
-        if self.holder.load(SeqCst) == thread {
+        if self.is_held_by(thread) {
             return false;
         }
         while !self.wait_for_call(self.next_number.fetch_add(1, SeqCst)) {}
         self.holder.store(thread, SeqCst);
         true
+    }
+
+    pub fn is_held_by(&self, thread: u64) -> bool {
+        self.holder.load(SeqCst) == thread
     }
 
     /// Says no if the number has been passed over.

@@ -1,19 +1,24 @@
 //! Starts the guest, serves each of its processes with a tracee, and waits for them all to end.
 
+mod progress;
+mod requests;
 mod scheduling;
 mod tracee;
 
 use std::io;
 use std::os::fd::{AsRawFd, FromRawFd, OwnedFd};
 use std::sync::Mutex;
+use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
-use std::sync::atomic::{AtomicBool, AtomicI32};
 use std::time::Duration;
 
-use plait_runtime::linux::{Ending, OWN_FAILURE};
+use plait_runtime::linux::{Ending, interrupt_thread};
+use plait_tool::command_line::Failure;
 
 use crate::mailbox::{Endpoint, Mailbox, Message, ProcessSlot, Request, SLOTS, Side, Ticket};
-use crate::{Gap, Lockstep, Summary, Verdict, checked, lock};
+use crate::{Divergence, Gap, Lockstep, Outcome, Settings, Stop, checked, lock};
+use progress::Progress;
+use requests::Requests;
 use tracee::PtraceChild;
 
 /// How often to look whether a process has ended.
@@ -21,31 +26,30 @@ const TICK: Duration = Duration::from_millis(10);
 /// How many ticks a slot is kept for a process whose parent has died before naming it.
 const MAX_TICKS_EXPECTED: u32 = 500;
 
-/// The guest's first process, for signal handlers.
-static FIRST_PROCESS: AtomicI32 = AtomicI32::new(0);
+/// What ends every process.
+enum Conclusion {
+    Diverged(Divergence),
+    Stopped(Stop),
+    Failed(Failure),
+}
 
 struct Supervisor {
     mailbox: &'static Mailbox,
-    /// The first divergence or failure, which ends every process.
-    conclusion: Mutex<Option<Verdict>>,
+    limit: Option<u64>,
+    /// The first that there has been.
+    conclusion: Mutex<Option<Conclusion>>,
     is_served: [AtomicBool; SLOTS],
 }
 
 impl Lockstep {
-    /// Runs the guest as a child, until it and all its descendants have ended or one diverges.
-    pub fn run(self) -> Verdict {
-        self.supervise().unwrap_or_else(|error| failure("cannot start the guest", error))
+    /// Runs the guest as a child, until it and all its descendants have ended, one diverges, or it is stopped.
+    pub fn compare(self, settings: Settings) -> Result<Outcome, Failure> {
+        let requests = settings.is_in_foreground.then(Requests::catch).transpose();
+        let requests = requests.map_err(|error| failure("cannot pass signals on to the guest", error))?;
+        self.supervise(settings, requests).map_err(|error| failure("cannot start the guest", error))?
     }
 
-    /// The same, and signals that ask this process to end are passed on to the guest.
-    pub fn run_in_foreground(self) -> Verdict {
-        match [libc::SIGHUP, libc::SIGINT, libc::SIGQUIT, libc::SIGTERM].into_iter().try_for_each(catch_to_pass_on) {
-            Ok(()) => self.run(),
-            Err(error) => failure("cannot pass signals on to the guest", error),
-        }
-    }
-
-    fn supervise(self) -> io::Result<Verdict> {
+    fn supervise(self, settings: Settings, requests: Option<Requests>) -> io::Result<Result<Outcome, Failure>> {
         let (mailbox, file) = Mailbox::create()?;
         let ticket = Ticket::new(&file, 0);
         scheduling::wake_promptly().unwrap_or_else(scheduling::note_refusal);
@@ -58,19 +62,18 @@ impl Lockstep {
                 if let Err(error) = checked(unsafe { libc::prctl(libc::PR_SET_PDEATHSIG, libc::SIGKILL) }) {
                     log::warn!("the guest may outlive plait diff: {error}");
                 }
-                self.become_guest(mailbox, ticket)
+                self.become_guest(mailbox, ticket, settings)
             }
             child => child,
         };
-        FIRST_PROCESS.store(first, SeqCst);
         // SAFETY: no handler is involved. If SIGCHLD stayed ignored, the guest's status would be lost.
         checked(unsafe { libc::signal(libc::SIGCHLD, libc::SIG_DFL) } as i64)?;
         mailbox.assign(ticket.slot, first);
 
-        let supervisor =
-            Supervisor { mailbox, conclusion: Mutex::default(), is_served: [const { AtomicBool::new(false) }; _] };
-        let processes = supervisor.serve_everyone();
-        FIRST_PROCESS.store(0, SeqCst);
+        let is_served = [const { AtomicBool::new(false) }; _];
+        let supervisor = Supervisor { mailbox, limit: settings.limit, conclusion: Mutex::default(), is_served };
+        let progress = settings.is_in_foreground.then(|| Progress::on_terminal(mailbox)).flatten();
+        let processes = supervisor.serve_everyone(first, requests, progress);
         let conclusion = lock(&supervisor.conclusion).take();
         if conclusion.is_some() {
             // It would wait for an answer for ever, if it could not be followed.
@@ -83,51 +86,32 @@ impl Lockstep {
         } else {
             Ending::Signal(libc::WTERMSIG(status))
         };
-        Ok(conclusion.unwrap_or_else(|| Verdict::Finished(supervisor.summary(ending, processes))))
+        let (divergence, stop) = match conclusion {
+            Some(Conclusion::Failed(failure)) => return Ok(Err(failure)),
+            Some(Conclusion::Diverged(divergence)) => (Some(divergence), None),
+            Some(Conclusion::Stopped(stop)) => (None, Some(stop)),
+            None => (None, None),
+        };
+        let totals = &mailbox.totals;
+        Ok(Ok(Outcome {
+            summary: totals.summary(ending, processes),
+            divergence,
+            stop,
+            coverage: totals.coverage(),
+            instructions: self.counts_instructions(&settings).then(|| totals.instructions.load(Relaxed)),
+            departures: totals.departures(),
+            has_failed_after_departure: totals.has_failed_after_departure.load(Relaxed),
+        }))
     }
 }
 
-fn catch_to_pass_on(signal: i32) -> io::Result<()> {
-    // SAFETY: all zeros is a valid `sigaction`.
-    let mut action: libc::sigaction = unsafe { std::mem::zeroed() };
-    // SAFETY: the call fills exactly `action`.
-    checked(unsafe { libc::sigaction(signal, std::ptr::null(), &mut action) })?;
-    // A handler would leave the guest with the default action where it should inherit "ignore".
-    if action.sa_sigaction == libc::SIG_IGN {
-        return Ok(());
-    }
-    action.sa_sigaction = pass_on as *const () as usize;
-    action.sa_flags = libc::SA_SIGINFO | libc::SA_RESTART;
-    // SAFETY: the handler has the signature that SA_SIGINFO asks for.
-    checked(unsafe { libc::sigaction(signal, &action, std::ptr::null_mut()) })
-}
-
-/// A second request ends the supervisor, in case the guest ignores the first or has left children behind.
-extern "C" fn pass_on(signal: i32, information: &libc::siginfo_t, _: *mut libc::c_void) {
-    static WAS_ASKED: AtomicBool = AtomicBool::new(false);
-    let guest = FIRST_PROCESS.load(SeqCst);
-    let is_first_request = !WAS_ASKED.swap(true, SeqCst) && guest != 0;
-    // A terminal has already sent it to the whole group.
-    let has_it_already = information.si_code == libc::SI_KERNEL;
-    // SAFETY: the call is allowed in a handler, and the guest is a child that has not been waited for.
-    if is_first_request && (has_it_already || unsafe { libc::kill(guest, signal) } == 0) {
-        return;
-    }
-    // SAFETY: these calls are allowed in a handler.
-    unsafe {
-        if libc::signal(signal, libc::SIG_DFL) == libc::SIG_ERR || libc::raise(signal) != 0 {
-            libc::_exit(128 + signal);
-        }
-    }
-}
-
-fn failure(what: &str, error: io::Error) -> Verdict {
-    Verdict::Failed { message: format!("{what}: {error}"), status: OWN_FAILURE }
+fn failure(what: &str, error: io::Error) -> Failure {
+    Failure::own(format!("{what}: {error}"))
 }
 
 impl Supervisor {
     /// Gives each process a thread, and says how many there were.
-    fn serve_everyone(&self) -> u64 {
+    fn serve_everyone(&self, first: i32, mut requests: Option<Requests>, mut progress: Option<Progress>) -> u64 {
         let mut processes = 0;
         let mut ticks_expected = 0;
         std::thread::scope(|scope| {
@@ -145,7 +129,7 @@ impl Supervisor {
                         processes += 1;
                         let server = std::thread::Builder::new().spawn_scoped(scope, move || self.serve(slot, process));
                         if let Err(error) = server {
-                            return self.conclude(failure("cannot start a thread to follow the guest", error));
+                            return self.fail("cannot start a thread to follow the guest", error);
                         }
                     }
                 }
@@ -153,78 +137,92 @@ impl Supervisor {
                     return;
                 }
                 ticks_expected = if any_running { 0 } else { ticks_expected + 1 };
+                self.stop_if_due(first, requests.as_mut());
+                progress.iter_mut().for_each(|progress| progress.show(processes));
                 self.mailbox.changes.wait(seen, TICK);
             }
-            self.mailbox.totals.gaps[Gap::Vanished as usize].fetch_add(1, Relaxed);
+            self.mailbox.totals.add_gap(Gap::Vanished);
         });
         processes
+    }
+
+    /// A mismatch that is being narrowed down gets to its report, unless the user insists.
+    fn stop_if_due(&self, first: i32, requests: Option<&mut Requests>) {
+        let is_at_limit = self.limit.is_some_and(|limit| self.mailbox.totals.instructions.load(Relaxed) >= limit);
+        let signal = requests.and_then(|requests| requests.due(first));
+        match signal.map(Stop::Signal).or(is_at_limit.then_some(Stop::Limit)) {
+            Some(stop) if !self.mailbox.is_any_narrowing() => self.conclude(Conclusion::Stopped(stop)),
+            Some(Stop::Signal(_)) if Requests::are_repeated() => self.conclude(Conclusion::Diverged(Divergence {
+                address: 0,
+                is_located: false,
+                place: String::new(),
+                instruction: String::new(),
+                report: "diverged from the real CPU, and was interrupted before it had found where\n".into(),
+            })),
+            _ => {}
+        }
     }
 
     fn serve(&self, slot: usize, id: i32) {
         let process_slot = &self.mailbox.slots[slot];
         scheduling::stay_on_this_processor().unwrap_or_else(scheduling::note_refusal);
-        match self.follow(id, self.mailbox.endpoint(slot)) {
-            Err(error) if error.raw_os_error() != Some(libc::ESRCH) => {
-                self.conclude(failure("cannot follow the guest", error))
-            }
+        match self.follow(id, process_slot, self.mailbox.endpoint(slot)) {
+            Err(error) if error.raw_os_error() != Some(libc::ESRCH) => self.fail("cannot follow the guest", error),
             _ => {}
         }
-        if !process_slot.is_finished.load(SeqCst) {
-            self.mailbox.totals.gaps[Gap::Vanished as usize].fetch_add(1, Relaxed);
+        if !process_slot.is_finished.load(SeqCst) && lock(&self.conclusion).is_none() {
+            self.mailbox.totals.add_gap(Gap::Vanished);
         }
         self.mailbox.vacate(slot);
         self.is_served[slot].store(false, SeqCst);
     }
 
     /// Answers a process until it has ended.
-    fn follow(&self, id: i32, mut end: Endpoint) -> io::Result<()> {
+    fn follow(&self, id: i32, process_slot: &ProcessSlot, mut end: Endpoint) -> io::Result<()> {
         let process = ProcessHandle::open(id)?;
         let mut tracee = None;
         while lock(&self.conclusion).is_none() {
             if end.wait_for_turn(Side::Supervisor, TICK) {
-                self.answer(&mut end, &mut tracee);
+                self.answer(id, &mut end, &mut tracee);
             } else if process.has_ended()? {
                 return Ok(());
+            } else if let thread @ 1.. = process_slot.without_alarm.swap(0, SeqCst) {
+                interrupt_thread(id, thread);
             }
         }
         process.kill()
     }
 
-    fn answer(&self, end: &mut Endpoint, tracee: &mut Option<PtraceChild>) {
+    fn answer(&self, guest: i32, end: &mut Endpoint, tracee: &mut Option<PtraceChild>) {
         let Message { request, pages, .. } = end.message();
         if let Request::Conclude { length, status } = *request {
-            let text = String::from_utf8_lossy(&pages.as_flattened()[..length]).into_owned();
-            return self.conclude(match status {
-                Some(status) => Verdict::Failed { message: text, status },
-                None => Verdict::Diverged(text),
-            });
+            let text = &pages.as_flattened()[..length];
+            return match status {
+                Some(status) => {
+                    self.conclude(Conclusion::Failed(Failure { message: String::from_utf8_lossy(text).into(), status }))
+                }
+                None => match serde_json::from_slice(text) {
+                    Ok(divergence) => self.conclude(Conclusion::Diverged(divergence)),
+                    Err(error) => self.fail("cannot read the report of a divergence", error.into()),
+                },
+            };
         }
         if matches!(request, Request::Restart) {
             *tracee = None;
         }
-        let started = tracee.take().map_or_else(PtraceChild::start, Ok);
+        let started = tracee.take().map_or_else(|| PtraceChild::start(guest), Ok);
         match started.and_then(|started| tracee.insert(started).carry_out(end.message())) {
             Ok(()) => end.pass_to(Side::Guest),
-            Err(error) => self.conclude(failure("cannot run the native side under ptrace", error)),
+            Err(error) => self.fail("cannot run the native side under ptrace", error),
         }
     }
 
-    fn conclude(&self, verdict: Verdict) {
-        lock(&self.conclusion).get_or_insert(verdict);
+    fn conclude(&self, conclusion: Conclusion) {
+        lock(&self.conclusion).get_or_insert(conclusion);
     }
 
-    fn summary(&self, ending: Ending, processes: u64) -> Summary {
-        let totals = &self.mailbox.totals;
-        let gaps = Gap::ALL.into_iter().map(|gap| (gap, totals.gaps[gap as usize].load(Relaxed)));
-        Summary {
-            ending,
-            processes,
-            comparisons: totals.comparisons.load(Relaxed),
-            region_runs: totals.region_runs.load(Relaxed),
-            optimised_runs: totals.optimised_runs.load(Relaxed),
-            adopted: totals.adopted.load(Relaxed),
-            gaps: gaps.filter(|&(_, count)| count > 0).collect(),
-        }
+    fn fail(&self, what: &str, error: io::Error) {
+        self.conclude(Conclusion::Failed(failure(what, error)));
     }
 }
 

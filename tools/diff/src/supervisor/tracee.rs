@@ -1,6 +1,6 @@
 //! Drives a tracee through `ptrace`.
 //!
-//! It is stopped by a debug register, so its code is never patched, and `PTRACE_SYSEMU` keeps it out of the kernel.
+//! It is stopped by a debug register, and `PTRACE_SYSEMU` keeps it out of the kernel.
 
 use std::fs::File;
 use std::mem::offset_of;
@@ -15,12 +15,12 @@ use plait_frontend::ir::flag;
 use plait_runtime::assists::saved_state::{AVX, Avx512Image, IMAGE_BYTES, LEGACY_BYTES};
 use plait_runtime::memory::PAGE;
 
-use crate::mailbox::{Halt, Message, Request};
-use crate::state::State;
-use crate::{checked, stub};
+use crate::mailbox::{Answer, Halt, Message, Request};
+use crate::state::{OVERWRITTEN_BY_SYSCALL, State};
+use crate::{checked, read_pages, stub};
 
 /// The tracee reports each time that it has used this much processor time.
-const CLOCK_TICK: Duration = Duration::from_millis(100);
+const CLOCK_TICK: Duration = Duration::from_millis(20);
 const CLOCK_SIGNAL: c_int = libc::SIGVTALRM;
 const SYSCALL_STOP: c_int = libc::SIGTRAP | 0x80;
 /// Lets one instruction run although there is a breakpoint on it.
@@ -51,7 +51,7 @@ pub fn wait_for(child: i32) -> io::Result<c_int> {
     Ok(status)
 }
 
-fn ask_to_be_traced() -> io::Result<()> {
+fn ask_to_be_traced(guest: i32) -> io::Result<()> {
     let tick = libc::timeval { tv_sec: 0, tv_usec: CLOCK_TICK.subsec_micros().into() };
     // SAFETY: these calls are allowed after `fork`, and only read their arguments. All zeros is an empty set.
     unsafe {
@@ -60,6 +60,8 @@ fn ask_to_be_traced() -> io::Result<()> {
         checked(libc::sigprocmask(libc::SIG_SETMASK, &mem::zeroed(), ptr::null_mut()))?;
         let clock = libc::itimerval { it_interval: tick, it_value: tick };
         checked(libc::setitimer(libc::ITIMER_VIRTUAL, &clock, ptr::null_mut()))?;
+        // Under Yama, this lets the guest read its memory. If that is refused, the guest asks the supervisor to.
+        let _ = libc::prctl(libc::PR_SET_PTRACER, guest as libc::c_ulong);
         checked(libc::ptrace(libc::PTRACE_TRACEME, 0, 0, 0))
     }
 }
@@ -72,11 +74,11 @@ fn general(registers: &mut user_regs_struct) -> [&mut u64; 16] {
 
 impl PtraceChild {
     /// A process with nothing in it but the stub. It is made from plait's own program, of which it runs nothing.
-    pub fn start() -> io::Result<PtraceChild> {
+    pub fn start(guest: i32) -> io::Result<PtraceChild> {
         let mut command = Command::new("/proc/self/exe");
         command.arg0("plait-tracee").env_clear().stdin(Stdio::null()).stdout(Stdio::null()).stderr(Stdio::null());
         // SAFETY: the function is fit to run after `fork`.
-        let id = unsafe { command.pre_exec(ask_to_be_traced) }.spawn()?.id() as i32;
+        let id = unsafe { command.pre_exec(move || ask_to_be_traced(guest)) }.spawn()?.id() as i32;
         let stopped = wait_for(id);
         let memory = stopped.and_then(|_| File::options().read(true).write(true).open(format!("/proc/{id}/mem")));
         let memory = memory.inspect_err(|_| end(id))?;
@@ -111,47 +113,81 @@ impl PtraceChild {
     }
 
     pub fn carry_out(&mut self, message: &mut Message) -> io::Result<()> {
+        message.tracee = self.id;
         if !message.calls.items().is_empty() {
             self.call(message.calls.items())?;
         }
-        for (&address, page) in message.writes.items().iter().zip(&message.pages) {
-            self.memory.write_all_at(page, address)?;
-        }
+        self.write_pages(message)?;
         if message.loads_state {
             self.load(&message.state)?;
         }
-        let motion = match message.request {
-            Request::Run { breakpoint, timeout } => Some((libc::PTRACE_SYSEMU, breakpoint, timeout)),
-            Request::Step => Some((libc::PTRACE_SYSEMU_SINGLESTEP, None, Duration::MAX)),
-            _ => None,
+        message.halt = match message.request {
+            Request::Run { breakpoint, timeout } => self.run(libc::PTRACE_SYSEMU, breakpoint, timeout)?,
+            Request::Step => self.run(libc::PTRACE_SYSEMU_SINGLESTEP, None, Duration::MAX)?,
+            Request::Answer { timeout } => {
+                self.answer_calls(message.answers.items(), &mut message.answered, timeout)?
+            }
+            _ => return self.read_pages(message),
         };
-        if let Some((how, breakpoint, timeout)) = motion {
-            self.set_breakpoint(breakpoint.filter(|&address| address < END_OF_USER_SPACE))?;
-            self.set_registers(&self.registers)?;
-            message.halt = self.resume(how, timeout)?;
-            self.save(&mut message.state)?;
-        }
+        self.save(&mut message.state)?;
         self.read_pages(message)
     }
 
-    fn read_pages(&self, Message { reads, pages, .. }: &mut Message) -> io::Result<()> {
-        let span = |start: u64, pages: usize| libc::iovec { iov_base: start as _, iov_len: pages * PAGE as usize };
-        let theirs: Vec<_> = reads.items().iter().map(|&address| span(address, 1)).collect();
-        let ours = span(pages.as_mut_ptr() as u64, theirs.len());
-        // SAFETY: `pages` has room for every address that the list can hold.
-        match unsafe { libc::process_vm_readv(self.id, &ours, 1, theirs.as_ptr(), theirs.len() as u64, 0) } {
-            read if read == ours.iov_len as isize => Ok(()),
-            _ => reads.items().iter().zip(pages).try_for_each(|(&from, page)| self.memory.read_exact_at(page, from)),
+    fn run(&mut self, how: c_uint, breakpoint: Option<u64>, timeout: Duration) -> io::Result<Halt> {
+        self.set_breakpoint(breakpoint.filter(|&address| address < END_OF_USER_SPACE))?;
+        self.set_registers(&self.registers)?;
+        let halt = self.resume(how, timeout)?;
+        let registers = self.get_registers()?;
+        let rax = if halt == Halt::Syscall { registers.orig_rax } else { registers.rax };
+        self.registers = user_regs_struct { rax, orig_rax: u64::MAX, ..registers };
+        Ok(halt)
+    }
+
+    fn answer_calls(&mut self, answers: &[Answer], answered: &mut usize, timeout: Duration) -> io::Result<Halt> {
+        *answered = 0;
+        for answer in answers {
+            let halt = self.run(libc::PTRACE_SYSEMU, None, timeout)?;
+            let mut found = general(&mut self.registers).map(|register| *register);
+            OVERWRITTEN_BY_SYSCALL.into_iter().for_each(|number| found[number] = answer.before[number]);
+            if (halt, self.registers.rip, found) != (Halt::Syscall, answer.next, answer.before) {
+                return Ok(halt);
+            }
+            self.memory.write_all_at(answer.output.items(), answer.output_address)?;
+            self.load_integers(answer.general, answer.rip, answer.rflags);
+            *answered += 1;
         }
+        Ok(Halt::Arrived)
+    }
+
+    fn load_integers(&mut self, values: [u64; 16], rip: u64, rflags: u64) {
+        for (register, value) in general(&mut self.registers).into_iter().zip(values) {
+            *register = value;
+        }
+        (self.registers.rip, self.registers.eflags) = (rip, rflags & !flag::TRAP | RESUME_FLAG);
+    }
+
+    fn write_pages(&self, Message { writes, pages, .. }: &Message) -> io::Result<()> {
+        let mut pages = &pages[..];
+        for run in
+            writes.items().chunk_by(|&(address, length), next| length == PAGE as usize && address + PAGE == next.0)
+        {
+            let length = run.iter().map(|(_, length)| length).sum();
+            self.memory.write_all_at(&pages.as_flattened()[..length], run[0].0)?;
+            pages = &pages[run.len()..];
+        }
+        Ok(())
+    }
+
+    fn read_pages(&self, Message { reads, pages, .. }: &mut Message) -> io::Result<()> {
+        if reads.items().is_empty() || read_pages(self.id, reads.items(), pages) {
+            return Ok(());
+        }
+        reads.items().iter().zip(pages).try_for_each(|(&from, page)| self.memory.read_exact_at(page, from))
     }
 
     fn load(&mut self, state: &State) -> io::Result<()> {
-        let registers = &mut self.registers;
-        for (register, value) in general(registers).into_iter().zip(state.general) {
-            *register = value;
-        }
-        (registers.rip, registers.eflags) = (state.rip, state.rflags & !flag::TRAP | RESUME_FLAG);
-        [registers.fs_base, registers.gs_base] = state.bases;
+        self.load_integers(state.general, state.rip, state.rflags);
+        [self.registers.fs_base, self.registers.gs_base] = state.bases;
         let shared = self.image.len().min(IMAGE_BYTES);
         self.image[..shared].copy_from_slice(&state.image[..shared]);
         if (LEGACY_BYTES + 1..IMAGE_BYTES).contains(&shared) {
@@ -162,7 +198,6 @@ impl PtraceChild {
     }
 
     fn save(&mut self, state: &mut State) -> io::Result<()> {
-        self.registers = user_regs_struct { orig_rax: u64::MAX, ..self.get_registers()? };
         self.transfer_image(libc::PTRACE_GETREGSET)?;
         let registers = &mut self.registers;
         let shared = self.image.len().min(IMAGE_BYTES);
