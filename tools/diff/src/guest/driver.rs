@@ -90,7 +90,8 @@ impl LockstepDriver {
         let journal = &self.shared.journal;
         let mut started = None;
         while let Some(holder) = { lock(journal).thread_with_all_memory() } {
-            if is_alive(holder as i32) && started.get_or_insert_with(Instant::now).elapsed() < MAX_WAIT_FOR_KERNEL {
+            let may_be_alive = i32::try_from(holder).ok().is_none_or(is_alive);
+            if may_be_alive && started.get_or_insert_with(Instant::now).elapsed() < MAX_WAIT_FOR_KERNEL {
                 std::thread::sleep(Duration::from_micros(50));
             } else {
                 lock(journal).finish_releases(Some(holder));
