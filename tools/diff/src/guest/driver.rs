@@ -26,7 +26,7 @@ use super::journal::EVERYTHING;
 use super::native::NativeTracee;
 use super::pair::Pair;
 use super::session::{Session, SessionState};
-use super::{Shared, is_alive};
+use super::{Shared, is_alive, pause};
 use crate::lock;
 use crate::mailbox::{ERASE_PROGRESS, SLOTS, Ticket};
 
@@ -92,7 +92,7 @@ impl LockstepDriver {
         while let Some(holder) = { lock(journal).thread_with_all_memory() } {
             let may_be_alive = i32::try_from(holder).ok().is_none_or(is_alive);
             if may_be_alive && started.get_or_insert_with(Instant::now).elapsed() < MAX_WAIT_FOR_KERNEL {
-                std::thread::sleep(Duration::from_micros(50));
+                pause(Duration::from_micros(50));
             } else {
                 lock(journal).finish_releases(Some(holder));
             }

@@ -21,6 +21,7 @@ mod ticket_lock;
 
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
 use std::sync::{Arc, Mutex};
+use std::time::Duration;
 
 use plait_frontend::ir::{Reg, Region};
 use plait_runtime::dispatcher::{EngineKind, Options, Tier};
@@ -28,7 +29,7 @@ use plait_runtime::linux::{OWN_FAILURE, Tools};
 use plait_tool::command_line::Failure;
 use plait_translator::{Hints, Technique, Techniques, Translation, Translator};
 
-use crate::mailbox::{Mailbox, ProcessSlot, Ticket};
+use crate::mailbox::{Futex, Mailbox, ProcessSlot, Ticket};
 use crate::{Lockstep, Rewrite, Settings, lock};
 use archive::{Archive, ArchivedRegion};
 use driver::LockstepDriver;
@@ -136,6 +137,11 @@ impl Shared {
     fn translate_flat(&self, code: Region, original: &ArchivedRegion) -> Translation {
         self.translate(code, original.tier, &original.hints, self.options.techniques.without(Technique::Pipelining))
     }
+}
+
+/// The standard library's sleep would panic if a seccomp filter refused its call.
+fn pause(time: Duration) {
+    Futex::default().wait(0, time);
 }
 
 /// Whether there is a process or thread with this id.

@@ -194,7 +194,7 @@ impl NativeTracee {
 
     pub fn wait_to_be_killed(&self) -> ! {
         loop {
-            std::thread::sleep(Duration::from_secs(1));
+            super::pause(Duration::from_secs(1));
             self.exit_if_orphaned();
         }
     }
