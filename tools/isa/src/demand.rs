@@ -33,7 +33,11 @@ mod tests {
 
     #[test]
     fn mnemonics_are_the_decoders() {
-        for code in Code::values().filter(|code| code.op_code().is_instruction()) {
+        use iced_x86::EncodingKind::{EVEX, Legacy, VEX};
+        // The decoder is built without the other encodings.
+        let is_decoded =
+            |code: &Code| code.op_code().is_instruction() && [Legacy, VEX, EVEX].contains(&code.encoding());
+        for code in Code::values().filter(is_decoded) {
             assert_eq!(mnemonic(code), format!("{:?}", code.mnemonic()).to_ascii_lowercase());
         }
     }
