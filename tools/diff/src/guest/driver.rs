@@ -277,10 +277,12 @@ impl Tool for LockstepDriver {
             }
             libc::SYS_exit => self.finish_releases(thread_id()),
             libc::SYS_fork | libc::SYS_clone | libc::SYS_clone3 => {
-                if let Some(slot) = lock(&self.childs_slot).take()
-                    && result.is_err()
-                {
-                    mailbox.assign(slot, 0);
+                let slot = lock(&self.childs_slot).take();
+                match (slot, result) {
+                    (Some(slot), Err(_)) => mailbox.assign(slot, 0),
+                    // A filter keeps the child from learning its own id.
+                    (Some(slot), Ok(child)) if process_id() < 0 => mailbox.assign(slot, child as i32),
+                    _ => {}
                 }
             }
             _ => {}
@@ -299,7 +301,9 @@ impl Tool for LockstepDriver {
         self.shared.has_had_threads.store(false, SeqCst);
         let Some(own) = lock(&self.childs_slot).take() else { return };
         slot.store(own, SeqCst);
-        mailbox.assign(own, process_id());
+        if let id @ 1.. = process_id() {
+            mailbox.assign(own, id);
+        }
         turn_lock.reset();
         lock(journal).finish_releases(None);
         lock(&self.held_in_turn).0 = NativeTracee::new(mailbox.endpoint(own), ticket.supervisor);
