@@ -133,7 +133,7 @@ impl Pair<'_> {
         if may_wait {
             let halt = match self.has_moved(stretch) {
                 true => self.follow(stretch.exit_kind, timeout(stretch.took)),
-                false => self.follow_calls().err().unwrap_or(Halt::Arrived),
+                false => self.follow_calls(),
             };
             let native = self.tracee.state().clone();
             if halt != Halt::Arrived || !self.has_state(&native, flag::STATUS) {
@@ -201,14 +201,16 @@ impl Pair<'_> {
     }
 
     /// Takes the tracee past all the calls that the engine is past, unless it halts otherwise.
-    pub fn follow_calls(&mut self) -> Result<(), Halt> {
+    pub fn follow_calls(&mut self) -> Halt {
         let (timeout, journal) = (timeout(self.checkpoint_time.elapsed()), &self.shared.journal);
         while self.calls.get(self.answered).is_some_and(|call| call.is_done) {
             let waiting = self.calls.range(self.answered..).map(|call| (&call.answer, &call.output[..]));
             let (answered, halt) = self.tracee.answer(waiting, timeout, journal);
             self.answered += answered;
-            halt.map_or(Ok(()), Err)?;
+            if let Some(halt) = halt {
+                return halt;
+            }
         }
-        Ok(())
+        Halt::Arrived
     }
 }

@@ -78,7 +78,7 @@ impl Pair<'_> {
     pub fn meet_within(&mut self, arrivals: usize, stretch: &Stretch) -> Meeting {
         let has_moved = self.has_moved(stretch);
         if !has_moved && self.has_made_calls() {
-            let halt = self.follow_calls().err().unwrap_or(Halt::Arrived);
+            let halt = self.follow_calls();
             return self.meet_in_place(halt, stretch);
         } else if !has_moved {
             return Meeting::Agreed;

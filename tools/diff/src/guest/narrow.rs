@@ -210,15 +210,9 @@ impl<'a, 'b> Search<'a, 'b> {
     /// Runs the dispatcher's own code for the region, which if it is chained can be stopped after so many `steps`.
     pub fn run_region(&mut self, region: &RegionInfo, steps: Option<u32>) -> Stretch {
         self.pair.defer_attention();
-        let (started, _alarm) = (Instant::now(), self.pair.thread.set_alarm(MAX_REGION_TIME));
-        let thread = &mut *self.pair.thread;
-        let mut exit_kind = thread.process.dispatcher().run_within(region, MAX_PASSES, steps, &mut thread.cpu);
-        if is_hot(exit_kind) {
-            self.hot.push(self.pair.rip());
-            exit_kind = RegionExit::Interrupted;
-        }
-        let has_moved = steps.is_none() && exit_kind == RegionExit::Exit;
-        Stretch { has_moved, ..Stretch::of_region(region, exit_kind, started) }
+        let _alarm = self.pair.thread.set_alarm(MAX_REGION_TIME);
+        let stretch = self.pair.run_region(region, MAX_PASSES, steps, self.hot);
+        Stretch { has_moved: steps.is_none() && stretch.exit_kind == RegionExit::Exit, ..stretch }
     }
 
     /// Runs the region's operations, compiled afresh, a pass at a time for as long as control comes back to them. A

@@ -174,7 +174,8 @@ impl<'a> Pair<'a> {
 
     /// Runs the tracee until it next comes to where the engine is, or faults as that did.
     pub fn follow(&mut self, exit_kind: RegionExit, timeout: Duration) -> Halt {
-        if let Err(halt) = self.follow_calls() {
+        let halt = self.follow_calls();
+        if halt != Halt::Arrived {
             return halt;
         }
         let (rip, journal) = (self.rip(), &self.shared.journal);

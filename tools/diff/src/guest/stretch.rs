@@ -8,6 +8,7 @@ use plait_frontend::ir::Event;
 use plait_runtime::dispatcher::{EngineKind, RegionExit, RegionInfo, StopReason, Tier};
 
 use super::coverage::{can_afford, charge};
+use super::pair::Pair;
 use super::session::Session;
 use crate::lock;
 
@@ -52,6 +53,19 @@ impl Stretch {
     }
 }
 
+impl Pair<'_> {
+    /// Runs the engine through one region. If that becomes hot instead, its address is added to `hot`.
+    pub fn run_region(&mut self, region: &RegionInfo, passes: u32, steps: Option<u32>, hot: &mut Vec<u64>) -> Stretch {
+        let started = Instant::now();
+        let mut exit_kind = self.thread.process.dispatcher().run_within(region, passes, steps, &mut self.thread.cpu);
+        if is_hot(exit_kind) {
+            hot.push(self.rip());
+            exit_kind = RegionExit::Interrupted;
+        }
+        Stretch::of_region(region, exit_kind, started)
+    }
+}
+
 impl Session<'_> {
     /// Comparing takes longer the more pages are open, and should take only a part of the time.
     pub fn slice(&self) -> Duration {
@@ -92,15 +106,8 @@ impl Session<'_> {
     }
 
     fn run_region(&mut self, region: &RegionInfo, passes: u32) -> Stretch {
-        let started = Instant::now();
         self.count_run(region);
-        let thread = &mut *self.pair.thread;
-        let mut exit_kind = thread.process.dispatcher().run_within(region, passes, None, &mut thread.cpu);
-        if is_hot(exit_kind) {
-            self.state.hot.push(self.pair.rip());
-            exit_kind = RegionExit::Interrupted;
-        }
-        Stretch::of_region(region, exit_kind, started)
+        self.pair.run_region(region, passes, None, &mut self.state.hot)
     }
 
     fn run_chain(&mut self, mut region: RegionInfo) -> Stretch {
