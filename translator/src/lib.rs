@@ -36,6 +36,7 @@ pub use samples::Samples;
 pub use source::read_source;
 pub use streams::Stream;
 pub use technique::{Technique, Techniques, UnknownTechnique};
-pub use timing::result_latency;
+pub use timing::{is_float, is_read_late, load_latency, result_latency};
 pub use translation::{Hints, Translation};
 pub use translator::Translator;
+pub use x87::StackEffect;

@@ -5,10 +5,11 @@
 
 use std::fmt::{self, Display, Formatter};
 
-use plait_frontend::ir::{Access, Op, Rotation, Target, TraceId};
+use plait_frontend::ir::{Access, Op, Region, Rotation, Target, TraceId};
 use serde::{Deserialize, Serialize};
 
 use crate::Translation;
+use crate::bundle::Pipeline;
 use crate::dependence::{AddressTracker, MemoryLocation};
 
 /// The buffer is divided among a loop's streams, and each needs a useful part of it.
@@ -39,10 +40,7 @@ pub(crate) fn find(translation: &Translation) -> Vec<(usize, Stream)> {
     let code = &translation.code;
     let mut streams = Vec::new();
     for ((id, trace), schedule) in (0..).map(TraceId).zip(&code.traces).zip(&translation.schedules) {
-        let repeats = |op: &Op| op.exit.is_some_and(|exit| code[exit].target == Target::Trace(id));
-        let Some(last) = code.ops_of(trace).iter().rposition(repeats) else { continue };
-        let stages = schedule.pipeline.map(|pipeline| pipeline.stages);
-        let loads = strided_loads(&code.ops_of(trace)[..=last], stages);
+        let loads = of_trace(code, id, schedule.pipeline);
         for (number, &(position, stride)) in (0..).zip(&loads) {
             streams.push((trace.ops.start as usize + position, Stream { stride, number, count: loads.len() as u8 }));
         }
@@ -50,8 +48,16 @@ pub(crate) fn find(translation: &Translation) -> Vec<(usize, Stream)> {
     streams
 }
 
-/// The position and stride of each. `stages` is given if the loop is a pipelined kernel.
-fn strided_loads(body: &[Op], stages: Option<u32>) -> Vec<(usize, i32)> {
+/// The position and stride of each, if the trace is a loop.
+pub(crate) fn of_trace(code: &Region, id: TraceId, pipeline: Option<Pipeline>) -> Vec<(usize, i32)> {
+    let ops = code.ops_of(&code[id]);
+    let repeats = |op: &Op| op.exit.is_some_and(|exit| code[exit].target == Target::Trace(id));
+    let stages = pipeline.map(|pipeline| pipeline.stages);
+    ops.iter().rposition(repeats).map_or(Vec::new(), |last| strided_loads(&ops[..=last], stages))
+}
+
+/// The same for a loop's body. `stages` is given if it is a pipelined kernel.
+pub(crate) fn strided_loads(body: &[Op], stages: Option<u32>) -> Vec<(usize, i32)> {
     let mut addresses = AddressTracker::default();
     let mut iterate = || -> Vec<MemoryLocation> {
         let step = |op: &Op| {

@@ -177,10 +177,16 @@ impl Translator {
     fn schedule(&mut self, translation: &mut Translation, id: TraceId, rules: OrderingRules) {
         self.build_graph(translation, id, rules);
         self.chains.partition(&self.graph);
+        let kernel = self.kernels.iter().find(|kernel| kernel.trace == id);
+        if self.techniques.has(Technique::ArrayPrefetch) && self.machine.has_buffer_reads() {
+            for (load, _) in streams::of_trace(&translation.code, id, kernel.map(|kernel| kernel.pipeline)) {
+                let node = &mut self.graph.nodes[load];
+                node.demand = node.demand.for_stream();
+            }
+        }
         let Translation { code, bundles, schedules, issue_cycles, strands, motions, .. } = translation;
         let trace = code[id].clone();
         let first_bundle = bundles.len() as u32;
-        let kernel = self.kernels.iter().find(|kernel| kernel.trace == id);
         if let Some(kernel) = kernel {
             self.scheduler.adopt(&self.graph, &kernel.cycles, &mut self.automata.templates, trace.ops.start, bundles);
         } else if self.keeps_order() || self.machine.retires_in_order() {

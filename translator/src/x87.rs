@@ -6,6 +6,9 @@
 
 use plait_frontend::ir::X87Op::{self, *};
 use plait_frontend::ir::{Exchanges, Op, Opcode, Operand, Region, Side};
+use serde::{Deserialize, Serialize};
+
+use crate::registers::ones;
 
 const DEPTH: usize = 8;
 /// The set of all positions.
@@ -133,6 +136,35 @@ impl StackMap {
             self.producers.swap(0, other.into());
         }
         needed
+    }
+}
+
+/// What an operation, with its exchanges, does to the positions of the stack.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct StackEffect {
+    reads: u8,
+    /// For each position afterwards, the one that had its value before. The operation's own result has none.
+    origins: [Option<u8>; DEPTH],
+}
+
+impl StackEffect {
+    pub fn of(op: &Op) -> Option<StackEffect> {
+        let Opcode::X87(operation) = op.opcode else { return None };
+        let mut map =
+            StackMap { producers: std::array::from_fn(|position| Some(position as u32)), status_writer: None };
+        let reads = map.advance(DEPTH as u32, op, operation).iter().map(|position| 1 << position).sum();
+        let origins = map.producers.map(|producer| producer.map(|it| it as u8).filter(|&it| usize::from(it) < DEPTH));
+        Some(StackEffect { reads, origins })
+    }
+
+    /// The entries of `stack` that it reads.
+    pub fn sources<T: Copy>(self, stack: [T; DEPTH]) -> impl Iterator<Item = T> {
+        ones(self.reads.into()).map(move |position| stack[position])
+    }
+
+    /// What becomes of `stack`.
+    pub fn apply<T: Copy>(self, stack: [T; DEPTH], result: T) -> [T; DEPTH] {
+        self.origins.map(|origin| origin.map_or(result, |position| stack[usize::from(position) % DEPTH]))
     }
 }
 

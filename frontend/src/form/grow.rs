@@ -155,7 +155,8 @@ impl<C: GuestCode, H: BlockCounts> Grower<'_, C, H> {
         while let Some((weight, location)) = waiting.pop() {
             let elsewhere =
                 location.frame.is_none() && location != first.to && self.counts.is_optimised(location.address);
-            if elsewhere || self.graph.index.contains_key(&location) {
+            let is_head_only = !self.graph.nodes.is_empty() && self.code.is_head_only(location.address);
+            if elsewhere || is_head_only || self.graph.index.contains_key(&location) {
                 continue;
             }
             if used >= budget || self.graph.lifted.ops.len() >= MAX_WITH_STACK_TRAFFIC {
@@ -241,6 +242,7 @@ impl<C: GuestCode, H: BlockCounts> Grower<'_, C, H> {
         if let Terminator::Leave { op, back: Some(back) } = terminator
             && let Some(Target::Guest(address)) = op.exit.map(|exit| self.graph.lifted[exit].target)
             && back.weight > 0
+            && !self.code.is_head_only(address)
             && self.code.instrumenter().is_none_or(|instrumenter| instrumenter.may_inline(address))
             && self.may_inline(address, back.to)
         {

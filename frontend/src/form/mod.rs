@@ -55,6 +55,11 @@ pub trait GuestCode {
         false
     }
 
+    /// Whether the code at `address` may only be a region's head.
+    fn is_head_only(&self, _address: u64) -> bool {
+        false
+    }
+
     /// Is told of each 64-bit constant in an instruction, and each address relative to one that is cut short. In the IR,
     /// neither can be told from an address that moves with the code.
     fn note_fixed_value(&mut self, _value: u64) {}

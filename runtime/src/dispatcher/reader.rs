@@ -145,6 +145,12 @@ impl GuestCode for Reader<'_> {
                 || configuration.hooks_with(Needs::CALLS).any(|hooks| hooks.wants_call(address, bytes)))
     }
 
+    /// A sink of operations sees no call that stays in a region.
+    fn is_head_only(&self, address: u64) -> bool {
+        self.configuration.needs.contains(Needs::OPERATIONS)
+            && self.configuration.hooks_with(Needs::OPERATIONS).any(|hooks| !hooks.may_inline(address))
+    }
+
     fn instrumenter(&mut self) -> Option<&mut dyn Instrumenter> {
         if self.configuration.needs.instruments() { Some(self) } else { None }
     }

@@ -143,6 +143,7 @@ impl RegionRun<'_> {
     #[inline]
     pub fn execute(&self, cpu: &mut Cpu, sink: &mut impl OperationSink) -> ExitReason {
         sink.enter(self.observed);
+        sink.start_at(cpu.regs.rip, cpu.regs[plait_frontend::ir::Reg::RSP]);
         let mut retiring = Retiring::new(&self.observed.retirement, self.entry, sink);
         let reason = self.installed.run(&mut Window::for_one_region(), self.entry, cpu, &mut retiring);
         let retired = retiring.stop_at(cpu.regs.rip);

@@ -30,6 +30,9 @@ pub enum IssueOutcome {
 pub trait OperationSink {
     fn enter(&mut self, region: &ObservedRegion) {}
 
+    /// Follows that, with the address of the first instruction and the guest's stack pointer before it.
+    fn start_at(&mut self, rip: u64, stack_pointer: u64) {}
+
     fn issued(&mut self, op: usize, outcome: IssueOutcome);
 
     /// Comes just before that for a repeated string operation, with RSI and RDI as it found them and as it left them.

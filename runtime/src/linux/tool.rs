@@ -56,7 +56,8 @@ pub trait Tool: Send + Sync + 'static {
         u64::MAX
     }
 
-    /// Whether a hot region may take in a copy of this function. Its blocks are instrumented all the same.
+    /// Whether a hot region may take in a copy of this function. Its blocks are instrumented all the same. For a driver
+    /// that needs [operations](Needs::OPERATIONS), a function that may not be is always a region's head.
     fn may_inline(&self, callee: u64) -> bool {
         true
     }

@@ -11,7 +11,8 @@
 /** @typedef {Timed & { core: string, functions: TimedCode[], regions: TimedCode[] }} TimedCore */
 
 const simulation = /** @type {{
-  title: string, notes: string[], summary: string[][][], buckets: [string, string][], cores: TimedCore[], short_names: string[]
+  title: string, notes: string[], summary: string[][][], buckets: [string, string][], cores: TimedCore[], short_names: string[],
+  timelines: (Timeline | null)[]
 }} */ (data);
 
 /** Issuing is green, and the stalls follow in the order of the breakdown. */
@@ -119,6 +120,13 @@ function codeCard(key, title, labels) {
   return card(`${key}s`, [html("h2", {}, [title]), ...cores, searchBox(`${key}.search`, "Search")], [chart]);
 }
 
+function timelineCard() {
+  const names = simulation.cores.map(({ core }) => core);
+  const cores = names.length > 1 ? [menu("core", "on", names.map((name) => [name, name]))] : [];
+  const timeline = live(html("div"), ["core"], () => timelineView(simulation.timelines[names.indexOf(oneOf("core", names))]));
+  return card("timeline", [html("h2", {}, ["Timeline"]), ...cores], [timeline]);
+}
+
 function sideBySide() {
   const line = (/** @type {"th" | "td"} */ tag, /** @type {string[]} */ cells) =>
     html("tr", {}, cells.map((text, column) => html(tag, column > 0 ? { class: "count" } : {}, [text])));
@@ -130,10 +138,11 @@ function sideBySide() {
 
 document.body.append(
   html("h1", {}, [html("span", { class: "brand" }, ["plait sim "]), simulation.title]),
-  html("p", { class: "faint" }, [[...simulation.notes, "The models are not validated against hardware."].join(" ")]),
+  html("p", { class: "faint" }, [[...simulation.notes, "The models are for comparing designs, and do not predict a real chip's time."].join(" ")]),
   coresCard(),
   codeCard("function", "Functions", [FUNCTION_LABEL]),
   codeCard("region", "Regions", [REGION_LABEL, FUNCTION_LABEL]),
+  timelineCard(),
   sideBySide(),
   note(KEYBOARD_HINT),
 );

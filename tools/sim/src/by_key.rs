@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use plait_translator::machine::{BadSetting, CoreSizes, Parts, Setting};
+use plait_translator::machine::{BadSetting, CoreSizes, MemorySystem, Parts, Setting};
 use serde::de::Error;
 use serde::{Deserialize, Deserializer, Serializer};
 
@@ -31,6 +31,17 @@ impl Table for CoreSizes {
     fn read(values: &BTreeMap<String, String>) -> Result<CoreSizes, BadSetting> {
         let mut sizes = CoreSizes::default();
         values.iter().try_for_each(|(key, value)| sizes.set(key, value)).map(|()| sizes)
+    }
+}
+
+impl Table for MemorySystem {
+    fn list(&self) -> Vec<Setting> {
+        self.settings()
+    }
+
+    fn read(values: &BTreeMap<String, String>) -> Result<MemorySystem, BadSetting> {
+        let mut system = MemorySystem::default();
+        values.iter().try_for_each(|(key, value)| system.set(key, value)).map(|()| system)
     }
 }
 

@@ -48,6 +48,8 @@ causes! {
         Exception "exception",
         /// A load had passed a store to the same bytes.
         Replay "replay",
+        /// A speculative thread had read a word before an older one wrote it.
+        Violation "violation",
     }
     MemoryPipeline "memory_pipeline" {
         DataTlb "data_tlb",
@@ -59,6 +61,8 @@ causes! {
         L2 "l2",
         L3 "l3",
         Memory "memory",
+        /// The load's line had been written by another processor.
+        OtherCache "other_cache",
         PrefetchBuffer "prefetch_buffer",
         /// The result of anything but a load.
         Operation "operation",
@@ -69,6 +73,8 @@ causes! {
         Token "token",
         /// A store that the load is predicted to need.
         StoreSet "store_set",
+        /// A value from an older speculative thread, or its end.
+        OlderThread "older_thread",
     }
     RegisterStack "register_stack" {
         Spill "spill",
@@ -78,6 +84,8 @@ causes! {
         InstructionCache "instruction_cache",
         InstructionTlb "instruction_tlb",
         UnpreparedBranch "unprepared_branch",
+        /// A taken branch has fewer slots than its target needs cycles.
+        BranchDelay "branch_delay",
         /// Operations are on their way into the scheduler.
         Launch "launch",
         FullHeads "full_heads",

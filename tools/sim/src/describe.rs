@@ -1,30 +1,34 @@
-//! Turns a translation into [`Step`]s: its place in memory, its dispersal, and each operation's operands and timing.
+//! Turns a translation into [`Step`]s: each operation's operands and timing.
 
-use plait_frontend::ir::{Access, Bank, Class, Effect, Op, Opcode, Reg, Region, Repeat, Rotation, Target};
+use plait_frontend::ir::{Access, Bank, Class, Effect, Op, Opcode, Reg, Region, Repeat, Rotation, Size, Target};
 use plait_translator::bundle::is_forwarded;
 use plait_translator::label::label;
-use plait_translator::machine::Machine;
+use plait_translator::machine::{CLASSES, Demand, Machine};
 use plait_translator::strand::{Execution, OrderedOp, StrandOp, UpperHalf, ordered_ops, sources};
-use plait_translator::{Techniques, Translation, result_latency};
+use plait_translator::{StackEffect, Techniques, Translation, is_float, is_read_late, load_latency, result_latency};
 
-use crate::stream::{Branch, BranchKind, InWindow, Operand, Role, Start, Step, UpperHalfUse};
+use crate::dispersal::Dispersal;
+use crate::stream::{Branch, BranchKind, Carry, Detail, InWindow, Operand, Role, Start, Step, UpperHalfUse};
 
-/// The size of a slot and of a bundle's header. Three slots make Itanium's 16 bytes.
-const SYLLABLE: u64 = 4;
 /// How many bytes of a repeated string operation one access stands for.
 pub const PIECE_BYTES: u8 = 32;
-/// Translated code lies where no guest data can.
-const CODE_START: u64 = 1 << 60;
+/// A branch is rare if it is taken less than once in this many times.
+const RARE: u32 = 16;
 
 pub struct Describer {
     machine: Machine,
     techniques: Techniques,
-    next_address: u64,
+    dispersal: Dispersal,
+    /// The units that a sequence may hold.
+    held_units: u32,
+    pub gives_text: bool,
 }
 
 impl Describer {
     pub fn new(machine: Machine, techniques: Techniques) -> Describer {
-        Describer { machine, techniques, next_address: CODE_START }
+        let sequences = CLASSES.iter().filter(|&&(class, _)| machine.slots(class) > 1);
+        let held_units = sequences.fold(0, |units, &(class, _)| units | machine.units_for(class));
+        Describer { machine, techniques, dispersal: Dispersal::default(), held_units, gives_text: false }
     }
 
     /// One step for each operation. `centre_of` says where a guest address is charged.
@@ -40,15 +44,21 @@ impl Describer {
                 let index = steps.len();
                 let strand_op = strands.op(steps.len());
                 let waits = signallers.iter().filter(|(token, _)| strands.waits_of(index).contains(token));
+                let stream = translation.stream_of(index);
+                let demand = if stream.is_some() { Demand::of(op).for_stream() } else { Demand::of(op) };
+                let mut step = self.step(op, demand, strand_op);
+                step.detail.is_rare = op.exit.is_some_and(|exit| code[exit].weight < arriving / RARE);
+                step.detail.is_head = position == 0 && trace.guest.is_some() && !translation.issue_cycles.is_empty();
+                step.detail.guest = code[op.site].address;
                 steps.push(Step {
                     centre: centre_of(code[op.site].address),
                     position,
                     waits: waits.map(|&(_, position)| position).collect(),
                     label: labels[index],
-                    stream: translation.stream_of(index),
+                    stream,
                     branch: branch(code, op, arriving),
                     in_window: in_window(op, &ordered[index], strands.awaited_in(number)),
-                    ..self.step(op, strand_op)
+                    ..step
                 });
                 if let Some(token) = strand_op.signal {
                     signallers.push((token, position));
@@ -57,12 +67,12 @@ impl Describer {
             }
         }
         for trace in 0..code.traces.len() {
-            self.disperse(translation, trace, &mut steps);
+            self.dispersal.disperse(&self.machine, translation, trace, &mut steps);
         }
         steps
     }
 
-    fn step(&self, op: &Op, strand_op: &StrandOp) -> Step {
+    fn step(&self, op: &Op, demand: Demand, strand_op: &StrandOp) -> Step {
         let machine = &self.machine;
         let class = op.class();
         let source = |(position, reg): (usize, Reg)| {
@@ -75,57 +85,42 @@ impl Describer {
             Opcode::CheckAlat => Some(reg) == op.guard,
             _ => !machine.retires_in_order() || sources(op).any(|source| source == reg),
         };
-        let fetches = op.loads() && matches!(class, Class::Load | Class::Store);
+        // A source with a sync bit is freed as the operation issues.
+        let is_late = |&(position, reg): &(usize, Reg)| is_read_late(reg, op) && strand_op.frees >> position & 1 == 0;
+        let (late, early): (Vec<_>, Vec<_>) = op.reads().enumerate().filter(needs).partition(is_late);
         let runs = Rotation::of(op).into_iter().flat_map(Rotation::runs);
+        let units = self.with_units(demand, strand_op.cluster);
         Step {
-            sources: op.reads().enumerate().filter(needs).map(source).collect(),
+            detail: Detail {
+                late_sources: late.into_iter().map(source).collect(),
+                is_float: op.loads() && is_float(op),
+                slots: if units.units & self.held_units == 0 { 0 } else { machine.slots(class) as u8 },
+                stack: StackEffect::of(op),
+                carry: carry(op).unwrap_or_default(),
+                is_predicate_logic: demand == Demand::PredicateLogic && units.units != machine.units_for(Class::Alu),
+                text: if self.gives_text { op.to_string().into() } else { Box::default() },
+                ..Detail::default()
+            },
+            sources: early.into_iter().map(source).collect(),
             destinations: op.writes().enumerate().map(destination).collect(),
             guard: op.guard.map(|guard| Operand::new(guard).with_forwarding(is_forwarded(guard, op))),
             base: op.address.base.map(Operand::new),
-            latency: (result_latency(machine, op, class) - if fetches { machine.latency(Class::Load) } else { 0 })
-                as u16,
+            latency: (result_latency(machine, op, class) - load_latency(machine, op, class)) as u16,
             loads: op.loads() || op.opcode == Opcode::Prefetch,
             stores: op.stores(),
             role: role(op),
             strand: strand_op.strand,
             cluster: strand_op.cluster,
             rotates: runs.map(|run| run.start as u16..run.end as u16).collect(),
-            ..self.with_units(class, strand_op.cluster)
+            ..units
         }
     }
 
     /// A step with nothing but its units.
-    fn with_units(&self, class: Class, cluster: u8) -> Step {
-        let units = self.machine.units_for(class);
+    fn with_units(&self, demand: Demand, cluster: u8) -> Step {
+        let units = self.machine.units_meeting(demand);
         let local = self.machine.units_on(cluster.into()) & units;
         Step { units, local_units: if local == 0 { units } else { local }, ..Step::default() }
-    }
-
-    /// Gives a trace's steps their addresses and ports, and splits the groups that do not fit in a cycle.
-    fn disperse(&mut self, translation: &Translation, trace: usize, steps: &mut [Step]) {
-        let mut group = Vec::new();
-        let mut bundles = 0;
-        for bundle in translation.bundles_of(trace) {
-            bundles += 1;
-            for (number, slot) in (0..).zip(bundle.slots()) {
-                if let Some(op) = slot.op {
-                    let has_room = group.len() < self.machine.issue_width && bundles <= self.machine.bundles_per_cycle;
-                    if group.is_empty() || !has_room || !assign_port(op, &group, steps, &mut 0) {
-                        group = Vec::new();
-                        bundles = 1;
-                        steps[op].starts_cycle = assign_port(op, &group, steps, &mut 0);
-                    }
-                    group.push(op);
-                    steps[op].address = self.next_address + number * SYLLABLE;
-                    steps[op].starts_bundle = op == bundle.first as usize;
-                }
-                if slot.has_stop {
-                    group.clear();
-                }
-            }
-            let slots = self.machine.templates.first().map_or(bundle.ops().len(), |template| template.slots.len());
-            self.next_address += ((slots as u64 + 1) * SYLLABLE).next_multiple_of(2 * SYLLABLE);
-        }
     }
 
     /// The accesses that a repeated string operation makes through RSI and through RDI, for each piece of its length.
@@ -144,26 +139,27 @@ impl Describer {
             in_window: InWindow { bytes: PIECE_BYTES, starts: Start::AtRetirement, ..InWindow::default() },
             strand: strand(offset),
             cluster: whole.cluster,
-            ..self.with_units(if stores { Class::Store } else { Class::Load }, whole.cluster)
+            detail: Detail { guest: whole.detail.guest, text: whole.detail.text.clone(), ..Detail::default() },
+            ..self.with_units(Demand::Class(if stores { Class::Store } else { Class::Load }), whole.cluster)
         })
     }
 }
 
-/// One step of bipartite matching: finds `op` a port along an augmenting path, which moves others of its group.
-fn assign_port(op: usize, group: &[usize], steps: &mut [Step], tried: &mut u32) -> bool {
-    while steps[op].units & !*tried != 0 {
-        let untried = steps[op].units & !*tried;
-        let local = untried & steps[op].local_units;
-        let candidates = if local != 0 { local } else { untried };
-        let port = 1 << candidates.trailing_zeros();
-        *tried |= port;
-        let occupant = group.iter().find(|&&other| steps[other].port == port);
-        if occupant.is_none_or(|&other| assign_port(other, group, steps, tried)) {
-            steps[op].port = port;
-            return true;
-        }
+fn carry(op: &Op) -> Option<Carry> {
+    let sum = |source: Reg, addend: i64| Some(Carry::Sum(Operand::new(source), addend.try_into().ok()?));
+    match op.opcode {
+        _ if !matches!(op.size, Size::B32 | Size::B64) => None,
+        Opcode::Move if op.loads() => Some(Carry::Load),
+        Opcode::Move if op.stores() => Some(Carry::Store(Operand::new(op.b.reg()?))),
+        _ if op.dst.reg().is_none() => None,
+        Opcode::Move => sum(op.b.reg()?, 0),
+        Opcode::Lea if op.address.index.is_none() => sum(op.address.base?, op.address.displacement),
+        Opcode::Add => sum(op.a.reg()?, op.b.constant()?),
+        Opcode::Sub => sum(op.a.reg()?, op.b.constant()?.wrapping_neg()),
+        Opcode::Increment => sum(op.a.reg()?, 1),
+        Opcode::Decrement => sum(op.a.reg()?, -1),
+        _ => None,
     }
-    false
 }
 
 fn in_window(op: &Op, ordered: &OrderedOp, common: &[Reg]) -> InWindow {

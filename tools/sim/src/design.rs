@@ -1,16 +1,17 @@
-//! All that timing needs to know of a machine: its [`Setup`], and what only the cores with a window look at.
+//! All that timing needs to know of a machine: its [`Setup`], what only some cores look at, and its memory system.
 
 use plait_translator::Techniques;
-use plait_translator::machine::{BadSetting, CoreSizes, Machine};
+use plait_translator::machine::{BadSetting, CoreSizes, Machine, MemorySystem};
 use serde::{Deserialize, Serialize};
 
-use crate::setup::{Setup, fingerprint};
+use crate::setup::{Setup, fingerprint, keep_stream};
 use crate::timestamp::MAX_CLUSTERS;
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct Design {
     pub setup: Setup,
     pub backend: Backend,
+    pub memory_system: MemorySystem,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -24,7 +25,30 @@ pub struct Backend {
 
 impl Design {
     pub fn new(machine: &Machine, techniques: Techniques) -> Design {
-        Design { setup: Setup::new(machine, techniques), backend: Backend::of(machine) }
+        Design {
+            setup: Setup::new(machine, techniques),
+            backend: Backend::of(machine),
+            memory_system: machine.memory_system.clone(),
+        }
+    }
+
+    /// As [`Setup::refit`], for all of it.
+    pub fn refit(&mut self, machine: Option<&Machine>, settings: &[(String, String)]) -> Result<(), BadSetting> {
+        let is_of_parts = |(key, _): &(String, String)| !CoreSizes::has(key) && !MemorySystem::has(key);
+        let (parts, others): (Vec<_>, Vec<_>) = settings.iter().cloned().partition(is_of_parts);
+        let recorded = self.backend.sizes.settings();
+        self.setup.refit(machine, &parts)?;
+        if let Some(machine) = machine {
+            self.memory_system = machine.memory_system.clone();
+            self.backend.sizes = machine.sizes.clone();
+            if fingerprint(machine) == self.setup.fingerprint {
+                self.backend = Backend::of(machine);
+            }
+        }
+        for (key, value) in &others {
+            if CoreSizes::has(key) { self.backend.sizes.set(key, value) } else { self.memory_system.set(key, value) }?;
+        }
+        keep_stream(&recorded, self.backend.sizes.settings(), CoreSizes::SHAPING_THE_STREAM)
     }
 }
 
@@ -45,20 +69,5 @@ impl Backend {
     /// Whether the models can rely on it. One from a damaged file may not be.
     pub fn is_sound(&self) -> bool {
         (1..=MAX_CLUSTERS.into()).contains(&self.clusters.len())
-    }
-
-    /// As [`Setup::refit`], for both.
-    pub fn refit(
-        &mut self,
-        setup: &mut Setup,
-        machine: Option<&Machine>,
-        settings: &[(String, String)],
-    ) -> Result<(), BadSetting> {
-        let (sizes, parts): (Vec<_>, Vec<_>) = settings.iter().cloned().partition(|(key, _)| CoreSizes::has(key));
-        setup.refit(machine, &parts)?;
-        if let Some(machine) = machine.filter(|machine| fingerprint(machine) == setup.fingerprint) {
-            *self = Backend::of(machine);
-        }
-        sizes.iter().try_for_each(|(key, value)| self.sizes.set(key, value))
     }
 }

@@ -14,7 +14,8 @@ const IN_ORDER_HISTORY: usize = 4;
 #[derive(Clone, Copy)]
 struct CycleSlots {
     busy_units: u32,
-    centre: u32,
+    /// An index into [`IssueSlots::charged`].
+    account: u32,
     issued: u8,
     cause: Cause,
 }
@@ -25,14 +26,45 @@ pub struct IssueSlots {
     next_cycle: u64,
     /// A ring.
     recent: Vec<CycleSlots>,
-    /// One for each cost centre.
-    pub charged: Vec<Cycles>,
+    /// One for the cycles that are not counted, and then one for each cost centre.
+    charged: Vec<Cycles>,
+    /// All ones while cycles are counted, and otherwise 0.
+    counting: u32,
 }
 
 impl IssueSlots {
     pub fn new(width: u8) -> IssueSlots {
-        let idle = CycleSlots { busy_units: 0, centre: 0, issued: 0, cause: Cause::Issuing };
-        IssueSlots { width, next_cycle: 1, recent: vec![idle; IN_ORDER_HISTORY], charged: Vec::new() }
+        let idle = CycleSlots { busy_units: 0, account: 0, issued: 0, cause: Cause::Issuing };
+        IssueSlots {
+            width,
+            next_cycle: 1,
+            recent: vec![idle; IN_ORDER_HISTORY],
+            charged: vec![Cycles::default()],
+            counting: u32::MAX,
+        }
+    }
+
+    pub fn make_room(&mut self, centres: usize) {
+        self.charged.resize(1 + centres, Cycles::default());
+    }
+
+    /// Says whether they were counted until now.
+    pub fn set_counting(&mut self, is_counting: bool) -> bool {
+        std::mem::replace(&mut self.counting, if is_counting { u32::MAX } else { 0 }) != 0
+    }
+
+    #[inline]
+    fn account_of(&self, centre: u32) -> u32 {
+        (centre + 1) & self.counting
+    }
+
+    pub fn charged_to(&self, centre: usize) -> Cycles {
+        self.charged.get(1 + centre).copied().unwrap_or_default()
+    }
+
+    /// For a core that keeps its operations within its units by itself, and has several sets of them.
+    pub fn lift_width(&mut self) {
+        self.width = u8::MAX;
     }
 
     /// Lets operations issue before those that precede them. It comes before any slot is reserved.
@@ -62,10 +94,11 @@ impl IssueSlots {
     #[inline(never)]
     fn stall(&mut self, until: Timestamp, centre: u32) {
         let cause = until.cause();
-        self.charged[centre as usize][cause as usize] += until.cycle() - self.next_cycle;
+        let account = self.account_of(centre);
+        self.charged[account as usize][cause as usize] += until.cycle() - self.next_cycle;
         for cycle in self.next_cycle.max(self.oldest(until.cycle()))..until.cycle() {
             let index = self.index_of(cycle);
-            self.recent[index] = CycleSlots { busy_units: 0, centre, issued: 0, cause };
+            self.recent[index] = CycleSlots { busy_units: 0, account, issued: 0, cause };
         }
         self.next_cycle = until.cycle();
     }
@@ -77,13 +110,14 @@ impl IssueSlots {
             return ready;
         }
         self.wait(ready, centre);
+        let account = self.account_of(centre);
         for cycle in ready.cycle().max(self.oldest(self.next_cycle))..until.cycle().min(self.next_cycle) {
             let index = self.index_of(cycle);
             let slots = &mut self.recent[index];
             if slots.issued == 0 {
-                self.charged[slots.centre as usize][slots.cause as usize] -= 1;
-                self.charged[centre as usize][until.cause() as usize] += 1;
-                slots.centre = centre;
+                self.charged[slots.account as usize][slots.cause as usize] -= 1;
+                self.charged[account as usize][until.cause() as usize] += 1;
+                slots.account = account;
                 slots.cause = until.cause();
             }
         }
@@ -113,7 +147,7 @@ impl IssueSlots {
         if cycle == self.next_cycle {
             self.next_cycle += 1;
         } else if slots.issued == 0 {
-            self.charged[slots.centre as usize][slots.cause as usize] -= 1;
+            self.charged[slots.account as usize][slots.cause as usize] -= 1;
         } else {
             slots.busy_units |= choose(units & !slots.busy_units);
             slots.issued += 1;
@@ -121,8 +155,14 @@ impl IssueSlots {
         }
         slots.busy_units = choose(units);
         slots.issued = 1;
-        self.charged[centre as usize][Cause::Issuing as usize] += 1;
+        let account = self.account_of(centre);
+        self.charged[account as usize][Cause::Issuing as usize] += 1;
         cycle
+    }
+
+    /// Whether every cycle has been charged once.
+    pub fn is_balanced(&self) -> bool {
+        self.charged.as_flattened().iter().sum::<u64>() == self.elapsed()
     }
 
     /// How many cycles have passed.

@@ -8,6 +8,7 @@ use serde::{Deserialize, Serialize};
 use crate::cause::Cycles;
 use crate::events::Events;
 use crate::stream::CostCentre;
+use crate::timeline::Timelines;
 
 /// Each list of cycles or events in it has an entry for each core.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -15,9 +16,12 @@ pub struct Measurement {
     pub centres: BTreeMap<CostCentre, Cost>,
     pub events: Vec<Events>,
     pub threads: BTreeMap<u32, ThreadCost>,
+    /// On a multiprocessor, the cycles from the start to the end.
+    pub elapsed: Vec<u64>,
+    pub timelines: Vec<Timelines>,
 }
 
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct ThreadCost {
     pub instructions: u64,
     pub cycles: Vec<u64>,
@@ -28,6 +32,10 @@ pub struct ThreadCost {
 pub struct Scope {
     pub command: Vec<String>,
     pub skipped: u64,
+    /// How many instructions were timed after those, and left out of the figures.
+    pub warm_up: u64,
+    /// The names of the functions whose calls were counted, if not everything was.
+    pub only_in: Vec<String>,
     pub reached_limit: bool,
     /// Whether the figures are those of the last `execve`, and nothing was heard after it.
     pub is_cut_short: bool,
@@ -57,6 +65,24 @@ impl AddAssign<&Cost> for Cost {
 }
 
 impl Measurement {
+    pub fn new(cores: usize) -> Measurement {
+        let (events, timelines) = (vec![Events::default(); cores], vec![Timelines::default(); cores]);
+        Measurement { events, elapsed: vec![0; cores], timelines, ..Measurement::default() }
+    }
+
+    /// Adds what one thread has spent at a cost centre on `core`. Instructions count only with the first core.
+    pub fn charge(&mut self, thread: u32, centre: &CostCentre, instructions: u64, core: usize, cycles: Cycles) {
+        let cores = self.events.len();
+        let instructions = if core == 0 { instructions } else { 0 };
+        let mut cost = Cost { instructions, cycles: vec![Cycles::default(); cores] };
+        cost.cycles[core] = cycles;
+        *self.centres.entry(centre.clone()).or_default() += &cost;
+        let thread =
+            self.threads.entry(thread).or_insert_with(|| ThreadCost { instructions: 0, cycles: vec![0; cores] });
+        thread.instructions += instructions;
+        thread.cycles[core] += cycles.iter().sum::<u64>();
+    }
+
     pub fn total(&self) -> Cost {
         self.grouped(|_| ()).remove(&()).unwrap_or_default()
     }

@@ -9,11 +9,20 @@ pub struct Scoreboard {
     ready: [Timestamp; Operand::INDICES],
     /// The cycles that a value takes to reach another cluster.
     pub crossing: u64,
+    /// How long after a load's issue its late sources are read.
+    load_latency: u64,
+    /// By position in the x87 stack.
+    stack: [Timestamp; 8],
 }
 
 impl Scoreboard {
-    pub fn new(crossing: u64) -> Scoreboard {
-        Scoreboard { ready: [Timestamp::default(); Operand::INDICES], crossing }
+    pub fn new(crossing: u64, load_latency: u64) -> Scoreboard {
+        Scoreboard {
+            ready: [Timestamp::default(); Operand::INDICES],
+            crossing,
+            load_latency,
+            stack: Default::default(),
+        }
     }
 
     #[inline]
@@ -37,14 +46,42 @@ impl Scoreboard {
         latest
     }
 
-    /// When it also cannot be overtaken by an earlier write to one of its destinations.
+    /// When it has those that it needs after its load, and those in the x87 stack.
+    pub fn late_sources(&self, step: &Step) -> Timestamp {
+        let registers =
+            step.detail.late_sources.iter().map(|&it| self.ready(it).seen_from(step.cluster, self.crossing));
+        registers.chain(step.detail.stack.into_iter().flat_map(|it| it.sources(self.stack))).max().unwrap_or_default()
+    }
+
+    /// When a core that issues in order can start it: it has its sources, will have the late ones in time, and cannot be
+    /// overtaken by an earlier write to one of its destinations.
     #[inline(always)]
     pub fn operands(&self, op: &PredictedOp, step: &Step) -> Timestamp {
-        let mut latest = self.sources(op, step);
+        self.operands_and(op, step, |_| true)
+    }
+
+    /// The same, but only the destinations that `may_clash` count.
+    #[inline(always)]
+    pub fn operands_and(&self, op: &PredictedOp, step: &Step, may_clash: impl Fn(Operand) -> bool) -> Timestamp {
+        let mut later = Timestamp::default();
         if op.outcome != OpOutcome::Skipped {
-            step.destinations.each(|destination| latest = latest.max(self.ready(destination)));
+            step.destinations.each(|it| later = if may_clash(it) { later.max(self.ready(it)) } else { later });
+            if op.has_late_sources {
+                later = later.max(self.late_sources(step)).minus(if step.loads { self.load_latency } else { 0 });
+            }
         }
-        latest
+        self.sources(op, step).max(later)
+    }
+
+    /// Moves the x87 stack past an operation.
+    pub fn write_stack(&mut self, step: &Step, done: Timestamp) {
+        if let Some(effect) = step.detail.stack {
+            self.stack = effect.apply(self.stack, done);
+        }
+    }
+
+    pub fn set_ready(&mut self, operand: Operand, ready: Timestamp) {
+        self.ready[operand.index()] = ready;
     }
 
     #[inline(always)]
@@ -87,19 +124,11 @@ mod tests {
     #[test]
     fn an_operation_that_is_skipped_without_a_guard_waits_for_nothing() {
         let register = vec![Operand::new(Reg::RSI)];
-        let mut scoreboard = Scoreboard::new(0);
+        let mut scoreboard = Scoreboard::new(0, 1);
         scoreboard.force(&Step { destinations: register.clone().into(), ..Step::default() }, Timestamp::at(10));
         let reader = Step { sources: register.into(), ..Step::default() };
         let ready = |outcome| {
-            let op = PredictedOp {
-                step: 0,
-                outcome,
-                address: 0,
-                flush: None,
-                preparation: None,
-                stack_cycles: 0,
-                is_simple: false,
-            };
+            let op = PredictedOp::new(crate::stream::Executed { step: 0, outcome, address: 0 });
             scoreboard.sources(&op, &reader).cycle()
         };
         assert_eq!([ready(OpOutcome::Done), ready(OpOutcome::Skipped)], [10, 0]);

@@ -3,7 +3,7 @@
 use std::hash::BuildHasher;
 
 use plait_translator::Techniques;
-use plait_translator::machine::{BadSetting, CoreSizes, Machine, Parts};
+use plait_translator::machine::{BadSetting, Machine, Parts, Setting};
 use rustc_hash::FxBuildHasher;
 use serde::{Deserialize, Serialize};
 
@@ -38,7 +38,9 @@ impl Setup {
         let recorded = self.parts.settings();
         let namesake = machine.and_then(|machine| self.former_namesake(machine));
         if let Some(machine) = namesake.as_ref().or(machine) {
-            if fingerprint(machine) != self.fingerprint {
+            // A built-in machine may have been corrected since.
+            let is_namesake = Machine::named(&self.machine).is_some_and(|built_in| built_in == *machine);
+            if fingerprint(machine) != self.fingerprint && !is_namesake {
                 let old = &self.machine;
                 let new = &machine.name;
                 return Err(BadSetting(format!(
@@ -51,13 +53,8 @@ impl Setup {
         for (key, value) in settings {
             self.parts.set(key, value)?;
         }
-        let is_fixed = |key: &str| Parts::SHAPING_THE_STREAM.contains(&key);
-        match recorded.iter().zip(self.parts.settings()).find(|(old, new)| *old != new && is_fixed(old.key)) {
-            Some((old, _)) => {
-                Err(BadSetting(format!("`{}` changes what is recorded, so it must stay {}", old.key, old.value)))
-            }
-            None => self.parts.check(),
-        }
+        keep_stream(&recorded, self.parts.settings(), &Parts::SHAPING_THE_STREAM)?;
+        self.parts.check()
     }
 
     /// The built-in `strand-tokens` was once `strands`, and a trace from then still means it by that name.
@@ -68,14 +65,15 @@ impl Setup {
 }
 
 pub(crate) fn fingerprint(machine: &Machine) -> u32 {
-    let mut bare = machine.clone();
-    bare.name.clear();
-    bare.description.clear();
-    bare.parts = Parts::default();
-    bare.alat_entries = 0;
-    bare.sizes = CoreSizes::default();
-    // Trace files hold this, so renaming a field of `Machine` would make them look like another machine's. The fields
-    // that the first version lacks count only if they are used.
-    let unused = format!(", retirement: None, sizes: {:?}", bare.sizes);
-    FxBuildHasher.hash_one(format!("{bare:?}").replace(&unused, "")) as u32
+    FxBuildHasher.hash_one(machine.identity()) as u32
+}
+
+/// Refuses a change to any of the `fixed` keys.
+pub(crate) fn keep_stream(recorded: &[Setting], wanted: Vec<Setting>, fixed: &[&str]) -> Result<(), BadSetting> {
+    match recorded.iter().zip(wanted).find(|(old, new)| *old != new && fixed.contains(&old.key)) {
+        Some((old, _)) => {
+            Err(BadSetting(format!("`{}` changes what is recorded, so it must stay {}", old.key, old.value)))
+        }
+        None => Ok(()),
+    }
 }

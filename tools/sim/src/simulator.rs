@@ -1,141 +1,111 @@
-//! Times each thread's stream on any number of cores. A thread has each of them to itself, with caches of its own.
+//! Times each thread's stream on any number of cores, for one design.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
-use crate::cause::Cycles;
-use crate::cores::{Core, CoreKind};
+use crate::cores::CoreKind;
 use crate::design::Design;
-use crate::measurement::{Cost, Measurement, Scope, ThreadCost};
-use crate::parts::{BranchUnit, PredictedOp};
-use crate::pipeline::Pipeline;
-use crate::progress::Progress;
-use crate::report::Report;
-use crate::stream::{Batch, BatchEnd, CostCentre, Step};
-
-/// Few enough operations to stay in the host's cache from one pass over them to the next.
-const TIMED_TOGETHER: usize = 1024;
+use crate::measurement::Measurement;
+use crate::multiprocessor::Multiprocessor;
+use crate::processor::Processor;
+use crate::program::{Code, Program};
+use crate::stream::{Batch, BatchEnd};
+use crate::timeline::TimelineChoice;
 
 pub struct Simulator {
     design: Design,
     cores: Vec<CoreKind>,
-    threads: BTreeMap<u32, Thread>,
-    /// The threads that have ended.
+    choice: TimelineChoice,
+    /// If the design has a number of processors, there is one of these for each core.
+    multiprocessors: Vec<Multiprocessor>,
+    /// Otherwise each thread has a processor to itself.
+    lone_threads: BTreeMap<u32, LoneThread>,
+    running: BTreeSet<u32>,
+    /// The lone threads that have ended, and the programs before this one.
     ended: Measurement,
-    pub progress: Progress,
+}
+
+struct LoneThread {
+    program: Program,
+    code: Code,
+    processor: Processor,
+}
+
+impl LoneThread {
+    fn feed(&mut self, batch: &Batch) {
+        let LoneThread { program, code, processor } = self;
+        program.extend(code, batch);
+        processor.prepare(&code.steps, program.centres.len(), !batch.is_uncounted);
+        processor.feed(&code.steps, &batch.ops);
+        match batch.then {
+            BatchEnd::More | BatchEnd::Calls | BatchEnd::Sleeps | BatchEnd::Wakes => {}
+            BatchEnd::Pause | BatchEnd::End => processor.drain(&code.steps),
+            BatchEnd::NewCode => {
+                processor.forget_code(&code.steps);
+                code.steps.clear();
+            }
+        }
+    }
+
+    fn add_to(&self, measurement: &mut Measurement) {
+        self.program.add_to(measurement, 0..measurement.events.len());
+        self.processor.add_to(measurement, &self.program, 0);
+    }
 }
 
 impl Simulator {
-    pub fn new(design: Design, cores: &[CoreKind], earlier: Measurement) -> Simulator {
-        Simulator { design, cores: cores.to_vec(), threads: BTreeMap::new(), ended: earlier, progress: Progress::new() }
+    pub fn new(design: Design, cores: &[CoreKind], choice: TimelineChoice, earlier: Option<Measurement>) -> Simulator {
+        let shared = cores.iter().filter(|_| design.memory_system.processors > 0);
+        Simulator {
+            multiprocessors: shared.map(|&core| Multiprocessor::new(&design, core, choice)).collect(),
+            design,
+            cores: cores.to_vec(),
+            choice,
+            lone_threads: BTreeMap::new(),
+            running: BTreeSet::new(),
+            ended: earlier.unwrap_or_else(|| Measurement::new(cores.len())),
+        }
     }
 
-    /// Leaves the batch empty.
-    pub fn feed(&mut self, number: u32, batch: &mut Batch) {
-        self.progress.advance(batch.retired.iter().map(|&(_, count)| count).sum());
-        let ends = batch.then == BatchEnd::End;
-        let thread = self.threads.entry(number).or_insert_with(|| Thread::new(&self.design, &self.cores));
-        thread.feed(batch);
-        if ends {
-            thread.add_to(number, &mut self.ended);
-            self.threads.remove(&number);
+    pub fn feed(&mut self, number: u32, batch: &Batch) {
+        self.running.insert(number);
+        for multiprocessor in &mut self.multiprocessors {
+            multiprocessor.feed(number, batch);
+        }
+        if self.multiprocessors.is_empty() {
+            let thread = self.lone_threads.entry(number).or_insert_with(|| LoneThread {
+                program: Program::default(),
+                code: Code::new(&self.design, number, 0),
+                processor: Processor::new(&self.design, &self.cores, self.choice),
+            });
+            thread.feed(batch);
+        }
+        if batch.then == BatchEnd::End {
+            self.running.remove(&number);
+            if let Some(thread) = self.lone_threads.remove(&number) {
+                thread.add_to(&mut self.ended);
+            }
         }
     }
 
     /// The threads that have begun and not ended.
     pub fn threads(&self) -> Vec<u32> {
-        self.threads.keys().copied().collect()
+        self.running.iter().copied().collect()
     }
 
-    /// All that has been timed so far.
-    pub fn measurement(&self) -> Measurement {
+    /// Whether the thread should let another catch up, since it has run far ahead of that in the modelled time.
+    pub fn is_ahead(&self, thread: u32) -> bool {
+        self.multiprocessors.first().is_some_and(|multiprocessor| multiprocessor.is_ahead(thread))
+    }
+
+    /// All that it has been given so far, apart from what lone threads have since their last pause.
+    pub fn measurement(&mut self) -> Measurement {
         let mut measurement = self.ended.clone();
-        for (&number, thread) in &self.threads {
-            thread.add_to(number, &mut measurement);
+        for thread in self.lone_threads.values() {
+            thread.add_to(&mut measurement);
+        }
+        for (core, multiprocessor) in self.multiprocessors.iter_mut().enumerate() {
+            multiprocessor.add_to(&mut measurement, core);
         }
         measurement
-    }
-
-    pub fn report(&mut self, scope: Scope) -> Report {
-        self.progress.wipe();
-        Report::new(&self.design, &self.cores, &self.measurement(), scope)
-    }
-}
-
-struct Thread {
-    branch_unit: BranchUnit,
-    cores: Vec<(Box<dyn Core>, Pipeline)>,
-    centres: Vec<CostCentre>,
-    /// One for each cost centre.
-    instructions: Vec<u64>,
-    steps: Vec<Step>,
-    /// What has not been timed yet. Enough is held back for a core to look ahead, so batches may end anywhere.
-    waiting: Vec<PredictedOp>,
-    lookahead: usize,
-}
-
-impl Thread {
-    fn new(design: &Design, cores: &[CoreKind]) -> Thread {
-        let setup = &design.setup;
-        let build = |kind: &CoreKind| {
-            let mut pipeline = Pipeline::new(setup);
-            ((kind.build)(design, &mut pipeline), pipeline)
-        };
-        Thread {
-            branch_unit: BranchUnit::new(&setup.parts),
-            cores: cores.iter().map(build).collect(),
-            centres: Vec::new(),
-            instructions: Vec::new(),
-            steps: Vec::new(),
-            waiting: Vec::new(),
-            lookahead: setup.parts.advance_queue as usize,
-        }
-    }
-
-    fn feed(&mut self, batch: &mut Batch) {
-        self.centres.append(&mut batch.centres);
-        self.steps.append(&mut batch.steps);
-        self.instructions.resize(self.centres.len(), 0);
-        for (centre, count) in batch.retired.drain(..) {
-            self.instructions[centre as usize] += count;
-        }
-        for (_, pipeline) in &mut self.cores {
-            pipeline.slots.charged.resize(self.centres.len(), Cycles::default());
-        }
-        for ops in batch.ops.chunks(TIMED_TOGETHER) {
-            self.branch_unit.predict(ops, &self.steps, &mut self.waiting);
-            self.time_all_but(self.lookahead);
-        }
-        batch.ops.clear();
-        match std::mem::take(&mut batch.then) {
-            BatchEnd::More => {}
-            BatchEnd::Pause | BatchEnd::End => self.time_all_but(0),
-            BatchEnd::NewCode => {
-                self.time_all_but(0);
-                self.steps.clear();
-            }
-        }
-    }
-
-    fn time_all_but(&mut self, held_back: usize) {
-        let count = self.waiting.len().saturating_sub(held_back);
-        for (core, pipeline) in &mut self.cores {
-            core.run(pipeline, &self.steps, &self.waiting, count);
-        }
-        self.waiting.drain(..count);
-    }
-
-    fn add_to(&self, number: u32, measurement: &mut Measurement) {
-        let pipelines = || self.cores.iter().map(|(_, pipeline)| pipeline);
-        for (index, (centre, &instructions)) in self.centres.iter().zip(&self.instructions).enumerate() {
-            let cycles = pipelines().map(|pipeline| pipeline.slots.charged[index]).collect();
-            *measurement.centres.entry(centre.clone()).or_default() += &Cost { instructions, cycles };
-        }
-        measurement.events.resize(self.cores.len(), Default::default());
-        for (events, pipeline) in measurement.events.iter_mut().zip(pipelines()) {
-            *events += &self.branch_unit.events;
-            *events += &pipeline.memory.events;
-        }
-        let cycles = pipelines().map(|pipeline| pipeline.slots.elapsed()).collect();
-        measurement.threads.insert(number, ThreadCost { instructions: self.instructions.iter().sum(), cycles });
     }
 }

@@ -3,6 +3,7 @@
 use std::ops::{Deref, Range};
 
 use plait_frontend::ir::{Bank, Reg};
+use plait_translator::StackEffect;
 pub use plait_translator::Stream;
 use plait_translator::label::Label;
 use plait_translator::strand::MAX_STRANDS;
@@ -13,6 +14,9 @@ use crate::timestamp::MAX_CLUSTERS;
 /// No operation takes longer on any machine, even with a memory operand.
 const LONGEST_LATENCY: u16 = 2000;
 
+/// Code is moved up from where it was described, and must not wrap round.
+const HIGHEST_ADDRESS: u64 = 1 << 62;
+
 /// The next stretch of one thread's run.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Batch {
@@ -22,7 +26,24 @@ pub struct Batch {
     pub ops: Vec<Executed>,
     /// Guest instructions completed, by the index of their cost centre.
     pub retired: Vec<(u32, u64)>,
+    /// Whether it only keeps the caches and predictors warm, and is left out of the figures.
+    pub is_uncounted: bool,
     pub then: BatchEnd,
+}
+
+impl Batch {
+    pub fn instructions(&self) -> u64 {
+        self.retired.iter().map(|&(_, count)| count).sum()
+    }
+
+    /// Makes it ready for the operations that come next.
+    pub fn clear(&mut self) {
+        self.centres.clear();
+        self.steps.clear();
+        self.ops.clear();
+        self.retired.clear();
+        self.then = BatchEnd::More;
+    }
 }
 
 /// What follows a batch.
@@ -35,6 +56,12 @@ pub enum BatchEnd {
     /// The same, and then its steps are forgotten.
     NewCode,
     End,
+    /// A system call, which may take any time.
+    Calls,
+    /// One that waits for another thread.
+    Sleeps,
+    /// One that starts another thread, or may wake one.
+    Wakes,
 }
 
 /// What cycles are charged to.
@@ -104,6 +131,44 @@ pub struct Step {
     /// A trace file keeps this apart, because its first version has none.
     #[serde(skip)]
     pub in_window: InWindow,
+    /// And this, which its first two versions lack.
+    #[serde(skip)]
+    pub detail: Detail,
+}
+
+/// What only some parts need to know of a step.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Detail {
+    /// The sources that it needs only once its load is done. They are not among the others.
+    pub late_sources: OperandList<5>,
+    /// Whether it loads a vector or x87 register.
+    pub is_float: bool,
+    /// How many slots of its unit it takes, if one of its units can be held for more than one. Otherwise 0.
+    pub slots: u8,
+    pub stack: Option<StackEffect>,
+    /// Whether it is a branch that is seldom taken.
+    pub is_rare: bool,
+    /// Whether it begins a hot trace that has a guest address, as a loop's iteration does.
+    pub is_head: bool,
+    pub carry: Carry,
+    /// The size of the bundle that it starts, and how many literals that has.
+    pub bundle_bytes: u8,
+    pub literals: u8,
+    pub is_predicate_logic: bool,
+    /// Its instruction's address, and the operation in words if those are wanted.
+    pub guest: u64,
+    pub text: Box<str>,
+}
+
+/// How an operation passes on an integer. It lets a core find a loop's induction variables.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Carry {
+    #[default]
+    None,
+    /// Its first destination is this plus a constant.
+    Sum(Operand, i32),
+    Load,
+    Store(Operand),
 }
 
 /// What a core that retires in order needs to know of a step, besides.
@@ -309,11 +374,12 @@ impl Step {
     /// Whether the models can rely on it, given how many cost centres there are. One from a damaged file may not be.
     pub fn is_sound(&self, centres: usize) -> bool {
         let operands = self.sources.iter().chain(&*self.destinations).chain(&self.guard).chain(&self.base);
-        operands.into_iter().all(|operand| operand.index() < Reg::COUNT)
+        operands.chain(&*self.detail.late_sources).all(|operand| operand.index() < Reg::COUNT)
             && self.rotates.iter().all(|run| run.start < run.end && usize::from(run.end) <= Reg::COUNT)
             && self.stream.is_none_or(|stream| stream.number < stream.count)
             && (self.centre as usize) < centres
             && self.latency <= LONGEST_LATENCY
+            && self.address < HIGHEST_ADDRESS
             && self.units != 0
             && self.local_units != 0
             && usize::from(self.strand) < MAX_STRANDS

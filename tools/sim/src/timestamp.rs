@@ -7,6 +7,8 @@ const CLUSTER_MASK: u64 = 7;
 const CAUSE_SHIFT: u32 = 3;
 const CYCLE_SHIFT: u32 = 8;
 
+const _: () = assert!(Cause::ALL.len() <= 1 << (CYCLE_SHIFT - CAUSE_SHIFT));
+
 pub const MAX_CLUSTERS: u8 = CLUSTER_MASK as u8 + 1;
 
 /// A cycle, with what to blame if something has to wait for it and the cluster where it happens. It orders by cycle.
@@ -41,7 +43,7 @@ impl Timestamp {
     /// Whether it is the return of a load that missed the first level.
     #[inline]
     pub fn is_miss(self) -> bool {
-        matches!(self.cause(), Cause::L2 | Cause::L3 | Cause::Memory)
+        matches!(self.cause(), Cause::L2 | Cause::L3 | Cause::Memory | Cause::OtherCache)
     }
 
     #[inline]

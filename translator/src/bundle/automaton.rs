@@ -4,12 +4,11 @@
 //! A state stands for the operations that the cycle holds so far. States are made as they are first reached, so that
 //! start-up pays nothing for them and a later step costs one table lookup.
 
-use plait_frontend::ir::Class;
 use rustc_hash::FxHashMap;
 
 use super::MAX_SLOTS;
 use super::layout::{BundleLayout, has_units, lay_out};
-use crate::machine::{CLASSES, Machine};
+use crate::machine::{Demand, Machine};
 
 /// Numbers a set of units, any one of which will do for an operation.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -35,9 +34,9 @@ pub(crate) struct Automaton {
     machine: Machine,
     /// The units of each [`UnitSetId`].
     units: Vec<u32>,
-    /// The unit set of each class, and the same within each cluster.
-    anywhere: [UnitSetId; CLASSES.len()],
-    by_cluster: Vec<[Option<UnitSetId>; CLASSES.len()]>,
+    /// The unit set of each demand, and the same within each cluster.
+    anywhere: [UnitSetId; Demand::COUNT],
+    by_cluster: Vec<[Option<UnitSetId>; Demand::COUNT]>,
     states: Vec<StateData>,
     by_unit_sets: FxHashMap<Vec<UnitSetId>, StateId>,
     /// A row for each state, with a column for each unit set.
@@ -54,15 +53,13 @@ impl Automaton {
             }
             UnitSetId(units.iter().take_while(|&&known| known != usable).count() as u8)
         };
-        let anywhere = CLASSES.map(|(class, _)| intern(machine.units_for(class)));
-        let mut by_cluster = vec![[None; CLASSES.len()]; machine.clusters];
+        let anywhere = Demand::all().map(|demand| intern(machine.units_meeting(demand)));
+        let mut by_cluster = vec![[None; Demand::COUNT]; machine.clusters];
         for (cluster, unit_sets) in by_cluster.iter_mut().enumerate() {
-            let local = machine.units.iter().enumerate().filter(|(_, unit)| unit.cluster == cluster);
-            let local: u32 = local.map(|(index, _)| 1 << index).sum();
-            for (class, _) in CLASSES {
-                let usable = local & machine.units_for(class);
+            for demand in Demand::all() {
+                let usable = machine.units_on(cluster) & machine.units_meeting(demand);
                 if usable != 0 && lay_out(&machine, &[usable]).is_some() {
-                    unit_sets[class as usize] = Some(intern(usable));
+                    unit_sets[demand.index()] = Some(intern(usable));
                 }
             }
         }
@@ -84,13 +81,13 @@ impl Automaton {
     }
 
     #[inline]
-    pub fn unit_set(&self, class: Class) -> UnitSetId {
-        self.anywhere[class as usize]
+    pub fn unit_set(&self, demand: Demand) -> UnitSetId {
+        self.anywhere[demand.index()]
     }
 
-    /// There is none if the cluster cannot serve the class.
-    pub fn unit_set_on(&self, class: Class, cluster: u8) -> Option<UnitSetId> {
-        self.by_cluster[usize::from(cluster)][class as usize]
+    /// There is none if the cluster cannot meet the demand.
+    pub fn unit_set_on(&self, demand: Demand, cluster: u8) -> Option<UnitSetId> {
+        self.by_cluster[usize::from(cluster)][demand.index()]
     }
 
     fn units(&self, unit_set: UnitSetId) -> u32 {

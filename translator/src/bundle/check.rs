@@ -11,7 +11,7 @@ use plait_frontend::ir::{Access, Effect, Op, Reg};
 use super::layout::inner_stops;
 use super::{Bundle, is_forwarded};
 use crate::Translation;
-use crate::machine::Machine;
+use crate::machine::{Demand, Machine};
 
 /// A broken rule. Operations and bundles are named by their indices in the translation.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -117,8 +117,7 @@ fn check_template(bundle: &Bundle, index: usize, ops: &[Op], machine: &Machine) 
         return illegal;
     }
     if machine.templates.is_empty() {
-        let classes: Vec<_> = ops[bundle.ops()].iter().map(Op::class).collect();
-        return if machine.issues_together(&classes) { None } else { illegal };
+        return if machine.may_meet(ops[bundle.ops()].iter().map(Demand::of)) { None } else { illegal };
     }
     let Some(template) = machine.templates.get(usize::from(bundle.template)) else { return illegal };
     if bundle.stops & !(1 << (template.slots.len() - 1)) != inner_stops(&template.slots) {

@@ -47,7 +47,7 @@ pub(crate) fn inner_stops(slots: &[Slot]) -> u16 {
 }
 
 /// Whether each operation can have a unit to itself: bipartite matching, by augmenting paths.
-pub(super) fn has_units(ops: &[u32]) -> bool {
+pub(crate) fn has_units(ops: &[u32]) -> bool {
     fn augment(units: u32, occupants: &mut [u32; MAX_UNITS], tried: &mut u32) -> bool {
         while units & !*tried != 0 {
             let unit = (units & !*tried).trailing_zeros() as usize;

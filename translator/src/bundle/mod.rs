@@ -23,7 +23,7 @@ use std::ops::Range;
 pub(crate) use automaton::{Automaton, StateId, UnitSetId};
 pub(crate) use check::conflict;
 pub use check::{Violation, check, check_with};
-pub(crate) use layout::inner_stops;
+pub(crate) use layout::{has_units, inner_stops};
 pub(crate) use pack::Packer;
 use plait_frontend::ir::{Bank, Class, Op, Opcode, Reg};
 pub use print::Listing;

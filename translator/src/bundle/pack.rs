@@ -5,6 +5,7 @@ use std::ops::Range;
 use plait_frontend::ir::{Effect, Op, Reg};
 
 use super::{Automaton, Bundle, Schedule, Writer, is_forwarded};
+use crate::machine::Demand;
 use crate::timing::result_latency;
 
 #[derive(Clone)]
@@ -46,7 +47,8 @@ impl Packer {
                 cycle = earliest;
             }
             let class = op.class();
-            cycle += u64::from(writer.add(writer.automaton.unit_set(class)));
+            let literal_halves = writer.automaton.machine().literal_halves(op);
+            cycle += u64::from(writer.add(writer.automaton.unit_set(Demand::of(op)), literal_halves));
             let done = cycle + u64::from(result_latency(writer.automaton.machine(), op, class));
             op.writes().for_each(|reg| self.ready[reg.index()] = done);
             if is_barrier {

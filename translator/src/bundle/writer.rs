@@ -11,24 +11,30 @@ pub(crate) struct Writer<'a> {
     /// The index in the region of the open group's first operation.
     first: u32,
     open: StateId,
+    /// The halves of literals in the open group.
+    literal_halves: u32,
     /// The group before, while it has one bundle to itself and so might yet share it.
     previous: Option<StateId>,
 }
 
 impl<'a> Writer<'a> {
     pub fn new(automaton: &'a mut Automaton, bundles: &'a mut Vec<Bundle>, first: u32) -> Writer<'a> {
-        Writer { automaton, bundles, first, open: StateId::EMPTY, previous: None }
+        Writer { automaton, bundles, first, open: StateId::EMPTY, literal_halves: 0, previous: None }
     }
 
-    /// Adds the next operation. Returns whether it had to start a new group, for want of a slot or a unit.
+    /// Adds the next operation. Returns whether it had to start a new group, for want of a slot, a unit or a literal.
     #[inline]
-    pub fn add(&mut self, unit_set: UnitSetId) -> bool {
-        if let Some(joined) = self.automaton.step(self.open, unit_set) {
+    pub fn add(&mut self, unit_set: UnitSetId, literal_halves: u32) -> bool {
+        self.literal_halves += literal_halves;
+        if self.literal_halves <= self.automaton.machine().literal_room()
+            && let Some(joined) = self.automaton.step(self.open, unit_set)
+        {
             self.open = joined;
             return false;
         }
         self.stop();
         self.open = self.automaton.step(StateId::EMPTY, unit_set).expect("every class has a slot");
+        self.literal_halves = literal_halves;
         true
     }
 
@@ -36,6 +42,7 @@ impl<'a> Writer<'a> {
     #[inline]
     pub fn stop(&mut self) {
         let group = std::mem::replace(&mut self.open, StateId::EMPTY);
+        self.literal_halves = 0;
         if group == StateId::EMPTY || !self.automaton.machine().templates.is_empty() && self.join_previous(group) {
             return;
         }

@@ -15,11 +15,10 @@ pub(crate) use alias::{AddressTracker, MemoryLocation, Overlap, constant_sum};
 pub(crate) use liveness::Liveness;
 use plait_frontend::ir::{Access, Class, Effect, Op, Opcode, Reg, Region};
 
-use crate::bundle::is_forwarded;
-use crate::machine::Machine;
+use crate::machine::{Demand, Machine};
 use crate::op_list::{OpList, OpLists};
 use crate::registers::{RegMap, RegSet};
-use crate::timing::result_latency;
+use crate::timing::{before_load, flow_latency, result_latency};
 use crate::x87::StackMap;
 
 /// How many earlier stores a load is compared with. It waits for all that are older.
@@ -68,6 +67,8 @@ pub(crate) struct Context<'a> {
 #[derive(Clone, Debug)]
 pub(crate) struct Node {
     pub class: Class,
+    pub demand: Demand,
+    pub literal_halves: u32,
     /// The cycles until its results are ready.
     pub latency: u32,
     edges: Range<u32>,
@@ -148,7 +149,7 @@ impl Graph {
             let first_edge = self.edges.len() as u32;
             let class = op.class();
             self.add_barrier_edges(context, index, op, class);
-            self.add_flow_edges(index, op);
+            self.add_flow_edges(context.machine, index, op);
             if op.accesses_memory() {
                 self.add_memory_edges(context, index, op);
             }
@@ -156,11 +157,21 @@ impl Graph {
             if is_commit_point(op) {
                 self.add_commit_edges(context, index, op);
             }
-            self.add_overwrite_edges(index, op, previous_commit);
+            self.add_overwrite_edges(context.machine, index, op, previous_commit);
             self.addresses.advance(op);
             let latency = if op.access == Access::Check { 0 } else { result_latency(context.machine, op, class) };
-            self.nodes.push(Node { class, latency, edges: first_edge..self.edges.len() as u32 });
+            self.add_node(context.machine, op, latency, first_edge);
         }
+    }
+
+    fn add_node(&mut self, machine: &Machine, op: &Op, latency: u32, first_edge: u32) {
+        self.nodes.push(Node {
+            class: op.class(),
+            demand: Demand::of(op),
+            literal_halves: machine.literal_halves(op),
+            latency,
+            edges: first_edge..self.edges.len() as u32,
+        });
     }
 
     #[inline]
@@ -192,12 +203,12 @@ impl Graph {
         }
     }
 
-    fn add_flow_edges(&mut self, index: u32, op: &Op) {
+    fn add_flow_edges(&mut self, machine: &Machine, index: u32, op: &Op) {
         op.reads().for_each(|reg| {
             let def_use = self.def_uses.at(reg);
             let writer = def_use.writer;
             self.readers.push(&mut def_use.readers, index);
-            let latency = self.latency_of(writer).saturating_sub(is_forwarded(reg, op).into());
+            let latency = flow_latency(machine, self.latency_of(writer), reg, op);
             self.add_edge(writer, latency, Dependence::Flow(reg));
         });
     }
@@ -254,10 +265,10 @@ impl Graph {
         }
     }
 
-    fn add_overwrite_edges(&mut self, index: u32, op: &Op, previous_commit: Option<u32>) {
+    fn add_overwrite_edges(&mut self, machine: &Machine, index: u32, op: &Op, previous_commit: Option<u32>) {
         let is_commit_point = self.latest.commit == Some(index);
         op.writes().for_each(|reg| {
-            let old = self.overwrite(index, reg);
+            let old = self.overwrite(machine, index, op, reg);
             if !is_commit_point {
                 self.add_edge(if reg.is_guest() { previous_commit } else { old.observer }, 0, Dependence::Order);
             }
@@ -269,10 +280,11 @@ impl Graph {
 
     /// Orders a write after the writer and the readers of the register's old value, which it gives.
     #[inline]
-    fn overwrite(&mut self, index: u32, reg: Reg) -> DefUse {
+    fn overwrite(&mut self, machine: &Machine, index: u32, writer: &Op, reg: Reg) -> DefUse {
         let other = |op: Option<u32>| op.filter(|&op| op != index);
         let old = std::mem::replace(self.def_uses.at(reg), DefUse { writer: Some(index), ..DefUse::default() });
-        self.add_edge(other(old.writer), self.latency_of(other(old.writer)).max(1), Dependence::Output(reg));
+        let latency = before_load(machine, self.latency_of(other(old.writer)), writer);
+        self.add_edge(other(old.writer), latency.max(1), Dependence::Output(reg));
         let mut readers = old.readers;
         while let Some(reader) = self.readers.pop(&mut readers) {
             self.add_edge(other(Some(reader)), 0, Dependence::Anti(reg));

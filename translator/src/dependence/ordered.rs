@@ -5,7 +5,7 @@
 
 use plait_frontend::ir::{Bank, Op, Reg};
 
-use super::{DefUse, Dependence, Graph, Node};
+use super::{DefUse, Dependence, Graph};
 use crate::machine::Machine;
 use crate::registers::RegSet;
 use crate::strand::{Execution, sources};
@@ -32,12 +32,10 @@ impl Graph {
                 if self.is_renamed(reg) {
                     *self.def_uses.at(reg) = DefUse { writer: Some(index), ..DefUse::default() };
                 } else {
-                    self.overwrite(index, reg);
+                    self.overwrite(machine, index, op, reg);
                 }
             }
-            let class = op.class();
-            let latency = result_latency(machine, op, class);
-            self.nodes.push(Node { class, latency, edges: first_edge..self.edges.len() as u32 });
+            self.add_node(machine, op, result_latency(machine, op, op.class()), first_edge);
         }
     }
 

@@ -7,8 +7,10 @@ use plait_frontend::ir::{Bank, Class};
 use serde::Deserialize;
 use toml::Spanned;
 
+use super::demand::BESIDE_CLASSES;
 use super::{
-    CLASSES, ClassSet, CoreSizes, MAX_UNITS, Machine, MachineError, Parts, RegisterCounts, Retirement, Template, Unit,
+    CLASSES, ClassSet, CoreSizes, MAX_UNITS, Machine, MachineError, MemorySystem, Parts, Refinements, RegisterCounts,
+    Retirement, Template, Unit,
 };
 use crate::Technique;
 
@@ -24,6 +26,10 @@ const LONGEST_LATENCY: usize = 1000;
 const MIN_TEMPORARIES: usize = 8;
 const DEFAULT_COMMON_REGISTERS: usize = 8;
 const MAX_COMMON_REGISTERS: usize = 32;
+const MAX_LITERALS: usize = 64;
+const LONGEST_SEQUENCE: usize = 100;
+/// The key of `[latency]` that is no class.
+const FLOAT_LOAD: &str = "float-load";
 
 type Number = Spanned<i64>;
 type Text = Spanned<String>;
@@ -43,6 +49,7 @@ struct Description {
     retires_in_order: Option<Spanned<bool>>,
     alat_entries: Option<Number>,
     crossing_latency: Option<Number>,
+    literals: Option<Number>,
     #[serde(default)]
     techniques: Vec<Text>,
     units: Spanned<Vec<UnitEntry>>,
@@ -50,6 +57,8 @@ struct Description {
     #[serde(default)]
     registers: Registers,
     latency: Spanned<BTreeMap<Text, Number>>,
+    #[serde(default)]
+    slots: BTreeMap<Text, Number>,
     #[serde(default)]
     parts: BTreeMap<String, BTreeMap<Text, Scalar>>,
 }
@@ -153,6 +162,14 @@ fn class_named(name: &Text) -> Result<Class, SpannedError> {
     )
 }
 
+fn is_named(text: &Text, name: &str) -> bool {
+    text.get_ref().eq_ignore_ascii_case(name)
+}
+
+fn is_beside_classes(text: &Text) -> bool {
+    BESIDE_CLASSES.iter().any(|(_, name)| is_named(text, name))
+}
+
 fn technique(name: Text) -> Result<String, SpannedError> {
     let technique = name.get_ref().parse::<Technique>().map_err(|error| error_at(&name, error.to_string()))?;
     Ok(technique.name().into())
@@ -187,6 +204,7 @@ fn build(file: Description) -> Result<Machine, SpannedError> {
         registers: registers(&file.registers)?,
         retirement: retirement(&file)?,
         latencies: latencies(&file.latency)?,
+        refinements: refinements(&file)?,
         techniques: file.techniques.into_iter().map(technique).collect::<Result<_, _>>()?,
         name: file.name,
         description: file.description,
@@ -196,6 +214,7 @@ fn build(file: Description) -> Result<Machine, SpannedError> {
         bundles_per_cycle,
         parts: Parts::default(),
         sizes: CoreSizes::default(),
+        memory_system: MemorySystem::default(),
     };
     set_parts(&mut machine, file.parts)?;
     Ok(machine)
@@ -227,6 +246,9 @@ fn units(entries: &Spanned<Vec<UnitEntry>>, has_templates: bool) -> Result<Vec<U
             _ if units.len() == MAX_UNITS => Some("is one too many: a machine has at most 32 units"),
             _ if units.iter().any(|unit| unit.name == *name) => Some("is described twice"),
             _ if entry.classes.is_empty() => Some("serves no class"),
+            _ if has_templates && entry.classes.iter().any(is_beside_classes) => {
+                Some("lies beside the channels of a bundle, which a machine with templates does not have")
+            }
             None if has_templates => Some("needs a `slot`, because the machine has templates"),
             Some(_) if !has_templates => Some("has a `slot`, but the machine has no [bundles]"),
             Some(slot) if !slot.get_ref().is_ascii_uppercase() => Some("needs a capital letter as its `slot`"),
@@ -240,6 +262,7 @@ fn units(entries: &Spanned<Vec<UnitEntry>>, has_templates: bool) -> Result<Vec<U
             classes: entry
                 .classes
                 .iter()
+                .filter(|name| !is_beside_classes(name))
                 .try_fold(ClassSet::default(), |set, name| Ok(set.with(class_named(name)?)))?,
             cluster: optional(&entry.cluster, "cluster", 0..=MAX_CLUSTER, 0)?,
             slot: entry.slot.as_ref().map(|slot| *slot.get_ref()),
@@ -313,7 +336,7 @@ fn retirement(file: &Description) -> Result<Option<Retirement>, SpannedError> {
 
 fn latencies(table: &Spanned<BTreeMap<Text, Number>>) -> Result<[u32; CLASSES.len()], SpannedError> {
     let mut latencies = [0; CLASSES.len()];
-    for (name, cycles) in table.get_ref() {
+    for (name, cycles) in table.get_ref().iter().filter(|(name, _)| !is_named(name, FLOAT_LOAD)) {
         latencies[class_named(name)? as usize] = within(cycles, name.get_ref(), 1..=LONGEST_LATENCY)? as u32;
     }
     if latencies[Class::Combined as usize] == 0 {
@@ -323,4 +346,26 @@ fn latencies(table: &Spanned<BTreeMap<Text, Number>>) -> Result<[u32; CLASSES.le
         Some(class) => Err(error_at(table, format!("the class `{}` has no latency", CLASSES[class].1))),
         None => Ok(latencies),
     }
+}
+
+fn refinements(file: &Description) -> Result<Refinements, SpannedError> {
+    let [predicate_logic, buffer_reads] = BESIDE_CLASSES.map(|(_, name)| {
+        let units = file.units.get_ref().iter().enumerate();
+        units
+            .filter(|(_, unit)| unit.classes.iter().any(|text| is_named(text, name)))
+            .map(|(index, _)| 1 << index)
+            .sum()
+    });
+    let mut refinements = Refinements { predicate_logic, buffer_reads, ..Refinements::default() };
+    if let Some((_, cycles)) = file.latency.get_ref().iter().find(|(name, _)| is_named(name, FLOAT_LOAD)) {
+        refinements.float_load = Some(within(cycles, FLOAT_LOAD, 1..=LONGEST_LATENCY)? as u32);
+    }
+    if let Some(literals) = &file.literals {
+        refinements.literals = Some(within(literals, "literals", 1..=MAX_LITERALS)? as u32);
+    }
+    for (name, slots) in &file.slots {
+        let slots = within(slots, name.get_ref(), 1..=LONGEST_SEQUENCE)?;
+        refinements.later_slots[class_named(name)? as usize] = slots as u32 - 1;
+    }
+    Ok(refinements)
 }

@@ -1,22 +1,28 @@
 //! Machine descriptions: the data that drives the scheduler, the bundle checker and the cycle models.
 
 mod classes;
+mod demand;
 mod file;
 mod parts;
+mod setting;
 mod template;
 
 use std::{fmt, fs, io};
 
 pub use classes::{CLASSES, ClassSet, class_name};
-pub use parts::{BadSetting, CoreSizes, Parts, Predictor, Setting};
-use plait_frontend::ir::{Bank, Class};
+pub use demand::Demand;
+pub use parts::{CoreSizes, MemorySystem, Parts, Predictor};
+use plait_frontend::ir::{Bank, Class, Op};
+pub use setting::{BadSetting, Setting};
 pub use template::{Slot, Template};
 
+use crate::bundle::has_units;
 use crate::read_source;
 
 /// The descriptions that are built in, by name.
 pub const BUILT_IN: &[(&str, &str)] = &[
     ("host", include_str!("../../machines/host.toml")),
+    ("zen4", include_str!("../../machines/zen4.toml")),
     ("itanium", include_str!("../../machines/itanium.toml")),
     ("itanium2", include_str!("../../machines/itanium2.toml")),
     ("elbrus", include_str!("../../machines/elbrus.toml")),
@@ -27,6 +33,10 @@ pub const BUILT_IN: &[(&str, &str)] = &[
 
 /// So that a set of units is a `u32`.
 pub(crate) const MAX_UNITS: usize = 32;
+
+/// How [`CoreSizes`] first stood in the [identity](Machine::identity) of a machine that retires in order.
+const FIRST_SIZES: &str = ", sizes: CoreSizes { heads: 32, launches: 4, renames: 8, scheduler: 32, window: 128, \
+    loads: 48, stores: 32, store_sets: 1024 }";
 
 /// No description comes near this, so a longer file is something else.
 const LARGEST_FILE: usize = 1 << 20;
@@ -59,6 +69,22 @@ pub struct Machine {
     /// Present if the hardware restores program order, so that [strands](crate::strand) need not keep it.
     pub retirement: Option<Retirement>,
     pub sizes: CoreSizes,
+    pub memory_system: MemorySystem,
+    refinements: Refinements,
+}
+
+/// What a description may say beyond a unit and a latency for each class.
+#[derive(Clone, Debug, Default, PartialEq)]
+struct Refinements {
+    /// The latency of a load of a vector or x87 register, if it is not that of other loads.
+    float_load: Option<u32>,
+    /// For each class, how many slots of its unit an operation takes after its first.
+    later_slots: [u32; CLASSES.len()],
+    /// Masks of units.
+    predicate_logic: u32,
+    buffer_reads: u32,
+    /// How many a cycle has, if there is a limit.
+    literals: Option<u32>,
 }
 
 /// What the translator must know of a machine that retires in program order.
@@ -164,10 +190,13 @@ impl Machine {
         Machine::parse(&text).map_err(|error| MachineError { file, ..error })
     }
 
-    /// Changes one of its [`Parts`] or [`CoreSizes`].
+    /// Changes one of its [`Parts`], [`CoreSizes`] or [`MemorySystem`].
     pub fn set(&mut self, key: &str, value: &str) -> Result<(), BadSetting> {
         if CoreSizes::has(key) {
             return self.sizes.set(key, value);
+        }
+        if MemorySystem::has(key) {
+            return self.memory_system.set(key, value);
         }
         self.parts.set(key, value)?;
         self.alat_entries = self.parts.alat_entries as usize;
@@ -176,7 +205,26 @@ impl Machine {
 
     /// Every key that [`Machine::set`] takes.
     pub fn settings(&self) -> Vec<Setting> {
-        [self.parts.settings(), self.sizes.settings()].concat()
+        [self.parts.settings(), self.sizes.settings(), self.memory_system.settings()].concat()
+    }
+
+    /// All that it is apart from its name and its keys, as text that is the same in every release.
+    pub fn identity(&self) -> String {
+        let mut bare = self.clone();
+        bare.name.clear();
+        bare.description.clear();
+        bare.parts = Parts::default();
+        bare.alat_entries = 0;
+        // Trace files hold a hash of this, so renaming a field would make them look like another machine's. The fields
+        // that the first release lacks count only if they are used.
+        let unused = [
+            ", retirement: None".to_owned(),
+            format!(", memory_system: {:?}", bare.memory_system),
+            format!(", refinements: {:?}", Refinements::default()),
+        ];
+        let sizes = if self.retires_in_order() { FIRST_SIZES } else { "" };
+        let text = format!("{bare:?}").replace(&format!(", sizes: {:?}", bare.sizes), sizes);
+        unused.iter().fold(text, |text, field| text.replace(field, ""))
     }
 
     /// The cycles from an operation's issue to that of one which uses its result.
@@ -189,9 +237,49 @@ impl Machine {
         self.units_by_class[class as usize]
     }
 
-    /// The units of a cluster, as such a mask.
+    /// The same for any demand.
+    #[inline]
+    pub fn units_meeting(&self, demand: Demand) -> u32 {
+        let Refinements { predicate_logic, buffer_reads, .. } = self.refinements;
+        match demand {
+            Demand::Class(class) => self.units_for(class),
+            Demand::PredicateLogic => predicate_logic | self.units_for(Class::Alu),
+            Demand::BufferRead if buffer_reads == 0 => self.units_for(Class::Load),
+            Demand::BufferRead => buffer_reads,
+        }
+    }
+
+    /// Whether a stream's loads have units of their own.
+    pub(crate) fn has_buffer_reads(&self) -> bool {
+        self.refinements.buffer_reads != 0
+    }
+
+    /// How many slots of its unit an operation takes. It is more than one if the work is a sequence of simpler steps.
+    pub fn slots(&self, class: Class) -> u32 {
+        1 + self.refinements.later_slots[class as usize]
+    }
+
+    /// The latency of a load of a vector or x87 register.
+    pub(crate) fn float_load_latency(&self) -> u32 {
+        self.refinements.float_load.unwrap_or(self.latency(Class::Load))
+    }
+
+    /// How many halves of literals a cycle has room for.
+    #[inline]
+    pub fn literal_room(&self) -> u32 {
+        self.refinements.literals.map_or(0, |literals| literals * demand::HALVES_IN_LITERAL)
+    }
+
+    /// How much of that room the operation takes. One operation always fits.
+    #[inline]
+    pub fn literal_halves(&self, op: &Op) -> u32 {
+        if self.refinements.literals.is_none() { 0 } else { demand::literal_halves(op).min(self.literal_room()) }
+    }
+
+    /// The units of a cluster, as such a mask. Those that serve no class are near to all.
     pub fn units_on(&self, cluster: usize) -> u32 {
-        self.units.iter().enumerate().filter(|(_, unit)| unit.cluster == cluster).map(|(index, _)| 1 << index).sum()
+        let is_near = |unit: &Unit| unit.cluster == cluster || unit.classes == ClassSet::default();
+        self.units.iter().enumerate().filter(|(_, unit)| is_near(unit)).map(|(index, _)| 1 << index).sum()
     }
 
     /// The most operations in one bundle.
@@ -201,21 +289,17 @@ impl Machine {
 
     /// Whether operations of these classes can each have a unit in one cycle.
     pub fn issues_together(&self, classes: &[Class]) -> bool {
-        let mut occupants = [None; MAX_UNITS];
-        classes.len() <= self.issue_width && classes.iter().all(|&class| self.augment(class, &mut occupants, &mut 0))
+        self.has_units_for(&classes.iter().map(|&class| self.units_for(class)).collect::<Vec<_>>())
     }
 
-    /// One step of bipartite matching: finds `class` a unit along an augmenting path, which moves earlier occupants.
-    fn augment(&self, class: Class, occupants: &mut [Option<Class>; MAX_UNITS], tried: &mut u32) -> bool {
-        while self.units_for(class) & !*tried != 0 {
-            let unit = (self.units_for(class) & !*tried).trailing_zeros() as usize;
-            *tried |= 1 << unit;
-            if occupants[unit].is_none_or(|occupant| self.augment(occupant, occupants, tried)) {
-                occupants[unit] = Some(class);
-                return true;
-            }
-        }
-        false
+    /// The same for demands, of which any load's may be a stream's.
+    pub(crate) fn may_meet(&self, demands: impl Iterator<Item = Demand>) -> bool {
+        let units = |demand: Demand| self.units_meeting(demand) | self.units_meeting(demand.for_stream());
+        self.has_units_for(&demands.map(units).collect::<Vec<_>>())
+    }
+
+    fn has_units_for(&self, unit_sets: &[u32]) -> bool {
+        unit_sets.len() <= self.issue_width && has_units(unit_sets)
     }
 }
 

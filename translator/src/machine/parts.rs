@@ -1,9 +1,8 @@
-//! The parts of a machine that only the cycle models look at: the `[parts]` table of a description, and `--set`.
+//! The parts of a machine that the cycle models look at: the `[parts]` table of a description, and `--set`.
 
-use std::fmt::{self, Display, Formatter};
 use std::ops::RangeInclusive;
 
-use crate::{parse_count, parse_size};
+use super::setting::{BadSetting, Bytes, Cycles, Domain, K, M, PowerOfTwo, SWITCH, Setting, settings};
 
 /// How the front end follows branches.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -25,97 +24,7 @@ const PREDICTORS: [(Predictor, &str); 6] = [
     (Predictor::Prepared, "prepared"),
     (Predictor::Perfect, "perfect"),
 ];
-const SWITCH: [(bool, &str); 4] = [(true, "on"), (false, "off"), (true, "true"), (false, "false")];
 
-/// The values that a key may have.
-trait Domain<T> {
-    fn parse(&self, text: &str) -> Option<T>;
-    fn show(&self, value: T) -> String;
-    fn describe(&self) -> String;
-}
-
-/// A number of things, such as a table's entries, in which K is 1024.
-impl Domain<u32> for RangeInclusive<u32> {
-    fn parse(&self, text: &str) -> Option<u32> {
-        parse_size(text)?.try_into().ok().filter(|value| self.contains(value))
-    }
-
-    fn show(&self, value: u32) -> String {
-        value.to_string()
-    }
-
-    fn describe(&self) -> String {
-        format!("a number from {} to {}", self.start(), self.end())
-    }
-}
-
-/// A time, in which K is 1000.
-struct Cycles(RangeInclusive<u32>);
-
-impl Domain<u32> for Cycles {
-    fn parse(&self, text: &str) -> Option<u32> {
-        parse_count(text)?.try_into().ok().filter(|cycles| self.0.contains(cycles))
-    }
-
-    fn show(&self, cycles: u32) -> String {
-        self.0.show(cycles)
-    }
-
-    fn describe(&self) -> String {
-        self.0.describe()
-    }
-}
-
-impl<T: Copy + PartialEq, const N: usize> Domain<T> for [(T, &str); N] {
-    fn parse(&self, text: &str) -> Option<T> {
-        self.iter().find(|(_, name)| name.eq_ignore_ascii_case(text)).map(|(value, _)| *value)
-    }
-
-    fn show(&self, value: T) -> String {
-        self.iter().find(|(known, _)| *known == value).map_or("", |(_, name)| name).to_owned()
-    }
-
-    fn describe(&self) -> String {
-        format!("one of {}", self.map(|(_, name)| name).join(", "))
-    }
-}
-
-/// A number of bytes, written like `512`, `16K` or `1.5M`.
-struct Bytes(RangeInclusive<u32>);
-
-impl Domain<u32> for Bytes {
-    fn parse(&self, text: &str) -> Option<u32> {
-        self.0.parse(text)
-    }
-
-    fn show(&self, bytes: u32) -> String {
-        let unit = [(M, "M"), (K, "K")].into_iter().find(|&(scale, _)| bytes > 0 && bytes.is_multiple_of(scale));
-        unit.map_or(bytes.to_string(), |(scale, unit)| format!("{}{unit}", bytes / scale))
-    }
-
-    fn describe(&self) -> String {
-        format!("a size from {} to {}", self.show(*self.0.start()), self.show(*self.0.end()))
-    }
-}
-
-struct PowerOfTwo(Bytes);
-
-impl Domain<u32> for PowerOfTwo {
-    fn parse(&self, text: &str) -> Option<u32> {
-        self.0.parse(text).filter(|bytes| bytes.is_power_of_two())
-    }
-
-    fn show(&self, bytes: u32) -> String {
-        self.0.show(bytes)
-    }
-
-    fn describe(&self) -> String {
-        format!("{}, and a power of two", self.0.describe())
-    }
-}
-
-const K: u32 = 1 << 10;
-const M: u32 = 1 << 20;
 const FIRST_LEVEL: Bytes = Bytes(256..=256 * M);
 const OUTER_LEVEL: Bytes = Bytes(0..=256 * M);
 const LINE: PowerOfTwo = PowerOfTwo(Bytes(16..=K));
@@ -123,53 +32,12 @@ const WAYS: RangeInclusive<u32> = 1..=64;
 const LATENCY: Cycles = Cycles(1..=2000);
 const PENALTY: Cycles = Cycles(0..=2000);
 const ENTRIES: RangeInclusive<u32> = 0..=4096;
-
-/// One key, as a machine has it.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Setting {
-    pub key: &'static str,
-    pub value: String,
-    pub summary: &'static str,
-}
-
-macro_rules! settings {
-    (
-        $(#[$attribute:meta])* $table:ident:
-        $($key:literal $field:ident: $kind:ty = $default:expr, $domain:expr, $summary:literal;)*
-    ) => {
-        $(#[$attribute])*
-        #[derive(Clone, Debug, PartialEq, Eq)]
-        pub struct $table {
-            $(#[doc = $summary] pub $field: $kind,)*
-        }
-
-        impl Default for $table {
-            fn default() -> $table {
-                $table { $($field: $default,)* }
-            }
-        }
-
-        impl $table {
-            const KEYS: &[&str] = &[$($key,)*];
-
-            pub fn set(&mut self, key: &str, text: &str) -> Result<(), BadSetting> {
-                let refuse = |expected| BadSetting(format!("`{key}` must be {expected}, not {text:?}"));
-                match key.to_ascii_lowercase().as_str() {
-                    $($key => self.$field = $domain.parse(text).ok_or_else(|| refuse($domain.describe()))?,)*
-                    _ => return Err(unknown(key)),
-                }
-                Ok(())
-            }
-
-            pub fn settings(&self) -> Vec<Setting> {
-                vec![$(Setting { key: $key, value: $domain.show(self.$field), summary: $summary },)*]
-            }
-        }
-    };
-}
+const MEGAHERTZ: RangeInclusive<u32> = 10..=10_000;
+const NANOSECONDS: Cycles = Cycles(0..=1000);
 
 fn unknown(key: &str) -> BadSetting {
-    BadSetting(format!("unknown key {key:?}; the keys are {}", [Parts::KEYS, CoreSizes::KEYS].concat().join(", ")))
+    let keys = [Parts::KEYS, CoreSizes::KEYS, MemorySystem::KEYS].concat();
+    BadSetting(format!("unknown key {key:?}; the keys are {}", keys.join(", ")))
 }
 
 settings! {
@@ -224,7 +92,7 @@ settings! {
 }
 
 settings! {
-    /// The rest of the `[parts]` table: the sizes of the cores that retire in order from a finite scheduler.
+    /// More of the `[parts]` table: the sizes within the cores.
     #[non_exhaustive]
     CoreSizes:
     "strands.heads" heads: u32 = 32, 1..=1024, "How many strands may have operations waiting, shared out among the clusters";
@@ -235,13 +103,46 @@ settings! {
     "window.loads" loads: u32 = 48, 1..=4096, "Their load queue";
     "window.stores" stores: u32 = 32, 1..=4096, "Their store queue";
     "window.store-sets" store_sets: u32 = 1024, 0..=65536, "The table that says which stores a load waits for; 0 for none";
+    "prepared.per-cycle" preparations: u32 = 1, 1..=64, "How many branches may be prepared in a cycle";
+    "forward-semantic.slots" forward_slots: u32 = 2, 0..=16, "How many bundles of its target are copied behind a likely branch";
+    "forward-semantic.delay" branch_delay: u32 = 2, 0..=16, "The cycles to fetch a target, which those slots fill";
+    "speculative-threads.units" thread_units: u32 = 4, 1..=8, "How many iterations may run at once";
+    "speculative-threads.spawn" spawn_latency: u32 = 5, PENALTY, "Cycles from the start of one to the start of the next";
+    "speculative-threads.forwarding" forwarding_latency: u32 = 2, PENALTY, "Cycles for a value to reach a younger one";
+    "speculative-threads.restart" restart_penalty: u32 = 10, PENALTY, "Cycles from a violation until its iteration starts again";
+    "speculative-threads.buffer" buffered_words: u32 = 64, ENTRIES, "How many words each may write before it is the oldest";
+    "speculative-threads.shortest" shortest_thread: u32 = 16, 1..=65536, "The fewest operations in an iteration that is worth a thread";
+    "speculative-threads.longest" longest_thread: u32 = 4096, 1..=65536, "The most";
+    "speculative-threads.synchronise" synchronises: bool = true, SWITCH, "Whether a load that has caused a restart waits for its store from then on";
+}
+
+settings! {
+    /// The rest of the `[parts]` table: what lies around the caches. The bus and DRAM are timed only if there are
+    /// `system.processors`, and then take the place of `memory.latency`. Their defaults are assumed, and add up to about
+    /// Itanium 2's.
+    #[non_exhaustive]
+    MemorySystem:
+    "l1d.floats" l1d_holds_floats: bool = true, SWITCH, "Whether loads of vector and x87 registers use the first data cache";
+    "l2.float-penalty" float_penalty: u32 = 0, PENALTY, "The cycles that they lose besides, if they do not";
+    "stride-prefetcher.entries" stride_entries: u32 = 0, ENTRIES, "How many loads and stores it follows; 0 for none";
+    "stride-prefetcher.distance" stride_distance: u32 = 8, 1..=64, "How many strides or lines ahead it fetches";
+    "system.processors" processors: u32 = 0, 0..=64, "How many share the bus; 0 gives each thread its own, and no bus";
+    "system.mhz" processor_mhz: u32 = 1000, MEGAHERTZ, "Their clock";
+    "bus.mhz" bus_mhz: u32 = 200, MEGAHERTZ, "The bus's clock";
+    "bus.width" bus_width: u32 = 32, Bytes(1..=K), "What it carries in each of its cycles";
+    "bus.request" request_cycles: u32 = 2, 1..=64, "How many of them a request holds the address lines for";
+    "bus.snoop" snoop_cycles: u32 = 6, 0..=64, "How many more pass until every cache has answered";
+    "controller.latency" controller_latency: u32 = 60, NANOSECONDS, "Nanoseconds through the memory controller";
+    "controller.queue" controller_queue: u32 = 8, 1..=256, "How many requests it holds";
+    "dram.banks" banks: u32 = 8, 1..=256, "How many rows may be open";
+    "dram.row" row: u32 = 4 * K, PowerOfTwo(Bytes(K..=M)), "The size of a row";
+    "dram.access" access_time: u32 = 45, NANOSECONDS, "Nanoseconds to read or write an open row";
+    "dram.open" open_time: u32 = 45, NANOSECONDS, "Nanoseconds to close one row and open another";
 }
 
 impl CoreSizes {
-    /// Whether the key is one of these, and not of [`Parts`].
-    pub fn has(key: &str) -> bool {
-        CoreSizes::KEYS.iter().any(|known| known.eq_ignore_ascii_case(key))
-    }
+    /// As [`Parts::SHAPING_THE_STREAM`].
+    pub const SHAPING_THE_STREAM: &[&str] = &[];
 }
 
 impl Parts {
@@ -266,15 +167,3 @@ impl Parts {
         Ok(())
     }
 }
-
-/// What is wrong with a key or its value, and what would be right.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct BadSetting(pub String);
-
-impl Display for BadSetting {
-    fn fmt(&self, out: &mut Formatter) -> fmt::Result {
-        out.write_str(&self.0)
-    }
-}
-
-impl std::error::Error for BadSetting {}

@@ -7,12 +7,20 @@ use crate::machine::Machine;
 
 /// ResMII: the cycles that the busiest set of units needs for one iteration and the loop's branch.
 pub(super) fn resources(body: &Body, machine: &Machine) -> u32 {
-    let unit_sets: Vec<u32> =
-        body.classes.iter().chain(&[Class::Branch]).map(|&class| machine.units_for(class)).collect();
+    let needs = body
+        .demands
+        .iter()
+        .zip(&body.ops)
+        .map(|(&demand, op)| (machine.units_meeting(demand), machine.slots(op.class())));
+    let needs: Vec<(u32, u32)> = needs.chain([(machine.units_for(Class::Branch), 1)]).collect();
     let cycles_on = |units: u32| {
-        (unit_sets.iter().filter(|&&unit_set| unit_set & !units == 0).count() as u32).div_ceil(units.count_ones())
+        let confined = needs.iter().filter(|&&(usable, _)| usable & !units == 0);
+        confined.map(|&(_, slots)| slots).sum::<u32>().div_ceil(units.count_ones())
     };
-    unit_sets.iter().map(|&units| cycles_on(units)).fold(unit_sets.len().div_ceil(machine.issue_width) as u32, u32::max)
+    let literal_halves: u32 = body.ops.iter().map(|op| machine.literal_halves(op)).sum();
+    let for_bundles =
+        (needs.len().div_ceil(machine.issue_width) as u32).max(literal_halves.div_ceil(machine.literal_room().max(1)));
+    needs.iter().map(|&(units, _)| cycles_on(units)).fold(for_bundles, u32::max)
 }
 
 /// RecMII: the least interval at which no cycle of dependences needs more time than its iterations give it.

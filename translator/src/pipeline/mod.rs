@@ -2,15 +2,17 @@
 //!
 //! The body has been renamed so that only its commit points have visible effects, and those stay in order from one
 //! iteration to the next. Whatever has run ahead of them can be abandoned, so an exit or a fault needs no epilogue, and
-//! counted and while loops are alike. Stage predicates fill the pipeline, so there is no prologue either: just a
-//! *preheader*, which copies guest registers into rotating ones.
+//! counted and while loops are alike. A *preheader* copies guest registers into the loop's own. Stage predicates then fill
+//! the pipeline, or else the preheader does, with a prologue.
 
+mod allocation;
 mod body;
 mod bounds;
 mod kernel;
 mod modulo;
 
 use body::Body;
+use kernel::KernelWriter;
 use plait_frontend::ir::{Reg, TraceId};
 
 use crate::bundle::Pipeline;
@@ -66,7 +68,9 @@ pub(crate) fn pipeline(
         if stages == 1 || cycles >= iterations * u64::from(source.length_alone) {
             return None;
         }
-        let (trace, cycles) = kernel::build(editor, source, &body, &schedule, options)?;
+        let allocation = allocation::allocate(&body, &schedule, options)?;
+        let (trace, cycles) =
+            KernelWriter { body: &body, schedule: &schedule, allocation: &allocation }.write(editor, source)?;
         Some(Kernel { trace, cycles, pipeline: Pipeline { interval, resource_bound, recurrence_bound, stages } })
     })
 }

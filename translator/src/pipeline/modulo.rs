@@ -7,8 +7,9 @@ use std::cmp::Reverse;
 
 use plait_frontend::ir::Class;
 
-use super::body::Body;
+use super::body::{Body, Use};
 use super::bounds::heights;
+use crate::machine::Demand;
 use crate::schedule::{Automata, Bundling, Group, Member};
 
 /// How many placements to try, for each operation, before giving up on an interval.
@@ -25,6 +26,16 @@ pub(super) struct ModuloSchedule {
 impl ModuloSchedule {
     pub fn stage(&self, op: usize) -> u32 {
         self.times[op] / self.interval
+    }
+
+    /// How many rounds of the kernel pass between the definition of a value and its use.
+    pub fn age(&self, user: usize, used: &Use) -> u32 {
+        self.stage(user) + used.distance - self.stage(used.value.op)
+    }
+
+    /// Each operation of the kernel with its cycle, in slot order.
+    pub fn in_slot_order(&self) -> impl Iterator<Item = (u32, usize)> {
+        (0..).zip(&self.rows).flat_map(|(cycle, row)| row.iter().map(move |&op| (cycle, op)))
     }
 
     pub fn stages(&self) -> u32 {
@@ -96,7 +107,7 @@ impl ModuloReservationTable<'_> {
         }
         while !self.place(op, time) {
             let machine = self.automata.units.machine();
-            let units = |op: usize| machine.units_for(self.body.classes[op]);
+            let units = |op: usize| machine.units_meeting(self.body.demands[op]);
             let others = self.members(time % self.interval).filter(|&other| other != op);
             let victim = others.min_by_key(|&other| (units(other) & units(op) == 0, heights[other]))?;
             self.times[victim] = None;
@@ -121,17 +132,18 @@ impl ModuloReservationTable<'_> {
             });
             let positions = at_once.filter_map(|edge| members[..position].iter().position(|&other| other == edge.from));
             let follows = positions.fold(0, |mask, position| mask | 1 << position);
-            self.admit(op, self.body.classes[op], follows)?;
+            let literal_halves = self.automata.units.machine().literal_halves(&self.body.ops[op]);
+            self.admit(op, self.body.demands[op], literal_halves, follows)?;
         }
         let branch = self.times.len();
         if row == self.interval - 1 {
-            self.admit(branch, Class::Branch, (1 << members.len()) - 1)?;
+            self.admit(branch, Demand::Class(Class::Branch), 0, (1 << members.len()) - 1)?;
         }
         Some(self.group.in_slot_order().map(|member| member.op as usize).filter(|&op| op != branch).collect())
     }
 
-    fn admit(&mut self, op: usize, class: Class, follows: u64) -> Option<()> {
-        let member = Member { op: op as u32, unit_set: self.automata.units.unit_set(class), follows };
+    fn admit(&mut self, op: usize, demand: Demand, literal_halves: u32, follows: u64) -> Option<()> {
+        let member = Member { op: op as u32, unit_set: self.automata.units.unit_set(demand), literal_halves, follows };
         self.group.admit(self.automata, member, Bundling::WhileScheduling).then_some(())
     }
 }

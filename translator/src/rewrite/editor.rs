@@ -20,6 +20,12 @@ pub(crate) struct Fraction {
     whole: u32,
 }
 
+impl Fraction {
+    pub fn one_in(whole: u32) -> Fraction {
+        Fraction { part: 1, whole }
+    }
+}
+
 impl<'a> RegionEditor<'a> {
     pub fn new(region: &'a mut Region) -> RegionEditor<'a> {
         let bodies = region.traces.iter().map(|trace| region.ops_of(trace).to_vec()).collect();
@@ -87,6 +93,18 @@ impl<'a> RegionEditor<'a> {
         let weight = (u64::from(self.region[exit].weight) * u64::from(part) / u64::from(whole.max(1))) as u32;
         self.region[exit].weight -= weight;
         Op { exit: Some(self.region.add_exit(Exit { weight, ..self.region[exit] })), ..op }
+    }
+
+    /// The same, and the exit leads to a copy of its trace, unless that has a guest address.
+    pub fn clone_exit_and_target(&mut self, op: Op, share: Fraction) -> Op {
+        let op = self.clone_exit(op, share);
+        let (Some(exit), Some(target)) = (op.exit, self.successor(&op)) else { return op };
+        if self.region[target].guest.is_none() {
+            let share = self.take_weight(target, self.region[exit].weight);
+            let body = self.body(target).to_vec().into_iter().map(|op| self.clone_exit(op, share)).collect();
+            self.region[exit].target = Target::Trace(self.add_trace(body, share.part));
+        }
+        op
     }
 
     /// Whether the operation just goes somewhere fixed, so that any branch could take its exit instead.

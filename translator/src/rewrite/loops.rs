@@ -23,7 +23,7 @@ pub(super) fn pipeline(
     automata: &mut Automata,
 ) -> Option<Kernel> {
     let back_edge_weight = back_edge_weight(editor, trace)?;
-    if editor.body(trace).len() > MAX_OPERATIONS || !editor.body(trace).iter().all(can_rotate) {
+    if editor.body(trace).len() > MAX_OPERATIONS || !editor.body(trace).iter().all(can_pipeline) {
         return None;
     }
     let mut length_alone = 0;
@@ -88,9 +88,9 @@ pub(super) fn keep_interruptible(editor: &mut RegionEditor, trace: TraceId, addr
     Some(())
 }
 
-/// An operation's guard will be its stage's predicate, and its registers must all be named.
-fn can_rotate(op: &Op) -> bool {
-    op.guard.is_none() && op.effect() != Effect::Barrier && !matches!(op.opcode, Opcode::X87(_))
+/// An operation's registers must all be named.
+fn can_pipeline(op: &Op) -> bool {
+    (op.guard.is_none() || op.exit.is_none()) && op.effect() != Effect::Barrier && !matches!(op.opcode, Opcode::X87(_))
 }
 
 impl Renamer<'_, '_> {

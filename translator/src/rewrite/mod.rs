@@ -23,7 +23,7 @@ mod width_packing;
 
 use std::cmp::Reverse;
 
-pub(crate) use editor::RegionEditor;
+pub(crate) use editor::{Fraction, RegionEditor};
 use plait_frontend::ir::{Region, TraceId};
 use pool::TemporaryPool;
 use rename::Renamer;
@@ -42,6 +42,8 @@ pub(crate) struct RenameOptions<'a> {
     pub machine: &'a Machine,
     pub pool: &'a TemporaryPool,
     pub rules: OrderingRules,
+    /// Whether strided loads will be read from a prefetch buffer, by units of its own.
+    pub reads_buffer: bool,
     hints: &'a Hints,
     /// Whether loads may be speculated past commit points, and past stores.
     speculates_control: bool,
@@ -84,6 +86,7 @@ pub(crate) fn rewrite(
             machine,
             pool: &pool,
             rules,
+            reads_buffer: techniques.has(Technique::ArrayPrefetch) && machine.has_buffer_reads(),
             hints,
             speculates_control: may_speculate && techniques.has(Technique::ControlSpeculation),
             // The ALAT sees neither other threads' stores nor a page's second address.
@@ -96,7 +99,7 @@ pub(crate) fn rewrite(
             is_for_pipeline: false,
             speculates_floats: may_speculate_floats,
         };
-        let may_pipeline = techniques.has(Technique::Pipelining) && machine.registers.rotating;
+        let may_pipeline = techniques.has(Technique::Pipelining) && pipelines_loops(machine);
         if may_pipeline && let Some(kernel) = loops::pipeline(&mut editor, trace, &liveness, &options, automata) {
             kernels.push(kernel);
         } else {
@@ -165,4 +168,9 @@ fn form_superblocks(
 fn leads_back_to_inner_trace(editor: &RegionEditor, trace: TraceId) -> bool {
     let mut successors = editor.body(trace).iter().filter_map(|op| editor.successor(op));
     successors.any(|successor| successor <= trace && editor.region[successor].guest.is_none())
+}
+
+/// A machine that overlaps iterations for itself is given a kernel only if its description asks, by rotating registers.
+fn pipelines_loops(machine: &Machine) -> bool {
+    machine.registers.rotating || !(machine.out_of_order || machine.retires_in_order())
 }

@@ -43,10 +43,13 @@ impl TemporaryPool {
         self.banks[bank].iter().copied().take((self.banks[bank].len() - NEEDED_AT_ONCE[bank]).div_ceil(2))
     }
 
+    pub fn all_of(&self, bank: Bank) -> &[Reg] {
+        &self.banks[bank_of(bank.reg(0))]
+    }
+
     /// The consecutive registers at the top of a bank.
     pub fn last_run(&self, bank: Bank) -> &[Reg] {
-        let registers = &self.banks[bank_of(bank.reg(0))];
-        registers.chunk_by(|low, high| low.index() + 1 == high.index()).next_back().unwrap_or_default()
+        self.all_of(bank).chunk_by(|low, high| low.index() + 1 == high.index()).next_back().unwrap_or_default()
     }
 
     /// Whether any operation can be renamed with the registers that are not `held`.

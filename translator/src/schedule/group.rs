@@ -10,6 +10,7 @@ const MAX_STEPS: u32 = 2000;
 pub(crate) struct Member {
     pub op: u32,
     pub unit_set: UnitSetId,
+    pub literal_halves: u32,
     /// The members that must have earlier slots, as a mask over [`Group::members`].
     pub follows: u64,
 }
@@ -66,6 +67,10 @@ impl Group {
     /// Adds an operation, if the cycle can take it.
     pub fn admit(&mut self, automata: &mut Automata, member: Member, bundling: Bundling) -> bool {
         let Some(units) = automata.units.step(self.units, member.unit_set) else { return false };
+        let literal_halves = self.members.iter().chain([&member]).map(|member| member.literal_halves);
+        if literal_halves.sum::<u32>() > automata.units.machine().literal_room() {
+            return false;
+        }
         self.members.push(member);
         self.attempt.clear();
         let has_templates = !automata.templates.machine().templates.is_empty();

@@ -6,7 +6,7 @@ use std::cmp::Reverse;
 
 use super::Issue;
 use super::group::{Automata, Group, Member};
-use crate::dependence::{Dependence, Graph};
+use crate::dependence::{Dependence, Graph, Node};
 use crate::op_list::{OpList, OpLists};
 use crate::strand::Chains;
 
@@ -103,7 +103,7 @@ impl ListScheduler {
     }
 
     fn try_issue(&mut self, graph: &Graph, chains: &Chains, automata: &mut Automata, op: u32, cycle: u32) -> bool {
-        let class = graph.nodes[op as usize].class;
+        let Node { demand, literal_halves, .. } = graph.nodes[op as usize];
         let edges = graph.edges_to(op as usize);
         let machine = automata.units.machine();
         let clusters = machine.clusters as u8;
@@ -111,7 +111,7 @@ impl ListScheduler {
         // A chain leaves its cluster only for want of a unit there, or when it would otherwise wait.
         let home = chains.links[op as usize].follows.map_or(0, |previous| self.states[previous as usize].cluster);
         for cluster in (0..clusters).map(|step| (home + step) % clusters) {
-            let Some(unit_set) = automata.units.unit_set_on(class, cluster) else { continue };
+            let Some(unit_set) = automata.units.unit_set_on(demand, cluster) else { continue };
             let has_operands = || {
                 edges.iter().all(|edge| {
                     let earlier = &self.states[edge.from as usize];
@@ -126,7 +126,7 @@ impl ListScheduler {
                 edges.iter().map(|edge| &self.states[edge.from as usize]).filter(|state| state.cycle == cycle);
             let follows = same_cycle.fold(0, |mask, state| mask | 1 << state.member);
             let member = self.group.members.len() as u8;
-            if self.group.admit(automata, Member { op, unit_set, follows }, automata.bundling) {
+            if self.group.admit(automata, Member { op, unit_set, literal_halves, follows }, automata.bundling) {
                 let state = &mut self.states[op as usize];
                 state.cycle = cycle;
                 state.cluster = cluster;

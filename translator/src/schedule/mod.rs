@@ -42,8 +42,8 @@ impl Scheduler {
             if earliest > cycle {
                 writer.stop();
             }
-            let unit_set = writer.automaton.unit_set(node.class);
-            cycle = earliest + u32::from(writer.add(unit_set));
+            let unit_set = writer.automaton.unit_set(node.demand);
+            cycle = earliest + u32::from(writer.add(unit_set, node.literal_halves));
             self.issues.push(Issue { op: op as u32, unit_set, cycle, cluster: 0 });
         }
         writer.stop();
@@ -62,7 +62,7 @@ impl Scheduler {
         self.issues.clear();
         let reach = execution_counts(region, region.ops_of(trace), trace.weight).map(|count| count.arriving);
         self.list.schedule(graph, chains, reach, automata, &mut self.issues);
-        write_bundles(&mut self.issues, &mut automata.templates, trace.ops.start, bundles);
+        write_bundles(graph, &mut self.issues, &mut automata.templates, trace.ops.start, bundles);
         let ops = &mut region.ops[trace.ops.start as usize..trace.ops.end as usize];
         self.ops.clear();
         self.ops.extend(self.issues.iter().map(|issue| ops[issue.op as usize]));
@@ -94,21 +94,29 @@ impl Scheduler {
         self.issues.clear();
         for ((op, node), &cycle) in (0..).zip(&graph.nodes).zip(cycles) {
             let clusters = 0..automaton.machine().clusters as u8;
-            let cluster =
-                clusters.into_iter().find(|&cluster| automaton.unit_set_on(node.class, cluster).is_some()).unwrap_or(0);
-            self.issues.push(Issue { op, unit_set: automaton.unit_set(node.class), cycle, cluster });
+            let cluster = clusters
+                .into_iter()
+                .find(|&cluster| automaton.unit_set_on(node.demand, cluster).is_some())
+                .unwrap_or(0);
+            self.issues.push(Issue { op, unit_set: automaton.unit_set(node.demand), cycle, cluster });
         }
-        write_bundles(&mut self.issues, automaton, first, bundles);
+        write_bundles(graph, &mut self.issues, automaton, first, bundles);
     }
 }
 
 /// Where the templates cannot hold a cycle's operations, it is split, and all that follow are put back.
-fn write_bundles(issues: &mut [Issue], automaton: &mut Automaton, first: u32, bundles: &mut Vec<Bundle>) {
+fn write_bundles(
+    graph: &Graph,
+    issues: &mut [Issue],
+    automaton: &mut Automaton,
+    first: u32,
+    bundles: &mut Vec<Bundle>,
+) {
     let mut writer = Writer::new(automaton, bundles, first);
     let mut delay = 0;
     for group in issues.chunk_by_mut(|one, other| one.cycle == other.cycle) {
         for issue in group {
-            delay += u32::from(writer.add(issue.unit_set));
+            delay += u32::from(writer.add(issue.unit_set, graph.nodes[issue.op as usize].literal_halves));
             issue.cycle += delay;
         }
         writer.stop();

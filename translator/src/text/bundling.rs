@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use plait_frontend::ir::{Class, Opcode};
+use plait_frontend::ir::Opcode;
 
 use super::parser::{Braces, Source};
 use super::{Instruction, SlotKind, TextError, quoted};
@@ -17,7 +17,13 @@ pub(super) struct PlacedBundle {
     pub slots: Vec<usize>,
     /// One bit per slot, set if a stop follows it.
     pub stops: u16,
+    /// Whether it was written as [`LONG`].
+    pub is_long: bool,
 }
+
+/// IA-64's template for a 64-bit constant. Any operation here may hold one, so it stands for that which takes the same units.
+pub(super) const LONG: &str = "mlx";
+const LIKE_LONG: &str = "mfi";
 
 fn is_call(instruction: &Instruction) -> bool {
     instruction.ops.iter().any(|op| op.opcode == Opcode::CallFrame)
@@ -62,6 +68,14 @@ fn fit_written(braces: &Braces, instructions: &[Instruction], machine: &Machine)
     let contents = &instructions[braces.instructions.clone()];
     let letters = braces.template.map(str::to_ascii_lowercase);
     let mut known: Vec<String> = machine.templates.iter().map(|template| template.letters()).collect();
+    if letters.as_deref() == Some(LONG)
+        && !known.iter().any(|letters| letters == LONG)
+        && let Some(template) = known.iter().position(|letters| letters == LIKE_LONG)
+    {
+        let placed = fit_long(braces.instructions.clone(), instructions, template, machine);
+        return placed
+            .ok_or("the template .mlx holds one M instruction and then a `movl`, with no stop between".into());
+    }
     if let Some(letters) = letters.as_ref().filter(|letters| !known.contains(letters)) {
         known.dedup();
         let known = if known.is_empty() { "none".into() } else { format!(".{}", known.join(" .")) };
@@ -72,13 +86,38 @@ fn fit_written(braces: &Braces, instructions: &[Instruction], machine: &Machine)
     }
     fit(braces.instructions.clone(), letters.as_deref(), instructions, machine).ok_or_else(|| {
         let describe = |instruction: &Instruction| {
-            let kind = if let SlotKind::Unit(class) = instruction.slot { class_name(class) } else { "nop" };
+            let kind = if let SlotKind::Unit(demand) = instruction.slot { class_name(demand.class()) } else { "nop" };
             format!("{kind}{}", if instruction.has_stop { " ;;" } else { "" })
         };
         let shown: Vec<String> = contents.iter().take(MAX_SLOTS + 1).map(describe).collect();
         let subject = letters.map_or("no bundle can".into(), |letters| format!("the template .{letters} cannot"));
         format!("{subject} hold {} on {}", shown.join(", "), quoted(&machine.name))
     })
+}
+
+fn fit_long(
+    range: Range<usize>,
+    instructions: &[Instruction],
+    template: usize,
+    machine: &Machine,
+) -> Option<PlacedBundle> {
+    let contents = &instructions[range.clone()];
+    let fits_first = |first: &Instruction| suits(first, &machine.templates[template].slots[0]);
+    let slots = match contents {
+        [long] if long.may_be_long() => vec![2],
+        [first] if fits_first(first) => vec![0],
+        [first, long] if fits_first(first) && !first.has_stop && long.may_be_long() => vec![0, 2],
+        _ => return None,
+    };
+    let stops = u16::from(contents.last()?.has_stop) << 2;
+    Some(PlacedBundle { instructions: range, template, slots, stops, is_long: true })
+}
+
+fn suits(instruction: &Instruction, slot: &Slot) -> bool {
+    match instruction.slot {
+        SlotKind::Unit(demand) => slot.classes.contains(demand.class()),
+        SlotKind::Nop(letter) => letter.is_none_or(|letter| letter == slot.letter),
+    }
 }
 
 fn fit(
@@ -94,19 +133,24 @@ fn fit(
     let last = contents.last()?;
     if machine.templates.is_empty() {
         let kinds = contents.iter().map(|instruction| instruction.slot);
-        let classes: Vec<Class> =
-            kinds.filter_map(|kind| if let SlotKind::Unit(class) = kind { Some(class) } else { None }).collect();
+        let demands = kinds.filter_map(|kind| if let SlotKind::Unit(demand) = kind { Some(demand) } else { None });
         let stops =
             contents.iter().enumerate().map(|(slot, instruction)| u16::from(instruction.has_stop) << slot).sum();
-        let placed = PlacedBundle { instructions: range, template: 0, slots: (0..contents.len()).collect(), stops };
-        return machine.issues_together(&classes).then_some(placed);
+        let placed = PlacedBundle {
+            instructions: range,
+            template: 0,
+            slots: (0..contents.len()).collect(),
+            stops,
+            is_long: false,
+        };
+        return machine.may_meet(demands).then_some(placed);
     }
     for (index, template) in machine.templates.iter().enumerate() {
         let mut slots = Vec::new();
         let is_named = letters.is_none_or(|letters| letters == template.letters());
         if is_named && assign_slots(contents, &template.slots, 0, false, &mut slots) {
             let stops = inner_stops(&template.slots) | u16::from(last.has_stop) << (template.slots.len() - 1);
-            return Some(PlacedBundle { instructions: range, template: index, slots, stops });
+            return Some(PlacedBundle { instructions: range, template: index, slots, stops, is_long: false });
         }
     }
     None
@@ -123,13 +167,10 @@ fn assign_slots(
     let stop_before = |at: usize| slots[from.saturating_sub(1)..at].iter().any(|slot| slot.stop);
     let [first, rest @ ..] = contents else { return follows_stop || !stop_before(slots.len()) };
     (from..slots.len()).any(|at| {
-        let suits = match first.slot {
-            SlotKind::Unit(class) => slots[at].classes.contains(class),
-            SlotKind::Nop(letter) => letter.is_none_or(|letter| letter == slots[at].letter),
-        };
         chosen.push(at);
-        let fits =
-            suits && stop_before(at) == follows_stop && assign_slots(rest, slots, at + 1, first.has_stop, chosen);
+        let fits = suits(first, &slots[at])
+            && stop_before(at) == follows_stop
+            && assign_slots(rest, slots, at + 1, first.has_stop, chosen);
         if !fits {
             chosen.pop();
         }

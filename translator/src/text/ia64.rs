@@ -1,9 +1,9 @@
 //! IA-64's mnemonics, each defined by the operations that it stands for.
 
-use plait_frontend::ir::{Bank, Class};
+use plait_frontend::ir::{Bank, Class, Reg};
 
 use super::lexer::{split_assignment, split_word};
-use super::names::{FIRST_ROTATING_PREDICATE, FIRST_STACKED, Names};
+use super::names::{FIRST_ROTATING_FLOAT, FIRST_ROTATING_PREDICATE, FIRST_STACKED, Names, is_constant_register};
 use super::program::END_OF_TEXT;
 use super::quoted;
 
@@ -27,16 +27,17 @@ pub(super) struct Expansion {
     pub is_exclusive: bool,
     /// Whether its operations have dealt with its guard themselves.
     pub uses_guard: bool,
+    pub is_float: bool,
 }
 
 impl From<String> for Expansion {
     fn from(operations: String) -> Expansion {
-        Expansion { operations, class: None, parallel: None, is_exclusive: false, uses_guard: false }
+        Expansion { operations, class: None, parallel: None, is_exclusive: false, uses_guard: false, is_float: false }
     }
 }
 
 /// The mnemonics, their operands, and their operations, in which `#n` is operand `n`. In the operands, `r` is a
-/// register, `x` a register or constant, `s` a constant shift count and `l` a label.
+/// register, `f` a floating-point one, `0` is f0, `x` a register or constant, `s` a constant shift count and `l` a label.
 const PLAIN: &[(&str, &str, &str)] = &[
     ("add adds addl", "r=xx", "add.64 #0 = #1, #2"),
     ("sub", "r=xx", "sub.64 #0 = #1, #2"),
@@ -45,6 +46,7 @@ const PLAIN: &[(&str, &str, &str)] = &[
     ("xor", "r=xx", "xor.64 #0 = #1, #2"),
     ("andcm", "r=xx", "not.64 $value = #2; and.64 #0 = #1, $value"),
     ("shladd", "r=xsx", "mov.64 $value = #1; shl.64 $value = $value, #2; add.64 #0 = $value, #3"),
+    ("mov", "f=f", "vmov.128 #0 = #1"),
     ("mov movl mov.i mov.m", "r=x", "mov.64 #0 = #1"),
     ("shl", "r=xs", "shl.64 #0 = #1, #2"),
     ("shr", "r=xs", "sar.64 #0 = #1, #2"),
@@ -56,9 +58,6 @@ const PLAIN: &[(&str, &str, &str)] = &[
         "r=xr",
         "sar.64 $value = #1, #2; sar.64 $sink = #1, 63; cmp.64 $flags = #2, 63; select.a.64 #0 = $value, $sink, $flags",
     ),
-    ("extr", "r=xss", "shl.64 $value = #1, 64-#2-#3; sar.64 #0 = $value, 64-#3"),
-    ("extr.u", "r=xss", "shl.64 $value = #1, 64-#2-#3; shr.64 #0 = $value, 64-#3"),
-    ("dep.z", "r=xss", "shl.64 $value = #1, 64-#3; shr.64 #0 = $value, 64-#2-#3"),
     ("sxt1", "r=x", "sext8.64 #0 = #1"),
     ("sxt2", "r=x", "sext16.64 #0 = #1"),
     ("sxt4", "r=x", "sext32.64 #0 = #1"),
@@ -66,6 +65,17 @@ const PLAIN: &[(&str, &str, &str)] = &[
     ("zxt2", "r=x", "zext16.64 #0 = #1"),
     ("zxt4", "r=x", "mov.32 #0 = #1"),
     ("popcnt", "r=x", "popcnt.64 #0 = #1"),
+    // f0 as the addend is no addition, and so keeps the sign of a zero.
+    ("fma fma.d fms fms.d", "f=ff0", "vmul.f64x1.128 #0 = #1, #2"),
+    ("fma fma.d", "f=fff", "vfmadd213.f64x1.128 #0 = #1, #2, #3"),
+    ("fms fms.d", "f=fff", "vfmsub213.f64x1.128 #0 = #1, #2, #3"),
+    ("fnma fnma.d", "f=fff", "vfnmadd213.f64x1.128 #0 = #1, #2, #3"),
+    ("fadd fadd.d", "f=ff", "vadd.f64x1.128 #0 = #1, #2"),
+    ("fsub fsub.d", "f=ff", "vsub.f64x1.128 #0 = #1, #2"),
+    ("fmpy fmpy.d", "f=ff", "vmul.f64x1.128 #0 = #1, #2"),
+    ("setf.d", "f=r", "vfrom.i64.128 #0 = #1"),
+    ("setf.d", "f=x", "mov.64 $value = #1; vfrom.i64.128 #0 = $value"),
+    ("getf.d", "r=f", "vlowest.i64.128 #0 = #1"),
     ("mf", "", "mfence.64"),
     ("chk.s chk.s.i chk.s.m", "rl", "chk.s.64 #0 -> #1"),
     ("chk.a chk.a.clr chk.a.nc", "rl", "chk.a.64 #0 -> #1"),
@@ -78,7 +88,8 @@ const PLAIN: &[(&str, &str, &str)] = &[
 ];
 
 /// Completers that advise the hardware and change no result.
-const HINTS: [&str; 11] = ["sptk", "spnt", "dptk", "dpnt", "few", "many", "nt1", "nt2", "nta", "acq", "rel"];
+const HINTS: [&str; 14] =
+    ["sptk", "spnt", "dptk", "dpnt", "few", "many", "nt1", "nt2", "nta", "acq", "rel", "excl", "s0", "s1"];
 
 const RELATIONS: [(&str, &str); 10] = [
     ("eq", "e"),
@@ -115,24 +126,34 @@ pub(super) fn expand(text: &str, guard: Option<&str>, names: &Names) -> Result<E
     let (mnemonic, operands) = split_word(text);
     let lower = mnemonic.to_ascii_lowercase();
     let (results, sources) = split_assignment(operands);
-    if results.iter().any(|result| result.eq_ignore_ascii_case("r0")) {
-        return Err("r0 is always zero, and cannot be written".into());
+    if let Some(fixed) =
+        results.iter().find(|result| is_constant_register(result) && !result.eq_ignore_ascii_case("p0"))
+    {
+        let value = if fixed.ends_with('1') { "one" } else { "zero" };
+        return Err(format!("{fixed} is always {value}, and cannot be written"));
     }
+    // Operands are pasted into other expressions, so each constant becomes one number.
+    let number = |text: &str| if text.eq_ignore_ascii_case("r0") { Some(0) } else { names.constant(text).ok() };
+    let sources: Vec<String> =
+        sources.into_iter().map(|text| number(text).map_or(text.into(), |it| it.to_string())).collect();
     let written = SplitInstruction {
         guard,
         parts: lower.split('.').filter(|part| !HINTS.contains(part)).collect(),
         results: results.into_iter().map(|text| if text.eq_ignore_ascii_case("p0") { "$sink" } else { text }).collect(),
-        sources: sources.into_iter().map(|text| if text.eq_ignore_ascii_case("r0") { "0" } else { text }).collect(),
+        sources: sources.iter().map(String::as_str).collect(),
     };
     let expansion = match written.parts[..] {
-        ["ld1" | "ld2" | "ld4" | "ld8", ..] => load(&written),
-        ["st1" | "st2" | "st4" | "st8"] => store(&written),
+        ["ld1" | "ld2" | "ld4" | "ld8" | "ldfd", ..] => load(&written),
+        ["st1" | "st2" | "st4" | "st8" | "stfd"] => store(&written),
+        ["lfetch"] => prefetch(&written),
+        ["extr" | "dep"] | ["extr", "u"] | ["dep", "z"] => field(&written),
         ["cmp" | "cmp4" | "tbit" | "tnat", _, ..] => compare(&written),
         ["mov"] if written.results == ["pr.rot"] => set_rotating_predicates(&written, names),
         ["br", "wtop"] => while_loop(&written, names),
-        _ => return plain(&written, names),
+        _ => Some(plain(&written, names)?),
     };
-    expansion.ok_or_else(|| format!("{} has the wrong completers or operands", quoted(mnemonic)))
+    let expansion = expansion.ok_or_else(|| format!("{} has the wrong completers or operands", quoted(mnemonic)))?;
+    Ok(Expansion { is_float: expansion.operations.contains(".128 "), ..expansion })
 }
 
 fn plain(written: &SplitInstruction, names: &Names) -> Result<Expansion, String> {
@@ -141,6 +162,8 @@ fn plain(written: &SplitInstruction, names: &Names) -> Result<Expansion, String>
     let fits = |form: &str| {
         let suits = |(kind, text): (char, &&str)| match kind {
             'r' => names.register(text).is_some(),
+            'f' => names.register(text).is_some_and(Reg::is_vector),
+            '0' => text.eq_ignore_ascii_case("f0"),
             's' => text.parse::<u8>().is_ok_and(|count| count < 64),
             _ => !text.starts_with('['),
         };
@@ -159,10 +182,11 @@ fn plain(written: &SplitInstruction, names: &Names) -> Result<Expansion, String>
 
 fn rotating(names: &Names) -> String {
     let predicates = format!("p{FIRST_ROTATING_PREDICATE}-p{}", Bank::Predicate.count() - 1);
-    match names.frame.rotating {
-        0 => predicates,
-        count => format!("r{FIRST_STACKED}-r{} {predicates}", FIRST_STACKED + count - 1),
-    }
+    let floats = names.rotating.values().filter(|run| !run.is_empty()).map(|run| Reg::from_index(run.end - 1));
+    let floats = floats.filter(|last| last.is_vector()).max().map(|last| format!(" v{FIRST_ROTATING_FLOAT}-{last}"));
+    let integers =
+        (names.frame.rotating > 0).then(|| format!("r{FIRST_STACKED}-r{} ", FIRST_STACKED + names.frame.rotating - 1));
+    [integers, Some(predicates), floats].into_iter().flatten().collect()
 }
 
 /// The operation that adds to the register in `address` after an access, if there is an increment.
@@ -175,6 +199,7 @@ fn advance(address: &str, increment: &[&str]) -> Option<String> {
     }
 }
 
+/// There are none for a floating-point register.
 fn bits_accessed(mnemonic: &str) -> Option<u32> {
     Some(8 * mnemonic[2..].parse::<u32>().ok()?)
 }
@@ -186,9 +211,10 @@ fn load(written: &SplitInstruction) -> Option<Expansion> {
         [kind @ ("s" | "a" | "sa")] | [kind @ "c", "clr" | "nc"] | [kind @ "c"] => format!(".{kind}"),
         _ => return None,
     };
-    let operation = match bits_accessed(written.parts[0])? {
-        bits @ (8 | 16) => format!("zext{bits}.64"),
-        bits => format!("mov.{bits}"),
+    let operation = match bits_accessed(written.parts[0]) {
+        Some(bits @ (8 | 16)) => format!("zext{bits}.64"),
+        Some(bits) => format!("mov.{bits}"),
+        None => "vmov.i64x1.128".into(),
     };
     let address = zero_based(address);
     Some(format!("{operation}{access} {result} = {address}{}", advance(address, increment)?).into())
@@ -196,9 +222,38 @@ fn load(written: &SplitInstruction) -> Option<Expansion> {
 
 fn store(written: &SplitInstruction) -> Option<Expansion> {
     let ([address], [value, increment @ ..]) = (&written.results[..], &written.sources[..]) else { return None };
-    let bits = bits_accessed(written.parts[0])?;
+    let operation = bits_accessed(written.parts[0]).map_or("vlowest.i64.128".into(), |bits| format!("mov.{bits}"));
     let address = zero_based(address);
-    Some(format!("mov.{bits} {address} = {value}{}", advance(address, increment)?).into())
+    Some(format!("{operation} {address} = {value}{}", advance(address, increment)?).into())
+}
+
+fn prefetch(written: &SplitInstruction) -> Option<Expansion> {
+    let ([], [address, increment @ ..]) = (&written.results[..], &written.sources[..]) else { return None };
+    let address = zero_based(address);
+    Some(format!("prefetch.64 {address}{}", advance(address, increment)?).into())
+}
+
+/// `extr` and `dep`. A field that would pass bit 63 ends there.
+fn field(written: &SplitInstruction) -> Option<Expansion> {
+    let ([result], [values @ .., position, length]) = (&written.results[..], &written.sources[..]) else { return None };
+    let position: u32 = position.parse().ok().filter(|&position| position < u64::BITS)?;
+    let length = length.parse().ok().filter(|length| (1..=u64::BITS).contains(length))?;
+    let spare = u64::BITS - u32::min(length, u64::BITS - position);
+    let above = spare - position;
+    let merge = |other: &str| {
+        let mask = u64::MAX >> spare << position;
+        format!("xor.64 $value = $value, {other}; and.64 $value = $value, {mask}; xor.64 {result} = $value, {other}")
+    };
+    let operations = match (&written.parts[..], values) {
+        (["extr"], [value]) => format!("shl.64 $value = {value}, {above}; sar.64 {result} = $value, {spare}"),
+        (["extr", _], [value]) => format!("shl.64 $value = {value}, {above}; shr.64 {result} = $value, {spare}"),
+        (["dep", _], [value]) => format!("shl.64 $value = {value}, {spare}; shr.64 {result} = $value, {above}"),
+        // The immediate is one bit, which fills the field.
+        (["dep"], ["1", other]) => format!("shl.64 $value = -1, {position}; {}", merge(other)),
+        (["dep"], [value, other]) => format!("shl.64 $value = {value}, {position}; {}", merge(other)),
+        _ => return None,
+    };
+    Some(operations.into())
 }
 
 fn zero_based(address: &str) -> &str {
@@ -249,6 +304,7 @@ fn compare(written: &SplitInstruction) -> Option<Expansion> {
         parallel: parallel.map(|(.., parallel)| parallel),
         is_exclusive: kind == "unc" || kind.is_empty() && written.guard.is_none(),
         uses_guard: true,
+        is_float: false,
     })
 }
 

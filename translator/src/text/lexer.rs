@@ -13,11 +13,13 @@ pub(super) enum Item<'a> {
     Stop,
     /// Its name, with any dot, and its arguments.
     Directive(&'a str, &'a str),
+    /// `name = value`.
+    Assignment(&'a str, &'a str),
     Instruction(&'a str),
 }
 
 /// Directives that IA-64 writes without a dot.
-const BARE_DIRECTIVES: [&str; 4] = ["data1", "data2", "data4", "data8"];
+const BARE_DIRECTIVES: [&str; 5] = ["data1", "data2", "data4", "data8", "real8"];
 
 /// Every item, with its line.
 pub(super) fn items(text: &str) -> Vec<(usize, Item<'_>)> {
@@ -55,13 +57,21 @@ fn first_item(text: &str, follows_brace: bool) -> (Option<Item<'_>>, usize) {
         return (Some(Item::Template(letters)), name.len());
     }
     let length = text.find([';', '{', '}']).unwrap_or(text.len());
+    if let Some(value) = text[name.len()..length].trim_start().strip_prefix('=').filter(|_| !name.is_empty()) {
+        return (Some(Item::Assignment(name, value.strip_prefix('=').unwrap_or(value).trim())), length);
+    }
+    if [".equ", ".set"].iter().any(|known| known.eq_ignore_ascii_case(name))
+        && let Some((symbol, value)) = text[name.len()..length].split_once(',')
+    {
+        return (Some(Item::Assignment(symbol.trim(), value.trim())), length);
+    }
     if name.starts_with('.') || BARE_DIRECTIVES.contains(&name) {
         return (Some(Item::Directive(name, text[name.len()..length].trim())), length);
     }
     (Some(Item::Instruction(text[..length].trim_end())), length)
 }
 
-fn leading_name(text: &str) -> &str {
+pub(super) fn leading_name(text: &str) -> &str {
     text.split(|c: char| !c.is_ascii_alphanumeric() && !"_.$".contains(c)).next().unwrap_or_default()
 }
 

@@ -2,6 +2,7 @@
 
 mod bundling;
 mod dependences;
+mod expression;
 mod ia64;
 mod lexer;
 mod masking;
@@ -13,10 +14,10 @@ mod program;
 
 use std::fmt::{self, Display, Formatter};
 
-use plait_frontend::ir::{Class, Op, Opcode, Reg};
+use plait_frontend::ir::{Op, Opcode, Reg};
 pub use program::{Assembly, END_OF_TEXT, START_OF_TEXT, STATIC_REGISTERS, final_nat_of};
 
-use crate::machine::Machine;
+use crate::machine::{Demand, Machine};
 
 /// The most bytes of text that [`assemble`] reads.
 pub const LARGEST_TEXT: usize = 4 << 20;
@@ -55,6 +56,12 @@ struct Instruction {
 }
 
 impl Instruction {
+    /// Whether it may fill the two slots that IA-64 calls L and X.
+    fn may_be_long(&self) -> bool {
+        let is_constant = |op: &Op| op.opcode == Opcode::Move && op.b.constant().is_some() && !op.stores();
+        matches!(self.slot, SlotKind::Nop(Some('X'))) || matches!(&self.ops[..], [op] if is_constant(op))
+    }
+
     /// Whether it is a branch that is always taken, and so ends its group.
     fn always_leaves(&self) -> bool {
         let leaves = |op: &Op| matches!(op.opcode, Opcode::Jump | Opcode::CallFrame | Opcode::ReturnFrame);
@@ -65,7 +72,7 @@ impl Instruction {
 /// The slot that an instruction needs.
 #[derive(Clone, Copy, Debug, PartialEq)]
 enum SlotKind {
-    Unit(Class),
+    Unit(Demand),
     /// A nop, which may name the letter of its slot.
     Nop(Option<char>),
 }

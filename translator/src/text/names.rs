@@ -5,9 +5,12 @@ use std::ops::Range;
 use plait_frontend::ir::{Address, Bank, Operand, Reg, Rotation};
 use rustc_hash::FxHashMap;
 
+use super::expression::{evaluate, terms};
+use super::lexer::leading_name;
 use super::quoted;
 
 pub(super) const FIRST_STACKED: usize = 32;
+pub(super) const FIRST_ROTATING_FLOAT: usize = 32;
 pub(super) const MAX_STACKED: usize = 96;
 pub(super) const FIRST_ROTATING_PREDICATE: usize = 16;
 
@@ -17,9 +20,10 @@ const SPECIAL: [(&str, usize); 7] =
 const FIRST_SPECIAL: usize = 240;
 const FIRST_BRANCH_REGISTER: usize = 248;
 
+pub(super) const SCRATCH_VALUE: Reg = Bank::Integer.reg(244);
 /// For the use of instructions that stand for several operations. No value stays in them.
 const SCRATCH: [(&str, Reg); 4] = [
-    ("$value", Bank::Integer.reg(244)),
+    ("$value", SCRATCH_VALUE),
     ("$guard", Bank::Integer.reg(245)),
     ("$sink", Bank::Integer.reg(246)),
     ("$flags", Bank::Flags.reg(Bank::Flags.count() - 1)),
@@ -48,6 +52,9 @@ pub(super) enum Symbol {
     /// The label of code with this ordinal.
     Code(u32),
     Data(u64),
+    /// These two have been assigned, and may be again.
+    Constant(i64),
+    Register(Reg),
 }
 
 #[derive(Default)]
@@ -58,10 +65,20 @@ pub(super) struct Names<'a> {
     pub frame: Frame,
 }
 
-impl Names<'_> {
+/// Whether IA-64 gives the register a fixed value.
+pub(super) fn is_constant_register(text: &str) -> bool {
+    ["r0", "p0", "f0", "f1"].iter().any(|name| name.eq_ignore_ascii_case(text))
+}
+
+impl<'a> Names<'a> {
     pub fn register(&self, text: &str) -> Option<Reg> {
         if let Some((name, index)) = text.strip_suffix(']').and_then(|text| text.split_once('[')) {
-            return self.rotating.get(name)?.clone().nth(index.parse().ok()?).map(Reg::from_index);
+            return self.rotating.get(name)?.clone().nth(self.count(index)?).map(Reg::from_index);
+        }
+        match self.symbols.get(text) {
+            Some(&Symbol::Register(reg)) => return Some(reg),
+            Some(_) => return None,
+            None => {}
         }
         let lower = text.to_ascii_lowercase();
         let Frame { inputs, locals, outputs, .. } = self.frame;
@@ -77,27 +94,49 @@ impl Names<'_> {
         let special = SPECIAL.iter().find(|(name, _)| *name == lower).map(|&(_, number)| number);
         let alias = special.or_else(|| runs.into_iter().find_map(in_run)).map(|number| Bank::Integer.reg(number));
         let scratch = || SCRATCH.iter().find(|(name, _)| *name == text).map(|&(_, reg)| reg);
-        alias.or_else(|| Reg::named(&lower)).or_else(scratch)
+        let float = || Reg::named(&format!("v{}", lower.strip_prefix('f')?));
+        alias.or_else(|| Reg::named(&lower)).or_else(scratch).or_else(float)
+    }
+
+    /// Whether a symbol may not have this name. One may be called `f2`, since older text could not mean the register.
+    pub fn is_reserved(&self, name: &str) -> bool {
+        let is_register =
+            !self.symbols.contains_key(name) && !name.starts_with(['f', 'F']) && self.register(name).is_some();
+        is_register || name.is_empty() || name.starts_with(|c: char| c.is_ascii_digit()) || leading_name(name) != name
+    }
+
+    pub fn assign(&mut self, name: &'a str, value: &str) -> Result<(), String> {
+        if self.is_reserved(name) || matches!(self.symbols.get(name), Some(Symbol::Code(_) | Symbol::Data(_))) {
+            return Err(format!("{} cannot be assigned", quoted(name)));
+        }
+        let symbol = match self.register(value) {
+            Some(_) if is_constant_register(value) => {
+                return Err(format!("{} cannot have another name", quoted(value)));
+            }
+            Some(reg) => Symbol::Register(reg),
+            None => Symbol::Constant(self.constant(value)?),
+        };
+        self.symbols.insert(name, symbol);
+        Ok(())
     }
 
     pub fn expect_register(&self, text: &str) -> Result<Reg, String> {
         self.register(text).ok_or_else(|| format!("{} is not a register", quoted(text)))
     }
 
-    /// A sum of numbers and labels of data, each of which may be shifted left.
+    /// An expression of numbers, assigned symbols and labels of data.
     pub fn constant(&self, text: &str) -> Result<i64, String> {
-        terms(text).try_fold(0, |sum: i64, (sign, term)| Ok(sum.wrapping_add(self.term(term)?.wrapping_mul(sign))))
+        evaluate(text, &|name| match self.symbols.get(name) {
+            Some(&Symbol::Data(address)) => Ok(address as i64),
+            Some(&Symbol::Constant(value)) => Ok(value),
+            Some(Symbol::Code(_)) => Err(format!("{} labels code, which has no address", quoted(name))),
+            _ if self.register(name).is_some() => Err(format!("{} is a register, and not a constant", quoted(name))),
+            _ => Err(format!("{} is not a register, number or label", quoted(name))),
+        })
     }
 
-    fn term(&self, text: &str) -> Result<i64, String> {
-        let (text, count) = text.split_once("<<").map_or((text, "0"), |(text, count)| (text.trim(), count.trim()));
-        let value = match self.symbols.get(text) {
-            Some(&Symbol::Data(address)) => address,
-            Some(Symbol::Code(_)) => return Err(format!("{} labels code, which has no address", quoted(text))),
-            None => number(text).ok_or_else(|| format!("{} is not a register, number or label", quoted(text)))?,
-        };
-        let count = number(count).filter(|&count| count < 64);
-        Ok((value << count.ok_or("a shift must be by a number from 0 to 63")?) as i64)
+    pub fn count(&self, text: &str) -> Option<usize> {
+        self.constant(text).ok()?.try_into().ok()
     }
 
     /// If it is memory, its address is put in `address`.
@@ -117,12 +156,12 @@ impl Names<'_> {
         for (sign, term) in terms(text) {
             let (name, scale) = term.split_once('*').map_or((term, None), |(name, scale)| (name.trim(), Some(scale)));
             match (self.register(name), scale) {
-                (None, None) => {
-                    address.displacement = address.displacement.wrapping_add(self.term(term)?.wrapping_mul(sign))
+                (None, _) => {
+                    address.displacement = address.displacement.wrapping_add(self.constant(term)?.wrapping_mul(sign))
                 }
                 (Some(reg), None) if sign > 0 && address.base.is_none() => address.base = Some(reg),
                 (Some(reg), _) if sign > 0 && address.index.is_none() => {
-                    let shift = ["1", "2", "4", "8"].iter().position(|&known| known == scale.unwrap_or("1").trim());
+                    let shift = [1, 2, 4, 8].iter().position(|&known| Some(known) == self.count(scale.unwrap_or("1")));
                     address.index = Some(reg);
                     address.shift = shift.ok_or("a scale must be 1, 2, 4 or 8")? as u8;
                 }
@@ -143,20 +182,4 @@ impl Names<'_> {
             Ok(rotation.with(first, last.index() - first.index() + 1))
         })
     }
-}
-
-fn number(text: &str) -> Option<u64> {
-    match text.strip_prefix("0x").or_else(|| text.strip_prefix("0X")) {
-        Some(digits) => u64::from_str_radix(digits, 16).ok(),
-        None => text.parse().ok(),
-    }
-}
-
-/// The terms of a sum, each with its sign.
-pub(super) fn terms(text: &str) -> impl Iterator<Item = (i64, &str)> {
-    text.split('+').flat_map(|added| {
-        let is_negated = added.trim_start().starts_with('-');
-        let parts = added.split('-').enumerate().skip(is_negated.into());
-        parts.map(|(position, term)| (if position == 0 { 1 } else { -1 }, term.trim()))
-    })
 }

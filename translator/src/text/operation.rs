@@ -8,8 +8,9 @@ use plait_frontend::ir::{
 };
 use rustc_hash::FxHashMap;
 
+use super::expression::terms;
 use super::lexer::{split_assignment, split_word};
-use super::names::{MAX_STACKED, Names, Symbol, terms};
+use super::names::{MAX_STACKED, Names, Symbol};
 use super::{masking, operands, quoted};
 
 static OPCODES: LazyLock<FxHashMap<String, Opcode>> =
@@ -111,7 +112,7 @@ fn bytes_accessed(op: &Op) -> u8 {
 fn read_trace(text: &str, names: &Names) -> Option<TraceId> {
     match names.symbols.get(text)? {
         Symbol::Code(ordinal) => Some(TraceId(*ordinal)),
-        Symbol::Data(_) => None,
+        _ => None,
     }
 }
 
@@ -151,7 +152,8 @@ fn read_exit(op: &Op, text: &str, names: &Names) -> Result<Exit, String> {
 fn read_pending(text: &str, names: &Names) -> Result<Pending, String> {
     let malformed = || format!("{} is not a pending write, such as `%rax=r32+8`", quoted(text));
     let (guest, value) = text.split_once('=').ok_or_else(malformed)?;
-    let (_, name) = terms(value).next().filter(|(_, name)| value.starts_with(name)).ok_or_else(malformed)?;
+    let (_, name) =
+        terms(value).into_iter().next().filter(|(_, name)| value.starts_with(name)).ok_or_else(malformed)?;
     let (guest, source) = (names.expect_register(guest)?, names.expect_register(name)?);
     let addend = if value == name { 0 } else { value[name.len()..].parse().map_err(|_| malformed())? };
     let is_plain = |reg: Reg| !matches!(reg.bank(), Bank::Upper | Bank::Mask);

@@ -7,9 +7,11 @@ use plait_frontend::ir::{Bank, Op, Opcode, Reg, Region};
 use super::dependences::Relations;
 use super::ia64::{self, Expansion};
 use super::lexer::{self, Item, split_assignment, split_list, split_word};
-use super::names::{FIRST_ROTATING_PREDICATE, FIRST_STACKED, Frame, MAX_STACKED, Names, Symbol, is_special};
+use super::names::{
+    FIRST_ROTATING_FLOAT, FIRST_ROTATING_PREDICATE, FIRST_STACKED, Frame, MAX_STACKED, Names, Symbol, is_special,
+};
 use super::{DATA_ADDRESS, Instruction, MAX_ERRORS, SlotKind, TextError, operation, quoted};
-use crate::machine::Machine;
+use crate::machine::{Demand, Machine};
 
 const MAX_INSTRUCTIONS: usize = 1 << 16;
 const MAX_DATA: usize = 16 << 20;
@@ -28,6 +30,8 @@ pub(super) struct Source<'a> {
     /// The exits, sites and pending writes of the operations.
     pub code: Region,
     pub data: Vec<u8>,
+    /// Whether it has IA-64's floating-point instructions, for which f1 must hold 1.
+    pub uses_floats: bool,
 }
 
 /// A bundle that the author has made.
@@ -74,7 +78,7 @@ impl<'a> Parser<'a> {
     fn find_labels(&mut self, item: Item<'a>) -> ParseResult {
         match item {
             Item::Label { name, .. } => {
-                if name.starts_with(|c: char| c.is_ascii_digit()) || self.names.register(name).is_some() {
+                if self.names.is_reserved(name) {
                     return Err(format!("{} cannot be a label", quoted(name)));
                 }
                 let symbol = if self.in_data {
@@ -88,8 +92,9 @@ impl<'a> Parser<'a> {
                 }
                 Ok(())
             }
+            // The second pass reports what is wrong with these two.
+            Item::Assignment(name, value) => self.names.assign(name, value).or(Ok(())),
             Item::Directive(name, arguments) => {
-                // The second pass reports what is wrong.
                 let _ = self.lay_out_data(&name.to_ascii_lowercase(), arguments, |_, _| Ok(0));
                 Ok(())
             }
@@ -100,7 +105,13 @@ impl<'a> Parser<'a> {
     fn read(&mut self, item: Item<'a>, line: usize, machine: &Machine) -> ParseResult {
         let next = self.source.instructions.len();
         match item {
-            Item::Label { .. } if self.in_data => {}
+            Item::Assignment(name, value) => return self.names.assign(name, value),
+            Item::Label { name, .. } if self.in_data => {
+                let here = DATA_ADDRESS + self.source.data.len() as u64;
+                if !matches!(self.names.symbols.get(name), Some(&Symbol::Data(address)) if address == here) {
+                    return Err(format!("the place of {} depends on something that follows it", quoted(name)));
+                }
+            }
             Item::Label { .. } if self.open.as_ref().is_some_and(|open| open.instructions.start < next) => {
                 return Err("a label starts a bundle, so it cannot be inside one".into());
             }
@@ -154,7 +165,7 @@ impl<'a> Parser<'a> {
         evaluate: impl Fn(&Names, &str) -> Result<i64, String>,
     ) -> Result<bool, String> {
         let length = self.source.data.len();
-        let count = || arguments.parse::<usize>().map_err(|_| format!("`{name}` needs a count in decimal"));
+        let count = || self.names.count(arguments).ok_or_else(|| format!("`{name}` needs a count"));
         let new_length = match name {
             ".text" | ".data" | ".section" => {
                 self.in_data = name == ".data" || name == ".section" && !arguments.starts_with(".text");
@@ -167,6 +178,13 @@ impl<'a> Parser<'a> {
                 let bytes = usize::from(name.as_bytes()[4] - b'0');
                 for value in split_list(arguments) {
                     self.source.data.extend(&evaluate(&self.names, value)?.to_le_bytes()[..bytes]);
+                }
+                self.source.data.len()
+            }
+            "real8" => {
+                for text in split_list(arguments) {
+                    let value: f64 = text.parse().map_err(|_| format!("{} is not a number", quoted(text)))?;
+                    self.source.data.extend(value.to_le_bytes());
                 }
                 self.source.data.len()
             }
@@ -195,6 +213,10 @@ impl<'a> Parser<'a> {
             ".rotr" => {
                 return self.name_rotating(arguments, Bank::Integer.reg(FIRST_STACKED), self.names.frame.rotating);
             }
+            ".rotf" => {
+                let count = Bank::Vector.count() - FIRST_ROTATING_FLOAT;
+                return self.name_rotating(arguments, Bank::Vector.reg(FIRST_ROTATING_FLOAT), count);
+            }
             ".rotp" => {
                 let count = Bank::Predicate.count() - FIRST_ROTATING_PREDICATE;
                 return self.name_rotating(arguments, Bank::Predicate.reg(FIRST_ROTATING_PREDICATE), count);
@@ -222,8 +244,12 @@ impl<'a> Parser<'a> {
         predicate.ok_or_else(|| format!("{} is not a predicate", quoted(name)))
     }
 
+    fn small_count(&self, text: &str) -> Option<usize> {
+        self.names.count(text).filter(|&count| count <= u8::MAX.into())
+    }
+
     fn set_frame(&mut self, counts: &[&str]) -> ParseResult {
-        let counts: Option<Vec<usize>> = counts.iter().map(|count| count.parse::<u8>().ok().map(usize::from)).collect();
+        let counts: Option<Vec<usize>> = counts.iter().map(|count| self.small_count(count)).collect();
         let Some(&[inputs, locals, outputs, rotating]) = counts.as_deref() else {
             return Err("a frame is four counts: inputs, locals, outputs and rotating registers".into());
         };
@@ -240,7 +266,7 @@ impl<'a> Parser<'a> {
         let mut next = first.index();
         for entry in split_list(list) {
             let parts = entry.strip_suffix(']').and_then(|entry| entry.split_once('['));
-            let parts = parts.and_then(|(name, length)| Some((name, usize::from(length.parse::<u8>().ok()?))));
+            let parts = parts.and_then(|(name, length)| Some((name, self.small_count(length)?)));
             let (name, length) = parts.ok_or_else(|| format!("{} is not of the form name[count]", quoted(entry)))?;
             if next + length > first.index() + count {
                 return Err(format!("only {count} registers rotate here"));
@@ -309,7 +335,8 @@ impl<'a> Parser<'a> {
         for op in &instruction.ops {
             check_machine(op, machine)?;
         }
-        instruction.slot = SlotKind::Unit(expansion.class.unwrap_or(instruction.ops[0].class()));
+        instruction.slot = SlotKind::Unit(expansion.class.map_or(Demand::of(&instruction.ops[0]), Demand::Class));
+        self.source.uses_floats |= expansion.is_float;
         instruction.parallel = expansion.parallel;
         self.relations.advance(&instruction.ops, expansion.is_exclusive);
         Ok(())

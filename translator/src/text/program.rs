@@ -2,9 +2,12 @@
 
 use std::fmt::Write;
 
-use plait_frontend::ir::{Bank, Call, Exit, Op, Opcode, Reg, Region, Rotation, Site, Size, Target, Trace, TraceId};
+use plait_frontend::ir::{
+    Bank, Call, Exit, Op, Opcode, Reg, Region, Rotation, Site, Size, Target, Trace, TraceId, VectorOp,
+};
 
-use super::bundling::PlacedBundle;
+use super::bundling::{LONG, PlacedBundle};
+use super::names::SCRATCH_VALUE;
 use super::parser::Source;
 use crate::bundle::{Bundle, Schedule};
 use crate::machine::Machine;
@@ -45,6 +48,7 @@ impl Assembly {
         let mut labels = source.labels.iter().peekable();
         let mut traces_of_labels = Vec::new();
         let mut must_start_trace = true;
+        let float_set_up = source.uses_floats.then(|| start_trace(&mut translation, machine));
         for placed in bundles.iter().map(Some).chain([None]) {
             let next = placed.map_or(usize::MAX, |placed| placed.instructions.start);
             while let Some((name, _)) = labels.next_if(|&&(_, index)| index <= next) {
@@ -64,16 +68,20 @@ impl Assembly {
         }
         end_group(&mut translation, machine);
         resolve_labels(&mut translation.code, &traces_of_labels);
-        if source.instructions.iter().any(|instruction| instruction.ops.len() > 1) {
+        let entry = ENTRY_LABELS.iter().find_map(|entry| source.labels.iter().position(|(name, _)| name == entry));
+        let entry = entry.map_or(TraceId(source.uses_floats.into()), |label| traces_of_labels[label]);
+        if source.uses_floats {
+            set_up_floats(&mut translation.code, entry);
+        }
+        if source.uses_floats || source.instructions.iter().any(|instruction| instruction.ops.len() > 1) {
             trim_rotations(&mut translation.code);
             Translator::new(machine.clone(), Techniques::NONE).pack(&mut translation);
         }
 
-        let entry = ENTRY_LABELS.iter().find_map(|entry| source.labels.iter().position(|(name, _)| name == entry));
         let is_unfinished = source.instructions.last().is_some_and(|last| !last.has_stop);
         Assembly {
             translation,
-            entry: entry.map_or(TraceId(0), |label| traces_of_labels[label]),
+            entry: float_set_up.unwrap_or(entry),
             listing,
             instructions: source.instructions.iter().filter(|instruction| !instruction.ops.is_empty()).count(),
             bundles: bundles.len(),
@@ -113,6 +121,21 @@ impl Assembly {
     }
 }
 
+/// Fills the first trace, which is empty: it puts 1 in f1, and goes on to `entry`.
+fn set_up_floats(code: &mut Region, entry: TraceId) {
+    let site = code.add_site(Site::new(1, 0));
+    let ops = [
+        Op::new(Opcode::Move, Size::B64).to(SCRATCH_VALUE).b(1.0_f64.to_bits() as i64),
+        Op::new(Opcode::Vector(VectorOp::From64), Size::V128).to(Bank::Vector.reg(1)).b(SCRATCH_VALUE),
+        Op { exit: Some(code.add_exit(Exit::to(Target::Trace(entry)))), ..Op::new(Opcode::Jump, Size::B64) },
+    ];
+    code.ops.splice(..0, ops.map(|op| Op { site, ..op }));
+    for trace in &mut code.traces {
+        trace.ops = trace.ops.start + ops.len() as u32..trace.ops.end + ops.len() as u32;
+    }
+    code.traces[0].ops.start = 0;
+}
+
 /// A trace ends in a stop. Nothing depends on this one, or the text would have been refused.
 fn end_group(translation: &mut Translation, machine: &Machine) {
     if let Some(last) = translation.bundles.last_mut() {
@@ -147,9 +170,12 @@ fn add_bundle(translation: &mut Translation, placed: &PlacedBundle, source: &Sou
 
 fn list(placed: &PlacedBundle, source: &Source, machine: &Machine, out: &mut String) {
     let template = machine.templates.get(placed.template);
-    *out += &template.map_or("{\n".into(), |template| format!("{{ .{}\n", template.letters()));
-    for slot in 0..template.map_or(placed.slots.len(), |template| template.slots.len()) {
-        let nop = template.map(|template| format!("nop.{}", template.slots[slot].letter.to_ascii_lowercase()));
+    let letters = template.map(|template| if placed.is_long { LONG.into() } else { template.letters() });
+    *out += &letters.as_ref().map_or("{\n".into(), |letters| format!("{{ .{letters}\n"));
+    let slots = 0..template.map_or(placed.slots.len(), |template| template.slots.len());
+    // A long instruction has the last two.
+    for slot in slots.filter(|&slot| !placed.is_long || slot != 1) {
+        let nop = letters.as_ref().map(|letters| format!("nop.{}", &letters[slot..=slot]));
         let position = placed.slots.iter().position(|&taken| taken == slot);
         let written = position.map(|position| &source.instructions[placed.instructions.start + position].text);
         let stop = if placed.stops >> slot & 1 == 1 { " ;;" } else { "" };

@@ -155,6 +155,8 @@ fn what_the_rules_allow_in_one_group_is_accepted() {
         ".pred.rel.mutex p1, p2\n.pred.rel \"imply\", p3, p2\n(p1) mov r8 = 1; (p3) mov r8 = 2",
         "cmp.eq.or p6, p0 = r1, r0; cmp.eq.or p6, p0 = r2, r0",
         "alloc loc0 = ar.pfs, 1, 1, 1, 0; mov out0 = in0",
+        "{ .mlx\nld8 r1 = [r2]\nmovl r3 = 1<<63\n}\n{ .mlx\nnop.m 0\nnop.x 0\n}",
+        "f2: br f2",
         ".auto\nmov r1 = 1; mov r2 = r1\n.explicit\nmov r3 = r2",
         "\u{feff}{ .MII\r\n[tag:] NOP.M 0; ADD R1 = R2, R3\r\n} ;;\r\n",
         "",
@@ -193,8 +195,43 @@ fn each_mistake_is_reported_at_its_line() {
         ("mov.8 r1 = r2", 1, "old value"),
         ("mov.64.s [r1] = r2", 1, "not a load"),
         (".data\n.skip 99999999999", 2, "16 MiB"),
+        (".data\n.skip N\nend:\nN = 8", 3, "depends on something that follows"),
+        ("N = 1/(2-2)", 1, "divided by 0"),
+        ("r8 = 1", 1, "cannot be assigned"),
+        ("zero = r0", 1, "cannot have another name"),
+        (&format!("N = {}1", "(".repeat(100_000)), 1, "nested"),
+        ("fma f1 = f2, f3, f4", 1, "always one"),
+        ("dep r1 = r2, r3, 64, 1", 1, "wrong completers or operands"),
+        ("{ .mlx\nld8 r1 = [r2]\nadd r3 = r4, r5\n}", 1, "then a `movl`"),
     ] {
         let errors = assemble(text, &itanium2()).err().unwrap_or_else(|| panic!("{text} is accepted"));
         assert!(errors[0].line == line && errors[0].message.contains(complaint), "{text}\n{}", errors[0]);
     }
+}
+
+#[test]
+fn constants_are_expressions_of_assigned_symbols() {
+    for (expression, value) in [
+        ("1<<4+1", 17),
+        ("(COUNT+1)*WIDE", 5 * 8),
+        ("-COUNT/3 + ~0 - -2", -1 - 1 + 2),
+        ("0b101 | 0x10 & 0x1f ^ 1", 20),
+        ("-1 >> 60", 15),
+        ("last - first + 7 % 4", 32 + 3),
+    ] {
+        let text = format!(
+            "COUNT = 4\n.equ WIDE, 2*COUNT\nsum == r8\nmovl sum = {expression}\n.data\nfirst: .skip COUNT*WIDE\nlast:"
+        );
+        let op = assemble(&text, &itanium2()).unwrap().translation.code.ops[0];
+        assert_eq!((op.dst.reg().map(|reg| reg.number()), op.b.constant()), (Some(8), Some(value)), "{expression}");
+    }
+    let op = assemble("N = 3\nmov.64 r1 = [r2 + r3*(N+1) - N*(1+1)]", &itanium2()).unwrap().translation.code.ops[0];
+    assert_eq!((op.address.shift, op.address.displacement), (2, -6));
+}
+
+#[test]
+fn a_long_bundle_is_listed_as_it_was_written() {
+    let assembly = assemble("{ .mlx\nmovl r8 = 1<<40 ;;\n}", &itanium2()).unwrap();
+    assert_eq!(assembly.listing, "{ .mlx\n    nop.m\n    movl r8 = 1<<40 ;;\n}\n");
+    assert_eq!(assemble(&assembly.listing, &itanium2()).unwrap().bundles, 1);
 }

@@ -32,7 +32,7 @@ pub struct AdvancePass {
 
 impl AdvancePass {
     pub fn new(setup: &Setup) -> AdvancePass {
-        let registers = Scoreboard::new(0);
+        let registers = Scoreboard::new(0, 0);
         AdvancePass { cycle: 0, end: 0, width: setup.issue_width, issued: 0, registers, lost_words: Vec::new() }
     }
 
@@ -87,7 +87,15 @@ impl AdvancePass {
             if is_lost || step.stream.is_some() || !pipeline.memory.can_start(op.address, self.cycle) {
                 return self.poison(op, step);
             }
-            done = pipeline.memory.access(op.address, self.cycle, step.loads).done.plus(step.latency.into());
+            done = pipeline.memory.access(step, op.address, self.cycle).done.plus(step.latency.into());
+        }
+        // Its load has started, even if the rest cannot be done.
+        if op.has_late_sources {
+            let late = self.registers.late_sources(step);
+            if step.detail.stack.is_some() || late.is_miss() && late.cycle() > self.cycle {
+                return self.poison(op, step);
+            }
+            done = done.max(late.plus(step.latency.into()));
         }
         self.registers.write(op, step, done);
         if op.flush.is_some() {

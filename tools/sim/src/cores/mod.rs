@@ -8,6 +8,7 @@ mod in_order;
 mod multipass;
 mod out_of_order;
 mod runahead;
+mod speculative_threads;
 mod strand_tokens;
 mod strands;
 mod superscalar;
@@ -21,6 +22,9 @@ use crate::stream::Step;
 pub(crate) trait Core: Send {
     /// Times `ops[0]`. The rest follow it, as far as a core may look ahead or to the end of the stream.
     fn time(&mut self, pipeline: &mut Pipeline, steps: &[Step], ops: &[PredictedOp]);
+
+    /// The steps that follow are not those that came before.
+    fn forget_code(&mut self, _pipeline: &mut Pipeline) {}
 
     /// Times the first `count` operations.
     fn run(&mut self, pipeline: &mut Pipeline, steps: &[Step], ops: &[PredictedOp], count: usize) {
@@ -50,6 +54,7 @@ impl CoreKind {
         strands::KIND,
         out_of_order::KIND,
         superscalar::KIND,
+        speculative_threads::KIND,
     ];
 
     pub fn named(name: &str) -> Option<CoreKind> {

@@ -9,7 +9,7 @@ use super::{Core, CoreKind};
 use crate::design::Design;
 use crate::events::Event;
 use crate::parts::PredictedOp;
-use crate::pipeline::Pipeline;
+use crate::pipeline::{Issued, Pipeline};
 use crate::stream::Step;
 use crate::timestamp::Timestamp;
 
@@ -97,7 +97,9 @@ impl Core for Multipass {
             Some(_) if step.stores => self.in_order.issue(pipeline, op, step, reached, Timestamp::default()),
             Some(result) => {
                 self.in_order.cycle = pipeline.slots.reserve(reached, step.units, step.port, step.centre);
-                pipeline.scoreboard.write(op, step, result.max(Timestamp::at(self.in_order.cycle)));
+                let done = result.max(Timestamp::at(self.in_order.cycle));
+                pipeline.scoreboard.write(op, step, done);
+                pipeline.latest.issued = Issued { cycle: self.in_order.cycle, done };
                 pipeline.count(Event::ReusedResults);
             }
             None => {

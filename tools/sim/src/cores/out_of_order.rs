@@ -51,6 +51,7 @@ impl Core for OutOfOrder {
         let ready = pipeline.scoreboard.sources(op, step).max(Timestamp::at(cycle));
         self.retired = self.retired.max(pipeline.issue(op, step, ready, step.units).done);
         self.window[self.oldest] = self.retired;
+        pipeline.latest.retired = self.retired.cycle();
         self.oldest = if self.oldest + 1 == self.window.len() { 0 } else { self.oldest + 1 };
     }
 }

@@ -40,7 +40,7 @@ impl Core for Superscalar {
         let issued = self.window.execute(pipeline, op, step, step.units, entered, ready);
         self.scheduler.occupy(entry, issued.cycle);
 
-        let sources = step.awaited().count() as u32;
+        let sources = (step.awaited().count() + step.detail.late_sources.len()) as u32;
         self.results.forget_before(entered);
         let comparisons = self.results.wait(launched(entered).cycle(), issued.cycle, sources)
             + self.results.broadcast(issued.done.cycle(), (!step.destinations.is_empty()).into());

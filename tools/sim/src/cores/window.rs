@@ -38,7 +38,7 @@ pub fn last_source(scoreboard: &Scoreboard, step: &Step) -> Timestamp {
 }
 
 impl Window {
-    pub fn new(Design { setup, backend }: &Design) -> Window {
+    pub fn new(Design { setup, backend, .. }: &Design) -> Window {
         Window {
             front: Bandwidth::new(setup.issue_width.into()),
             retirement: Bandwidth::new(setup.issue_width.into()),
@@ -129,6 +129,7 @@ impl Window {
         let cycle = self.retirement.pass(issued.done.cycle(), 1);
         let retired = Timestamp::new(cycle, self.retired.max(issued.done).cause());
         self.entries.push(retired);
+        pipeline.latest.retired = cycle;
         if step.position != Step::PIECE {
             self.retired = retired;
         }

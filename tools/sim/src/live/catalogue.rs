@@ -17,6 +17,8 @@ const MAX_STEPS: u32 = 1 << 19;
 pub struct Entry {
     pub first_step: u32,
     first_instruction: u32,
+    /// The region's address, if a function of `--only-in` starts there.
+    pub selected_head: Option<u64>,
 }
 
 pub struct Catalogue {
@@ -89,7 +91,11 @@ impl Catalogue {
             }
             let first_step = std::mem::replace(steps, *steps + described.len() as u32);
             batch.steps.append(&mut described);
-            Entry { first_step, first_instruction }
+            Entry {
+                first_step,
+                first_instruction,
+                selected_head: code.traces[0].guest.filter(|&head| session.enters_at(head)),
+            }
         })
     }
 }

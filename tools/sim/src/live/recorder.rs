@@ -6,7 +6,8 @@ use plait_runtime::interpreter::{IssueOutcome, ObservedRegion, OperationSink};
 
 use super::Session;
 use super::catalogue::{Catalogue, Entry};
-use super::meter::Meter;
+use super::meter::{Meter, Stage};
+use super::selection::SelectedCall;
 use crate::describe::PIECE_BYTES;
 use crate::stream::{Batch, BatchEnd, Executed, OpOutcome};
 
@@ -20,18 +21,31 @@ pub struct Recorder {
     entry: Entry,
     batch: Batch,
     meter: Meter,
+    pub call: SelectedCall,
 }
 
 impl Recorder {
-    pub fn new(session: Session, thread: u32, catalogue: Catalogue, meter: Meter) -> Recorder {
-        Recorder { session, thread, catalogue, entry: Entry::default(), batch: Batch::default(), meter }
+    pub fn new(session: Session, thread: u32, catalogue: Catalogue, meter: Meter, call: SelectedCall) -> Recorder {
+        let batch = Batch { is_uncounted: true, ..Batch::default() };
+        Recorder { session, thread, catalogue, entry: Entry::default(), batch, meter, call }
     }
 
     #[cold]
-    fn send(&mut self, then: BatchEnd) {
+    pub fn send(&mut self, then: BatchEnd) {
         self.batch.then = then;
         self.meter.empty_into(&mut self.batch.retired);
-        self.session.hand_in(self.thread, &mut self.batch);
+        self.session.hand_in(self.thread, &self.batch);
+        self.batch.clear();
+    }
+
+    /// Starts a batch of the other kind if the new quota needs one.
+    #[cold]
+    fn renew(&mut self) {
+        self.meter.renew(self.call.is_under_way());
+        if self.meter.is_on() && self.batch.is_uncounted != (self.meter.stage != Stage::Measuring) {
+            self.send(BatchEnd::More);
+            self.batch.is_uncounted ^= true;
+        }
     }
 
     #[inline]
@@ -53,6 +67,14 @@ impl OperationSink for Recorder {
             self.catalogue.forget_code();
         }
         self.entry = self.catalogue.entry(region, &self.session, &mut self.batch);
+    }
+
+    #[inline]
+    fn start_at(&mut self, rip: u64, stack_pointer: u64) {
+        let has_changed = self.call.arrive(self.entry.selected_head == Some(rip), stack_pointer);
+        if has_changed || !self.meter.has_quota() {
+            self.renew();
+        }
     }
 
     #[inline(always)]
@@ -85,7 +107,12 @@ impl OperationSink for Recorder {
 
     #[inline]
     fn retired(&mut self, instruction: u32) {
-        self.meter.count(self.catalogue.place_of(self.entry, instruction));
+        if !self.meter.has_quota() {
+            self.renew();
+        }
+        if self.meter.has_quota() {
+            self.meter.count(self.catalogue.place_of(self.entry, instruction));
+        }
     }
 
     #[inline]

@@ -7,10 +7,12 @@ use std::collections::VecDeque;
 use plait_translator::machine::{Parts, Predictor};
 
 use super::btb::{CounterBtb, Destination, SimpleBtb};
+use super::forward_slots::{ForwardSlot, SlotLayout};
 use super::lru::Lru;
 use super::register_stack::RegisterStack;
 use super::tage::Tage;
 use crate::cause::Cause;
+use crate::design::Design;
 use crate::events::{Event, Events};
 use crate::stream::{Branch, BranchKind, Executed, OpOutcome, Role, Step};
 
@@ -22,12 +24,43 @@ pub struct PredictedOp {
     pub address: u64,
     /// Why everything after it is thrown away, if it is.
     pub flush: Option<Cause>,
-    /// For a taken branch on a machine that prepares them, how long that takes. It is 0 if the target is still held.
-    pub preparation: Option<u16>,
+    /// On a machine that prepares branches, what this one needs.
+    pub preparation: Option<Preparation>,
+    pub forward_slot: Option<ForwardSlot>,
     /// The cycles for which the register stack holds it up.
     pub stack_cycles: u16,
     /// Whether it needs only its operands and a unit, and neither touches memory nor disturbs the front end.
     pub is_simple: bool,
+    /// Whether [`Scoreboard::late_sources`](crate::scoreboard::Scoreboard::late_sources) has any.
+    pub has_late_sources: bool,
+}
+
+/// How a branch gets its target.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Preparation {
+    /// A register still has it.
+    Held,
+    Ahead,
+    /// It is too rare to be worth a register, and is fetched when it is taken.
+    Unprepared,
+}
+
+impl PredictedOp {
+    #[inline]
+    pub fn new(Executed { step, outcome, address }: Executed) -> PredictedOp {
+        let (flush, preparation, forward_slot, stack_cycles, is_simple, has_late_sources) = Default::default();
+        PredictedOp {
+            step,
+            outcome,
+            address,
+            flush,
+            preparation,
+            forward_slot,
+            stack_cycles,
+            is_simple,
+            has_late_sources,
+        }
+    }
 }
 
 enum Scheme {
@@ -45,11 +78,15 @@ pub struct BranchUnit {
     scheme: Scheme,
     returns: VecDeque<u64>,
     stack: Option<RegisterStack>,
+    forward_slots: u8,
+    /// How many of them the latest branch has used, while it has more.
+    used_slots: Option<u8>,
     pub events: Events,
 }
 
 impl BranchUnit {
-    pub fn new(parts: &Parts) -> BranchUnit {
+    pub fn new(design: &Design) -> BranchUnit {
+        let parts = &design.setup.parts;
         let scheme = match parts.predictor {
             Predictor::SimpleBtb => Scheme::Simple(SimpleBtb::new(parts.btb_entries)),
             Predictor::CounterBtb => Scheme::Counter(CounterBtb::new(parts.btb_entries)),
@@ -60,31 +97,50 @@ impl BranchUnit {
         };
         let returns = VecDeque::new();
         let stack = RegisterStack::new(parts);
-        BranchUnit { parts: parts.clone(), scheme, returns, stack, events: Events::default() }
+        let forward_slots = SlotLayout::new(design, 0).slots;
+        BranchUnit {
+            parts: parts.clone(),
+            scheme,
+            returns,
+            stack,
+            forward_slots,
+            used_slots: None,
+            events: Events::default(),
+        }
     }
 
     /// Adds each of `ops` to `predicted_ops`.
     pub fn predict(&mut self, ops: &[Executed], steps: &[Step], predicted_ops: &mut Vec<PredictedOp>) {
         let first = predicted_ops.len();
-        predicted_ops.extend(ops.iter().map(|&Executed { step, outcome, address }| PredictedOp {
-            step,
-            outcome,
-            address,
-            flush: None,
-            preparation: None,
-            stack_cycles: 0,
-            is_simple: false,
-        }));
-        let mut bundles = 0;
+        predicted_ops.extend(ops.iter().copied().map(PredictedOp::new));
+        let (mut bundles, mut literals, mut predicate_logic) = (0, 0, 0);
         for op in &mut predicted_ops[first..] {
             let step = &steps[op.step as usize];
+            let detail = &step.detail;
             bundles += u64::from(step.starts_bundle);
+            literals += u64::from(detail.literals);
+            predicate_logic += u64::from(detail.is_predicate_logic);
+            if self.used_slots.is_some() {
+                self.fetch_from_slot(op, step);
+            }
             self.predict_op(op, step);
-            let disturbs = op.flush.is_some() | op.preparation.is_some() | (step.role == Role::Barrier);
-            op.is_simple = !(disturbs | step.loads | step.stores);
+            op.has_late_sources = !detail.late_sources.is_empty() | detail.stack.is_some();
+            let disturbs = op.flush.is_some() | op.preparation.is_some() | op.forward_slot.is_some();
+            let is_involved = (step.role == Role::Barrier) | op.has_late_sources | (detail.slots > 0);
+            op.is_simple = !(disturbs | is_involved | step.loads | step.stores);
         }
         self.events.add(Event::Operations, ops.len() as u64);
         self.events.add(Event::Bundles, bundles);
+        self.events.add(Event::Literals, literals);
+        self.events.add(Event::PredicateLogic, predicate_logic);
+    }
+
+    fn fetch_from_slot(&mut self, op: &mut PredictedOp, step: &Step) {
+        let slot =
+            self.used_slots.map(|used| used + u8::from(step.starts_bundle)).filter(|&slot| slot <= self.forward_slots);
+        op.forward_slot = slot.map(ForwardSlot::Copy);
+        self.events.count_if(Event::SlotOperations, slot.is_some());
+        self.used_slots = slot.filter(|_| op.outcome != OpOutcome::Taken);
     }
 
     #[inline]
@@ -98,7 +154,7 @@ impl BranchUnit {
             Some(Branch { kind: BranchKind::Trap, .. }) => {
                 op.flush = (outcome == OpOutcome::Taken).then_some(Cause::Exception)
             }
-            Some(branch) => self.branch(op, step.address, branch),
+            Some(branch) => self.branch(op, step, branch),
             None => {}
         }
     }
@@ -121,16 +177,20 @@ impl BranchUnit {
         op.flush = fails.then_some(Cause::Recovery);
     }
 
-    fn branch(&mut self, op: &mut PredictedOp, address: u64, branch: Branch) {
+    fn branch(&mut self, op: &mut PredictedOp, step: &Step, branch: Branch) {
         let is_taken = op.outcome == OpOutcome::Taken;
         let is_direct = matches!(branch.kind, BranchKind::Conditional | BranchKind::Jump);
         let actual = is_taken.then_some(if is_direct { 0 } else { op.address });
-        let is_wrong = !self.predicts(address, branch, actual);
+        let is_wrong = !self.predicts(step.address, branch, actual);
         self.events.count(Event::Branches);
         self.events.count_if(Event::Mispredictions, is_wrong);
         op.flush = is_wrong.then_some(Cause::Mispredict);
+        op.preparation = self.prepare(step, branch, is_taken);
+        if is_taken && matches!(self.scheme, Scheme::ForwardSemantic) && SlotLayout::has_slots(step) {
+            op.forward_slot = Some(ForwardSlot::Branch);
+            self.used_slots = Some(0);
+        }
         if is_taken {
-            op.preparation = self.prepare(address, branch);
             op.stack_cycles = self.change_frame(branch).div_ceil(self.parts.spills_per_cycle) as u16;
         }
     }
@@ -149,21 +209,23 @@ impl BranchUnit {
         predicted == actual
     }
 
-    fn prepare(&mut self, address: u64, branch: Branch) -> Option<u16> {
+    #[inline]
+    fn prepare(&mut self, step: &Step, branch: Branch, is_taken: bool) -> Option<Preparation> {
         let Scheme::Prepared(held) = &mut self.scheme else { return None };
-        let cycles = match branch.kind {
-            BranchKind::Return => self.parts.prepare_return,
-            BranchKind::Indirect => self.parts.prepare_indirect,
-            _ if held.get(address).is_some() => 0,
+        let preparation = match branch.kind {
+            BranchKind::Return | BranchKind::Indirect => Preparation::Ahead,
+            BranchKind::Conditional if step.detail.is_rare => Preparation::Unprepared,
+            _ if held.get(step.address).is_some() => Preparation::Held,
             _ => {
-                held.insert(address, ());
-                self.parts.prepare_direct
+                held.insert(step.address, ());
+                Preparation::Ahead
             }
         };
-        if branch.returns_to.is_some() || branch.kind == BranchKind::Return {
+        if is_taken && (branch.returns_to.is_some() || branch.kind == BranchKind::Return) {
             held.clear();
         }
-        Some(cycles as u16)
+        self.events.count_if(Event::Preparations, preparation == Preparation::Ahead);
+        Some(preparation)
     }
 
     /// Gives the number of registers that are spilled or filled.

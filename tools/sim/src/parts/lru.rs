@@ -44,13 +44,14 @@ impl<Value: Copy + Default> Lru<Value> {
         Some(&mut set[0].1)
     }
 
-    /// The key must not be there already.
-    pub fn insert(&mut self, key: u64, value: Value) {
+    /// The key must not be there already. Gives the one that it evicts.
+    pub fn insert(&mut self, key: u64, value: Value) -> Option<u64> {
         let set = self.set(key);
-        if let Some(last) = set.len().checked_sub(1) {
-            set.copy_within(..last, 1);
-            set[0] = (key, value);
-        }
+        let last = set.len().checked_sub(1)?;
+        let evicted = set[last].0;
+        set.copy_within(..last, 1);
+        set[0] = (key, value);
+        (evicted != EMPTY).then_some(evicted)
     }
 
     pub fn remove(&mut self, key: u64) {

@@ -1,13 +1,16 @@
-//! Caches, TLBs and the limit on outstanding misses.
+//! One processor's caches and TLBs, and the limit on its outstanding misses.
 //!
-//! A line enters a cache when it is asked for, with the time at which it will arrive. Every level allocates on loads
-//! and stores alike, and writing back is free.
+//! Every level allocates on loads and stores alike. Writing back is free, unless there is a [`Bus`].
 
-use plait_translator::machine::Parts;
+use plait_translator::machine::{MemorySystem, Parts};
 
-use super::lru::Lru;
+use super::Bus;
+use super::cache::{Cache, Geometry};
+use super::stride_table::StrideTable;
+use super::tlb::Tlb;
 use crate::cause::Cause;
 use crate::events::{Event, Events};
+use crate::stream::Step;
 use crate::timestamp::Timestamp;
 
 /// How many stores are remembered, for the loads that depend on them.
@@ -17,94 +20,6 @@ const RECENT_STORES: usize = 1024;
 #[inline]
 pub fn word_of(address: u64) -> u64 {
     address / size_of::<u64>() as u64
-}
-
-/// A cache's size and line size in bytes, and its associativity.
-#[derive(Clone, Copy)]
-struct Geometry {
-    size: u32,
-    ways: u32,
-    line: u32,
-}
-
-struct Cache {
-    line_shift: u32,
-    latency: u64,
-    cause: Cause,
-    /// What a lookup and a miss count as.
-    access_event: Event,
-    miss_event: Event,
-    arrivals: Lru<Timestamp>,
-}
-
-impl Cache {
-    fn new(
-        Geometry { size, ways, line }: Geometry,
-        latency: u32,
-        cause: Cause,
-        [access_event, miss_event]: [Event; 2],
-    ) -> Cache {
-        Cache {
-            line_shift: line.ilog2(),
-            latency: latency.into(),
-            cause,
-            access_event,
-            miss_event,
-            arrivals: Lru::new(size / line, ways),
-        }
-    }
-
-    #[inline]
-    fn find(&mut self, address: u64) -> Option<Timestamp> {
-        self.arrivals.get(address >> self.line_shift).copied()
-    }
-
-    #[inline]
-    fn look_up(&mut self, address: u64, events: &mut Events) -> Option<Timestamp> {
-        let arrival = self.find(address);
-        events.count(self.access_event);
-        events.count_if(self.miss_event, arrival.is_none());
-        arrival
-    }
-
-    fn insert(&mut self, address: u64, arrival: Timestamp) {
-        self.arrivals.insert(address >> self.line_shift, arrival);
-    }
-}
-
-struct Tlb {
-    page_shift: u32,
-    /// None if it never misses.
-    levels: Option<[Lru<()>; 2]>,
-    penalties: [u64; 2],
-}
-
-impl Tlb {
-    fn new(parts: &Parts) -> Tlb {
-        let levels =
-            (parts.tlb1_entries > 0).then(|| [parts.tlb1_entries, parts.tlb2_entries].map(Lru::fully_associative));
-        Tlb {
-            page_shift: parts.page.ilog2(),
-            levels,
-            penalties: [parts.tlb2_penalty, parts.walk_penalty].map(u64::from),
-        }
-    }
-
-    /// The cycles lost, if the first level misses.
-    #[inline]
-    fn translate(&mut self, address: u64) -> Option<u64> {
-        let [first, second] = self.levels.as_mut()?;
-        let page = address >> self.page_shift;
-        if first.get(page).is_some() {
-            return None;
-        }
-        first.insert(page, ());
-        let walks = second.get(page).is_none();
-        if walks {
-            second.insert(page, ());
-        }
-        Some(self.penalties[usize::from(walks)])
-    }
 }
 
 /// The timing of one access to data.
@@ -129,11 +44,17 @@ pub struct Memory {
     mshrs: Vec<u64>,
     stores: Box<[(u64, u64); RECENT_STORES]>,
     fetching: u64,
+    /// What a load of a floating-point register loses by going round the first level, if it does.
+    float_penalty: Option<u64>,
+    /// With its distance.
+    prefetcher: Option<(StrideTable, i64)>,
+    /// Processors take turns to hold it.
+    bus: Option<Box<Bus>>,
     pub events: Events,
 }
 
 impl Memory {
-    pub fn new(parts: &Parts) -> Memory {
+    pub fn new(parts: &Parts, system: &MemorySystem) -> Memory {
         use Event::*;
         let code = Geometry { size: parts.l1i_size, ways: parts.l1i_ways, line: parts.l1i_line };
         let data = Geometry { size: parts.l1d_size, ways: parts.l1d_ways, line: parts.l1d_line };
@@ -156,26 +77,71 @@ impl Memory {
             mshrs: vec![0; parts.outstanding_misses as usize],
             stores: Box::new([(u64::MAX, 0); RECENT_STORES]),
             fetching: u64::MAX,
+            float_penalty: (!system.l1d_holds_floats).then_some(system.float_penalty.into()),
+            prefetcher: (system.stride_entries > 0)
+                .then(|| (StrideTable::new(system.stride_entries), system.stride_distance.into())),
+            bus: None,
             events: Events::default(),
+        }
+    }
+
+    /// Takes the bus, and drops the lines that other processors have claimed since it last had it.
+    pub fn connect(&mut self, mut bus: Box<Bus>, processor: usize) {
+        for line in bus.begin_turn(processor) {
+            self.invalidate(line, bus.line_bytes());
+        }
+        self.bus = Some(bus);
+    }
+
+    pub fn disconnect(&mut self) -> Option<Box<Bus>> {
+        self.bus.take()
+    }
+
+    fn invalidate(&mut self, line: u64, bytes: u64) {
+        for cache in self.outer.iter_mut().chain([&mut self.data]) {
+            cache.invalidate(line, bytes);
         }
     }
 
     /// When the line at `address` would reach a first-level cache that asked for it at `cycle`.
     pub fn fill(&mut self, address: u64, cycle: u64) -> Timestamp {
-        let mut arrival = Timestamp::new(cycle + self.latency, Cause::Memory);
+        self.fill_for(address, cycle, false)
+    }
+
+    fn fill_for(&mut self, address: u64, cycle: u64, is_store: bool) -> Timestamp {
+        let mut found = None;
         let mut missed = 0;
         while let Some(cache) = self.outer.get_mut(missed) {
             let hit = Timestamp::new(cycle + cache.latency, cache.cause);
             if let Some(pending) = cache.look_up(address, &mut self.events) {
-                arrival = self.join(pending, cycle).max(hit);
+                found = Some(self.join(pending, cycle).max(hit));
                 break;
             }
             missed += 1;
         }
-        for cache in &mut self.outer[..missed] {
-            cache.insert(address, arrival);
+        let past_caches = cycle + self.outer.last().unwrap_or(&self.data).latency;
+        let arrival = found.unwrap_or_else(|| match &mut self.bus {
+            Some(bus) => bus.read(address, past_caches, is_store, &mut self.events),
+            None => Timestamp::new(cycle + self.latency, Cause::Memory),
+        });
+        for level in 0..missed {
+            let evicted = self.outer[level].insert(address, arrival).filter(|_| level + 1 == self.outer.len());
+            self.give_up(evicted, past_caches);
         }
         arrival
+    }
+
+    /// On a bus, a line that leaves the last level leaves them all.
+    fn give_up(&mut self, evicted: Option<u64>, cycle: u64) {
+        if let (Some(address), Some(bus)) = (evicted, &mut self.bus) {
+            let (line, bytes) = (bus.evict(address, cycle, &mut self.events), bus.line_bytes());
+            self.invalidate(line, bytes);
+        }
+    }
+
+    fn insert_data(&mut self, address: u64, arrival: Timestamp) {
+        let evicted = self.data.insert(address, arrival).filter(|_| self.outer.is_empty());
+        self.give_up(evicted, arrival.cycle());
     }
 
     /// When an access at `cycle` gets a line that is on its way. An older operation may have asked for it at a later
@@ -185,9 +151,9 @@ impl Memory {
         if arrival.cycle() <= cycle {
             return arrival;
         }
-        let latency =
-            self.outer.iter().find(|cache| cache.cause == arrival.cause()).map_or(self.latency, |it| it.latency);
-        arrival.min(Timestamp::new(cycle + latency, arrival.cause()))
+        let level = self.outer.iter().find(|cache| cache.cause == arrival.cause()).map(|cache| cache.latency);
+        let latency = level.or(self.bus.is_none().then_some(self.latency));
+        latency.map_or(arrival, |latency| arrival.min(Timestamp::new(cycle + latency, arrival.cause())))
     }
 
     /// Whether an access at `cycle` would not have to wait for another miss to end.
@@ -196,34 +162,87 @@ impl Memory {
     }
 
     #[inline]
-    pub fn access(&mut self, address: u64, cycle: u64, loads: bool) -> AccessTiming {
+    pub fn access(&mut self, step: &Step, address: u64, cycle: u64) -> AccessTiming {
         let (word, stored) = self.stores[word_of(address) as usize % RECENT_STORES];
-        let stored = (loads && word == word_of(address)).then_some(stored);
+        let stored = (step.loads && word == word_of(address)).then_some(stored);
+        let cycle = cycle.max(stored.unwrap_or(0));
+        if let Some(penalty) = self.float_penalty.filter(|_| step.detail.is_float) {
+            return self.bypass(address, cycle, penalty, stored);
+        }
         let lost = self.data_tlb.translate(address);
-        self.events.count_if(Event::DataTlbMisses, lost.is_some());
-        let cycle = cycle.max(stored.unwrap_or(0)) + lost.unwrap_or(0);
-        let translated = Timestamp::new(cycle, Cause::DataTlb);
+        let translated = self.after_translation(cycle, lost);
+        let cycle = translated.cycle();
         let hit = Timestamp::new(cycle + self.data.latency, Cause::L1);
-        let (started, done) = match self.data.look_up(address, &mut self.events) {
+        let (started, mut done) = match self.data.look_up(address, &mut self.events) {
             // The store buffer has the value, even if the rest of its line is still on the way.
             Some(_) if stored.is_some() => (translated, hit),
             Some(arrival) => (translated, self.join(arrival, cycle).max(hit)),
-            None => self.miss(address, cycle),
+            None => {
+                let (started, arrival) = self.miss(address, cycle, step.stores);
+                self.insert_data(address, arrival);
+                (started, arrival.max(Timestamp::new(started.cycle() + self.data.latency, Cause::L1)))
+            }
         };
+        if self.prefetcher.is_some() {
+            self.prefetch(step, address, cycle);
+        }
+        if step.stores
+            && let Some(bus) = &mut self.bus
+        {
+            done = done.max(bus.claim(address, cycle, &mut self.events));
+        }
         AccessTiming { translated, started, done, stored }
     }
 
-    fn miss(&mut self, address: u64, cycle: u64) -> (Timestamp, Timestamp) {
+    #[inline]
+    fn after_translation(&mut self, cycle: u64, lost: Option<u64>) -> Timestamp {
+        self.events.count_if(Event::DataTlbMisses, lost.is_some());
+        lost.map_or(Timestamp::new(cycle, Cause::L1), |lost| Timestamp::new(cycle + lost, Cause::DataTlb))
+    }
+
+    /// A load that goes straight to the second level. It counts as outstanding only if it misses there.
+    fn bypass(&mut self, address: u64, cycle: u64, penalty: u64, stored: Option<u64>) -> AccessTiming {
+        let lost = self.data_tlb.translate_in_second(address);
+        let translated = self.after_translation(cycle, lost);
+        let second = self.outer.first_mut().and_then(|cache| cache.find(address).map(|_| (cache.latency, cache.cause)));
+        let (started, arrival) = match second {
+            Some((latency, cause)) => {
+                let arrival = self.fill(address, translated.cycle());
+                (
+                    translated,
+                    if stored.is_some() { Timestamp::new(translated.cycle() + latency, cause) } else { arrival },
+                )
+            }
+            None => self.miss(address, translated.cycle(), false),
+        };
+        AccessTiming { translated, started, done: arrival.plus(penalty), stored }
+    }
+
+    /// Asks for the line that the access will need some way ahead, if it has a steady stride.
+    fn prefetch(&mut self, step: &Step, address: u64, cycle: u64) {
+        let Some((table, distance)) = &mut self.prefetcher else { return };
+        let Some(stride) = table.follow(step.address, address).filter(|&stride| stride != 0) else { return };
+        let line = 1 << self.data.line_shift;
+        let pace = if stride.unsigned_abs() < line { stride.signum() * line as i64 } else { stride };
+        let target = address.wrapping_add_signed(pace.wrapping_mul(*distance));
+        if self.data.find(target).is_none() && self.can_start(target, cycle) {
+            self.events.count(Event::Prefetches);
+            let (_, arrival) = self.miss(target, cycle, false);
+            self.insert_data(target, arrival);
+        }
+    }
+
+    /// When the miss can start, and when its line arrives.
+    fn miss(&mut self, address: u64, cycle: u64, is_store: bool) -> (Timestamp, Timestamp) {
         // The MSHR that came free last leaves the others to younger operations that start earlier.
         let last_freed =
             cycle.wrapping_sub(self.mshrs.iter().fold(u64::MAX, |least, &end| least.min(cycle.wrapping_sub(end))));
         let end = if last_freed <= cycle { last_freed } else { self.mshrs.iter().copied().fold(last_freed, u64::min) };
         let mshr = self.mshrs.iter().position(|&other| other == end).expect("at least one miss may be outstanding");
         let start = self.mshrs[mshr].max(cycle);
-        let arrival = self.fill(address, start);
+        let arrival = self.fill_for(address, start, is_store);
         self.mshrs[mshr] = arrival.cycle();
-        self.data.insert(address, arrival);
-        (Timestamp::new(start, Cause::MissLimit), arrival.max(Timestamp::new(start + self.data.latency, Cause::L1)))
+        (Timestamp::new(start, Cause::MissLimit), arrival)
     }
 
     #[inline]

@@ -4,13 +4,15 @@ use std::collections::HashSet;
 
 use plait_profile::render::html::page;
 use plait_symbols::shorten;
-use serde_json::json;
+use serde_json::{Value, json};
 
 use super::summary::as_words;
 use super::{Report, Row};
 use crate::cause::Bucket;
+use crate::timeline::TimedOp;
 
 const NAME_WIDTH: usize = 44;
+const SCRIPT: &str = concat!(include_str!("../../assets/timeline.js"), include_str!("../../assets/sim.js"));
 
 pub(super) fn render(report: &Report) -> String {
     let title = report.title();
@@ -20,10 +22,20 @@ pub(super) fn render(report: &Report) -> String {
         "summary": report.summary(),
         "buckets": buckets(),
         "cores": report.cores,
+        "timelines": report.cores.iter().map(|core| core.sample.as_ref().map(timeline)).collect::<Vec<_>>(),
         "short_names": short_names(report),
     });
-    let (style, script) = (include_str!("../../assets/sim.css"), include_str!("../../assets/sim.js"));
+    let (style, script) = (include_str!("../../assets/sim.css"), SCRIPT);
     page(&format!("plait sim: {title}"), &data.to_string(), style, script)
+}
+
+fn timeline((function, ops): &(String, Vec<TimedOp>)) -> Value {
+    let first = ops.iter().map(|op| op.fetched).min().unwrap_or(0);
+    let row = |op: &TimedOp| {
+        let times = [op.fetched, op.issued, op.done, op.retired].map(|cycle| cycle - first);
+        json!({ "address": format!("{:x}", op.address), "text": op.text, "times": times, "remarks": op.remarks.join(", ") })
+    };
+    json!({ "function": function, "operations": ops.iter().map(row).collect::<Vec<_>>() })
 }
 
 /// The keys of a breakdown in order, each with its words.

@@ -1,11 +1,15 @@
 //! The result of a simulation. It is the shape of the JSON, and the other formats are drawn from it.
 
+mod findings;
 mod html;
+mod kanata;
 mod summary;
 mod text;
 
 use std::cmp::Reverse;
 
+pub use findings::Findings;
+use plait_translator::machine::MemorySystem;
 use serde::{Serialize, Serializer};
 
 use crate::cause::{Bucket, Cycles};
@@ -14,11 +18,12 @@ use crate::design::{Backend, Design};
 use crate::events::{Event, Events};
 use crate::measurement::{Cost, Measurement, Scope, ThreadCost};
 use crate::setup::Setup;
+use crate::timeline::TimedOp;
 
 const VERSION: u32 = 1;
 
 /// Each is how often the first event happened, for each time that the second did.
-const RATES: [(&str, Event, Event); 9] = [
+const RATES: [(&str, Event, Event); 12] = [
     ("mispredict", Event::Mispredictions, Event::Branches),
     ("l1i_miss", Event::L1iMisses, Event::L1iAccesses),
     ("l1d_miss", Event::L1dMisses, Event::L1dAccesses),
@@ -28,6 +33,9 @@ const RATES: [(&str, Event, Event); 9] = [
     ("alat_miss", Event::AlatMisses, Event::AlatChecks),
     ("nat_recovery", Event::NatRecoveries, Event::NatChecks),
     ("early_load", Event::EarlyLoads, Event::LabelledLoads),
+    ("code_growth", Event::SlotBytes, Event::CodeBytes),
+    ("dram_row_miss", Event::RowMisses, Event::RowAccesses),
+    ("violation", Event::Violations, Event::SpeculativeThreads),
 ];
 
 /// Each is how many entries were in use in the average cycle.
@@ -61,6 +69,7 @@ impl Format {
 pub struct Report {
     setup: Setup,
     backend: Backend,
+    memory_system: MemorySystem,
     scope: Scope,
     /// There is at least one. Each lists its functions and regions in the same order, by the cycles of the first.
     cores: Vec<CoreReport>,
@@ -71,6 +80,9 @@ struct CoreReport {
     core: &'static str,
     #[serde(flatten)]
     total: Figures,
+    /// On a multiprocessor, the cycles from the start to the end. The others are summed over the processors.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    elapsed_cycles: Option<u64>,
     /// Operations for each slot of the bundles that were issued.
     bundle_fill: f64,
     rates: OrderedMap<f64>,
@@ -79,6 +91,18 @@ struct CoreReport {
     threads: Vec<ThreadRow>,
     functions: Vec<Row>,
     regions: Vec<Row>,
+    #[serde(skip)]
+    window: Vec<TimedOp>,
+    /// A short timeline from the hottest code that has one, and the name of its function.
+    #[serde(skip)]
+    sample: Option<(String, Vec<TimedOp>)>,
+}
+
+impl CoreReport {
+    /// How long the run took.
+    fn duration(&self) -> u64 {
+        self.elapsed_cycles.unwrap_or(self.total.cycles)
+    }
 }
 
 #[derive(Serialize)]
@@ -184,7 +208,7 @@ fn rows(hotspots: &[Hotspot], core: usize) -> Vec<Row> {
 
 impl Report {
     pub(crate) fn new(design: &Design, cores: &[CoreKind], measurement: &Measurement, scope: Scope) -> Report {
-        let Design { setup, backend } = design.clone();
+        let Design { setup, backend, memory_system } = design.clone();
         let total = measurement.total();
         let functions = ranked(functions(measurement));
         let regions = ranked(regions(measurement));
@@ -193,8 +217,14 @@ impl Report {
             let thread =
                 |thread: &ThreadCost| ThreadRow { instructions: thread.instructions, cycles: thread.cycles[core] };
             let total = Figures::new(&total, core);
+            let timelines = &measurement.timelines[core];
+            let cycles_at = |centre| measurement.centres.get(centre).map(|cost| cost.on_core(0).iter().sum::<u64>());
+            let sample = timelines.samples.iter().max_by_key(|&(centre, _)| cycles_at(centre));
             CoreReport {
                 core: kind.name,
+                elapsed_cycles: (memory_system.processors > 0).then(|| measurement.elapsed[core]),
+                window: timelines.window.clone(),
+                sample: sample.map(|(centre, ops)| (centre.function.clone(), ops.clone())),
                 occupancy: OrderedMap(OCCUPANCY.map(|(name, sum)| (name, ratio(events[sum], total.cycles))).into()),
                 total,
                 bundle_fill: ratio(events[Event::Operations], events[Event::Bundles] * u64::from(setup.bundle_size)),
@@ -206,7 +236,7 @@ impl Report {
             }
         };
         let cores = cores.iter().enumerate().map(report).collect();
-        Report { setup, backend, scope, cores }
+        Report { setup, backend, memory_system, scope, cores }
     }
 
     pub fn render(&self, format: Format) -> String {
@@ -217,8 +247,17 @@ impl Report {
         }
     }
 
-    /// The first core's figures are at the top. If there are several, `cores` lists them all.
+    /// The first core's timeline, in the Kanata format.
+    pub fn kanata(&self) -> String {
+        kanata::render(&self.cores[0].window)
+    }
+
     fn json(&self) -> String {
+        pretty(&self.as_file())
+    }
+
+    /// The first core's figures are at the top. If there are several, `cores` lists them all.
+    fn as_file(&self) -> impl Serialize {
         #[derive(Serialize)]
         struct File<'a> {
             version: u32,
@@ -228,20 +267,25 @@ impl Report {
             setup: &'a Setup,
             #[serde(flatten)]
             backend: &'a Backend,
+            #[serde(serialize_with = "crate::by_key::serialize")]
+            memory_system: MemorySystem,
             #[serde(flatten)]
             first: &'a CoreReport,
             #[serde(skip_serializing_if = "Option::is_none")]
             cores: Option<&'a [CoreReport]>,
         }
-        let cores = (self.cores.len() > 1).then_some(&self.cores[..]);
-        let file = File {
+        File {
             version: VERSION,
             scope: &self.scope,
             setup: &self.setup,
             backend: &self.backend,
+            memory_system: self.memory_system.clone(),
             first: &self.cores[0],
-            cores,
-        };
-        serde_json::to_string_pretty(&file).expect("a report has only strings for keys") + "\n"
+            cores: (self.cores.len() > 1).then_some(&self.cores[..]),
+        }
     }
+}
+
+fn pretty(file: &impl Serialize) -> String {
+    serde_json::to_string_pretty(file).expect("a report has only strings for keys") + "\n"
 }

@@ -13,7 +13,7 @@ pub(super) fn percentage(fraction: f64) -> String {
 /// A key of the JSON, as words.
 pub(super) fn as_words(key: &str) -> String {
     let word = |word: &str| match word {
-        "l1" | "l1i" | "l1d" | "l2" | "l3" | "tlb" | "itlb" | "dtlb" | "alat" => word.to_uppercase(),
+        "l1" | "l1i" | "l1d" | "l2" | "l3" | "tlb" | "itlb" | "dtlb" | "alat" | "dram" => word.to_uppercase(),
         "nat" => "NaT".to_owned(),
         _ => word.to_owned(),
     };
@@ -38,10 +38,12 @@ impl Report {
 
     /// What the reader must know about the figures.
     pub(super) fn notes(&self) -> Vec<String> {
-        let Scope { skipped, reached_limit, is_cut_short, unmeasured_children, .. } = &self.scope;
+        let Scope { skipped, warm_up, only_in, reached_limit, is_cut_short, unmeasured_children, .. } = &self.scope;
         let first = &self.cores[0];
         let notes = [
             (*skipped > 0, format!("The first {} instructions were skipped.", grouped(*skipped))),
+            (*warm_up > 0, format!("{} instructions warmed the models up.", grouped(*warm_up))),
+            (!only_in.is_empty(), format!("Only the calls of {} count.", only_in.join(", "))),
             (first.total.instructions == 0, "The program ended before measuring began.".to_owned()),
             (
                 *is_cut_short,
@@ -49,7 +51,11 @@ impl Report {
             ),
             (*reached_limit, "Measuring ended at the limit.".to_owned()),
             (
-                first.threads.len() > 1,
+                first.elapsed_cycles.is_some(),
+                "Threads share the processors and their bus. Causes are summed over the processors.".to_owned(),
+            ),
+            (
+                first.threads.len() > 1 && first.elapsed_cycles.is_none(),
                 format!("{} threads each had a core; their cycles are added up.", first.threads.len()),
             ),
             (
@@ -84,8 +90,11 @@ impl Report {
             self.line("cycles", |core| grouped(core.total.cycles)),
             self.line("IPC", |core| format!("{:.2}", core.total.ipc)),
         ];
+        if first.elapsed_cycles.is_some() {
+            totals.push(self.line("elapsed cycles", |core| grouped(core.duration())));
+        }
         if self.cores.len() > 1 {
-            totals.push(self.line("speed-up", |core| format!("{:.2}", ratio(first.total.cycles, core.total.cycles))));
+            totals.push(self.line("speed-up", |core| format!("{:.2}", ratio(first.duration(), core.duration()))));
         }
 
         let mut cycles = Vec::new();
@@ -102,8 +111,9 @@ impl Report {
         }
 
         let mut rates = vec![self.line("bundle fill", |core| percentage(core.bundle_fill))];
-        for (rate, (name, _, whole)) in RATES.into_iter().enumerate() {
-            if first.events.0[whole as usize].1 > 0 {
+        for (rate, (name, part, whole)) in RATES.into_iter().enumerate() {
+            let shown_by = if whole == Event::CodeBytes { part } else { whole };
+            if self.cores.iter().any(|core| core.events.0[shown_by as usize].1 > 0) {
                 rates.push(self.line(as_words(name) + " rate", |core| percentage(core.rates.0[rate].1)));
             }
         }

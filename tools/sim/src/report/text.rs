@@ -11,14 +11,17 @@ const LONGEST_HEADING: usize = 120;
 
 pub(super) fn render(report: &Report) -> String {
     let summary = report.summary().into_iter().filter(|section| !section.is_empty());
-    let heading = [report.title()].into_iter().chain(report.notes()).map(|line| clipped(&line, LONGEST_HEADING) + "\n");
     let tables = [
-        heading.collect(),
+        heading(report),
         align(&summary.collect::<Vec<_>>().join(&Line::new())),
         align(&hottest(report, "function", |core| &core.functions)),
         align(&hottest(report, "region", |core| &core.regions)),
     ];
     tables.join("\n")
+}
+
+pub(super) fn heading(report: &Report) -> String {
+    [report.title()].into_iter().chain(report.notes()).map(|line| clipped(&line, LONGEST_HEADING) + "\n").collect()
 }
 
 /// With one core, each row has its breakdown. With several, it has their cycles.
@@ -46,7 +49,7 @@ fn hottest(report: &Report, title: &str, rows: fn(&CoreReport) -> &[Row]) -> Vec
 }
 
 /// The first column goes to the left, and the rest to the right.
-fn align(lines: &[Line]) -> String {
+pub(super) fn align(lines: &[Line]) -> String {
     let width = |column| lines.iter().filter_map(|line| line.get(column)).map(|it: &String| it.chars().count()).max();
     let cell = |(column, text): (usize, &String)| match (column, width(column).unwrap_or(0)) {
         (0, width) => format!("{text:<width$}"),

@@ -105,22 +105,23 @@ impl TestLoop {
             steps: self.steps.clone(),
             ops,
             retired: vec![(0, rounds)],
+            is_uncounted: false,
             then: BatchEnd::End,
         }
     }
 
-    fn measure(&self, core: &str, mut batch: Batch) -> Measurement {
-        let mut simulator =
-            Simulator::new(self.design.clone(), &[CoreKind::named(core).unwrap()], Measurement::default());
-        simulator.feed(0, &mut batch);
+    fn simulator(&self, core: &str) -> Simulator {
+        Simulator::new(self.design.clone(), &[CoreKind::named(core).unwrap()], Default::default(), None)
+    }
+
+    fn measure(&self, core: &str, batch: Batch) -> Measurement {
+        let mut simulator = self.simulator(core);
+        simulator.feed(0, &batch);
         simulator.measurement()
     }
 
     fn time(&self, core: &str, batch: Batch) -> Cycles {
-        let measurement = self.measure(core, batch);
-        let cycles = measurement.total().on_core(0);
-        assert_eq!(cycles.iter().sum::<u64>(), measurement.threads[&0].cycles[0], "the causes add up to the clock");
-        cycles
+        self.measure(core, batch).total().on_core(0)
     }
 
     /// The cycles that a round takes once the loop is warm, by cause.

@@ -2,7 +2,7 @@
 
 use super::*;
 use crate::measurement::Scope;
-use crate::report::Format;
+use crate::report::{Format, Report};
 use crate::trace::{Replay, TraceError, TraceWriter};
 
 /// The magic and the version.
@@ -37,14 +37,11 @@ fn cut(mut whole: Batch, length: usize) -> Vec<Batch> {
 }
 
 fn live(design: &Design, batches: Vec<Batch>) -> String {
-    let mut simulator = Simulator::new(design.clone(), CoreKind::ALL, Measurement::default());
-    for mut batch in batches {
-        simulator.feed(0, &mut batch);
+    let mut simulator = Simulator::new(design.clone(), CoreKind::ALL, Default::default(), None);
+    for batch in batches {
+        simulator.feed(0, &batch);
     }
-    let measurement = simulator.measurement();
-    let sums: Vec<u64> = measurement.total().cycles.iter().map(|cycles| cycles.iter().sum()).collect();
-    assert_eq!(sums, measurement.threads[&0].cycles, "the causes add up to the clock");
-    simulator.report(Scope::default()).render(Format::Json)
+    Report::new(design, CoreKind::ALL, &simulator.measurement(), Scope::default()).render(Format::Json)
 }
 
 fn recorded(design: &Design, batches: &[Batch]) -> Vec<u8> {

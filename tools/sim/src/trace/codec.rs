@@ -84,15 +84,16 @@ impl Codec {
         PackedBatch { centres, steps, runs, strides, retired, then: batch.then }
     }
 
-    /// Refuses anything that the models could not take.
+    /// Refuses anything that the models could not take. `complete` gives the steps what other frames have.
     pub fn unpack(
         &mut self,
-        PackedBatch { centres, steps, runs, strides, retired, then }: PackedBatch,
+        PackedBatch { centres, mut steps, runs, strides, retired, then }: PackedBatch,
+        complete: impl FnOnce(&mut [Step]) -> Option<()>,
     ) -> Option<Batch> {
         self.centres += centres.len();
+        complete(&mut steps).filter(|()| steps.iter().all(|step| step.is_sound(self.centres)))?;
         self.add_steps(&steps);
-        let is_sound = steps.iter().all(|step| step.is_sound(self.centres))
-            && retired.iter().all(|&(centre, count)| (centre as usize) < self.centres && count <= MAX_RETIRED);
+        let is_sound = retired.iter().all(|&(centre, count)| (centre as usize) < self.centres && count <= MAX_RETIRED);
         let mut ops = Vec::new();
         let mut strides = strides.into_iter();
         for StepRun { jump, length, last_outcome } in runs {
@@ -113,6 +114,6 @@ impl Codec {
             }
         }
         self.close(then);
-        is_sound.then_some(Batch { centres, steps, ops, retired, then })
+        is_sound.then_some(Batch { centres, steps, ops, retired, is_uncounted: false, then })
     }
 }

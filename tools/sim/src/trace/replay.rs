@@ -5,17 +5,18 @@ use std::fmt::{self, Display, Formatter};
 use std::io::{self, Read};
 
 use miniz_oxide::inflate::decompress_to_vec_zlib_with_limit;
-use plait_translator::machine::{BadSetting, Machine};
+use plait_translator::machine::{BadSetting, Machine, MemorySystem};
 
 use super::codec::Codec;
 use super::{Frame, MAGIC, VERSION};
 use crate::cores::CoreKind;
 use crate::design::{Backend, Design};
-use crate::measurement::Measurement;
-use crate::report::Report;
+use crate::measurement::Scope;
+use crate::plan::Plan;
+use crate::report::{Findings, Report};
 use crate::setup::Setup;
-use crate::simulator::Simulator;
-use crate::stream::{BatchEnd, InWindow, Role, Start, Step};
+use crate::simulation::Simulation;
+use crate::stream::{BatchEnd, Detail, InWindow, Role, Start, Step};
 
 /// No frame that plait writes comes near this, packed or not.
 const LARGEST_FRAME: usize = 16 << 20;
@@ -91,6 +92,8 @@ pub struct Replay<Source> {
     frames: Frames<Source>,
     version: u32,
     backend: Backend,
+    memory_system: MemorySystem,
+    plan: Plan,
     /// These two are as recorded, and may be changed before the replay runs.
     pub setup: Setup,
     pub cores: Vec<CoreKind>,
@@ -114,47 +117,102 @@ impl<Source: Read> Replay<Source> {
             Some(Frame::Backend(backend)) if backend.is_sound() => *backend,
             Some(_) => return Err(frames.damaged()),
         };
-        Ok(Replay { frames, version, backend, setup: *setup, cores })
+        let memory_system = match (version > 2).then(|| frames.frame()).transpose()? {
+            None => MemorySystem::default(),
+            Some(Frame::MemorySystem(system)) => system,
+            Some(_) => return Err(frames.damaged()),
+        };
+        Ok(Replay { frames, version, backend, memory_system, plan: Plan::default(), setup: *setup, cores })
+    }
+
+    fn design(&self) -> Design {
+        Design { setup: self.setup.clone(), backend: self.backend.clone(), memory_system: self.memory_system.clone() }
     }
 
     /// Takes the parts of `machine`, and then `settings`. Refuses what would have changed the recording.
     pub fn refit(&mut self, machine: Option<&Machine>, settings: &[(String, String)]) -> Result<(), BadSetting> {
-        self.backend.refit(&mut self.setup, machine, settings)
+        let mut design = self.design();
+        design.refit(machine, settings)?;
+        Design { setup: self.setup, backend: self.backend, memory_system: self.memory_system } = design;
+        Ok(())
     }
 
-    pub fn run(mut self) -> Result<Report, TraceError> {
-        let design = Design { setup: self.setup, backend: self.backend };
-        let mut simulator = Simulator::new(design, &self.cores, Measurement::default());
-        let mut in_window = Vec::new();
+    /// Its warm-up follows any that was recorded, and ends with a batch. What counts is otherwise as it was recorded.
+    pub fn follow(&mut self, plan: Plan) -> Result<(), BadSetting> {
+        plan.points(&self.design())?;
+        self.plan = plan;
+        Ok(())
+    }
+
+    pub fn run(self) -> Result<Report, TraceError> {
+        self.findings().map(Findings::into_first)
+    }
+
+    pub fn findings(mut self) -> Result<Findings, TraceError> {
+        let points =
+            self.plan.points(&self.design()).map_err(|error| TraceError::Unreadable(io::Error::other(error)))?;
+        let mut simulation = Simulation::new(&points, &self.cores, &self.plan, Vec::new());
+        let scope = self.feed(&mut simulation);
+        let measurements = simulation.measurements();
+        Ok(Findings::new(&self.plan, points, &self.cores, &measurements, &scope?))
+    }
+
+    fn feed(&mut self, simulation: &mut Simulation) -> Result<Scope, TraceError> {
+        let (mut in_window, mut details, mut is_uncounted) = (Vec::new(), Vec::new(), false);
+        let mut warmed = 0;
         let mut codecs: BTreeMap<u32, Codec> = BTreeMap::new();
         loop {
-            let frame = self.frames.frame();
-            if frame.is_err() {
-                simulator.progress.wipe();
-            }
-            match frame? {
+            match self.frames.frame()? {
                 Frame::Batch { thread, batch } => {
-                    let mut batch = codecs.entry(thread).or_default().unpack(*batch).ok_or(self.frames.damaged())?;
-                    if self.version == 1 {
-                        in_window = batch.steps.iter().map(assumed_in_window).collect();
-                    }
-                    if in_window.len() != batch.steps.len() {
-                        return Err(self.frames.damaged());
-                    }
-                    for (step, in_window) in batch.steps.iter_mut().zip(in_window.drain(..)) {
-                        step.in_window = in_window;
-                    }
+                    let complete = |steps: &mut [Step]| complete(steps, self.version, &mut in_window, &mut details);
+                    let mut batch =
+                        codecs.entry(thread).or_default().unpack(*batch, complete).ok_or(self.frames.damaged())?;
                     if batch.then == BatchEnd::End {
                         codecs.remove(&thread);
                     }
-                    simulator.feed(thread, &mut batch);
+                    batch.is_uncounted = std::mem::take(&mut is_uncounted);
+                    if !batch.is_uncounted && warmed < self.plan.warm_up {
+                        batch.is_uncounted = true;
+                        warmed += batch.instructions();
+                    }
+                    simulation.feed(thread, &batch);
                 }
-                Frame::End(scope) => return Ok(simulator.report(scope)),
+                Frame::End(scope) => return Ok(Scope { warm_up: scope.warm_up.saturating_add(warmed), ..scope }),
+                Frame::ShortEnd { command, skipped, reached_limit, is_cut_short, unmeasured_children } => {
+                    let (warm_up, only_in) = (warmed, Vec::new());
+                    return Ok(Scope {
+                        command,
+                        skipped,
+                        warm_up,
+                        only_in,
+                        reached_limit,
+                        is_cut_short,
+                        unmeasured_children,
+                    });
+                }
                 Frame::InWindow(entries) => in_window = entries,
-                Frame::Start { .. } | Frame::Backend(_) => return Err(self.frames.damaged()),
+                Frame::Details(entries) => details = entries,
+                Frame::Uncounted => is_uncounted = true,
+                Frame::Start { .. } | Frame::Backend(_) | Frame::MemorySystem(_) => return Err(self.frames.damaged()),
             }
         }
     }
+}
+
+/// Gives steps what the frames before their batch had, if those are of the right lengths.
+fn complete(steps: &mut [Step], version: u32, in_window: &mut Vec<InWindow>, details: &mut Vec<Detail>) -> Option<()> {
+    if version < 2 {
+        *in_window = steps.iter().map(assumed_in_window).collect();
+    }
+    if version < 3 {
+        *details = steps.iter().map(|step| Detail { is_head: step.position == 0, ..Detail::default() }).collect();
+    }
+    let is_whole = in_window.len() == steps.len() && details.len() == steps.len();
+    for (step, (in_window, detail)) in steps.iter_mut().zip(in_window.drain(..).zip(details.drain(..))) {
+        step.in_window = in_window;
+        step.detail = detail;
+    }
+    is_whole.then_some(())
 }
 
 /// Version 1 does not say, so accesses are taken to be of a word.

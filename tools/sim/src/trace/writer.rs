@@ -32,6 +32,7 @@ impl TraceWriter {
         let cores = cores.iter().map(|core| core.name.to_owned()).collect();
         writer.push(&Frame::Start { setup: Box::new(design.setup.clone()), cores })?;
         writer.push(&Frame::Backend(Box::new(design.backend.clone())))?;
+        writer.push(&Frame::MemorySystem(design.memory_system.clone()))?;
         Ok(writer)
     }
 
@@ -52,6 +53,10 @@ impl TraceWriter {
         }
         if !batch.steps.is_empty() {
             self.push(&Frame::InWindow(batch.steps.iter().map(|step| step.in_window).collect()))?;
+            self.push(&Frame::Details(batch.steps.iter().map(|step| step.detail.clone()).collect()))?;
+        }
+        if batch.is_uncounted {
+            self.push(&Frame::Uncounted)?;
         }
         self.push(&Frame::Batch { thread, batch: Box::new(packed) })?;
         if self.unwritten.len() < BUFFER_BYTES { Ok(()) } else { self.flush() }

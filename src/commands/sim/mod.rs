@@ -1,5 +1,8 @@
 //! `plait sim`: times a program, or a trace of one, on modelled cores.
 
+mod export;
+mod output;
+
 use std::ffi::OsString;
 use std::io::BufReader;
 use std::path::{Path, PathBuf};
@@ -7,16 +10,18 @@ use std::sync::Arc;
 
 use clap::Args;
 use clap::builder::{PossibleValue, TypedValueParser};
+use export::ExportOptions;
+use output::OutputOptions;
 use plait_runtime::dispatcher::EngineKind;
 use plait_runtime::linux::{Launch, Tools};
-use plait_sim::{CoreKind, Format, Replay, Report, Request, Session};
+use plait_sim::{CoreKind, Findings, Plan, Replay, Request, Session};
 use plait_tool::Spool;
 use plait_translator::machine::Machine;
 
 use super::Failure;
-use super::counted::{Counted, Finished};
+use super::counted::{Counted, Finished, never_ran};
 use plait_tool::command_line::{
-    EngineOptions, GuestOptions, STDERR, STDOUT, load_machine, number, one_of, open_input, option, print, write,
+    EngineOptions, GuestOptions, STDERR, STDOUT, load_machine, number, one_of, open_input, option, print,
 };
 
 /// Translating costs the modelled machine nothing, so it is done sooner than on the JIT.
@@ -26,6 +31,9 @@ const EXAMPLES: &str = "Examples:
   plait sim -- gzip -k notes.txt
   plait sim --core strands -o cycles.html -- gzip -k notes.txt
   plait sim --core in-order,multipass,out-of-order --skip 100M --limit 20M -- lua5.4 job.lua
+  plait sim --only-in deflate --warm-up 5M --limit 1M --timeline deflate.kanata -- ./zpipe
+  plait sim --sweep l2.size=256K,1M --sweep system.processors=1,2 -o sweep.csv -- xz -T2 -k notes.txt
+  plait sim --bbv sort.bb --interval 10M -- sort big.txt
   plait sim --trace run.trace -- sort big.txt
   plait sim --replay run.trace --set l2.size=1M --set branch.predictor=counter-btb";
 
@@ -39,12 +47,24 @@ pub struct Sim {
     /// Changes a part of the machine, such as l2.size=1M
     #[arg(long = "set", value_name = "KEY=VALUE", value_parser = parse_setting)]
     settings: Vec<(String, String)>,
+    /// Times the run under each of these values, such as l2.size=256K,1M; several give every combination
+    #[arg(long, value_name = "KEY=A,B,C", value_parser = parse_sweep)]
+    sweep: Vec<(String, Vec<String>)>,
     /// Lists the keys of --set, with the machine's values
     #[arg(long, conflicts_with_all = ["command", "replay"])]
     keys: bool,
     /// Runs the first N instructions on the JIT, unmeasured; N may end in K, M or G
     #[arg(long, value_name = "N", default_value = "0", value_parser = number::<u64>)]
     skip: u64,
+    /// Times N instructions after those, to fill the caches and predictors, and leaves them out of the figures
+    #[arg(long, value_name = "N", default_value = "0", value_parser = number::<u64>)]
+    warm_up: u64,
+    /// Counts only FUNCTION and whatever it calls; it may have * and ?, and may be repeated
+    #[arg(long, value_name = "FUNCTION", value_parser = clap::builder::NonEmptyStringValueParser::new())]
+    only_in: Vec<String>,
+    /// Also counts the threads that FUNCTION starts
+    #[arg(long, requires = "only_in")]
+    with_threads: bool,
     /// Reports after N instructions, and runs the rest on the JIT
     #[arg(long, value_name = "N", value_parser = super::instruction_limit)]
     limit: Option<u64>,
@@ -55,14 +75,12 @@ pub struct Sim {
     #[arg(long, value_name = "FILE")]
     trace: Option<PathBuf>,
     /// Times a recorded trace, in place of running a program
-    #[arg(long, value_name = "FILE", conflicts_with_all = ["command", "trace", "skip", "limit", "enable", "disable", "cpu"])]
+    #[arg(long, value_name = "FILE", conflicts_with_all = ["command", "trace", "skip", "limit", "only_in", "enable", "disable", "cpu"])]
     replay: Option<PathBuf>,
-    /// Writes the report to FILE [default: stderr, or stdout for a replay]
-    #[arg(short, long, value_name = "FILE")]
-    output: Option<PathBuf>,
-    /// [default: the one that FILE's extension names, or else text]
-    #[arg(long, ignore_case = true, value_parser = format_parser())]
-    format: Option<Format>,
+    #[command(flatten)]
+    output: OutputOptions,
+    #[command(flatten)]
+    export: ExportOptions,
     #[command(flatten)]
     counted: Counted,
     #[command(flatten)]
@@ -90,6 +108,9 @@ impl Sim {
         if let Some(path) = self.replay.take() {
             return self.replay(&path).map(|()| 0);
         }
+        if self.export.is_wanted() {
+            return self.run_export();
+        }
         if self.cores.is_empty() {
             self.cores.push(CoreKind::ALL[0]);
         }
@@ -104,52 +125,73 @@ impl Sim {
             return Ok(0);
         }
 
+        let plan = self.plan()?;
+        plan.check(machine).map_err(Failure::own)?;
         let mut files = self.guest.files(&launch, &self.engine)?;
-        let output = files.output_or(self.output.as_deref(), STDERR)?;
+        let output = self.output.open(&mut files, STDERR)?;
         let trace = self.trace.as_deref().map(|path| files.output_of_guest(path)).transpose()?;
         let trace = trace.map(|file| file.path().to_owned());
         let engine = launch.engine.clone();
         let unmeasured_relaunch = without_the_model(&launch.relaunch);
-        launch.relaunch.extend(self.to_args(trace.as_deref()));
+        launch.relaunch.extend(self.to_args(trace.as_deref(), &plan));
 
         let make_tools = |launch: &mut Launch, spool: Spool| {
             let cores = self.cores.clone();
             let figures = spool.path().join("simulation");
             let Sim { skip, limit, exit_at_limit: exits_at_limit, .. } = self;
             let request = Request { cores, skip, limit, exits_at_limit, trace, figures, unmeasured_relaunch };
-            let session =
-                Session::new(launch, request).map_err(|error| Failure::own(format!("cannot begin: {error}")))?;
+            let session = Session::with_plan(launch, request, plan.clone())
+                .map_err(|error| Failure::own(format!("cannot begin: {error}")))?;
             Ok(Tools::driven_by(Arc::new(session)))
         };
         self.counted.run_tools(launch, make_tools, |Finished { parts, .. }| {
-            let report = Report::of_run(&parts.finished[0], &engine, &self.cores);
-            let text = report
-                .map_err(|error| Failure::own(format!("the figures are damaged: {error}")))?
-                .render(self.format());
-            write(&output, text);
+            let findings = Findings::of_run(&parts.finished[0], &engine, &self.cores, &plan)
+                .map_err(|error| Failure::own(format!("the figures are damaged: {error}")))?;
+            let unmatched: Vec<_> = findings.unmatched.iter().map(|(name, near)| never_ran(name, near)).collect();
+            if !unmatched.is_empty() && unmatched.len() == self.only_in.len() {
+                return Err(Failure::own(unmatched.join("\nplait: ")));
+            }
+            unmatched.iter().for_each(|message| log::warn!("{message}"));
+            output.write(&findings, &plan);
             Ok(())
         })
     }
 
-    fn format(&self) -> Format {
-        let by_extension = || Format::named(self.output.as_deref()?.extension()?.to_str()?);
-        self.format.or_else(by_extension).unwrap_or(Format::Text)
+    fn plan(&self) -> Result<Plan, Failure> {
+        let mut plan = Plan::default();
+        plan.warm_up = self.warm_up;
+        plan.only_in.clone_from(&self.only_in);
+        plan.with_threads = self.with_threads;
+        plan.sweep.clone_from(&self.sweep);
+        self.output.ask(&mut plan)?;
+        Ok(plan)
+    }
+
+    /// The options that choose which instructions count.
+    fn window_args(&self) -> Vec<OsString> {
+        let mut args = vec![option("skip", self.skip.to_string())];
+        args.extend(self.limit.map(|limit| option("limit", limit.to_string())));
+        args.extend(self.exit_at_limit.then(|| "--exit-at-limit".into()));
+        args
     }
 
     /// The options that the plait which runs the guest's next program needs.
-    fn to_args(&self, trace: Option<&Path>) -> Vec<OsString> {
-        let mut args = vec![option("skip", self.skip.to_string())];
+    fn to_args(&self, trace: Option<&Path>, plan: &Plan) -> Vec<OsString> {
+        let mut args = [self.window_args(), OutputOptions::to_args(plan)].concat();
+        args.push(option("warm-up", self.warm_up.to_string()));
+        args.extend(self.only_in.iter().map(|name| option("only-in", name)));
+        args.extend(self.with_threads.then(|| "--with-threads".into()));
+        args.extend(self.sweep.iter().map(|(key, values)| option("sweep", format!("{key}={}", values.join(",")))));
         args.extend(self.cores.iter().map(|core| option("core", core.name)));
         args.extend(self.settings.iter().map(|(key, value)| option("set", format!("{key}={value}"))));
-        args.extend(self.limit.map(|limit| option("limit", limit.to_string())));
-        args.extend(self.exit_at_limit.then(|| "--exit-at-limit".into()));
         args.extend(trace.map(|path| option("trace", path)));
         args
     }
 
     fn replay(&self, path: &Path) -> Result<(), Failure> {
         let unusable = |error: &dyn std::error::Error| Failure::own(format!("cannot replay {path:?}: {error}"));
-        let output = self.engine.files().reading(path).output_or(self.output.as_deref(), STDOUT)?;
+        let plan = self.plan()?;
+        let output = self.output.open(&mut self.engine.files().reading(path), STDOUT)?;
         let file = open_input(path).map_err(|error| unusable(&error))?;
         let mut replay = Replay::open(BufReader::new(file)).map_err(|error| unusable(&error))?;
         let machine = self.engine.machine.as_deref().map(load_machine).transpose()?.map(|(machine, _)| machine);
@@ -157,8 +199,8 @@ impl Sim {
         if !self.cores.is_empty() {
             replay.cores.clone_from(&self.cores);
         }
-        let text = replay.run().map_err(|error| unusable(&error))?.render(self.format());
-        write(&output, text);
+        replay.follow(plan.clone()).map_err(Failure::own)?;
+        output.write(&replay.findings().map_err(|error| unusable(&error))?, &plan);
         Ok(())
     }
 }
@@ -180,11 +222,12 @@ fn core_parser() -> impl TypedValueParser<Value = CoreKind> {
     one_of(values).try_map(|name| CoreKind::named(&name).ok_or("no such core"))
 }
 
-fn format_parser() -> impl TypedValueParser<Value = Format> {
-    one_of(Format::ALL.map(Format::name)).try_map(|name| Format::named(&name).ok_or("no such format"))
-}
-
 fn parse_setting(text: &str) -> Result<(String, String), &'static str> {
     let (key, value) = text.split_once('=').ok_or("expected KEY=VALUE; plait sim --keys lists the keys")?;
     Ok((key.trim().to_owned(), value.trim().to_owned()))
+}
+
+fn parse_sweep(text: &str) -> Result<(String, Vec<String>), &'static str> {
+    let (key, values) = text.split_once('=').ok_or("expected KEY=A,B,C; plait sim --keys lists the keys")?;
+    Ok((key.trim().to_owned(), values.split(',').map(|value| value.trim().to_owned()).collect()))
 }
