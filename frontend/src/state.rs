@@ -2,6 +2,7 @@
 
 use std::ops::{Index, IndexMut};
 
+use crate::ir::renamed_x87::StackLayout;
 use crate::ir::{Bank, FlagsRecipe, Pending, Reg, flag};
 
 /// How many bits a virtual address has. It is canonical if the rest repeat the highest.
@@ -132,7 +133,7 @@ impl Registers {
             return;
         }
         let before = self.clone();
-        let (mut operand, mut recipe) = (0, None);
+        let (mut operand, mut recipe, mut layout) = (0, None, None);
         for &Pending { guest, source, addend } in pending {
             if guest.is_vector() {
                 self.set_wide_vector(guest, &before.wide_vector(source));
@@ -147,7 +148,10 @@ impl Registers {
             match (guest, Reg::STORED.iter().position(|&stored| stored == guest)) {
                 (_, Some(size)) => store(SunkStore { address: operand, bytes: 1 << size, value }),
                 (Reg::OPERAND, _) => operand = value,
-                (Reg::OPERATION, _) => recipe = FlagsRecipe::from_code(value),
+                (Reg::OPERATION, _) => match StackLayout::from_code(value) {
+                    None => recipe = FlagsRecipe::from_code(value),
+                    open_stack => layout = open_stack,
+                },
                 (Reg::FLAGS_OF, _) => {
                     if let Some((reg, flags)) = recipe.and_then(|recipe| recipe.apply(operand, value)) {
                         self[reg] = flags;
@@ -155,6 +159,9 @@ impl Registers {
                 }
                 _ => self[guest] = value,
             }
+        }
+        if let Some(layout) = layout {
+            layout.close(self);
         }
     }
 }

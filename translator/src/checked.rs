@@ -17,6 +17,7 @@ pub fn unchecked_loads(translation: &Translation) -> Vec<usize> {
         for (index, load) in ops.iter().enumerate() {
             let later = ops.iter().cycle().take(iterations * ops.len()).skip(index + 1);
             if matches!(load.access, Access::Speculative | Access::SpeculativeAdvanced | Access::Advanced)
+                && !load.stores()
                 && !is_checked(load, later)
             {
                 unchecked.push(trace.ops.start as usize + index);

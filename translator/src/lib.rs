@@ -32,6 +32,8 @@ pub use counts::Counts;
 pub use dependence::Dependence;
 pub use number::{parse_count, parse_size};
 pub use pass::{Pass, PassCounts};
+#[doc(hidden)]
+pub use samples::LEAST_ACCURACY;
 pub use samples::Samples;
 pub use source::read_source;
 pub use streams::Stream;

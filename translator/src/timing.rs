@@ -1,6 +1,6 @@
 //! How long an operation takes on a machine.
 
-use plait_frontend::ir::{Class, Op, Opcode, Reg, VectorOp};
+use plait_frontend::ir::{Class, Op, Opcode, Reg, VectorOp, X87Op};
 
 use crate::bundle::is_forwarded;
 use crate::machine::Machine;
@@ -64,6 +64,7 @@ pub(crate) fn is_move(op: &Op) -> bool {
     use VectorOp::{From32, From64, MoveAligned, Movq, Vbroadcastsd, Vbroadcastss};
     match op.opcode {
         Opcode::Move | Opcode::ZeroExtend(_) | Opcode::SignExtend(_) => true,
+        Opcode::X87(X87Op::Fld | X87Op::FldExtended) => op.dst.reg().is_some(),
         Opcode::Vector(_) if op.mask.is_some() => false,
         Opcode::Vector(operation) => {
             matches!(operation, VectorOp::Move | MoveAligned | Movq | From32 | From64 | Vbroadcastss | Vbroadcastsd)

@@ -8,7 +8,7 @@ use crate::dependence::{Context, Graph, Liveness, OrderingRules};
 use crate::machine::Machine;
 use crate::optimise::optimise;
 use crate::pipeline::Kernel;
-use crate::rewrite::{rewrite, wide_vectors};
+use crate::rewrite::{Engine, rewrite, wide_vectors};
 use crate::schedule::{Automata, Bundling, Scheduler};
 use crate::strand::{self, Accumulators, Chains, Cutter, Synchroniser, TraceStrands, allocate_private_registers};
 use crate::x87::fold_exchanges;
@@ -19,8 +19,7 @@ use crate::{Hints, Pass, PassCounts, Technique, Techniques, Translation, streams
 pub struct Translator {
     machine: Machine,
     techniques: Techniques,
-    may_speculate_floats: bool,
-    has_wide_vectors: bool,
+    engine: Engine,
     automata: Automata,
     packer: Packer,
     kernels: Vec<Kernel>,
@@ -42,8 +41,7 @@ impl Translator {
         Translator {
             machine,
             techniques,
-            may_speculate_floats: true,
-            has_wide_vectors: false,
+            engine: Engine { is_interpreter: true, has_wide_vectors: false },
             automata: Automata { units: templates.without_templates(), templates, bundling },
             packer: Packer::new(),
             kernels: Vec::new(),
@@ -60,16 +58,17 @@ impl Translator {
 
     /// The same, for a guest with these extensions. One with AVX-512 needs this, since its vectors are wider.
     pub fn for_guest(mut self, features: Features) -> Translator {
-        self.has_wide_vectors = features.has(Feature::Avx512F);
-        if self.has_wide_vectors {
+        self.engine.has_wide_vectors = features.has(Feature::Avx512F);
+        if self.engine.has_wide_vectors {
             wide_vectors::limit_registers(&mut self.machine);
         }
         self
     }
 
-    /// Whether a pipelined loop may speculate floating-point arithmetic, as it may at first.
-    pub fn set_float_speculation(&mut self, is_allowed: bool) {
-        self.may_speculate_floats = is_allowed;
+    /// Whether the code is for an interpreter, as it is at first. Then it may speculate floating-point arithmetic and stores,
+    /// and rename the x87's stack. The JIT runs such code too, but slowly.
+    pub fn set_interpreted(&mut self, is_interpreted: bool) {
+        self.engine.is_interpreter = is_interpreted;
     }
 
     pub fn machine(&self) -> &Machine {
@@ -95,12 +94,11 @@ impl Translator {
         let stays_in_blocks = !self.keeps_order() && !self.techniques.has(Technique::Global);
         let rules = OrderingRules { memory_is_shared: hints.memory_is_shared, stays_in_blocks };
         if !self.keeps_order() {
-            let Translator { machine, techniques, may_speculate_floats, automata, .. } = self;
-            let mut rewrite =
-                |code: &mut Region| rewrite(code, machine, *techniques, *may_speculate_floats, hints, rules, automata);
+            let Translator { machine, techniques, engine, automata, .. } = self;
+            let mut rewrite = |code: &mut Region| rewrite(code, machine, *techniques, *engine, hints, rules, automata);
             let code = &mut translation.code;
             (self.kernels, translation.motions) =
-                if self.has_wide_vectors { wide_vectors::around(code, rewrite) } else { rewrite(code) };
+                if engine.has_wide_vectors { wide_vectors::around(code, rewrite) } else { rewrite(code) };
         }
         self.liveness.compute(&translation.code);
         let traces = (0..translation.code.traces.len() as u32).map(TraceId);

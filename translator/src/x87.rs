@@ -5,6 +5,7 @@
 //! operations that made its own operands. Nothing is assumed of the stack on entry, so nothing has to be guarded.
 
 use plait_frontend::ir::X87Op::{self, *};
+use plait_frontend::ir::renamed_x87::RenamedX87;
 use plait_frontend::ir::{Exchanges, Op, Opcode, Operand, Region, Side};
 use serde::{Deserialize, Serialize};
 
@@ -54,6 +55,12 @@ fn joined(region: &Region, first: &Op, second: &Op) -> Option<Op> {
         return None;
     }
     Some(first.c(exchanges.with(Side::After, position(second.b)?)?))
+}
+
+/// What the operation does, if it is the x87's and its stack has not been renamed.
+pub(crate) fn stack_operation(op: &Op) -> Option<X87Op> {
+    let Opcode::X87(operation) = op.opcode else { return None };
+    RenamedX87::of(op).is_none().then_some(operation)
 }
 
 fn position(operand: Operand) -> Option<u8> {
@@ -149,7 +156,7 @@ pub struct StackEffect {
 
 impl StackEffect {
     pub fn of(op: &Op) -> Option<StackEffect> {
-        let Opcode::X87(operation) = op.opcode else { return None };
+        let operation = stack_operation(op)?;
         let mut map =
             StackMap { producers: std::array::from_fn(|position| Some(position as u32)), status_writer: None };
         let reads = map.advance(DEPTH as u32, op, operation).iter().map(|position| 1 << position).sum();

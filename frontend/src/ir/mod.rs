@@ -19,12 +19,16 @@ mod packed;
 mod print;
 mod reg;
 mod region;
+#[doc(hidden)]
+pub mod renamed_x87;
 mod rotation;
 #[doc(hidden)]
 pub mod scalar;
 mod scope_edge;
 #[doc(hidden)]
 pub mod signature;
+#[doc(hidden)]
+pub mod speculation;
 mod vector;
 mod verify;
 mod x87;

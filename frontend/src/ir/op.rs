@@ -1,5 +1,6 @@
 //! One operation and its operands.
 
+use super::renamed_x87::RenamedX87;
 use super::{Class, Effect, ExitId, FlagUse, Mask, Opcode, Reg, Rounding, SiteId};
 
 /// The width that an operation works at.
@@ -248,7 +249,9 @@ impl Op {
 
     /// Whether it is floating-point arithmetic from registers to a vector, and so may be [`Access::Speculative`].
     pub fn is_float_arithmetic(&self) -> bool {
-        let makes_vector = matches!(self.opcode, Opcode::Vector(_)) && self.dst.reg().is_some_and(Reg::is_vector);
+        let names_registers =
+            matches!(self.opcode, Opcode::Vector(_)) || RenamedX87::of(self) == Some(RenamedX87::Value);
+        let makes_vector = names_registers && self.dst.reg().is_some_and(Reg::is_vector);
         makes_vector && self.effect() == Effect::Floating && !self.accesses_memory() && !self.needs_avx512()
     }
 

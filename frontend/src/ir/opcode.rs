@@ -291,7 +291,7 @@ opcodes! {
     CheckNat "chk.s" Check Ignores Control,
     /// The same, if `a` has no entry in the ALAT.
     CheckAlat "chk.a" Check Ignores Control,
-    /// The same, if `a` is not the constant `b` that was predicted for it.
+    /// The same, if `a` is not the value `b` that was predicted for it.
     CheckValue "chk.v" Check Ignores Control,
     /// Counts as a possible fault, so that a signal can stop a loop that has no other. With operands it is a
     /// [`Guard`](super::Guard).

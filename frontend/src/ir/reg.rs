@@ -140,7 +140,7 @@ impl Reg {
     pub const SITE_ADDRESS: Reg = Reg(24);
     /// What is written here is the first operand of the next write to one of those below.
     pub const OPERAND: Reg = Reg(25);
-    /// What is written here is the code of a [`FlagsRecipe`](super::FlagsRecipe).
+    /// What is written here is the code of a [`FlagsRecipe`](super::FlagsRecipe), or of a renamed x87 stack's layout.
     pub const OPERATION: Reg = Reg(26);
     /// That recipe is applied to the operand and to what is written here.
     pub const FLAGS_OF: Reg = Reg(27);

@@ -1,5 +1,7 @@
 //! Which operands each opcode takes. The verifier and the translator's assembler share this table.
 
+use super::renamed_x87::RenamedX87;
+use super::speculation::StoreBufferUse;
 use super::{Access, Bank, Effect, FlagUse, Form, Op, Opcode, Operand, Place, Reg, Shape, Size, VectorOp, X87Op};
 
 /// What an operand may be: a set of the bits below.
@@ -83,8 +85,8 @@ fn operand_kinds(opcode: Opcode, size: Size) -> [Kinds; 5] {
         SafePoint => [NO, NO, REGISTER, REGISTER, CONSTANT | ABSENT],
         CountDown => [NO, NO, NO, CONSTANT, NO],
         CheckNat | CheckAlat => [NO, NO, SCALAR | VECTOR, NO, NO],
-        CheckValue => [NO, NO, SCALAR, CONSTANT, NO],
-        TestNat => [SCALAR, NO, SCALAR | VECTOR, NO, NO],
+        CheckValue => [NO, NO, SCALAR, VALUE, NO],
+        TestNat => [SCALAR, NO, SCALAR | VECTOR | ABSENT, NO, NO],
         CountedLoop => [SCALAR, NO, SCALAR, NO, NO],
         CountedKernel => [REGISTER, REGISTER, VALUE, VALUE, CONSTANT],
         WhileKernel => [NO, SCALAR, SCALAR, SCALAR, CONSTANT],
@@ -108,7 +110,7 @@ fn operand_kinds(opcode: Opcode, size: Size) -> [Kinds; 5] {
         X87(X87Op::Mmx(VectorOp::Maskmovdqu)) => [MEMORY, NO, CONSTANT, CONSTANT, NO],
         X87(X87Op::Fnstsw) => [SCALAR | MEMORY, NO, OLD, NO, NO],
         X87(X87Op::Mmx(_)) => [ANY, NO, ANY, ANY, ANY],
-        X87(_) => [ANY, NO, ANY, ANY, NO],
+        X87(_) => [ANY, NO, ANY, ANY, VECTOR | ABSENT],
     }
 }
 
@@ -173,7 +175,9 @@ pub fn problem(op: &Op) -> Option<&'static str> {
     let is_gather =
         matches!(op.opcode, Vector(operation) if matches!(operation.form().shape, Shape::Gather | Shape::Scatter));
     let is_deferred_float = op.access == Access::Speculative && op.is_float_arithmetic();
-    let is_speculative = !matches!(op.access, Access::Plain | Access::Locked) && !is_deferred_float;
+    let is_speculative =
+        !matches!(op.access, Access::Plain | Access::Locked) && !is_deferred_float && StoreBufferUse::of(op).is_none();
+    let is_harmless = op.effect() == Effect::Pure || RenamedX87::of(op) == Some(RenamedX87::Value);
     let has_size = match op.opcode {
         Vector(operation) if operation.is_mask_operation() => op.size <= Size::B64,
         Vector(_) => op.size > Size::B64,
@@ -230,7 +234,7 @@ pub fn problem(op: &Op) -> Option<&'static str> {
         (op.address.index.is_some_and(Reg::is_vector) != is_gather, "has the wrong kind of index"),
         (op.access == Access::Locked && !is_update, "can be locked only if it reads and writes memory"),
         (is_speculative && !(op.loads() && op.dst.reg().is_some()), "is not a load, so it cannot be speculative"),
-        (is_speculative && op.effect() != Effect::Pure, "has side effects, so it cannot be speculative"),
+        (is_speculative && !is_harmless, "has side effects, so it cannot be speculative"),
     ];
     problems
         .into_iter()

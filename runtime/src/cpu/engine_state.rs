@@ -8,6 +8,8 @@ use plait_frontend::state::WideVector;
 
 use super::EmulationState;
 use super::alat::Alat;
+use super::store_buffer::StoreBuffer;
+use super::value_predictor::ValuePredictor;
 use crate::memory::access::Fault;
 use crate::memory::{OwnMapping, PAGE};
 
@@ -94,6 +96,10 @@ pub struct InterpreterState {
     pub window: WindowCounts,
     pub(crate) random: fastrand::Rng,
     pub(crate) alat: Alat,
+    pub(crate) store_buffer: StoreBuffer,
+    pub(crate) predictor: ValuePredictor,
+    /// What the recovery engine has been given in this trace, each with the index of its operation.
+    pub(crate) queued_operands: Vec<(usize, RegisterValue)>,
     /// On the EPIC core, what registers held when the group began.
     pub(crate) old_values: Vec<RegisterValue>,
     pub(crate) scoreboard: Scoreboard,
@@ -121,10 +127,21 @@ impl InterpreterState {
             window: WindowCounts::default(),
             random: fastrand::Rng::with_seed(seed),
             alat: Alat::new((seed != 0).then(|| fastrand::Rng::with_seed(!seed))),
+            store_buffer: StoreBuffer::default(),
+            predictor: ValuePredictor::default(),
+            queued_operands: Vec::new(),
             old_values: Vec::new(),
             scoreboard: Scoreboard::default(),
             in_flight: Vec::new(),
         }
+    }
+
+    /// Control has left a trace by the operation with this index.
+    #[inline]
+    pub(crate) fn end_trace(&mut self, exit: usize) {
+        self.store_buffer.entries.clear();
+        self.queued_operands.clear();
+        self.predictor.follow(exit);
     }
 }
 

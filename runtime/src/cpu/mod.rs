@@ -12,7 +12,9 @@ mod log;
 mod nat;
 mod paths;
 mod register_stack;
+mod store_buffer;
 mod sunk_stores;
+mod value_predictor;
 
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
@@ -37,6 +39,7 @@ pub(crate) use nat::{NatUse, nat_use};
 pub use paths::{Path, Paths};
 pub use register_stack::RegisterStack;
 pub(crate) use register_stack::{Overflow, STACKED};
+pub(crate) use store_buffer::BufferedStore;
 
 /// Translated code reaches these fields by their offsets.
 #[repr(C)]

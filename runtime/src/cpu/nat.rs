@@ -15,6 +15,7 @@ pub(crate) enum NatUse {
 pub(crate) fn nat_use(op: &Op) -> NatUse {
     match op.opcode {
         Opcode::CheckNat | Opcode::CheckAlat | Opcode::TestNat => NatUse::Examines,
+        Opcode::CheckValue if op.b.reg().is_some() => NatUse::Examines,
         _ if op.may_fault() || op.exit.is_some() => NatUse::Refuses,
         _ => NatUse::Passes,
     }

@@ -154,7 +154,7 @@ impl Compiler {
         let inlining = if is_observed { Inlining::Leaves } else { options.techniques.inlining_for(&options.machine) };
         let mut translator =
             Translator::new(options.machine.clone(), options.techniques).for_guest(options.model.features());
-        translator.set_float_speculation(self.configuration.speculates_floats());
+        translator.set_interpreted(self.configuration.is_interpreted());
         Box::new(Workspace {
             builder: RegionBuilder::new(LiftOptions { features: options.model.features() }).with_inlining(inlining),
             translator,
@@ -328,7 +328,11 @@ impl Job<'_> {
             }
             Tier::Cold if self.compiler.configuration.samples_values() => {
                 let hints = &mut lock(self.cache).hints;
-                hints.samples.instrument(region, options.techniques);
+                if self.compiler.configuration.is_interpreted() {
+                    hints.samples.instrument_with_predictor(region, options.techniques);
+                } else {
+                    hints.samples.instrument(region, options.techniques);
+                }
                 hints.for_region(region)
             }
             Tier::Cold | Tier::Step => Hints::default(),

@@ -192,8 +192,7 @@ impl Configuration {
         self.options.kind == EngineKind::Strand || self.options.measures && is_observed
     }
 
-    /// The JIT must read MXCSR around speculative arithmetic, which costs many times what the overlap gains.
-    pub fn speculates_floats(&self) -> bool {
+    pub fn is_interpreted(&self) -> bool {
         self.options.kind != EngineKind::Jit || self.needs.contains(Needs::OPERATIONS)
     }
 

@@ -1,5 +1,6 @@
 //! Jumps, checks, loop branches, frames and instrumentation.
 
+use plait_frontend::ir::speculation::PredictorUse;
 use plait_frontend::ir::{Append, Guard, LogWrite, Op, Opcode, Reg, Rotation, ScopeEdge, TraceId};
 
 use super::decoded::DecodedOp;
@@ -52,6 +53,9 @@ impl<Sink: OperationSink> Executor<'_, Sink> {
             },
             Opcode::NoteIf(condition) if !condition.holds(self.cpu.regs[decoded.flags_in]) => Flow::Continue,
             Opcode::Note | Opcode::NoteIf(_) => self.append_record(op, a, decoded.address(&self.cpu.regs)),
+            Opcode::CheckValue | Opcode::TestNat if let Some(usage) = PredictorUse::of(op) => {
+                self.use_predictor(usage, op)
+            }
             Opcode::CheckNat if self.is_nat(op.a.reg()) => {
                 self.cpu.failures.nat_recoveries += 1;
                 self.count_block_failure(op);

@@ -2,10 +2,13 @@
 
 use std::sync::OnceLock;
 
+use plait_frontend::ir::renamed_x87::RenamedX87;
+use plait_frontend::ir::speculation::StoreBufferUse;
 use plait_frontend::ir::{Access, Effect, Op, Opcode, Operand, Reg, Site, Size};
 use plait_frontend::state::Registers;
 
 use super::epic_core::Hazard;
+use super::prediction::Recovery;
 use crate::host::Thunk;
 use plait_frontend::ir::{Guard, scalar};
 
@@ -27,6 +30,10 @@ pub(super) enum OpKind {
     Vector,
     /// By a [`Thunk`].
     Host,
+    RenamedX87,
+    /// A speculative store, and the confirmation of the oldest.
+    BufferStore,
+    ConfirmStore,
     Nothing,
 }
 
@@ -81,6 +88,7 @@ pub(super) struct DecodedOp {
     index: DecodedOperand,
     displacement: u64,
     pub hazard: Option<Box<Hazard>>,
+    pub recovery: Option<Box<Recovery>>,
     thunk: OnceLock<Box<Thunk>>,
 }
 
@@ -107,6 +115,7 @@ impl DecodedOp {
             index: DecodedOperand::optional(op.address.index.filter(|index| !index.is_vector())),
             displacement: op.address.displacement as u64,
             hazard: None,
+            recovery: None,
             thunk: OnceLock::new(),
         }
     }
@@ -127,6 +136,9 @@ fn kind_of(op: &Op) -> OpKind {
     let is_atomic = op.access == Access::Locked || op.opcode == Opcode::Exchange && op.stores();
     match op.opcode {
         Opcode::Branch(_) => OpKind::Branch,
+        Opcode::X87(_) if RenamedX87::of(op).is_some() => OpKind::RenamedX87,
+        _ if StoreBufferUse::of(op) == Some(StoreBufferUse::Enter) => OpKind::BufferStore,
+        _ if StoreBufferUse::of(op) == Some(StoreBufferUse::Confirm) => OpKind::ConfirmStore,
         Opcode::TestNat | Opcode::Allocate | Opcode::Packed(_) => OpKind::Control,
         Opcode::Tally | Opcode::Note | Opcode::NoteIf(_) => OpKind::Control,
         _ if op.effect() == Effect::Control => OpKind::Control,

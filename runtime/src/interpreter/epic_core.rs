@@ -82,22 +82,26 @@ impl<Sink: OperationSink> Executor<'_, Sink> {
         None
     }
 
+    pub fn contents(&self, reg: Reg) -> RegisterValue {
+        let value = RegisterValue::of(reg, self.cpu);
+        RegisterValue { is_nat: value.is_nat && self.has_nat, ..value }
+    }
+
     #[inline(never)]
     pub fn issue_in_group(&mut self, decoded: &DecodedOp, index: usize) -> Flow {
-        let Some(hazard) = &decoded.hazard else { return self.issue_speculating(decoded, index) };
-        let op = &self.region.code.ops[index];
-        let cpu = &mut *self.cpu;
-        let has_nat = self.has_nat;
-        let contents = |reg: Reg, cpu: &Cpu| {
-            let value = RegisterValue::of(reg, cpu);
-            RegisterValue { is_nat: value.is_nat && has_nat, ..value }
+        let hazard = match (&decoded.hazard, &decoded.recovery) {
+            (_, Some(recovery)) => return self.issue_with_recovery(recovery, decoded, index),
+            (Some(hazard), _) => hazard,
+            _ => return self.issue_speculating(decoded, index),
         };
+        let op = &self.region.code.ops[index];
         for &reg in &hazard.saves_old {
-            let old = contents(reg, cpu);
-            cpu.interpreter.old_values.retain(|saved| saved.reg != reg);
-            cpu.interpreter.old_values.push(old);
+            let old = self.contents(reg);
+            self.cpu.interpreter.old_values.retain(|saved| saved.reg != reg);
+            self.cpu.interpreter.old_values.push(old);
         }
-        let newer: Vec<RegisterValue> = hazard.reads_old.iter().map(|&reg| contents(reg, cpu)).collect();
+        let newer: Vec<RegisterValue> = hazard.reads_old.iter().map(|&reg| self.contents(reg)).collect();
+        let cpu = &mut *self.cpu;
         for &reg in &hazard.reads_old {
             if let Some(&old) = cpu.interpreter.old_values.iter().find(|saved| saved.reg == reg) {
                 old.restore(cpu);

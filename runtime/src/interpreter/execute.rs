@@ -44,7 +44,7 @@ impl<Sink: OperationSink> Executor<'_, Sink> {
                 Ok(value) => self.replace(decoded, value),
                 Err(fault) => self.fail(fault),
             },
-            OpKind::Store => self.store(decoded, decoded.address(regs), decoded.b.read(regs)),
+            OpKind::Store => self.store(decoded.address(regs), decoded.bytes, decoded.b.read(regs)),
             OpKind::Compute => self.compute::<false>(decoded, index),
             OpKind::ComputeWithFlags => self.compute::<true>(decoded, index),
             OpKind::Branch => match decoded.opcode {
@@ -54,6 +54,8 @@ impl<Sink: OperationSink> Executor<'_, Sink> {
             OpKind::Control => self.control(decoded, index),
             OpKind::Vector => self.vector(decoded, index),
             OpKind::Host => self.on_host(decoded, index),
+            OpKind::RenamedX87 => self.renamed_x87(decoded, index),
+            OpKind::BufferStore | OpKind::ConfirmStore => self.use_store_buffer(decoded, index),
             OpKind::Nothing => Flow::Continue,
         }
     }
@@ -67,10 +69,10 @@ impl<Sink: OperationSink> Executor<'_, Sink> {
     }
 
     #[inline(always)]
-    pub fn store(&mut self, decoded: &DecodedOp, address: u64, value: u64) -> Flow {
-        self.cpu.interpreter.alat.invalidate(address, decoded.bytes);
+    pub fn store(&mut self, address: u64, bytes: u8, value: u64) -> Flow {
+        self.cpu.interpreter.alat.invalidate(address, bytes);
         // SAFETY: the guest has chosen the address.
-        match unsafe { access::store_unchecked(address, decoded.bytes, value) } {
+        match unsafe { access::store_unchecked(address, bytes, value) } {
             Ok(()) => Flow::Continue,
             Err(fault) => self.fail(fault),
         }
@@ -99,7 +101,7 @@ impl<Sink: OperationSink> Executor<'_, Sink> {
         let Some(outputs) = scalar::evaluate(decoded.opcode, decoded.size, inputs) else {
             return self.on_host(decoded, index);
         };
-        if decoded.stores && self.store(decoded, decoded.address(&self.cpu.regs), outputs.first) == Flow::Fault {
+        if decoded.stores && self.store(decoded.address(&self.cpu.regs), decoded.bytes, outputs.first) == Flow::Fault {
             return Flow::Fault;
         }
         if let Some(dst) = decoded.dst {
@@ -126,7 +128,7 @@ impl<Sink: OperationSink> Executor<'_, Sink> {
         }
     }
 
-    fn update_alat(&mut self, decoded: &DecodedOp, op: &Op) {
+    pub fn update_alat(&mut self, decoded: &DecodedOp, op: &Op) {
         if op.effect() == Effect::Barrier {
             self.cpu.interpreter.alat.clear();
         } else if decoded.stores {

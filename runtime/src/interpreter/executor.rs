@@ -73,6 +73,7 @@ impl<'a, Sink: OperationSink> Executor<'a, Sink> {
                 Some((index, _)) => Some(index),
                 None => code[self.trace].ops.clone().next_back().map(|index| index as usize),
             };
+            self.cpu.interpreter.end_trace(last.unwrap_or(0));
             if let Some(&cycle) = last.and_then(|last| self.region.issue_cycles.get(last)) {
                 self.cpu.interpreter.scheduled_cycles += u64::from(cycle) + 1;
             }

@@ -17,6 +17,8 @@ mod epic_core;
 mod execute;
 mod executor;
 mod packed;
+mod prediction;
+mod renamed_x87;
 mod retirement;
 mod scoreboard;
 mod sink;
@@ -64,7 +66,10 @@ impl InterpretedRegion {
         let mut region = InterpretedRegion::in_order(translation.code.clone(), machine);
         region.issue_cycles.clone_from(&translation.issue_cycles);
         match interpreter {
-            Interpreter::Epic => epic_core::mark_hazards(translation, &mut region.decoded_ops),
+            Interpreter::Epic => {
+                epic_core::mark_hazards(translation, &mut region.decoded_ops);
+                prediction::plan_recovery(&region.code, &mut region.decoded_ops);
+            }
             Interpreter::Strand if machine.retires_in_order() => {
                 region.ordered = Some(Box::new(RegionPlan::new(translation, machine)));
             }

@@ -20,7 +20,7 @@ pub enum IssueOutcome {
     Taken,
     /// Its guard was 0, or it is an `ld.c` that found its entry.
     Skipped,
-    /// It made its results NaT.
+    /// It made its results NaT. Or it is a `chk.v` that failed, and what depended on the prediction now runs again.
     Deferred,
     Faulted,
 }

@@ -1,11 +1,11 @@
-//! Guards, NaT bits and speculative loads: what surrounds an operation's own work.
+//! Guards, NaT bits and speculative loads and stores: what surrounds an operation's own work.
 
 use plait_frontend::ir::{Access, Op, Reg};
 
-use super::decoded::DecodedOp;
+use super::decoded::{DecodedOp, OpKind};
 use super::executor::{Executor, Flow};
 use super::sink::{IssueOutcome, OperationSink};
-use crate::cpu::{Failures, NatUse, Table, nat_use};
+use crate::cpu::{BufferedStore, Failures, NatUse, Table, nat_use};
 use crate::memory::access::Fault;
 
 impl<Sink: OperationSink> Executor<'_, Sink> {
@@ -21,15 +21,22 @@ impl<Sink: OperationSink> Executor<'_, Sink> {
             let flow = self.illegal(op);
             return self.report(index, flow, 0);
         }
-        if op.access == Access::Check && self.check_alat(op, decoded.dst) {
+        if op.access == Access::Check && decoded.loads && self.check_alat(op, decoded.dst) {
             return self.skip(index, IssueOutcome::Skipped);
         }
 
         let address = decoded.address(&self.cpu.regs);
-        let mxcsr = self.cpu.regs.float.mxcsr;
-        let flow = self.perform(decoded, index);
-        if (flow == Flow::Fault || self.cpu.regs.float.mxcsr != mxcsr) && !op.may_fault() && op.exit.is_none() {
-            self.cpu.regs.float.mxcsr = mxcsr;
+        let float_flags = (self.cpu.regs.float.mxcsr, self.cpu.regs.float.status);
+        let buffer = &self.cpu.interpreter.store_buffer;
+        let flow = match op.access {
+            Access::Speculative if decoded.loads && buffer.overlaps(address, decoded.bytes) => {
+                self.load_from_buffer(decoded, index, address)
+            }
+            _ => self.perform(decoded, index),
+        };
+        let float = &mut self.cpu.regs.float;
+        if (flow == Flow::Fault || (float.mxcsr, float.status) != float_flags) && !op.may_fault() && op.exit.is_none() {
+            (float.mxcsr, float.status) = float_flags;
             // A fault is costly even if no check ever sees it. A flag is not.
             if flow == Flow::Fault {
                 self.cpu.failures.blame(&self.region.code[op.site]);
@@ -43,6 +50,29 @@ impl<Sink: OperationSink> Executor<'_, Sink> {
             self.set_nat(op, false);
         }
         self.report(index, flow, address)
+    }
+
+    #[inline(never)]
+    pub fn use_store_buffer(&mut self, decoded: &DecodedOp, index: usize) -> Flow {
+        let (regs, entries) = (&self.cpu.regs, &mut self.cpu.interpreter.store_buffer.entries);
+        if decoded.kind == OpKind::BufferStore {
+            let (address, value) = (decoded.address(regs), decoded.b.read(regs));
+            entries.push_back(BufferedStore { address, bytes: decoded.bytes, value });
+            return Flow::Continue;
+        }
+        match entries.pop_front() {
+            Some(BufferedStore { address, bytes, value }) => self.store(address, bytes, value),
+            None => self.illegal(&self.region.code.ops[index]),
+        }
+    }
+
+    /// The buffer serves plain integer loads. Any other fails, as if it had faulted.
+    #[cold]
+    fn load_from_buffer(&mut self, decoded: &DecodedOp, index: usize, address: u64) -> Flow {
+        let (OpKind::Load, Some(dst)) = (decoded.kind, decoded.dst) else { return Flow::Fault };
+        let flow = self.perform(decoded, index);
+        self.cpu.regs[dst] = self.cpu.interpreter.store_buffer.forward(address, decoded.bytes, self.cpu.regs[dst]);
+        flow
     }
 
     fn skip(&mut self, index: usize, outcome: IssueOutcome) -> Flow {

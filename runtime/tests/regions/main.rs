@@ -29,11 +29,13 @@ fn translate(translator: &mut Translator, seed: u64, hints: &Hints) -> (Translat
     (sequential, optimised)
 }
 
-/// Some regions share their memory, and some have only ever worked on zeroes.
+/// Some regions share their memory, some have only ever worked on zeroes, and some trust the value predictor.
 fn hints(seed: u64) -> Hints {
     let mut hints = Hints { memory_is_shared: seed % 5 == 4, ..Hints::default() };
     if seed % 3 == 2 {
         generate::region(seed).sites.iter().for_each(|site| hints.samples.assume(site.address, 0));
+    } else if seed % 6 == 1 {
+        generate::region(seed).sites.iter().for_each(|site| hints.samples.assume_predictable(site.address));
     }
     hints
 }

@@ -59,6 +59,8 @@ events! {
     RenamedRegisters "renamed_registers",
     Crossings "cluster_crossings",
     Replays "replays",
+    SpeculativeStores "speculative_stores",
+    RecoveredOperations "recovered_operations",
     SlotOperations "forward_slot_operations",
     Preparations "branch_preparations",
     PredicateLogic "predicate_logic_operations",

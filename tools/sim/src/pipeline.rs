@@ -49,6 +49,8 @@ pub struct Pipeline {
     front: u64,
     /// When everything so far is done.
     drained: Timestamp,
+    /// When the recovery engine last issued.
+    recovery_engine: u64,
 }
 
 impl Pipeline {
@@ -68,6 +70,7 @@ impl Pipeline {
             parts: setup.parts.clone(),
             front: 1,
             drained: Timestamp::default(),
+            recovery_engine: 0,
         }
     }
 
@@ -190,6 +193,19 @@ impl Pipeline {
             self.redirect(op, step, Issued { cycle, done });
         }
         self.complete(op, step, cycle, done)
+    }
+
+    /// Runs an operation again on the recovery engine, which issues one in a cycle beside the core. Its check failed at `cycle`.
+    #[inline(never)]
+    pub fn recover(&mut self, op: &PredictedOp, step: &Step, cycle: u64) {
+        let cycle = (cycle.max(self.recovery_engine) + 1).max(self.scoreboard.sources(op, step).cycle());
+        self.recovery_engine = cycle;
+        self.latest.fetched = cycle;
+        let done = match op.outcome {
+            OpOutcome::Done if step.loads => self.memory.access(step, op.address, cycle).done.cycle(),
+            _ => cycle + u64::from(step.latency.max(1)),
+        };
+        self.complete(op, step, cycle, Timestamp::new(done, Cause::Recovery));
     }
 
     /// The first cycle from `earliest` in which no sequence is in the operation's way, and which of `units` it may have then.

@@ -88,7 +88,7 @@ pub enum OpOutcome {
     Taken,
     /// Its guard was 0, or it is an `ld.c` that found its entry.
     Skipped,
-    /// It made its results NaT.
+    /// It made its results NaT, or it is a `chk.v` that the recovery engine makes good.
     Deferred,
     Faulted,
 }
@@ -223,6 +223,7 @@ pub enum Role {
     CheckNat,
     CheckAlat,
     CheckValue,
+    SpeculativeStore,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]

@@ -9,17 +9,19 @@ mod alias;
 mod liveness;
 mod ordered;
 
+use std::collections::VecDeque;
 use std::ops::Range;
 
 pub(crate) use alias::{AddressTracker, MemoryLocation, Overlap, constant_sum};
 pub(crate) use liveness::Liveness;
+use plait_frontend::ir::speculation::StoreBufferUse;
 use plait_frontend::ir::{Access, Class, Effect, Op, Opcode, Reg, Region};
 
 use crate::machine::{Demand, Machine};
 use crate::op_list::{OpList, OpLists};
 use crate::registers::{RegMap, RegSet};
 use crate::timing::{before_load, flow_latency, result_latency};
-use crate::x87::StackMap;
+use crate::x87::{StackMap, stack_operation};
 
 /// How many earlier stores a load is compared with. It waits for all that are older.
 const STORES_EXAMINED: usize = 16;
@@ -107,6 +109,8 @@ pub(crate) struct Graph {
     unobserved: Vec<u32>,
     /// The speculative loads since the last store.
     speculative_loads: Vec<u32>,
+    /// The stores that are in the store buffer.
+    unconfirmed: VecDeque<u32>,
     latest: Latest,
     /// The common registers, if the graph is for a machine that renames the others.
     common: Option<RegSet>,
@@ -139,6 +143,7 @@ impl Graph {
         self.stores.clear();
         self.unobserved.clear();
         self.speculative_loads.clear();
+        self.unconfirmed.clear();
         self.latest = Latest::default();
         self.common = None;
     }
@@ -150,6 +155,9 @@ impl Graph {
             let class = op.class();
             self.add_barrier_edges(context, index, op, class);
             self.add_flow_edges(context.machine, index, op);
+            if let Some(usage) = StoreBufferUse::of(op) {
+                self.add_store_buffer_edge(index, usage);
+            }
             if op.accesses_memory() {
                 self.add_memory_edges(context, index, op);
             }
@@ -196,7 +204,7 @@ impl Graph {
             self.latest.barrier = Some(index);
         }
         // These pass their values in the x87 stack, which no operand names.
-        if let Opcode::X87(operation) = op.opcode {
+        if let Some(operation) = stack_operation(op) {
             for producer in self.latest.x87.advance(index, op, operation).into_iter().map(Some) {
                 self.add_edge(producer, self.latency_of(producer), Dependence::Order);
             }
@@ -211,6 +219,18 @@ impl Graph {
             let latency = flow_latency(machine, self.latency_of(writer), reg, op);
             self.add_edge(writer, latency, Dependence::Flow(reg));
         });
+    }
+
+    /// Stores enter the buffer in order, and each before its confirmation.
+    fn add_store_buffer_edge(&mut self, index: u32, usage: StoreBufferUse) {
+        let earlier = match usage {
+            StoreBufferUse::Enter => {
+                self.unconfirmed.push_back(index);
+                self.stores.last().map(|&(store, _)| store)
+            }
+            StoreBufferUse::Confirm => self.unconfirmed.pop_front(),
+        };
+        self.add_edge(earlier, 0, Dependence::Memory);
     }
 
     fn add_memory_edges(&mut self, context: Context, index: u32, op: &Op) {

@@ -2,6 +2,7 @@
 //!
 //! Renaming and speculation cost copies and checks, so they are used only where this says that they save time.
 
+use plait_frontend::ir::speculation::PredictorUse;
 use plait_frontend::ir::{Access, Class, Effect, Op, Reg};
 
 use crate::bundle::is_forwarded;
@@ -86,7 +87,11 @@ impl<'a> AsapSchedule<'a> {
         let waits_for_stores = op.loads() && matches!(op.access, Access::Plain | Access::Locked | Access::Speculative);
         let store = if waits_for_stores { self.store_before(op).0 } else { 0 };
         let commit = match op.class() {
+            Class::Check if PredictorUse::of(op) == Some(PredictorUse::Predict) => 0,
             Class::Check => self.commit,
+            _ if !is_commit_point(op) && op.stores() => {
+                self.stores.last().map_or(0, |&(done, _)| done.saturating_sub(1))
+            }
             _ if is_commit_point(op) => self.last_issue,
             _ => 0,
         };

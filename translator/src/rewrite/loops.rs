@@ -10,6 +10,7 @@ use super::{RenameOptions, clean_up};
 use crate::dependence::{AddressTracker, Liveness, Overlap};
 use crate::pipeline::{self, Kernel, Loop, LoopCarried};
 use crate::schedule::Automata;
+use crate::x87::stack_operation;
 
 /// Longer bodies have parallelism enough of their own.
 const MAX_OPERATIONS: usize = 100;
@@ -90,7 +91,8 @@ pub(super) fn keep_interruptible(editor: &mut RegionEditor, trace: TraceId, addr
 
 /// An operation's registers must all be named.
 fn can_pipeline(op: &Op) -> bool {
-    (op.guard.is_none() || op.exit.is_none()) && op.effect() != Effect::Barrier && !matches!(op.opcode, Opcode::X87(_))
+    let uses_stack = stack_operation(op).is_some();
+    (op.guard.is_none() || op.exit.is_none()) && op.effect() != Effect::Barrier && !uses_stack
 }
 
 impl Renamer<'_, '_> {

@@ -12,6 +12,7 @@ mod loops;
 mod pool;
 mod rename;
 mod rename_table;
+mod selection;
 mod speculate;
 mod split;
 mod store_buffer;
@@ -20,6 +21,7 @@ mod tail_duplication;
 mod value_prediction;
 pub(crate) mod wide_vectors;
 mod width_packing;
+mod x87_loops;
 
 use std::cmp::Reverse;
 
@@ -49,7 +51,11 @@ pub(crate) struct RenameOptions<'a> {
     speculates_control: bool,
     speculates_data: bool,
     predicts: bool,
+    /// Whether loads may be served from the registers of stores, and whether stores may rise into the store buffer.
     buffers_stores: bool,
+    speculates_stores: bool,
+    /// The positions of the loads to predict, or of the stores to speculate.
+    chosen: &'a [usize],
     fuses: bool,
     packs: bool,
     /// Renames and speculates everything, since other iterations will have a use for the freedom.
@@ -58,12 +64,21 @@ pub(crate) struct RenameOptions<'a> {
     speculates_floats: bool,
 }
 
+/// What the engine that will run a region lets it count on.
+#[derive(Clone, Copy)]
+pub(crate) struct Engine {
+    /// The JIT has no store buffer, and is slow to speculate floating-point arithmetic.
+    pub is_interpreter: bool,
+    /// A guest with AVX-512 leaves no vector registers for the x87's stack.
+    pub has_wide_vectors: bool,
+}
+
 /// Returns the kernels of the loops that it has pipelined, and what it has moved.
 pub(crate) fn rewrite(
     region: &mut Region,
     machine: &Machine,
     techniques: Techniques,
-    may_speculate_floats: bool,
+    engine: Engine,
     hints: &Hints,
     rules: OrderingRules,
     automata: &mut Automata,
@@ -73,6 +88,13 @@ pub(crate) fn rewrite(
     let mut editor = RegionEditor::new(region);
     let has_inner_cycle = editor.traces().any(|trace| leads_back_to_inner_trace(&editor, trace));
     form_superblocks(&mut editor, machine, techniques, hints, &spare);
+    let may_pipeline = techniques.has(Technique::Pipelining) && pipelines_loops(machine);
+    let is_in_order = !machine.out_of_order && !machine.retires_in_order();
+    if may_pipeline && is_in_order && engine.is_interpreter && !engine.has_wide_vectors {
+        for trace in editor.traces() {
+            x87_loops::rename_stack(&mut editor, trace, &spare);
+        }
+    }
     editor.flush();
 
     let Some(pool) = TemporaryPool::new(editor.region, machine) else { return (kernels, editor.motions) };
@@ -82,27 +104,32 @@ pub(crate) fn rewrite(
     for trace in editor.traces() {
         // A signal waits for a guest address or a possible fault, so a cycle with neither must not be made.
         let may_speculate = editor.region[trace].guest.is_some() || !has_inner_cycle;
+        let speculates_control = may_speculate && techniques.has(Technique::ControlSpeculation);
+        // Another thread's store could come between a store and the load that it serves.
+        let buffers_stores = techniques.has(Technique::SpeculativeStores) && !hints.memory_is_shared;
         let options = RenameOptions {
             machine,
             pool: &pool,
             rules,
             reads_buffer: techniques.has(Technique::ArrayPrefetch) && machine.has_buffer_reads(),
             hints,
-            speculates_control: may_speculate && techniques.has(Technique::ControlSpeculation),
+            speculates_control,
             // The ALAT sees neither other threads' stores nor a page's second address.
             speculates_data: may_speculate && techniques.has(Technique::DataSpeculation) && !hints.memory_is_shared,
             predicts: may_speculate && techniques.has(Technique::ValuePrediction),
-            // Another thread's store could come between a store and the load that it serves.
-            buffers_stores: techniques.has(Technique::SpeculativeStores) && !hints.memory_is_shared,
+            buffers_stores,
+            speculates_stores: buffers_stores && speculates_control && is_in_order && engine.is_interpreter,
+            chosen: &[],
             fuses: techniques.has(Technique::ShiftXor),
             packs: techniques.has(Technique::WidthPacking),
             is_for_pipeline: false,
-            speculates_floats: may_speculate_floats,
+            speculates_floats: engine.is_interpreter,
         };
-        let may_pipeline = techniques.has(Technique::Pipelining) && pipelines_loops(machine);
         if may_pipeline && let Some(kernel) = loops::pipeline(&mut editor, trace, &liveness, &options, automata) {
             kernels.push(kernel);
         } else {
+            let chosen = &selection::select(&mut editor, trace, &liveness, &options);
+            let options = RenameOptions { chosen, ..options };
             *editor.body_mut(trace) = Renamer::new(&mut editor, trace, &liveness, &options).run().body;
         }
         renamed.push((trace, options));

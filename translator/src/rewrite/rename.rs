@@ -4,6 +4,7 @@
 //! A register of the original code is a *home*. A result goes straight home if that costs no time. Otherwise the write
 //! is deferred: operations that may fault list it as pending, and it is made on the way out of the trace.
 
+use plait_frontend::ir::speculation::StoreBufferUse;
 use plait_frontend::ir::{Bank, Effect, Op, Opcode, Operand, Pending, Reg, SiteId, Size, TraceId, VectorOp};
 
 use super::RenameOptions;
@@ -14,8 +15,8 @@ use super::fuse::{Shifts, will_be_fused};
 use super::rename_table::{Binding, RenameTable, copy};
 use super::speculate::{Deferral, Speculation};
 use super::split::{separate_load, store_back, with_loaded};
-use super::store_buffer::StoreBuffer;
-use crate::dependence::{Liveness, constant_sum, is_commit_point};
+use super::store_buffer::{StoreBuffer, is_scalar_store};
+use crate::dependence::{Liveness, constant_sum, ends_trace, is_commit_point};
 use crate::registers::RegSet;
 use crate::strand::uses_only_upper_half;
 
@@ -39,6 +40,8 @@ pub(super) struct Renamer<'a, 'r> {
     pub position: usize,
     /// How often control gets that far.
     pub weight: u32,
+    /// The sum of the cycles that the runs which have left so far took.
+    weighted_cycles: u64,
     pub output: Vec<Op>,
 }
 
@@ -46,6 +49,8 @@ pub(super) struct RenamedTrace {
     pub body: Vec<Op>,
     /// About how long it will take.
     pub cycles: u32,
+    /// The same for all its runs together, each as far as its exit.
+    pub weighted_cycles: u64,
 }
 
 impl<'a, 'r> Renamer<'a, 'r> {
@@ -66,6 +71,7 @@ impl<'a, 'r> Renamer<'a, 'r> {
             store_buffer: StoreBuffer::default(),
             defined: *liveness.at_head(trace),
             position: 0,
+            weighted_cycles: 0,
             output: Vec::new(),
             editor,
             options,
@@ -85,7 +91,7 @@ impl<'a, 'r> Renamer<'a, 'r> {
             self.position = position;
             self.table.in_use.clear();
             self.table.bindings.retain(|binding| binding.home.is_guest() || live.contains(binding.home));
-            let op = self.input[position];
+            let (op, arriving) = (self.input[position], self.weight);
             if op.effect() == Effect::Barrier || !self.table.has_room() {
                 self.write_back_all();
             }
@@ -94,11 +100,20 @@ impl<'a, 'r> Renamer<'a, 'r> {
                 _ => self.operation(op),
             }
             self.defined.extend(op.writes());
+            let leaving = if ends_trace(&op) { arriving } else { arriving - self.weight };
+            self.weighted_cycles += u64::from(leaving) * u64::from(self.cycles());
         }
         self.write_slow_path();
-        let cycles =
-            (self.asap.last_issue + 1).max(self.output.len().div_ceil(self.options.machine.issue_width) as u32);
-        RenamedTrace { body: self.output, cycles }
+        RenamedTrace { cycles: self.cycles(), weighted_cycles: self.weighted_cycles, body: self.output }
+    }
+
+    fn cycles(&self) -> u32 {
+        (self.asap.last_issue + 1).max(self.output.len().div_ceil(self.options.machine.issue_width) as u32)
+    }
+
+    /// Whether the current operation is a load to predict, or a store to speculate.
+    pub fn is_chosen(&self) -> bool {
+        self.options.chosen.contains(&self.position)
     }
 
     fn operation(&mut self, op: Op) {
@@ -109,6 +124,12 @@ impl<'a, 'r> Renamer<'a, 'r> {
         match separate_load(&op).filter(|load| self.gains_by_splitting(&op, load)) {
             Some(load) => self.split(op, load),
             None if op.exit.is_some() => self.leave(op),
+            None if self.is_chosen() && is_scalar_store(&op) => {
+                let [enter, confirm] = StoreBufferUse::split(self.resolve(op));
+                self.close_window();
+                self.emit(enter);
+                self.commit(confirm);
+            }
             None => {
                 let resolved = self.resolve(op);
                 match self.forward(resolved).or_else(|| self.predict(resolved)) {

@@ -9,6 +9,7 @@
 //! In a pipelined loop, floating-point arithmetic is speculated as if it were a load. It fails if it would trap or raise
 //! a status flag that is still clear, so no flag leaks from an iteration that never happens.
 
+use plait_frontend::ir::renamed_x87::RenamedX87;
 use plait_frontend::ir::{Access, Bank, Effect, Op, Opcode, Operand, Pending, Reg, SiteId, Size, TraceId};
 
 use super::editor::Fraction;
@@ -30,7 +31,7 @@ struct UncheckedLoad {
     site: SiteId,
     is_advanced: bool,
     /// The value that its users have been given in its place.
-    prediction: Option<i64>,
+    prediction: Option<Operand>,
 }
 
 struct Window {
@@ -88,7 +89,8 @@ const MAX_LOADS: usize = 63;
 
 impl Renamer<'_, '_> {
     pub fn may_speculate(&self, load: &Op) -> bool {
-        let is_plain = load.loads() && !load.stores() && load.access == Access::Plain && load.effect() == Effect::Pure;
+        let is_harmless = load.effect() == Effect::Pure || RenamedX87::of(load) == Some(RenamedX87::Value);
+        let is_plain = load.loads() && !load.stores() && load.access == Access::Plain && is_harmless;
         (self.options.speculates_control || self.options.speculates_data)
             && is_plain
             && load.guard.is_none()
@@ -166,7 +168,7 @@ impl Renamer<'_, '_> {
     }
 
     /// Emits a load that defers its faults.
-    pub fn speculate(&mut self, load: Op, prediction: Option<i64>) {
+    pub fn speculate(&mut self, load: Op, prediction: Option<Operand>) {
         let Operand::Reg(reg) = load.dst else { unreachable!("a speculated load has a register") };
         if self.speculation.window.as_ref().is_some_and(|window| window.loads.len() == MAX_LOADS) {
             self.close_window();
@@ -242,9 +244,13 @@ impl Renamer<'_, '_> {
             checks.push(check(Opcode::CheckNat, sentinel, window.loads[first].site));
             unchecked &= !covered(sentinel);
         }
-        let predicted = window.loads.iter().filter_map(|load| Some((load, load.prediction?)));
-        checks.extend(predicted.map(|(load, value)| check(Opcode::CheckValue, load.reg, load.site).b(value)));
-        checks
+        // The recovery engine must put right what a prediction has led to before that is checked. A constant has no use for
+        // it, and is compared only once its load is known to be good.
+        let check_value =
+            |load: &UncheckedLoad| Some(check(Opcode::CheckValue, load.reg, load.site).b(load.prediction?));
+        let (first, last): (Vec<Op>, Vec<Op>) =
+            window.loads.iter().filter_map(check_value).partition(|check| check.b.reg().is_some());
+        [first, checks, last].concat()
     }
 
     pub fn write_slow_path(&mut self) {

@@ -1,16 +1,16 @@
-//! `speculative-stores`: a store's value is buffered as soon as it is known, and later loads take it from there.
+//! `speculative-stores`: loads and their users rise above a store's place, and above the branches that it has to wait for.
 //!
-//! The buffer is made of registers and searched while translating. The store's own operation stays in guest order, where
-//! it *confirms* the entry: it writes memory, or raises the fault. An earlier exit or fault cancels the entry, by never
-//! getting there. So loads and their users rise above the store, and above the branches that it has to wait for.
+//! A load that surely reads what a store has written takes the value from the store's register. For one that only may, a
+//! [chosen](super::selection) store rises too, into the machine's store buffer, and is confirmed in its own place.
 
+use plait_frontend::ir::speculation::StoreBufferUse;
 use plait_frontend::ir::{Access, Effect, Op, Opcode, Operand, Size};
 
 use super::split::with_loaded;
 use crate::dependence::{MemoryLocation, Overlap};
-use crate::timing::is_move;
+use crate::timing::{is_float, is_move};
 
-const ENTRIES: usize = 8;
+pub(super) const ENTRIES: usize = 8;
 
 struct BufferedStore {
     location: MemoryLocation,
@@ -22,7 +22,11 @@ struct BufferedStore {
 pub(super) struct StoreBuffer(Vec<BufferedStore>);
 
 fn is_scalar_move(op: &Op) -> bool {
-    is_move(op) && op.size <= Size::B64 && op.access == Access::Plain && op.guard.is_none()
+    is_move(op) && !is_float(op) && op.size <= Size::B64 && op.access == Access::Plain && op.guard.is_none()
+}
+
+pub(super) fn is_scalar_store(op: &Op) -> bool {
+    op.stores() && op.opcode == Opcode::Move && is_scalar_move(op)
 }
 
 impl StoreBuffer {
@@ -32,7 +36,7 @@ impl StoreBuffer {
             let may_be_stale = op.stores() && entry.location.overlap(&location) != Overlap::Never;
             op.effect() != Effect::Barrier && !may_be_stale && op.writes().all(|reg| entry.value != reg.into())
         });
-        if op.stores() && op.opcode == Opcode::Move && is_scalar_move(op) {
+        if is_scalar_store(op) || StoreBufferUse::of(op) == Some(StoreBufferUse::Enter) {
             self.0.drain(..self.0.len().saturating_sub(ENTRIES - 1));
             self.0.push(BufferedStore { location, bytes: op.address.bytes, value: op.b });
         }

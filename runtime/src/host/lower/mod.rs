@@ -19,6 +19,7 @@ mod snapshots;
 mod tests;
 mod versions;
 
+use plait_frontend::ir::speculation::needs_interpreter;
 use plait_frontend::ir::{Access, Bank, Effect, Op, Opcode, Operand, Reg, Region, Rotation, Size, VectorOp};
 
 use super::liveness::{Liveness, Subject, changes_frame, defers, is_advanced};
@@ -66,6 +67,7 @@ fn needs_lowering(op: &Op) -> bool {
     let is_renamed = |flags: Option<Reg>| flags.is_some_and(|flags| flags != Reg::FLAGS);
     !matches!(op.access, Access::Plain | Access::Locked)
         || op.guard.is_some()
+        || needs_interpreter(op)
         || is_renamed(op.flags_out)
         || matches!(op.opcode, CheckNat | CheckAlat | CheckValue | TestNat | Packed(_) | CallFrame | ReturnFrame)
         || matches!(op.opcode, CountedLoop | CountedKernel | WhileKernel)
@@ -187,6 +189,7 @@ impl Lowering<'_> {
 
     fn operation(&mut self, op: Op) -> Result<(), Unlowerable> {
         match op.opcode {
+            _ if needs_interpreter(&op) => Err(Unlowerable),
             Opcode::CheckNat => Ok(()),
             Opcode::CheckAlat => self.check_entry(op.a.reg()),
             _ if op.access == Access::Check => self.check_entry(op.dst.reg()),

@@ -39,7 +39,7 @@ impl Slot<'_> {
             if !is_scalar(self.bytes()) {
                 return self.run_in_place(executor);
             }
-            if executor.store(&self.at.region.decoded_ops[index], self.address, u64::from_le_bytes(*word))
+            if executor.store(self.address, self.at.region.decoded_ops[index].bytes, u64::from_le_bytes(*word))
                 == Flow::Fault
             {
                 return executor.report(index, Flow::Fault, self.address);

@@ -37,6 +37,9 @@ impl Core for InOrder {
     fn time(&mut self, pipeline: &mut Pipeline, steps: &[Step], ops: &[PredictedOp]) {
         let op = &ops[0];
         let step = &steps[op.step as usize];
+        if op.is_recovery {
+            return pipeline.recover(op, step, self.cycle);
+        }
         let reached = self.reach(pipeline, op, step);
         self.issue(pipeline, op, step, reached, pipeline.scoreboard.operands(op, step));
     }

@@ -33,6 +33,8 @@ pub struct PredictedOp {
     pub is_simple: bool,
     /// Whether [`Scoreboard::late_sources`](crate::scoreboard::Scoreboard::late_sources) has any.
     pub has_late_sources: bool,
+    /// Whether it runs a second time, because a value that it depended on was mispredicted.
+    pub is_recovery: bool,
 }
 
 /// How a branch gets its target.
@@ -59,6 +61,7 @@ impl PredictedOp {
             stack_cycles,
             is_simple,
             has_late_sources,
+            is_recovery: false,
         }
     }
 }
@@ -81,6 +84,8 @@ pub struct BranchUnit {
     forward_slots: u8,
     /// How many of them the latest branch has used, while it has more.
     used_slots: Option<u8>,
+    /// The step of the `chk.v` that is being recovered from, or 0. What runs again lies before it.
+    failed_check: u32,
     pub events: Events,
 }
 
@@ -105,6 +110,7 @@ impl BranchUnit {
             stack,
             forward_slots,
             used_slots: None,
+            failed_check: 0,
             events: Events::default(),
         }
     }
@@ -122,6 +128,11 @@ impl BranchUnit {
             predicate_logic += u64::from(detail.is_predicate_logic);
             if self.used_slots.is_some() {
                 self.fetch_from_slot(op, step);
+            }
+            if self.failed_check != 0 {
+                op.is_recovery = op.step < self.failed_check;
+                self.failed_check *= u32::from(op.is_recovery);
+                self.events.count_if(Event::RecoveredOperations, op.is_recovery);
             }
             self.predict_op(op, step);
             op.has_late_sources = !detail.late_sources.is_empty() | detail.stack.is_some();
@@ -169,6 +180,12 @@ impl BranchUnit {
             Role::Reload => (Event::AlatChecks, Event::AlatMisses, op.outcome == OpOutcome::Done),
             Role::CheckAlat => (Event::AlatChecks, Event::AlatMisses, op.outcome == OpOutcome::Taken),
             Role::CheckNat => (Event::NatChecks, Event::NatRecoveries, op.outcome == OpOutcome::Taken),
+            Role::SpeculativeStore => return self.events.count(Event::SpeculativeStores),
+            Role::CheckValue if op.outcome == OpOutcome::Deferred => {
+                self.failed_check = op.step;
+                self.events.count(Event::ValueMispredictions);
+                return self.events.count(Event::ValueChecks);
+            }
             Role::CheckValue => (Event::ValueChecks, Event::ValueMispredictions, op.outcome == OpOutcome::Taken),
             _ => return,
         };
