@@ -101,17 +101,31 @@ impl Runner {
 
     /// It asks GNU time, because a child's peak starts from that of its parent.
     pub fn peak_megabytes(&self, program: &[String], directory: &Path) -> io::Result<f64> {
-        find_in_path("time")?;
         self.warm_up(program, directory)?;
-        let time = Runner { is_warm: self.is_warm, ..Runner::new("time", &["time", "-f", "%M", "-o", "peak"]) };
+        Ok(self.usage("%M", program, directory)? / 1024.0)
+    }
+
+    /// The time of all its threads, without the kernel's.
+    pub fn user_seconds(&self, program: &[String], directory: &Path) -> io::Result<f64> {
+        self.usage("%U", program, directory)
+    }
+
+    fn usage(&self, format: &str, program: &[String], directory: &Path) -> io::Result<f64> {
+        find_in_path("time")?;
+        let time = Runner { is_warm: self.is_warm, ..Runner::new("time", &["time", "-f", format, "-o", "usage"]) };
         time.run(&[&self.prefix, program].concat(), directory)?;
-        let kilobytes: f64 = fs::read_to_string(directory.join("peak"))?.trim().parse().map_err(io::Error::other)?;
-        Ok(kilobytes / 1024.0)
+        fs::read_to_string(directory.join("usage"))?.trim().parse().map_err(io::Error::other)
     }
 
     /// How many instructions `program` executes, as plait's profiler counts them.
     pub fn count_instructions(&self, program: &[String], directory: &Path) -> io::Result<u64> {
-        self.with_words(&["profile", "--format", "folded", "-o", "counts", "--"]).run(program, directory)?;
+        self.count_instructions_with(&[], program, directory)
+    }
+
+    /// The same, with more options for the profiler.
+    pub fn count_instructions_with(&self, options: &[&str], program: &[String], directory: &Path) -> io::Result<u64> {
+        self.with_words(&[&["profile", "--format", "folded", "-o", "counts"], options, &["--"]].concat())
+            .run(program, directory)?;
         let stacks = fs::read_to_string(directory.join("counts"))?;
         Ok(stacks.lines().filter_map(|line| line.rsplit(' ').next()?.parse::<u64>().ok()).sum())
     }

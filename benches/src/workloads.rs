@@ -37,6 +37,19 @@ pub const LONG: &[Workload] = &[
     workload("chunker", &["./loops", "chunker"]),
 ];
 
+/// For the study: two that miss the caches, as the programs of its sources did, and one in x87 code.
+pub const SIMULATED: &[Workload] = &[
+    workload("network", &["./misses", "network"]),
+    workload("copy", &["./misses", "copy"]),
+    workload("extended", &["./loops", "extended"]),
+];
+
+pub const THREADED: &[Workload] = &[
+    workload("network", &["./misses", "network", "2"]),
+    workload("copy", &["./misses", "copy", "2"]),
+    workload("xz", &["xz", "-2", "-T2", "--block-size=1M", "-c", "prose-8"]),
+];
+
 pub const SHORT: &[Workload] = &[
     workload("true", &["true"]),
     workload("ls", &["ls", "-l", "/usr/share"]),
@@ -79,11 +92,16 @@ pub const AVX512: &[Workload] = &[
 
 const BUILDS: &[&[&str]] = &[
     &["gcc", "-O2", "-pthread", "loops.c", "-o", "loops", "-lm"],
+    &["gcc", "-O2", "-pthread", "misses.c", "-o", "misses"],
+    &["gcc", "-O2", "-shared", "-fPIC", "fixed_time.c", "-o", "fixed_time.so"],
     &["gcc", "-O3", "-march=x86-64-v4", "avx512.c", "-o", "avx512"],
     &["gcc", "-O0", "queens.c", "-o", "queens"],
     &["g++", "-O0", "routes.cpp", "-o", "routes"],
     &["rustc", "--edition=2021", "anagrams.rs"],
 ];
+
+/// It takes so many cycles.
+pub const CLOCK: (Workload, f64) = (workload("additions", &["./loops", "additions"]), 2e9);
 
 pub const ONE_THREAD: Workload = workload("one thread", &["./loops", "one_thread"]);
 pub const TWO_THREADS: Workload = workload("two threads", &["./loops", "two_threads"]);
@@ -99,6 +117,11 @@ pub const SCHEDULED: &[Workload] = &[
 ];
 
 impl Workload {
+    /// Whether it is one of our own short programs, and not one that people use.
+    pub fn is_kernel(&self) -> bool {
+        self.words[0].starts_with("./")
+    }
+
     /// With the program's full path, which QEMU needs.
     pub fn command(&self, directory: &Path) -> io::Result<Vec<String>> {
         let program = match self.words[0] {

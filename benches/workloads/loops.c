@@ -50,6 +50,29 @@ static double chunker(void) {
     return cuts;
 }
 
+// A least-squares line through a curve, in the x87's 80 bits.
+static double extended(void) {
+    enum { POINTS = 1000 };
+    static double xs[POINTS];
+    static long double ys[POINTS];
+    long double slope = 0;
+    for (int i = 0; i < POINTS; i++) xs[i] = i / (double)POINTS;
+    for (int round = 0; round < 100000; round++) {
+        long double products = 0, squares = 0;
+        for (int i = 0; i < POINTS; i++) ys[i] = ((xs[i] * 0.1L - slope) * xs[i] + 0.7L) * xs[i] + 1;
+        for (int i = 0; i < POINTS; i++) products += xs[i] * ys[i], squares += (long double)xs[i] * xs[i];
+        slope = products / squares;
+    }
+    return slope;
+}
+
+// Each addition waits a cycle for the one before, so the time gives the clock's rate.
+static double additions(void) {
+    long sum = 0;
+    for (long one = 1, round = 0; round < 20000000; round++) __asm__(".rept 100; add %1, %0; .endr" : "+r"(sum) : "r"(one));
+    return sum;
+}
+
 static double many_getppid(void) {
     long valid = 0;
     for (int i = 0; i < 4000000; i++) valid += getppid() >= 0;
@@ -103,7 +126,7 @@ int main(int count, char **words) {
     static const struct { const char *name; double (*run)(void); } loops[] = {
         {"nbody", nbody}, {"matmul", matmul}, {"chunker", chunker}, {"getppid", many_getppid},
         {"read", many_reads}, {"write", many_writes}, {"clock_gettime", many_clock_gettime},
-        {"one_thread", one_thread}, {"two_threads", two_threads},
+        {"one_thread", one_thread}, {"two_threads", two_threads}, {"extended", extended}, {"additions", additions},
     };
     if (count == 3) rounds = atoi(words[2]);
     for (size_t i = 0; count >= 2 && i < sizeof loops / sizeof *loops; i++)

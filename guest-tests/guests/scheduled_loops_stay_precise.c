@@ -138,6 +138,23 @@ KERNEL long scaled_by_setting(long *from, long *to, int changes_at) {
     return to[changes_at] + to[COUNT - 1];
 }
 
+// The links go up in steps, apart from a few that lead elsewhere.
+KERNEL long through_links(long ***links, long *to) {
+    for (int at = 0; at < COUNT; at++) to[at] = **links[at] * **links[at] * at;
+    return to[COUNT - 1] + to[TRAPPED];
+}
+
+// Each load may read what has just been stored, which waits for a slow test.
+KERNEL long behind_slow_tests(volatile long *from, volatile long *to, volatile int *watched) {
+    long sum = *from;
+    for (int at = 0; at < COUNT; at++) {
+        if (__builtin_expect(from[at] * sum == 7, 0)) return sched_yield();
+        to[at] = at * 0x100000001;
+        sum = (uint32_t)watched[2 * at + 1] * (long)at * at;
+    }
+    return sum;
+}
+
 KERNEL long mixed_narrowly(long *from) {
     unsigned a = 1, b = 2, c = 3, d = 4, e = 5, f = 6, g = 7, h = 8;
     for (int at = 0; at < COUNT; at++) {
@@ -162,6 +179,14 @@ static void row(void) { add_scaled_row(reals, reals + COUNT / 2, 1.5), SAY("%a",
 static void hash(void) { trap(&input[TRAPPED]), SHOW(rolling_hash(input)); }
 static void hash_lanes(void) { trap(&input[TRAPPED]), SHOW(rolling_lanes((lanes *)input)); }
 static void changing_value(void) { SHOW(scaled_by_setting(input, output, COUNT - 100)); }
+
+static void changing_stride(void) {
+    static long *targets[COUNT], **links[COUNT];
+    for (int at = 0; at < COUNT; at++) targets[at] = &input[at % 100 ? at : at / 2], links[at] = &targets[at];
+    trap(&input[TRAPPED]), SHOW(through_links(links, output));
+}
+
+static void buffered_stores(void) { trap(&output[TRAPPED]), SHOW(behind_slow_tests(input, output, (int *)output)); }
 
 static void slow_test(void) {
     long sum = 0;
@@ -214,6 +239,7 @@ int main(int count, char **words) {
         CASE(nothing), CASE(branches), CASE(inner_loop), CASE(join_paths), CASE(conditions), CASE(slow_test),
         CASE(many_exits), CASE(reloads), CASE(rare_aliases), CASE(constant_aliases), CASE(dot), CASE(row), CASE(sentinel), CASE(float_flags),
         CASE(near_aliases), CASE(hash), CASE(hash_lanes), CASE(changing_value), CASE(widening_values),
+        CASE(changing_stride), CASE(buffered_stores),
     };
     for (uint32_t at = 0, state = 1; at < COUNT; at++) reals[at] = input[at] = (state = state * 747796405 + 1) >> 22;
     handle(SIGSEGV, release, 0);

@@ -118,15 +118,81 @@ fn a_stream_runs_into_a_fault() {
     fires("array-prefetch", "dot", &["prefetched_streams"], &["--machine=elbrus"]);
 }
 
+/// The report of `plait sim` on one case of a guest, which must run as it does natively.
+fn simulate(name: &str, case: &str, options: &str) -> Value {
+    let command = format!("{} {case}", guest(name).display());
+    let sim = format!("$PLAIT sim {options} --hot-threshold=300 --format=json -o report");
+    let script = format!("{command} >native; {sim} -- {command} | cmp - native && cat report");
+    serde_json::from_str(&shell(&script).stdout).unwrap()
+}
+
+/// One event's count, and the cycles, with the technique and without.
+fn with_and_without(technique: &str, case: &str, options: &str, event: &str) -> [(u64, u64); 2] {
+    ["enable", "disable"].map(|switch| {
+        let report = simulate("scheduled_loops_stay_precise", case, &format!("{options} --{switch}={technique}"));
+        (count(&report["events"], event), count(&report, "cycles"))
+    })
+}
+
 #[test]
 fn the_prefetch_buffer_serves_streams() {
-    let program = guest("scheduled_loops_stay_precise");
-    let [with, without] = ["enable", "disable"].map(|switch| {
-        let options = format!("--machine=elbrus --{switch}=array-prefetch --hot-threshold=300 --format=json");
-        let script = format!("$PLAIT sim {options} -o report -- {} row >/dev/null && cat report", program.display());
-        count(&serde_json::from_str::<Value>(&shell(&script).stdout).unwrap()["events"], "buffered_loads")
-    });
+    let [(with, _), (without, _)] = with_and_without("array-prefetch", "row", "--machine=elbrus", "buffered_loads");
     assert!(with > 1000 && without == 0, "{with} and {without}");
+}
+
+#[test]
+fn a_store_rises_into_the_buffer_and_serves_a_load() {
+    let options = ["--machine=c62x", UNPIPELINED];
+    let found = with_and_without("speculative-stores", "buffered_stores", &options.join(" "), "speculative_stores");
+    let [(with, fewer_cycles), (without, cycles)] = found;
+    assert!(with > 1000 && without == 0 && fewer_cycles < cycles, "{found:?}");
+    let stats = run("buffered_stores", &[options[0], options[1], "--engine=strand"]);
+    assert!(count(&stats, "nat_recoveries") < 10, "{stats}");
+}
+
+#[test]
+fn the_recovery_engine_repeats_what_hung_on_a_wrong_stride() {
+    let options = format!("--machine=elbrus {UNPIPELINED} --enable=value-prediction");
+    let report = simulate("scheduled_loops_stay_precise", "changing_stride", &options);
+    let [checks, misses, repeated] =
+        ["value_checks", "value_mispredictions", "recovered_operations"].map(|event| count(&report["events"], event));
+    assert!(checks > 1500 && (15..checks / 10).contains(&misses) && repeated >= misses, "{checks} {misses} {repeated}");
+    let options = ["--machine=elbrus", UNPIPELINED];
+    fires_on(
+        &ENGINES[1..],
+        "value-prediction",
+        "changing_stride",
+        &["predicted_loads", "value_mispredictions"],
+        &options,
+    );
+}
+
+#[test]
+fn loops_pipeline_with_predicates_and_without_rotation() {
+    for (case, machine) in [("conditions", "--machine=elbrus"), ("hash", "--machine=c62x")] {
+        let [(with, fewer_cycles), (without, cycles)] =
+            with_and_without("pipelining", case, machine, "pipelined_operations");
+        assert!(with > 5000 && without == 0 && fewer_cycles < cycles, "{case}: {with} in {fewer_cycles}, and {cycles}");
+        for engine in ENGINES {
+            run(case, &[machine, engine]);
+        }
+    }
+}
+
+#[test]
+fn an_x87_loop_is_renamed_and_pipelined_and_its_stack_stays_exact() {
+    let program = guest("x87_loops_keep_their_stack");
+    for engine in &ENGINES[1..] {
+        let [itanium2, c62x] =
+            ["--machine=itanium2", "--machine=c62x"].map(|machine| [engine, machine, "--hot-threshold=300"]);
+        assert_native(&[program.to_str().unwrap()], "exit 0", &[&itanium2, &c62x]);
+    }
+    for case in ["dot", "horner", "exchanges", "conversions", "comparisons", "flags"] {
+        let events = &simulate("x87_loops_keep_their_stack", case, "")["events"];
+        assert!(count(events, "renamed_x87_operations") > 2000, "{case}: {events}");
+    }
+    let cycles = |options| count(&simulate("x87_loops_keep_their_stack", "dot", options), "cycles");
+    assert!(cycles("") + 10_000 < cycles(UNPIPELINED));
 }
 
 #[test]
@@ -143,7 +209,7 @@ fn a_fault_between_a_shift_and_its_xor_is_precise() {
 
 #[test]
 fn a_predicted_value_changes() {
-    fires("value-prediction", "changing_value", &["predicted_loads", "value_mispredictions"], &[]);
+    fires("value-prediction", "changing_value", &["predicted_loads", "value_mispredictions"], &[UNPIPELINED]);
 }
 
 #[test]

@@ -1,30 +1,49 @@
 //! Proves that no speculative load goes unchecked.
 //!
 //! An advanced load needs a check of its own register. Any other is also covered by a check of something that its NaT bit
-//! would reach. A pipelined kernel is followed for as many iterations as it has stages.
+//! would reach. A pipelined kernel is followed, from its prologue too, for as many iterations as it has stages.
 
-use plait_frontend::ir::{Access, Op, Opcode, Reg, Rotation};
+use plait_frontend::ir::speculation::StoreBufferUse;
+use plait_frontend::ir::{Access, Class, Op, Opcode, Reg, Rotation, Target};
 
 use crate::Translation;
+use crate::dependence::{ends_trace, is_commit_point};
 use crate::registers::RegSet;
 
-/// The indices of the speculative loads whose failure no later operation of their trace would notice.
+/// The indices of the speculative loads whose failure no later operation of their trace would notice, and of the
+/// speculative stores that none confirms.
 pub fn unchecked_loads(translation: &Translation) -> Vec<usize> {
     let mut unchecked = Vec::new();
-    for (trace, schedule) in translation.code.traces.iter().zip(&translation.schedules) {
-        let ops = translation.code.ops_of(trace);
-        let iterations = schedule.pipeline.map_or(1, |pipeline| pipeline.stages as usize);
+    for (number, trace) in translation.code.traces.iter().enumerate() {
+        let (ops, kernel) = (translation.code.ops_of(trace), kernel_after(translation, number));
         for (index, load) in ops.iter().enumerate() {
-            let later = ops.iter().cycle().take(iterations * ops.len()).skip(index + 1);
-            if matches!(load.access, Access::Speculative | Access::SpeculativeAdvanced | Access::Advanced)
-                && !load.stores()
-                && !is_checked(load, later)
-            {
+            let later = ops[index + 1..].iter().chain(kernel.clone().into_iter().flatten());
+            let count = |ops: &[Op], usage| ops.iter().filter(|op| StoreBufferUse::of(op) == Some(usage)).count();
+            let is_unchecked = match load.access {
+                Access::Speculative if load.stores() => {
+                    count(&ops[..=index], StoreBufferUse::Enter) > count(ops, StoreBufferUse::Confirm)
+                }
+                Access::Speculative | Access::SpeculativeAdvanced | Access::Advanced => !is_checked(load, later),
+                _ => false,
+            };
+            if is_unchecked {
                 unchecked.push(trace.ops.start as usize + index);
             }
         }
     }
     unchecked
+}
+
+/// The rounds of the kernel that a trace ends by going to: its own, or the one whose prologue it is.
+fn kernel_after(translation: &Translation, trace: usize) -> Option<impl Iterator<Item = &Op> + Clone> {
+    let code = &translation.code;
+    let next = match code.ops_of(&code.traces[trace]).last().filter(|op| ends_trace(op)).map(|op| op.exit) {
+        None => trace + 1,
+        Some(exit) if let Target::Trace(next) = code[exit?].target => next.0 as usize,
+        Some(_) => return None,
+    };
+    let stages = translation.schedules.get(next)?.pipeline?.stages as usize;
+    Some(std::iter::repeat_n(code.ops_of(&code.traces[next]), stages).flatten())
 }
 
 fn is_checked<'a>(load: &Op, later: impl Iterator<Item = &'a Op>) -> bool {
@@ -42,7 +61,11 @@ fn is_checked<'a>(load: &Op, later: impl Iterator<Item = &'a Op>) -> bool {
         if checked.is_some_and(|reg| carriers.contains(reg)) {
             return true;
         }
-        let inherits = !is_advanced && op.reads().any(|reg| carriers.contains(reg));
+        let is_user = op.reads().any(|reg| carriers.contains(reg));
+        if is_user && is_commit_point(op) && op.class() != Class::Check {
+            return false;
+        }
+        let inherits = is_user && !is_advanced;
         for reg in op.writes() {
             if inherits {
                 carriers.insert(reg);

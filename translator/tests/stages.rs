@@ -8,7 +8,7 @@
 //! | `show STAGE...` | Any of `ir`, `packed`, `strands` and `bundles` |
 //! | `shared` | Memory is shared |
 //! | `runs N` | A block starts here, and has run so often |
-//! | `value N`, `failing` | The next instruction has always worked on this value, or keeps failing |
+//! | `value N`, `predictable`, `failing` | The next instruction has always worked on this value, or on what the predictor gave, or keeps failing |
 //!
 //! A file whose name starts with a technique's must come out differently without that technique.
 
@@ -61,6 +61,7 @@ impl<'a> Case<'a> {
                     case.runs.insert(here, count.parse().unwrap());
                 }
                 ["value", value] => case.hints.samples.assume(here, value.parse().unwrap()),
+                ["predictable"] => case.hints.samples.assume_predictable(here),
                 ["failing"] => case.hints.blame(here),
                 ref bytes => case.bytes.extend(bytes.iter().map(|byte| u8::from_str_radix(byte, 16).unwrap())),
             }

@@ -1,6 +1,9 @@
 //! What the study turns on and off, and what was published for each.
 
-use plait_translator::machine::Machine;
+use std::path::Path;
+use std::{fs, io};
+
+use plait_translator::machine::{BUILT_IN, Machine};
 use plait_translator::{Technique, Techniques};
 
 /// One way to run a program under `plait sim`.
@@ -20,6 +23,18 @@ pub struct Experiment {
 }
 
 const BASE: &str = "itanium2";
+pub const TWO_ALUS: &str = "./two-alus.toml";
+/// Elbrus with only its channels and its branch unit, and no limit on literals.
+const CHANNELS_ALONE: &str = "./channels.toml";
+
+/// Puts it where the runs will find it.
+pub fn write_channels_alone(directory: &Path) -> io::Result<()> {
+    let elbrus = BUILT_IN.iter().filter(|(name, _)| *name == "elbrus").flat_map(|(_, text)| text.lines());
+    let is_beside =
+        |line: &str| ["predicate-logic", "buffer-read", "literals ="].iter().any(|word| line.contains(word));
+    let lines = elbrus.filter(|line| !is_beside(line)).map(|line| line.replace("issue-width = 14", "issue-width = 7"));
+    fs::write(directory.join(CHANNELS_ALONE), lines.collect::<Vec<_>>().join("\n"))
+}
 
 /// The machine that has what a technique needs, and the published speed-up.
 fn background(technique: Technique) -> (&'static str, Option<f64>) {
@@ -30,7 +45,7 @@ fn background(technique: Technique) -> (&'static str, Option<f64>) {
         "speculative-stores" => (BASE, Some(1.07)),
         "array-prefetch" => ("elbrus", None),
         "automaton-bundling" => (BASE, Some(1.045)),
-        "value-prediction" => (BASE, Some(1.035)),
+        "value-prediction" => (BASE, Some(1.06)),
         "width-packing" => (BASE, Some(1.026)),
         // Its loads take two cycles, as in the paper.
         "early-address" => ("itanium", Some(1.34)),
@@ -38,7 +53,7 @@ fn background(technique: Technique) -> (&'static str, Option<f64>) {
     }
 }
 
-fn configuration(machine: &'static str, core: &'static str, options: &[&str]) -> Configuration {
+pub fn configuration(machine: &'static str, core: &'static str, options: &[&str]) -> Configuration {
     Configuration { machine, core, options: options.iter().map(|&option| option.to_owned()).collect() }
 }
 
@@ -71,8 +86,21 @@ pub fn baseline() -> Configuration {
     configuration(BASE, "in-order", &[])
 }
 
-fn experiments<const N: usize>(rows: [(&str, Configuration, Configuration, Option<f64>); N]) -> Vec<Experiment> {
+pub fn experiments<const N: usize>(rows: [(&str, Configuration, Configuration, Option<f64>); N]) -> Vec<Experiment> {
     rows.map(|(name, off, on, published)| Experiment { name: name.to_owned(), off, on, published }).into()
+}
+
+/// Each is where its part has most to do: loads take three cycles on Elbrus and five on C62x, which has no ALAT.
+pub fn other_machines() -> Vec<Experiment> {
+    let on = |machine, options: &[&str]| configuration(machine, "in-order", options);
+    let without = |machine, technique| on(machine, &["--disable", technique]);
+    experiments([
+        ("pipelining, on c62x", without("c62x", "pipelining"), on("c62x", &[]), None),
+        ("speculative-stores, on c62x", without("c62x", "speculative-stores"), on("c62x", &[]), Some(1.07)),
+        ("value-prediction, on elbrus", on("elbrus", &[]), on("elbrus", &["--enable", "value-prediction"]), Some(1.06)),
+        ("width-packing, with two ALUs", on(TWO_ALUS, &[]), on(TWO_ALUS, &["--enable", "width-packing"]), Some(1.026)),
+        ("elbrus, against its channels alone", on(CHANNELS_ALONE, &[]), on("elbrus", &[]), None),
+    ])
 }
 
 pub fn cores() -> Vec<Experiment> {
@@ -85,6 +113,7 @@ pub fn cores() -> Vec<Experiment> {
         ("multipass", baseline(), core("multipass"), Some(1.36)),
         ("multipass's regrouping", without("multipass.regrouping=off"), core("multipass"), None),
         ("multipass's restart", without("multipass.restart=off"), core("multipass"), Some(1.06)),
+        ("speculative-threads", baseline(), core("speculative-threads"), None),
         ("out-of-order", baseline(), core("out-of-order"), Some(1.55)),
         ("strands", baseline(), on_strands("strands"), None),
         ("superscalar, on strands", baseline(), on_strands("superscalar"), None),
@@ -98,12 +127,15 @@ pub fn with_scheduler(core: &'static str, key: &str, size: u32) -> Configuration
     configuration("strands", core, &["--set", &format!("{key}={size}")])
 }
 
+pub fn with_predictor(name: &str) -> Configuration {
+    configuration(BASE, "in-order", &["--set", &format!("branch.predictor={name}")])
+}
+
 pub fn predictors() -> Vec<Experiment> {
-    let predictor = |name| configuration(BASE, "in-order", &["--set", &format!("branch.predictor={name}")]);
     experiments([
-        ("counter-btb", predictor("simple-btb"), predictor("counter-btb"), None),
-        ("forward-semantic", predictor("simple-btb"), predictor("forward-semantic"), None),
-        ("prepared", predictor("simple-btb"), predictor("prepared"), None),
-        ("history", predictor("simple-btb"), baseline(), None),
+        ("counter-btb", with_predictor("simple-btb"), with_predictor("counter-btb"), None),
+        ("forward-semantic", with_predictor("simple-btb"), with_predictor("forward-semantic"), None),
+        ("prepared", with_predictor("simple-btb"), with_predictor("prepared"), None),
+        ("history", with_predictor("simple-btb"), baseline(), None),
     ])
 }

@@ -1,38 +1,61 @@
 //! Turns each technique and core on and off under `plait sim`, and makes the tables and charts of `docs/simulation.md`.
 
 mod chart;
+mod counts;
 mod experiments;
+mod hardware;
+mod multiprocessors;
+mod runs;
 mod scheduler_chart;
 mod schedulers;
 mod svg;
 
-use std::collections::HashMap;
 use std::path::PathBuf;
 use std::process::ExitCode;
 use std::{fs, io};
 
-use clap::Parser;
+use clap::{Parser, ValueEnum};
 use experiments::{Configuration, Experiment};
-use plait_benches::measure::Runner;
 use plait_benches::row;
 use plait_benches::workloads::{self, Workload};
+use runs::{Run, Runs, Window, ipc};
 use serde_json::Value;
 
-/// The guest's environment lies on its stack, and so bears on its addresses.
-const BARE_ENVIRONMENT: [&str; 5] = ["env", "-i", "LC_ALL=C", "PYTHONHASHSEED=0", "PERL_HASH_SEED=0"];
+#[derive(Clone, Copy, PartialEq, ValueEnum)]
+enum Table {
+    SpeedUps,
+    Counts,
+    Translations,
+    Schedulers,
+    Multiprocessors,
+    Hardware,
+}
 
 #[derive(Parser)]
 #[command(about = "Measure what each technique and core gains on the cycle models")]
 struct Arguments {
     /// The workloads, separated by commas
-    #[arg(long, value_delimiter = ',', default_value = "gzip,bzip2,xz,sort,lua,python,sqlite,matmul")]
+    #[arg(
+        long,
+        value_delimiter = ',',
+        default_value = "gzip,bzip2,xz,sort,lua,python,sqlite,matmul,chunker,extended,network,copy"
+    )]
     only: Vec<String>,
     /// How many instructions of each to pass over
     #[arg(long, default_value = "200M")]
     skip: String,
-    /// How many to measure after that
+    /// How many to simulate after that, before measuring
+    #[arg(long, default_value = "20M")]
+    warm_up: String,
+    /// How many to measure
     #[arg(long, default_value = "10M")]
     limit: String,
+    /// The tables to make, separated by commas [default: all]
+    #[arg(long, value_delimiter = ',')]
+    tables: Vec<Table>,
+    /// The machine that describes the host, built in or as an absolute path
+    #[arg(long, default_value = "zen5")]
+    hardware: String,
     /// Also draws the chart, as SVG
     #[arg(long, value_name = "FILE")]
     chart: Option<PathBuf>,
@@ -46,7 +69,7 @@ struct Arguments {
 
 struct ExperimentResult {
     name: String,
-    /// One for each program: the cycles without, over the cycles with.
+    /// One for each program that is no kernel: the cycles without, over the cycles with.
     speed_ups: Vec<f64>,
     published: Option<f64>,
 }
@@ -68,11 +91,19 @@ struct Section {
 
 struct Study {
     arguments: Arguments,
-    plait: String,
-    directory: PathBuf,
+    runs: Runs,
     programs: Vec<&'static Workload>,
-    /// For each configuration that has been run, the report of each program.
-    known: HashMap<Configuration, Vec<Value>>,
+}
+
+/// Starts a table.
+fn heading(titles: &[&str]) {
+    println!();
+    row(titles.iter().map(|&title| title.to_owned()));
+    row(titles.iter().map(|_| "---".to_owned()));
+}
+
+fn cell(figure: Option<f64>) -> String {
+    figure.map(|figure| format!("{figure:.2}")).unwrap_or_default()
 }
 
 fn main() -> ExitCode {
@@ -87,29 +118,50 @@ fn main() -> ExitCode {
 
 impl Study {
     fn prepare(arguments: Arguments) -> io::Result<Study> {
+        let all = || workloads::LONG.iter().chain(workloads::SIMULATED);
         let find = |name: &String| {
-            let found = workloads::LONG.iter().find(|workload| workload.name == name);
-            let names = || workloads::LONG.iter().map(|workload| workload.name).collect::<Vec<_>>().join(", ");
+            let names = || all().map(|workload| workload.name).collect::<Vec<_>>().join(", ");
+            let found = all().find(|workload| workload.name == name);
             found.ok_or_else(|| io::Error::other(format!("no workload is named {name:?}; there are {}", names())))
         };
         let programs = arguments.only.iter().map(find).collect::<io::Result<_>>()?;
         let plait = arguments.plait.as_ref().map_or_else(plait_benches::build_plait, fs::canonicalize)?;
         let plait = plait.to_string_lossy().into_owned();
         let directory = plait_benches::inputs("study")?;
-        Ok(Study { arguments, plait, directory, programs, known: HashMap::new() })
+        experiments::write_channels_alone(&directory)?;
+        Ok(Study { arguments, runs: Runs::new(plait, directory), programs })
     }
 
     fn print(mut self) -> io::Result<()> {
-        let heading =
-            [&[""], &self.programs.iter().map(|it| it.name).collect::<Vec<_>>()[..], &["Mean", "Published"]].concat();
-        row(heading.iter().map(|&title| title.to_owned()));
-        row(heading.iter().map(|_| "---".to_owned()));
-        let rates = self.ipcs(&experiments::baseline())?.into_iter().map(|ipc| format!("{ipc:.2}"));
-        row(["IPC of in-order itanium2".to_owned()].into_iter().chain(rates).chain([String::new(), String::new()]));
+        let wanted = self.arguments.tables.clone();
+        for table in Table::value_variants().iter().filter(|table| wanted.is_empty() || wanted.contains(table)) {
+            match table {
+                Table::SpeedUps => self.print_speed_ups()?,
+                Table::Counts => counts::print(&mut self)?,
+                Table::Translations => counts::print_translations(&self.runs)?,
+                Table::Schedulers => self.print_schedulers()?,
+                Table::Multiprocessors => multiprocessors::print(&mut self)?,
+                Table::Hardware => hardware::print(&mut self.runs, self.arguments.hardware.clone().leak())?,
+            }
+        }
+        Ok(())
+    }
+
+    /// Starts a table that has a column for each program, and then `more`.
+    fn heading(&self, title: &str, more: &[&str]) {
+        let names: Vec<&str> = self.programs.iter().map(|program| program.name).collect();
+        heading(&[&[title], &names[..], more].concat());
+    }
+
+    fn print_speed_ups(&mut self) -> io::Result<()> {
+        self.heading("", &["Mean", "Published"]);
+        let rates = self.ipcs(&experiments::baseline())?.into_iter().map(Some).chain([None, None]);
+        row(["IPC of in-order itanium2".to_owned()].into_iter().chain(rates.map(cell)));
 
         let mut sections = Vec::new();
         for (title, experiments) in [
             ("Techniques", experiments::techniques()),
+            ("On other machines", experiments::other_machines()),
             ("Cores, against in-order", experiments::cores()),
             ("Branches, against simple-btb", experiments::predictors()),
         ] {
@@ -120,8 +172,14 @@ impl Study {
         if let Some(path) = &self.arguments.chart {
             fs::write(path, chart::draw(&sections))?;
         }
+        Ok(())
+    }
 
-        let curves = schedulers::measure(&mut self)?;
+    fn print_schedulers(&mut self) -> io::Result<()> {
+        let counted = self.without_kernels(&self.programs);
+        let all = std::mem::replace(&mut self.programs, counted);
+        let curves = schedulers::measure(self)?;
+        self.programs = all;
         println!();
         schedulers::print(&curves);
         if let Some(path) = &self.arguments.scheduler_chart {
@@ -132,11 +190,19 @@ impl Study {
 
     /// Also prints its row.
     fn run_experiment(&mut self, Experiment { name, off, on, published }: Experiment) -> io::Result<ExperimentResult> {
-        let result = ExperimentResult { name, speed_ups: self.speed_ups(&off, &on)?, published };
-        let figures = result.speed_ups.iter().map(|speed_up| format!("{speed_up:.2}"));
-        let summary = [format!("**{:.2}**", result.mean()), published.map(|it| format!("{it:.2}")).unwrap_or_default()];
+        let all = self.speed_ups(&off, &on)?;
+        let figures = all.iter().map(|speed_up| format!("{speed_up:.2}"));
+        let result = ExperimentResult { name, speed_ups: self.without_kernels(&all), published };
+        let summary = [format!("**{:.2}**", result.mean()), cell(published)];
         row([result.name.clone()].into_iter().chain(figures).chain(summary));
         Ok(result)
+    }
+
+    /// Those of the figures, one for each program, that go into a mean. One kernel could outweigh all the rest.
+    fn without_kernels<T: Clone>(&self, figures: &[T]) -> Vec<T> {
+        let has_only_kernels = self.programs.iter().all(|program| program.is_kernel());
+        let counted = self.programs.iter().zip(figures).filter(|(program, _)| has_only_kernels || !program.is_kernel());
+        counted.map(|(_, figure)| figure.clone()).collect()
     }
 
     fn speed_ups(&mut self, off: &Configuration, on: &Configuration) -> io::Result<Vec<f64>> {
@@ -144,33 +210,14 @@ impl Study {
     }
 
     fn ipcs(&mut self, configuration: &Configuration) -> io::Result<Vec<f64>> {
-        Ok(self.reports(configuration)?.iter().map(|report| report["ipc"].as_f64().unwrap_or(f64::NAN)).collect())
+        Ok(self.reports(configuration)?.iter().map(ipc).collect())
     }
 
-    fn reports(&mut self, configuration: &Configuration) -> io::Result<&[Value]> {
-        if !self.known.contains_key(configuration) {
-            let reports = self.programs.iter().map(|program| self.report(configuration, program));
-            self.known.insert(configuration.clone(), reports.collect::<io::Result<_>>()?);
-        }
-        Ok(&self.known[configuration])
-    }
-
-    fn report(&self, configuration: &Configuration, program: &Workload) -> io::Result<Value> {
-        let Arguments { skip, limit, .. } = &self.arguments;
-        let mut words = BARE_ENVIRONMENT.to_vec();
-        words.extend([&self.plait, "sim", "--machine", configuration.machine, "--core", configuration.core]);
-        words.extend(configuration.options.iter().map(String::as_str));
-        words.extend(["--skip", skip, "--limit", limit, "--exit-at-limit", "-o", "report.json", "--"]);
-        Runner::new("plait", &words).run(&program.command(&self.directory)?, &self.directory)?;
-
-        let mut report: Value = serde_json::from_slice(&fs::read(self.directory.join("report.json"))?)?;
-        if report["reached_limit"] != true {
-            return Err(io::Error::other(format!("{} ended before the limit", program.name)));
-        }
-        // Every report is kept, and these are most of each.
-        for key in ["functions", "regions"] {
-            report[key].take();
-        }
-        Ok(report)
+    /// One for each program.
+    fn reports(&mut self, configuration: &Configuration) -> io::Result<Vec<Value>> {
+        let Arguments { skip, warm_up, limit, .. } = &self.arguments;
+        let window = Window { skip: skip.clone(), warm_up: warm_up.clone(), limit: limit.clone() };
+        let runs = self.programs.iter().map(|program| self.runs.describe(configuration, window.clone(), program));
+        self.runs.reports(&runs.collect::<io::Result<Vec<Run>>>()?)
     }
 }

@@ -6,6 +6,7 @@ use plait_benches::row;
 use serde_json::Value;
 
 use crate::experiments::{baseline, with_scheduler};
+use crate::runs::figure;
 use crate::{Study, geometric_mean};
 
 pub const SIZES: [u32; 4] = [8, 16, 32, 64];
@@ -45,7 +46,7 @@ pub struct Curve {
 }
 
 fn sum(object: &Value, keys: &[&str]) -> f64 {
-    keys.iter().map(|&key| object[key].as_f64().unwrap_or(f64::NAN)).sum()
+    keys.iter().map(|&key| figure(&object[key])).sum()
 }
 
 fn per_instruction(report: &Value, events: &[&str]) -> f64 {
@@ -68,7 +69,7 @@ pub fn measure(study: &mut Study) -> io::Result<Vec<Curve>> {
         let mut reports = Vec::new();
         for configuration in SIZES.map(|size| with_scheduler(core, key, size)) {
             speed_ups.push(geometric_mean(&study.speed_ups(&baseline(), &configuration)?));
-            reports.push(study.reports(&configuration)?.to_vec());
+            reports.push(study.reports(&configuration)?);
         }
         curves.push(Curve { core, speed_ups, comparisons: means(&reports, comparisons), reports });
     }

@@ -2,6 +2,7 @@
 
 use fastrand::Rng;
 use plait_frontend::ir::flag::{ADJUST, CARRY, OVERFLOW, PARITY, SIGN, STATUS, ZERO};
+use plait_frontend::ir::speculation::needs_interpreter;
 use plait_frontend::ir::{Effect, FlagUse, Guard, Op, Opcode, Shape, Size, VectorOp};
 use plait_runtime::assists::Level;
 use plait_runtime::dispatcher::EngineKind;
@@ -102,7 +103,9 @@ fn agree(level: Level, opcodes: impl Iterator<Item = Opcode>, forms: u64) -> Vec
         let machine = bench.machine.clone();
         let candidates = std::iter::repeat_with(|| candidate(opcode, &mut random)).take(2000 * forms as usize);
         let accepted = candidates.filter_map(|line| Some((text::assemble(&line, &machine).ok()?, line)));
-        let can_run = |op: &Op| !may_stray(op) && Guard::of(op).is_none() && !bench.engines[0].host_lacks(op);
+        let can_run = |op: &Op| {
+            !may_stray(op) && !needs_interpreter(op) && Guard::of(op).is_none() && !bench.engines[0].host_lacks(op)
+        };
         let accepted = accepted.filter(|(assembly, _)| can_run(&assembly.translation.code.ops[0]));
         let accepted: Vec<_> = accepted.take(forms as usize).collect();
         untried.extend(accepted.is_empty().then_some(opcode));

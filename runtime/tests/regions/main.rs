@@ -176,7 +176,8 @@ fn catches(
         catches.damaged += 1;
         catches.rejected += u32::from(rejects(&damaged));
         catches.misbehaved += u32::from(misbehaves);
-        assert!(rejects(&damaged) || !misbehaves, "seed {seed} passes its checker and misbehaves");
+        let listing = bundle::Listing { translation: &damaged, machine };
+        assert!(rejects(&damaged) || !misbehaves, "seed {seed} passes its checker and misbehaves:\n{listing}");
     }
     catches
 }

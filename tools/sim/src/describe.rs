@@ -8,6 +8,7 @@ use plait_translator::strand::{Execution, OrderedOp, StrandOp, UpperHalf, ordere
 use plait_translator::{StackEffect, Techniques, Translation, is_float, is_read_late, load_latency, result_latency};
 
 use crate::dispersal::Dispersal;
+use crate::marks::Marks;
 use crate::stream::{Branch, BranchKind, Carry, Detail, InWindow, Operand, Role, Start, Step, UpperHalfUse};
 
 /// How many bytes of a repeated string operation one access stands for.
@@ -49,6 +50,9 @@ impl Describer {
                 let mut step = self.step(op, demand, strand_op);
                 step.detail.is_rare = op.exit.is_some_and(|exit| code[exit].weight < arriving / RARE);
                 step.detail.is_head = position == 0 && trace.guest.is_some() && !translation.issue_cycles.is_empty();
+                let is_predicate_logic =
+                    demand == Demand::PredicateLogic && step.units != self.machine.units_for(Class::Alu);
+                step.detail.marks = Marks::of(op, is_predicate_logic, translation.schedules[number].pipeline.is_some());
                 step.detail.guest = code[op.site].address;
                 steps.push(Step {
                     centre: centre_of(code[op.site].address),
@@ -97,7 +101,6 @@ impl Describer {
                 slots: if units.units & self.held_units == 0 { 0 } else { machine.slots(class) as u8 },
                 stack: StackEffect::of(op),
                 carry: carry(op).unwrap_or_default(),
-                is_predicate_logic: demand == Demand::PredicateLogic && units.units != machine.units_for(Class::Alu),
                 text: if self.gives_text { op.to_string().into() } else { Box::default() },
                 ..Detail::default()
             },

@@ -15,6 +15,7 @@ mod events;
 mod export;
 mod issue_slots;
 mod live;
+mod marks;
 mod measurement;
 mod multiprocessor;
 mod parts;

@@ -9,6 +9,7 @@ use plait_translator::label::Label;
 use plait_translator::strand::MAX_STRANDS;
 use serde::{Deserialize, Serialize};
 
+use crate::marks::Marks;
 use crate::timestamp::MAX_CLUSTERS;
 
 /// No operation takes longer on any machine, even with a memory operand.
@@ -154,7 +155,7 @@ pub struct Detail {
     /// The size of the bundle that it starts, and how many literals that has.
     pub bundle_bytes: u8,
     pub literals: u8,
-    pub is_predicate_logic: bool,
+    pub marks: Marks,
     /// Its instruction's address, and the operation in words if those are wanted.
     pub guest: u64,
     pub text: Box<str>,

@@ -114,7 +114,7 @@ pub fn is_forwarded(reg: Reg, reader: &Op) -> bool {
 /// Whether the operation forces a predicate to a constant if its condition holds. Any number of these can be chained in
 /// one group, which makes an AND or an OR of their conditions in one cycle.
 #[inline]
-pub(crate) fn is_parallel_compare(op: &Op) -> bool {
+pub fn is_parallel_compare(op: &Op) -> bool {
     let is_predicate = op.a.reg().is_some_and(|reg| reg.bank() == Bank::Predicate);
     matches!(op.opcode, Opcode::Select(_)) && is_predicate && op.b.constant().is_some()
 }

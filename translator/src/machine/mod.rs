@@ -22,7 +22,7 @@ use crate::read_source;
 /// The descriptions that are built in, by name.
 pub const BUILT_IN: &[(&str, &str)] = &[
     ("host", include_str!("../../machines/host.toml")),
-    ("zen4", include_str!("../../machines/zen4.toml")),
+    ("zen5", include_str!("../../machines/zen5.toml")),
     ("itanium", include_str!("../../machines/itanium.toml")),
     ("itanium2", include_str!("../../machines/itanium2.toml")),
     ("elbrus", include_str!("../../machines/elbrus.toml")),

@@ -57,7 +57,10 @@ fn first_item(text: &str, follows_brace: bool) -> (Option<Item<'_>>, usize) {
         return (Some(Item::Template(letters)), name.len());
     }
     let length = text.find([';', '{', '}']).unwrap_or(text.len());
-    if let Some(value) = text[name.len()..length].trim_start().strip_prefix('=').filter(|_| !name.is_empty()) {
+    if let Some(value) = text[name.len()..length].trim_start().strip_prefix('=')
+        && !name.is_empty()
+        && !super::operation::is_operation(name)
+    {
         return (Some(Item::Assignment(name, value.strip_prefix('=').unwrap_or(value).trim())), length);
     }
     if [".equ", ".set"].iter().any(|known| known.eq_ignore_ascii_case(name))

@@ -193,7 +193,7 @@ fn each_mistake_is_reported_at_its_line() {
         ("alloc r2 = ar.pfs, 50, 50, 0, 0", 1, "at most 96"),
         ("add.64 v1 = r1, r2", 1, "does not have such results"),
         ("mov.8 r1 = r2", 1, "old value"),
-        ("mov.64.s [r1] = r2", 1, "not a load"),
+        ("mov.64.a [r1] = r2", 1, "not a load"),
         (".data\n.skip 99999999999", 2, "16 MiB"),
         (".data\n.skip N\nend:\nN = 8", 3, "depends on something that follows"),
         ("N = 1/(2-2)", 1, "divided by 0"),

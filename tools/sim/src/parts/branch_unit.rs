@@ -14,6 +14,7 @@ use super::tage::Tage;
 use crate::cause::Cause;
 use crate::design::Design;
 use crate::events::{Event, Events};
+use crate::marks::MarkCounts;
 use crate::stream::{Branch, BranchKind, Executed, OpOutcome, Role, Step};
 
 /// An [`Executed`], with what it does to the front end.
@@ -119,13 +120,13 @@ impl BranchUnit {
     pub fn predict(&mut self, ops: &[Executed], steps: &[Step], predicted_ops: &mut Vec<PredictedOp>) {
         let first = predicted_ops.len();
         predicted_ops.extend(ops.iter().copied().map(PredictedOp::new));
-        let (mut bundles, mut literals, mut predicate_logic) = (0, 0, 0);
+        let (mut bundles, mut literals, mut marks) = (0, 0, MarkCounts::new());
         for op in &mut predicted_ops[first..] {
             let step = &steps[op.step as usize];
             let detail = &step.detail;
             bundles += u64::from(step.starts_bundle);
             literals += u64::from(detail.literals);
-            predicate_logic += u64::from(detail.is_predicate_logic);
+            marks.count(detail.marks);
             if self.used_slots.is_some() {
                 self.fetch_from_slot(op, step);
             }
@@ -143,7 +144,7 @@ impl BranchUnit {
         self.events.add(Event::Operations, ops.len() as u64);
         self.events.add(Event::Bundles, bundles);
         self.events.add(Event::Literals, literals);
-        self.events.add(Event::PredicateLogic, predicate_logic);
+        marks.add_to(&mut self.events);
     }
 
     fn fetch_from_slot(&mut self, op: &mut PredictedOp, step: &Step) {

@@ -64,9 +64,11 @@ impl Findings {
             line.extend(core.total.breakdown.0.iter().map(|&(_, cycles)| percentage(ratio(cycles, core.total.cycles))));
             line
         };
+        // Only one with processors says how their cycles are counted.
+        let with_processors = self.reports.iter().map(|(_, it)| it).find(|it| it.cores[0].elapsed_cycles.is_some());
         format!(
             "{}\n{}",
-            heading(self.first()),
+            heading(with_processors.unwrap_or(self.first())),
             align(&[titles].into_iter().chain(self.rows().map(line)).collect::<Vec<_>>())
         )
     }
