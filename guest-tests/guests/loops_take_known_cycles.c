@@ -61,10 +61,78 @@ KERNEL branchy(uint64_t rounds, void *unused) {
     return count;
 }
 
+// The loads wait for nothing, and only the additions for each other.
+KERNEL loaded_sum(uint64_t rounds, void *base) {
+    uint64_t sum = 0;
+    LOOP(".rept 8\n add 8(%[base]), %[sum]\n .endr", [sum] "+r"(sum), [base] "+r"(base));
+    return sum;
+}
+
+// A chase through a vector register.
+KERNEL float_chase(uint64_t rounds, void *link) {
+    double value = 0;
+    LOOP("movq (%[link]), %[value]\n movq %[value], %[link]", [link] "+r"(link), [value] "+x"(value));
+    return (char *)link - space;
+}
+
+KERNEL divisions(uint64_t rounds, void *unused) {
+    double value[8] = {1, 1, 1, 1, 1, 1, 1, 1};
+    LOOP(".irp value, %1, %2, %3, %4, %5, %6, %7, %8\n divsd \\value, \\value\n .endr", "+x"(value[0]), "+x"(value[1]),
+         "+x"(value[2]), "+x"(value[3]), "+x"(value[4]), "+x"(value[5]), "+x"(value[6]), "+x"(value[7]));
+    return value[0] + value[7];
+}
+
+// Twenty additions, in five chains, each of which has a 32-bit constant.
+KERNEL constants(uint64_t rounds, void *unused) {
+    uint64_t sum[5] = {0};
+    LOOP(".rept 4\n .irp sum, %k1, %k2, %k3, %k4, %k5\n add $1000000, \\sum\n .endr\n .endr", "+r"(sum[0]), "+r"(sum[1]),
+         "+r"(sum[2]), "+r"(sum[3]), "+r"(sum[4]));
+    return sum[0] + sum[4];
+}
+
+// Two chains of a rotation and two copies. Only the flags that a rotation keeps could join them.
+KERNEL rotations(uint64_t rounds, void *unused) {
+    uint64_t left = 1, right = 2, spare = 0;
+    LOOP(".rept 10\n .irp value, %1, %2\n rol $3, \\value\n mov \\value, %3\n mov %3, \\value\n .endr\n .endr", "+r"(left),
+         "+r"(right), "+r"(spare));
+    return left + right;
+}
+
+#define POWERS(first, last) \
+    uint64_t value = 3; \
+    LOOP(first "\n .rept 20\n imul %[value], %[value]\n .endr\n" last, [value] "+r"(value), [base] "+r"(base)); \
+    return value
+
+// Each round has a long chain of its own. In the second, that starts from what the round before has stored.
+KERNEL separate_rounds(uint64_t rounds, void *base) { POWERS("mov %[rounds], %[value]", "mov %[value], 8(%[base])"); }
+KERNEL linked_rounds(uint64_t rounds, void *base) { POWERS("mov 8(%[base]), %[value]", "mov %[value], 8(%[base])"); }
+
+struct counter { uint64_t rounds, *word; };
+
+__attribute__((noipa)) static void *count_up(void *counter) {
+    uint64_t rounds = ((struct counter *)counter)->rounds, *word = ((struct counter *)counter)->word;
+    LOOP("incq (%[word])", [word] "+r"(word));
+    return NULL;
+}
+
+// Two threads count in words of their own, which lie so many bytes apart.
+static uint64_t two_counters(uint64_t rounds, size_t distance) {
+    struct counter mine = {rounds, (uint64_t *)&space[8]}, theirs = {rounds, (uint64_t *)&space[8 + distance]};
+    pthread_t other;
+    pthread_create(&other, NULL, count_up, &theirs);
+    count_up(&mine);
+    return pthread_join(other, NULL);
+}
+
+KERNEL one_line(uint64_t rounds, void *unused) { return two_counters(rounds, 8); }
+KERNEL two_lines(uint64_t rounds, void *unused) { return two_counters(rounds, LINE); }
+
 int main(int count, char **words) {
     static const struct { const char *name; uint64_t (*run)(uint64_t, void *); } kernels[] = {
         {"chain", chain}, {"independent", independent}, {"two_chains", two_chains},
-        {"chase", chase}, {"gather", gather}, {"branchy", branchy},
+        {"chase", chase}, {"gather", gather}, {"branchy", branchy}, {"loaded_sum", loaded_sum},
+        {"float_chase", float_chase}, {"divisions", divisions}, {"constants", constants}, {"rotations", rotations},
+        {"separate_rounds", separate_rounds}, {"linked_rounds", linked_rounds}, {"one_line", one_line}, {"two_lines", two_lines},
     };
     uint64_t rounds = count > 2 ? atoi(words[2]) : 1000, lines = count > 3 ? atoi(words[3]) : 1;
     for (size_t i = 0; i < sizeof kernels / sizeof *kernels; i++)

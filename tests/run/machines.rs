@@ -9,7 +9,7 @@ fn every_listed_machine_prints_as_a_file_that_loads() {
             $PLAIT machines $name > mine.toml && $PLAIT run --machine mine.toml -- echo $name
         done",
     );
-    assert_eq!(run.stdout, "host\nitanium\nitanium2\nelbrus\nc62x\nstrands\nstrand-tokens\n", "{run:?}");
+    assert_eq!(run.stdout, "host\nzen5\nitanium\nitanium2\nelbrus\nc62x\nstrands\nstrand-tokens\n", "{run:?}");
 }
 
 #[test]

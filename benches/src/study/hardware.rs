@@ -36,7 +36,9 @@ fn modelled_cycles_per_instruction(
         runs.describe(&configuration, Window { skip, warm_up, limit }, program)
     };
     let samples: Vec<Run> = (0..WINDOWS).map(sample).collect::<io::Result<_>>()?;
-    Ok(runs.reports(&samples)?.iter().map(|report| 1.0 / ipc(report)).sum::<f64>() / WINDOWS as f64)
+    // A program that compiles its own code runs a different number of instructions each time.
+    let reports = runs.whole_reports(&samples)?;
+    Ok(reports.iter().map(|report| 1.0 / ipc(report)).sum::<f64>() / reports.len() as f64)
 }
 
 pub fn print(runs: &mut Runs, machine: &'static str) -> io::Result<()> {

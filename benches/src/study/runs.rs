@@ -13,7 +13,8 @@ use serde_json::Value;
 use crate::experiments::Configuration;
 
 /// The guest's environment lies on its stack, and so bears on its addresses.
-const BARE_ENVIRONMENT: [&str; 6] = ["env", "-i", "LC_ALL=C", "PYTHONHASHSEED=0", "PERL_HASH_SEED=0", "LD_PRELOAD=./fixed_time.so"];
+const BARE_ENVIRONMENT: [&str; 6] =
+    ["env", "-i", "LC_ALL=C", "PYTHONHASHSEED=0", "PERL_HASH_SEED=0", "LD_PRELOAD=./fixed_time.so"];
 
 /// The part of a run that is simulated, as the options of those names take it.
 #[derive(Clone, PartialEq, Eq, Hash)]
@@ -57,6 +58,22 @@ impl Runs {
 
     /// One for each run. Those that have been made before are not made again.
     pub fn reports(&mut self, runs: &[Run]) -> io::Result<Vec<Value>> {
+        self.make(runs)?;
+        let ended_early = |run: &Run| io::Error::other(format!("{} ended before the limit", run.command.join(" ")));
+        runs.iter().map(|run| self.whole_report(run).ok_or_else(|| ended_early(run))).collect()
+    }
+
+    /// The same, without those that ended before their limits.
+    pub fn whole_reports(&mut self, runs: &[Run]) -> io::Result<Vec<Value>> {
+        self.make(runs)?;
+        Ok(runs.iter().filter_map(|run| self.whole_report(run)).collect())
+    }
+
+    fn whole_report(&self, run: &Run) -> Option<Value> {
+        self.reports.get(run).filter(|report| report["reached_limit"] == true).cloned()
+    }
+
+    fn make(&mut self, runs: &[Run]) -> io::Result<()> {
         let waiting = Mutex::new(runs.iter().filter(|run| !self.reports.contains_key(run)));
         let next = || waiting.lock().ok()?.next();
         let work = |worker| -> io::Result<Vec<(Run, Value)>> {
@@ -68,7 +85,7 @@ impl Runs {
             workers.into_iter().map(|worker| worker.join().expect("no worker panics")).collect::<io::Result<Vec<_>>>()
         })?;
         self.reports.extend(made.into_iter().flatten());
-        Ok(runs.iter().map(|run| self.reports[run].clone()).collect())
+        Ok(())
     }
 
     fn simulate(&self, Run { configuration, window, command }: &Run, worker: usize) -> io::Result<Value> {
@@ -81,9 +98,6 @@ impl Runs {
         Runner::new("plait", &words).run(command, &self.directory)?;
 
         let mut report: Value = serde_json::from_slice(&fs::read(self.directory.join(output))?)?;
-        if report["reached_limit"] != true {
-            return Err(io::Error::other(format!("{} ended before the limit", command.join(" "))));
-        }
         // Every report is kept, and these are most of each.
         for key in ["functions", "regions"] {
             report[key].take();

@@ -1,28 +1,6 @@
 //! x86 loops take the cycles that paper says, on Itanium 2: two multipliers of four cycles, and loads of 1, 5, 12 and 210.
 
-use super::{number, rows, simulate};
-use crate::guest;
-
-/// What 4000 more rounds add to the figure at `pointer` in the kernel's function, for each round.
-fn per_round(pointer: &str, options: &[&str], kernel: &str, lines: u32) -> f64 {
-    let program = guest("loops_take_known_cycles");
-    // Enough to go round the ring twice.
-    let warm_up = 1000 + lines.min(8192) / 2;
-    let [short, long] = [warm_up, warm_up + 4000].map(|rounds| {
-        let command = [program.to_str().unwrap(), kernel, &rounds.to_string(), &lines.to_string()];
-        let (report, _) = simulate(&[&["--set=tlb.l1-entries=0"], options].concat(), &command);
-        let function = rows(&report, "functions").iter().find(|function| function["name"] == kernel).unwrap();
-        number(function.pointer(pointer).unwrap()) as f64
-    });
-    (long - short) / 4000.0
-}
-
-fn cycles(options: &[&str], kernel: &str, lines: u32) -> f64 {
-    per_round("/cycles", options, kernel, lines)
-}
-
-/// Twice what the third level holds.
-const BEYOND_THE_CACHES: u32 = 49152;
+use super::{BEYOND_THE_CACHES, cycles, function, number, per_round, rows, simulate_kernel};
 
 #[test]
 fn a_chain_waits_for_each_result_and_independent_operations_only_for_units() {
@@ -34,8 +12,8 @@ fn a_chain_waits_for_each_result_and_independent_operations_only_for_units() {
 
 #[test]
 fn each_thread_has_a_core_and_their_cycles_add_up() {
-    let (report, _) = simulate(&[], &[guest("loops_take_known_cycles").to_str().unwrap(), "two_chains", "10000"]);
-    let chain = rows(&report, "functions").iter().find(|function| function["name"] == "chain").unwrap();
+    let report = simulate_kernel(&[], &["two_chains", "10000"]);
+    let chain = function(&report, "chain");
     assert_eq!(rows(&report, "threads").len(), 2);
     assert_eq!([number(&chain["instructions"]) / 10000, number(&chain["cycles"]) / 10000], [2 * 7, 2 * 20]);
 }
@@ -71,4 +49,32 @@ fn independent_misses_overlap_on_the_cores_that_look_ahead_but_a_chain_of_them_c
         ];
         assert!(gains[0] > 2.0 && (0.98..1.02).contains(&gains[1]), "{core} gains {gains:?}");
     }
+}
+
+#[test]
+fn the_load_of_an_addition_is_not_on_the_chain_of_additions() {
+    for (machine, core) in [("host", "superscalar"), ("host", "out-of-order"), ("zen5", "superscalar")] {
+        assert_eq!(cycles(&["--machine", machine, "--core", core], "loaded_sum", 1), 8.0, "{core} on {machine}");
+    }
+}
+
+#[test]
+fn a_floating_point_load_goes_to_the_second_level() {
+    let to_integer = 2.0;
+    assert_eq!(cycles(&[], "float_chase", 1), 6.0 + to_integer);
+}
+
+#[test]
+fn a_division_holds_its_unit_for_the_slots_of_its_sequence() {
+    let (divisions, slots, units) = (8.0, 10.0, 2.0);
+    assert_eq!(cycles(&[], "divisions", 1), divisions * slots / units);
+}
+
+#[test]
+fn a_warm_up_fills_the_caches_and_is_not_counted() {
+    let measure = |start| simulate_kernel(&[start, "--limit=6000", "--exit-at-limit"], &["chase", "100000", "1024"]);
+    let [cold, warm] = ["--skip=100K", "--warm-up=100K"].map(measure);
+    assert!(number(&cold["causes"]["scoreboard"]["memory"]) > 1024 * 200, "{cold}");
+    // A round is six instructions, with four loads from the second level.
+    assert_eq!([number(&warm["instructions"]), number(&warm["cycles"])], [6000, 1000 * 4 * 5]);
 }

@@ -15,7 +15,7 @@ fn sum(values: &Value) -> u64 {
 #[test]
 fn the_causes_functions_and_regions_each_add_up_on_every_core() {
     let (report, _) = simulate(&[EVERY_CORE], PROGRAM);
-    assert_eq!(rows(&report, "cores").len(), 7);
+    assert_eq!(rows(&report, "cores").len(), 8);
     for core in rows(&report, "cores") {
         for figures in [core].into_iter().chain(rows(core, "functions")).chain(rows(core, "regions")) {
             assert_eq!(sum(&figures["breakdown"]), number(&figures["cycles"]));

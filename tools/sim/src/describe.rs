@@ -1,6 +1,8 @@
 //! Turns a translation into [`Step`]s: each operation's operands and timing.
 
-use plait_frontend::ir::{Access, Bank, Class, Effect, Op, Opcode, Reg, Region, Repeat, Rotation, Size, Target};
+use plait_frontend::ir::{
+    Access, Bank, Class, Effect, Op, Opcode, Reg, Region, Repeat, Rotation, Size, Target, VectorOp,
+};
 use plait_translator::bundle::is_forwarded;
 use plait_translator::label::label;
 use plait_translator::machine::{CLASSES, Demand, Machine};
@@ -9,7 +11,7 @@ use plait_translator::{StackEffect, Techniques, Translation, is_float, is_read_l
 
 use crate::dispersal::Dispersal;
 use crate::marks::Marks;
-use crate::stream::{Branch, BranchKind, Carry, Detail, InWindow, Operand, Role, Start, Step, UpperHalfUse};
+use crate::stream::{Branch, BranchKind, Carry, Detail, InWindow, Operand, Renaming, Role, Start, Step, UpperHalfUse};
 
 /// How many bytes of a repeated string operation one access stands for.
 pub const PIECE_BYTES: u8 = 32;
@@ -100,6 +102,7 @@ impl Describer {
                 is_float: op.loads() && is_float(op),
                 slots: if units.units & self.held_units == 0 { 0 } else { machine.slots(class) as u8 },
                 stack: StackEffect::of(op),
+                renaming: renaming(op),
                 carry: carry(op).unwrap_or_default(),
                 text: if self.gives_text { op.to_string().into() } else { Box::default() },
                 ..Detail::default()
@@ -145,6 +148,21 @@ impl Describer {
             detail: Detail { guest: whole.detail.guest, text: whole.detail.text.clone(), ..Detail::default() },
             ..self.with_units(Demand::Class(if stores { Class::Store } else { Class::Load }), whole.cluster)
         })
+    }
+}
+
+fn renaming(op: &Op) -> Renaming {
+    use Opcode::*;
+    let is_whole_copy = op.b.reg().is_some() && op.dst.reg().is_some() && !op.size.merges();
+    let kept = op.flags_in.map_or(Renaming::Nothing, |flags| Renaming::KeptFlags(Operand::new(flags)));
+    match op.opcode {
+        _ if op.guard.is_some() || op.mask.is_some() => Renaming::Nothing,
+        Move if is_whole_copy => Renaming::Copy,
+        // A legacy SSE copy keeps an upper half, which costs nothing while that is zero.
+        Vector(VectorOp::Move | VectorOp::MoveAligned) if op.b.reg().is_some() && !op.stores() => Renaming::Copy,
+        Increment | Decrement | BitTest | BitSet | BitReset | BitComplement => kept,
+        RotateLeft | RotateRight if op.b.constant().is_some() => kept,
+        _ => Renaming::Nothing,
     }
 }
 

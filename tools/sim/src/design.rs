@@ -4,7 +4,7 @@ use plait_translator::Techniques;
 use plait_translator::machine::{BadSetting, CoreSizes, Machine, MemorySystem};
 use serde::{Deserialize, Serialize};
 
-use crate::setup::{Setup, fingerprint, keep_stream};
+use crate::setup::{Setup, fingerprint};
 use crate::timestamp::MAX_CLUSTERS;
 
 #[derive(Clone, Debug, PartialEq)]
@@ -36,7 +36,6 @@ impl Design {
     pub fn refit(&mut self, machine: Option<&Machine>, settings: &[(String, String)]) -> Result<(), BadSetting> {
         let is_of_parts = |(key, _): &(String, String)| !CoreSizes::has(key) && !MemorySystem::has(key);
         let (parts, others): (Vec<_>, Vec<_>) = settings.iter().cloned().partition(is_of_parts);
-        let recorded = self.backend.sizes.settings();
         self.setup.refit(machine, &parts)?;
         if let Some(machine) = machine {
             self.memory_system = machine.memory_system.clone();
@@ -48,7 +47,7 @@ impl Design {
         for (key, value) in &others {
             if CoreSizes::has(key) { self.backend.sizes.set(key, value) } else { self.memory_system.set(key, value) }?;
         }
-        keep_stream(&recorded, self.backend.sizes.settings(), CoreSizes::SHAPING_THE_STREAM)
+        Ok(())
     }
 }
 

@@ -14,6 +14,8 @@ use crate::scoreboard::Scoreboard;
 use crate::stream::{BranchKind, OpOutcome, Role, Step};
 use crate::timestamp::Timestamp;
 
+/// The units of an operation that need not compete for one.
+pub const ANY_PORT: u32 = u32::MAX;
 /// A store this few cycles before a load has not reached the cache when an early access looks there.
 const STORE_IN_FLIGHT: u64 = 2;
 

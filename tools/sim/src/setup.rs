@@ -3,7 +3,7 @@
 use std::hash::BuildHasher;
 
 use plait_translator::Techniques;
-use plait_translator::machine::{BadSetting, Machine, Parts, Setting};
+use plait_translator::machine::{BadSetting, Machine, Parts};
 use rustc_hash::FxBuildHasher;
 use serde::{Deserialize, Serialize};
 
@@ -53,8 +53,13 @@ impl Setup {
         for (key, value) in settings {
             self.parts.set(key, value)?;
         }
-        keep_stream(&recorded, self.parts.settings(), &Parts::SHAPING_THE_STREAM)?;
-        self.parts.check()
+        let is_fixed = |key: &str| Parts::SHAPING_THE_STREAM.contains(&key);
+        match recorded.iter().zip(self.parts.settings()).find(|(old, new)| *old != new && is_fixed(old.key)) {
+            Some((old, _)) => {
+                Err(BadSetting(format!("`{}` changes what is recorded, so it must stay {}", old.key, old.value)))
+            }
+            None => self.parts.check(),
+        }
     }
 
     /// The built-in `strand-tokens` was once `strands`, and a trace from then still means it by that name.
@@ -66,14 +71,4 @@ impl Setup {
 
 pub(crate) fn fingerprint(machine: &Machine) -> u32 {
     FxBuildHasher.hash_one(machine.identity()) as u32
-}
-
-/// Refuses a change to any of the `fixed` keys.
-pub(crate) fn keep_stream(recorded: &[Setting], wanted: Vec<Setting>, fixed: &[&str]) -> Result<(), BadSetting> {
-    match recorded.iter().zip(wanted).find(|(old, new)| *old != new && fixed.contains(&old.key)) {
-        Some((old, _)) => {
-            Err(BadSetting(format!("`{}` changes what is recorded, so it must stay {}", old.key, old.value)))
-        }
-        None => Ok(()),
-    }
 }

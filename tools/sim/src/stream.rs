@@ -156,9 +156,21 @@ pub struct Detail {
     pub bundle_bytes: u8,
     pub literals: u8,
     pub marks: Marks,
+    pub renaming: Renaming,
     /// Its instruction's address, and the operation in words if those are wanted.
     pub guest: u64,
     pub text: Box<str>,
+}
+
+/// What a core that renames registers may save.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Renaming {
+    #[default]
+    Nothing,
+    /// It only copies a register.
+    Copy,
+    /// It reads these flags only to keep some of them.
+    KeptFlags(Operand),
 }
 
 /// How an operation passes on an integer. It lets a core find a loop's induction variables.

@@ -99,6 +99,8 @@ settings! {
     "strands.launches" launches: u32 = 4, 1..=64, "How many strands may take a head in a cycle";
     "strands.renames" renames: u32 = 8, 1..=64, "How many live-ins and results of traces are renamed in a cycle";
     "superscalar.scheduler" scheduler: u32 = 32, 1..=1024, "How many operations may wait to issue";
+    "superscalar.removes-copies" removes_copies: bool = false, SWITCH, "Whether renaming makes a copy between registers, with no unit and no delay";
+    "superscalar.splits-flags" splits_flags: bool = false, SWITCH, "Whether flags are renamed apart, so that `inc` or `rol` does not wait for those that it keeps";
     "window.size" window: u32 = 128, 1..=4096, "How many operations `strands` and `superscalar` hold until they retire";
     "window.loads" loads: u32 = 48, 1..=4096, "Their load queue";
     "window.stores" stores: u32 = 32, 1..=4096, "Their store queue";
@@ -138,11 +140,6 @@ settings! {
     "dram.row" row: u32 = 4 * K, PowerOfTwo(Bytes(K..=M)), "The size of a row";
     "dram.access" access_time: u32 = 45, NANOSECONDS, "Nanoseconds to read or write an open row";
     "dram.open" open_time: u32 = 45, NANOSECONDS, "Nanoseconds to close one row and open another";
-}
-
-impl CoreSizes {
-    /// As [`Parts::SHAPING_THE_STREAM`].
-    pub const SHAPING_THE_STREAM: &[&str] = &[];
 }
 
 impl Parts {

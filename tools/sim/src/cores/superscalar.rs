@@ -1,13 +1,18 @@
 //! A conventional out-of-order core. Every operation is renamed, and waits in a scheduler entry of its own.
 //! There is one scheduler for all the units, so no value pays to cross clusters.
 
+use std::cmp::Reverse;
+use std::collections::BinaryHeap;
+
+use plait_translator::machine::CoreSizes;
+
 use super::window::{Window, last_source, launched};
 use super::{Core, CoreKind};
 use crate::cause::Cause;
 use crate::events::Event;
-use crate::parts::{PredictedOp, Scheduler, TagBus};
-use crate::pipeline::Pipeline;
-use crate::stream::Step;
+use crate::parts::{PredictedOp, TagBus};
+use crate::pipeline::{ANY_PORT, Pipeline};
+use crate::stream::{Renaming, Step};
 use crate::timestamp::Timestamp;
 
 pub const KIND: CoreKind = CoreKind {
@@ -16,15 +21,25 @@ pub const KIND: CoreKind = CoreKind {
     machine: "strands",
     build: |design, pipeline| {
         pipeline.slots.allow_reordering();
-        let scheduler = Scheduler::new(design.backend.sizes.scheduler, 1);
-        Box::new(Superscalar { window: Window::new(design), scheduler, results: TagBus::default() })
+        let CoreSizes { scheduler, removes_copies, splits_flags, .. } = design.backend.sizes;
+        let scheduler = vec![Reverse(0); scheduler as usize].into();
+        Box::new(Superscalar {
+            window: Window::new(design),
+            scheduler,
+            results: TagBus::default(),
+            removes_copies,
+            splits_flags,
+        })
     },
 };
 
 struct Superscalar {
     window: Window,
-    scheduler: Scheduler,
+    /// When each of its entries is free.
+    scheduler: BinaryHeap<Reverse<u64>>,
     results: TagBus,
+    removes_copies: bool,
+    splits_flags: bool,
 }
 
 impl Core for Superscalar {
@@ -32,13 +47,29 @@ impl Core for Superscalar {
         let op = &ops[0];
         let step = &steps[op.step as usize];
         let fetched = self.window.fetch(pipeline, op, step);
-        let entered = self.scheduler.first_free(fetched);
-        let last = last_source(&pipeline.scoreboard, step);
+        let mut entry = self.scheduler.peek_mut().expect("the scheduler has an entry");
+        let entered = entry.0.max(fetched);
+        let is_removed = self.removes_copies && step.detail.renaming == Renaming::Copy;
+        let scoreboard = &pipeline.scoreboard;
+        let last = match step.detail.renaming {
+            Renaming::Copy if is_removed => {
+                step.sources.last().map(|&source| scoreboard.ready(source)).unwrap_or_default()
+            }
+            Renaming::KeptFlags(flags) if self.splits_flags => {
+                let others = step.awaited().filter(|source| source.index() != flags.index());
+                others.map(|source| scoreboard.ready(source)).max().unwrap_or_default()
+            }
+            _ => last_source(scoreboard, step),
+        };
         let held = Timestamp::new(launched(entered).cycle(), Cause::FullScheduler);
-        let ready = pipeline.slots.hold(last.max(launched(fetched)), held, step.centre);
-        let entry = self.scheduler.choose(entered, None);
-        let issued = self.window.execute(pipeline, op, step, step.units, entered, ready);
-        self.scheduler.occupy(entry, issued.cycle);
+        let needed = if is_removed { Timestamp::default() } else { last };
+        let ready = pipeline.slots.hold(needed.max(launched(fetched)), held, step.centre);
+        let issued =
+            self.window.execute(pipeline, op, step, if is_removed { ANY_PORT } else { step.units }, entered, ready);
+        *entry = Reverse(issued.cycle);
+        if is_removed {
+            pipeline.scoreboard.place(step, last);
+        }
 
         let sources = (step.awaited().count() + step.detail.late_sources.len()) as u32;
         self.results.forget_before(entered);

@@ -1,4 +1,4 @@
-//! The entries that wait to be woken, shared out among the clusters. Each is a strand's head, or else one operation.
+//! The heads of strands that wait to be woken, shared out among the clusters.
 
 #[derive(Clone, Copy, Default)]
 pub struct Entry {

@@ -17,7 +17,7 @@ use super::{Core, CoreKind};
 use crate::cause::Cause;
 use crate::events::Event;
 use crate::parts::{PredictedOp, Ring, word_of};
-use crate::pipeline::Pipeline;
+use crate::pipeline::{ANY_PORT, Pipeline};
 use crate::scoreboard::Scoreboard;
 use crate::stream::{OpOutcome, Role, Step};
 use crate::timestamp::Timestamp;
@@ -45,8 +45,6 @@ pub const KIND: CoreKind = CoreKind {
 };
 
 const REMEMBERED_WRITES: usize = 4096;
-/// Each unit has ports of its own, and its groups fit them.
-const ANY_PORT: u32 = u32::MAX;
 
 #[derive(Clone, Copy, Default)]
 struct Write {
@@ -153,6 +151,7 @@ impl SpeculativeThreads {
         if accesses && step.loads {
             ready = self.order_load(pipeline, op, step, ready)?;
         }
+        // Each unit has ports of its own, and its groups fit them.
         let issued = pipeline.issue(op, step, ready, ANY_PORT);
         self.in_order.cycle = issued.cycle;
         if accesses && step.stores {
