@@ -76,7 +76,7 @@ impl Speculation {
             |reg| if op.flags_in == Some(reg) && self.may_be_nat(reg) { UNRELIABLE } else { self.sources.get(reg) };
         let inherited = op.reads().fold(0, |loads, reg| loads | brings(reg));
         // A guarded operation may not run, so its result proves nothing.
-        let sources = if op.guard.is_some() && self.is_open() { UNRELIABLE } else { inherited };
+        let sources = if op.guard.is_some() && (self.is_open() || inherited != 0) { UNRELIABLE } else { inherited };
         for reg in op.writes() {
             *self.sources.at(reg) = sources;
         }
