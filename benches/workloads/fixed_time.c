@@ -1,4 +1,5 @@
-// Preloaded for the study. Lua seeds its hash tables from the time, which would move its figures by several percent.
+// Preloaded for the study. Lua takes its hash seed and its pivots from these, which would move its figures by several percent.
 #include <time.h>
 
 time_t time(time_t *result) { return result ? *result = 0 : 0; }
+clock_t clock(void) { return 0; }

@@ -98,6 +98,21 @@ KERNEL rotations(uint64_t rounds, void *unused) {
     return left + right;
 }
 
+// Each round starts its chain afresh with a copy, which keeps nothing of the register but its upper half.
+KERNEL restarted_chain(uint64_t rounds, void *unused) {
+    double value = 0, one = 1;
+    LOOP("movapd %[one], %[value]\n .rept 6\n mulsd %[value], %[value]\n .endr", [value] "+x"(value), [one] "+x"(one));
+    return value;
+}
+
+// Each round updates one of eight words, so its load reads what was stored eight rounds before.
+KERNEL eight_words(uint64_t rounds, void *base) {
+    uint64_t value = 0, index = 0;
+    LOOP("mov 8(%[base], %[index], 8), %[value]\n .rept 9\n imul %[value], %[value]\n .endr\n mov %[value], 8(%[base], %[index], 8)\n"
+         "add $1, %[index]\n and $7, %[index]", [value] "+r"(value), [index] "+r"(index), [base] "+r"(base));
+    return value;
+}
+
 #define POWERS(first, last) \
     uint64_t value = 3; \
     LOOP(first "\n .rept 20\n imul %[value], %[value]\n .endr\n" last, [value] "+r"(value), [base] "+r"(base)); \
@@ -132,7 +147,8 @@ int main(int count, char **words) {
         {"chain", chain}, {"independent", independent}, {"two_chains", two_chains},
         {"chase", chase}, {"gather", gather}, {"branchy", branchy}, {"loaded_sum", loaded_sum},
         {"float_chase", float_chase}, {"divisions", divisions}, {"constants", constants}, {"rotations", rotations},
-        {"separate_rounds", separate_rounds}, {"linked_rounds", linked_rounds}, {"one_line", one_line}, {"two_lines", two_lines},
+        {"separate_rounds", separate_rounds}, {"linked_rounds", linked_rounds}, {"restarted_chain", restarted_chain},
+        {"eight_words", eight_words}, {"one_line", one_line}, {"two_lines", two_lines},
     };
     uint64_t rounds = count > 2 ? atoi(words[2]) : 1000, lines = count > 3 ? atoi(words[3]) : 1;
     for (size_t i = 0; i < sizeof kernels / sizeof *kernels; i++)

@@ -32,9 +32,9 @@ pub use counts::Counts;
 pub use dependence::Dependence;
 pub use number::{parse_count, parse_size};
 pub use pass::{Pass, PassCounts};
-#[doc(hidden)]
-pub use samples::LEAST_ACCURACY;
 pub use samples::Samples;
+#[doc(hidden)]
+pub use samples::{LEAST_ACCURACY, as_alu_slice};
 pub use source::read_source;
 pub use streams::Stream;
 pub use technique::{Technique, Techniques, UnknownTechnique};

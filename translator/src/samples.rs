@@ -130,7 +130,7 @@ pub(crate) fn is_predictable(op: &Op) -> bool {
 }
 
 /// The opcode and sources with which a slice of an ALU could do the operation, flags aside.
-pub(crate) fn as_alu_slice(op: &Op) -> Option<(Opcode, [Operand; 2])> {
+pub fn as_alu_slice(op: &Op) -> Option<(Opcode, [Operand; 2])> {
     let (opcode, sources) = match (op.opcode, op.address) {
         (Opcode::Increment, _) => (Opcode::Add, [op.a, 1.into()]),
         // At 64 bits it is address arithmetic.

@@ -37,11 +37,11 @@ techniques! {
     ControlSpeculation "control-speculation" "Moves loads and their dependents above branches and possible faults",
     SpeculativeStores "speculative-stores" "Buffers stores until they are confirmed, and serves later loads from the buffer",
     DataSpeculation "data-speculation" "Moves loads and their dependents above stores that may overlap them",
-    Pipelining "pipelining" "Overlaps the iterations of loops, with rotating registers and stage predicates",
+    Pipelining "pipelining" "Overlaps the iterations of loops, in rotating registers or an unrolled kernel",
     ArrayPrefetch "array-prefetch" "Finds the strided loads of loops, for the prefetch buffer that `plait sim` models",
     AutomatonBundling "automaton-bundling" "Chooses templates while scheduling, rather than afterwards",
     ShiftXor "shift-xor" "Fuses a shift with the XOR that uses it",
-    ValuePrediction "value-prediction" "Predicts loads whose values have not changed, and recovers on a miss",
+    ValuePrediction "value-prediction" "Predicts the values of loads where that shortens the schedule, and recovers on a miss",
     WidthPacking "width-packing" "Packs two operations that have been narrow into one ALU, and replays them on overflow",
     EarlyAddress "early-address" "Labels loads whose addresses `plait sim` may predict or compute early",
 }

@@ -1,4 +1,4 @@
-//! How much shorter the techniques make the schedules of hot regions, for the table of `docs/translation.md`.
+//! How much shorter the techniques make the schedules of hot regions.
 //!
 //! The EPIC core adds up the cycles of every hot schedule that it runs, so the figures do not depend on the host's speed.
 

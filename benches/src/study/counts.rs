@@ -59,6 +59,8 @@ fn rows() -> Vec<(&'static str, Configuration, Count)> {
         ("Violations, as % of them", core("speculative-threads"), Share("violations", "speculative_threads")),
         ("Parallel compares", baseline(), Rate("parallel_compares")),
         ("Fused shifts", baseline(), Rate("fused_operations")),
+        ("Operations that a slice of an ALU could do", baseline(), Rate("simple_arithmetic")),
+        ("Those whose flags are not needed", baseline(), Rate("flagless_arithmetic")),
         ("Packed pairs", with("itanium2", "width-packing"), Rate("packed_pairs")),
         ("The same with two ALUs", with(TWO_ALUS, "width-packing"), Rate("packed_pairs")),
         ("Queued past a miss", core("dependency-bits"), Rate("queued_operations")),

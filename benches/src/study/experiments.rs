@@ -18,7 +18,7 @@ pub struct Experiment {
     pub name: String,
     pub off: Configuration,
     pub on: Configuration,
-    /// The speed-up that its authors report. The sources are in `docs/simulation.md`.
+    /// The speed-up that its authors report. The sources are in `docs/study.md`.
     pub published: Option<f64>,
 }
 

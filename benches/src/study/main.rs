@@ -1,4 +1,4 @@
-//! Turns each technique and core on and off under `plait sim`, and makes the tables and charts of `docs/simulation.md`.
+//! Turns each technique and core on and off under `plait sim`, and makes the tables and charts of `docs/study.md`.
 
 mod chart;
 mod counts;

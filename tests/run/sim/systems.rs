@@ -97,3 +97,16 @@ fn renaming_takes_copies_and_kept_flags_off_a_chain() {
     // The loop's subtraction writes all the flags, which lets a round's first rotation overlap the last before it.
     assert_eq!(time(&["--set=superscalar.splits-flags=off"]), 19.0);
 }
+
+#[test]
+fn a_legacy_copy_does_not_wait_for_its_destination() {
+    let (multiplications, units) = (6.0, 2.0);
+    assert_eq!(cycles(&["--machine=zen5", "--core=superscalar"], "restarted_chain", 1), multiplications / units);
+}
+
+#[test]
+fn a_load_waits_only_for_the_store_whose_address_it_has() {
+    let time = |setting| cycles(&["--machine=zen5", "--core=superscalar", setting], "eight_words", 1);
+    let round = 4.0 + 9.0 * 3.0 + 1.0;
+    assert_eq!(["--set=window.splits-stores=on", "--set=window.splits-stores=off"].map(time), [round / 8.0, round]);
+}

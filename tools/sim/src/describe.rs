@@ -89,7 +89,7 @@ impl Describer {
         let needs = |&(_, reg): &(usize, Reg)| match op.opcode {
             // It looks in the ALAT, and not at the value.
             Opcode::CheckAlat => Some(reg) == op.guard,
-            _ => !machine.retires_in_order() || sources(op).any(|source| source == reg),
+            _ => !(machine.retires_in_order() || machine.out_of_order) || sources(op).any(|source| source == reg),
         };
         // A source with a sync bit is freed as the operation issues.
         let is_late = |&(position, reg): &(usize, Reg)| is_read_late(reg, op) && strand_op.frees >> position & 1 == 0;
@@ -154,9 +154,13 @@ impl Describer {
 fn renaming(op: &Op) -> Renaming {
     use Opcode::*;
     let is_whole_copy = op.b.reg().is_some() && op.dst.reg().is_some() && !op.size.merges();
+    let is_in_address = |reg| [op.address.base, op.address.index].contains(&Some(reg));
     let kept = op.flags_in.map_or(Renaming::Nothing, |flags| Renaming::KeptFlags(Operand::new(flags)));
     match op.opcode {
         _ if op.guard.is_some() || op.mask.is_some() => Renaming::Nothing,
+        _ if let Some(value) = op.b.reg().filter(|&value| op.stores() && !is_in_address(value)) => {
+            Renaming::StoredValue(Operand::new(value))
+        }
         Move if is_whole_copy => Renaming::Copy,
         // A legacy SSE copy keeps an upper half, which costs nothing while that is zero.
         Vector(VectorOp::Move | VectorOp::MoveAligned) if op.b.reg().is_some() && !op.stores() => Renaming::Copy,

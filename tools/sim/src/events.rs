@@ -63,6 +63,9 @@ events! {
     ParallelCompares "parallel_compares",
     FusedOperations "fused_operations",
     PackedPairs "packed_pairs",
+    // The operations that a slice of an ALU could do, and those of them whose flags nothing needs.
+    SimpleArithmetic "simple_arithmetic",
+    FlaglessArithmetic "flagless_arithmetic",
     RenamedX87Operations "renamed_x87_operations",
     SpeculativeStores "speculative_stores",
     RecoveredOperations "recovered_operations",

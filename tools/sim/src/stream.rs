@@ -162,7 +162,7 @@ pub struct Detail {
     pub text: Box<str>,
 }
 
-/// What a core that renames registers may save.
+/// What a core that renames registers need not wait for.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Renaming {
     #[default]
@@ -171,6 +171,8 @@ pub enum Renaming {
     Copy,
     /// It reads these flags only to keep some of them.
     KeptFlags(Operand),
+    /// It stores this, and needs it for nothing else.
+    StoredValue(Operand),
 }
 
 /// How an operation passes on an integer. It lets a core find a loop's induction variables.

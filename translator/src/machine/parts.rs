@@ -105,6 +105,7 @@ settings! {
     "window.loads" loads: u32 = 48, 1..=4096, "Their load queue";
     "window.stores" stores: u32 = 32, 1..=4096, "Their store queue";
     "window.store-sets" store_sets: u32 = 1024, 0..=65536, "The table that says which stores a load waits for; 0 for none";
+    "window.splits-stores" splits_stores: bool = false, SWITCH, "Whether a store's address is known before its value, so that only a load of the same bytes waits for that";
     "prepared.per-cycle" preparations: u32 = 1, 1..=64, "How many branches may be prepared in a cycle";
     "forward-semantic.slots" forward_slots: u32 = 2, 0..=16, "How many bundles of its target are copied behind a likely branch";
     "forward-semantic.delay" branch_delay: u32 = 2, 0..=16, "The cycles to fetch a target, which those slots fill";

@@ -6,7 +6,7 @@ use std::collections::BinaryHeap;
 
 use plait_translator::machine::CoreSizes;
 
-use super::window::{Window, last_source, launched};
+use super::window::{Window, last_source, last_source_but, launched};
 use super::{Core, CoreKind};
 use crate::cause::Cause;
 use crate::events::Event;
@@ -55,10 +55,7 @@ impl Core for Superscalar {
             Renaming::Copy if is_removed => {
                 step.sources.last().map(|&source| scoreboard.ready(source)).unwrap_or_default()
             }
-            Renaming::KeptFlags(flags) if self.splits_flags => {
-                let others = step.awaited().filter(|source| source.index() != flags.index());
-                others.map(|source| scoreboard.ready(source)).max().unwrap_or_default()
-            }
+            Renaming::KeptFlags(flags) if self.splits_flags => last_source_but(scoreboard, step, flags),
             _ => last_source(scoreboard, step),
         };
         let held = Timestamp::new(launched(entered).cycle(), Cause::FullScheduler);

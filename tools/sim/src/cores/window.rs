@@ -9,7 +9,7 @@ use crate::events::Event;
 use crate::parts::{Bandwidth, LoadStoreQueues, PredictedOp, Ring};
 use crate::pipeline::{Issued, Pipeline};
 use crate::scoreboard::Scoreboard;
-use crate::stream::{OpOutcome, Role, Start, Step, UpperHalfUse};
+use crate::stream::{OpOutcome, Operand, Renaming, Role, Start, Step, UpperHalfUse};
 use crate::timestamp::Timestamp;
 
 pub struct Window {
@@ -25,6 +25,7 @@ pub struct Window {
     /// trace that has begun by then.
     upper_halves: Box<[u64; Reg::COUNT]>,
     trace_begun: u64,
+    splits_stores: bool,
 }
 
 /// The first cycle in which an operation that enters the scheduler at `entered` may issue.
@@ -37,6 +38,11 @@ pub fn last_source(scoreboard: &Scoreboard, step: &Step) -> Timestamp {
     step.awaited().map(|source| scoreboard.ready(source)).max().unwrap_or_default()
 }
 
+pub fn last_source_but(scoreboard: &Scoreboard, step: &Step, spared: Operand) -> Timestamp {
+    let others = step.awaited().filter(|source| source.index() != spared.index());
+    others.map(|source| scoreboard.ready(source)).max().unwrap_or_default()
+}
+
 impl Window {
     pub fn new(Design { setup, backend, .. }: &Design) -> Window {
         Window {
@@ -47,6 +53,7 @@ impl Window {
             queues: LoadStoreQueues::new(&backend.sizes),
             upper_halves: Box::new([0; Reg::COUNT]),
             trace_begun: 0,
+            splits_stores: backend.sizes.splits_stores,
         }
     }
 
@@ -118,6 +125,9 @@ impl Window {
         pipeline.slots.wait(ready, step.centre);
         let cycle = pipeline.slots.first_free(ready.cycle(), units);
         let Some(store) = self.queues.passed_by(step, op.address, cycle) else { return ready };
+        if store.addressed <= cycle {
+            return Timestamp::new(store.known, Cause::StoreSet);
+        }
         pipeline.slots.reserve(cycle, units, step.port, step.centre);
         pipeline.count(Event::Replays);
         self.queues.learn(step, &store);
@@ -142,7 +152,15 @@ impl Window {
         if step.stores {
             let address = (op.outcome == OpOutcome::Done).then_some(op.address);
             let line = address.and_then(|address| memory.arrival(address)).unwrap_or_default();
-            let written = self.queues.add_store(step, address, issued.done.cycle(), retired.max(line));
+            let known = issued.done.cycle();
+            let addressed = match step.detail.renaming {
+                _ if !self.splits_stores => known,
+                Renaming::StoredValue(value) => {
+                    (last_source_but(&pipeline.scoreboard, step, value).max(launched(entered)).cycle() + 1).min(known)
+                }
+                _ => issued.cycle + 1,
+            };
+            let written = self.queues.add_store(step, address, [addressed, known], retired.max(line));
             memory.events.add(Event::StoreQueueCycles, written - entered);
         }
     }

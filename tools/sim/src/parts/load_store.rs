@@ -17,7 +17,8 @@ pub struct QueuedStore {
     code: u64,
     address: u64,
     bytes: u8,
-    /// From when a load can take its data.
+    /// From when a load can see its address, and from when it can take its data.
+    pub addressed: u64,
     pub known: u64,
     /// When it has gone to the cache.
     written: Timestamp,
@@ -30,7 +31,7 @@ pub struct LoadStoreQueues {
     written: Timestamp,
     /// By a hash of the code's address, the set of each load and store that has been in a replay.
     sets: Vec<Option<u16>>,
-    /// When all the stores so far of each set are known.
+    /// When all the stores so far of each set have their addresses.
     sets_known: Vec<u64>,
     loads_to_clearing: u32,
 }
@@ -95,13 +96,19 @@ impl LoadStoreQueues {
     }
 
     /// Stores leave in order, each no sooner than it is `writable`. Gives the cycle in which this one does.
-    pub fn add_store(&mut self, store: &Step, address: Option<u64>, known: u64, writable: Timestamp) -> u64 {
+    pub fn add_store(
+        &mut self,
+        store: &Step,
+        address: Option<u64>,
+        [addressed, known]: [u64; 2],
+        writable: Timestamp,
+    ) -> u64 {
         self.written = self.written.max(writable);
         let bytes = if address.is_some() { store.in_window.bytes } else { 0 };
         let address = address.unwrap_or(0);
-        self.stores.push(QueuedStore { code: store.address, address, bytes, known, written: self.written });
+        self.stores.push(QueuedStore { code: store.address, address, bytes, addressed, known, written: self.written });
         if let Some(set) = self.set_of(store.address) {
-            self.sets_known[set] = self.sets_known[set].max(known);
+            self.sets_known[set] = self.sets_known[set].max(addressed);
         }
         self.written.cycle()
     }
