@@ -19,6 +19,8 @@ async function visit(browser) {
   assert.equal(await browser.text("#functions .note span"), `Rows 1 to 100 of ${functionCount}`);
   const inOrder = await chosenBar(browser, "function");
   assert.equal(inOrder.Function, "scatter");
+  const issues = (await browser.texts("#timeline td.count")).map(number);
+  assert.ok(issues.length > 10 && issues.at(-1) > issues[0], `${issues}`);
 
   await browser.pressUntil("Tab", "#cores tbody a");
   await browser.press("ArrowDown", "Enter");
