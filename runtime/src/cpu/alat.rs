@@ -5,6 +5,8 @@ use std::ops::Range;
 use plait_frontend::ir::Reg;
 use plait_translator::machine::Machine;
 
+use crate::memory::Span;
+
 /// When entries are dropped at random, one in this many is.
 const DROP_ONE_IN: u8 = 16;
 
@@ -73,9 +75,8 @@ impl Alat {
     #[inline]
     pub fn invalidate(&mut self, address: u64, bytes: u8) {
         if !self.entries.is_empty() {
-            let is_outside = |point: u64, start: u64, length: u8| point.wrapping_sub(start) >= length.into();
-            self.entries
-                .retain(|it| is_outside(it.address, address, bytes) && is_outside(address, it.address, it.bytes));
+            let store = Span { address, bytes };
+            self.entries.retain(|it| !store.overlaps(Span { address: it.address, bytes: it.bytes }));
         }
     }
 

@@ -2,11 +2,19 @@
 
 use std::collections::VecDeque;
 
+use crate::memory::Span;
+
 #[derive(Clone, Copy)]
 pub(crate) struct BufferedStore {
     pub address: u64,
     pub bytes: u8,
     pub value: u64,
+}
+
+impl BufferedStore {
+    fn span(&self) -> Span {
+        Span { address: self.address, bytes: self.bytes }
+    }
 }
 
 #[derive(Default)]
@@ -19,22 +27,14 @@ impl StoreBuffer {
     /// Whether an entry has any of these bytes.
     #[inline]
     pub fn overlaps(&self, address: u64, bytes: u8) -> bool {
-        self.entries.iter().any(|entry| {
-            address.wrapping_sub(entry.address) < entry.bytes.into()
-                || entry.address.wrapping_sub(address) < bytes.into()
-        })
+        self.entries.iter().any(|entry| entry.span().overlaps(Span { address, bytes }))
     }
 
     /// What a load would give after the entries, if memory now gives it `loaded`.
     pub fn forward(&self, address: u64, bytes: u8, loaded: u64) -> u64 {
         let mut loaded = loaded.to_le_bytes();
         for entry in &self.entries {
-            for (offset, byte) in (0..).zip(&entry.value.to_le_bytes()[..entry.bytes.into()]) {
-                let position = entry.address.wrapping_add(offset).wrapping_sub(address);
-                if position < bytes.into() {
-                    loaded[position as usize] = *byte;
-                }
-            }
+            entry.span().forward(&entry.value.to_le_bytes(), Span { address, bytes }, &mut loaded);
         }
         u64::from_le_bytes(loaded)
     }

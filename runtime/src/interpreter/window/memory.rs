@@ -4,7 +4,7 @@ use plait_frontend::state::Vector;
 
 use super::issue::MustBeOldest;
 use super::{Age, Slot, Window};
-use crate::memory::access;
+use crate::memory::{Span, access};
 
 /// No operation needs more.
 const ALIGNMENT: usize = size_of::<Vector>();
@@ -47,9 +47,12 @@ impl Slot<'_> {
         self.at.region.decoded_ops[self.op.index].bytes
     }
 
+    fn span(&self) -> Span {
+        Span { address: self.address, bytes: self.bytes() }
+    }
+
     fn overlaps(&self, other: &Slot) -> bool {
-        let has = |slot: &Slot, address: u64| address.wrapping_sub(slot.address) < slot.bytes().into();
-        has(self, other.address) || has(other, self.address)
+        self.span().overlaps(other.span())
     }
 
     /// Whether memory no longer has what it loaded, now that all before it has retired. This stands for the snooping that
@@ -66,11 +69,8 @@ impl Window<'_> {
         let mut contents = read(load.address, load.bytes()).ok_or(MustBeOldest)?;
         let older = self.stores.iter().take_while(|&&store| store < age).map(|&store| self.slot(store));
         for store in older.filter(|store| store.overlaps(load)) {
-            for (offset, &byte) in (0..store.bytes().into()).zip(store.stored.iter().flatten()) {
-                let position = store.address.wrapping_add(offset).wrapping_sub(load.address);
-                if position < load.bytes().into() {
-                    contents[position as usize] = byte;
-                }
+            if let Some(stored) = &store.stored {
+                store.span().forward(stored, load.span(), &mut contents);
             }
         }
         self.slot_mut(age).loaded = Some(contents);
