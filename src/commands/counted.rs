@@ -141,6 +141,16 @@ pub fn read_parts(bytes: &[u8]) -> Result<Vec<Part>, Failure> {
     Part::all_from(bytes).ok_or_else(|| Failure::own("a process's part is damaged"))
 }
 
+/// Warns of each name that matched no function, given with the names like it. It is an error if none of `only_in` matched.
+pub fn check_names(unmatched: &[(String, Vec<String>)], only_in: &[String]) -> Result<(), Failure> {
+    let messages: Vec<_> = unmatched.iter().map(|(name, near)| never_ran(name, near)).collect();
+    if !messages.is_empty() && messages.len() == only_in.len() {
+        return Err(Failure::own(messages.join("\nplait: ")));
+    }
+    messages.iter().for_each(|message| log::warn!("{message}"));
+    Ok(())
+}
+
 pub fn never_ran(function: &str, near: &[String]) -> String {
     let near = Some(printable(&near.join(", "))).filter(|near| !near.is_empty());
     let advice = near.map(|near| format!(". Names like it: {near}")).unwrap_or_default();

@@ -13,7 +13,7 @@ use plait_symbols::{Pattern, printable};
 
 use super::Failure;
 use super::cache::CacheOptions;
-use super::counted::{Counted, Finished, never_ran, read_parts};
+use super::counted::{Counted, Finished, check_names, read_parts};
 use super::report::{ViewOptions, format_parser};
 use super::simulation::SimulationOptions;
 use plait_tool::command_line::{EngineOptions, GuestOptions, STDERR, option, print, write};
@@ -131,11 +131,7 @@ impl ProfileCommand {
         for bytes in parts.finished {
             read_parts(&bytes)?.into_iter().for_each(|part| assembler.add(part));
         }
-        let unmatched: Vec<_> = assembler.unmatched().iter().map(|(name, near)| never_ran(name, near)).collect();
-        if !unmatched.is_empty() && unmatched.len() == self.only_in.len() {
-            return Err(Failure::own(unmatched.join("\nplait: ")));
-        }
-        unmatched.iter().for_each(|message| log::warn!("{message}"));
+        check_names(&assembler.unmatched(), &self.only_in)?;
         let mut profile = assembler.finish(&mut objects);
         // Freeing the debug information takes half as long as reading it, and plait is about to exit.
         std::mem::forget(objects);

@@ -19,7 +19,7 @@ use plait_tool::Spool;
 use plait_translator::machine::Machine;
 
 use super::Failure;
-use super::counted::{Counted, Finished, never_ran};
+use super::counted::{Counted, Finished, check_names};
 use plait_tool::command_line::{
     EngineOptions, GuestOptions, STDERR, STDOUT, load_machine, number, one_of, open_input, option, print,
 };
@@ -147,11 +147,7 @@ impl Sim {
         self.counted.run_tools(launch, make_tools, |Finished { parts, .. }| {
             let findings = Findings::of_run(&parts.finished[0], &engine, &self.cores, &plan)
                 .map_err(|error| Failure::own(format!("the figures are damaged: {error}")))?;
-            let unmatched: Vec<_> = findings.unmatched.iter().map(|(name, near)| never_ran(name, near)).collect();
-            if !unmatched.is_empty() && unmatched.len() == self.only_in.len() {
-                return Err(Failure::own(unmatched.join("\nplait: ")));
-            }
-            unmatched.iter().for_each(|message| log::warn!("{message}"));
+            check_names(&findings.unmatched, &self.only_in)?;
             output.write(&findings, &plan);
             Ok(())
         })
