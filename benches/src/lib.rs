@@ -33,3 +33,11 @@ pub fn inputs(name: &str) -> io::Result<PathBuf> {
 pub fn row(cells: impl IntoIterator<Item = String>) {
     println!("| {} |", cells.into_iter().collect::<Vec<_>>().join(" | "));
 }
+
+/// Prints the first row of a Markdown table, and the rule under it.
+pub fn title_row(titles: impl IntoIterator<Item = impl Into<String>>) {
+    let titles: Vec<String> = titles.into_iter().map(Into::into).collect();
+    let rule = vec!["---".to_owned(); titles.len()];
+    row(titles);
+    row(rule);
+}

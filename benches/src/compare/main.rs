@@ -9,8 +9,8 @@ use std::process::ExitCode;
 
 use clap::Parser;
 use plait_benches::measure::{RunResult, Runner};
-use plait_benches::row;
 use plait_benches::workloads::{self, Workload};
+use plait_benches::{row, title_row};
 use plait_frontend::features::Features;
 use plait_translator::{Pass, Technique};
 
@@ -130,9 +130,7 @@ impl Comparison {
             return Ok(());
         }
         let names = runners.iter().map(|runner| runner.name);
-        let heading: Vec<_> = [title, "Native ms"].into_iter().chain(names).map(str::to_owned).collect();
-        row(heading.clone());
-        row(heading.iter().map(|_| "---".to_owned()));
+        title_row([title, "Native ms"].into_iter().chain(names));
         let mut logarithms = vec![0.0; runners.len()];
         for workload in &wanted {
             let runs = self.best(workload, runners)?;

@@ -4,8 +4,8 @@
 
 use std::{fs, io};
 
-use plait_benches::row;
 use plait_benches::workloads::{SCHEDULED, Workload};
+use plait_benches::{row, title_row};
 use serde_json::Value;
 
 use crate::Comparison;
@@ -15,9 +15,7 @@ impl Comparison {
         if !self.is_wanted("schedules") {
             return Ok(());
         }
-        let heading = ["Program", "Million cycles, plain", "With techniques", "Ratio", "Pipelined loops", "At bound"];
-        row(heading.map(str::to_owned));
-        row(heading.map(|_| "---".to_owned()));
+        title_row(["Program", "Million cycles, plain", "With techniques", "Ratio", "Pipelined loops", "At bound"]);
         let mut logarithms = 0.0;
         for workload in SCHEDULED {
             let plain = self.stats(workload, &["--disable=all"])?;

@@ -16,8 +16,8 @@ use std::{fs, io};
 
 use clap::{Parser, ValueEnum};
 use experiments::{Configuration, Experiment};
-use plait_benches::row;
 use plait_benches::workloads::{self, Workload};
+use plait_benches::{row, title_row};
 use runs::{Run, Runs, Window, ipc};
 use serde_json::Value;
 
@@ -98,8 +98,7 @@ struct Study {
 /// Starts a table.
 fn heading(titles: &[&str]) {
     println!();
-    row(titles.iter().map(|&title| title.to_owned()));
-    row(titles.iter().map(|_| "---".to_owned()));
+    title_row(titles.iter().copied());
 }
 
 fn cell(figure: Option<f64>) -> String {

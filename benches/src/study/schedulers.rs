@@ -2,7 +2,7 @@
 
 use std::io;
 
-use plait_benches::row;
+use plait_benches::{row, title_row};
 use serde_json::Value;
 
 use crate::experiments::{baseline, with_scheduler};
@@ -77,9 +77,8 @@ pub fn measure(study: &mut Study) -> io::Result<Vec<Curve>> {
 }
 
 pub fn print(curves: &[Curve]) {
-    let columns = || curves.iter().flat_map(|curve| SIZES.map(|size| format!("{} {size}", curve.core)));
-    row([String::new()].into_iter().chain(columns()));
-    row(vec!["---".to_owned(); 1 + columns().count()]);
+    let columns = curves.iter().flat_map(|curve| SIZES.map(|size| format!("{} {size}", curve.core)));
+    title_row([String::new()].into_iter().chain(columns));
     let print_row = |title: &str, figures: &dyn Fn(&Curve) -> Vec<f64>| {
         let cells =
             curves.iter().flat_map(figures).map(|figure| format!("{figure:.*}", if figure < 10.0 { 2 } else { 1 }));
