@@ -6,7 +6,8 @@ use plait_translator::machine::Machine;
 use crate::stream::Step;
 
 /// The size of a slot, a literal and a bundle's header. Three slots make Itanium's 16 bytes.
-const SYLLABLE: u64 = 4;
+/// Steps therefore lie at least this far apart.
+pub const SYLLABLE: u64 = 4;
 /// Translated code lies where no guest data can.
 const CODE_START: u64 = 1 << 60;
 

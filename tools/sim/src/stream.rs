@@ -375,6 +375,11 @@ impl Step {
         all().enumerate().filter_map(move |(at, operand)| is_first(at, operand).then_some(operand))
     }
 
+    /// How many registers it awaits or reads late.
+    pub(crate) fn source_count(&self) -> u32 {
+        (self.awaited().count() + self.detail.late_sources.len()) as u32
+    }
+
     /// Whether [`Executed::address`] means anything after this outcome.
     #[inline]
     pub fn has_address(&self, outcome: OpOutcome) -> bool {

@@ -4,7 +4,7 @@ use super::in_order::InOrder;
 use super::{Core, CoreKind};
 use crate::design::Design;
 use crate::events::Event;
-use crate::parts::PredictedOp;
+use crate::parts::{PredictedOp, each_bit};
 use crate::pipeline::Pipeline;
 use crate::stream::Step;
 use crate::timestamp::Timestamp;
@@ -28,13 +28,9 @@ struct DependencyBits {
     queue: Vec<Timestamp>,
 }
 
-fn each_bit(mask: u16) -> impl Iterator<Item = usize> {
-    (0..u16::BITS - mask.leading_zeros()).filter(move |bit| mask >> bit & 1 == 1).map(|bit| bit as usize)
-}
-
 impl DependencyBits {
     fn clear_of(&self, mask: u16) -> Timestamp {
-        each_bit(mask).map(|bit| self.chains[bit]).max().unwrap_or_default()
+        each_bit(mask.into()).map(|bit| self.chains[bit]).max().unwrap_or_default()
     }
 }
 
@@ -52,7 +48,7 @@ impl Core for DependencyBits {
         let entry = self.queue.iter_mut().min().expect("the queue has an entry");
         self.in_order.cycle = reached.max(entry.cycle());
         *entry = Timestamp::at(pipeline.issue(op, step, operands.max(turn).max(*entry), step.units).cycle);
-        for bit in each_bit(step.label.chains) {
+        for bit in each_bit(step.label.chains.into()) {
             self.chains[bit] = *entry;
         }
         pipeline.count(Event::QueuedOperations);

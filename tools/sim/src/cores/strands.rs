@@ -117,7 +117,7 @@ impl Strands {
 
     /// Counts the tag comparisons of an operation that was at the head from `at_head`, behind `previous`.
     fn compare_tags(&mut self, events: &mut Events, step: &Step, previous: &Tail, at_head: u64, issued: Issued) {
-        let sources = (step.awaited().count() + step.detail.late_sources.len()) as u32;
+        let sources = step.source_count();
         let accumulators = step.awaited().filter(|source| source.is_accumulator()).count() as u32;
         let [frees, claims] = [&step.sources[..], &step.destinations[..]].map(|it| sync_bits(it).count() as u32);
         let across = |bus: &mut TagBus, waiting, broadcast_at, broadcast| {

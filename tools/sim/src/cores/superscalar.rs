@@ -68,7 +68,7 @@ impl Core for Superscalar {
             pipeline.scoreboard.place(step, last);
         }
 
-        let sources = (step.awaited().count() + step.detail.late_sources.len()) as u32;
+        let sources = step.source_count();
         self.results.forget_before(entered);
         let comparisons = self.results.wait(launched(entered).cycle(), issued.cycle, sources)
             + self.results.broadcast(issued.done.cycle(), (!step.destinations.is_empty()).into());

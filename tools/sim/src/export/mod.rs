@@ -12,12 +12,13 @@ use std::{fs, io, process};
 
 use champsim::ChampSimTrace;
 use plait_frontend::ir::Event;
-use plait_runtime::dispatcher::{EngineKind, Options, StopReason};
+use plait_runtime::dispatcher::{Options, StopReason};
 use plait_runtime::linux::{Driver, Launch, OutputFile, lift_file_limits};
 use plait_tool::{Block, Ending, Locals, Needs, Record, Spool, Thread, Tier, Tool};
-use plait_translator::machine::Machine;
 use serde::{Deserialize, Serialize};
 use vectors::BlockVectors;
+
+use crate::live::on_the_jit;
 
 const BUFFER_BYTES: usize = 1 << 20;
 
@@ -94,10 +95,7 @@ pub struct Export {
 impl Export {
     /// Sets `launch` up to be driven by the export.
     pub fn new(launch: &mut Launch, request: ExportRequest) -> io::Result<Export> {
-        let host = Machine::named("host").expect("it is built in");
-        let given = &launch.engine;
-        launch.engine =
-            Options { cache_bytes: given.cache_bytes, ..Options::new(EngineKind::Jit, host, given.model.clone()) };
+        launch.engine = on_the_jit(&launch.engine);
         let mut summary =
             fs::read(&request.figures).map_or(Ok(ExportSummary::default()), |it| ExportSummary::of_run(&it))?;
         // The thread that executed this program has become its first.

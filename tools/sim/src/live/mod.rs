@@ -95,6 +95,12 @@ struct State {
     threads: u32,
 }
 
+/// The options for running the same guest at full speed, with nothing timed.
+pub(crate) fn on_the_jit(given: &Options) -> Options {
+    let host = Machine::named("host").expect("it is built in");
+    Options { cache_bytes: given.cache_bytes, ..Options::new(EngineKind::Jit, host, given.model.clone()) }
+}
+
 impl Session {
     /// Takes the machine and techniques to measure from `launch`, and sets it up to be driven by the session.
     pub fn new(launch: &mut Launch, request: Request) -> io::Result<Session> {
@@ -102,10 +108,8 @@ impl Session {
     }
 
     pub fn with_plan(launch: &mut Launch, request: Request, plan: Plan) -> io::Result<Session> {
-        let host = Machine::named("host").expect("it is built in");
         let given = &launch.engine;
-        let fast =
-            Options { cache_bytes: given.cache_bytes, ..Options::new(EngineKind::Jit, host, given.model.clone()) };
+        let fast = on_the_jit(given);
         let measuring = Options { kind: EngineKind::Epic, measures: true, ..given.clone() };
         let design = Design::new(&measuring.machine, measuring.techniques);
         let trace = request.trace.clone();

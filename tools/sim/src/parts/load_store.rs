@@ -3,13 +3,12 @@
 use plait_translator::machine::CoreSizes;
 
 use super::Ring;
+use crate::dispersal::SYLLABLE;
 use crate::stream::Step;
 use crate::timestamp::Timestamp;
 
 /// The sets are forgotten after this many loads, since otherwise they only grow.
 const LOADS_BETWEEN_CLEARINGS: u32 = 1 << 18;
-/// Steps lie at least this many bytes apart.
-const STEP_BYTES: u64 = 4;
 
 #[derive(Clone, Copy, Default)]
 pub struct QueuedStore {
@@ -55,7 +54,7 @@ impl LoadStoreQueues {
     }
 
     fn slot(&self, code: u64) -> Option<usize> {
-        (code / STEP_BYTES).checked_rem(self.sets.len() as u64).map(|slot| slot as usize)
+        (code / SYLLABLE).checked_rem(self.sets.len() as u64).map(|slot| slot as usize)
     }
 
     fn set_of(&self, code: u64) -> Option<usize> {

@@ -1,6 +1,6 @@
 //! The units that are held by operations which take several slots, such as divisions.
 
-use super::Calendar;
+use super::{Calendar, each_bit};
 
 #[derive(Clone, Default)]
 pub struct Sequences {
@@ -8,17 +8,11 @@ pub struct Sequences {
     calendars: [Calendar; u32::BITS as usize],
 }
 
-fn each_unit(units: u32) -> impl Iterator<Item = usize> {
-    (units.trailing_zeros()..u32::BITS - units.leading_zeros())
-        .filter(move |unit| units >> unit & 1 == 1)
-        .map(|unit| unit as usize)
-}
-
 impl Sequences {
     /// The first cycle from `earliest` at which some of `units` have so many `slots` in a row, and which those are.
     pub fn first_free(&self, earliest: u64, units: u32, slots: u8) -> (u64, u32) {
         let mut best = (u64::MAX, 0);
-        for unit in each_unit(units) {
+        for unit in each_bit(units) {
             let cycle = self.calendars[unit].first_gap(earliest, slots.into());
             if cycle <= best.0 {
                 best = (cycle, if cycle == best.0 { best.1 } else { 0 } | 1 << unit);

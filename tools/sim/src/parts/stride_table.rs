@@ -1,7 +1,6 @@
 //! A direct-mapped table of the distance between successive addresses of each access.
 
-/// Steps lie at least this many bytes apart.
-const STEP_BYTES: u64 = 4;
+use crate::dispersal::SYLLABLE;
 
 #[derive(Clone, Copy, Default)]
 struct StrideEntry {
@@ -21,7 +20,7 @@ impl StrideTable {
     /// Learns that the step at `code` has accessed `address`. Gives the stride, if the table would have predicted that.
     #[inline]
     pub fn follow(&mut self, code: u64, address: u64) -> Option<i64> {
-        let index = (code / STEP_BYTES).checked_rem(self.0.len() as u64)?;
+        let index = (code / SYLLABLE).checked_rem(self.0.len() as u64)?;
         let entry = &mut self.0[index as usize];
         if entry.code != code {
             *entry = StrideEntry { code, previous: address, stride: 0, is_confident: true };
